@@ -1,0 +1,324 @@
+"""What every engine offers: quoting, running the statements in `sql/`, and scratch tables."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, ClassVar, Literal, TextIO
+
+import pyarrow as pa
+
+from flame_db.engines.templates import render
+from flame_db.errors import CancelledError, EngineError, FlameError, StoreError
+from flame_db.redaction import redact
+
+Kind = Literal["boolean", "integer", "decimal", "float", "text", "date", "timestamp", "unsupported"]
+Row = tuple[Any, ...]
+BATCH_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: Kind
+    type_name: str
+    # Copied as text, so that a stored run does not depend on a type that the user may drop.
+    copy_as_text: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that the engine made. In a statement it prints as its quoted name."""
+
+    sql: str
+    rows: int
+
+    def __str__(self) -> str:
+        return self.sql
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A rendered file of `sql/`. Inside another statement it prints as a subquery."""
+
+    step: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"(\n{self.text}\n)"
+
+
+@dataclass(frozen=True)
+class Limits:
+    memory_bytes: int | None = None
+    threads: int | None = None
+
+
+class Engine(ABC):
+    """One connection. Templates see it as `d`, the dialect."""
+
+    name: ClassVar[str]
+    driver_errors: ClassVar[tuple[type[Exception], ...]]
+    double = "DOUBLE PRECISION"
+    text = "TEXT"
+
+    def __init__(self) -> None:
+        self.log: TextIO | None = None
+        self.scratch_schema = ""
+        self.scratch_prefix = f"tmp_{uuid.uuid4().hex[:12]}_"
+        self._scratch: set[str] = set()
+        self._scratch_made = 0
+        self.cancelled: str | None = None
+        self.busy = False
+
+    # Wording
+
+    def sql(self, step: str, **names: Any) -> Statement:
+        return Statement(step, render(step, d=self, **names))
+
+    def quote(self, *parts: str) -> str:
+        return ".".join('"' + part.replace('"', '""') + '"' for part in parts)
+
+    def literal(self, value: Any) -> str:
+        if value is None:
+            return "NULL"
+        if isinstance(value, bool):
+            return "TRUE" if value else "FALSE"
+        if isinstance(value, int):
+            return f"({value})" if value < 0 else str(value)
+        if isinstance(value, float):
+            return f"CAST('{float(value)!r}' AS {self.double})"
+        if isinstance(value, Decimal):
+            return f"({value:f})"
+        return self._string(value)
+
+    def decimal_value(self, column: str) -> str:
+        return column
+
+    def epoch(self, value: str) -> str:
+        return f"CAST(extract(epoch FROM {value}) AS {self.double})"
+
+    @abstractmethod
+    def _string(self, value: str) -> str: ...
+
+    @abstractmethod
+    def draw(self, text: str) -> str:
+        """The first 52 bits of the text's MD5: the one hash that every engine computes alike."""
+
+    @abstractmethod
+    def row_hash(self, columns: Sequence[str]) -> str:
+        """A fast hash whose sum tells whether a table changed. It differs between engines."""
+
+    @abstractmethod
+    def lookup(self, values: Sequence[float], index: str) -> str:
+        """The value at a zero-based index."""
+
+    # Running
+
+    def run(self, statement: Statement) -> None:
+        self.rows(statement)
+
+    def rows(self, statement: Statement) -> list[Row]:
+        with self._running(statement):
+            return self._execute(statement.text)
+
+    def row(self, statement: Statement) -> Row:
+        return self.rows(statement)[0]
+
+    def batches(self, statement: Statement, exact: Collection[str] = ()) -> Iterator[pa.RecordBatch]:
+        """Stream a result; at least one batch comes. Columns in `exact` are never rounded to floats."""
+        with self._running(statement):
+            for batch in self._batches(statement.text, exact):
+                self.check_cancelled()
+                yield batch
+
+    def arrow(self, statement: Statement, exact: Collection[str] = ()) -> pa.Table:
+        return pa.Table.from_batches(list(self.batches(statement, exact)))
+
+    def describe(self, statement: Statement) -> list[Column]:
+        with self._running(statement):
+            return self._describe(statement.text)
+
+    @contextmanager
+    def _running(self, statement: Statement) -> Iterator[None]:
+        self.check_cancelled()
+        started, self.busy = time.perf_counter(), True
+        try:
+            yield
+        except self.driver_errors as error:
+            self.check_cancelled()
+            reason = redact(self._explain(error))
+            raise EngineError(
+                f"{self.name} failed at step {statement.step}: {reason}", self._is_transient(error)
+            ) from None
+        finally:
+            self.busy = False
+            if self.log:
+                seconds = time.perf_counter() - started
+                self.log.write(f"-- {statement.step}: {seconds:.4f} s\n{statement.text};\n\n")
+                self.log.flush()
+
+    @abstractmethod
+    def _execute(self, text: str) -> list[Row]: ...
+
+    @abstractmethod
+    def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]: ...
+
+    @abstractmethod
+    def _describe(self, text: str) -> list[Column]: ...
+
+    @abstractmethod
+    def _explain(self, error: Exception) -> str:
+        """The driver's message, with a remedy where one is known."""
+
+    def _is_transient(self, error: Exception) -> bool:
+        return False
+
+    # Tables
+
+    def materialise(self, query: Statement, into: str | None = None) -> Table:
+        """Keep a query's rows in a scratch table, or in the lasting table `into`."""
+        name = into or self._new_scratch()
+        statement = Statement(query.step, f"{self._create_clause(name, into is None)} AS\n{query.text}")
+        with self._running(statement):
+            return Table(name, self._create(name, statement.text))
+
+    def append(self, table: Table, query: Statement) -> None:
+        self.run(Statement(query.step, f"INSERT INTO {table}\n{query.text}"))
+
+    def upload(self, step: str, batches: Iterable[pa.RecordBatch]) -> Table:
+        """Stream batches, which must not come from this connection, into a scratch table."""
+        name = self._new_scratch()
+        with self._running(Statement(step, f"-- rows are streamed into {name}")):
+            return Table(name, self._upload(name, self._until_cancelled(batches)))
+
+    def upload_table(self, step: str, table: pa.Table) -> Table:
+        return self.upload(step, table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)])
+
+    def _until_cancelled(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            self.check_cancelled()
+            yield batch
+
+    def drop(self, *tables: Table) -> None:
+        for table in tables:
+            self.run(self.sql("engines/drop_table", table=table))
+            self._scratch.discard(table.sql)
+
+    def drop_scratch(self) -> None:
+        """Best effort: what a lost connection leaves behind, the next run removes."""
+        with suppress(FlameError):
+            self.drop(*(Table(name, 0) for name in sorted(self._scratch)))
+
+    def _new_scratch(self) -> str:
+        self._scratch_made += 1
+        name = self._scratch_name(f"{self.scratch_prefix}{self._scratch_made}")
+        self._scratch.add(name)
+        return name
+
+    @abstractmethod
+    def _scratch_name(self, name: str) -> str: ...
+
+    @abstractmethod
+    def _create_clause(self, name: str, scratch: bool) -> str: ...
+
+    @abstractmethod
+    def _create(self, name: str, text: str) -> int: ...
+
+    @abstractmethod
+    def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int: ...
+
+    # The database's own catalogue
+
+    def qualified(self, schema: str, name: str) -> str:
+        return f"{self.schema_sql(schema)}.{self.quote(name)}"
+
+    def schema_sql(self, schema: str) -> str:
+        return self.quote(schema)
+
+    @abstractmethod
+    def relations(self) -> list[Relation]:
+        """Every table and view."""
+
+    def relations_in(self, schema: str) -> list[Relation]:
+        return [relation for relation in self.relations() if relation.schema == schema]
+
+    @abstractmethod
+    def has_schema(self, schema: str) -> bool: ...
+
+    @abstractmethod
+    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
+        """Inside a transaction. Raises StoreError rather than break what users built on the views."""
+
+    def _columns_of(self, relation: object) -> list[Column]:
+        return self.describe(self.sql("sources/everything", source=relation))
+
+    @abstractmethod
+    def primary_key(self, relation: Relation) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def check_select(self, query: str) -> None:
+        """Refuse a user's query unless it is one SELECT."""
+
+    # Life cycle
+
+    def cancel(self, reason: str) -> None:
+        """Stop the running statement and refuse new ones. Safe from another thread."""
+        self.cancelled = reason
+        self._interrupt()
+
+    def check_cancelled(self) -> None:
+        if self.cancelled:
+            raise CancelledError(self.cancelled)
+
+    def recover(self) -> None:
+        """Make the engine usable again after a failure, for cleaning up."""
+        self.cancelled = None
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.run(Statement("engines/begin", "BEGIN"))
+        try:
+            yield
+            self.run(Statement("engines/commit", "COMMIT"))
+        except BaseException:
+            with suppress(*self.driver_errors):
+                self._execute("ROLLBACK")
+            raise
+
+    @abstractmethod
+    def lock(self, key: str, wait: bool = False) -> AbstractContextManager[Lock | None]:
+        """Hold a named lock that dies with the process. Yields None if someone else holds it."""
+
+    @abstractmethod
+    def _interrupt(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Relation:
+    schema: str
+    name: str
+    is_view: bool
+    # Whether the bare name finds it.
+    visible: bool
+    sql: str
+
+
+def breaks_views(dependants: Sequence[str]) -> StoreError:
+    return StoreError(
+        f"The result's columns changed, which would break the views built on it: {', '.join(dependants)}. "
+        "Drop those and run again, or publish under another --name."
+    )
+
+
+class Lock:
+    def held(self) -> bool:
+        return True

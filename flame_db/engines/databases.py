@@ -1,0 +1,156 @@
+"""Turns a connection string, path or connection into a database that can be opened."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import duckdb
+
+from flame_db.engines.base import Engine, Limits
+from flame_db.engines.duckdb import DuckDBEngine
+from flame_db.errors import InputError
+from flame_db.redaction import redact_location
+
+DUCKDB_SUFFIXES = (".duckdb", ".ddb", ".db")
+_POSTGRES_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
+_LIBPQ_KEYWORDS = re.compile(r"\s*(?:host|hostaddr|port|dbname|user|password|service|sslmode|passfile)\s*=")
+
+
+class Database(ABC):
+    """A place that SQL can run in. Equal databases are the same place."""
+
+    # A lasting database gets a catalogue and published views.
+    lasting = True
+
+    @abstractmethod
+    def open(self, limits: Limits, read_only: bool = False) -> Engine: ...
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """Its name in messages and the catalogue, with no password."""
+
+    @property
+    def file(self) -> Path | None:
+        return None
+
+    @contextmanager
+    def connected(self, limits: Limits | None = None, read_only: bool = False) -> Iterator[Engine]:
+        with closing(self.open(limits or Limits(), read_only)) as engine:
+            try:
+                yield engine
+            finally:
+                engine.recover()
+                engine.drop_scratch()
+
+
+@dataclass(frozen=True)
+class DuckDBFile(Database):
+    path: Path
+
+    def open(self, limits: Limits, read_only: bool = False) -> Engine:
+        return DuckDBEngine.open(self.path, limits, read_only)
+
+    @property
+    def label(self) -> str:
+        return str(self.path)
+
+    @property
+    def file(self) -> Path:
+        return self.path
+
+
+@dataclass(frozen=True)
+class DuckDBConnection(Database):
+    connection: duckdb.DuckDBPyConnection
+
+    def open(self, limits: Limits, read_only: bool = False) -> Engine:
+        return DuckDBEngine(self.connection, limits, owned=False)
+
+    @property
+    def label(self) -> str:
+        return "a DuckDB connection"
+
+
+class TemporaryDuckDB(Database):
+    """Lives as long as something refers to it."""
+
+    lasting = False
+
+    def __init__(self, limits: Limits) -> None:
+        self._owner = DuckDBEngine.temporary(limits)
+
+    def open(self, limits: Limits, read_only: bool = False) -> Engine:
+        return DuckDBEngine(self._owner.connection.cursor(), Limits(), owned=True)
+
+    @property
+    def label(self) -> str:
+        return "a temporary DuckDB database"
+
+
+@dataclass(frozen=True, repr=False)
+class Postgres(Database):
+    conninfo: str
+
+    def open(self, limits: Limits, read_only: bool = False) -> Engine:
+        from flame_db.engines.postgres import PostgresEngine
+
+        return PostgresEngine(self.conninfo, limits)
+
+    @property
+    def label(self) -> str:
+        return redact_location(self.conninfo)
+
+
+def is_sqlalchemy_engine(value: Any) -> bool:
+    return "sqlalchemy" in sys.modules and isinstance(value, sys.modules["sqlalchemy"].Engine)
+
+
+def find_database(location: Any) -> Database | None:
+    """The database that a location names, if matching can run in it."""
+    if isinstance(location, Database):
+        return location
+    if isinstance(location, duckdb.DuckDBPyConnection):
+        return DuckDBConnection(location)
+    if is_sqlalchemy_engine(location):
+        location = location.url.render_as_string(hide_password=False)
+    if not isinstance(location, str | os.PathLike):
+        return None
+    text = str(os.fspath(location))
+    if scheme := _POSTGRES_URL.match(text):
+        return Postgres("postgresql://" + text[scheme.end() :])
+    if _LIBPQ_KEYWORDS.match(text) and not os.path.exists(text):
+        return Postgres(text)
+    if text.startswith("duckdb://"):
+        path = unquote(text.removeprefix("duckdb://").removeprefix("/").partition("?")[0])
+        if path in ("", ":memory:"):
+            raise InputError("An in-memory DuckDB URL names no data. Pass the connection itself, or a file.")
+        return DuckDBFile(Path(path).expanduser().resolve())
+    if "://" not in text and _is_duckdb_file(Path(text).expanduser()):
+        return DuckDBFile(Path(text).expanduser().resolve())
+    return None
+
+
+def store_database(location: Any) -> Database:
+    database = find_database(location)
+    if database is None:
+        shown = redact_location(str(location)) if isinstance(location, str | os.PathLike) else type(location)
+        raise InputError(f"{shown} cannot be a store. Give a Postgres URL or a file that ends in .duckdb.")
+    return database
+
+
+def _is_duckdb_file(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(12)[8:] == b"DUCK"
+    except OSError:
+        return path.suffix.lower() in DUCKDB_SUFFIXES

@@ -1,0 +1,255 @@
+"""DuckDB: a file, a temporary database, or the caller's own connection."""
+
+from __future__ import annotations
+
+import itertools
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from flame_db.engines.base import BATCH_ROWS, Column, Engine, Kind, Limits, Lock, Relation, Row, Statement, breaks_views
+from flame_db.errors import BusyError, EngineError, InputError
+
+_KINDS: dict[str, Kind] = {
+    "BOOLEAN": "boolean",
+    "FLOAT": "float",
+    "DOUBLE": "float",
+    "DECIMAL": "decimal",
+    "DATE": "date",
+    "VARCHAR": "text",
+    "UUID": "text",
+}
+_COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', "NULL")
+# Only one process can write to a DuckDB file, so locks need only hold between its threads.
+_LOCKS: dict[tuple[str, str], threading.Lock] = {}
+
+
+def _column(name: str, type_name: str) -> Column:
+    base = "LIST" if type_name.endswith("]") else type_name.partition("(")[0]
+    if base in _COPIED_AS_TEXT:
+        return Column(name, "text", base.lower(), copy_as_text=True)
+    kind = _KINDS.get(base, "unsupported")
+    if base.endswith(("INT", "INTEGER")):
+        kind = "integer"
+    elif base.startswith("TIMESTAMP"):
+        kind = "timestamp"
+    return Column(name, kind, type_name.lower())
+
+
+class DuckDBEngine(Engine):
+    name = "DuckDB"
+    driver_errors = (duckdb.Error,)
+    double = "DOUBLE"
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits, owned: bool) -> None:
+        super().__init__()
+        self.connection = connection
+        self._owned = owned
+        self._remove_folder: Callable[[], object] = lambda: None
+        self._registered: list[str] = []
+        self._settings_before: dict[str, Any] = {}
+        self._database, path = self.row(self.sql("engines/duckdb/current_database"))
+        self._identity = str(path or id(connection))
+        if owned:
+            self._execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
+            self._execute("SET autoinstall_known_extensions = false")
+        if limits.memory_bytes:
+            self._set("memory_limit", f"{limits.memory_bytes}B")
+        if limits.threads:
+            self._set("threads", limits.threads)
+
+    @classmethod
+    def temporary(cls, limits: Limits) -> DuckDBEngine:
+        """An in-memory database that spills to a folder of its own."""
+        folder = tempfile.mkdtemp(prefix="flame_db_")
+        engine = cls(duckdb.connect(config={"temp_directory": folder}), limits, owned=True)
+        engine._remove_folder = weakref.finalize(engine, shutil.rmtree, folder, ignore_errors=True)
+        return engine
+
+    @classmethod
+    def open(cls, path: Path, limits: Limits, read_only: bool) -> DuckDBEngine:
+        try:
+            try:
+                connection = duckdb.connect(str(path), read_only=read_only)
+            except duckdb.ConnectionException:
+                # This process has the file open in the other mode, and DuckDB allows only one.
+                connection = duckdb.connect(str(path), read_only=not read_only)
+        except duckdb.Error as error:
+            if "lock" in str(error).lower():
+                raise BusyError(
+                    f"Another process has the DuckDB file {path} open, and DuckDB allows one writer at a "
+                    "time. Close that program or wait for it, or use Postgres for concurrent work."
+                ) from None
+            raise InputError(f"Cannot open the DuckDB file {path}: {error}") from None
+        return cls(connection, limits, owned=True)
+
+    def _set(self, setting: str, value: object) -> None:
+        """These settings reach every connection to the database, so `close` puts them back."""
+        before = self._execute(f"SELECT current_setting('{setting}')")[0][0]
+        self._settings_before.setdefault(setting, before)
+        self._execute(f"SET {setting} = {self.literal(value)}")
+
+    def restore_settings(self) -> None:
+        with suppress(duckdb.Error):
+            for setting, before in self._settings_before.items():
+                self._execute(f"RESET {setting}")
+                # The memory limit reads back rounded, so the default is restored by RESET alone.
+                if self._execute(f"SELECT current_setting('{setting}')")[0][0] != before:
+                    self._execute(f"SET {setting} = {self.literal(before)}")
+        self._settings_before.clear()
+
+    def _string(self, value: str) -> str:
+        quoted = "'" + value.replace("'", "''") + "'"
+        return "(" + quoted.replace("\0", "' || chr(0) || '") + ")" if "\0" in value else quoted
+
+    def draw(self, text: str) -> str:
+        return f"CAST('0x' || substr(md5({text}), 1, 13) AS BIGINT)"
+
+    def row_hash(self, columns: Sequence[str]) -> str:
+        return f"hash(hash({', '.join(columns)}))"
+
+    def lookup(self, values: Sequence[float], index: str) -> str:
+        return f"(CAST('{[float(value) for value in values]}' AS DOUBLE[]))[{index} + 1]"
+
+    def _execute(self, text: str) -> list[Row]:
+        return self.connection.execute(text).fetchall()
+
+    def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
+        reader = self.connection.sql(text).to_arrow_reader(BATCH_ROWS)
+        try:
+            yield next(reader, None) or pa.RecordBatch.from_pylist([], reader.schema)
+            yield from reader
+        except (OSError, pa.ArrowException) as error:
+            raise duckdb.Error(str(error)) from None
+
+    def _describe(self, text: str) -> list[Column]:
+        return [_column(name, type_name) for name, type_name, *_ in self._execute(f"DESCRIBE {text}")]
+
+    def _explain(self, error: Exception) -> str:
+        message = " ".join(str(error).partition("\n\n")[0].split())
+        if "temp_directory_size" in str(error) or "No space left" in message or "too large" in message:
+            return f"{message} Free disk space, or give --store a file on a larger disk."
+        if isinstance(error, duckdb.OutOfMemoryException):
+            return f"{message} Raise --memory-limit or lower --threads."
+        if "read-only mode" in message:
+            return f"{message} Give --store a database that can be written to."
+        return message
+
+    def _scratch_name(self, name: str) -> str:
+        return self.quote("temp", "main", name)
+
+    def _create_clause(self, name: str, scratch: bool) -> str:
+        return f"CREATE {'TEMP ' if scratch else ''}TABLE {name}"
+
+    def _create(self, name: str, text: str) -> int:
+        return int(self._execute(text)[0][0])
+
+    def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int:
+        view = f"{self.scratch_prefix}batch"
+        commands = itertools.chain([f"CREATE TEMP TABLE {name} AS"], itertools.repeat(f"INSERT INTO {name}"))
+        rows = 0
+        for command, batch in zip(commands, batches, strict=False):
+            self.connection.register(view, pa.Table.from_batches([batch]))
+            try:
+                rows += self._create(name, f"{command} SELECT * FROM {view}")
+            finally:
+                self.connection.unregister(view)
+        return rows
+
+    def register(self, data: object) -> str:
+        """Let statements read an Arrow table or data set in place, until `drop_scratch`."""
+        name = f"{self.scratch_prefix}input{len(self._registered)}"
+        with self._running(Statement("sources/register", f"-- in-memory data is read as {name}")):
+            self.connection.register(name, data)
+        self._registered.append(name)
+        return self.quote(name)
+
+    def drop_scratch(self) -> None:
+        super().drop_scratch()
+        with suppress(duckdb.Error):
+            while self._registered:
+                self.connection.unregister(self._registered.pop())
+
+    def schema_sql(self, schema: str) -> str:
+        # With the database's name, or a file called flame.duckdb makes the schema `flame` ambiguous.
+        return self.quote(self._database, schema)
+
+    def relations(self) -> list[Relation]:
+        return [
+            Relation(
+                schema if database in (self._database, "temp") else f"{database}.{schema}",
+                name,
+                is_view,
+                visible,
+                self.quote(database, schema, name),
+            )
+            for database, schema, name, is_view, visible in self.rows(self.sql("engines/duckdb/relations"))
+        ]
+
+    def relations_in(self, schema: str) -> list[Relation]:
+        inside = f"{self.schema_sql(schema)}.".lower()
+        return [relation for relation in self.relations() if relation.sql.lower().startswith(inside)]
+
+    def has_schema(self, schema: str) -> bool:
+        return bool(self.rows(self.sql("engines/duckdb/has_schema", schema=schema)))
+
+    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
+        """DuckDB does not track what depends on a view, so try the users' views before and after."""
+        views = {self.qualified(schema, name): select for name, select in selects.items()}
+        existing = [relation.sql for relation in self.relations() if relation.is_view]
+        changed = any(view in existing and self._binds(view) != self._binds(views[view]) for view in views)
+        working = [view for view in existing if changed and view not in views and self._binds(view)]
+        for view, select in views.items():
+            self.run(self.sql("engines/replace_view", view=view, select=select))
+        if broken := [view for view in working if not self._binds(view)]:
+            raise breaks_views(broken)
+
+    def _binds(self, relation: object) -> list[Column] | None:
+        try:
+            return self._columns_of(relation)
+        except EngineError:
+            return None
+
+    def _is_transient(self, error: Exception) -> bool:
+        return isinstance(error, duckdb.TransactionException) and "conflict" in str(error).lower()
+
+    def primary_key(self, relation: Relation) -> tuple[str, ...]:
+        keys = self.rows(self.sql("engines/duckdb/primary_keys", name=relation.name))
+        return next((tuple(key) for *path, key in keys if self.quote(*path) == relation.sql), ())
+
+    def check_select(self, query: str) -> None:
+        try:
+            kinds = [statement.type for statement in self.connection.extract_statements(query)]
+        except duckdb.Error as error:
+            raise InputError(f"--query is not valid SQL: {self._explain(error)}") from None
+        if kinds != [duckdb.StatementType.SELECT]:
+            raise InputError("--query must be one SELECT statement.")
+
+    @contextmanager
+    def lock(self, key: str, wait: bool = False) -> Iterator[Lock | None]:
+        lock = _LOCKS.setdefault((self._identity, key), threading.Lock())
+        if not lock.acquire(blocking=wait):
+            yield None
+            return
+        try:
+            yield Lock()
+        finally:
+            lock.release()
+
+    def _interrupt(self) -> None:
+        with suppress(duckdb.Error):
+            self.connection.interrupt()
+
+    def close(self) -> None:
+        self.restore_settings()
+        if self._owned:
+            self.connection.close()
+        self._remove_folder()

@@ -1,0 +1,270 @@
+"""Postgres 14 or later, as a plain role. Nothing outlives a transaction, so poolers work."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+import psycopg
+import pyarrow as pa
+from psycopg.conninfo import conninfo_to_dict
+
+from flame_db.engines import postgres_arrow
+from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, breaks_views
+from flame_db.errors import InputError
+from flame_db.redaction import redact, redact_location
+
+_OLDEST_SERVER = 140000
+_DEFAULT_WORK_BYTES = 128 * 2**20
+_ANALYSE_ABOVE_ROWS = 5000
+_REMEDIES = {
+    "42501": "Ask for that privilege, or give --store a database that you can write to.",
+    "25006": "This connection is read-only: give --store a database that you can write to.",
+    "53100": "Free disk space on the server, or give --store another database.",
+    "53400": "Raise temp_file_limit or --memory-limit, or give --store another database.",
+}
+
+
+def _settings(limits: Limits) -> dict[str, str]:
+    processes = limits.threads or 8
+    # Each process may hold a few hash tables of work_mem at once.
+    work_bytes = limits.memory_bytes // (2 * processes) if limits.memory_bytes else _DEFAULT_WORK_BYTES
+    return {
+        "work_mem": f"{min(max(work_bytes // 1024, 64), 2**21 - 1)}kB",
+        "max_parallel_workers_per_gather": str(processes - 1),
+        # Keys are joined as expressions, for which the planner has no statistics: a hash join is safe.
+        "enable_nestloop": "off",
+        "enable_mergejoin": "off",
+        "jit": "off",
+        "default_statistics_target": "10",
+        "extra_float_digits": "3",
+        "DateStyle": "ISO",
+        "TimeZone": "UTC",
+        "client_min_messages": "error",
+    }
+
+
+def _connect(conninfo: str) -> psycopg.Connection[Row]:
+    try:
+        given = conninfo_to_dict(conninfo)
+    except psycopg.Error:
+        # libpq's own message may quote a piece of the password.
+        raise InputError(
+            f"Cannot read the connection string {redact_location(conninfo)}. Write it as "
+            "postgresql://user@host:port/database, and put the password in PGPASSWORD or ~/.pgpass."
+        ) from None
+    if conninfo.count("@") > 1 or "@" in str(given.get("dbname", "")) or _is_odd_port(given.get("port")):
+        raise InputError(
+            "The connection string is ambiguous. Percent-encode '@', '/' and ':' in the user name and "
+            "password (%40, %2F, %3A), or put the password in PGPASSWORD or ~/.pgpass."
+        )
+    defaults: dict[str, Any] = {"fallback_application_name": "flame_db", "client_encoding": "UTF8"}
+    if "connect_timeout" not in given and "PGCONNECT_TIMEOUT" not in os.environ:
+        defaults["connect_timeout"] = 15
+    try:
+        return psycopg.connect(conninfo, autocommit=True, prepare_threshold=None, **defaults)
+    except psycopg.Error as error:
+        reason = redact(str(error).strip().splitlines()[0])
+        raise InputError(
+            f"Cannot connect to {redact_location(conninfo)}: {reason}. "
+            "Check the host, port, database, user and password, and that the server is running."
+        ) from None
+
+
+def _is_odd_port(port: object) -> bool:
+    return not str(port or "").replace(",", "").isdigit() and bool(port)
+
+
+class _AdvisoryLock(Lock):
+    def __init__(self, connection: psycopg.Connection[Row]) -> None:
+        self._connection = connection
+
+    def held(self) -> bool:
+        try:
+            self._connection.execute("SELECT 1")
+        except psycopg.Error:
+            return False
+        return True
+
+
+class PostgresEngine(Engine):
+    name = "Postgres"
+    driver_errors = (psycopg.Error,)
+
+    def __init__(self, conninfo: str, limits: Limits) -> None:
+        super().__init__()
+        self._conninfo = conninfo
+        self.connection = _connect(conninfo)
+        if self.connection.info.server_version < _OLDEST_SERVER:
+            self.close()
+            raise InputError("flame_db needs Postgres 14 or later. Upgrade the server.")
+        self._prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in _settings(limits).items())
+        # The server then ends a killed run's statement, so that it frees its tables. Not on every platform.
+        with suppress(psycopg.Error):
+            watch = "SET LOCAL client_connection_check_interval = 1000;"
+            self.connection.execute(watch + "SELECT 1")
+            self._prelude += watch
+
+    def _string(self, value: str) -> str:
+        if "\0" in value:
+            raise InputError(f"Postgres cannot hold the NUL character in {value!r}. Remove it.")
+        return "E'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+
+    def decimal_value(self, column: str) -> str:
+        return f"NULLIF(CAST({column} AS NUMERIC), 'NaN')"
+
+    def draw(self, text: str) -> str:
+        return f"CAST(CAST('x' || substr(md5({text}), 1, 13) AS BIT(52)) AS BIGINT)"
+
+    def row_hash(self, columns: Sequence[str]) -> str:
+        return f"hashint8extended(hash_record_extended(ROW({', '.join(columns)}), 0), 0)"
+
+    def lookup(self, values: Sequence[float], index: str) -> str:
+        listed = ",".join(repr(float(value)) for value in values)
+        return f"(CAST('{{{listed}}}' AS DOUBLE PRECISION[]))[{index} + 1]"
+
+    def _send(self, text: str) -> psycopg.Cursor[Row]:
+        """Statements sent together share a transaction, which scopes the settings."""
+        alone = text in ("BEGIN", "COMMIT", "ROLLBACK")
+        cursor = self.connection.execute((text if alone else self._prelude + text).encode())
+        while cursor.nextset():
+            pass
+        return cursor
+
+    def _execute(self, text: str) -> list[Row]:
+        cursor = self._send(text)
+        return cursor.fetchall() if cursor.description else []
+
+    def _result_columns(self, text: str) -> list[psycopg.Column]:
+        # Binary results use the extended protocol, which refuses a second statement.
+        query = f"SELECT * FROM (\n{text}\n) AS described LIMIT 0".encode()
+        return self.connection.execute(query, binary=True).description or []
+
+    def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
+        schema = postgres_arrow.schema_of(self._result_columns(text), exact)
+        with self.connection.transaction():
+            self._send("SELECT 1")
+            command = f"COPY (\n{text}\n) TO STDOUT (FORMAT csv, FORCE_QUOTE *)".encode()
+            with self.connection.cursor().copy(command) as lines:
+                yield from postgres_arrow.read_batches(lines, schema)
+
+    def _describe(self, text: str) -> list[Column]:
+        columns = self._result_columns(text)
+        statement = self.sql("engines/postgres/types", oids=sorted({c.type_code for c in columns} | {0}))
+        types = {oid: (name, category) for oid, name, category in self._execute(statement.text)}
+        return [postgres_arrow.column_of(column.name, *types[column.type_code]) for column in columns]
+
+    def _explain(self, error: Exception) -> str:
+        assert isinstance(error, psycopg.Error)
+        message = (error.diag.message_primary or str(error).strip().splitlines()[0]).rstrip(".")
+        if self.connection.broken:
+            return f"{message}. The connection was lost; run again."
+        return f"{message}. {_REMEDIES.get(error.sqlstate or '', error.diag.message_hint or '')}".strip()
+
+    def _scratch_name(self, name: str) -> str:
+        return self.quote(self.scratch_schema or "pg_temp", name)
+
+    def _create_clause(self, name: str, scratch: bool) -> str:
+        if not scratch:
+            return f"CREATE TABLE {name}"
+        if not self.scratch_schema:
+            return f"CREATE TEMP TABLE {name}"
+        # Unlogged, not temporary: temporary tables are never scanned in parallel and break behind poolers.
+        return f"CREATE UNLOGGED TABLE {name} WITH (autovacuum_enabled = false)"
+
+    def _create(self, name: str, text: str) -> int:
+        hurry = "SET LOCAL synchronous_commit = off;" if name in self._scratch else ""
+        return self._analysed(name, self._send(hurry + text).rowcount)
+
+    def _analysed(self, name: str, rows: int) -> int:
+        if rows > _ANALYSE_ABOVE_ROWS:
+            self._send(f"ANALYZE {name}")
+        return rows
+
+    def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int:
+        first = next(batches)
+        columns = (
+            f"CAST(NULL AS {postgres_arrow.type_for(field.type)}) AS {self.quote(field.name)}" for field in first.schema
+        )
+        self._send(f"{self._create_clause(name, True)} AS SELECT {', '.join(columns)} LIMIT 0")
+        cursor = self.connection.cursor()
+        with cursor.copy(f"COPY {name} FROM STDIN (FORMAT csv)".encode()) as copy:
+            copy.write(postgres_arrow.as_csv(first))
+            for batch in batches:
+                copy.write(postgres_arrow.as_csv(batch))
+        return self._analysed(name, cursor.rowcount)
+
+    def relations(self) -> list[Relation]:
+        return [
+            Relation(schema, name, is_view, visible, self.quote(schema, name))
+            for schema, name, is_view, visible in self.rows(self.sql("engines/postgres/relations"))
+        ]
+
+    def has_schema(self, schema: str) -> bool:
+        return bool(self.rows(self.sql("engines/postgres/has_schema", schema=schema)))
+
+    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
+        self.run(self.sql("engines/postgres/give_way"))
+        for name, select in selects.items():
+            view = self.qualified(schema, name)
+            replace = self.sql("engines/replace_view", view=view, select=select)
+            with self._running(replace):
+                try:
+                    with self.connection.transaction():
+                        self._send(replace.text)
+                    continue
+                except psycopg.errors.InvalidTableDefinition:
+                    pass  # Its columns changed, so it must be made anew.
+            if dependants := self.rows(self.sql("engines/postgres/view_dependants", view=view)):
+                raise breaks_views(sorted(dependant for (dependant,) in dependants))
+            grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
+            self.run(self.sql("engines/drop_view", view=view))
+            self.run(replace)
+            for (grant,) in grants:
+                self.run(Statement("engines/postgres/view_grants", grant))
+
+    def _is_transient(self, error: Exception) -> bool:
+        return isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected)
+
+    def primary_key(self, relation: Relation) -> tuple[str, ...]:
+        return tuple(name for (name,) in self.rows(self.sql("engines/postgres/primary_key", table=relation)))
+
+    def check_select(self, query: str) -> None:
+        try:
+            self._result_columns(query)
+        except psycopg.Error as error:
+            raise InputError(f"--query must be one valid SELECT statement: {self._explain(error)}") from None
+
+    @contextmanager
+    def lock(self, key: str, wait: bool = False) -> Iterator[Lock | None]:
+        """An advisory lock, in a transaction that a second connection keeps open."""
+        number = int.from_bytes(hashlib.sha256(f"flame_db {key}".encode()).digest()[:8], signed=True)
+        statement = self.sql("engines/postgres/lock", number=number, wait=wait)
+        with closing(_connect(self._conninfo)) as connection:
+            with self._running(statement):
+                connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
+                connection.execute(self.sql("engines/postgres/stay_idle").text.encode())
+                taken = connection.execute(statement.text.encode()).fetchall()[0][0] is not False
+            try:
+                yield _AdvisoryLock(connection) if taken else None
+            finally:
+                # Closing alone frees the lock a moment later, which the next run might not wait for.
+                with suppress(psycopg.Error):
+                    connection.execute("ROLLBACK")
+
+    def _interrupt(self) -> None:
+        with suppress(psycopg.Error):
+            self.connection.cancel_safe(timeout=5)
+
+    def recover(self) -> None:
+        super().recover()
+        if self.connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
+            self.connection.close()
+            with suppress(InputError):
+                self.connection = _connect(self._conninfo)
+
+    def close(self) -> None:
+        self.connection.close()

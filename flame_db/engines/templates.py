@@ -1,0 +1,34 @@
+"""Renders the statements in `sql/`."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from flame_db.resources import data_folder
+
+
+class _Loader(jinja2.FileSystemLoader):
+    """Drops blank lines from the file, not from the rendered text, where they may be a user's data."""
+
+    def get_source(self, environment: jinja2.Environment, template: str) -> Any:
+        source, path, fresh = super().get_source(environment, template)
+        return re.sub(r"\n{2,}", "\n", source), path, fresh
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=_Loader(data_folder("sql")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+
+
+def render(step: str, **names: Any) -> str:
+    return _environment().get_template(f"{step}.sql").render(**names).strip()
