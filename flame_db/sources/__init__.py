@@ -1,0 +1,1 @@
+"""Tables, files and frames; the roles, levels and bins of their columns."""

@@ -1,0 +1,148 @@
+"""How a column's values become levels: each value its own, or in bins."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any
+
+from flame_db.engines.base import Engine
+from flame_db.errors import InputError, listing
+from flame_db.notes import Notes
+from flame_db.sources.roles import ORDERED_KINDS
+from flame_db.sources.values import Slot
+
+MOST_CATEGORIES = 20
+DEFAULT_BINS = 5
+MAX_LEVELS = 1_000_000
+_STATISTICS_AT_ONCE = 300
+
+
+@dataclass(frozen=True)
+class Coding:
+    slot: Slot
+    # The sorted values that each get a level or, if `binned`, the cut points.
+    values: tuple[Any, ...]
+    binned: bool
+    has_missing: bool
+
+    @property
+    def labels(self) -> list[str]:
+        if not self.binned:
+            return [label(self.slot, value) for value in self.values]
+        cuts = [label(self.slot, value) for value in self.values]
+        return [f"< {cuts[0]}", *(f"[{low}, {high})" for low, high in pairwise(cuts)), f">= {cuts[-1]}"]
+
+
+def label(slot: Slot, value: Any) -> str:
+    if slot.kind == "boolean":
+        return "true" if value else "false"
+    if slot.kind in ("date", "timestamp") and abs(value) < 6e10:
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=value)
+        return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, Decimal):
+        return f"{value.normalize():f}"
+    return repr(value + 0.0).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """A column's counts of values and of missing values and, unless it is text, its range."""
+
+    present: int
+    missing: int
+    low: Any
+    high: Any
+
+
+def measure(engine: Engine, rows: object, slots: Sequence[Slot]) -> list[Extent]:
+    extents = []
+    for start in range(0, len(slots), _STATISTICS_AT_ONCE):
+        batch = slots[start : start + _STATISTICS_AT_ONCE]
+        total, *found = engine.row(engine.sql("sources/extents", rows=rows, slots=batch))
+        extents += [Extent(found[at], total - found[at], *found[at + 1 : at + 3]) for at in range(0, len(found), 3)]
+    return extents
+
+
+def choose_coding(
+    engine: Engine,
+    rows: object,
+    slot: Slot,
+    extent: Extent,
+    bins: int | tuple[float, ...] | None,
+    categorical: bool,
+    notes: Notes,
+) -> Coding:
+    def coding(values: Sequence[Any], binned: bool = False) -> Coding:
+        if binned and not (math.isfinite(extent.low or 0) and math.isfinite(extent.high or 0)):
+            raise InputError(f"The column {slot.name!r} has infinite values. Replace them with --query.")
+        return Coding(slot, tuple(values), binned, extent.missing > 0)
+
+    if isinstance(bins, tuple):
+        if slot.kind in ("date", "timestamp"):
+            raise InputError(f"--bins takes a count for the date column {slot.name!r}, not cut points.")
+        return coding([Decimal(repr(cut)) if slot.kind == "decimal" else cut for cut in bins], binned=True)
+    whole = slot.kind in ("integer", "boolean") and extent.low is not None
+    if bins is None and whole and extent.high - extent.low < MOST_CATEGORIES:
+        return coding(range(int(extent.low), int(extent.high) + 1))
+    if categorical or slot.kind not in ORDERED_KINDS:
+        levels = _levels(engine, rows, slot, notes)
+        if len(levels) > max(MOST_CATEGORIES, extent.present / 2):
+            _warn_of_id(slot, len(levels), extent, notes)
+        return coding(levels)
+    most = bins or MOST_CATEGORIES
+    found = engine.rows(
+        engine.sql("sources/quantiles", rows=rows, value=slot.value(engine), bins=bins or DEFAULT_BINS, most=most)
+    )
+    values, distinct = sorted(value for value, _ in found), found[0][1] if found else 0
+    if distinct <= most:
+        return coding(values)
+    binned = coding(values, binned=True)
+    if whole and distinct == extent.present and (extent.high - extent.low < 10 * distinct or _is_id(slot.name)):
+        _warn_of_id(slot, distinct, extent, notes)
+    if bins is None:
+        notes.notice(
+            f"{slot.name!r} has {distinct:,} distinct values, so it is cut into {len(values) + 1} bins at "
+            f"quantiles. Override with --bins {slot.name}=N or --categorical {slot.name}."
+        )
+    return binned
+
+
+def _is_id(name: str) -> bool:
+    return name.casefold().endswith(("id", "key", "number"))
+
+
+def _warn_of_id(slot: Slot, distinct: int, extent: Extent, notes: Notes) -> None:
+    notes.warn(
+        f"{slot.name!r} looks like an id: it has {distinct:,} distinct values in {extent.present:,} rows. "
+        "If it is one, name it in --id or --exclude."
+    )
+
+
+def distinct_values(engine: Engine, rows: object, slot: Slot, most: int) -> list[Any]:
+    query = engine.sql("sources/levels", rows=rows, value=slot.value(engine), limit=most)
+    return [value for (value,) in engine.rows(query)]
+
+
+def _levels(engine: Engine, rows: object, slot: Slot, notes: Notes) -> list[Any]:
+    values = sorted(distinct_values(engine, rows, slot, MAX_LEVELS + 1))
+    if len(values) > MAX_LEVELS:
+        raise InputError(
+            f"The column {slot.name!r} has more than {MAX_LEVELS:,} levels, the limit. "
+            "If it is a key, name it in --id or --exclude; otherwise group its values with --query."
+        )
+    if slot.kind == "text":
+        spellings = defaultdict(list)
+        for value in values:
+            spellings[value.strip().casefold()].append(value)
+        if alike := next((same for same in spellings.values() if len(same) > 1), None):
+            notes.warn(
+                f"{slot.name!r} has categories that differ only in letter case or surrounding space, such as "
+                f"{listing(alike)}. They do not match each other; if they should, clean them with --query."
+            )
+    return values

@@ -1,0 +1,74 @@
+"""In-memory tables, as Arrow."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.engines.duckdb import DuckDBEngine
+from flame_db.errors import InputError
+from flame_db.sources.inputs import SqlInput
+
+
+def is_frame(value: Any) -> bool:
+    return _is_pandas(value) or hasattr(value, "__arrow_c_stream__")
+
+
+def _is_pandas(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def frame_input(engine: DuckDBEngine, frame: Any, query: str | None, ids: Collection[str] = ()) -> SqlInput:
+    table = _from_pandas(frame, ids) if _is_pandas(frame) else pa.table(frame)
+    check_distinct_names(table.column_names)
+    categorical = frozenset(field.name for field in table.schema if pa.types.is_dictionary(field.type))
+    plain = pa.table([_plain(column) for column in table.columns], names=table.column_names)
+    found = SqlInput.of(engine, engine.register(plain), "frame", query)
+    found.categorical = categorical
+    return found
+
+
+def check_distinct_names(names: list[str]) -> None:
+    if not names or not all(names):
+        raise InputError("The source has no columns, or one with no name. Name every column.")
+    for name, count in Counter(name.lower() for name in names).items():
+        if count > 1:
+            raise InputError(f"The source has {count} columns named {name!r}, letter case aside. Rename all but one.")
+
+
+def _from_pandas(frame: Any, ids: Collection[str]) -> pa.Table:
+    if wanted := [name for name in frame.index.names if name in ids and name not in frame.columns]:
+        frame = frame.reset_index(level=wanted)
+    arrays = [_from_series(series) for _, series in frame.items()]
+    return pa.table(arrays, names=[str(name) for name in frame.columns])
+
+
+def _from_series(series: Any) -> Any:
+    try:
+        array = pa.array(series, from_pandas=True)
+        values = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+        if not isinstance(values, pa.ExtensionType):
+            return array
+    except (pa.ArrowException, OverflowError):
+        pass
+    # Mixed objects, intervals and periods are labels.
+    return pa.array([str(value) for value in series], pa.string(), mask=series.isna().to_numpy())
+
+
+def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(column.type):
+        chunks = [chunk.dictionary.cast(_plain_type(column.type)).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array(chunks, _plain_type(column.type))
+    return column.cast(_plain_type(column.type))
+
+
+def _plain_type(arrow_type: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(arrow_type):
+        return _plain_type(arrow_type.value_type)
+    if pa.types.is_null(arrow_type) or pa.types.is_string_view(arrow_type):
+        return pa.large_string()
+    return pa.float32() if pa.types.is_float16(arrow_type) else arrow_type

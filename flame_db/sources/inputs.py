@@ -1,0 +1,97 @@
+"""Rows that can be described and copied, once, into the engine that will match them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.engines.base import Column, Engine, Relation, Table
+from flame_db.errors import EngineError, InputError, nearest_hint
+
+
+@dataclass(kw_only=True)
+class Input(ABC):
+    name: str | None
+    columns: list[Column]
+    primary_key: tuple[str, ...] = ()
+    # Columns that the source itself declares to be categories.
+    categorical: frozenset[str] = frozenset()
+    files: list[Path] = field(default_factory=list)
+
+    @abstractmethod
+    def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
+        """A scratch table of `unit`, the row's position from 1, and the columns as c0, c1, …"""
+
+    def check_readable(self, columns: Sequence[Column]) -> None:  # noqa: B027
+        """Raise if the columns may not be read. Most inputs prove that by being described."""
+
+
+@dataclass(kw_only=True)
+class SqlInput(Input):
+    engine: Engine
+    relation: str
+
+    @classmethod
+    def of(cls, engine: Engine, relation: str, name: str | None, query: str | None = None) -> SqlInput:
+        """`relation` is read as it is or, with a query, is what the query knows as `source`."""
+        if query is not None:
+            query = query.strip().rstrip("; \t\r\n")
+            engine.check_select(query)
+            relation = str(engine.sql("sources/query", query=query, source=relation))
+        try:
+            columns = engine.describe(engine.sql("sources/everything", source=relation))
+        except EngineError as error:
+            raise InputError(f"Cannot read the source. {error}") from None
+        return cls(name=name, columns=columns, engine=engine, relation=relation)
+
+    @classmethod
+    def of_table(cls, engine: Engine, name: str) -> SqlInput:
+        relation = find_relation(engine.relations(), name)
+        found = cls.of(engine, relation.sql, relation.name)
+        found.primary_key = engine.primary_key(relation)
+        return found
+
+    def check_readable(self, columns: Sequence[Column]) -> None:
+        try:
+            self.engine.run(self.engine.sql("sources/readable", source=self.relation, columns=columns))
+        except EngineError as error:
+            raise InputError(f"Cannot read the source. {error}") from None
+
+    def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
+        in_place = into is self.engine
+        query = self.engine.sql("sources/snapshot", source=self.relation, columns=columns, number=in_place)
+        if in_place:
+            return into.materialise(query)
+        exact = [f"c{position}" for position, column in enumerate(columns) if column.name in keys]
+        return into.upload("sources/snapshot", numbered(self.engine.batches(query, exact)))
+
+
+def numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    seen = 0
+    for batch in batches:
+        yield batch.add_column(0, "unit", pa.array(np.arange(seen + 1, seen + 1 + batch.num_rows)))
+        seen += batch.num_rows
+
+
+def find_relation(relations: Sequence[Relation], name: str) -> Relation:
+    """Find a table by its bare, qualified or quoted name: as written first, then in any letter case."""
+
+    def spellings(relation: Relation) -> list[str]:
+        names = [relation.name, '"' + relation.name.replace('"', '""') + '"']
+        schemas = [relation.schema, '"' + relation.schema.replace('"', '""') + '"']
+        qualified = [f"{schema}.{table}" for schema in schemas for table in names]
+        return [*(names if relation.visible else []), *qualified, relation.sql]
+
+    for relation in relations:
+        if name in spellings(relation):
+            return relation
+    folded = [r for r in relations if name.casefold() in (text.casefold() for text in spellings(r))]
+    if len(folded) == 1:
+        return folded[0]
+    known = [spellings(relation)[0] for relation in folded or relations]
+    raise InputError(f"There is no table or view {name!r}. {nearest_hint(name, known)}")

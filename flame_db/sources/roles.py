@@ -1,0 +1,163 @@
+"""Which source column plays which part."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from flame_db.engines.base import Column
+from flame_db.errors import InputError, listing, nearest_hint
+from flame_db.notes import Notes
+from flame_db.sources.inputs import Input
+from flame_db.spec import MatchSpec, flag
+
+MAX_COVARIATES = 1000
+RESERVED_PREFIX = "flame_"
+NUMERIC_KINDS = ("integer", "decimal", "float")
+ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
+Setting = TypeVar("Setting")
+
+
+def name_order(name: str) -> tuple[str, str]:
+    """The order that breaks ties between covariates."""
+    return name.casefold(), name
+
+
+@dataclass(frozen=True)
+class Roles:
+    treatment: str
+    outcome: str
+    ids: tuple[str, ...]
+    covariates: tuple[str, ...]
+    exact: frozenset[str]
+    categorical: frozenset[str]
+    bins: Mapping[str, int | tuple[float, ...]]
+    weights: Mapping[str, float] | None
+    by: tuple[str, ...]
+    cluster: str | None
+    sample_weight: str | None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the run reads, in the unit table's order."""
+        named = (*self.ids, self.treatment, self.outcome, *self.covariates, *self.by)
+        return tuple(dict.fromkeys(name for name in (*named, self.cluster, self.sample_weight) if name))
+
+
+class ColumnFinder:
+    """Finds columns by name: as written first, then ignoring letter case and surrounding space."""
+
+    def __init__(self, columns: Iterable[Column], where: str = "the source") -> None:
+        self._where = where
+        self.columns: dict[str, Column] = {}
+        for column in columns:
+            if self.columns.setdefault(column.name, column) is not column:
+                raise InputError(f"Two columns of {where} are named {column.name!r}. Rename one.")
+
+    def _find(self, name: str) -> str | None:
+        if name in self.columns:
+            return name
+        close = [known for known in self.columns if known.strip().casefold() == name.strip().casefold()]
+        return close[0] if len(close) == 1 else None
+
+    def one(self, name: str, option: str) -> str:
+        found = self._find(name)
+        if found is None:
+            hint = nearest_hint(name, self.columns)
+            raise InputError(f"{flag(option)}: there is no column {name!r} in {self._where}. {hint}")
+        return found
+
+    def several(self, texts: Sequence[str], option: str) -> tuple[str, ...]:
+        names = [part for text in texts for part in ([text] if self._find(text) else text.split(","))]
+        return tuple(dict.fromkeys(self.one(name, option) for name in names))
+
+    def keyed(self, settings: Mapping[str, Setting], option: str) -> dict[str, Setting]:
+        return {self.one(name, option): setting for name, setting in settings.items()}
+
+
+def assign_roles(source: Input, spec: MatchSpec, notes: Notes) -> Roles:
+    find = ColumnFinder(source.columns)
+    treatment, outcome = find.one(spec.treatment, "treatment"), find.one(spec.outcome, "outcome")
+    if treatment == outcome:
+        raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
+    ids = find.several(spec.id, "id") or source.primary_key
+    cluster = None if spec.cluster is None else find.one(spec.cluster, "cluster")
+    sample_weight = None if spec.sample_weight is None else find.one(spec.sample_weight, "sample_weight")
+    weights = None if spec.covariate_weights is None else find.keyed(spec.covariate_weights, "covariate_weights")
+    exact, excluded = find.several(spec.exact, "exact"), find.several(spec.exclude, "exclude")
+    named = find.several(spec.covariates, "covariates") or tuple(weights or ())
+    if clash := set(excluded) & {*named, *exact}:
+        raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
+    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded}
+    covariates = (*(named or _other_columns(source, taken, notes)), *exact)
+    roles = Roles(
+        treatment=treatment,
+        outcome=outcome,
+        ids=ids,
+        covariates=tuple(dict.fromkeys(covariates)),
+        exact=frozenset(exact),
+        categorical=frozenset(find.several(spec.categorical, "categorical")),
+        bins=find.keyed(spec.bins, "bins"),
+        weights=weights,
+        by=find.several(spec.by, "by"),
+        cluster=cluster,
+        sample_weight=sample_weight,
+    )
+    _check_covariates(roles)
+    _check_types(roles, find.columns)
+    return roles
+
+
+def _other_columns(source: Input, taken: set[str | None], notes: Notes) -> list[str]:
+    others = []
+    for column in source.columns:
+        if column.name in taken:
+            continue
+        if reason := why_unusable(column):
+            notes.notice(f"Left out the column {column.name!r}: {reason}.")
+        else:
+            others.append(column.name)
+    return others
+
+
+def why_unusable(column: Column) -> str | None:
+    if column.kind == "unsupported":
+        return f"its type, {column.type_name}, cannot be matched on"
+    if column.name.lower().startswith(RESERVED_PREFIX):
+        return f"names that start with {RESERVED_PREFIX} are kept for results"
+    return None
+
+
+def _check_covariates(roles: Roles) -> None:
+    if not roles.covariates:
+        raise InputError("There is no covariate to match on. Name some with --covariates.")
+    if len(roles.covariates) > MAX_COVARIATES:
+        raise InputError(
+            f"There are {len(roles.covariates):,} covariates and the limit is {MAX_COVARIATES:,}. "
+            "Choose some with --covariates or --exclude."
+        )
+    for role, name in (("treatment", roles.treatment), ("outcome", roles.outcome)):
+        if name in (*roles.covariates, *roles.by):
+            raise InputError(f"{name!r} is the {role}, so it cannot be a covariate or in --by. Remove it there.")
+    for option, names in (("bins", roles.bins), ("categorical", roles.categorical)):
+        if idle := sorted(set(names) - {*roles.covariates, *roles.by}):
+            raise InputError(f"{flag(option)} names {listing(idle)}, which is not a covariate. Remove or add it.")
+    if both := sorted(roles.categorical & set(roles.bins)):
+        raise InputError(f"{listing(both)} is in both --bins and --categorical. Choose one.")
+    if roles.weights is not None:
+        if unweighted := sorted(set(roles.covariates) - roles.exact - set(roles.weights)):
+            raise InputError(f"--covariate-weights has no weight for {listing(unweighted)}. Give each one.")
+        if idle := sorted(set(roles.weights) - set(roles.covariates)):
+            raise InputError(f"--covariate-weights names {listing(idle)}, which is not in --covariates. Add it.")
+
+
+def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
+    for name in roles.columns:
+        if reason := why_unusable(columns[name]):
+            raise InputError(f"Cannot use the column {name!r}: {reason}. Convert or rename it with --query.")
+    for name in roles.bins:
+        if columns[name].kind not in ORDERED_KINDS:
+            raise InputError(f"--bins needs numbers or dates, but {name!r} is {columns[name].type_name}.")
+    if roles.sample_weight and columns[roles.sample_weight].kind not in NUMERIC_KINDS:
+        raise InputError(f"--sample-weight needs numbers, but {roles.sample_weight!r} is not numeric.")

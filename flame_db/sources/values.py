@@ -1,0 +1,61 @@
+"""A copied column, and the SQL that reads it the same way on every engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from flame_db.engines.base import Engine, Kind
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A source column in the run's own tables, where it goes by a plain name such as c3."""
+
+    name: str
+    sql: str
+    kind: Kind
+
+    def value(self, engine: Engine) -> str:
+        """Text or a number, and NULL where missing. Dates and times are seconds since 1970."""
+        match self.kind:
+            case "boolean":
+                return f"CAST({self.sql} AS INTEGER)"
+            case "float":
+                return f"NULLIF(CAST({self.sql} AS {engine.double}), {engine.literal(float('nan'))})"
+            case "decimal":
+                return engine.decimal_value(self.sql)
+            case "date" | "timestamp":
+                return engine.epoch(self.sql)
+            case "text":
+                return f"CAST({self.sql} AS {engine.text})"
+        return self.sql
+
+    def number(self, engine: Engine) -> str:
+        return f"CAST({self.value(engine)} AS {engine.double})"
+
+    def as_text(self, engine: Engine) -> str:
+        """Spelled alike on every engine, so that an id draws the same holdout everywhere."""
+        if self.kind in ("float", "decimal", "timestamp"):
+            return engine.sql("sources/number_as_text", value=self.value(engine)).text
+        return f"CAST({self.sql} AS {engine.text})"
+
+
+def indicator(engine: Engine, slot: Slot, ones: Sequence[Any], zeros: Sequence[Any]) -> str:
+    """1 or 0 for the listed values, and NULL for any other."""
+    cases = [f"WHEN {engine.literal(value)} THEN {int(value in ones)}" for value in (*ones, *zeros)]
+    return f"CASE {slot.value(engine)} {' '.join(cases)} END" if cases else "CAST(NULL AS INTEGER)"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    slot: Slot
+    # For a text outcome, the values that mean 1 and 0.
+    yes: tuple[str, ...] = ()
+    no: tuple[str, ...] = ()
+
+    def number(self, engine: Engine) -> str:
+        if self.slot.kind != "text":
+            return self.slot.number(engine)
+        return f"CAST({indicator(engine, self.slot, self.yes, self.no)} AS {engine.double})"

@@ -1,0 +1,1 @@
+SELECT * FROM read_csv({{ d.literal(path) }}, header = true, sample_size = -1)

@@ -1,0 +1,1 @@
+SELECT * FROM read_parquet({{ d.literal(path) }})
