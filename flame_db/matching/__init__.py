@@ -1,0 +1,1 @@
+"""The SQL side of matching: keys, cells, rounds and groups."""

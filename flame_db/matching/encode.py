@@ -1,0 +1,76 @@
+"""Turns the copied rows into units: an arm, a random draw and a packed key for each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+import pyarrow as pa
+
+from flame_db.engines.base import Engine, Table
+from flame_db.matching.keys import Field, word_names
+from flame_db.matching.layout import Layout
+from flame_db.sources.coding import Coding
+from flame_db.sources.screening import Screened
+from flame_db.sources.study import Study
+from flame_db.sources.values import Slot
+
+# More levels than this are coded by a join, not by a CASE.
+_MOST_CASES = 40
+
+
+def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
+    """The source's units, and those of any separate training rows. The copies are dropped."""
+    dictionaries: list[tuple[Table, str]] = []
+    fields = (*layout.covariates, *layout.extras)
+    codes = {field.name: _code(engine, study.codings[field.name], dictionaries) for field in fields}
+
+    def units_of(rows: Screened, fields: Sequence[Field], slots: Sequence[Slot], ids: Sequence[Slot]) -> Table:
+        # Without an id, a row's place in this order stands in for one, so that the order of the
+        # source's rows, the outcome's scale and the treatment's spelling cannot change the holdout.
+        binned = [field.slot for field in layout.binned]
+        others = [slot for slot in (layout.weight, layout.cluster) if slot in slots and slot]
+        order = [layout.outcome.number(engine), "arm", *layout.words]
+        order += [slot.value(engine) for slot in (*binned, *others)]
+        used = {field.slot.value(engine) for field in fields}
+        query = engine.sql(
+            "matching/units",
+            rows=rows,
+            words={word: [f for f in fields if f"k{f.word}" == word] for word in word_names(fields)},
+            codes=codes,
+            dictionaries=[entry for entry in dictionaries if entry[1] in used],
+            slots=slots,
+            ids=ids,
+            order=[*order, *word_names(fields)[len(layout.words) :]],
+            seed=seed,
+        )
+        units = engine.materialise(query)
+        engine.drop(rows.table)
+        return units
+
+    units = units_of(study.source, fields, list(study.slots.values()), layout.ids)
+    shared = [layout.outcome.slot, *(field.slot for field in layout.covariates)]
+    training = units_of(study.training, layout.covariates, shared, ()) if study.training else None
+    engine.drop(*(table for table, _ in dictionaries))
+    return units, training
+
+
+def _code(engine: Engine, coding: Coding, dictionaries: list[tuple[Table, str]]) -> str:
+    """SQL for the level's code, NULL where the value is missing."""
+    value, levels = coding.slot.value(engine), coding.values
+    if not levels:
+        return "CAST(NULL AS INTEGER)"
+    if coding.binned:
+        cases = " ".join(f"WHEN {value} < {engine.literal(cut)} THEN {code}" for code, cut in enumerate(levels))
+        return f"CASE {cases} WHEN {value} IS NOT NULL THEN {len(levels)} END"
+    # Short runs only: a long one could overflow a narrow column when its lowest value is subtracted.
+    if isinstance(levels[0], int) and levels[-1] - levels[0] == len(levels) - 1 < 100:
+        return f"{value} - {engine.literal(levels[0])}" if levels[0] else value
+    if len(levels) <= _MOST_CASES:
+        cases = " ".join(f"WHEN {engine.literal(level)} THEN {code}" for code, level in enumerate(levels))
+        return f"CASE {value} {cases} END"
+    if isinstance(levels[0], int) and max(-levels[0], levels[-1]) >= 2**63:
+        levels = tuple(map(Decimal, levels))
+    table = pa.table({"level": levels, "code": range(len(levels))})
+    dictionaries.append((engine.upload_table("matching/dictionary", table), value))
+    return f"{dictionaries[-1][0]}.code"

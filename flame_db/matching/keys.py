@@ -1,0 +1,134 @@
+"""Packs level codes into 63-bit words, so that dropping a covariate is `key & mask`. Keys are exact."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flame_db.planner.features import Ints
+from flame_db.sources.coding import Coding
+from flame_db.sources.values import Slot
+
+WORD_BITS = 63
+MISSING_LABEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column's place in the key. Codes count its labels from 0, and the next code means missing."""
+
+    slot: Slot
+    labels: tuple[str, ...]
+    binned: bool
+    has_missing: bool
+    word: int
+    shift: int
+    bits: int
+    # One more bit, set when the value is missing, keeps the unit out of rounds that match on it.
+    flagged: bool
+
+    @property
+    def name(self) -> str:
+        return self.slot.name
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) + self.has_missing
+
+    @property
+    def all_labels(self) -> tuple[str, ...]:
+        return (*self.labels, MISSING_LABEL) if self.has_missing else self.labels
+
+    @property
+    def mask(self) -> int:
+        return ((1 << self.bits + self.flagged) - 1) << self.shift
+
+    @property
+    def missing_flag(self) -> int:
+        return self.flagged << self.bits + self.shift
+
+    @property
+    def stored_missing(self) -> int:
+        return len(self.labels) | self.flagged << self.bits
+
+    @property
+    def code_sql(self) -> str:
+        return f"((k{self.word} >> {self.shift}) & {(1 << self.bits) - 1})"
+
+    def code_of(self, word: Ints, shifted_by: int = 0) -> Ints:
+        codes = (word >> self.shift - shifted_by) & (1 << self.bits) - 1
+        return codes.astype(np.int16 if self.bits < 16 else np.int32)
+
+
+def pack(codings: Iterable[Coding], skip_missing: bool, first_word: int = 0) -> tuple[Field, ...]:
+    """Give each column the first word that has room for it."""
+    used: list[int] = []
+    fields = []
+    for coding in codings:
+        labels = tuple(coding.labels)
+        bits = max(1, (len(labels) + coding.has_missing - 1).bit_length())
+        flagged = skip_missing and coding.has_missing
+        word = next((word for word, taken in enumerate(used) if taken + bits + flagged <= WORD_BITS), len(used))
+        if word == len(used):
+            used.append(0)
+        fields.append(
+            Field(coding.slot, labels, coding.binned, coding.has_missing, first_word + word, used[word], bits, flagged)
+        )
+        used[word] += bits + flagged
+    return tuple(fields)
+
+
+def word_names(fields: Iterable[Field]) -> list[str]:
+    return [f"k{word}" for word in sorted({field.word for field in fields})]
+
+
+@dataclass(frozen=True)
+class Mask:
+    """The bits that a round matches on, and its missing flags, for each word that has any."""
+
+    kept: dict[str, int]
+    flags: dict[str, int]
+
+    @classmethod
+    def of(cls, fields: Sequence[Field], dropped: Collection[str]) -> Mask:
+        kept: dict[str, int] = {}
+        flags: dict[str, int] = {}
+        for field in sorted(fields, key=lambda field: field.word):
+            if field.name not in dropped:
+                word = f"k{field.word}"
+                kept[word] = kept.get(word, 0) | field.mask
+                if field.flagged:
+                    flags[word] = flags.get(word, 0) | field.missing_flag
+        return cls(kept, flags)
+
+
+@dataclass(frozen=True)
+class Span:
+    """Neighbouring fields, read together as one small number: a few spans cover many covariates."""
+
+    fields: tuple[Field, ...]
+
+    @property
+    def shift(self) -> int:
+        return self.fields[0].shift
+
+    @property
+    def bits(self) -> int:
+        return self.fields[-1].shift + self.fields[-1].bits - self.shift
+
+    @property
+    def sql(self) -> str:
+        return f"((k{self.fields[0].word} >> {self.shift}) & {(1 << self.bits) - 1})"
+
+
+def spans(fields: Iterable[Field], most_bits: int) -> list[Span]:
+    runs: list[list[Field]] = []
+    for field in sorted(fields, key=lambda field: (field.word, field.shift)):
+        first = runs[-1][0] if runs else None
+        if first and first.word == field.word and field.shift + field.bits - first.shift <= most_bits:
+            runs[-1].append(field)
+        else:
+            runs.append([field])
+    return [Span(tuple(run)) for run in runs]

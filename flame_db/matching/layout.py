@@ -1,0 +1,67 @@
+"""The columns of a run's unit table. It is stored with the run, so its fields are part of the format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from flame_db.engines.base import Engine
+from flame_db.matching.keys import Field, pack, word_names
+from flame_db.sources.roles import name_order
+from flame_db.sources.study import Study
+from flame_db.sources.values import Outcome, Slot
+
+
+@dataclass(frozen=True)
+class Layout:
+    # Every source column, in the order that users see.
+    slots: tuple[Slot, ...]
+    ids: tuple[Slot, ...]
+    outcome: Outcome
+    centre: float
+    binary_outcome: bool
+    # In name order.
+    covariates: tuple[Field, ...]
+    # The --by columns that are not covariates. They have key words of their own, which no round reads.
+    extras: tuple[Field, ...]
+    weight: Slot | None
+    cluster: Slot | None
+
+    @classmethod
+    def of(cls, study: Study, skip_missing: bool) -> Layout:
+        roles, slots = study.roles, study.slots
+        covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), skip_missing)
+        extras = sorted(set(roles.by) - set(roles.covariates), key=name_order)
+        return cls(
+            slots=tuple(slots[name] for name in roles.columns),
+            ids=tuple(slots[name] for name in roles.ids),
+            outcome=study.outcome,
+            centre=study.source.centre,
+            binary_outcome=study.source.binary_outcome,
+            covariates=covariates,
+            extras=pack((study.codings[name] for name in extras), False, len(word_names(covariates))),
+            weight=slots[roles.sample_weight] if roles.sample_weight else None,
+            cluster=slots[roles.cluster] if roles.cluster else None,
+        )
+
+    @property
+    def words(self) -> list[str]:
+        return word_names(self.covariates)
+
+    @property
+    def all_words(self) -> list[str]:
+        return word_names((*self.covariates, *self.extras))
+
+    @property
+    def binned(self) -> list[Field]:
+        return [field for field in self.covariates if field.binned]
+
+    def field(self, name: str) -> Field:
+        return next(field for field in (*self.covariates, *self.extras) if field.name == name)
+
+    def y(self, engine: Engine) -> str:
+        """The centred outcome."""
+        return f"({self.outcome.number(engine)} - {engine.literal(self.centre)})"
+
+    def s(self, engine: Engine) -> str:
+        """The sampling weight."""
+        return self.weight.number(engine) if self.weight else engine.literal(1.0)

@@ -1,0 +1,89 @@
+"""The bounded random samples that models are fitted on. The holdout is the start of one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flame_db.engines.base import Engine
+from flame_db.matching.keys import Field
+from flame_db.matching.layout import Layout
+from flame_db.planner.features import Arm, Floats, Ints
+
+DRAWS = 2**52
+DEFAULT_HOLDOUT = 0.2
+MOST_DEFAULT_HOLDOUT = 25_000
+MODEL_ROWS = 50_000
+MOST_TRAINING_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of one arm with the least draws, in the order of their draws."""
+
+    unit: Ints
+    draw: Ints
+    y: Floats
+    weight: Floats
+    words: dict[int, Ints]
+    # The binned covariates' own values; NaN where missing.
+    numbers: dict[str, Floats]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def codes(self, field: Field) -> Ints:
+        return field.code_of(self.words[field.word])
+
+    def first(self, rows: int) -> Sample:
+        words = {word: values[:rows] for word, values in self.words.items()}
+        numbers = {name: values[:rows] for name, values in self.numbers.items()}
+        return Sample(self.unit[:rows], self.draw[:rows], self.y[:rows], self.weight[:rows], words, numbers)
+
+    def arm(self, fields: Sequence[Field]) -> Arm:
+        return Arm(self.y, {field.name: self.codes(field) for field in fields})
+
+
+def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice) -> Sample:
+    def take(name: str) -> Floats:
+        return columns[name][order]
+
+    return Sample(
+        unit=take("unit").astype(np.int64),
+        draw=take("draw").astype(np.int64),
+        y=take("y"),
+        weight=take("s"),
+        words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
+        numbers={field.name: take(field.slot.sql) for field in layout.binned},
+    )
+
+
+def read_samples(
+    engine: Engine, units: object, layout: Layout, arm_sizes: Sequence[int], wanted: Sequence[int]
+) -> list[Sample]:
+    """Up to `wanted` rows of the controls, and of the treated."""
+    # Six standard deviations over, so that the database need not sort.
+    bounds = [
+        min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / size))
+        for rows, size in zip(wanted, arm_sizes, strict=True)
+    ]
+    table = engine.arrow(engine.sql("matching/sample", units=units, layout=layout, bounds=bounds))
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    order = np.lexsort((columns["unit"], columns["draw"]))
+    return [sample_from(columns, layout, order[columns["arm"][order] == arm][: wanted[arm]]) for arm in (0, 1)]
+
+
+def holdout_sizes(arm_sizes: Sequence[int], share: float | None) -> list[int]:
+    if share is None:
+        return [min(round(DEFAULT_HOLDOUT * size), MOST_DEFAULT_HOLDOUT) for size in arm_sizes]
+    return [min(round(share * size), size - 1) for size in arm_sizes]
+
+
+def holdout_bound(sample: Sample, rows: int, arm_size: int) -> int:
+    """Units whose draw is below this are held out."""
+    if rows > len(sample):
+        return DRAWS * rows // arm_size
+    return int(sample.draw[rows - 1]) + 1 if rows else 0

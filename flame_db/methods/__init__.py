@@ -1,0 +1,1 @@
+"""Each matching method, as a function from units to matches."""

@@ -1,0 +1,58 @@
+"""Sets aside the rows that train a method's models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from flame_db.engines.base import Engine, Table
+from flame_db.errors import InputError
+from flame_db.matching import sample
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
+from flame_db.notes import Notes
+from flame_db.sources.study import Study
+from flame_db.spec import MatchSpec
+
+_LEAST_ROWS = 2
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Pairs are (control, treated)."""
+
+    # For the outcome model: drawn from the whole source.
+    model: Sequence[Sample]
+    # For the method's own models; empty if it needs none or there are too few rows.
+    training: Sequence[Sample]
+    # Units with a draw below their arm's bound are held out.
+    holdout: Sequence[int]
+
+
+def draw_samples(
+    engine: Engine,
+    study: Study,
+    layout: Layout,
+    units: Table,
+    training_units: Table | None,
+    spec: MatchSpec,
+    notes: Notes,
+) -> Samples:
+    sizes = study.source.arm_sizes
+    held = sample.holdout_sizes(sizes, spec.holdout) if spec.needs_holdout and not study.training else [0, 0]
+    if min(held) < _LEAST_ROWS:
+        held = [0, 0]
+    wanted = [max(sample.MODEL_ROWS, min(rows, sample.MOST_TRAINING_ROWS)) for rows in held]
+    drawn = sample.read_samples(engine, units, layout, sizes, wanted)
+    training = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
+    available: Sequence[int] = held
+    if study.training:
+        available = study.training.arm_sizes
+        if min(available) < _LEAST_ROWS:
+            raise InputError(f"--holdout-from needs at least {_LEAST_ROWS} rows in each arm. Give it more rows.")
+        bare = replace(layout, extras=(), weight=None)
+        training = sample.read_samples(engine, training_units, bare, available, [sample.MOST_TRAINING_ROWS] * 2)
+    if max(available) > sample.MOST_TRAINING_ROWS:
+        notes.notice(f"Training uses a random {sample.MOST_TRAINING_ROWS:,} rows at most of each arm of the holdout.")
+    bounds = [sample.holdout_bound(*arm) for arm in zip(drawn, held, sizes, strict=True)]
+    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds)

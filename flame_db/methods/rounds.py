@@ -1,0 +1,126 @@
+"""FLAME, DAME and the hybrid: joins the planner to the database."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from flame_db.engines.base import Engine, Table
+from flame_db.errors import listing
+from flame_db.estimation.tables import Matched
+from flame_db.matching.layout import Layout
+from flame_db.matching.pool import Pool
+from flame_db.matching.sample import Sample
+from flame_db.methods.holdout import Samples
+from flame_db.notes import Notes, progress
+from flame_db.planner.features import designs
+from flame_db.planner.interface import Counts, Dropped, Plan, PredictiveError, Round
+from flame_db.planner.quality import FixedWeights, LearnedError, Quality
+from flame_db.planner.ridge import RidgeError
+from flame_db.planner.rounds import Planner, Settings
+from flame_db.sources.roles import Roles
+from flame_db.spec import MatchSpec
+from flame_db.store.checkpoint import Checkpoint
+
+PAPER_TRADEOFF = 0.1
+DEFAULT_TRADEOFF = 0.1
+DEFAULT_PE_INCREASE = 0.05
+DEFAULT_EXPLAINED_LOSS = 0.1
+_PE_MODELS = ("ridge-cv", "ridge", "boosting")
+_LEAST_SOUND_HOLDOUT = 50
+_TOO_FEW_ROWS = "There are too few rows for a holdout, so only exact matching was done."
+
+
+def match_rounds(
+    engine: Engine,
+    units: Table,
+    layout: Layout,
+    roles: Roles,
+    samples: Samples,
+    spec: MatchSpec,
+    notes: Notes,
+    checkpoint: Checkpoint | None = None,
+    earlier: Checkpoint | None = None,
+) -> tuple[Matched, Plan, Counts]:
+    """Also returns how many treated and controls took part."""
+    settings = _settings(layout, roles, spec)
+    untrained = spec.needs_holdout and not samples.training
+    if untrained:
+        notes.warn(f"{_TOO_FEW_ROWS} Give a larger --holdout, --holdout-from or --covariate-weights.")
+        settings = replace(settings, max_rounds=0)
+    quality: Quality = FixedWeights(roles.weights or {}, spec.min_weight_retained)
+    if samples.training:
+        progress("Scoring the covariates on the holdout")
+        quality = _learned(samples.training, layout, spec, notes)
+
+    progress("Matching")
+    pool = Pool(engine, units, layout, samples.holdout, spec.reuses_units, checkpoint.groups if checkpoint else None)
+    finished: Sequence[tuple[Dropped, Counts]] = earlier.read() if earlier else ()
+    if earlier:
+        notes.notice(f"Resuming run {earlier.run} after round {len(finished) - 1}.")
+        pool.restore(earlier.groups, finished)
+    if checkpoint:
+        checkpoint.start(finished)
+
+    def on_round(done: Round) -> None:
+        if checkpoint:
+            checkpoint.save(done.number, [(done.dropped, done.matched)])
+        share = 1 - sum(pool.unmatched) / sum(pool.total)
+        progress(f"Round {done.number}: {len(done.dropped)} covariates dropped, {share:.1%} matched", share)
+
+    plan = Planner(pool, quality, settings, on_round, finished).run()
+    if untrained and any(pool.unmatched):
+        plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
+    if plan.met_default_cap:
+        notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
+    dropped = {done.number: done.dropped for done in plan.rounds if any(done.matched)}
+    return Matched(units, samples.holdout, pool.finish(), dropped), plan, pool.total
+
+
+def _settings(layout: Layout, roles: Roles, spec: MatchSpec) -> Settings:
+    tradeoff = spec.tradeoff
+    if tradeoff is None:
+        tradeoff = 0.0 if roles.weights else PAPER_TRADEOFF if spec.preset else DEFAULT_TRADEOFF
+    return Settings(
+        method=spec.method,
+        droppable=[field.name for field in layout.covariates if field.name not in roles.exact],
+        has_exact=bool(roles.exact),
+        replace=spec.reuses_units,
+        tradeoff=tradeoff,
+        max_rounds=spec.max_rounds,
+        flame_rounds=spec.flame_rounds,
+        stop_unmatched_treated=spec.stop_unmatched_treated,
+        stop_unmatched_control=spec.stop_unmatched_control,
+    )
+
+
+def _learned(training: Sequence[Sample], layout: Layout, spec: MatchSpec, notes: Notes) -> LearnedError:
+    arms, summarised = designs([arm.arm(layout.covariates) for arm in training])
+    if summarised:
+        notes.notice(
+            f"{listing(sorted(summarised))}: too many levels for an indicator each, so PE uses each level's "
+            "mean outcome. Matching is still exact on every level."
+        )
+    for arm, design in zip(("control", "treated"), arms, strict=True):
+        if len(design.y) < max(_LEAST_SOUND_HOLDOUT, design.width):
+            notes.warn(
+                f"The holdout is too small: it has {len(design.y)} {arm} units for {design.width} model terms, "
+                "so the order of dropping is partly chance. Raise --holdout, use fewer covariates, or give "
+                "--holdout-from or --covariate-weights."
+            )
+    model = spec.pe_model if spec.pe_model is not None else "ridge" if spec.preset else "ridge-cv"
+    error: PredictiveError
+    if model in ("ridge", "ridge-cv"):
+        error = RidgeError(arms, cross_validate=model == "ridge-cv")
+    else:
+        from flame_db.planner import regressors
+
+        if model == "boosting":
+            model = regressors.boosted_trees(min(map(len, training)))
+        regressor = regressors.regressor_for(model, "--pe-model", spec.seed, _PE_MODELS)
+        error = regressors.RegressorError(arms, regressor, cross_validate=not spec.preset)
+    max_loss = spec.max_explained_loss
+    if max_loss is None:
+        max_loss = 1.0 if spec.preset or spec.max_pe_increase is not None else DEFAULT_EXPLAINED_LOSS
+    max_increase = DEFAULT_PE_INCREASE if spec.max_pe_increase is None else spec.max_pe_increase
+    return LearnedError(error, relative=not spec.preset, max_increase=max_increase, max_loss=max_loss)

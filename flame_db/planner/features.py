@@ -1,0 +1,92 @@
+"""The holdout as a design matrix. Categories are indicators, never quantities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+
+FOLDS = 5
+# Gram matrices grow with the square of the columns. Past this, the widest covariates get one column each.
+MOST_COLUMNS = 1200
+_CHUNK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One arm's training rows, in random order: the outcome, and each covariate's level codes."""
+
+    y: Floats
+    codes: Mapping[str, Ints]
+
+
+class Design:
+    def __init__(self, arm: Arm, names: Sequence[str], summarised: frozenset[str]) -> None:
+        self.y = arm.y - arm.y[0] - np.mean(arm.y - arm.y[0])
+        self.columns: dict[str, Ints] = {}
+        self._indicators: list[tuple[Ints, Ints]] = []
+        self._numbers: list[tuple[int, Floats]] = []
+        self.width = 0
+        for name in names:
+            codes = arm.codes[name]
+            present = np.flatnonzero(np.bincount(codes))
+            if name in summarised:
+                self._numbers.append((self.width, _level_means(codes, self.y)))
+                count = 1
+            else:
+                own = present[1:] if len(present) <= 2 else present
+                count = len(own)
+                # A level with no column of its own writes to a spare one, which `matrix` cuts off.
+                column_of = np.full(present[-1] + 1, -1)
+                column_of[own] = self.width + np.arange(count)
+                self._indicators.append((codes, column_of))
+            self.columns[name] = self.width + np.arange(count)
+            self.width += count
+
+    def matrix(self, rows: Ints) -> Floats:
+        matrix = np.zeros((len(rows), self.width + 1))
+        at = np.arange(len(rows))
+        for codes, column_of in self._indicators:
+            matrix[at, column_of[codes[rows]]] = 1
+        for column, values in self._numbers:
+            matrix[:, column] = values[rows]
+        return matrix[:, :-1]
+
+    def gram(self, rows: Ints) -> Floats:
+        """The products of the columns, then a constant and the outcome, with each other."""
+        gram = np.zeros((self.width + 2, self.width + 2))
+        for chunk in np.array_split(rows, 1 + len(rows) * self.width // _CHUNK_CELLS):
+            matrix = np.column_stack([self.matrix(chunk), np.ones(len(chunk)), self.y[chunk]])
+            gram += matrix.T @ matrix
+        return gram
+
+    def columns_of(self, names: Sequence[str] | frozenset[str]) -> Ints:
+        return np.concatenate([np.arange(0), *(self.columns[name] for name in sorted(names))])
+
+
+def designs(arms: Sequence[Arm]) -> tuple[list[Design], frozenset[str]]:
+    """A design for each arm, and the covariates that had too many levels for an indicator each."""
+    names = list(arms[0].codes)
+    levels = {name: max(int(np.count_nonzero(np.bincount(arm.codes[name]))) for arm in arms) for name in names}
+    widths = {name: count if count > 2 else 1 for name, count in levels.items()}
+    summarised = set()
+    for name in sorted(names, key=lambda name: -widths[name]):
+        if sum(widths.values()) > MOST_COLUMNS and widths[name] > 1:
+            widths[name] = 1
+            summarised.add(name)
+    return [Design(arm, names, frozenset(summarised)) for arm in arms], frozenset(summarised)
+
+
+def _level_means(codes: Ints, y: Floats) -> Floats:
+    """Each row's level's mean outcome among the other folds, shrunk toward 0 and in standard deviations."""
+    fold = np.arange(len(y)) % FOLDS
+    size = int(codes.max()) + 1
+    sums = np.bincount(codes + fold * size, y, FOLDS * size).reshape(FOLDS, size)
+    counts = np.bincount(codes + fold * size, minlength=FOLDS * size).reshape(FOLDS, size)
+    means = (sums.sum(axis=0) - sums) / (counts.sum(axis=0) - counts + 1)
+    return np.asarray(means[fold, codes] / (y.std() or 1.0))

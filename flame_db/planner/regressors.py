@@ -1,0 +1,72 @@
+"""PE from any scikit-learn regressor, refitted for each set of covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.utils import all_estimators
+
+from flame_db.errors import InputError, nearest_hint
+from flame_db.planner.features import Design, Floats, Ints
+from flame_db.planner.interface import Dropped
+
+_FOLDS = 3
+
+
+def regressor_for(model: Any, option: str, seed: int, own_names: Sequence[str] = ()) -> Any:
+    """A seeded copy of a regressor that is given as an object or by its class's name."""
+    if isinstance(model, str):
+        known = dict(all_estimators(type_filter="regressor"))
+        if model not in known:
+            raise InputError(f"{option}: there is no model {model!r}. {nearest_hint(model, [*own_names, *known])}")
+    try:
+        copy = known[model]() if isinstance(model, str) else clone(model)
+        unseeded = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
+        if not (hasattr(copy, "fit") and hasattr(copy, "predict")):
+            raise TypeError("it has no fit and predict methods")
+    except TypeError as error:
+        raise InputError(f"{option} must be a scikit-learn regressor that is ready to fit: {error}") from None
+    return copy.set_params(**dict.fromkeys(unseeded, seed))
+
+
+def boosted_trees(rows: int) -> Any:
+    """Few, shallow trees: PE needs hundreds of fits."""
+    leaf = min(20, max(2, rows // 20))
+    return HistGradientBoostingRegressor(
+        max_iter=40, learning_rate=0.2, max_depth=4, min_samples_leaf=leaf, early_stopping=False
+    )
+
+
+class RegressorError:
+    def __init__(self, designs: Sequence[Design], regressor: Any, cross_validate: bool) -> None:
+        self._regressor, self._cross_validate = regressor, cross_validate
+        self._arms = [(design, design.matrix(np.arange(len(design.y)))) for design in designs]
+        self.without_covariates = self(frozenset(designs[0].columns))
+
+    def __call__(self, dropped: Dropped) -> float:
+        return sum(
+            self._error(np.delete(matrix, design.columns_of(dropped), axis=1), design.y)
+            for design, matrix in self._arms
+        )
+
+    def _error(self, x: Floats, y: Floats) -> float:
+        rows = np.arange(len(y))
+        splits = [(rows, rows)]
+        if self._cross_validate:
+            splits = [(rows[rows % _FOLDS != fold], rows[fold::_FOLDS]) for fold in range(min(_FOLDS, len(y)))]
+        return sum(float(np.sum((y[test] - self._predict(x, y, train, test)) ** 2)) for train, test in splits) / len(y)
+
+    def _predict(self, x: Floats, y: Floats, train: Ints, test: Ints) -> Any:
+        if x.shape[1] == 0:
+            return y[train].mean()
+        try:
+            return np.ravel(clone(self._regressor).fit(x[train], y[train]).predict(x[test]))
+        except ValueError as error:
+            raise InputError(f"--pe-model failed on the holdout: {error} Choose another model.") from None
+
+    def settle(self, dropped: Dropped) -> None:
+        """Nothing carries over between fits."""

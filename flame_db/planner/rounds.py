@@ -1,0 +1,138 @@
+"""FLAME, DAME and the hybrid: which covariates each round drops, and when to stop."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from flame_db.errors import FlameError
+from flame_db.planner.interface import Counts, Dropped, Matcher, Plan, Round, balancing_factor
+from flame_db.planner.lattice import new_active_sets
+from flame_db.planner.quality import Quality
+from flame_db.planner.search import best_drop
+
+# Enough to try every subset of ten covariates.
+DAME_ROUNDS = 1024
+_LEFT_FOR_DAME = 10
+_NOTHING_LEFT = "No covariate is left to drop."
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    # The covariates that may be dropped, in the order that breaks ties.
+    droppable: Sequence[str]
+    has_exact: bool = False
+    replace: bool = False
+    tradeoff: float = 0.0
+    max_rounds: int | None = None
+    flame_rounds: int | None = None
+    stop_unmatched_treated: float | None = None
+    stop_unmatched_control: float | None = None
+
+
+class Planner:
+    def __init__(
+        self,
+        matcher: Matcher,
+        quality: Quality,
+        settings: Settings,
+        on_round: Callable[[Round], None] = lambda _: None,
+        finished: Sequence[tuple[Dropped, Counts]] = (),
+    ) -> None:
+        """`finished` holds an earlier attempt's rounds, which the matcher already reflects."""
+        self._matcher, self._quality, self._settings = matcher, quality, settings
+        self._on_round, self._finished = on_round, finished
+        self._unmatched = matcher.total
+        self._rounds: list[Round] = []
+        self._dropped: Dropped = frozenset()
+        # No round matches on an empty set.
+        self._most_dropped = len(settings.droppable) - (0 if settings.has_exact else 1)
+
+    def run(self) -> Plan:
+        settings = self._settings
+        self._commit(frozenset(), for_good=True)
+        if settings.method == "flame":
+            return Plan(self._rounds, self._flame(math.inf))
+        if settings.method == "hybrid":
+            left = min(_LEFT_FOR_DAME, math.ceil(len(settings.droppable) / 2))
+            self._flame(len(settings.droppable) - left if settings.flame_rounds is None else settings.flame_rounds)
+        if reason := self._dame(DAME_ROUNDS if settings.max_rounds is None else math.inf):
+            return Plan(self._rounds, reason)
+        reason = f"DAME met its default cap of {DAME_ROUNDS} rounds; --max-rounds raises it."
+        return Plan(self._rounds, reason, met_default_cap=True)
+
+    def _commit(self, dropped: Dropped, for_good: bool) -> None:
+        number, before = len(self._rounds), self._unmatched
+        is_new = number >= len(self._finished)
+        if not is_new and dropped != self._finished[number][0]:
+            raise FlameError("The stopped run's rounds cannot be reproduced. Run again without --resume.")
+        matched = self._matcher.commit(number, dropped, for_good) if is_new else self._finished[number][1]
+        self._unmatched = before.less(matched)
+        self._rounds.append(
+            Round(number, dropped, self._quality.pe(dropped), balancing_factor(matched, before), matched)
+        )
+        self._quality.accept(dropped, for_good)
+        if for_good:
+            self._dropped = dropped
+        if is_new:
+            self._on_round(self._rounds[-1])
+
+    def _reason_to_stop(self) -> str | None:
+        settings, left, total = self._settings, self._unmatched, self._matcher.total
+        if not any(left):
+            return "Every unit is matched."
+        if not all(left) and not settings.replace:
+            return f"Every {'control' if left.treated else 'treated'} unit is matched, so no more groups can form."
+        shares = (settings.stop_unmatched_treated, settings.stop_unmatched_control)
+        for arm, share, unmatched, size in zip(("treated", "control"), shares, left, total, strict=True):
+            if share is not None and unmatched / size <= share:
+                return f"At most {share * 100:g}% of the {arm} units are unmatched (--stop-unmatched-{arm})."
+        if settings.max_rounds == 0:
+            return "Only exact matching was asked for (--max-rounds 0)."
+        if settings.max_rounds is not None and len(self._rounds) > settings.max_rounds:
+            return f"Round {settings.max_rounds} was the last one allowed (--max-rounds)."
+        return None
+
+    def _flame(self, most_rounds: float) -> str:
+        quality = self._quality
+        while not (reason := self._reason_to_stop()):
+            dropped, number = self._dropped, len(self._rounds)
+            if len(dropped) >= min(self._most_dropped, most_rounds):
+                return _NOTHING_LEFT
+            options = {name: dropped | {name} for name in self._settings.droppable if name not in dropped}
+            allowed = [name for name, option in options.items() if not quality.refusal(option)]
+            if not allowed:
+                return f"The next drop would {quality.refusal(min(options.values(), key=quality.cost))}."
+            if number < len(self._finished):
+                chosen = self._finished[number][0]
+            else:
+                chosen = options[best_drop(self._matcher, quality, dropped, allowed, self._settings.tradeoff)]
+            self._commit(chosen, for_good=True)
+        return reason
+
+    def _dame(self, most_rounds: float) -> str | None:
+        """None if it stops only because of `most_rounds`."""
+        names = [name for name in self._settings.droppable if name not in self._dropped]
+        base, last = self._dropped, len(self._rounds) - 1 + most_rounds
+        processed: set[frozenset[int]] = set()
+        active: list[tuple[int, list[int]]] = []
+        latest: frozenset[int] = frozenset()
+        while not (reason := self._reason_to_stop()):
+            processed.add(latest)
+            if len(base) + len(latest) < self._most_dropped:
+                for grown in new_active_sets(latest, processed, range(len(names))):
+                    cost = self._quality.cost(base.union(names[place] for place in grown))
+                    heapq.heappush(active, (self._quality.rank(cost), sorted(grown)))
+            if not active:
+                return "Every set of covariates has been tried."
+            latest = frozenset(heapq.heappop(active)[1])
+            dropped = base.union(names[place] for place in latest)
+            if refusal := self._quality.refusal(dropped):
+                return f"The next drop would {refusal}."
+            if len(self._rounds) > last:
+                return None
+            self._commit(dropped, for_good=False)
+        return reason

@@ -1,0 +1,2 @@
+-- The cells that have a group.
+SELECT {{ all_words | join(', ') }} FROM {{ members }} WHERE is_main

@@ -1,0 +1,8 @@
+{% from 'matching/_keys.sql' import same_key %}
+-- The cells that match when a whole block of covariates is dropped. No other cell can match
+-- when only some of the block is.
+SELECT cells.*
+FROM {{ cells }} AS cells
+JOIN (
+{% include 'matching/valid_groups.sql' %}
+ ) AS found ON {{ same_key('cells', 'found', mask) }}
