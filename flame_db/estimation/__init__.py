@@ -1,0 +1,1 @@
+"""Weights, effects, intervals and balance, the same for every method."""

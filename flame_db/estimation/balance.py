@@ -1,0 +1,114 @@
+"""Balance before and after matching, as MatchIt defines it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flame_db.estimation.outcome_model import Features
+from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
+from flame_db.matching.keys import Field
+from flame_db.planner.features import Floats
+from flame_db.sources.roles import NUMERIC_KINDS
+
+FIGURES = (
+    *(f"{name}_before" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
+    *(f"{name}_after" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
+)
+
+
+def balance_table(totals: Totals, features: Features, estimands: Sequence[str]) -> pa.Table:
+    """A row for each estimand, covariate and level. A number's own mean is the row with no level."""
+    names: list[str] = []
+    labels: list[str | None] = []
+    means, variances = [], []
+    with np.errstate(divide="ignore", invalid="ignore"):
+        numbers = {field.name: moments for field, *moments in _number_moments(totals, features)}
+        for field in totals.layout.covariates:
+            weight = totals.levels[field.name][0]
+            seen = np.flatnonzero(weight[:, 0].any(axis=0))
+            share = weight[..., seen] / totals.weight[0][..., None]
+            rows: list[str | None] = [field.all_labels[code] for code in seen]
+            if field.name in numbers:
+                means.append(numbers[field.name][0][..., None])
+                variances.append(numbers[field.name][1][..., None])
+                rows.insert(0, None)
+            means.append(share)
+            variances.append(share * (1 - share))
+            names += [field.name] * len(rows)
+            labels += rows
+        mean, variance = np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
+        is_number = np.array([label is None for label in labels])
+        figures = [_figures(mean, variance, is_number, estimand, estimand in estimands) for estimand in ESTIMANDS]
+    columns = {
+        "estimand": pa.array(np.repeat(ESTIMANDS, len(names))),
+        "covariate": pa.array(names * len(ESTIMANDS), pa.string()),
+        "level": pa.array(labels * len(ESTIMANDS), pa.string()),
+    }
+    for name, values in zip(FIGURES, np.concatenate(figures, axis=1), strict=True):
+        columns[name] = pa.array(values, mask=~np.isfinite(values))
+    return pa.table(columns)
+
+
+def _figures(mean: Floats, variance: Floats, is_number: Any, estimand: str, estimable: bool) -> Floats:
+    pooled = variance[:, 0].mean(axis=0)
+    spread = {"att": variance[1, 0], "atc": variance[0, 0], "ate": pooled}[estimand]
+    # A covariate that is constant in the arm takes the pooled deviation; constant in both, the overall one.
+    spread = np.where(spread > 1e-12 * pooled, spread, pooled)
+    spread = np.where(spread > 0, spread, (mean[1, 0] - mean[0, 0]) ** 2 / 4)
+    figures = []
+    for weight in (0, WEIGHTS.index(estimand)):
+        control, treated = mean[:, weight] if estimable or weight == 0 else np.full_like(mean[:, 0], np.nan)
+        smd = np.where(treated == control, 0.0, (treated - control) / np.sqrt(spread))
+        ratio = np.where(is_number & np.isfinite(treated), variance[1, weight] / variance[0, weight], np.nan)
+        figures += [treated, control, smd, ratio]
+    return np.array(figures)
+
+
+def _number_moments(totals: Totals, features: Features) -> Iterator[tuple[Field, Floats, Floats]]:
+    """The mean and variance, where known, of each numeric covariate with more than two values."""
+    engine, centres = totals.engine, {slope.field.name: slope.centre for slope in features.slopes}
+    fields = [
+        field
+        for field in totals.layout.covariates
+        if field.binned or (field.slot.kind in NUMERIC_KINDS and len(field.labels) > 2)
+    ]
+    # Other covariates' moments follow from their levels.
+    queried = [field for field in fields if field.binned or field.has_missing]
+    centres |= {field.name: _middle(field) for field in fields if not field.binned}
+    values = [f"({field.slot.number(engine)} - {engine.literal(centres[field.name])})" for field in queried]
+    known = [f"CASE WHEN {value} IS NOT NULL THEN 1 END" for value in values]
+    sums = totals.sums([*known, *values, *(f"{value} * {value}" for value in values)])[0]
+    squared_weights = totals.sums(known, squared_weights=True)[0]
+    for field in fields:
+        if field in queried:
+            at = queried.index(field)
+            weight, first, second = np.moveaxis(sums[..., at :: len(queried)], -1, 0)
+            squares = squared_weights[..., at]
+        else:
+            numbers = np.array(field.labels, float) - centres[field.name]
+            weight, first, second = (totals.levels[field.name][0] @ numbers**power for power in range(3))
+            squares = totals.weight_squared[0]
+        mean = first / weight
+        variance = np.maximum(second / weight - mean**2, 0) / (1 - squares / weight**2)
+        yield field, mean + centres[field.name], variance
+
+
+def _middle(field: Field) -> float:
+    middle = float(field.labels[len(field.labels) // 2])
+    return middle if np.isfinite(middle) else 0.0
+
+
+def worst_balance(table: pa.Table) -> list[dict[str, Any]]:
+    """For each covariate, its greatest absolute standardised difference for the ATT, before and after."""
+    att = table.filter(pc.equal(table["estimand"], "att"))
+    sizes = pa.table({"covariate": att["covariate"], **{n: pc.abs(att[n]) for n in ("smd_before", "smd_after")}})
+    worst = sizes.group_by("covariate", use_threads=False).aggregate([("smd_before", "max"), ("smd_after", "max")])
+    return [
+        {"covariate": row["covariate"], "smd_before": row["smd_before_max"], "smd_after": row["smd_after_max"]}
+        for row in worst.to_pylist()
+    ]

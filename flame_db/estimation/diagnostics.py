@@ -1,0 +1,111 @@
+"""Warnings about a run's answer, each with its cause and remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from flame_db.errors import listing
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
+from flame_db.notes import Notes
+from flame_db.planner.features import Floats, Ints
+
+MOST_UNMATCHED = 0.2
+MOST_IMBALANCE = 0.1
+_DETERMINES_TREATMENT = 0.9
+_DETERMINES_OUTCOME = 0.95
+_LEAST_ROWS_TO_JUDGE = 30
+_FEW_DEGREES = 10
+_LOOSEN = "match on fewer covariates, use fewer --bins, or let more be dropped (--max-pe-increase)"
+
+
+def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+    arm = np.repeat([0.0, 1.0], [len(sample) for sample in samples])
+    if len(arm) < _LEAST_ROWS_TO_JUDGE:
+        return
+    y = np.concatenate([sample.y for sample in samples])
+    for field in layout.covariates:
+        codes = np.concatenate([sample.codes(field) for sample in samples])
+        values = np.concatenate([sample.numbers[field.name] for sample in samples]) if field.binned else None
+        if max(_explained(arm, codes), _separated(arm, values)) > _DETERMINES_TREATMENT:
+            notes.warn(
+                f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
+                "arms. If it records or follows from the treatment, leave it out with --exclude; if it is a "
+                "true confounder, the arms cannot be compared."
+            )
+        if max(_explained(y, codes), _explained_by_line(y, values)) > _DETERMINES_OUTCOME:
+            notes.warn(
+                f"{field.name!r} all but determines the outcome. If it was measured after the treatment, "
+                "matching on it hides the effect: leave it out with --exclude."
+            )
+
+
+def _explained(target: Floats, codes: Ints) -> float:
+    """The adjusted R² of the levels' means."""
+    counts, centred = np.bincount(codes), target - target.mean()
+    total, spare = float(centred @ centred), len(target) - np.count_nonzero(counts)
+    if not total or spare < _LEAST_ROWS_TO_JUDGE / 2:
+        return 0.0
+    between = float(np.sum(np.bincount(codes, centred) ** 2 / np.maximum(counts, 1)))
+    return float(1 - (1 - between / total) * (len(target) - 1) / spare)
+
+
+def _explained_by_line(target: Floats, values: Floats | None) -> float:
+    if values is None or (known := ~np.isnan(values)).sum() < _LEAST_ROWS_TO_JUDGE:
+        return 0.0
+    if not (values[known].std() and target[known].std()):
+        return 0.0
+    return float(np.corrcoef(target[known], values[known])[0, 1] ** 2)
+
+
+def _separated(arm: Floats, values: Floats | None) -> float:
+    """1 if a threshold all but splits the arms, which bins can hide."""
+    if values is None:
+        return 0.0
+    arms = [values[(arm == which) & ~np.isnan(values)] for which in (0, 1)]
+    if min(map(len, arms)) < _LEAST_ROWS_TO_JUDGE / 2:
+        return 0.0
+    (low0, high0), (low1, high1) = (np.quantile(part, [0.02, 0.98]) for part in arms)
+    return float(high0 < low1 or high1 < low0)
+
+
+def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
+    units, effects = summary["units"], summary["effects"]
+    if not summary["groups"]:
+        notes.warn(f"Nothing matched, so there is no estimate. To get matches, {_LOOSEN}.")
+        return
+    for arm, about in (("treated", "ATT and ATE"), ("control", "ATC and ATE")):
+        left = units[arm] - units[f"matched_{arm}"]
+        if left > MOST_UNMATCHED * units[arm] and effects[about[:3].lower()]["estimate"] is not None:
+            notes.warn(
+                f"{left:,} of {units[arm]:,} {arm} units ({left / units[arm]:.0%}) are unmatched. The {about} "
+                f"describe the matched units only. To match more, reuse units (--replace), {_LOOSEN}."
+            )
+    uneven = [row for row in summary["balance"] if (row["smd_after"] or 0) > MOST_IMBALANCE]
+    if uneven:
+        uneven.sort(key=lambda row: -round(row["smd_after"], 9))
+        notes.warn(
+            f"Imbalance is left on {listing((row['covariate'] for row in uneven), 5)} (standardised difference "
+            f"up to {uneven[0]['smd_after']:.2f}). The estimates correct for it by a model; to rely on the "
+            "model less, name confounders in --exact or use more --bins."
+        )
+    known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
+    if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:
+        notes.warn(
+            f"There is no interval for the {', '.join(lacking)}: an arm has only one matched unit or cluster. "
+            "More data is needed."
+        )
+    elif few := [name for name, effect in known.items() if effect["degrees_of_freedom"] < _FEW_DEGREES]:
+        notes.warn(
+            f"The {', '.join(few)} rest on very few units or clusters, or on a few that are heavily reused, "
+            "so the intervals are rough. Check the weights in the unit table."
+        )
+    ratios = [effect["risk_ratio"]["estimate"] for effect in known.values() if "risk_ratio" in effect]
+    if None in ratios:
+        notes.warn(
+            "A corrected risk is 0 or lies outside 0 to 1, so some ratios are missing and the risk "
+            "difference is rough. The outcome is too rare or too common for this many matched units."
+        )

@@ -1,0 +1,138 @@
+"""ATT, ATE and ATC, overall and for subgroups."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from flame_db.estimation import intervals
+from flame_db.estimation.intervals import Estimate
+from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
+from flame_db.estimation.variance import Means, Spread, influence_spreads, matched_variances
+
+_RATIOS = ("risk_ratio", "odds_ratio")
+_DIFFERENCE = np.array([-1.0, 1.0])
+
+
+@dataclass(frozen=True)
+class Effect:
+    difference: Estimate
+    # By name, on the log scale; only those that are defined.
+    ratios: dict[str, Estimate]
+    # The figures that need no interval.
+    figures: dict[str, float]
+    outcome_sd: float
+
+
+# By subgroup label (None overall), then estimand. An effect that cannot be estimated is absent.
+Effects = dict[str | None, dict[str, Effect]]
+
+
+def estimate_effects(totals: Totals, groups: object, model: OutcomeModel, estimands: Sequence[str]) -> Effects:
+    layout, by = totals.layout, totals.by
+    present = [subgroup for subgroup in range(totals.subgroups) if totals.count[subgroup].any()]
+    means = [m for subgroup in present for name in estimands if (m := Means.of(totals, subgroup, name))]
+    effects: Effects = {by.all_labels[subgroup] if by else None: {} for subgroup in present}
+    if not means:
+        return effects
+    # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
+    cut_across = bool(by or layout.cluster)
+    spreads: Sequence[Spread | None] = [None] * len(means)
+    if cut_across or layout.binary_outcome:
+        spreads = list(influence_spreads(totals, model, means))
+    variances = (
+        [(_along(spread, _DIFFERENCE), spread.freedom) for spread in spreads if spread]
+        if cut_across
+        else list(matched_variances(totals, groups, model, means))
+    )
+    weight, total, squares = (sums[:, :, 0].sum() for sums in (totals.weight, totals.y, totals.y_squared))
+    outcome_sd = math.sqrt(max(squares / weight - (total / weight) ** 2, 0.0))
+    for mean, spread, variance in zip(means, spreads, variances, strict=True):
+        control, treated = (mean.adjusted + layout.centre).tolist()
+        at = (mean.subgroup, slice(None), WEIGHTS.index(mean.estimand))
+        used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
+        effects[by.all_labels[mean.subgroup] if by else None][mean.estimand] = Effect(
+            difference=Estimate(float(mean.adjusted @ _DIFFERENCE), *variance),
+            ratios=_ratios(control, treated, spread) if spread and layout.binary_outcome else {},
+            figures={
+                "unadjusted": mean.unadjusted,
+                "treated_mean": treated,
+                "control_mean": control,
+                "treated": float(used[1]),
+                "control": float(used[0]),
+                "effective_treated": float(effective[1]),
+                "effective_control": float(effective[0]),
+            },
+            outcome_sd=outcome_sd,
+        )
+    return effects
+
+
+def _along(spread: Spread, gradient: Any) -> float | None:
+    return None if spread.covariance is None else float(gradient @ spread.covariance @ gradient)
+
+
+def _ratios(control: float, treated: float, spread: Spread) -> dict[str, Estimate]:
+    """By the delta method. A risk that is 0 or 1 up to rounding has no ratio."""
+    risks, ratios = np.array([control, treated]), {}
+    if risks.min() > 1e-12 and risks.max() < 1 + 1e-12:
+        variance = _along(spread, _DIFFERENCE / risks)
+        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ _DIFFERENCE), variance, spread.freedom)
+        if risks.max() < 1 - 1e-12:
+            variance = _along(spread, _DIFFERENCE / (risks * (1 - risks)))
+            odds = float(np.log(risks / (1 - risks)) @ _DIFFERENCE)
+            ratios["odds_ratio"] = Estimate(odds, variance, spread.freedom)
+    return ratios
+
+
+def pool_effects(imputed: Sequence[Effects]) -> Effects:
+    """An effect is pooled only if every imputation gives it."""
+    pooled: Effects = {}
+    for label in dict.fromkeys(label for effects in imputed for label in effects):
+        pooled[label] = {}
+        for estimand in ESTIMANDS:
+            each = [effects[label][estimand] for effects in imputed if estimand in effects.get(label, {})]
+            if len(each) == len(imputed):
+                defined = [name for name in _RATIOS if all(name in effect.ratios for effect in each)]
+                pooled[label][estimand] = Effect(
+                    difference=intervals.pool([effect.difference for effect in each]),
+                    ratios={name: intervals.pool([effect.ratios[name] for effect in each]) for name in defined},
+                    figures={name: fmean(effect.figures[name] for effect in each) for name in each[0].figures},
+                    outcome_sd=each[0].outcome_sd,
+                )
+    return pooled
+
+
+def as_json(effects: dict[str, Effect], binary: bool) -> dict[str, dict[str, Any]]:
+    return {estimand: _effect_json(effects.get(estimand), binary) for estimand in ESTIMANDS}
+
+
+def _interval_json(estimate: Estimate | None, transform: Any = float) -> dict[str, float | None]:
+    low, high = map(transform, estimate.interval) if estimate and estimate.interval else (None, None)
+    return {"estimate": transform(estimate.value) if estimate else None, "ci_low": low, "ci_high": high}
+
+
+def _effect_json(effect: Effect | None, binary: bool) -> dict[str, Any]:
+    difference, ratios = (effect.difference, effect.ratios) if effect else (None, {})
+    found: dict[str, Any] = {"estimate": None, "std_error": difference.std_error if difference else None}
+    found |= _interval_json(difference)
+    names = ("unadjusted", "treated_mean", "control_mean", "effective_treated", "effective_control")
+    found |= {name: effect.figures[name] if effect else None for name in names}
+    found |= {name: round(effect.figures[name]) if effect else 0 for name in ("treated", "control")}
+    found["degrees_of_freedom"] = difference.freedom if difference else None
+    strengths: tuple[float | None, float | None] = (None, None)
+    if "risk_ratio" in ratios:
+        strengths = intervals.e_values(ratios["risk_ratio"])
+    elif effect and effect.outcome_sd and not binary:
+        strengths = intervals.e_values(effect.difference, effect.outcome_sd)
+    found["e_value"], found["e_value_ci"] = strengths
+    if binary:
+        found["risk_difference"] = _interval_json(difference)
+        found |= {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS}
+    return found

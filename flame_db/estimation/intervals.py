@@ -1,0 +1,69 @@
+"""Intervals, ratios, E-values and Rubin's rules, as pure functions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean, variance
+
+from scipy.special import stdtrit
+
+LEVEL = 0.95
+# VanderWeele and Ding (2017): a standardised difference d is about a risk ratio of exp(0.91 d).
+_LOG_RATIO_PER_SD = 0.91
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    # None where the data cannot give one.
+    variance: float | None
+    freedom: float
+
+    @property
+    def std_error(self) -> float | None:
+        return None if self.variance is None else math.sqrt(max(self.variance, 0.0))
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        if self.std_error is None:
+            return None
+        margin = float(stdtrit(self.freedom, (1 + LEVEL) / 2)) * self.std_error
+        return self.value - margin, self.value + margin
+
+
+def freedom(squares: float, fourths: float, independent: float) -> float:
+    """Satterthwaite's degrees of freedom for a weighted sum: a few heavy units leave few."""
+    return max(1.0, min(squares**2 / fourths - 1, independent - 1))
+
+
+def pool(estimates: Sequence[Estimate]) -> Estimate:
+    """Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
+    count, value = len(estimates), fmean(estimate.value for estimate in estimates)
+    variances = [estimate.variance for estimate in estimates if estimate.variance is not None]
+    complete = fmean(estimate.freedom for estimate in estimates)
+    if len(variances) < count:
+        return Estimate(value, None, complete)
+    between = (1 + 1 / count) * variance(estimate.value for estimate in estimates) if count > 1 else 0.0
+    total = fmean(variances) + between
+    if between == 0:
+        return Estimate(value, total, complete)
+    share = between / total
+    observed = max((complete + 1) / (complete + 3) * complete * (1 - share), 1e-9)
+    return Estimate(value, total, max(1.0, 1 / (share**2 / (count - 1) + 1 / observed)))
+
+
+def e_value(log_ratio: float) -> float:
+    """How strongly a confounder must be tied to both treatment and outcome to explain a risk ratio away."""
+    ratio = math.exp(min(abs(log_ratio), 300.0))
+    return ratio + math.sqrt(ratio * (ratio - 1))
+
+
+def e_values(estimate: Estimate, outcome_sd: float | None = None) -> tuple[float, float | None]:
+    """For the estimate and for its interval's nearer end: of a log risk ratio, or of a mean difference."""
+    scale = _LOG_RATIO_PER_SD / outcome_sd if outcome_sd else 1.0
+    if estimate.interval is None:
+        return e_value(scale * estimate.value), None
+    low, high = estimate.interval
+    return e_value(scale * estimate.value), e_value(scale * max(low, -high, 0.0))

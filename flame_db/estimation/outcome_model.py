@@ -1,0 +1,173 @@
+"""One ridge regression for each arm, fitted on a sample and scored in SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from flame_db.engines.base import Engine
+from flame_db.matching.keys import Field, spans
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
+from flame_db.planner.features import Floats, Ints
+
+MOST_INDICATORS = 1500
+# The penalty is this many times columns ÷ rows: enough to steady a small fit, too little to bias a large one.
+_PENALTY = 10.0
+_LOOKUP_BITS = 8
+_CHUNK_ROWS = 4096
+# Above this many rows for each column, every row's leverage is taken to be the mean.
+_ROWS_FOR_MEAN_LEVERAGE = 50
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A binned covariate's own value, standardised. Where it is missing, its level's mean stands in."""
+
+    field: Field
+    column: int
+    centre: float
+    scale: float
+    stand_ins: Floats
+
+    def of(self, sample: Sample) -> Floats:
+        values = (sample.numbers[self.field.name] - self.centre) / self.scale
+        return np.where(np.isnan(values), self.stand_ins[sample.codes(self.field)], values)
+
+    def sql(self, engine: Engine) -> str:
+        value = f"(({self.field.slot.number(engine)} - {engine.literal(self.centre)}) / {engine.literal(self.scale)})"
+        if not self.field.has_missing:
+            return value
+        return f"coalesce({value}, {engine.lookup(self.stand_ins.tolist(), self.field.code_sql)})"
+
+
+class Features:
+    """An indicator for each level (the rarest aside, if there are too many) and a slope for each binned value."""
+
+    def __init__(self, layout: Layout, samples: Sequence[Sample]) -> None:
+        self.fields = layout.covariates
+        codes = {field.name: np.concatenate([sample.codes(field) for sample in samples]) for field in self.fields}
+        counts = {field.name: np.bincount(codes[field.name], minlength=field.size) for field in self.fields}
+        for count in counts.values():
+            if 0 < np.count_nonzero(count) <= 2:
+                count[np.flatnonzero(count)[0]] = 0
+        ordered = np.sort(np.concatenate(list(counts.values())))[::-1]
+        too_rare = ordered[MOST_INDICATORS] if len(ordered) > MOST_INDICATORS else 0
+        self.width = 0
+        # For each level its column, or -1.
+        self.columns: dict[str, Ints] = {}
+        for name, count in counts.items():
+            own = count > too_rare
+            self.columns[name] = np.where(own, self.width + np.cumsum(own) - 1, -1)
+            self.width += int(own.sum())
+        self.slopes = []
+        for field in layout.binned:
+            values = np.concatenate([sample.numbers[field.name] for sample in samples])
+            self.slopes.append(_slope(field, self.width, values, codes[field.name]))
+            self.width += 1
+
+    def matrix(self, sample: Sample) -> sparse.csr_array:
+        columns = np.empty((len(self.fields) + len(self.slopes), len(sample)), np.int32)
+        values = np.ones(columns.shape)
+        for at, field in enumerate(self.fields):
+            columns[at] = self.columns[field.name][sample.codes(field)]
+        for at, slope in enumerate(self.slopes, len(self.fields)):
+            columns[at], values[at] = slope.column, slope.of(sample)
+        used = columns.T >= 0
+        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        return sparse.csr_array((values.T[used], columns.T[used], starts), shape=(len(sample), self.width))
+
+    def totals(self, levels: Mapping[str, Floats], slopes: Floats) -> Floats:
+        """Sums of the columns, from sums by level and sums of the slopes. The last axis runs over columns."""
+        totals = np.zeros((*slopes.shape[:-1], self.width))
+        for name, columns in self.columns.items():
+            totals[..., columns[columns >= 0]] = levels[name][..., columns >= 0]
+        totals[..., [slope.column for slope in self.slopes]] = slopes
+        return totals
+
+    def sql(self, engine: Engine, intercept: float, coefficients: Floats) -> str:
+        padded = np.append(coefficients, 0.0)
+        terms = [engine.literal(intercept)]
+        for span in spans(self.fields, _LOOKUP_BITS):
+            keys, table = np.arange(1 << span.bits), np.zeros(1 << span.bits)
+            for field in span.fields:
+                table += np.append(padded[self.columns[field.name]], 0.0).take(
+                    field.code_of(keys, span.shift), mode="clip"
+                )
+            terms.append(engine.lookup(table.tolist(), span.sql))
+        terms += [f"{engine.literal(float(coefficients[s.column]))} * {s.sql(engine)}" for s in self.slopes]
+        return _balanced_sum(terms)
+
+
+def _balanced_sum(terms: Sequence[str]) -> str:
+    """Engines limit the depth of an expression."""
+    if len(terms) <= 20:
+        return f"({' + '.join(terms)})"
+    return f"({_balanced_sum(terms[: len(terms) // 2])} + {_balanced_sum(terms[len(terms) // 2 :])})"
+
+
+def _slope(field: Field, column: int, values: Floats, codes: Ints) -> Slope:
+    known = ~np.isnan(values)
+    centre, scale = (float(values[known].mean()), float(values[known].std())) if known.any() else (0.0, 1.0)
+    scale = scale or 1.0
+    sums = np.bincount(codes[known], (values[known] - centre) / scale, 1 << field.bits)
+    return Slope(field, column, centre, scale, sums / np.maximum(np.bincount(codes[known], None, len(sums)), 1))
+
+
+class ArmFit:
+    def __init__(self, features: Features, sample: Sample, offset: Floats | float = 0.0) -> None:
+        self.sample, self._x = sample, features.matrix(sample)
+        self._weight = sample.weight / sample.weight.mean()
+        rows, target = len(sample), sample.y - offset
+        self._means = self._x.T @ self._weight / rows
+        gram = np.eye(features.width) * _PENALTY * features.width / rows
+        for start in range(0, rows, _CHUNK_ROWS):
+            chunk = self._scaled(start)
+            gram += chunk.T @ chunk
+        self._inverse = np.linalg.inv(gram)
+        mean = float(self._weight @ target / rows)
+        self.coefficients = self._inverse @ (self._x.T @ (self._weight * (target - mean)))
+        self.intercept = mean - float(self._means @ self.coefficients)
+        self.residual_variance = float(np.mean((target - self.intercept - self._x @ self.coefficients) ** 2))
+
+    def _scaled(self, start: int) -> Floats:
+        rows = slice(start, start + _CHUNK_ROWS)
+        chunk: Floats = self._x[rows].toarray()
+        chunk -= self._means
+        chunk *= np.sqrt(self._weight[rows, None])
+        return chunk
+
+    @cached_property
+    def leverage(self) -> Floats:
+        rows, width = self._x.shape
+        if rows > _ROWS_FOR_MEAN_LEVERAGE * width:
+            return np.full(rows, min((width + 1) / rows, 0.5))
+        chunks = (self._scaled(start) for start in range(0, rows, _CHUNK_ROWS))
+        own = np.concatenate([np.sum(chunk @ self._inverse * chunk, axis=1) for chunk in chunks])
+        return np.asarray(np.minimum(own + self._weight / rows, 1 - 1e-9))
+
+    def implied_weights(self, imbalance: Floats) -> Floats:
+        """Correcting by imbalance · coefficients adds this weight to each sampled outcome."""
+        direction = self._inverse @ imbalance
+        return np.asarray(self._weight * (self._x @ direction - self._means @ direction))
+
+
+class OutcomeModel:
+    def __init__(
+        self, layout: Layout, samples: Sequence[Sample], offsets: Sequence[Floats | float] = (0.0, 0.0)
+    ) -> None:
+        self.features = Features(layout, samples)
+        self.fits = [ArmFit(self.features, sample, offset) for sample, offset in zip(samples, offsets, strict=True)]
+
+    def sql(self, engine: Engine) -> list[str]:
+        """The predicted, centred outcome without treatment, and with it."""
+        return [self.features.sql(engine, fit.intercept, fit.coefficients) for fit in self.fits]
+
+    @property
+    def bounds(self) -> list[int]:
+        """In each arm, the units with a draw below this were sampled."""
+        return [int(fit.sample.draw[-1]) + 1 for fit in self.fits]

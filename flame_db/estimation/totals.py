@@ -1,0 +1,78 @@
+"""Weighted sums over the unit table, small enough to bring into Python."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flame_db.engines.base import Engine
+from flame_db.estimation.outcome_model import Features
+from flame_db.matching.keys import Field, spans
+from flame_db.matching.layout import Layout
+from flame_db.planner.features import Floats
+
+ESTIMANDS = ("att", "ate", "atc")
+# The sampling weight stands for the sample before matching.
+WEIGHTS = ("s", *ESTIMANDS)
+_SPAN_BITS = 12
+_SUMS_AT_ONCE = 60
+
+
+class Totals:
+    """Arrays are indexed [subgroup, arm, weight, …]. With no `by` there is one subgroup."""
+
+    def __init__(self, engine: Engine, units: object, layout: Layout, features: Features, by: Field | None) -> None:
+        self.engine, self.layout, self.by, self._features = engine, layout, by, features
+        self.subgroups = by.size if by else 1
+        self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by)
+        columns = ["one", "y", "y * y", "mu0", "mu1"]
+        sums = self.sums(columns)
+        self.weight, self.y, self.y_squared = sums[..., 0], sums[..., 1], sums[..., 2]
+        self.predicted = sums[..., 3:]
+        spread = self._fetch("estimation/spread", 3 * len(WEIGHTS), weights=WEIGHTS)
+        spread = spread.reshape(self.subgroups, 2, len(WEIGHTS), 3)
+        self.count, self.weight_squared, self.weight_fourth = np.moveaxis(spread, -1, 0)
+
+    def _fetch(self, step: str, width: int, **names: object) -> Floats:
+        found = np.zeros((self.subgroups, 2, width))
+        for subgroup, arm, *values in self.engine.rows(self.engine.sql(step, rows=self.rows, **names)):
+            found[subgroup, arm] = [value or 0 for value in values]
+        return found
+
+    def sums(self, columns: Sequence[str], squared_weights: bool = False) -> Floats:
+        """The weighted sum of each SQL expression."""
+        weights = [f"{weight} * {weight}" for weight in WEIGHTS] if squared_weights else WEIGHTS
+        parts = [np.zeros((self.subgroups, 2, len(WEIGHTS), 0))]
+        for start in range(0, len(columns), _SUMS_AT_ONCE):
+            batch = columns[start : start + _SUMS_AT_ONCE]
+            found = self._fetch("estimation/sums", len(WEIGHTS) * len(batch), weights=weights, columns=batch)
+            parts.append(found.reshape(self.subgroups, 2, len(WEIGHTS), len(batch)))
+        return np.concatenate(parts, axis=-1)
+
+    @cached_property
+    def levels(self) -> dict[str, Floats]:
+        """For each covariate, the weight in each level. One query counts a whole span of covariates."""
+        levels: dict[str, Any] = {}
+        for span in spans(self.layout.covariates, _SPAN_BITS - (self.subgroups - 1).bit_length() // 2):
+            table = self.engine.arrow(self.engine.sql("estimation/level_sums", rows=self.rows, span=span))
+            subgroup, arm, key, before, att, atc = (column.to_numpy() for column in table.columns)
+            for field in span.fields:
+                cell = (subgroup.astype(np.int64) * 2 + arm) * field.size + field.code_of(key, span.shift)
+                size = self.subgroups * 2 * field.size
+                sums = [np.bincount(cell, weight, size) for weight in (before, att, att + atc, atc)]
+                levels[field.name] = np.stack([s.reshape(self.subgroups, 2, field.size) for s in sums], axis=2)
+        return levels
+
+    @cached_property
+    def features(self) -> Floats:
+        slopes = self.sums([slope.sql(self.engine) for slope in self._features.slopes])
+        return self._features.totals(self.levels, slopes)
+
+
+def over_targets(sums: Floats, estimand: str) -> Floats:
+    """Add up one subgroup's sums over the units that the estimand is about."""
+    treated, controls = sums[1, WEIGHTS.index("att")], sums[0, WEIGHTS.index("atc")]
+    return np.asarray({"att": treated, "atc": controls, "ate": treated + controls}[estimand])
