@@ -1,0 +1,1 @@
+"""The run catalogue, publishing and clean-up."""

@@ -1,0 +1,146 @@
+"""The record of runs in a store's schema, and the names of the tables that each run owns."""
+
+from __future__ import annotations
+
+import json
+import re
+import secrets
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from datetime import UTC, datetime
+from typing import Any
+
+from flame_db.engines.base import Engine, Lock, Table
+from flame_db.errors import InputError, nearest_hint
+from flame_db.store import migrate
+
+# A run in one of these states has a whole result.
+FINISHED = ("done", "rejected", "unpublished")
+_JSON_COLUMNS = ("options", "timings", "summary")
+_OWNED_TABLE = re.compile(r"(run|tmp)_(\d{8}_\d{6}_[0-9a-f]{6})_[a-z0-9_]+")
+
+
+def new_run_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%d_%H%M%S}_{secrets.token_hex(3)}"
+
+
+def result_table(engine: Engine, schema: str, run: str, part: str) -> str:
+    return engine.qualified(schema, f"run_{run}_{part}")
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    run: str
+    name: str
+    status: str
+    published: bool
+    method: str
+    package_version: str
+    source: str
+    options: dict[str, Any]
+    seed: int
+    source_rows: int | None
+    fingerprint: str | None
+    started_at: datetime
+    finished_at: datetime | None
+    timings: dict[str, float] | None
+    error: str | None
+
+
+class Catalogue:
+    def __init__(self, engine: Engine, schema: str) -> None:
+        self.engine, self.schema = engine, schema
+        self._tables = {"runs": self.table("runs"), "manifests": self.table("flame_db_manifests")}
+
+    @classmethod
+    def existing(cls, engine: Engine, schema: str) -> Catalogue:
+        if migrate.stored_revision(engine, schema) is None:
+            raise InputError(f"There are no stored runs in the schema {schema!r}. Check the store and --schema.")
+        return cls(engine, schema)
+
+    def table(self, name: str) -> str:
+        return self.engine.qualified(self.schema, name)
+
+    def lock(self) -> AbstractContextManager[Lock | None]:
+        """Held while the catalogue is made, migrated or removed."""
+        return self.engine.lock(f"catalogue {self.schema.casefold()}", wait=True)
+
+    def lock_name(self, name: str) -> AbstractContextManager[Lock | None]:
+        """Held by a run throughout. Whoever holds it knows that the name's other runs are not alive."""
+        return self.engine.lock(f"name {json.dumps([self.schema.casefold(), name.casefold()])}")
+
+    def _run(self, step: str, **names: Any) -> list[tuple[Any, ...]]:
+        return self.engine.rows(self.engine.sql(f"store/{step}", **self._tables, **names))
+
+    def insert(self, **values: Any) -> None:
+        self._run("insert_run", values=self._literals(values))
+
+    def update(self, run: str, **values: Any) -> None:
+        self._run("update_run", run=run, values=self._literals(values))
+
+    def _literals(self, values: dict[str, Any]) -> dict[str, str]:
+        def literal(name: str, value: Any) -> str:
+            if isinstance(value, datetime):
+                return f"CAST('{value.isoformat()}' AS TIMESTAMPTZ)"
+            return self.engine.literal(json.dumps(value, allow_nan=False) if name in _JSON_COLUMNS else value)
+
+        return {name: literal(name, value) for name, value in values.items()}
+
+    def save_manifest(self, run: str, manifest: str) -> None:
+        self._run("insert_manifest", run=run, manifest=manifest)
+
+    def result_of(self, run: str) -> tuple[dict[str, Any], str]:
+        """The run's summary and manifest."""
+        summary, manifest = self._run("read_result", run=run)[0]
+        return json.loads(summary), manifest
+
+    def records(self, name: str | None = None) -> list[RunRecord]:
+        """Newest first."""
+        columns = [field.name for field in fields(RunRecord)]
+        records = []
+        for row in self._run("list_runs", columns=columns):
+            values = dict(zip(columns, row, strict=True))
+            for column, value in values.items():
+                if value is not None and column in _JSON_COLUMNS:
+                    values[column] = json.loads(value)
+                elif value is not None and column.endswith("_at"):
+                    values[column] = datetime.fromtimestamp(value, UTC)
+            records.append(RunRecord(**values))
+        return [record for record in records if name is None or record.name == name]
+
+    def find(self, wanted: str | None) -> RunRecord:
+        """A run by its id, or a name's published run. With one name in the store, that may be left out."""
+        records = self.records()
+        names = sorted({record.name for record in records})
+        if wanted is None and len(names) != 1:
+            raise InputError(f"Say which run or name to open. {nearest_hint('', names)}")
+        wanted = wanted or names[0]
+        named = [record for record in records if record.name == wanted]
+        for record in records:
+            if record.run == wanted or (record.name == wanted and record.published):
+                return record
+        if named:
+            raise InputError(f"No run of {wanted!r} is published. Open one by its id, such as {named[0].run}.")
+        known = [*names, *(record.run for record in records)]
+        raise InputError(f"There is no run or name {wanted!r}. {nearest_hint(wanted, known)}")
+
+    def tables_of(self, run: str, kinds: tuple[str, ...] = ("run", "tmp")) -> list[Table]:
+        """A run's result (run) and scratch (tmp) tables. Its random id in their names shows who made them."""
+        return [
+            Table(relation.sql, 0)
+            for relation in self.engine.relations_in(self.schema)
+            if (owned := _OWNED_TABLE.fullmatch(relation.name))
+            and owned[1] in kinds
+            and owned[2] == run
+            and not relation.is_view
+        ]
+
+    def runs_with_tables(self) -> set[tuple[str, str]]:
+        matches = (_OWNED_TABLE.fullmatch(relation.name) for relation in self.engine.relations_in(self.schema))
+        return {(owned[1], owned[2]) for owned in matches if owned}
+
+    def remove(self, run: str) -> None:
+        with self.engine.transaction():
+            self.engine.drop(*self.tables_of(run))
+            for table in self._tables.values():
+                self._run("delete_run", table=table, run=run)

@@ -1,0 +1,92 @@
+"""The rows behind one unit's estimate, from the stored run alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from flame_db.engines.base import Engine
+from flame_db.errors import InputError, listing
+from flame_db.matching.keys import Mask
+from flame_db.sources.values import Slot
+from flame_db.store.stored_run import StoredRun, matched_on
+
+_ROW_NUMBER = Slot("flame_row", "unit", "integer")
+
+
+def explain_unit(
+    engine: Engine, stored: StoredRun, summary: Mapping[str, Any], unit_id: Any, limit: int | None
+) -> dict[str, Any]:
+    layout = stored.manifest.layout
+    ids = layout.ids or (_ROW_NUMBER,)
+
+    def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
+        query = engine.sql("store/first_rows", rows=stored.select(engine, part, where, True).text, limit=most)
+        rows = engine.arrow(query, [slot.name for slot in ids]).to_pylist()
+        return [{name: _plain(value) for name, value in row.items()} for row in rows]
+
+    is_unit = " AND ".join(_equals(engine, slot, part) for slot, part in zip(ids, _parts(unit_id, ids), strict=True))
+    found = read("units", is_unit)
+    if not found:
+        raise InputError(f"No unit has {listing(slot.name for slot in ids)} = {unit_id!r}. Check the id.")
+    unit = found[0]
+    key = [unit[slot.name] for slot in ids]
+    explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
+    explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
+    if unit["flame_group"] is None:
+        return explanation | {"matched_on": {}, "dropped": [], "treated": 0, "control": 0, "members": []}
+
+    in_group = f"grp = {unit['flame_group']}"
+    (group,) = read("groups", in_group)
+    dropped = summary["rounds"][unit["flame_round"]]["dropped"]
+    if stored.manifest.replace:
+        # Reused members have other main groups, so they are found by their keys.
+        mask = Mask.of(layout.covariates, dropped)
+        query = engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=is_unit)
+        words = zip(mask.kept.items(), engine.row(query), strict=True)
+        in_group = " AND ".join(["status = 'matched'", *(f"({w} & {bits}) = {value}" for (w, bits), value in words)])
+    return explanation | {
+        "matched_on": {name: group[name] for name in matched_on(summary, unit["flame_round"])},
+        "dropped": dropped,
+        **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
+        "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
+    }
+
+
+def _parts(unit_id: Any, ids: tuple[Slot, ...]) -> list[Any]:
+    parts = list(unit_id) if isinstance(unit_id, tuple | list) else [unit_id]
+    if len(parts) == 1 < len(ids):
+        parts = str(parts[0]).split(",")
+    if len(parts) != len(ids):
+        raise InputError(f"Give one value for each part of the id: {listing(slot.name for slot in ids)}.")
+    return parts
+
+
+def _equals(engine: Engine, slot: Slot, wanted: Any) -> str:
+    text = str(wanted)
+    try:
+        value: Any = text
+        if slot.kind in ("date", "timestamp"):
+            moment = datetime.fromisoformat(text)
+            value = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        elif slot.kind == "boolean":
+            value = int(text.lower() in ("true", "t", "1"))
+        elif slot.kind != "text":
+            if not Decimal(text).is_finite():
+                return "FALSE"
+            value = float(text) if slot.kind == "float" else Decimal(text)
+    except (InvalidOperation, ValueError):
+        return "FALSE"
+    return f"{slot.value(engine)} = {engine.literal(value)}"
+
+
+def _plain(value: Any) -> Any:
+    """A value that strict JSON can hold."""
+    if isinstance(value, Decimal):
+        return int(value) if value == int(value) else float(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if value is None or isinstance(value, str | int | float) else str(value)

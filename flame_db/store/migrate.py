@@ -1,0 +1,78 @@
+"""Brings a store's catalogue to this version's schema."""
+
+from __future__ import annotations
+
+import io
+from functools import cache
+
+from flame_db.engines.base import Engine, Statement
+from flame_db.errors import InputError, StoreError
+from flame_db.resources import data_folder
+
+VERSION_TABLE = "flame_db_version"
+OWN_TABLES = ("runs", "flame_db_manifests", VERSION_TABLE)
+# Stands for the store's schema in Alembic's output, so that the engine does the quoting.
+_SCHEMA_MARK = "flame_db_store_schema"
+
+
+@cache
+def revisions() -> list[str]:
+    """From the files' names, so that an up-to-date store never loads Alembic."""
+    return sorted(path.name.partition("_")[0] for path in (data_folder("migrations") / "versions").glob("[0-9]*.py"))
+
+
+def stored_revision(engine: Engine, schema: str) -> str | None:
+    """None if there is no store. One from a newer version is refused."""
+    names = {relation.name for relation in engine.relations_in(schema)}
+    if VERSION_TABLE not in names:
+        if clash := names.intersection(OWN_TABLES):
+            raise InputError(
+                f"The schema {schema!r} has a table {clash.pop()!r} that flame_db did not make. "
+                "Choose another schema with --schema."
+            )
+        return None
+    found = engine.rows(engine.sql("store/version", table=engine.qualified(schema, VERSION_TABLE)))
+    revision = str(found[0][0]) if len(found) == 1 else "unknown"
+    if revision not in revisions():
+        raise StoreError(
+            f"The store in schema {schema!r} has format {revision}, from a newer flame_db; this one reads up "
+            f"to {revisions()[-1]}. Nothing was changed. Upgrade flame_db, or use another --schema."
+        )
+    return revision
+
+
+def upgrade(engine: Engine, schema: str) -> str | None:
+    """Returns the revision found. The caller holds the catalogue's lock."""
+    found = stored_revision(engine, schema)
+    if found != revisions()[-1]:
+        with engine.transaction():
+            if not engine.has_schema(schema):
+                engine.run(engine.sql("store/create_schema", schema=engine.schema_sql(schema)))
+            for text in _statements(found):
+                engine.run(Statement("store/migrate", text.replace(_SCHEMA_MARK, engine.schema_sql(schema))))
+    return found
+
+
+class _Statements(io.StringIO):
+    """Alembic writes one statement at a time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.texts: list[str] = []
+
+    def write(self, text: str) -> int:
+        if text.strip() and not text.startswith("--"):
+            self.texts.append(text.strip().removesuffix(";"))
+        return len(text)
+
+
+@cache
+def _statements(start: str | None) -> list[str]:
+    from alembic import command
+    from alembic.config import Config
+
+    statements = _Statements()
+    config = Config(attributes={"schema": _SCHEMA_MARK, "statements": statements})
+    config.set_main_option("script_location", str(data_folder("migrations")).replace("%", "%%"))
+    command.upgrade(config, f"{start or 'base'}:head", sql=True)
+    return statements.texts

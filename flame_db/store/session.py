@@ -1,0 +1,199 @@
+"""One run's life in a store: its lock, its record, its tables and its end."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from flame_db._version import VERSION
+from flame_db.engines.base import Engine, Lock, Statement, Table
+from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
+from flame_db.notes import Notes
+from flame_db.redaction import redact
+from flame_db.store import cleanup, migrate
+from flame_db.store.catalogue import Catalogue, new_run_id, result_table
+from flame_db.store.checkpoint import Checkpoint
+from flame_db.store.publish import check_views_are_ours, publish
+
+# Postgres cuts names at 63 bytes, and "_effects" must fit.
+_LONGEST_NAME = 55
+_LONGEST_SCHEMA = 63
+# Options that do not change which units are matched.
+_INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "report", "keep", "store"}
+
+
+def choose_name(given: str | None, natural: str | None, schema: str) -> str:
+    if not 0 < len(schema.encode()) <= _LONGEST_SCHEMA:
+        raise InputError(f"--schema must have 1 to {_LONGEST_SCHEMA} bytes. Choose another.")
+    if given is not None:
+        if not 0 < len(given.encode()) <= _LONGEST_NAME:
+            raise InputError(f"--name must have 1 to {_LONGEST_NAME} bytes. Choose another.")
+        return given
+    encoded = (natural or "query").encode()
+    if len(encoded) <= _LONGEST_NAME:
+        return encoded.decode()
+    return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
+
+
+class Session:
+    """A run in a temporary store, which keeps no record and publishes nothing."""
+
+    checkpoint: Checkpoint | None = None
+
+    def __init__(self, engine: Engine, schema: str, name: str) -> None:
+        self.engine, self.schema, self.name, self.run = engine, schema, name, new_run_id()
+
+    def table(self, part: str) -> str:
+        return result_table(self.engine, self.schema, self.run, part)
+
+    def note_source(self, rows: int, fingerprint: str) -> Checkpoint | None:
+        """Returns the checkpoint of a stopped run that this one may go on from."""
+        return None
+
+    def forget_earlier(self) -> None:
+        """The earlier run's checkpoint has been taken over."""
+
+    def save(self, summary: dict[str, Any], manifest: str, rejection: str | None) -> None:
+        """Record a whole result, not yet published."""
+
+    def publish(self, selects: Mapping[str, Statement], keep: int | None) -> bool:
+        return False
+
+
+class StoredSession(Session):
+    def __init__(self, catalogue: Catalogue, name: str, lock: Lock, options: dict[str, Any], notes: Notes) -> None:
+        super().__init__(catalogue.engine, catalogue.schema, name)
+        self.catalogue, self._lock, self._options, self._notes = catalogue, lock, options, notes
+        self.checkpoint = Checkpoint(catalogue, self.run)
+        self._saved = self._made_schema = self._made_catalogue = False
+        self._earlier: str | None = None
+
+    def begin(self, source: str, method: str, seed: int) -> None:
+        engine, catalogue = self.engine, self.catalogue
+        with catalogue.lock():
+            self._made_schema = not engine.has_schema(self.schema)
+            self._made_catalogue = migrate.upgrade(engine, self.schema) is None
+            check_views_are_ours(catalogue, self.name)
+            catalogue.insert(
+                run=self.run,
+                name=self.name,
+                status="running",
+                published=False,
+                method=method,
+                package_version=VERSION,
+                source=source,
+                options=self._options,
+                seed=seed,
+                started_at=datetime.now(UTC),
+            )
+        engine.scratch_schema, engine.scratch_prefix = self.schema, f"tmp_{self.run}_"
+        if self._options.get("resume"):
+            stopped = (r.run for r in catalogue.records(self.name) if Checkpoint(catalogue, r.run).read())
+            self._earlier = next(stopped, None)
+        cleanup.clear_dead_runs(catalogue, self.name, (self.run, self._earlier or ""))
+
+    def note_source(self, rows: int, fingerprint: str) -> Checkpoint | None:
+        self.catalogue.update(self.run, source_rows=rows, fingerprint=fingerprint)
+        if self._earlier is None:
+            return None
+        earlier = self.catalogue.find(self._earlier)
+        changes = {
+            "source": earlier.fingerprint != fingerprint,
+            "options": _essential(earlier.options) != _essential(self._options),
+            "flame_db version": earlier.package_version != VERSION,
+        }
+        if changed := [what for what, differs in changes.items() if differs]:
+            self._notes.notice(f"Run {earlier.run} is not resumed: the {' and '.join(changed)} changed.")
+            self.forget_earlier()
+            return None
+        return Checkpoint(self.catalogue, earlier.run)
+
+    def forget_earlier(self) -> None:
+        cleanup.clear_dead_runs(self.catalogue, self.name, (self.run,))
+
+    def save(self, summary: dict[str, Any], manifest: str, rejection: str | None) -> None:
+        self.engine.drop_scratch()
+        with self.engine.transaction():
+            self.engine.drop(*self.catalogue.tables_of(self.run, ("tmp",)))
+            self.catalogue.save_manifest(self.run, manifest)
+            self.catalogue.update(
+                self.run,
+                status="rejected" if rejection else "unpublished",
+                error=rejection,
+                summary=summary,
+                timings=summary["timings"],
+                finished_at=datetime.now(UTC),
+            )
+        self._saved = True
+
+    def publish(self, selects: Mapping[str, Statement], keep: int | None) -> bool:
+        try:
+            if not self._lock.held():
+                raise StoreError(f"Run {self.run} lost its lock on {self.name!r}, so it was not published. Run again.")
+            publish(self.catalogue, self.name, self.run, selects)
+        except StoreError as error:
+            with suppress(FlameError):
+                self.catalogue.update(self.run, error=str(error))
+            raise
+        if keep:
+            cleanup.remove_old_runs(self.catalogue, self.name, keep, self._notes)
+        return True
+
+    def fail(self, error: BaseException) -> None:
+        """Record the error and drop the run's tables. What this cannot do, the next run does."""
+        engine, catalogue = self.engine, self.catalogue
+        engine.recover()
+        engine.drop_scratch()
+        if self._saved:
+            return
+        stopped = isinstance(error, CancelledError | KeyboardInterrupt)
+        resumable = self.checkpoint.tables if self.checkpoint and self._options.get("resume") else []
+        with suppress(FlameError):
+            engine.drop(*set(catalogue.tables_of(self.run)).difference(resumable))
+        with suppress(FlameError):
+            message = str(error) if isinstance(error, FlameError) else redact(repr(error))
+            status = "cancelled" if stopped else "failed"
+            catalogue.update(self.run, status=status, error=message, finished_at=datetime.now(UTC))
+            if isinstance(error, InputError) and self._made_catalogue:
+                self._unmake_store()
+
+    def _unmake_store(self) -> None:
+        """Bad input on first use leaves nothing behind."""
+        engine, catalogue = self.engine, self.catalogue
+        with catalogue.lock():
+            if all(record.run == self.run for record in catalogue.records()):
+                with engine.transaction():
+                    engine.drop(*catalogue.tables_of(self.run))
+                    engine.drop(*(Table(catalogue.table(name), 0) for name in migrate.OWN_TABLES))
+                if self._made_schema:
+                    engine.run(engine.sql("store/drop_schema", schema=engine.schema_sql(self.schema)))
+
+
+def _essential(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in _INCIDENTAL}
+
+
+@contextmanager
+def temporary_session(engine: Engine, schema: str, name: str) -> Iterator[Session]:
+    if not engine.has_schema(schema):
+        engine.run(engine.sql("store/create_schema", schema=engine.schema_sql(schema)))
+    yield Session(engine, schema, name)
+
+
+@contextmanager
+def stored_session(
+    catalogue: Catalogue, name: str, source: str, options: dict[str, Any], method: str, seed: int, notes: Notes
+) -> Iterator[Session]:
+    with catalogue.lock_name(name) as lock:
+        if lock is None:
+            raise BusyError(f"Another run of {name!r} is under way. Wait for it, or choose another --name.")
+        session = StoredSession(catalogue, name, lock, options, notes)
+        try:
+            session.begin(source, method, seed)
+            yield session
+        except BaseException as error:
+            session.fail(error)
+            raise

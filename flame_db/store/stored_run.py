@@ -1,0 +1,114 @@
+"""The tables of a finished run, and the statements that show them to users."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pydantic import TypeAdapter
+
+from flame_db.engines.base import Engine, Statement
+from flame_db.matching.layout import Layout
+from flame_db.store.catalogue import result_table
+from flame_db.store.publish import PARTS
+
+_EFFECT_FIGURES = (
+    *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
+    *("effective_treated", "effective_control", "degrees_of_freedom", "e_value", "e_value_ci"),
+)
+_RATIO_PARTS = {"": "estimate", "_ci_low": "ci_low", "_ci_high": "ci_high"}
+_EFFECTS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("run", "by_column", "subgroup", "estimand")),
+        *((name, pa.float64()) for name in _EFFECT_FIGURES),
+        *((ratio + part, pa.float64()) for ratio in ("risk_ratio", "odds_ratio") for part in _RATIO_PARTS),
+        *((name, pa.int64()) for name in ("treated", "control")),
+    ]
+)
+_ROUNDS = pa.schema(
+    [
+        ("run", pa.string()),
+        ("round", pa.int64()),
+        *((name, pa.string()) for name in ("dropped", "matched_on")),
+        *((name, pa.float64()) for name in ("pe", "bf")),
+        *((name, pa.int64()) for name in ("matched", "matched_treated", "matched_control")),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What it takes to read a run's tables. It is stored as JSON, so a new field needs a default."""
+
+    layout: Layout
+    # The controls and treated that are not excluded.
+    arm_sizes: tuple[int, int]
+    replace: bool
+    estimands: tuple[str, ...] = ("att", "ate", "atc")
+
+    def to_json(self) -> str:
+        return _MANIFEST.dump_json(self).decode()
+
+    @staticmethod
+    def from_json(text: str) -> Manifest:
+        return _MANIFEST.validate_json(text)
+
+
+_MANIFEST = TypeAdapter(Manifest)
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    schema: str
+    run: str
+    manifest: Manifest
+
+    def table(self, engine: Engine, part: str) -> str:
+        return result_table(engine, self.schema, self.run, part)
+
+    def select(self, engine: Engine, part: str, where: str | None = None, ordered: bool = False) -> Statement:
+        step = f"store/{part}" if part in ("units", "groups") else "sources/everything"
+        layout = self.manifest.layout
+        return engine.sql(step, source=self.table(engine, part), layout=layout, where=where, ordered=ordered)
+
+    def selects(self, engine: Engine) -> dict[str, Statement]:
+        return {part: self.select(engine, part) for part in PARTS}
+
+    def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
+        uploaded = engine.upload_table(f"store/{part}", rows)
+        engine.materialise(engine.sql("sources/everything", source=uploaded), self.table(engine, part))
+        engine.drop(uploaded)
+
+
+def rounds_table(summary: Mapping[str, Any]) -> pa.Table:
+    rows = [
+        row
+        | {
+            "run": summary["run"],
+            "dropped": json.dumps(row["dropped"], ensure_ascii=False),
+            "matched_on": json.dumps(matched_on(summary, row["round"]), ensure_ascii=False),
+        }
+        for row in summary["rounds"]
+    ]
+    return pa.Table.from_pylist(rows, _ROUNDS)
+
+
+def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:
+    dropped = set(summary["rounds"][number]["dropped"])
+    return [name for name in summary["covariates"] if name not in dropped]
+
+
+def effects_table(run: str, subgroups: Sequence[Mapping[str, Any]]) -> pa.Table:
+    """Each subgroup has `by`, `subgroup` and `effects`; the overall effects have None for the first two."""
+    rows = []
+    for subgroup in subgroups:
+        for estimand, effect in subgroup["effects"].items():
+            row = {"run": run, "by_column": subgroup["by"], "subgroup": subgroup["subgroup"], "estimand": estimand}
+            row |= effect
+            for ratio in {"risk_ratio", "odds_ratio"} & set(effect):
+                row |= {ratio + part: effect[ratio][key] for part, key in _RATIO_PARTS.items()}
+            rows.append(row)
+    return pa.Table.from_pylist(rows, _EFFECTS)

@@ -1,0 +1,2 @@
+-- Fails, as it should, if anything is in it.
+DROP SCHEMA {{ schema }}

@@ -1,0 +1,2 @@
+{{ rows }}
+{{ 'LIMIT %d' % limit if limit is not none }}

@@ -1,0 +1,17 @@
+-- The group table as users see it. A covariate that the group did not match on is NULL.
+SELECT
+    grp AS flame_group, round AS flame_round,
+{% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') %}
+    {{ slot.sql }} AS {{ d.quote(slot.name) }},
+{% endfor %}
+    n1 AS flame_treated, n0 AS flame_control, main1 AS flame_main_treated, main0 AS flame_main_control,
+    mean1 AS flame_treated_mean, mean0 AS flame_control_mean,
+    cate AS flame_cate, cate_se AS flame_cate_se, variance_bound AS flame_variance_bound,
+    cate_smooth AS flame_cate_smooth
+FROM {{ source }} AS found
+{% if where %}
+WHERE {{ where }}
+{% endif %}
+{% if ordered %}
+ORDER BY found.grp
+{% endif %}

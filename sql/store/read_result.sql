@@ -1,0 +1,4 @@
+SELECT summary, manifest
+FROM {{ runs }} AS runs
+JOIN {{ manifests }} AS manifests ON manifests.run = runs.run
+WHERE runs.run = {{ d.literal(run) }}

@@ -1,0 +1,3 @@
+UPDATE {{ runs }}
+SET {% for column, value in values.items() %}{{ column }} = {{ value }}{{ ', ' if not loop.last }}{% endfor +%}
+WHERE run = {{ d.literal(run) }}

@@ -1,0 +1,2 @@
+-- The catalogue's format.
+SELECT version_num FROM {{ table }}
