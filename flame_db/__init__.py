@@ -1,0 +1,39 @@
+"""flame_db: matching for causal inference, run inside the database."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from flame_db._version import VERSION as __version__
+from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, InputError, QualityGateError, StoreError
+
+if TYPE_CHECKING:
+    from flame_db.api import match
+    from flame_db.result import Result
+
+__all__ = [
+    "BusyError",
+    "CancelledError",
+    "EngineError",
+    "FlameError",
+    "InputError",
+    "QualityGateError",
+    "Result",
+    "StoreError",
+    "__version__",
+    "match",
+]
+
+# Loaded on first use, so that `flame-db --help` imports no engine.
+_HOMES = {"match": "api", "Result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'flame_db' has no attribute {name!r}")
+    return getattr(import_module(f"flame_db.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

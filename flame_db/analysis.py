@@ -1,0 +1,140 @@
+"""From a copied source to matched units, groups, effects and balance."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.engines.base import Table
+from flame_db.estimation import diagnostics
+from flame_db.estimation.balance import balance_table, worst_balance
+from flame_db.estimation.effects import Effects, as_json, estimate_effects, pool_effects
+from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.tables import build_tables
+from flame_db.estimation.totals import ESTIMANDS, Totals
+from flame_db.matching.encode import encode
+from flame_db.matching.layout import Layout
+from flame_db.methods.holdout import Samples, draw_samples
+from flame_db.methods.rounds import match_rounds
+from flame_db.notes import Notes, progress
+from flame_db.planner.interface import Counts, Plan
+from flame_db.sources.study import Study
+from flame_db.spec import MatchSpec
+from flame_db.store.session import Session
+from flame_db.store.stored_run import Manifest
+
+
+class Timings(dict[str, float]):
+    @contextmanager
+    def of(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self[stage] = round(self.get(stage, 0.0) + time.perf_counter() - started, 3)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One matching of the units. With imputation there are several."""
+
+    plan: Plan
+    taking_part: Counts
+    groups: int
+    # By --by column; None is overall.
+    effects: dict[str | None, Effects]
+    balance: pa.Table
+
+
+class Analysis:
+    def __init__(self, session: Session, study: Study, spec: MatchSpec, notes: Notes, timings: Timings) -> None:
+        self._session, self._engine, self._study = session, session.engine, study
+        self._spec, self._notes, self._timings = spec, notes, timings
+        self._layout = Layout.of(study, skip_missing=spec.missing == "skip")
+        self.manifest = Manifest(self._layout, study.source.arm_sizes, spec.reuses_units)
+
+    def run(self) -> tuple[dict[str, Any], pa.Table]:
+        """Stores the unit and group tables. Returns the summary's findings and the balance table."""
+        engine, study, layout, spec = self._engine, self._study, self._layout, self._spec
+        with self._timings.of("encode"):
+            progress("Encoding the covariates")
+            units, training_units = encode(engine, study, layout, spec.seed)
+            samples = draw_samples(engine, study, layout, units, training_units, spec, self._notes)
+            diagnostics.warn_of_covariates(layout, samples.model, self._notes)
+        passes = [self._pass(units, samples, stored=True)]
+        return self._findings(passes), passes[0].balance
+
+    def _pass(self, units: Table, samples: Samples, stored: bool) -> _Pass:
+        engine, layout, session, study = self._engine, self._layout, self._session, self._study
+        with self._timings.of("match"):
+            earlier = session.note_source(study.source.table.rows, study.fingerprint) if stored else None
+            checkpoint = session.checkpoint if stored else None
+            matched, plan, taking_part = match_rounds(
+                engine, units, layout, study.roles, samples, self._spec, self._notes, checkpoint, earlier
+            )
+            if earlier:
+                session.forget_earlier()
+        with self._timings.of("weights"):
+            progress("Weighting the units")
+            model, boosted = OutcomeModel(layout, samples.model), None
+            into = [session.table(part) if stored else None for part in ("units", "groups")]
+            unit_table, group_table = build_tables(engine, layout, matched, model, boosted, into)
+            engine.drop(units)
+        with self._timings.of("effects"):
+            progress("Estimating effects and balance")
+            overall = Totals(engine, unit_table, layout, model.features, None)
+            effects: dict[str | None, Effects] = {None: estimate_effects(overall, group_table, model, ESTIMANDS)}
+            for name in study.roles.by:
+                totals = Totals(engine, unit_table, layout, model.features, layout.field(name))
+                effects[name] = estimate_effects(totals, group_table, model, ESTIMANDS)
+            balance = balance_table(overall, model.features, ESTIMANDS)
+        if not stored:
+            engine.drop(unit_table, group_table)
+        return _Pass(plan, taking_part, group_table.rows, effects, balance)
+
+    def _findings(self, passes: Sequence[_Pass]) -> dict[str, Any]:
+        first, source, roles = passes[0], self._study.source, self._study.roles
+        binary = self._layout.binary_outcome
+        pooled = {by: pool_effects([each.effects[by] for each in passes]) for by in first.effects}
+        places = {field.name: place for place, field in enumerate(self._layout.covariates)}
+        return {
+            "treatment": roles.treatment,
+            "outcome": roles.outcome,
+            "binary_outcome": binary,
+            "id": list(roles.ids),
+            "covariates": list(roles.covariates),
+            "bins": {field.name: list(field.labels) for field in self._layout.binned},
+            "stop_reason": first.plan.stop_reason,
+            "groups": first.groups,
+            "units": {
+                "rows": source.table.rows,
+                "excluded": source.excluded,
+                "holdout": sum(source.arm_sizes) - sum(first.taking_part),
+                "treated": first.taking_part.treated,
+                "control": first.taking_part.control,
+                "matched_treated": sum(done.matched.treated for done in first.plan.rounds),
+                "matched_control": sum(done.matched.control for done in first.plan.rounds),
+            },
+            "rounds": [
+                {
+                    "round": done.number,
+                    "dropped": sorted(done.dropped, key=places.__getitem__),
+                    "pe": done.pe,
+                    "bf": float(done.bf),
+                    "matched": sum(done.matched),
+                    "matched_treated": done.matched.treated,
+                    "matched_control": done.matched.control,
+                }
+                for done in first.plan.rounds
+            ],
+            "effects": as_json(pooled[None][None], binary),
+            "subgroups": [row for by in roles.by for row in subgroups_json(by, pooled[by], binary)],
+            "balance": worst_balance(first.balance),
+        }
+
+
+def subgroups_json(by: str, effects: Effects, binary: bool) -> list[dict[str, Any]]:
+    return [{"by": by, "subgroup": label, "effects": as_json(found, binary)} for label, found in effects.items()]

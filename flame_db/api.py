@@ -1,0 +1,126 @@
+"""`match`: one run, from options to a stored and published result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from flame_db._version import VERSION
+from flame_db.analysis import Analysis, Timings
+from flame_db.cancellation import cancellable
+from flame_db.errors import InputError, QualityGateError
+from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.notes import Notes, progress
+from flame_db.result import Result
+from flame_db.sources.inputs import Input
+from flame_db.sources.roles import Roles, assign_roles
+from flame_db.sources.study import read_study
+from flame_db.sources.workspace import Workspace, open_workspace
+from flame_db.spec import MatchSpec
+from flame_db.store import export
+from flame_db.store.catalogue import Catalogue
+from flame_db.store.session import Session, choose_name, stored_session, temporary_session
+from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
+
+
+def match(source: Any = None, **options: Any) -> Result:
+    """Match treated units to controls and estimate the treatment's effect.
+
+    `source` is a connection string, a path, a pandas, Polars or Arrow table, a DuckDB connection or a
+    SQLAlchemy engine; it defaults to $FLAME_DB_URL. `treatment` and `outcome` are required. The other
+    options are those of `flame-db match`, in snake case.
+    """
+    spec, notes = MatchSpec.parse(options), Notes()
+    with prepared(source, spec, notes) as job:
+        workspace = job.workspace
+        with cancellable(workspace.engines, spec.timeout), _session(job, spec, notes) as session:
+            return _run(job, session, spec, notes)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A run whose connections, columns and paths have been checked, and which has written nothing yet."""
+
+    workspace: Workspace
+    source: Input
+    training: Input | None
+    roles: Roles
+    name: str
+
+
+@contextmanager
+def prepared(source: Any, spec: MatchSpec, notes: Notes, writes: bool = True) -> Iterator[Prepared]:
+    with open_workspace(source, spec, notes, writes) as workspace, ExitStack() as stack:
+        rows = workspace.source()
+        training = None if spec.holdout_from is None else workspace.other_input(spec.holdout_from)
+        roles = assign_roles(rows, spec, notes)
+        rows.check_readable([column for column in rows.columns if column.name in roles.columns])
+        if spec.keep and not workspace.store.lasting:
+            raise InputError("--keep does not apply to a temporary store. Give --store, or remove it.")
+        if spec.resume and not workspace.store.lasting:
+            raise InputError("--resume does not apply to a temporary store. Give --store, or remove it.")
+        files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
+        export.check_destinations({"--output": spec.output, "--sql-log": spec.sql_log}, files)
+        name = choose_name(spec.name, rows.name, spec.schema_name)
+        if spec.sql_log and writes:
+            stack.enter_context(workspace.logging_to(spec.sql_log))
+        yield Prepared(workspace, rows, training, roles, name)
+
+
+def _session(job: Prepared, spec: MatchSpec, notes: Notes) -> AbstractContextManager[Session]:
+    workspace = job.workspace
+    if not workspace.store.lasting:
+        return temporary_session(workspace.engine, spec.schema_name, job.name)
+    catalogue = Catalogue(workspace.engine, spec.schema_name)
+    return stored_session(catalogue, job.name, workspace.source_label, spec.given(), spec.method, spec.seed, notes)
+
+
+def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Result:
+    engine, timings = session.engine, Timings()
+    with timings.of("read"):
+        progress("Reading the source")
+        study = read_study(engine, job.source, job.training, job.roles, spec, notes)
+    analysis = Analysis(session, study, spec, notes, timings)
+    findings, balance = analysis.run()
+    warn_of_answer(findings, notes)
+    summary = {"run": session.run, "name": session.name, "method": spec.method, **findings}
+    summary |= {"warnings": notes.warnings, "notices": notes.notices, "timings": timings, "published": False}
+    summary |= {"source": job.workspace.source_label, "options": spec.given(), "package_version": VERSION}
+
+    progress("Storing the result")
+    stored = StoredRun(session.schema, session.run, analysis.manifest)
+    overall = {"by": None, "subgroup": None, "effects": summary["effects"]}
+    stored.save(engine, "effects", effects_table(session.run, [overall, *findings["subgroups"]]))
+    stored.save(engine, "rounds", rounds_table(summary))
+    stored.save(engine, "balance", balance)
+    rejection = _failed_gates(summary, spec)
+    session.save(summary, stored.manifest.to_json(), rejection)
+    if rejection:
+        raise QualityGateError(f"Run {session.run} was not published. {rejection}", summary)
+    summary["published"] = session.publish(stored.selects(engine), spec.keep)
+    result = Result(job.workspace.store, stored, summary)
+    if spec.output:
+        progress(f"Writing {spec.output}")
+        export.write_table(result.unit_batches(engine), spec.output)
+    return result
+
+
+def _failed_gates(summary: Mapping[str, Any], spec: MatchSpec) -> str | None:
+    failures = []
+    share = summary["units"]["matched_treated"] / summary["units"]["treated"]
+    if spec.min_treated_matched is not None and share < spec.min_treated_matched:
+        failures.append(
+            f"{share:.2%} of the treated are matched; --min-treated-matched is {spec.min_treated_matched:g}."
+        )
+    if spec.max_imbalance is not None:
+        worst = max(summary["balance"], key=lambda row: row["smd_after"] or 0)
+        if not summary["groups"]:
+            failures.append("Nothing matched, so --max-imbalance cannot be met.")
+        elif (worst["smd_after"] or 0) > spec.max_imbalance + 1e-12:
+            failures.append(
+                f"The imbalance on {worst['covariate']!r} is {worst['smd_after']:.3g}; "
+                f"--max-imbalance is {spec.max_imbalance:g}."
+            )
+    return " ".join(failures) or None

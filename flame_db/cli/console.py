@@ -1,0 +1,78 @@
+"""Results go to standard output; progress, notices and warnings to standard error."""
+
+from __future__ import annotations
+
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+import click
+
+from flame_db.notes import logger
+from flame_db.report.terminal import printable
+
+_PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
+
+
+def show(value: Any, as_json: bool, as_text: Callable[[Any], str]) -> None:
+    click.echo(json.dumps(value, indent=2, allow_nan=False, default=str) if as_json else as_text(value))
+
+
+class _Handler(logging.Handler):
+    def __init__(self, write: Callable[[str, str, float | None], None]) -> None:
+        super().__init__()
+        self._write = write
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._write(getattr(record, "event", "notice"), record.getMessage(), getattr(record, "share", None))
+
+
+def _notes_only(event: str, text: str, share: float | None) -> None:
+    if event in _PREFIXES:
+        print(_PREFIXES[event] + printable(text), file=sys.stderr)
+
+
+def log_line(log_format: str, event: str, text: str) -> None:
+    moment = datetime.now(UTC).isoformat(timespec="milliseconds")
+    line = {"time": moment, "event": event, "message": text}
+    print(
+        json.dumps(line) if log_format == "json" else f"{moment} {event} {printable(text)}", file=sys.stderr, flush=True
+    )
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[str, str, float | None], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Connecting", total=None)
+
+        def write(event: str, text: str, share: float | None) -> None:
+            _notes_only(event, text, share)
+            if event == "progress":
+                bar.update(task, description=printable(text))
+                if share is not None:
+                    bar.update(task, total=1.001, completed=share)  # a full bar would stop the clock
+
+        yield write
+
+
+@contextmanager
+def reporting(log_format: str | None = None) -> Iterator[None]:
+    """Log lines if a format is given; otherwise notes, under a progress bar if there is a terminal."""
+    with ExitStack() as stack:
+        if log_format:
+            handler = _Handler(lambda event, text, _: log_line(log_format, event, text))
+        else:
+            handler = _Handler(stack.enter_context(_progress_bar()) if sys.stderr.isatty() else _notes_only)
+        stack.callback(logger.setLevel, logger.level)
+        stack.callback(logger.removeHandler, handler)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+        yield

@@ -1,0 +1,84 @@
+"""The commands that match."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import flame_db
+from flame_db.cli.console import reporting, show
+from flame_db.cli.options import given, json_option, spec_options
+from flame_db.report import terminal
+from flame_db.spec import MatchSpec
+
+if TYPE_CHECKING:
+    from flame_db.result import Result
+
+
+def _summary_text(summary: dict[str, Any]) -> str:
+    """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
+    text, count = terminal.summary_text(summary, with_warnings=False), len(summary["warnings"])
+    return f"{text}\n\nSee the {count} warning{'s' * (count > 1)} on standard error." if count else text
+
+
+def _match_and_show(run: Callable[[], Result], as_json: bool, log_format: str | None = None) -> None:
+    try:
+        with reporting(log_format):
+            summary = run().summary()
+    except flame_db.QualityGateError as error:
+        show(error.summary, as_json, _summary_text)
+        raise
+    show(summary, as_json, _summary_text)
+
+
+@click.command()
+@click.argument("source", required=False)
+@spec_options(MatchSpec)
+@json_option
+def match(source: str | None, as_json: bool, **options: Any) -> None:
+    """Match a table and estimate the treatment's effect.
+
+    SOURCE is a connection string, a DuckDB file or a data file. It defaults to $FLAME_DB_URL.
+
+    \b
+    flame-db match births.csv --treatment smoker --outcome weight --output units.csv
+    flame-db match postgresql://me@db/shop --table orders --treatment coupon --outcome spend --json
+    """
+    _match_and_show(lambda: flame_db.match(source, **given(options)), as_json)
+
+
+@click.command()
+@click.argument("store", required=False)
+@click.option(
+    "--rows", type=click.IntRange(100, 5_000_000), default=20_000, show_default=True, help="Rows to simulate."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the simulation.")
+@json_option
+def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
+    """Match a simulated table, and show the estimate beside the known truth.
+
+    STORE is a Postgres URL or a DuckDB file to work in. By default nothing is kept.
+    """
+    from flame_db.demo import run_demo
+
+    with reporting():
+        result, truth = run_demo(store, rows, seed)
+    show(result.summary() | {"truth": truth}, as_json, _demo_text)
+
+
+def _demo_text(summary: dict[str, Any]) -> str:
+    truth = summary["truth"]
+    rows = [
+        [name.upper(), terminal.number(truth[name]), terminal.number(effect["estimate"]), terminal.interval(effect)]
+        for name, effect in summary["effects"].items()
+    ]
+    return (
+        f"{_summary_text(summary)}\n\nThe data is simulated, so the truth is known. "
+        f"The raw difference in means is {terminal.number(truth['raw_difference'])}.\n\n"
+        + terminal.table(["", "truth", "estimate", "95% interval"], rows)
+    )
+
+
+COMMANDS = (match, demo)

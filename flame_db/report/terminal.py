@@ -1,0 +1,146 @@
+"""Plain text for a terminal or a log."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_WIDTH = 100
+_MOST_ROUNDS = 12
+ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
+
+
+def printable(text: object) -> str:
+    """Control characters in the data must not drive the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(text))
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
+    if value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value + 0.0:.{digits - 1}g}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def interval(effect: Mapping[str, Any]) -> str:
+    return "-" if effect["ci_low"] is None else f"{number(effect['ci_low'])} to {number(effect['ci_high'])}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:
+    """Columns are right-aligned, but for those in `left`."""
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(cell.ljust(widths[at]) if at in left else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        for row in cells
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(
+        printable(text), _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+    )
+
+
+def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
+    units = summary["units"]
+    parts = [
+        paragraph(
+            f"Effect of {summary['treatment']} on {summary['outcome']} ({summary['method']}, run {summary['run']})"
+        ),
+        _effects(summary),
+        *([_subgroups(summary)] if summary["subgroups"] else []),
+        "\n".join(
+            map(
+                paragraph,
+                [
+                    f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
+                    f"{units['matched_control']:,} of {units['control']:,} controls in {summary['groups']:,} groups.",
+                    f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
+                    f"Covariates: {', '.join(summary['covariates'])}",
+                    *_balance(summary),
+                ],
+            )
+        ),
+        _rounds(summary["rounds"]),
+        paragraph(f"Stopped: {summary['stop_reason']}"),
+    ]
+    if summary["published"]:
+        schema = summary["options"].get("schema", "flame")
+        parts.append(
+            paragraph(f"Published as {schema}.{summary['name']}_units, _groups, _rounds, _effects and _balance.")
+        )
+    if with_warnings and summary["warnings"]:
+        parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in summary["warnings"]))
+    return "\n\n".join(parts)
+
+
+def _effects(summary: Mapping[str, Any]) -> str:
+    effects = summary["effects"]
+    rows = [
+        [
+            f"{name.upper()} ({ABOUT[name]})",
+            number(e["estimate"]),
+            number(e["std_error"]),
+            interval(e),
+            number(e["unadjusted"]),
+            number(e["e_value"], 3),
+        ]
+        for name, e in effects.items()
+    ]
+    text = table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
+    if summary["binary_outcome"]:
+        ratios = [
+            [
+                name.upper(),
+                *(cell for r in ("risk_ratio", "odds_ratio") for cell in (number(e[r]["estimate"]), interval(e[r]))),
+            ]
+            for name, e in effects.items()
+        ]
+        text += "\n\n" + table(["", "risk ratio", "95% interval", "odds ratio", "95% interval"], ratios)
+    return text
+
+
+def _subgroups(summary: Mapping[str, Any]) -> str:
+    rows = [
+        [
+            f"{row['by']} = {row['subgroup']}",
+            number(row["effects"]["att"]["treated"]),
+            *(
+                cell
+                for e in (row["effects"]["att"], row["effects"]["ate"])
+                for cell in (number(e["estimate"]), interval(e))
+            ),
+        ]
+        for row in summary["subgroups"]
+    ]
+    return table(["subgroup", "treated", "ATT", "95% interval", "ATE", "95% interval"], rows)
+
+
+def _balance(summary: Mapping[str, Any]) -> list[str]:
+    if not summary["groups"]:
+        return []
+    before, after = (max(row[key] or 0.0 for row in summary["balance"]) for key in ("smd_before", "smd_after"))
+    return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after."]
+
+
+def _rounds(rounds: Sequence[Mapping[str, Any]]) -> str:
+    rows = []
+    for at, row in enumerate(rounds):
+        before, now = set(rounds[at - 1]["dropped"] if at else ()), row["dropped"]
+        added = [name for name in now if name not in before]
+        dropped = f"+ {', '.join(added)}" if before and before < set(now) else ", ".join(now)
+        pe, bf, matched = number(row["pe"]), f"{row['bf']:.3f}", number(row["matched"])
+        rows.append([row["round"], pe, bf, matched, textwrap.shorten(dropped, 60, placeholder=" …") or "nothing"])
+    if len(rows) > _MOST_ROUNDS:
+        half = _MOST_ROUNDS // 2
+        between = sum(row["matched"] for row in rounds[half:-half])
+        rows[half:-half] = [["…", "", "", number(between), f"{len(rows) - 2 * half} more rounds"]]
+    return table(["round", "PE", "BF", "matched", "dropped"], rows, left=[4])

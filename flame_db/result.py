@@ -1,0 +1,136 @@
+"""A finished run. Its rows stay in the store until they are asked for."""
+
+from __future__ import annotations
+
+import copy
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flame_db.analysis import subgroups_json
+from flame_db.engines.base import Engine
+from flame_db.engines.databases import Database
+from flame_db.errors import InputError, StoreError, nearest_hint
+from flame_db.estimation.effects import estimate_effects
+from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.totals import ESTIMANDS, Totals
+from flame_db.matching.sample import MODEL_ROWS, read_samples
+from flame_db.report.terminal import summary_text
+from flame_db.sources.study import check_subgroups
+from flame_db.store import export
+from flame_db.store.explain import explain_unit
+from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result:
+    """What `match` and `open_run` return. It holds no connection to a lasting store between calls."""
+
+    def __init__(self, database: Database, stored: StoredRun, summary: dict[str, Any]) -> None:
+        self._database, self._stored = database, stored
+        self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
+
+    @property
+    def run(self) -> str:
+        """The run's id."""
+        return self._stored.run
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return copy.deepcopy(self._summary)
+
+    def units(self) -> pd.DataFrame:
+        """One row for each source row, with its status, group and weights. This loads them all."""
+        with self._connected() as engine:
+            return _frame(pa.Table.from_batches(list(self.unit_batches(engine))))
+
+    def write_units(self, path: str | os.PathLike[str]) -> None:
+        """Stream the unit table to a CSV or Parquet file."""
+        export.check_destinations({"--output": Path(path)}, self._own_files())
+        with self._connected() as engine:
+            export.write_table(self.unit_batches(engine), Path(path))
+
+    def groups(self) -> pd.DataFrame:
+        """One row for each group: the values matched on, its sizes, its means and its effect."""
+        with self._connected() as engine:
+            return _frame(engine.arrow(self._stored.select(engine, "groups", ordered=True)))
+
+    def rounds(self) -> pd.DataFrame:
+        """One row for each round: what it dropped and matched on, its PE and BF, and the units it matched."""
+        frame = _frame(rounds_table(self._summary).drop_columns("run"))
+        return frame.assign(**{name: frame[name].map(json.loads) for name in ("dropped", "matched_on")})
+
+    def effects(self, by: str | None = None) -> pd.DataFrame:
+        """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`."""
+        subgroups = [{"by": None, "subgroup": None, "effects": self._summary["effects"]}]
+        if by is not None:
+            subgroups = [row for row in self._summary["subgroups"] if row["by"] == by] or self._subgroups(by)
+        table = effects_table(self.run, subgroups)
+        unwanted = ["run", *(["by_column", "subgroup"] if by is None else [])]
+        if not self._summary["binary_outcome"]:
+            unwanted += [name for name in table.column_names if "_ratio" in name]
+        return _frame(table.drop_columns(unwanted))
+
+    def balance(self, estimand: str = "att") -> pd.DataFrame:
+        """Means, standardised differences and variance ratios, before and after matching."""
+        if estimand not in ESTIMANDS:
+            raise InputError(f"There is no estimand {estimand!r}. Choose from: {', '.join(ESTIMANDS)}.")
+        with self._connected() as engine:
+            table = engine.arrow(self._stored.select(engine, "balance"))
+        return _frame(table.filter(pc.equal(table["estimand"], estimand)).drop_columns("estimand"))
+
+    def explain(self, id: Any, limit: int | None = 1000) -> dict[str, Any]:
+        """A unit's status, its main group, what that matched on, and up to `limit` members of each arm."""
+        with self._connected() as engine:
+            return explain_unit(engine, self._stored, self._summary, id, limit)
+
+    def __repr__(self) -> str:
+        return summary_text(self._summary)
+
+    def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
+        ids = [slot.name for slot in self._stored.manifest.layout.ids]
+        return engine.batches(self._stored.select(engine, "units", ordered=True), ids)
+
+    def _own_files(self) -> list[Path]:
+        return [Path(self._summary["source"]), *filter(None, [self._database.file])]
+
+    def _subgroups(self, by: str) -> list[dict[str, Any]]:
+        manifest = self._stored.manifest
+        layout, names = manifest.layout, self._summary["covariates"]
+        if by not in names or "imputations" in self._summary:
+            hint = "" if by in names else f" Among the covariates: {nearest_hint(by, names)}"
+            raise InputError(f"This run cannot give effects by {by!r}. Match again with by={by!r}.{hint}")
+        check_subgroups(by, len(layout.field(by).labels))
+        with self._connected() as engine:
+            units = self._stored.table(engine, "units")
+            model = OutcomeModel(layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2))
+            totals = Totals(engine, units, layout, model.features, layout.field(by))
+            effects = estimate_effects(totals, self._stored.table(engine, "groups"), model, manifest.estimands)
+        return subgroups_json(by, effects, layout.binary_outcome)
+
+    @contextmanager
+    def _connected(self) -> Iterator[Engine]:
+        with self._database.connected(read_only=True) as engine:
+            tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
+            if f"run_{self.run}_units" not in tables:
+                raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
+            yield engine
+
+
+def _frame(table: pa.Table) -> pd.DataFrame:
+    """Whole numbers with gaps stay whole: as floats, large ids would change."""
+    import pandas as pd
+
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:
+            frame[name] = column.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+    return frame

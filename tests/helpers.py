@@ -1,0 +1,58 @@
+"""Seeded tables, and ways to run the command line."""
+
+import subprocess
+import sys
+from collections import namedtuple
+
+import numpy as np
+import pandas as pd
+
+from flame_db.cli import main
+
+Outcome = namedtuple("Outcome", "code out err")
+COMMAND = [sys.executable, "-m", "flame_db"]
+
+
+def random_table(seed, rows=200, levels=(2, 3, 2, 4, 2), missing=0.0, noise=1.0):
+    """Covariates a, b, c… of falling importance, a confounded treatment t, and an outcome y."""
+    random = np.random.default_rng(seed)
+    codes = {chr(97 + at): random.integers(0, count, rows) for at, count in enumerate(levels)}
+    t = (random.random(rows) < 0.3 + 0.25 * (codes["a"] > 0)).astype(int)
+    y = sum(random.normal(size=max(levels))[code] * 3 / 2**at for at, code in enumerate(codes.values()))
+    frame = pd.DataFrame({"id": np.arange(rows), "t": t, "y": y + t * (1 + codes["a"]) + random.normal(0, noise, rows)})
+    for name, code in codes.items():
+        frame[name] = pd.Series(code, dtype="Int64").mask(random.random(rows) < missing) if missing else code
+    return frame
+
+
+def covariates_of(frame):
+    return [name for name in frame if name not in ("id", "t", "y")]
+
+
+def table_of(rows, covariates="x"):
+    return pd.DataFrame(rows, columns=[*covariates, "t", "y"])
+
+
+def answer(result):
+    """What must not depend on the engine, the row order or how a file was saved."""
+    summary = result if isinstance(result, dict) else result.summary()
+
+    def rounded(value):
+        if isinstance(value, dict):
+            return {key: rounded(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [rounded(item) for item in value]
+        return float(f"{round(value, 10):.7g}") if isinstance(value, float) else value
+
+    return rounded({key: summary[key] for key in ("units", "groups", "rounds", "effects", "stop_reason")})
+
+
+def cli(capsys, *arguments):
+    capsys.readouterr()
+    code = main([str(argument) for argument in arguments])
+    return Outcome(code, *capsys.readouterr())
+
+
+def cli_process(*arguments, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
+    return Outcome(done.returncode, done.stdout, done.stderr)

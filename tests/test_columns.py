@@ -1,0 +1,147 @@
+"""Column types, levels and bins."""
+
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from flame_db import InputError
+from tests.helpers import random_table, table_of
+
+TYPED = {
+    "VARCHAR(9)": ("'a'", "'b'"),
+    "CHAR(5)": ("'a'", "'bc'"),
+    "BOOLEAN": ("TRUE", "FALSE"),
+    "SMALLINT": ("-32000", "32000"),
+    "BIGINT": ("-9223372036854775807", "9223372036854775807"),
+    "NUMERIC(30, 20)": ("1.00000000000000000001", "1.00000000000000000002"),
+    "REAL": ("0.1", "0.2"),
+    "DATE": ("'1969-12-31'", "'2024-02-29'"),
+    "TIMESTAMP": ("'2024-01-01 10:00:00.000001'", "'2024-01-01 10:00:00.000002'"),
+    "TIMESTAMPTZ": ("'2024-01-01 10:00+00'", "'2024-01-01 10:00+01'"),
+    "TIME": ("'10:00'", "'10:01'"),
+    "UUID": ("'00000000-0000-0000-0000-000000000001'", "'00000000-0000-0000-0000-000000000002'"),
+    "mood": ("'sad'", "'glad'"),
+}
+
+
+@pytest.mark.parametrize("kind", TYPED)
+def test_a_covariate_of_each_type(db, kind):
+    (first, second), table = TYPED[kind], db.table("typed")
+    if kind == "mood":
+        kind = f"{db.data_schema}.mood"
+        db.sql(f"CREATE TYPE {kind} AS ENUM ('sad', 'glad')")
+    db.sql(f"CREATE TABLE {table} (id INTEGER PRIMARY KEY, x {kind}, t BOOLEAN, y NUMERIC(6, 2))")
+    db.sql(
+        f"INSERT INTO {table} VALUES (1, {first}, TRUE, 3.5), (2, {first}, FALSE, 1), (3, {second}, TRUE, 10),"
+        f" (4, {second}, FALSE, 20), (5, NULL, TRUE, 0), (6, NULL, FALSE, 0)"
+    )
+    result = db.match(table, max_rounds=0)
+    units = result.units()
+    assert result.summary()["covariates"] == ["x"]
+    assert units.flame_cate.fillna(0).tolist() == [2.5, 2.5, -10, -10, 0, 0]
+    assert units.y[0] == Decimal("3.5")
+    assert set(result.groups().x) == set(units.x.dropna())
+    assert [member["id"] for member in result.explain(4)["members"]] == [3, 4]
+
+
+def test_nan_is_missing(db):
+    table = db.table("nans")
+    db.sql(f"CREATE TABLE {table} (x FLOAT8, t INTEGER, y FLOAT8)")
+    db.sql(f"INSERT INTO {table} VALUES ('NaN', 1, 1), ('NaN', 0, 1), (1, 1, 'NaN'), (0, 1, 3), ('-0', 0, 1)")
+    assert (
+        db.match(table, max_rounds=0).units().flame_status.tolist()
+        == ["unmatched"] * 2 + ["excluded"] + ["matched"] * 2
+    )
+
+
+def plain_cuts(values, bins):
+    distinct = np.unique(values)
+    quantiles = np.sort(values)[[-(-k * len(values) // bins) - 1 for k in range(1, bins)]]
+    return sorted({distinct[min(np.searchsorted(distinct, quantile) + 1, len(distinct) - 1)] for quantile in quantiles})
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_quantile_bins_equal_the_plain_ones(db, seed):
+    random = np.random.default_rng(seed)
+    frame, bins = random_table(seed, int(random.integers(150, 400)), (2,)), int(random.integers(2, 9))
+    x = random.normal(0, 30, len(frame)).round(seed % 2)
+    frame["x"] = [x, np.maximum(x, 10), np.minimum(x, -20)][seed % 3]
+    units = db.match(frame, covariates="x", bins={"x": bins}, max_rounds=0).units()
+    assert (units.flame_group - 1).tolist() == np.digitize(frame.x, plain_cuts(frame.x, bins)).tolist()
+
+
+def test_a_number_with_many_values_is_binned_with_a_notice(db):
+    frame = random_table(1, 400, (20,)).assign(age=lambda f: f.id % 40)
+    frame["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.id % 50, "D")
+    summary = db.match(frame, id="id", max_rounds=0).summary()
+    assert summary["bins"]["age"] == ["< 8", "[8, 16)", "[16, 24)", "[24, 32)", ">= 32"]
+    assert summary["bins"]["day"][:2] == ["< 2024-01-11", "[2024-01-11, 2024-01-21)"]
+    assert set(summary["bins"]) == {"age", "day"}
+    assert any("--bins age=" in notice and "--categorical age" in notice for notice in summary["notices"])
+    assert db.match(frame, id="id", categorical="age,day", max_rounds=0).summary()["bins"] == {}
+
+
+def test_cut_points_include_their_lower_end(db):
+    frame = table_of([(17.9, 1, 0), (3, 0, 0), (18, 1, 0), (29, 0, 0), (30, 1, 0), (99, 0, 0)])
+    result = db.match(frame, bins="x=18:30", max_rounds=0)
+    assert result.groups().x.tolist() == ["< 18", "[18, 30)", ">= 30"]
+    assert result.units().x.tolist() == frame.x.tolist()
+
+
+@pytest.mark.parametrize(
+    "level", [lambda n: f"zip '{n}", lambda n: 7 * n - 900, lambda n: n / 3], ids=["text", "integer", "float"]
+)
+def test_many_levels(db, level):
+    frame = table_of([(level(n), t, n * t) for n in range(300) for t in (0, 1)] + [(None, 1, 0)])
+    assert db.match(frame, categorical="x", max_rounds=0).units().flame_cate[:600].tolist() == pytest.approx(
+        np.arange(600) // 2
+    )
+
+
+def test_a_column_of_nulls_can_be_dropped(db):
+    frame = random_table(1, 300, (2,)).assign(empty=np.nan)
+    assert [(row["dropped"], row["matched"]) for row in db.match(frame, id="id").summary()["rounds"]] == [
+        ([], 0),
+        (["empty"], 240),
+    ]
+
+
+def test_a_yes_no_outcome(db):
+    summary = db.match(table_of([(1, 1, "Yes"), (1, 1, "no"), (1, 0, "No"), (1, 0, None)]), max_rounds=0).summary()
+    assert (summary["effects"]["att"]["estimate"], summary["units"]["excluded"]) == (0.5, 1)
+
+
+def test_arrays_and_json_are_left_out_or_refused(db):
+    table = db.table("nested")
+    db.sql(
+        f"CREATE TABLE {table} AS SELECT 1 AS x, ARRAY[1] AS list, CAST('1' AS JSON) AS doc,"
+        " CAST('a' AS BYTEA) AS raw,"
+        " t, 0 AS y FROM (VALUES (0), (1)) AS v (t)"
+    )
+    summary = db.match(table, max_rounds=0).summary()
+    assert summary["covariates"] == ["x"]
+    assert [name in " ".join(summary["notices"]) for name in ("'list'", "'doc'", "'raw'")] == [True] * 3
+    with pytest.raises(InputError, match="Cannot use the column 'doc'"):
+        db.match(table, covariates="x,doc")
+
+
+@pytest.mark.parametrize(
+    ("columns", "values", "wanted"),
+    [
+        ("k UUID", "CAST(md5(CAST(n AS TEXT)) AS UUID)", "c81e728d-9d4c-2f63-6f06-7f89cc14862c"),
+        ("k TEXT", "'row ' || n", "row 2"),
+        ("k NUMERIC(25)", "100000000000000000000 + n", 100000000000000000002),
+        ("k DATE", "DATE '2024-01-01' + n", datetime.date(2024, 1, 3)),
+        ("k INTEGER, j TEXT", "n % 2, 'p' || n", (0, "p2")),
+    ],
+)
+def test_primary_keys_are_ids(db, columns, values, wanted):
+    table, key = db.table("keyed"), ", ".join(column.split()[0] for column in columns.split(", "))
+    db.sql(f"CREATE TABLE {table} ({columns}, x INTEGER, t INTEGER, y INTEGER, PRIMARY KEY ({key}))")
+    db.sql(f"INSERT INTO {table} SELECT {values}, 1, n % 2, n FROM (VALUES (1), (2), (3)) AS v (n)")
+    result = db.match(table, max_rounds=0)
+    assert result.summary()["id"] == key.split(", ")
+    assert result.explain(wanted)["unit"]["y"] == 2
