@@ -23,6 +23,7 @@ from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
 from flame_db.store.session import Session, choose_name, stored_session, temporary_session
 from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
+from flame_db.threads import one_blas_thread
 
 
 def match(source: Any = None, **options: Any) -> Result:
@@ -35,7 +36,7 @@ def match(source: Any = None, **options: Any) -> Result:
     spec, notes = MatchSpec.parse(options), Notes()
     with prepared(source, spec, notes) as job:
         workspace = job.workspace
-        with cancellable(workspace.engines, spec.timeout), _session(job, spec, notes) as session:
+        with cancellable(workspace.engines, spec.timeout), one_blas_thread(), _session(job, spec, notes) as session:
             return _run(job, session, spec, notes)
 
 

@@ -82,6 +82,25 @@ def test_keys_of_several_words(db, replace):
     assert_same(result, plain.run("flame", lambda dropped: sum(weights[name] for name in dropped), np.inf, 0, 0))
 
 
+@pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path):
+    """Enough covariates that cells are set aside and taken back, with keys of one word and of two."""
+    levels = [(3,) * 22, (2, 3, 4) * 7, (9,) * 20][seed]
+    table = db.load(random_table(seed, 1500, levels, missing=0.01 * (seed == 1)))
+    options = {"id": "id", "replace": replace, "max_pe_increase": 9, "tradeoff": [0.1, 5, 1][seed]}
+    options |= {"method": "hybrid", "flame_rounds": 9, "max_rounds": 30} if seed == 1 else {}
+    monkeypatch.setattr(search, "DIRECT_WORK", 10**9)
+    exhaustive = db.match(table, **options)
+    monkeypatch.setattr(search, "DIRECT_WORK", 0)
+    monkeypatch.setattr(search, "FOCUS_CELLS", 0)
+    pruned = db.match(table, sql_log=tmp_path / "log.sql", **options)
+    assert "The cells that were set aside" in (tmp_path / "log.sql").read_text()
+    assert pruned.summary()["groups"] > 0
+    assert answer(pruned) == answer(exhaustive)
+    assert pruned.units().flame_group.equals(exhaustive.units().flame_group)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_dame_finds_every_units_optimum(db, seed):
     """The DAME paper's Theorem 4.2, against a comparison of all pairs."""

@@ -66,6 +66,8 @@ class Engine(ABC):
     driver_errors: ClassVar[tuple[type[Exception], ...]]
     double = "DOUBLE PRECISION"
     text = "TEXT"
+    # Ends a subquery that the planner must not merge into the query around it.
+    fence = ""
 
     def __init__(self) -> None:
         self.log: TextIO | None = None

@@ -93,6 +93,7 @@ class _AdvisoryLock(Lock):
 class PostgresEngine(Engine):
     name = "Postgres"
     driver_errors = (psycopg.Error,)
+    fence = "OFFSET 0"
 
     def __init__(self, conninfo: str, limits: Limits) -> None:
         super().__init__()

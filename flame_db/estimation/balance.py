@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from flame_db.estimation.outcome_model import Features
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.matching.keys import Field
-from flame_db.planner.features import Floats
+from flame_db.planner.columns import Floats
 from flame_db.sources.roles import NUMERIC_KINDS
 
 FIGURES = (

@@ -11,18 +11,22 @@ from flame_db.errors import listing
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.notes import Notes
-from flame_db.planner.features import Floats, Ints
+from flame_db.planner.columns import Floats, Ints
 
 MOST_UNMATCHED = 0.2
 MOST_IMBALANCE = 0.1
 _DETERMINES_TREATMENT = 0.9
 _DETERMINES_OUTCOME = 0.95
 _LEAST_ROWS_TO_JUDGE = 30
+_MOST_ROWS_TO_JUDGE = 10_000
 _FEW_DEGREES = 10
 _LOOSEN = "match on fewer covariates, use fewer --bins, or let more be dropped (--max-pe-increase)"
 
 
 def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+    # Both arms shrink alike, so that the treatment keeps its odds.
+    share = min(1.0, _MOST_ROWS_TO_JUDGE / sum(map(len, samples)))
+    samples = [sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples]
     arm = np.repeat([0.0, 1.0], [len(sample) for sample in samples])
     if len(arm) < _LEAST_ROWS_TO_JUDGE:
         return

@@ -7,19 +7,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.planner.features import Floats, Ints
+from flame_db.planner.columns import Columns, Floats, Ints, centred
 
 MOST_INDICATORS = 1500
 # The penalty is this many times columns ÷ rows: enough to steady a small fit, too little to bias a large one.
 _PENALTY = 10.0
 _LOOKUP_BITS = 8
-_CHUNK_ROWS = 4096
 # Above this many rows for each column, every row's leverage is taken to be the mean.
 _ROWS_FOR_MEAN_LEVERAGE = 50
 
@@ -70,16 +68,9 @@ class Features:
             self.slopes.append(_slope(field, self.width, values, codes[field.name]))
             self.width += 1
 
-    def matrix(self, sample: Sample) -> sparse.csr_array:
-        columns = np.empty((len(self.fields) + len(self.slopes), len(sample)), np.int32)
-        values = np.ones(columns.shape)
-        for at, field in enumerate(self.fields):
-            columns[at] = self.columns[field.name][sample.codes(field)]
-        for at, slope in enumerate(self.slopes, len(self.fields)):
-            columns[at], values[at] = slope.column, slope.of(sample)
-        used = columns.T >= 0
-        starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-        return sparse.csr_array((values.T[used], columns.T[used], starts), shape=(len(sample), self.width))
+    def matrix(self, sample: Sample) -> Columns:
+        indicators = [(sample.codes(field), self.columns[field.name]) for field in self.fields]
+        return Columns(len(sample), self.width, indicators, [(slope.column, slope.of(sample)) for slope in self.slopes])
 
     def totals(self, levels: Mapping[str, Floats], slopes: Floats) -> Floats:
         """Sums of the columns, from sums by level and sums of the slopes. The last axis runs over columns."""
@@ -120,40 +111,30 @@ def _slope(field: Field, column: int, values: Floats, codes: Ints) -> Slope:
 
 class ArmFit:
     def __init__(self, features: Features, sample: Sample, offset: Floats | float = 0.0) -> None:
-        self.sample, self._x = sample, features.matrix(sample)
+        self.sample, self._x, rows = sample, features.matrix(sample), len(sample)
         self._weight = sample.weight / sample.weight.mean()
-        rows, target = len(sample), sample.y - offset
-        self._means = self._x.T @ self._weight / rows
-        gram = np.eye(features.width) * _PENALTY * features.width / rows
-        for start in range(0, rows, _CHUNK_ROWS):
-            chunk = self._scaled(start)
-            gram += chunk.T @ chunk
-        self._inverse = np.linalg.inv(gram)
-        mean = float(self._weight @ target / rows)
-        self.coefficients = self._inverse @ (self._x.T @ (self._weight * (target - mean)))
-        self.intercept = mean - float(self._means @ self.coefficients)
-        self.residual_variance = float(np.mean((target - self.intercept - self._x @ self.coefficients) ** 2))
-
-    def _scaled(self, start: int) -> Floats:
-        rows = slice(start, start + _CHUNK_ROWS)
-        chunk: Floats = self._x[rows].toarray()
-        chunk -= self._means
-        chunk *= np.sqrt(self._weight[rows, None])
-        return chunk
+        level = float(np.mean(sample.y - offset))
+        gram = self._x.gram(sample.y - offset - level, self._weight if np.ptp(self._weight) else None)
+        self._means, products = gram[-2, :-2] / rows, centred(gram, gram)
+        xx, xy = products[:-1, :-1], products[:-1, -1]
+        self._inverse = np.linalg.inv(xx + np.eye(features.width) * _PENALTY * features.width / rows)
+        self.coefficients = self._inverse @ xy
+        self.intercept = level + float(gram[-2, -1] / rows - self._means @ self.coefficients)
+        self.residual_variance = float(products[-1, -1] + self.coefficients @ (xx @ self.coefficients - 2 * xy)) / rows
 
     @cached_property
     def leverage(self) -> Floats:
-        rows, width = self._x.shape
+        rows, width = self._x.rows, self._x.width
         if rows > _ROWS_FOR_MEAN_LEVERAGE * width:
             return np.full(rows, min((width + 1) / rows, 0.5))
-        chunks = (self._scaled(start) for start in range(0, rows, _CHUNK_ROWS))
-        own = np.concatenate([np.sum(chunk @ self._inverse * chunk, axis=1) for chunk in chunks])
-        return np.asarray(np.minimum(own + self._weight / rows, 1 - 1e-9))
+        chunks = (chunk - self._means[:, None] for _, chunk in self._x.chunks())
+        own = np.concatenate([np.sum(self._inverse @ chunk * chunk, axis=0) for chunk in chunks])
+        return np.asarray(np.minimum(self._weight * (own + 1 / rows), 1 - 1e-9))
 
     def implied_weights(self, imbalance: Floats) -> Floats:
         """Correcting by imbalance · coefficients adds this weight to each sampled outcome."""
         direction = self._inverse @ imbalance
-        return np.asarray(self._weight * (self._x @ direction - self._means @ direction))
+        return np.asarray(self._weight * (self._x.times(direction) - self._means @ direction))
 
 
 class OutcomeModel:

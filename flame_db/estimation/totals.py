@@ -12,12 +12,12 @@ from flame_db.engines.base import Engine
 from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
-from flame_db.planner.features import Floats
+from flame_db.planner.columns import Floats
 
 ESTIMANDS = ("att", "ate", "atc")
 # The sampling weight stands for the sample before matching.
 WEIGHTS = ("s", *ESTIMANDS)
-_SPAN_BITS = 12
+_SPAN_BITS = 11
 _SUMS_AT_ONCE = 60
 
 
@@ -28,29 +28,36 @@ class Totals:
         self.engine, self.layout, self.by, self._features = engine, layout, by, features
         self.subgroups = by.size if by else 1
         self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by)
-        columns = ["one", "y", "y * y", "mu0", "mu1"]
-        sums = self.sums(columns)
-        self.weight, self.y, self.y_squared = sums[..., 0], sums[..., 1], sums[..., 2]
-        self.predicted = sums[..., 3:]
-        spread = self._fetch("estimation/spread", 3 * len(WEIGHTS), weights=WEIGHTS)
-        spread = spread.reshape(self.subgroups, 2, len(WEIGHTS), 3)
-        self.count, self.weight_squared, self.weight_fourth = np.moveaxis(spread, -1, 0)
-
-    def _fetch(self, step: str, width: int, **names: object) -> Floats:
-        found = np.zeros((self.subgroups, 2, width))
-        for subgroup, arm, *values in self.engine.rows(self.engine.sql(step, rows=self.rows, **names)):
-            found[subgroup, arm] = [value or 0 for value in values]
-        return found
+        # {w} is the weight.
+        sums = self._sums(
+            [
+                "{w}",
+                "{w} * y",
+                "{w} * mu0",
+                "{w} * mu1",
+                "{w} * y * y",
+                "sign({w})",
+                "{w} * {w}",
+                "{w} * {w} * {w} * {w}",
+            ]
+        )
+        self.predicted = sums[..., 2:4]
+        self.weight, self.y, _, _, self.y_squared, self.count, self.weight_squared, self.weight_fourth = np.moveaxis(
+            sums, -1, 0
+        )
 
     def sums(self, columns: Sequence[str], squared_weights: bool = False) -> Floats:
         """The weighted sum of each SQL expression."""
-        weights = [f"{weight} * {weight}" for weight in WEIGHTS] if squared_weights else WEIGHTS
-        parts = [np.zeros((self.subgroups, 2, len(WEIGHTS), 0))]
-        for start in range(0, len(columns), _SUMS_AT_ONCE):
-            batch = columns[start : start + _SUMS_AT_ONCE]
-            found = self._fetch("estimation/sums", len(WEIGHTS) * len(batch), weights=weights, columns=batch)
-            parts.append(found.reshape(self.subgroups, 2, len(WEIGHTS), len(batch)))
-        return np.concatenate(parts, axis=-1)
+        return self._sums([f"{'{w} * ' * (1 + squared_weights)}{column}" for column in columns])
+
+    def _sums(self, terms: Sequence[str]) -> Floats:
+        sums = np.zeros((self.subgroups, 2, len(WEIGHTS), len(terms)))
+        for start in range(0, len(terms), _SUMS_AT_ONCE):
+            batch = slice(start, start + _SUMS_AT_ONCE)
+            query = self.engine.sql("estimation/sums", rows=self.rows, weights=WEIGHTS, terms=terms[batch])
+            for subgroup, arm, *values in self.engine.rows(query):
+                sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(WEIGHTS), -1))
+        return sums
 
     @cached_property
     def levels(self) -> dict[str, Floats]:

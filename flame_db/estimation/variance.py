@@ -10,7 +10,7 @@ import numpy as np
 from flame_db.estimation.intervals import freedom
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals, over_targets
-from flame_db.planner.features import Floats, Ints
+from flame_db.planner.columns import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flame_db.planner.features import Ints
+from flame_db.planner.columns import Ints
 from flame_db.sources.coding import Coding
 from flame_db.sources.values import Slot
 

@@ -34,8 +34,10 @@ class CellScope:
 
     def narrow(self, dropped: Dropped) -> CellScope:
         pool = self.pool
-        table = pool.engine.materialise(pool.sql("narrow", cells=self.source, mask=pool.mask(dropped)))
-        return CellScope(pool, table, table.rows, pool.count(table))
+        few, many = ("n1", "n0") if self.unmatched.treated < self.unmatched.control else ("n0", "n1")
+        query = pool.sql("narrow", cells=self.source, mask=pool.mask(dropped), few=few, many=many, sparse=pool.sparse)
+        table = pool.engine.materialise(query)
+        return CellScope(pool, table, *pool.count(table))
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         pool = self.pool
@@ -47,6 +49,17 @@ class CellScope:
     def release(self) -> None:
         if isinstance(self.source, Table):
             self.pool.engine.drop(self.source)
+
+
+@dataclass(frozen=True)
+class _Aside:
+    """The pool as it stood when all but the `chosen` cells were set aside."""
+
+    sets: Sequence[Dropped]
+    whole: Table | Statement
+    table: Table
+    chosen: Table
+    words: Sequence[str]
 
 
 class Pool:
@@ -74,7 +87,9 @@ class Pool:
         self._size = self._cells.rows
         self._groups = engine.materialise(self.sql("no_groups"), groups_table)
         self._masks: dict[int, Mask] = {}
-        self.total = self.unmatched = self.count(self._cells)
+        self._aside: _Aside | None = None
+        self.sparse = True
+        self.total = self.unmatched = self.count(self._cells)[1]
 
     def sql(self, step: str, **names: Any) -> Statement:
         u1, u0 = ("u1", "u0") if self._replace else ("n1", "n0")
@@ -84,33 +99,61 @@ class Pool:
     def mask(self, dropped: Dropped) -> Mask:
         return Mask.of(self._layout.covariates, dropped)
 
-    def count(self, cells: Table) -> Counts:
-        return Counts(*self.engine.row(self.sql("count", cells=cells))) if cells.rows else Counts(0, 0)
+    def count(self, cells: Table | Statement) -> tuple[int, Counts]:
+        """How many cells there are, and how many unmatched units they hold."""
+        if isinstance(cells, Table) and not cells.rows:
+            return 0, Counts(0, 0)
+        rows, treated, control = self.engine.row(self.sql("count", cells=cells))
+        return rows, Counts(treated or 0, control or 0)
 
-    def scope(self) -> CellScope:
+    @property
+    def focused(self) -> bool:
+        return self._aside is not None
+
+    def scope(self, options: Sequence[Dropped]) -> CellScope:
+        self._take_back_unless_covered(options)
         return CellScope(self, self._live, self._size, self.unmatched)
 
+    def focus(self, sets: Sequence[Dropped], scopes: Sequence[CellScope]) -> None:
+        chosen = self.engine.materialise(self.sql("union", tables=[scope.source for scope in scopes]))
+        for scope in scopes:
+            scope.release()
+        self._aside = _Aside(sets, self._live, self._table, chosen, list(self._settled.kept))
+        self._table, self._live, self._size = chosen, chosen, chosen.rows
+
+    def _take_back_unless_covered(self, options: Sequence[Dropped]) -> None:
+        aside = self._aside
+        if aside and not all(any(option <= covered for covered in aside.sets) for option in options):
+            everything = self.sql("take_back", aside=aside, cells=self._live)
+            self._replace_table(self.sql("merge", cells=everything, mask=self._settled))
+            self._aside = None
+            self.engine.drop(*{aside.table, aside.chosen} - {self._cells})
+
     def commit(self, number: int, dropped: Dropped, for_good: bool) -> Counts:
+        self._take_back_unless_covered([dropped])
         engine, mask = self.engine, self.mask(dropped)
+        if self._size == 0:
+            return Counts(0, 0)
         if for_good:
             if number:
                 # Cells that now share a key stay together in every later round, so they merge.
                 self._replace_table(self.sql("merge", cells=self._live, mask=mask))
             self._settled = mask
-            query = self.sql("valid_cells", cells=self._table, mask=mask)
+            found: Table | Statement = self.sql("valid_cells", cells=self._table, mask=mask)
         else:
-            query = self.sql("valid_groups", cells=self._live, mask=mask)
-        found = engine.materialise(query)
-        matched = self.count(found)
-        if found.rows:
+            found = engine.materialise(self.sql("valid_groups", cells=self._live, mask=mask))
+        groups, matched = self.count(found)
+        if groups:
             self._masks[number] = mask
             engine.append(self._groups, self.sql("record_groups", found=found, mask=mask, round=number))
             if for_good:
                 self._live = self.sql("retire_valid", cells=self._table, mask=mask)
-                self._size -= 0 if self._replace else found.rows
+                self._size -= 0 if self._replace else groups
             else:
                 self._replace_table(self.sql("retire_found", cells=self._live, found=found, mask=mask))
-        engine.drop(found)
+        if isinstance(found, Table):
+            engine.drop(found)
+        self.sparse = sum(matched) < 0.01 * sum(self.unmatched)
         self.unmatched = self.unmatched.less(matched)
         return matched
 
@@ -118,7 +161,7 @@ class Pool:
         old = self._table
         self._table = self._live = self.engine.materialise(query)
         self._size = self._table.rows
-        if old is not self._cells:
+        if old is not self._cells and not (self._aside and old is self._aside.chosen):
             self.engine.drop(old)
 
     def restore(self, groups: str, finished: Sequence[tuple[Dropped, Counts]]) -> None:
@@ -135,7 +178,8 @@ class Pool:
 
     def finish(self) -> Matches:
         matches = self._matches()
-        self.engine.drop(*{self._cells, self._table})
+        aside = (self._aside.table, self._aside.chosen) if self._aside else ()
+        self.engine.drop(*{self._cells, self._table, *aside})
         return matches
 
     def _matches(self) -> Matches:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
-from flame_db.planner.features import Arm, Floats, Ints
+from flame_db.planner.columns import Floats, Ints
+from flame_db.planner.features import Arm
 
 DRAWS = 2**52
 DEFAULT_HOLDOUT = 0.2
@@ -36,7 +38,13 @@ class Sample:
         return len(self.y)
 
     def codes(self, field: Field) -> Ints:
-        return field.code_of(self.words[field.word])
+        if field.name not in self._codes:
+            self._codes[field.name] = field.code_of(self.words[field.word])
+        return self._codes[field.name]
+
+    @cached_property
+    def _codes(self) -> dict[str, Ints]:
+        return {}
 
     def first(self, rows: int) -> Sample:
         words = {word: values[:rows] for word, values in self.words.items()}

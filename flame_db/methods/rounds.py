@@ -60,11 +60,11 @@ def match_rounds(
         notes.notice(f"Resuming run {earlier.run} after round {len(finished) - 1}.")
         pool.restore(earlier.groups, finished)
     if checkpoint:
-        checkpoint.start(finished)
+        checkpoint.start(finished, eager=spec.resume)
 
     def on_round(done: Round) -> None:
         if checkpoint:
-            checkpoint.save(done.number, [(done.dropped, done.matched)])
+            checkpoint.save(done.number, done.dropped, done.matched)
         share = 1 - sum(pool.unmatched) / sum(pool.total)
         progress(f"Round {done.number}: {len(done.dropped)} covariates dropped, {share:.1%} matched", share)
 

@@ -6,15 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.integer]
+from flame_db.planner.columns import Columns, Floats, Ints
 
 FOLDS = 5
 # Gram matrices grow with the square of the columns. Past this, the widest covariates get one column each.
 MOST_COLUMNS = 1200
-_CHUNK_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -29,41 +26,21 @@ class Design:
     def __init__(self, arm: Arm, names: Sequence[str], summarised: frozenset[str]) -> None:
         self.y = arm.y - arm.y[0] - np.mean(arm.y - arm.y[0])
         self.columns: dict[str, Ints] = {}
-        self._indicators: list[tuple[Ints, Ints]] = []
-        self._numbers: list[tuple[int, Floats]] = []
-        self.width = 0
+        self.x = Columns(len(arm.y), 0)
         for name in names:
-            codes = arm.codes[name]
-            present = np.flatnonzero(np.bincount(codes))
+            codes, first = arm.codes[name], self.x.width
             if name in summarised:
-                self._numbers.append((self.width, _level_means(codes, self.y)))
-                count = 1
+                self.x.numbers.append((first, _level_means(codes, self.y)))
+                self.x.width += 1
             else:
+                present = np.flatnonzero(np.bincount(codes))
                 own = present[1:] if len(present) <= 2 else present
-                count = len(own)
-                # A level with no column of its own writes to a spare one, which `matrix` cuts off.
                 column_of = np.full(present[-1] + 1, -1)
-                column_of[own] = self.width + np.arange(count)
-                self._indicators.append((codes, column_of))
-            self.columns[name] = self.width + np.arange(count)
-            self.width += count
-
-    def matrix(self, rows: Ints) -> Floats:
-        matrix = np.zeros((len(rows), self.width + 1))
-        at = np.arange(len(rows))
-        for codes, column_of in self._indicators:
-            matrix[at, column_of[codes[rows]]] = 1
-        for column, values in self._numbers:
-            matrix[:, column] = values[rows]
-        return matrix[:, :-1]
-
-    def gram(self, rows: Ints) -> Floats:
-        """The products of the columns, then a constant and the outcome, with each other."""
-        gram = np.zeros((self.width + 2, self.width + 2))
-        for chunk in np.array_split(rows, 1 + len(rows) * self.width // _CHUNK_CELLS):
-            matrix = np.column_stack([self.matrix(chunk), np.ones(len(chunk)), self.y[chunk]])
-            gram += matrix.T @ matrix
-        return gram
+                column_of[own] = first + np.arange(len(own))
+                self.x.indicators.append((codes, column_of))
+                self.x.width += len(own)
+            self.columns[name] = np.arange(first, self.x.width)
+        self.width = self.x.width
 
     def columns_of(self, names: Sequence[str] | frozenset[str]) -> Ints:
         return np.concatenate([np.arange(0), *(self.columns[name] for name in sorted(names))])

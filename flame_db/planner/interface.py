@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 Dropped = frozenset[str]
 
@@ -47,7 +47,14 @@ class Matcher(Protocol):
     @property
     def unmatched(self) -> Counts: ...
 
-    def scope(self) -> Scope: ...
+    @property
+    def focused(self) -> bool: ...
+
+    def scope(self, options: Sequence[Dropped]) -> Scope:
+        """Every cell that can match when one of the options is dropped."""
+
+    def focus(self, sets: Sequence[Dropped], scopes: Sequence[Any]) -> None:
+        """Work on just these scopes, one narrowed to each set, for as long as each drop lies within a set."""
 
     def commit(self, number: int, dropped: Dropped, for_good: bool) -> Counts:
         """Match a round. `for_good` promises that every later round drops these covariates too."""

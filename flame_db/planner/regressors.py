@@ -11,7 +11,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils import all_estimators
 
 from flame_db.errors import InputError, nearest_hint
-from flame_db.planner.features import Design, Floats, Ints
+from flame_db.planner.columns import Floats, Ints
+from flame_db.planner.features import Design
 from flame_db.planner.interface import Dropped
 
 _FOLDS = 3
@@ -44,7 +45,7 @@ def boosted_trees(rows: int) -> Any:
 class RegressorError:
     def __init__(self, designs: Sequence[Design], regressor: Any, cross_validate: bool) -> None:
         self._regressor, self._cross_validate = regressor, cross_validate
-        self._arms = [(design, design.matrix(np.arange(len(design.y)))) for design in designs]
+        self._arms = [(design, design.x.dense().T) for design in designs]
         self.without_covariates = self(frozenset(designs[0].columns))
 
     def __call__(self, dropped: Dropped) -> float:

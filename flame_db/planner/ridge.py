@@ -6,18 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flame_db.planner.features import FOLDS, Design, Floats, Ints
+from flame_db.planner.columns import Floats, Ints, centred
+from flame_db.planner.features import FOLDS, Design
 from flame_db.planner.interface import Dropped
 
 PAPER_ALPHA = 0.1
 _ALPHAS = PAPER_ALPHA * 10 ** (np.arange(13) / 2)
-
-
-def _centred(gram: Floats, by: Floats) -> Floats:
-    """The products of columns and outcome, less the means in `by`. This leaves the intercept unpenalised."""
-    means = by[-2] / by[-2, -2]
-    moved = gram - np.outer(means, gram[-2]) - np.outer(gram[-2], means) + gram[-2, -2] * np.outer(means, means)
-    return np.asarray(np.delete(np.delete(moved, -2, axis=0), -2, axis=1))
 
 
 def _best_alpha(trains: Floats, tests: Floats) -> float:
@@ -40,13 +34,13 @@ class _ArmRidge:
     def __init__(self, design: Design, cross_validate: bool) -> None:
         self._design, self._rows = design, len(design.y)
         folds = min(FOLDS, self._rows) if cross_validate else 1
-        grams = [design.gram(np.arange(fold, self._rows, folds)) for fold in range(folds)]
+        grams = [design.x.gram(design.y, first=fold, every=folds) for fold in range(folds)]
         whole = np.sum(grams, axis=0)
         rests = [whole - gram for gram in grams] if folds > 1 else grams
-        trains = np.array([_centred(rest, rest) for rest in rests])
-        tests = np.array([_centred(gram, rest) for gram, rest in zip(grams, rests, strict=True)])
+        trains = np.array([centred(rest, rest) for rest in rests])
+        tests = np.array([centred(gram, rest) for gram, rest in zip(grams, rests, strict=True)])
         alpha = _best_alpha(trains, tests) if folds > 1 and design.width else PAPER_ALPHA
-        self._place = np.arange(design.width)
+        self._place, self._kept = np.arange(design.width), np.ones(design.width, bool)
         self._inverse = np.linalg.inv(trains[:, :-1, :-1] + alpha * np.eye(design.width))
         self._train_xy, self._test_xy = trains[:, :-1, -1:].copy(), tests[:, :-1, -1:].copy()
         self._test_xx = tests[:, :-1, :-1]
@@ -72,19 +66,22 @@ class _ArmRidge:
         return self._error + float(change) / self._rows
 
     def remove(self, names: Dropped) -> None:
+        """In place: the removed columns' rows of H become 0, and are cut out once they are many."""
         gone = self._columns(names)
-        kept = np.delete(np.arange(self._inverse.shape[1]), gone)
         inverse, curvature = self._inverse, self._curvature
-        gone_gone, gone_kept, kept_kept = (
-            (slice(None), rows[:, None], columns) for rows, columns in ((gone, gone), (gone, kept), (kept, kept))
-        )
-        step = np.linalg.solve(inverse[gone_gone], inverse[gone_kept])
-        half = step.mT @ (curvature[gone_kept] - curvature[gone_gone] @ step / 2)
-        self._inverse = inverse[kept_kept] - step.mT @ inverse[gone_kept]
-        self._curvature = curvature[kept_kept] - half - half.mT
-        self._test_xx = self._test_xx[kept_kept]
-        self._train_xy, self._test_xy = self._train_xy[:, kept], self._test_xy[:, kept]
-        self._place = self._place - np.searchsorted(np.sort(gone), self._place)
+        step = np.linalg.solve(inverse[:, gone[:, None], gone], inverse[:, gone])
+        half = curvature[:, gone] - curvature[:, gone[:, None], gone] @ step / 2
+        inverse -= step.mT @ inverse[:, gone]
+        curvature -= np.concatenate([step, half], axis=1).mT @ np.concatenate([half, step], axis=1)
+        self._kept[gone] = False
+        inverse[:, gone], inverse[:, :, gone] = 0, 0
+        if 0 < self._kept.sum() < 0.8 * len(self._kept):
+            kept = np.flatnonzero(self._kept)
+            self._inverse, self._curvature, self._test_xx = (
+                matrix.take(kept, axis=1).take(kept, axis=2) for matrix in (inverse, curvature, self._test_xx)
+            )
+            self._train_xy, self._test_xy = self._train_xy[:, kept], self._test_xy[:, kept]
+            self._place, self._kept = (np.cumsum(self._kept) - 1).clip(0)[self._place], self._kept[kept]
         self._fit()
 
 

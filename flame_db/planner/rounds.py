@@ -11,7 +11,7 @@ from flame_db.errors import FlameError
 from flame_db.planner.interface import Counts, Dropped, Matcher, Plan, Round, balancing_factor
 from flame_db.planner.lattice import new_active_sets
 from flame_db.planner.quality import Quality
-from flame_db.planner.search import best_drop
+from flame_db.planner.search import Search
 
 # Enough to try every subset of ten covariates.
 DAME_ROUNDS = 1024
@@ -97,7 +97,7 @@ class Planner:
         return None
 
     def _flame(self, most_rounds: float) -> str:
-        quality = self._quality
+        quality, search = self._quality, Search(self._matcher, self._quality, self._settings.tradeoff)
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)
             if len(dropped) >= min(self._most_dropped, most_rounds):
@@ -109,7 +109,7 @@ class Planner:
             if number < len(self._finished):
                 chosen = self._finished[number][0]
             else:
-                chosen = options[best_drop(self._matcher, quality, dropped, allowed, self._settings.tradeoff)]
+                chosen = options[search.best_drop(dropped, allowed)]
             self._commit(chosen, for_good=True)
         return reason
 

@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Sequence
 
 from flame_db.engines.base import Table
 from flame_db.planner.interface import Counts, Dropped
 from flame_db.store.catalogue import Catalogue
+
+_QUICK_SECONDS = 0.25
+
+
+def _row(number: int, dropped: Dropped, matched: Counts) -> tuple[int, str, int, int]:
+    return number, json.dumps(sorted(dropped)), *matched
 
 
 class Checkpoint:
@@ -22,14 +29,22 @@ class Checkpoint:
     def tables(self) -> list[Table]:
         return [Table(self._rounds, 0), Table(self.groups, 0)]
 
-    def start(self, finished: Sequence[tuple[Dropped, Counts]]) -> None:
+    def start(self, finished: Sequence[tuple[Dropped, Counts]], eager: bool) -> None:
+        """Unless `eager`, quick rounds are written together, since each write waits for the disk."""
         self._engine.materialise(self._engine.sql("store/no_rounds"), self._rounds)
-        if finished:
-            self.save(0, finished)
+        self._interval = 0.0 if eager else _QUICK_SECONDS
+        self._waiting = [_row(number, *done) for number, done in enumerate(finished)]
+        self._write()
 
-    def save(self, first: int, rounds: Sequence[tuple[Dropped, Counts]]) -> None:
-        rows = [(at, json.dumps(sorted(dropped)), *matched) for at, (dropped, matched) in enumerate(rounds, first)]
-        self._engine.append(Table(self._rounds, 0), self._engine.sql("store/values", rows=rows))
+    def save(self, number: int, dropped: Dropped, matched: Counts) -> None:
+        self._waiting.append(_row(number, dropped, matched))
+        if number == 0 or time.monotonic() - self._written_at >= self._interval:
+            self._write()
+
+    def _write(self) -> None:
+        if self._waiting:
+            self._engine.append(Table(self._rounds, 0), self._engine.sql("store/values", rows=self._waiting))
+        self._waiting, self._written_at = [], time.monotonic()
 
     def read(self) -> list[tuple[Dropped, Counts]]:
         if not {table.sql for table in self.tables} <= {t.sql for t in self._catalogue.tables_of(self.run)}:

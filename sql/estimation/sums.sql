@@ -1,8 +1,8 @@
 -- Weighted sums for each subgroup and arm.
 SELECT subgroup, arm
 {% for weight in weights %}
-{% for column in columns %}
-    , sum({{ weight }} * {{ column }})
+{% for term in terms %}
+    , sum({{ term.replace('{w}', weight) }})
 {% endfor %}
 {% endfor %}
 FROM {{ rows }} AS units

@@ -1,5 +1,5 @@
 -- The stored units that are not excluded, with their weights. The holdout weighs nothing.
-SELECT *, 1 AS one, att + atc AS ate, y - CASE WHEN arm = 1 THEN mu1 ELSE mu0 END AS e
+SELECT *, att + atc AS ate, y - CASE WHEN arm = 1 THEN mu1 ELSE mu0 END AS e
 FROM (
     SELECT *, {{ layout.y(d) }} AS y, CASE WHEN status = 'holdout' THEN 0 ELSE {{ layout.s(d) }} END AS s,
            {{ by.code_sql if by else 0 }} AS subgroup

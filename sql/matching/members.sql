@@ -14,6 +14,7 @@ FROM (
         ({{ round }}{% for word in all_words %}, CAST({{ mask.kept.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
 {% endfor %}
     ) AS masks (round{% for word in all_words %}, kept_{{ word }}{% endfor %})
+    {{ d.fence }}
 ) AS masked
 JOIN {{ groups }} AS found
   ON found.round = masked.round{% for word in all_words %} AND found.{{ word }} = masked.group_{{ word }}{% endfor +%}

@@ -1,5 +1,8 @@
 -- Every table and view, and whether its bare name finds it.
-SELECT table_catalog, table_schema, table_name, table_type = 'VIEW',
-       table_catalog = 'temp' OR (table_catalog = current_database() AND table_schema = current_schema())
-FROM information_schema.tables
-ORDER BY table_catalog <> 'temp', 1, 2, 3
+SELECT *, database_name = 'temp' OR (database_name = current_database() AND schema_name = current_schema())
+FROM (
+    SELECT database_name, schema_name, table_name, FALSE FROM duckdb_tables() WHERE NOT internal
+    UNION ALL
+    SELECT database_name, schema_name, view_name, TRUE FROM duckdb_views() WHERE NOT internal
+) AS relations
+ORDER BY database_name <> 'temp', 1, 2, 3

@@ -1,0 +1,68 @@
+"""What flame_db is timed against."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from io import StringIO
+from typing import Any
+
+from benchmarks.servers import connect
+
+
+def floor(url: str, covariates: Sequence[str]) -> float:
+    """One GROUP BY of the source on all covariates. Its result is not even kept."""
+    columns = ", ".join(covariates)
+    with connect(url) as connection:
+        started = time.perf_counter()
+        connection.execute(
+            f"SELECT count(*), sum(n), sum(treated) FROM "
+            f"(SELECT count(*) AS n, sum(t) AS treated FROM source GROUP BY {columns}) AS cells"
+        ).fetchall()
+        return time.perf_counter() - started
+
+
+def papers_sql(url: str, covariates: Sequence[str], drops: Sequence[Sequence[str]]) -> tuple[float, int]:
+    """The FLAME paper's section 4.1: a query for each candidate, and an UPDATE for each round.
+
+    It is handed the order of the drops, so its time leaves out PE and the estimates. Also returns
+    how many units it matched.
+    """
+
+    def groups(names: Sequence[str]) -> str:
+        return (
+            f"SELECT {', '.join(names)}, sum(t) AS treated, count(*) AS n FROM work WHERE is_matched = 0 "
+            f"GROUP BY {', '.join(names)} HAVING sum(t) > 0 AND sum(t) < count(*)"
+        )
+
+    with connect(url) as connection:
+        started = time.perf_counter()
+        connection.execute("CREATE TABLE work AS SELECT *, 0 AS is_matched FROM source")
+        connection.execute("ANALYZE work")
+        kept = list(covariates)
+        for number, dropped in enumerate(drops, 1):
+            for candidate in kept if dropped else ():
+                others = [name for name in kept if name != candidate]
+                connection.execute(f"SELECT sum(treated), sum(n) FROM ({groups(others)}) AS found").fetchall()
+            kept = [name for name in covariates if name not in dropped]
+            same = " AND ".join(f"found.{name} = work.{name}" for name in kept)
+            connection.execute(
+                f"WITH found AS ({groups(kept)}) UPDATE work SET is_matched = {number} "
+                f"WHERE is_matched = 0 AND EXISTS (SELECT 1 FROM found WHERE {same})"
+            )
+        seconds = time.perf_counter() - started
+        matched = connection.execute("SELECT count(*) FROM work WHERE is_matched > 0").fetchall()[0][0]
+        connection.execute("DROP TABLE work")
+    return seconds, matched
+
+
+def dame_flame_model(method: str, frame: Any, holdout: Any, **settings: Any) -> tuple[Any, Any]:
+    """The fitted model and its matched units. Both frames hold only t, y and the covariates."""
+    import dame_flame
+
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+        model = getattr(dame_flame.matching, method.upper())(verbose=0, want_pe=True, **settings)
+        model.fit(holdout, treatment_column_name="t", outcome_column_name="y")
+        return model, model.predict(frame)
