@@ -19,6 +19,7 @@ from flame_db.estimation.tables import build_tables
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
 from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.rounds import match_rounds
 from flame_db.notes import Notes, progress
@@ -53,7 +54,7 @@ class Analysis:
     def __init__(self, session: Session, study: Study, spec: MatchSpec, notes: Notes, timings: Timings) -> None:
         self._session, self._engine, self._study = session, session.engine, study
         self._spec, self._notes, self._timings = spec, notes, timings
-        self._layout = Layout.of(study, skip_missing=spec.missing == "skip")
+        self._layout = Layout.of(study, spec.missing)
         self.manifest = Manifest(self._layout, study.source.arm_sizes, spec.reuses_units)
 
     def run(self) -> tuple[dict[str, Any], pa.Table]:
@@ -64,8 +65,39 @@ class Analysis:
             units, training_units = encode(engine, study, layout, spec.seed)
             samples = draw_samples(engine, study, layout, units, training_units, spec, self._notes)
             diagnostics.warn_of_covariates(layout, samples.model, self._notes)
-        passes = [self._pass(units, samples, stored=True)]
+        if layout.imputed:
+            passes = list(self._imputed_passes(units, training_units, samples))
+        else:
+            passes = [self._pass(units, samples, stored=True)]
         return self._findings(passes), passes[0].balance
+
+    def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[_Pass]:
+        from flame_db.estimation.imputation import DEFAULT_IMPUTATIONS, Imputer
+
+        engine, layout, spec = self._engine, self._layout, self._spec
+        count = spec.imputations or DEFAULT_IMPUTATIONS
+        self._notes.notice(
+            f"The effects pool {count} imputations. The units, groups, rounds and balance are those of the first."
+        )
+        for number in range(count):
+            with self._timings.of("impute"):
+                progress(f"Imputation {number + 1} of {count}")
+                imputer = Imputer(layout, samples.model, spec.seed, number)
+                filled = imputer.fill(engine, units, layout)
+                training = training_units and imputer.fill(engine, training_units, layout.for_training)
+                own_samples = draw_samples(engine, self._study, layout, filled, training, spec, self._notes)
+                engine.drop(*filter(None, [training]))
+            yield self._pass(filled, own_samples, stored=number == 0)
+
+    def _outcome_model(self, units: Table, samples: Sequence[Sample]) -> tuple[OutcomeModel, Table | None]:
+        """With boosting, the ridge model is fitted to what the trees leave, and the table holds their part."""
+        if self._spec.outcome_model == "ridge":
+            return OutcomeModel(self._layout, samples), None
+        from flame_db.estimation.boosting import Boosting
+
+        trees = Boosting(self._layout, samples, self._spec.seed)
+        offsets = [trees.predict(sample)[arm] for arm, sample in enumerate(samples)]
+        return OutcomeModel(self._layout, samples, offsets), trees.score(self._engine, units)
 
     def _pass(self, units: Table, samples: Samples, stored: bool) -> _Pass:
         engine, layout, session, study = self._engine, self._layout, self._session, self._study
@@ -79,10 +111,10 @@ class Analysis:
                 session.forget_earlier()
         with self._timings.of("weights"):
             progress("Weighting the units")
-            model, boosted = OutcomeModel(layout, samples.model), None
+            model, boosted = self._outcome_model(units, samples.model)
             into = [session.table(part) if stored else None for part in ("units", "groups")]
             unit_table, group_table = build_tables(engine, layout, matched, model, boosted, into)
-            engine.drop(units)
+            engine.drop(*filter(None, [units, boosted]))
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
             overall = Totals(engine, unit_table, layout, model.features, None)
@@ -133,6 +165,7 @@ class Analysis:
             "effects": as_json(pooled[None][None], binary),
             "subgroups": [row for by in roles.by for row in subgroups_json(by, pooled[by], binary)],
             "balance": worst_balance(first.balance),
+            "imputations": [as_json(each.effects[None][None], binary) for each in passes] if len(passes) > 1 else [],
         }
 
 

@@ -105,7 +105,7 @@ class Result:
     def _subgroups(self, by: str) -> list[dict[str, Any]]:
         manifest = self._stored.manifest
         layout, names = manifest.layout, self._summary["covariates"]
-        if by not in names or "imputations" in self._summary:
+        if by not in names or layout.imputed:
             hint = "" if by in names else f" Among the covariates: {nearest_hint(by, names)}"
             raise InputError(f"This run cannot give effects by {by!r}. Match again with by={by!r}.{hint}")
         check_subgroups(by, len(layout.field(by).labels))

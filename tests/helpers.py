@@ -16,7 +16,7 @@ COMMAND = [sys.executable, "-m", "flame_db"]
 def random_table(seed, rows=200, levels=(2, 3, 2, 4, 2), missing=0.0, noise=1.0):
     """Covariates a, b, c… of falling importance, a confounded treatment t, and an outcome y."""
     random = np.random.default_rng(seed)
-    codes = {chr(97 + at): random.integers(0, count, rows) for at, count in enumerate(levels)}
+    codes = {"abcdefghijklmnopqrsuvwx"[at]: random.integers(0, count, rows) for at, count in enumerate(levels)}
     t = (random.random(rows) < 0.3 + 0.25 * (codes["a"] > 0)).astype(int)
     y = sum(random.normal(size=max(levels))[code] * 3 / 2**at for at, code in enumerate(codes.values()))
     frame = pd.DataFrame({"id": np.arange(rows), "t": t, "y": y + t * (1 + codes["a"]) + random.normal(0, noise, rows)})

@@ -257,7 +257,7 @@ class Engine(ABC):
     def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
         """Inside a transaction. Raises StoreError rather than break what users built on the views."""
 
-    def _columns_of(self, relation: object) -> list[Column]:
+    def columns_of(self, relation: object) -> list[Column]:
         return self.describe(self.sql("sources/everything", source=relation))
 
     @abstractmethod

@@ -214,7 +214,7 @@ class DuckDBEngine(Engine):
 
     def _binds(self, relation: object) -> list[Column] | None:
         try:
-            return self._columns_of(relation)
+            return self.columns_of(relation)
         except EngineError:
             return None
 

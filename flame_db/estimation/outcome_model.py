@@ -11,7 +11,7 @@ import numpy as np
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import Sample
+from flame_db.matching.sample import Sample, below
 from flame_db.planner.columns import Columns, Floats, Ints, centred
 
 MOST_INDICATORS = 1500
@@ -32,9 +32,9 @@ class Slope:
     scale: float
     stand_ins: Floats
 
-    def of(self, sample: Sample) -> Floats:
+    def of(self, sample: Sample, codes: Ints | None = None) -> Floats:
         values = (sample.numbers[self.field.name] - self.centre) / self.scale
-        return np.where(np.isnan(values), self.stand_ins[sample.codes(self.field)], values)
+        return np.where(np.isnan(values), self.stand_ins[sample.codes(self.field) if codes is None else codes], values)
 
     def sql(self, engine: Engine) -> str:
         value = f"(({self.field.slot.number(engine)} - {engine.literal(self.centre)}) / {engine.literal(self.scale)})"
@@ -149,6 +149,6 @@ class OutcomeModel:
         return [self.features.sql(engine, fit.intercept, fit.coefficients) for fit in self.fits]
 
     @property
-    def bounds(self) -> list[int]:
-        """In each arm, the units with a draw below this were sampled."""
-        return [int(fit.sample.draw[-1]) + 1 for fit in self.fits]
+    def sampled(self) -> str:
+        """SQL for the units that the model was fitted on."""
+        return below([int(fit.sample.draw[-1]) + 1 for fit in self.fits])

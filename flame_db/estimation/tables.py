@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flame_db.engines.base import Engine, Table
@@ -23,7 +23,7 @@ class Matched:
     holdout: Sequence[int]
     matches: Matches
     # For each round, the covariates that its groups do not share.
-    dropped: Mapping[int, Dropped]
+    dropped: Sequence[Dropped]
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,7 @@ def build_tables(
     units = engine.materialise(
         engine.sql("estimation/units", scored=scored, stats=stats, matches=matches, layout=layout), into[0]
     )
-    dropped_in = {
-        field.name: [number for number, dropped in matched.dropped.items() if field.name in dropped]
-        for field in layout.covariates
-    }
+    dropped_in = {field.name: [field.name in dropped for dropped in matched.dropped] for field in layout.covariates}
     groups = engine.materialise(
         engine.sql("estimation/groups", stats=stats, units=matched.units, layout=layout, dropped_in=dropped_in), into[1]
     )

@@ -10,6 +10,7 @@ import numpy as np
 from flame_db.estimation.intervals import freedom
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals, over_targets
+from flame_db.matching.streaming import as_arrays
 from flame_db.planner.columns import Floats, Ints
 
 
@@ -56,8 +57,7 @@ class Spread:
 
 def _by_arm(totals: Totals, step: str, **names: object) -> Iterator[dict[str, Floats]]:
     """A query's rows for the sampled controls, then the sampled treated, in the samples' own order."""
-    table = totals.engine.arrow(totals.engine.sql(step, **names))
-    columns = {name: table[name].to_numpy() for name in table.column_names}
+    columns = as_arrays(totals.engine.arrow(totals.engine.sql(step, **names)))
     order = np.lexsort((columns["unit"], columns["draw"]))
     for arm in (0, 1):
         rows = order[columns["arm"][order] == arm]
@@ -73,7 +73,7 @@ def matched_variances(
     sums = np.zeros((2, 5))
     for arm, *values in engine.rows(engine.sql("estimation/noise_sums", noise=noise)):
         sums[arm] = [value or 0 for value in values]
-    sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, bounds=model.bounds))
+    sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled))
     for mean in means:
         at, effect = WEIGHTS.index(mean.estimand), mean.adjusted[1] - mean.adjusted[0]
         own = {"att": [1], "atc": [0], "ate": [0, 1]}[mean.estimand]
@@ -102,7 +102,7 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -
     for mean in means:
         inverses = 1 / np.array([mean.target_weight, *mean.arm_weight])
         constants[ESTIMANDS.index(mean.estimand), :, mean.subgroup] = [*inverses, *mean.predicted, *mean.residual]
-    shared = {"rows": totals.rows, "cluster": cluster, "bounds": model.bounds, "estimands": ESTIMANDS}
+    shared = {"rows": totals.rows, "cluster": cluster, "sampled": model.sampled, "estimands": ESTIMANDS}
     influence = engine.sql("estimation/influence", constants=constants.tolist(), **shared)
     sums = {
         row[0]: np.array(row[1:], float)
@@ -135,5 +135,4 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -
 def _anchored(totals: Totals, influence: object, subgroup: int | None) -> dict[str, Floats]:
     """The influence of the sampled units' clusters. Clusters span subgroups, so those come one at a time."""
     query = totals.engine.sql("estimation/sampled_influence", influence=influence, subgroup=subgroup)
-    table = totals.engine.arrow(query)
-    return {name: table[name].to_numpy() for name in table.column_names}
+    return as_arrays(totals.engine.arrow(query))

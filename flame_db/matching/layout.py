@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field, pack, word_names
@@ -25,11 +25,13 @@ class Layout:
     extras: tuple[Field, ...]
     weight: Slot | None
     cluster: Slot | None
+    # Whether missing covariates are imputed, in which case a unit's key may say more than its columns.
+    imputed: bool = False
 
     @classmethod
-    def of(cls, study: Study, skip_missing: bool) -> Layout:
+    def of(cls, study: Study, missing: str) -> Layout:
         roles, slots = study.roles, study.slots
-        covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), skip_missing)
+        covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), missing == "skip")
         extras = sorted(set(roles.by) - set(roles.covariates), key=name_order)
         return cls(
             slots=tuple(slots[name] for name in roles.columns),
@@ -41,6 +43,7 @@ class Layout:
             extras=pack((study.codings[name] for name in extras), False, len(word_names(covariates))),
             weight=slots[roles.sample_weight] if roles.sample_weight else None,
             cluster=slots[roles.cluster] if roles.cluster else None,
+            imputed=missing == "impute" and any(field.has_missing for field in covariates),
         )
 
     @property
@@ -54,6 +57,11 @@ class Layout:
     @property
     def binned(self) -> list[Field]:
         return [field for field in self.covariates if field.binned]
+
+    @property
+    def for_training(self) -> Layout:
+        """The rows of --holdout-from have only a treatment, an outcome and covariates."""
+        return replace(self, extras=(), weight=None, cluster=None)
 
     def field(self, name: str) -> Field:
         return next(field for field in (*self.covariates, *self.extras) if field.name == name)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
+from flame_db.matching.streaming import as_arrays
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
 
@@ -28,6 +30,7 @@ class Sample:
 
     unit: Ints
     draw: Ints
+    fold: Ints
     y: Floats
     weight: Floats
     words: dict[int, Ints]
@@ -46,13 +49,23 @@ class Sample:
     def _codes(self) -> dict[str, Ints]:
         return {}
 
-    def first(self, rows: int) -> Sample:
-        words = {word: values[:rows] for word, values in self.words.items()}
-        numbers = {name: values[:rows] for name, values in self.numbers.items()}
-        return Sample(self.unit[:rows], self.draw[:rows], self.y[:rows], self.weight[:rows], words, numbers)
+    def take(self, rows: Ints | slice) -> Sample:
+        return self.joined([self], lambda arrays: arrays[0][rows])
 
-    def arm(self, fields: Sequence[Field]) -> Arm:
-        return Arm(self.y, {field.name: self.codes(field) for field in fields})
+    def first(self, rows: int) -> Sample:
+        return self if rows >= len(self) else self.take(slice(rows))
+
+    @staticmethod
+    def joined(samples: Sequence[Sample], join: Callable[[list[Any]], Any] = np.concatenate) -> Sample:
+        def column(values: list[Any]) -> Any:
+            if isinstance(values[0], dict):
+                return {key: join([value[key] for value in values]) for key in values[0]}
+            return join(values)
+
+        return Sample(*(column([getattr(sample, part.name) for sample in samples]) for part in fields(Sample)))
+
+    def arm(self, covariates: Sequence[Field]) -> Arm:
+        return Arm(self.y, {field.name: self.codes(field) for field in covariates})
 
 
 def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice) -> Sample:
@@ -62,11 +75,17 @@ def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice)
     return Sample(
         unit=take("unit").astype(np.int64),
         draw=take("draw").astype(np.int64),
+        fold=take("fold").astype(np.int64),
         y=take("y"),
         weight=take("s"),
         words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
         numbers={field.name: take(field.slot.sql) for field in layout.binned},
     )
+
+
+def below(bounds: Sequence[int]) -> str:
+    """SQL for the units whose draw is below their arm's bound."""
+    return f"((arm = 0 AND draw < {bounds[0]}) OR (arm = 1 AND draw < {bounds[1]}))"
 
 
 def read_samples(
@@ -78,8 +97,7 @@ def read_samples(
         min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / size))
         for rows, size in zip(wanted, arm_sizes, strict=True)
     ]
-    table = engine.arrow(engine.sql("matching/sample", units=units, layout=layout, bounds=bounds))
-    columns = {name: table[name].to_numpy() for name in table.column_names}
+    columns = as_arrays(engine.arrow(engine.sql("matching/sample", units=units, layout=layout, where=below(bounds))))
     order = np.lexsort((columns["unit"], columns["draw"]))
     return [sample_from(columns, layout, order[columns["arm"][order] == arm][: wanted[arm]]) for arm in (0, 1)]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
@@ -50,7 +50,7 @@ def draw_samples(
         available = study.training.arm_sizes
         if min(available) < _LEAST_ROWS:
             raise InputError(f"--holdout-from needs at least {_LEAST_ROWS} rows in each arm. Give it more rows.")
-        bare = replace(layout, extras=(), weight=None)
+        bare = layout.for_training
         training = sample.read_samples(engine, training_units, bare, available, [sample.MOST_TRAINING_ROWS] * 2)
     if max(available) > sample.MOST_TRAINING_ROWS:
         notes.notice(f"Training uses a random {sample.MOST_TRAINING_ROWS:,} rows at most of each arm of the holdout.")

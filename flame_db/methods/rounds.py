@@ -73,7 +73,7 @@ def match_rounds(
         plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
     if plan.met_default_cap:
         notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
-    dropped = {done.number: done.dropped for done in plan.rounds if any(done.matched)}
+    dropped = [done.dropped for done in plan.rounds]
     return Matched(units, samples.holdout, pool.finish(), dropped), plan, pool.total
 
 

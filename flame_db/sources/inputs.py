@@ -44,7 +44,7 @@ class SqlInput(Input):
             engine.check_select(query)
             relation = str(engine.sql("sources/query", query=query, source=relation))
         try:
-            columns = engine.describe(engine.sql("sources/everything", source=relation))
+            columns = engine.columns_of(relation)
         except EngineError as error:
             raise InputError(f"Cannot read the source. {error}") from None
         return cls(name=name, columns=columns, engine=engine, relation=relation)

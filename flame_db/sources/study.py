@@ -107,7 +107,7 @@ def _copy(
 
 
 def _slots(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:
-    kinds = {column.name: column.kind for column in engine.describe(engine.sql("sources/everything", source=rows))}
+    kinds = {column.name: column.kind for column in engine.columns_of(rows)}
     return {name: Slot(name, f"c{position}", kinds[f"c{position}"]) for position, name in enumerate(names)}
 
 

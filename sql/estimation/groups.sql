@@ -8,9 +8,9 @@ SELECT
     power(sqrt(y_variance1) + sqrt(y_variance0), 2) AS variance_bound,
     modelled + believed AS cate_smooth
 {% for field in layout.covariates %}
-    {% set dropped = 'round IN (%s)' % ([-1] + dropped_in[field.name]) | join(', ') %}
-    {% if field.binned %}
-    , CASE WHEN NOT {{ dropped }} THEN CASE {{ field.code_sql }}{% for label in field.labels %} WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}{% endfor %} END END AS {{ field.slot.sql }}
+    {% set dropped = d.lookup(dropped_in[field.name], 'round') ~ ' = 1' %}
+    {% if field.binned or (layout.imputed and field.has_missing) %}
+    , CASE WHEN NOT ({{ dropped }}) THEN CASE {{ field.code_sql }}{% for label in field.labels %} WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}{% endfor %} END END AS {{ field.slot.sql }}
     {% else %}
     , NULLIF({{ field.slot.sql }}, CASE WHEN {{ dropped }} THEN {{ field.slot.sql }} END) AS {{ field.slot.sql }}
     {% endif %}

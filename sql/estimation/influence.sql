@@ -1,8 +1,7 @@
-{% from 'estimation/_sampled.sql' import sampled %}
 -- Each unit's, or cluster's, influence on each estimand's mean outcome without (0) and with (1)
 -- treatment, and its squared share of each arm's weight.
 {% set total = 'sum' if cluster else '' %}
-SELECT subgroup, {{ 'min(anchors.anchor)' if cluster else 'CASE WHEN %s THEN unit END' % sampled(bounds) }} AS anchor
+SELECT subgroup, {{ 'min(anchors.anchor)' if cluster else 'CASE WHEN %s THEN unit END' % sampled }} AS anchor
 {% for name in estimands %}
     {% set known = constants[loop.index0] %}
     {% set target = {'att': 'arm * att', 'atc': '(1 - arm) * atc', 'ate': '(arm * att + (1 - arm) * atc)'}[name] %}
@@ -16,7 +15,7 @@ SELECT subgroup, {{ 'min(anchors.anchor)' if cluster else 'CASE WHEN %s THEN uni
 FROM {{ rows }} AS units
 {% if cluster %}
 LEFT JOIN (
-    SELECT {{ cluster.sql }} AS cluster_key, min(unit) AS anchor FROM {{ rows }} AS units WHERE {{ sampled(bounds) }} GROUP BY 1
+    SELECT {{ cluster.sql }} AS cluster_key, min(unit) AS anchor FROM {{ rows }} AS units WHERE {{ sampled }} GROUP BY 1
 ) AS anchors ON anchors.cluster_key = units.{{ cluster.sql }}
 {% endif %}
 WHERE ate > 0

@@ -1,3 +1,2 @@
-{% from 'estimation/_sampled.sql' import sampled %}
 -- The units that the outcome model was fitted on, whose noise also reaches the estimate through the model.
-SELECT unit, arm, draw, att, atc, ate, reuse, e, alone, noise FROM {{ noise }} AS units WHERE {{ sampled(bounds) }}
+SELECT unit, arm, draw, att, atc, ate, reuse, e, alone, noise FROM {{ noise }} AS units WHERE {{ sampled }}

@@ -1,7 +1,8 @@
--- The rows that models are fitted on: those with the least draws in each arm.
-SELECT unit, arm, draw, {{ layout.y(d) }} AS y, {{ layout.s(d) }} AS s, {{ layout.all_words | join(', ') }}
+-- What a model sees of some units. A fold holds whole clusters, so that cross-fitting does not leak within them.
+SELECT unit, arm, draw, {{ layout.y(d) }} AS y, {{ layout.s(d) }} AS s, {{ layout.all_words | join(', ') }},
+       {{ d.draw(layout.cluster.as_text(d)) if layout.cluster else 'draw' }} AS fold
 {% for field in layout.binned %}
     , {{ field.slot.number(d) }} AS {{ field.slot.sql }}
 {% endfor %}
 FROM {{ units }} AS units
-WHERE (arm = 0 AND draw < {{ bounds[0] }}) OR (arm = 1 AND draw < {{ bounds[1] }})
+WHERE {{ where }}

@@ -1,0 +1,101 @@
+"""ACIC 2016 and IHDP: real covariates with simulated outcomes, so every unit's effect is known."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.coverage import match_study
+from benchmarks.designs import covariates_of
+from benchmarks.reporting import in_parallel, print_table
+from benchmarks.rivals import dame_flame_model
+
+DRAWS = range(1, 6)
+
+
+def acic(folder: Path, draw: int) -> pd.DataFrame:
+    x, z = pd.read_csv(folder / "acic2016/x.csv"), pd.read_csv(folder / f"acic2016/zymu_{draw}.csv")
+    return x.assign(id=x.index, t=z.z, y=z.y1.where(z.z == 1, z.y0), effect=z.mu1 - z.mu0)
+
+
+def ihdp(folder: Path, draw: int) -> pd.DataFrame:
+    rows = pd.read_csv(folder / f"ihdp/ihdp_npci_{draw}.csv")
+    return rows[covariates_of(rows)].assign(
+        id=rows.index, t=rows.treatment, y=rows.y_factual, effect=rows.mu1 - rows.mu0
+    )
+
+
+DATA_SETS = {"ACIC 2016": acic, "IHDP": ihdp}
+
+
+def causal_forest(frame: pd.DataFrame, seed: int = 0) -> np.ndarray:
+    """econml's, untuned."""
+    from econml.dml import CausalForestDML
+
+    x = pd.get_dummies(frame[covariates_of(frame)]).to_numpy(float)
+    forest = CausalForestDML(discrete_treatment=True, random_state=seed, n_jobs=1)
+    return forest.fit(frame.y, frame.t, X=x).effect(x)
+
+
+def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, bins: dict[str, list[str]]) -> pd.Series:
+    """dame-flame's raw CATEs with its own defaults, on the same bins and holdout. NaN where it matched nobody."""
+    coded = frame[["t", "y"]].copy()
+    for name in covariates_of(frame):
+        cuts = [float(label.strip("[>= ").split(",")[0]) for label in bins.get(name, [])[1:]]
+        coded[name] = np.digitize(frame[name], cuts) if cuts else pd.factorize(frame[name], sort=True)[0]
+    held = units.flame_status == "holdout"
+    model, _ = dame_flame_model("flame", coded[~held], coded[held], repeats=False)
+    cates = pd.Series(np.nan, frame.index)
+    for members in model.units_per_group:
+        cates[members] = coded.loc[members].groupby("t").y.mean().diff().iloc[-1]
+    return cates
+
+
+def errors(frame: pd.DataFrame, cates: Any, chosen: pd.Series, att: float | None = None) -> list[float]:
+    """The effects' RMSE and the ATT's error on the chosen units, in standard deviations of the outcome."""
+    miss = (cates - frame.effect)[chosen]
+    att_miss = miss.mean() if att is None else att - frame.effect[chosen].mean()
+    return [float(np.sqrt((miss**2).mean()) / frame.y.std()), float(abs(att_miss) / frame.y.std())]
+
+
+def flame_db_row(frame: pd.DataFrame, **options: Any) -> tuple[list[float], pd.DataFrame, dict[str, Any]]:
+    result, units = match_study(frame, **options)
+    summary, chosen = result.summary(), (units.t == 1) & units.flame_group.notna()
+    share = summary["units"]["matched_treated"] / summary["units"]["treated"]
+    return (
+        [*errors(frame, units.flame_cate_smooth, chosen, summary["effects"]["att"]["estimate"]), share],
+        units,
+        summary,
+    )
+
+
+def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
+    frame, rows = DATA_SETS[name](folder, draw), {}
+    for model in ("boosting", "ridge"):
+        rows[f"FLAME, smoothed, {model}"], units, summary = flame_db_row(frame, outcome_model=model)
+    chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, ridge"][2]
+    rows["FLAME, raw, unadjusted"] = [*errors(frame, units.flame_cate, chosen), share]
+    rows["causal forest, same treated units"] = [*errors(frame, causal_forest(frame), chosen), share]
+    theirs = authors_cates(frame, units, summary["bins"])
+    both = chosen & theirs.notna()
+    rows["dame-flame, those of them it matched"] = [
+        *errors(frame, theirs, both),
+        both.sum() / summary["units"]["treated"],
+    ]
+    return rows
+
+
+def report(arguments: argparse.Namespace) -> None:
+    if arguments.data is None:
+        print("\nACIC 2016 and IHDP need --data.")
+        return
+    for name in DATA_SETS:
+        draws = in_parallel(one_draw, ((arguments.data, name, draw) for draw in DRAWS))
+        rows = ([method, *np.nanmean([draw[method] for draw in draws], axis=0).tolist()] for method in draws[0])
+        print_table(
+            f"{name}, mean of {len(DRAWS)} draws", ["method", "effect RMSE", "ATT error", "treated matched"], rows
+        )

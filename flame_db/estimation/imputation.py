@@ -1,0 +1,160 @@
+"""Multiple imputation of covariates, by chained equations with predictive mean matching.
+
+The models are fitted on a bounded sample. Only the rows that lack a value pass through Python.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from flame_db.engines.base import Engine, Table
+from flame_db.errors import InputError
+from flame_db.estimation.outcome_model import Features
+from flame_db.matching.keys import Field
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample, sample_from
+from flame_db.matching.streaming import Batch, transform
+from flame_db.planner.columns import Columns, Floats, Ints
+
+DEFAULT_IMPUTATIONS = 5
+_ROWS_PER_ARM = 10_000
+_FITTING_SWEEPS = 3
+_DRAWING_SWEEPS = 3
+_DONORS = 5
+_MOST_LEVELS_PREDICTED = 50
+_MOST_DIRECTIONS = 4
+# With fewer known values in an arm, both arms share one model.
+_LEAST_FOR_OWN_MODEL = 50
+
+
+def _uniform(draw: Ints, *salts: int) -> Floats:
+    """A random number for each unit that depends on its draw alone, not on the order of rows (SplitMix64)."""
+    state = draw.astype(np.uint64) + np.random.SeedSequence(salts).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    return np.asarray((state >> np.uint64(11)) / 2.0**53)
+
+
+@dataclass
+class _Rows:
+    """Units with their missing codes filled in so far."""
+
+    sample: Sample
+    arm: Ints
+    codes: dict[str, Ints]
+
+    def lacks(self, field: Field) -> Ints:
+        return np.asarray(self.sample.codes(field) == len(field.labels))
+
+
+@dataclass(frozen=True)
+class _Donors:
+    """Finds units with a known value whose predicted levels are near a unit's own."""
+
+    arms: tuple[int, ...]
+    projection: Floats
+    tree: KDTree
+    codes: Ints
+
+
+class Imputer:
+    def __init__(self, layout: Layout, samples: Sequence[Sample], seed: int, number: int) -> None:
+        self._layout, self._salt = layout, (seed, number)
+        self._fields = [field for field in layout.covariates if field.has_missing]
+        samples = [sample.first(_ROWS_PER_ARM) for sample in samples]
+        self._features, sample = Features(layout, samples), Sample.joined(samples)
+        self._centre, self._scale = sample.y.mean(), sample.y.std() or 1.0
+        self._known = {f.name: sample.codes(f)[sample.codes(f) < len(f.labels)] for f in self._fields}
+        for name, codes in self._known.items():
+            if not len(codes):
+                raise InputError(f"{name!r} has too few values to impute from. Leave it out with --exclude.")
+        rows = self._start(sample, np.repeat([0, 1], [len(arm) for arm in samples]))
+        # A bootstrap sample of donors carries the models' own uncertainty into the imputations.
+        self._copies = np.random.default_rng(self._salt).multinomial(len(sample), np.full(len(sample), 1 / len(sample)))
+        self._donors: dict[str, list[_Donors]] = {}
+        for sweep in range(_FITTING_SWEEPS if len(self._fields) > 1 else 1):
+            for place, field in enumerate(self._fields):
+                self._donors[field.name] = self._fit(rows, field)
+                self._redraw(rows, field, place, _DRAWING_SWEEPS + sweep)
+
+    def _start(self, sample: Sample, arm: Ints) -> _Rows:
+        rows = _Rows(sample, arm, {field.name: sample.codes(field).copy() for field in self._layout.covariates})
+        for place, field in enumerate(self._fields):
+            lacking, known = rows.lacks(field), self._known[field.name]
+            chance = _uniform(sample.draw[lacking], *self._salt, place)
+            rows.codes[field.name][lacking] = known[(chance * len(known)).astype(int)]
+        return rows
+
+    def _predictors(self, rows: _Rows, target: Field, chosen: Ints) -> Columns:
+        """The other covariates, the treatment and the outcome: leaving the last two out would bias the effect."""
+        features, width = self._features, self._features.width
+        indicators = [(rows.codes[name][chosen], at) for name, at in features.columns.items() if name != target.name]
+        numbers = [
+            (slope.column, slope.of(rows.sample, rows.codes[slope.field.name])[chosen])
+            for slope in features.slopes
+            if slope.field != target
+        ]
+        numbers += [(width, (rows.sample.y[chosen] - self._centre) / self._scale), (width + 1, rows.arm[chosen] * 1.0)]
+        return Columns(len(chosen), width + 2, indicators, numbers)
+
+    def _fit(self, rows: _Rows, field: Field) -> list[_Donors]:
+        known = ~rows.lacks(field)
+        separate = np.bincount(rows.arm[known], minlength=2).min() >= _LEAST_FOR_OWN_MODEL
+        models = []
+        for arms in [(0,), (1,)] if separate else [(0, 1)]:
+            eligible = np.flatnonzero(known & np.isin(rows.arm, arms))
+            chosen = np.repeat(eligible, self._copies[eligible]) if self._copies[eligible].any() else eligible
+            x, codes = self._predictors(rows, field, chosen).dense().T, rows.codes[field.name][chosen]
+            levels = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS_PREDICTED]
+            centred = x - x.mean(axis=0)
+            fit = np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ (codes[:, None] == levels))
+            spreads, directions = np.linalg.eigh((centred @ fit).T @ (centred @ fit))
+            projection = fit @ directions[:, ::-1][:, : max(1, min(_MOST_DIRECTIONS, np.sum(spreads > 1e-9)))]
+            # Which way a direction points is arbitrary; fixing it makes every machine draw alike.
+            projection *= np.where(projection.sum(axis=0) < 0, -1, 1)
+            tree = KDTree(self._scattered(x @ projection, rows.sample.draw[chosen] + np.arange(len(chosen)), 0))
+            models.append(_Donors(arms, projection, tree, codes))
+        return models
+
+    def _scattered(self, points: Floats, draw: Ints, sweep: int) -> Floats:
+        """A little noise, so that among equal predictions the nearest donors are random ones."""
+        noise = [_uniform(draw, *self._salt, sweep, axis, 1) for axis in range(points.shape[1])]
+        return np.asarray(points + 1e-6 * np.column_stack(noise))
+
+    def _redraw(self, rows: _Rows, field: Field, place: int, sweep: int) -> None:
+        for donors in self._donors[field.name]:
+            chosen = np.flatnonzero(rows.lacks(field) & np.isin(rows.arm, donors.arms))
+            if len(chosen):
+                x, draw = self._predictors(rows, field, chosen), rows.sample.draw[chosen]
+                points = np.column_stack([x.times(direction) for direction in donors.projection.T])
+                count = min(_DONORS, len(donors.codes))
+                _, near = donors.tree.query(self._scattered(points, draw, sweep + 1), list(range(1, count + 1)))
+                pick = (_uniform(draw, *self._salt, place, sweep, 2) * count).astype(int)
+                rows.codes[field.name][chosen] = donors.codes[near[np.arange(len(chosen)), pick]]
+
+    def _filled_words(self, batch: Batch, layout: Layout) -> Mapping[str, Ints]:
+        rows = self._start(sample_from(batch, layout, slice(None)), batch["arm"])
+        for sweep in range(_DRAWING_SWEEPS if len(self._fields) > 1 else 1):
+            for place, field in enumerate(self._fields):
+                self._redraw(rows, field, place, sweep)
+        words = {word: rows.sample.words[int(word[1:])].copy() for word in layout.words}
+        for field in self._fields:
+            word = f"k{field.word}"
+            words[word] = words[word] & ~field.mask | rows.codes[field.name].astype(np.int64) << field.shift
+        return {"unit": rows.sample.unit, **words}
+
+    def fill(self, engine: Engine, units: Table, layout: Layout) -> Table:
+        """A copy of the units whose keys lack nothing. The source's own columns stay as they were."""
+        lacking = " OR ".join(f"{field.code_sql} = {len(field.labels)}" for field in self._fields)
+        query = engine.sql("matching/sample", units=units, layout=layout, where=f"arm IS NOT NULL AND ({lacking})")
+        filled = transform(engine, query, lambda batch: self._filled_words(batch, layout))
+        columns = [column.name for column in engine.columns_of(units)]
+        copy = engine.materialise(
+            engine.sql("estimation/imputed", units=units, filled=filled, columns=columns, words=layout.words)
+        )
+        engine.drop(*filter(None, [filled]))
+        return copy

@@ -1,0 +1,33 @@
+"""Passes units through a Python model a batch at a time, and puts its answers back in the engine."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.engines.base import Engine, Statement, Table
+
+Batch = dict[str, Any]
+
+
+def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
+    return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}
+
+
+def transform(engine: Engine, query: Statement, answer: Callable[[Batch], Mapping[str, Any]]) -> Table | None:
+    """None if the query has no rows. The answers wait on disk: a connection cannot read and write at once."""
+    with tempfile.TemporaryFile() as spool:
+        writer = None
+        for batch in engine.batches(query):
+            if batch.num_rows:
+                answers = pa.record_batch(dict(answer(as_arrays(batch))))
+                writer = writer or pa.ipc.new_stream(spool, answers.schema)
+                writer.write_batch(answers)
+        if writer is None:
+            return None
+        writer.close()
+        spool.seek(0)
+        return engine.upload(query.step, pa.ipc.open_stream(spool))

@@ -1,0 +1,46 @@
+"""A short, seeded version of the coverage benchmark, and the classic real studies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from causaldata import cps_mixtape, nhefs_complete, nsw_mixtape
+
+import flame_db
+from benchmarks import designs
+from benchmarks.coverage import coverage, one_run
+
+RUNS = 50
+
+
+@pytest.mark.parametrize(
+    ("name", "replace"),
+    [("weak confounders", False), ("clustered rows", True), ("unequal noise, varying effects", True)],
+)
+def test_intervals_cover(name, replace):
+    design, options = designs.COVERAGE[name]
+    runs = pd.DataFrame(row for seed in range(RUNS) for row in one_run(design, seed, options | {"replace": replace}))
+    for _, own in runs.groupby("estimand"):
+        figures = coverage(own)
+        # With true coverage of 95%, fewer than 43 of 50 happens 0.3% of the time.
+        assert figures["coverage"] >= 43 / RUNS
+        assert 0.75 < figures["mean std. error"] / figures["sd"] < 1.4
+        assert abs(figures["bias"]) < 3 * figures["sd"] / np.sqrt(RUNS)
+
+
+def test_nhefs(db):
+    """Quitting smoking adds about 3.5 kg by the usual adjustments; the raw difference is 2.5 kg."""
+    frame = nhefs_complete.load_pandas().data
+    names = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
+    result = flame_db.match(
+        frame, treatment="qsmk", outcome="wt82_71", covariates=names, store=db.url, schema=db.schema
+    )
+    ate = result.summary()["effects"]["ate"]
+    assert 0 < ate["ci_low"] < 3.5 < ate["ci_high"]
+
+
+def test_nsw_against_cps():
+    """The experiment found 1794; the raw difference from the survey's controls is −8498."""
+    nsw, cps = (data.load_pandas().data for data in (nsw_mixtape, cps_mixtape))
+    frame = pd.concat([nsw[nsw.treat == 1], cps]).drop(columns="data_id")
+    att = flame_db.match(frame, treatment="treat", outcome="re78").summary()["effects"]["att"]
+    assert -2000 < att["ci_low"] < 1794 < att["ci_high"]
