@@ -9,8 +9,10 @@ from flame_db._version import VERSION as __version__
 from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, InputError, QualityGateError, StoreError
 
 if TYPE_CHECKING:
-    from flame_db.api import match
+    from flame_db.api import check, match, run_job
+    from flame_db.inspection import inspect
     from flame_db.result import Result
+    from flame_db.runs import clean, compare_runs, list_runs, migrate, open_run
 
 __all__ = [
     "BusyError",
@@ -22,11 +24,24 @@ __all__ = [
     "Result",
     "StoreError",
     "__version__",
+    "check",
+    "clean",
+    "compare_runs",
+    "inspect",
+    "list_runs",
     "match",
+    "migrate",
+    "open_run",
+    "run_job",
 ]
 
 # Loaded on first use, so that `flame-db --help` imports no engine.
-_HOMES = {"match": "api", "Result": "result"}
+_HOMES = {
+    **dict.fromkeys(("check", "match", "run_job"), "api"),
+    **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "runs"),
+    "inspect": "inspection",
+    "Result": "result",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,16 +13,17 @@ from flame_db.analysis import Analysis, Timings
 from flame_db.cancellation import cancellable
 from flame_db.errors import InputError, QualityGateError
 from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.jobs import read_job
 from flame_db.notes import Notes, progress
 from flame_db.result import Result
 from flame_db.sources.inputs import Input
-from flame_db.sources.roles import Roles, assign_roles
+from flame_db.sources.roles import ColumnFinder, Roles, assign_roles
 from flame_db.sources.study import read_study
-from flame_db.sources.workspace import Workspace, open_workspace
+from flame_db.sources.workspace import Purpose, Workspace, open_workspace
 from flame_db.spec import MatchSpec
 from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
-from flame_db.store.session import Session, choose_name, stored_session, temporary_session
+from flame_db.store.session import Session, check_store, choose_name, stored_session, temporary_session
 from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
 from flame_db.threads import one_blas_thread
 
@@ -40,6 +42,26 @@ def match(source: Any = None, **options: Any) -> Result:
             return _run(job, session, spec, notes)
 
 
+def check(source: Any = None, **options: Any) -> dict[str, Any]:
+    """Validate the options, connections, columns and privileges of a `match`, without matching."""
+    spec, notes = MatchSpec.parse(options), Notes()
+    with prepared(source, spec, notes, "check") as job:
+        workspace = job.workspace
+        if job.training:
+            for name in (job.roles.treatment, job.roles.outcome, *job.roles.covariates):
+                ColumnFinder(job.training.columns, "--holdout-from").one(name, "holdout_from")
+        if workspace.store.lasting:
+            check_store(Catalogue(workspace.engine, spec.schema_name), job.name)
+        found = {"source": workspace.source_label, "store": workspace.store.label, "name": job.name}
+        return found | {"covariates": list(job.roles.covariates), "notices": notes.notices, "warnings": notes.warnings}
+
+
+def run_job(path: str | os.PathLike[str]) -> Result:
+    """Run the `match` that a TOML job file describes."""
+    job = read_job(path)
+    return match(job.source, **job.options)
+
+
 @dataclass(frozen=True)
 class Prepared:
     """A run whose connections, columns and paths have been checked, and which has written nothing yet."""
@@ -52,20 +74,19 @@ class Prepared:
 
 
 @contextmanager
-def prepared(source: Any, spec: MatchSpec, notes: Notes, writes: bool = True) -> Iterator[Prepared]:
-    with open_workspace(source, spec, notes, writes) as workspace, ExitStack() as stack:
+def prepared(source: Any, spec: MatchSpec, notes: Notes, purpose: Purpose = "write") -> Iterator[Prepared]:
+    with open_workspace(source, spec, notes, purpose) as workspace, ExitStack() as stack:
         rows = workspace.source()
         training = None if spec.holdout_from is None else workspace.other_input(spec.holdout_from)
         roles = assign_roles(rows, spec, notes)
         rows.check_readable([column for column in rows.columns if column.name in roles.columns])
-        if spec.keep and not workspace.store.lasting:
-            raise InputError("--keep does not apply to a temporary store. Give --store, or remove it.")
-        if spec.resume and not workspace.store.lasting:
-            raise InputError("--resume does not apply to a temporary store. Give --store, or remove it.")
+        for option in ("keep", "resume"):
+            if getattr(spec, option) and not workspace.store.lasting:
+                raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
         files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
         export.check_destinations({"--output": spec.output, "--sql-log": spec.sql_log}, files)
         name = choose_name(spec.name, rows.name, spec.schema_name)
-        if spec.sql_log and writes:
+        if spec.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(spec.sql_log))
         yield Prepared(workspace, rows, training, roles, name)
 
@@ -104,7 +125,7 @@ def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Resu
     result = Result(job.workspace.store, stored, summary)
     if spec.output:
         progress(f"Writing {spec.output}")
-        export.write_table(result.unit_batches(engine), spec.output)
+        export.write_table(stored.unit_batches(engine), spec.output)
     return result
 
 

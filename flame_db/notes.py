@@ -14,16 +14,21 @@ class Notes:
 
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    quiet: bool = False
 
     def notice(self, text: str) -> None:
         if text not in self.notices:
             self.notices.append(text)
-            logger.info(text, extra={"event": "notice"})
+            self._log(logging.INFO, "notice", text)
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
-            logger.warning(text, extra={"event": "warning"})
+            self._log(logging.WARNING, "warning", text)
+
+    def _log(self, level: int, event: str, text: str) -> None:
+        if not self.quiet:
+            logger.log(level, text, extra={"event": event})
 
 
 def progress(text: str, share: float | None = None) -> None:

@@ -50,13 +50,13 @@ class Result:
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all."""
         with self._connected() as engine:
-            return _frame(pa.Table.from_batches(list(self.unit_batches(engine))))
+            return _frame(pa.Table.from_batches(list(self._stored.unit_batches(engine))))
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
         """Stream the unit table to a CSV or Parquet file."""
         export.check_destinations({"--output": Path(path)}, self._own_files())
         with self._connected() as engine:
-            export.write_table(self.unit_batches(engine), Path(path))
+            export.write_table(self._stored.unit_batches(engine), Path(path))
 
     def groups(self) -> pd.DataFrame:
         """One row for each group: the values matched on, its sizes, its means and its effect."""
@@ -92,12 +92,22 @@ class Result:
         with self._connected() as engine:
             return explain_unit(engine, self._stored, self._summary, id, limit)
 
+    def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
+        """How many units changed status since an earlier run in the same store; None without a shared id."""
+        if not self._summary["id"] or (self._summary["id"], self._database) != (
+            earlier._summary["id"],
+            earlier._database,
+        ):
+            return None
+        with self._connected() as engine:
+            tables = {"earlier": earlier._stored, "later": self._stored}
+            names: dict[str, Any] = {key: run.table(engine, "units") for key, run in tables.items()}
+            names |= {f"{key}_ids": run.manifest.layout.ids for key, run in tables.items()}
+            rows = engine.rows(engine.sql("store/status_changes", **names))
+        return [dict(zip(("before", "after", "units"), row, strict=True)) for row in rows]
+
     def __repr__(self) -> str:
         return summary_text(self._summary)
-
-    def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
-        ids = [slot.name for slot in self._stored.manifest.layout.ids]
-        return engine.batches(self._stored.select(engine, "units", ordered=True), ids)
 
     def _own_files(self) -> list[Path]:
         return [Path(self._summary["source"]), *filter(None, [self._database.file])]

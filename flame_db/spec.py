@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import math
 import os
 import re
@@ -18,6 +19,7 @@ from flame_db.errors import InputError, nearest_hint
 from flame_db.redaction import redact_location
 
 ROUND_METHODS = ("flame", "dame", "hybrid")
+FILE_OPTIONS = frozenset({"encoding", "delimiter", "decimal", "na", "date_order", "sheet"})
 _BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
@@ -88,6 +90,27 @@ def _bytes(value: Any) -> Any:
     return int(float(found[1]) * _BYTES[found[2]])
 
 
+def _encoding(value: Any) -> Any:
+    try:
+        "".encode(value)
+    except (LookupError, TypeError):
+        raise ValueError("name an encoding such as utf-8, utf-16, cp1252 or shift_jis") from None
+    return codecs.lookup(value).name
+
+
+def _delimiter(value: Any) -> Any:
+    value = {"tab": "\t", "\\t": "\t"}.get(value, value)
+    if not isinstance(value, str) or len(value) != 1 or value in '"\r\n':
+        raise ValueError("give one character, or the word tab")
+    return value
+
+
+def _tokens(value: Any) -> Any:
+    return tuple(
+        token.strip() for text in _names([value] if isinstance(value, int) else value) for token in text.split(",")
+    )
+
+
 Names = Annotated[tuple[str, ...], BeforeValidator(_names), Shape("A,B", repeatable=True)]
 Column = Annotated[str | None, Shape("COL")]
 File = Annotated[Path | None, Shape("FILE")]
@@ -107,6 +130,19 @@ class SourceSpec(BaseModel):
     query: Annotated[str | None, Shape("SQL")] = _option(
         None, "A SELECT to read in place of a table. It sees a file or frame as the table `source`."
     )
+
+    encoding: Annotated[str | None, BeforeValidator(_encoding), Shape("NAME")] = _option(
+        None, "A text file's encoding. Default: what it marks, else UTF-8, else cp1252."
+    )
+    delimiter: Annotated[str | None, BeforeValidator(_delimiter), Shape("CHAR")] = _option(
+        None, "A text file's delimiter. Default: comma, semicolon, tab or bar, whichever fits."
+    )
+    decimal: Literal[".", ","] | None = _option(None, "A file's decimal mark. Default: what its numbers show.")
+    na: Annotated[tuple[str, ...], BeforeValidator(_tokens), Shape("A,B", repeatable=True)] = _option(
+        (), "What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."
+    )
+    date_order: Literal["dmy", "mdy"] | None = _option(None, "How a file's dates such as 01/02/2024 are read.")
+    sheet: Annotated[str | None, Shape("NAME")] = _option(None, "The sheet of a spreadsheet.")
 
     @classmethod
     def options(cls) -> dict[str, FieldInfo]:
@@ -138,6 +174,12 @@ class SourceSpec(BaseModel):
         if self.table is not None and self.query is not None:
             raise ValueError("Give --table or --query, not both")
         return self
+
+
+class InspectSpec(SourceSpec):
+    treatment: Column = _option(None, "The treatment, if it is known.")
+    outcome: Column = _option(None, "The outcome, if it is known.")
+    id: Names = _option((), "The unit's key. Default: the primary key.")
 
 
 class StudySpec(SourceSpec):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 
 from flame_db._version import VERSION
-from flame_db.cli import matching
+from flame_db.cli import matching, stored
 from flame_db.errors import FlameError
 from flame_db.redaction import redact
 from flame_db.report.terminal import printable
@@ -24,13 +24,13 @@ def cli() -> None:
     """
 
 
-for command in matching.COMMANDS:
+for command in (*matching.COMMANDS, *stored.COMMANDS):
     cli.add_command(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        cli.main(arguments, prog_name="flame-db", standalone_mode=False)
+        code = cli.main(arguments, prog_name="flame-db", standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         return _fail(str(error), 1)
-    return 0
+    return int(code or 0)
 
 
 def _fail(message: str, code: int) -> int:

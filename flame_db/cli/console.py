@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from flame_db.errors import FlameError
 from flame_db.notes import logger
 from flame_db.report.terminal import printable
 
@@ -42,6 +43,18 @@ def log_line(log_format: str, event: str, text: str) -> None:
     print(
         json.dumps(line) if log_format == "json" else f"{moment} {event} {printable(text)}", file=sys.stderr, flush=True
     )
+
+
+@contextmanager
+def logged_errors(log_format: str | None) -> Iterator[None]:
+    """In a log, the error is a line like any other."""
+    try:
+        yield
+    except (FlameError, KeyboardInterrupt) as error:
+        if not log_format:
+            raise
+        log_line(log_format, "error", str(error) or "Interrupted.")
+        raise click.exceptions.Exit(getattr(error, "exit_code", 1)) from None
 
 
 @contextmanager

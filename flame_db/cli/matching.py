@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import flame_db
-from flame_db.cli.console import reporting, show
+from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import given, json_option, spec_options
-from flame_db.report import terminal
-from flame_db.spec import MatchSpec
+from flame_db.report import listings, terminal
+from flame_db.spec import InspectSpec, MatchSpec
 
 if TYPE_CHECKING:
     from flame_db.result import Result
@@ -81,4 +82,47 @@ def _demo_text(summary: dict[str, Any]) -> str:
     )
 
 
-COMMANDS = (match, demo)
+@click.command()
+@click.argument("job_file", metavar="JOB.toml")
+@click.option("--check", is_flag=True, help="Validate the job, connections, columns and privileges; do not match.")
+@click.option("--resume", is_flag=True, default=None, help="As the job's `resume`.")
+@click.option("--timeout", metavar="SECONDS", help="As the job's `timeout`.")
+@click.option("--keep", metavar="N", help="As the job's `keep`.")
+@click.option("--log-format", type=click.Choice(["plain", "json"]), help="Log lines. Default: plain, with no terminal.")
+@json_option
+def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **overrides: Any) -> None:
+    """Run the match that a job file describes.
+
+    The file has `source` and the options of `match` in snake case. ${NAME} is read from the environment.
+
+    flame-db run nightly.toml --log-format json
+    """
+    from flame_db.jobs import read_job
+
+    log_format = log_format or (None if sys.stderr.isatty() else "plain")
+    with logged_errors(log_format):
+        job = read_job(job_file)
+        options, as_json = job.options | given(overrides), as_json or job.as_json
+        if check:
+            with reporting(log_format):
+                checked = flame_db.check(job.source, **options)
+            show(checked, as_json, listings.checked_text)
+        else:
+            _match_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
+
+
+@click.command()
+@click.argument("source", required=False)
+@spec_options(InspectSpec)
+@json_option
+def inspect(source: str | None, as_json: bool, **options: Any) -> None:
+    """Show each column's type, levels and missing share, and how `match` would treat it.
+
+    flame-db inspect births.csv
+    """
+    with reporting():
+        inspected = flame_db.inspect(source, **given(options))
+    show(inspected, as_json, listings.inspection_text)
+
+
+COMMANDS = (match, demo, run, inspect)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Literal, TextIO
 import pyarrow as pa
 
 from flame_db.engines.templates import render
-from flame_db.errors import CancelledError, EngineError, FlameError, StoreError
+from flame_db.errors import CancelledError, FlameError, StoreError
 from flame_db.redaction import redact
 
 Kind = Literal["boolean", "integer", "decimal", "float", "text", "date", "timestamp", "unsupported"]
@@ -76,7 +76,7 @@ class Engine(ABC):
         self._scratch: set[str] = set()
         self._scratch_made = 0
         self.cancelled: str | None = None
-        self.busy = False
+        self.busy = self._in_transaction = False
 
     # Wording
 
@@ -155,9 +155,7 @@ class Engine(ABC):
         except self.driver_errors as error:
             self.check_cancelled()
             reason = redact(self._explain(error))
-            raise EngineError(
-                f"{self.name} failed at step {statement.step}: {reason}", self._is_transient(error)
-            ) from None
+            raise self._failure(f"{self.name} failed at step {statement.step}: {reason}", error) from None
         finally:
             self.busy = False
             if self.log:
@@ -178,8 +176,9 @@ class Engine(ABC):
     def _explain(self, error: Exception) -> str:
         """The driver's message, with a remedy where one is known."""
 
-    def _is_transient(self, error: Exception) -> bool:
-        return False
+    @abstractmethod
+    def _failure(self, message: str, error: Exception) -> FlameError:
+        """A missing privilege is bad input; a clash with another connection is transient."""
 
     # Tables
 
@@ -283,15 +282,22 @@ class Engine(ABC):
         self.cancelled = None
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, keep: bool = True) -> Iterator[None]:
+        """Inside another transaction this is part of it. With `keep` false it is only a trial."""
+        if self._in_transaction:
+            yield
+            return
         self.run(Statement("engines/begin", "BEGIN"))
+        self._in_transaction = True
         try:
             yield
-            self.run(Statement("engines/commit", "COMMIT"))
+            self.run(Statement("engines/end", "COMMIT" if keep else "ROLLBACK"))
         except BaseException:
             with suppress(*self.driver_errors):
                 self._execute("ROLLBACK")
             raise
+        finally:
+            self._in_transaction = False
 
     @abstractmethod
     def lock(self, key: str, wait: bool = False) -> AbstractContextManager[Lock | None]:

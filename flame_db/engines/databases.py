@@ -20,9 +20,10 @@ from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.errors import InputError
 from flame_db.redaction import redact_location
 
+URL_VARIABLE = "FLAME_DB_URL"
 DUCKDB_SUFFIXES = (".duckdb", ".ddb", ".db")
 _POSTGRES_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
-_LIBPQ_KEYWORDS = re.compile(r"\s*(?:host|hostaddr|port|dbname|user|password|service|sslmode|passfile)\s*=")
+_LIBPQ_KEYWORDS = re.compile(r"\s*(?:\w+\s*=\s*\S+\s+)*(?:host|hostaddr|port|dbname|user|password|service)\s*=")
 
 
 class Database(ABC):
@@ -115,6 +116,25 @@ def is_sqlalchemy_engine(value: Any) -> bool:
     return "sqlalchemy" in sys.modules and isinstance(value, sys.modules["sqlalchemy"].Engine)
 
 
+def given_or_default(location: Any) -> Any:
+    if location is None:
+        location = os.environ.get(URL_VARIABLE) or None
+    if location is None:
+        raise InputError(f"Give a connection string or a file, or set {URL_VARIABLE}.")
+    return location
+
+
+def is_connection_string(text: str) -> bool:
+    return "://" in text or bool(_LIBPQ_KEYWORDS.match(text))
+
+
+def is_foreign(location: Any) -> bool:
+    """Whether it is a database that matching cannot run in, given that `find_database` found none."""
+    if isinstance(location, str | os.PathLike):
+        return "://" in str(location) or _starts(Path(location).expanduser()) == b"SQLite format 3\0"
+    return is_sqlalchemy_engine(location)
+
+
 def find_database(location: Any) -> Database | None:
     """The database that a location names, if matching can run in it."""
     if isinstance(location, Database):
@@ -148,9 +168,16 @@ def store_database(location: Any) -> Database:
     return database
 
 
-def _is_duckdb_file(path: Path) -> bool:
+def _starts(path: Path) -> bytes | None:
     try:
-        with path.open("rb") as file:
-            return file.read(12)[8:] == b"DUCK"
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(16)
     except OSError:
-        return path.suffix.lower() in DUCKDB_SUFFIXES
+        pass
+    return None
+
+
+def _is_duckdb_file(path: Path) -> bool:
+    start = _starts(path)
+    return path.suffix.lower() in DUCKDB_SUFFIXES if start is None else start[8:12] == b"DUCK"

@@ -16,7 +16,7 @@ import duckdb
 import pyarrow as pa
 
 from flame_db.engines.base import BATCH_ROWS, Column, Engine, Kind, Limits, Lock, Relation, Row, Statement, breaks_views
-from flame_db.errors import BusyError, EngineError, InputError
+from flame_db.errors import BusyError, EngineError, FlameError, InputError
 
 _KINDS: dict[str, Kind] = {
     "BOOLEAN": "boolean",
@@ -28,6 +28,8 @@ _KINDS: dict[str, Kind] = {
     "UUID": "text",
 }
 _COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', "NULL")
+# DuckDB's limit covers its buffers alone; the rest of --memory-limit is for what it holds beside them.
+_BUFFER_SHARE = 0.8
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
 _LOCKS: dict[tuple[str, str], threading.Lock] = {}
 
@@ -62,7 +64,7 @@ class DuckDBEngine(Engine):
             self._execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
             self._execute("SET autoinstall_known_extensions = false")
         if limits.memory_bytes:
-            self._set("memory_limit", f"{limits.memory_bytes}B")
+            self._set("memory_limit", f"{int(limits.memory_bytes * _BUFFER_SHARE)}B")
         if limits.threads:
             self._set("threads", limits.threads)
 
@@ -218,8 +220,12 @@ class DuckDBEngine(Engine):
         except EngineError:
             return None
 
-    def _is_transient(self, error: Exception) -> bool:
-        return isinstance(error, duckdb.TransactionException) and "conflict" in str(error).lower()
+    def _failure(self, message: str, error: Exception) -> FlameError:
+        if "read-only mode" in message:
+            return InputError(message)
+        if "transaction within a transaction" in message:
+            return InputError("The DuckDB connection has a transaction open. Commit it or roll it back first.")
+        return EngineError(message, isinstance(error, duckdb.TransactionException) and "conflict" in message.lower())
 
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         keys = self.rows(self.sql("engines/duckdb/primary_keys", name=relation.name))

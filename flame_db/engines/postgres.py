@@ -14,7 +14,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from flame_db.engines import postgres_arrow
 from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, breaks_views
-from flame_db.errors import InputError
+from flame_db.errors import EngineError, FlameError, InputError
 from flame_db.redaction import redact, redact_location
 
 _OLDEST_SERVER = 140000
@@ -139,10 +139,19 @@ class PostgresEngine(Engine):
         cursor = self._send(text)
         return cursor.fetchall() if cursor.description else []
 
-    def _result_columns(self, text: str) -> list[psycopg.Column]:
-        # Binary results use the extended protocol, which refuses a second statement.
-        query = f"SELECT * FROM (\n{text}\n) AS described LIMIT 0".encode()
-        return self.connection.execute(query, binary=True).description or []
+    def _result_columns(self, text: str) -> list[postgres_arrow.ResultColumn]:
+        """Parsed but not run: that refuses a second statement, and needs no right to read every column."""
+        wire = self.connection.pgconn
+        with self.connection.transaction():  # keeps a pooler on one server connection
+            result = wire.prepare(b"", f"SELECT * FROM (\n{text}\n) AS described".encode())
+            if result.status == psycopg.pq.ExecStatus.COMMAND_OK:
+                result = wire.describe_prepared(b"")
+            if result.status != psycopg.pq.ExecStatus.COMMAND_OK:
+                raise psycopg.errors.error_from_result(result)
+        return [
+            postgres_arrow.ResultColumn((result.fname(at) or b"").decode(), result.ftype(at), result.fmod(at))
+            for at in range(result.nfields)
+        ]
 
     def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
         schema = postgres_arrow.schema_of(self._result_columns(text), exact)
@@ -227,8 +236,12 @@ class PostgresEngine(Engine):
             for (grant,) in grants:
                 self.run(Statement("engines/postgres/view_grants", grant))
 
-    def _is_transient(self, error: Exception) -> bool:
-        return isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected)
+    def _failure(self, message: str, error: Exception) -> FlameError:
+        if isinstance(error, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction):
+            return InputError(message)
+        return EngineError(
+            message, isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected)
+        )
 
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         return tuple(name for (name,) in self.rows(self.sql("engines/postgres/primary_key", table=relation)))

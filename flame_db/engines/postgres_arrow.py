@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import psycopg
 import pyarrow as pa
@@ -33,6 +34,13 @@ _TYPES: dict[str, tuple[Kind, pa.DataType]] = {
 _TEXT_CATEGORIES = "ESDTIV"
 
 
+class ResultColumn(NamedTuple):
+    name: str
+    type_code: int
+    # For a numeric, 4 more than its precision (high 16 bits) and scale (low 16); -1 if it has none.
+    modifier: int
+
+
 def column_of(name: str, type_name: str, category: str) -> Column:
     if type_name in _TYPES:
         return Column(name, _TYPES[type_name][0], type_name)
@@ -41,16 +49,16 @@ def column_of(name: str, type_name: str, category: str) -> Column:
     return Column(name, "unsupported", f"{type_name[1:]}[]" if category == "A" else type_name)
 
 
-def schema_of(columns: Sequence[psycopg.Column], exact: Collection[str]) -> pa.Schema:
+def schema_of(columns: Sequence[ResultColumn], exact: Collection[str]) -> pa.Schema:
     return pa.schema((column.name, _arrow_type(column, column.name in exact)) for column in columns)
 
 
-def _arrow_type(column: psycopg.Column, exact: bool) -> pa.DataType:
+def _arrow_type(column: ResultColumn, exact: bool) -> pa.DataType:
     known = psycopg.postgres.types.get(column.type_code)
     if known is None or known.oid != column.type_code or known.name not in _TYPES:
         return pa.string()
     if known.name == "numeric":
-        precision, scale = column.precision or 0, column.scale or 0
+        precision, scale = divmod(max(column.modifier - 4, 0), 2**16)
         if 0 <= scale <= precision <= 38 and precision:
             return pa.decimal128(precision, scale)
         if exact:

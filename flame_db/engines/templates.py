@@ -21,13 +21,15 @@ class _Loader(jinja2.FileSystemLoader):
 
 @cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=_Loader(data_folder("sql")),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
     )
+    environment.filters["literally"] = re.escape
+    return environment
 
 
 def render(step: str, **names: Any) -> str:

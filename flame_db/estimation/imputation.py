@@ -98,7 +98,10 @@ class Imputer:
             for slope in features.slopes
             if slope.field != target
         ]
-        numbers += [(width, (rows.sample.y[chosen] - self._centre) / self._scale), (width + 1, rows.arm[chosen] * 1.0)]
+        numbers += [
+            (width, (rows.sample.y[chosen] - self._centre) / self._scale),
+            (width + 1, rows.arm[chosen].astype(float)),
+        ]
         return Columns(len(chosen), width + 2, indicators, numbers)
 
     def _fit(self, rows: _Rows, field: Field) -> list[_Donors]:

@@ -14,7 +14,7 @@ from typing import Any
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
 from flame_db.notes import Notes
-from flame_db.sources.roles import ORDERED_KINDS
+from flame_db.sources.roles import ORDERED_KINDS, fold
 from flame_db.sources.values import Slot
 
 MOST_CATEGORIES = 20
@@ -139,7 +139,7 @@ def _levels(engine: Engine, rows: object, slot: Slot, notes: Notes) -> list[Any]
     if slot.kind == "text":
         spellings = defaultdict(list)
         for value in values:
-            spellings[value.strip().casefold()].append(value)
+            spellings[fold(value)].append(value)
         if alike := next((same for same in spellings.values() if len(same) > 1), None):
             notes.warn(
                 f"{slot.name!r} has categories that differ only in letter case or surrounding space, such as "

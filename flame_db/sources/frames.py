@@ -15,7 +15,11 @@ from flame_db.sources.inputs import SqlInput
 
 
 def is_frame(value: Any) -> bool:
-    return _is_pandas(value) or hasattr(value, "__arrow_c_stream__")
+    return _is_pandas(value) or _is_lazy(value) or hasattr(value, "__arrow_c_stream__")
+
+
+def _is_lazy(value: Any) -> bool:
+    return "polars" in sys.modules and isinstance(value, sys.modules["polars"].LazyFrame)
 
 
 def _is_pandas(value: Any) -> bool:
@@ -23,7 +27,7 @@ def _is_pandas(value: Any) -> bool:
 
 
 def frame_input(engine: DuckDBEngine, frame: Any, query: str | None, ids: Collection[str] = ()) -> SqlInput:
-    table = _from_pandas(frame, ids) if _is_pandas(frame) else pa.table(frame)
+    table = _from_pandas(frame, ids) if _is_pandas(frame) else pa.table(frame.collect() if _is_lazy(frame) else frame)
     check_distinct_names(table.column_names)
     categorical = frozenset(field.name for field in table.schema if pa.types.is_dictionary(field.type))
     plain = pa.table([_plain(column) for column in table.columns], names=table.column_names)

@@ -6,12 +6,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
 from flame_db.engines.base import Column, Engine, Relation, Table
 from flame_db.errors import EngineError, InputError, nearest_hint
+from flame_db.notes import Notes
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Something about a file's column that matters only if the column is used."""
+
+    message: str
+    action: Literal["warn", "refuse", "refuse as covariate"]
 
 
 @dataclass(kw_only=True)
@@ -21,7 +31,20 @@ class Input(ABC):
     primary_key: tuple[str, ...] = ()
     # Columns that the source itself declares to be categories.
     categorical: frozenset[str] = frozenset()
+    # Some warehouses declare primary keys without enforcing them.
+    key_enforced: bool = True
     files: list[Path] = field(default_factory=list)
+    doubts: dict[str, Doubt] = field(default_factory=dict)
+    value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def raise_doubts(self, used: Iterable[str], ordered: Collection[str] = (), notes: Notes | None = None) -> None:
+        """`ordered` are the covariates that would be binned if they were numbers or dates."""
+        for name in used:
+            if doubt := self.doubts.get(name):
+                if doubt.action == "refuse" or (doubt.action == "refuse as covariate" and name in ordered):
+                    raise InputError(doubt.message)
+                if notes and name in ordered:
+                    notes.warn(doubt.message)
 
     @abstractmethod
     def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -17,6 +18,11 @@ RESERVED_PREFIX = "flame_"
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
 Setting = TypeVar("Setting")
+
+
+def fold(text: str) -> str:
+    """What is left of a name or label when letter case, spacing and the encoding of accents are ignored."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split()).casefold()
 
 
 def name_order(name: str) -> tuple[str, str]:
@@ -58,7 +64,7 @@ class ColumnFinder:
     def _find(self, name: str) -> str | None:
         if name in self.columns:
             return name
-        close = [known for known in self.columns if known.strip().casefold() == name.strip().casefold()]
+        close = [known for known in self.columns if fold(known) == fold(name)]
         return close[0] if len(close) == 1 else None
 
     def one(self, name: str, option: str) -> str:
@@ -105,6 +111,11 @@ def assign_roles(source: Input, spec: MatchSpec, notes: Notes) -> Roles:
         sample_weight=sample_weight,
     )
     _check_covariates(roles)
+    source.raise_doubts(
+        [name for name in roles.columns if name not in ids],
+        {*roles.covariates, *roles.by, outcome} - roles.categorical,
+        notes,
+    )
     _check_types(roles, find.columns)
     return roles
 

@@ -50,13 +50,14 @@ def read_study(
         tables.append(training_rows)
     everything = _stacked(engine, [(table, None) for table in tables], [slots[name] for name in shared])
     if training:
-        slots |= _slots(engine, everything, shared)
-    if roles.ids != source.primary_key:
+        slots |= slots_of(engine, everything, shared)
+    if roles.ids and not (roles.ids == source.primary_key and source.key_enforced):
         check_ids(engine, rows, [slots[name] for name in roles.ids])
 
     treatment = slots[roles.treatment]
     labels = distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
-    treated = indicator(engine, treatment, *split_arms(treatment.name, labels, spec.treated_value))
+    treated_value = source.value_labels.get(treatment.name, {}).get(str(spec.treated_value), spec.treated_value)
+    treated = indicator(engine, treatment, *split_arms(treatment.name, labels, treated_value))
     outcome = _read_outcome(engine, everything, slots[roles.outcome], notes)
     needs = {
         f"with no {roles.treatment!r}": f"{treated} IS NOT NULL",
@@ -100,13 +101,14 @@ def _copy(
 ) -> tuple[Table, dict[str, Slot]]:
     find = ColumnFinder(source.columns, where)
     columns = [find.columns[find.one(name, "holdout_from")] for name in names]
+    source.raise_doubts(column.name for column in columns if column.name not in roles.ids)
     rows = source.copy(engine, columns, (*roles.ids, roles.cluster or ""))
     if rows.rows == 0:
         raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
-    return rows, _slots(engine, rows, names)
+    return rows, slots_of(engine, rows, names)
 
 
-def _slots(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:
+def slots_of(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
     return {name: Slot(name, f"c{position}", kinds[f"c{position}"]) for position, name in enumerate(names)}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from flame_db.errors import EngineError
+from flame_db.errors import EngineError, InputError
 from flame_db.notes import Notes
 from flame_db.store.catalogue import FINISHED, Catalogue
 
@@ -32,7 +32,7 @@ def remove_old_runs(catalogue: Catalogue, name: str, keep: int, notes: Notes) ->
             continue
         try:
             catalogue.remove(record.run)
-        except EngineError as error:
+        except (EngineError, InputError) as error:
             notes.notice(f"Run {record.run} was kept, because it could not be removed. {error}")
         else:
             removed.append(record.run)

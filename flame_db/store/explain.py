@@ -37,7 +37,14 @@ def explain_unit(
     explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
     explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
     if unit["flame_group"] is None:
-        return explanation | {"matched_on": {}, "dropped": [], "treated": 0, "control": 0, "members": []}
+        return explanation | {
+            "matched_on": {},
+            "description": "",
+            "dropped": [],
+            "treated": 0,
+            "control": 0,
+            "members": [],
+        }
 
     in_group = f"grp = {unit['flame_group']}"
     (group,) = read("groups", in_group)
@@ -48,8 +55,10 @@ def explain_unit(
         query = engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=is_unit)
         words = zip(mask.kept.items(), engine.row(query), strict=True)
         in_group = " AND ".join(["status = 'matched'", *(f"({w} & {bits}) = {value}" for (w, bits), value in words)])
+    shared = {name: group[name] for name in matched_on(summary, unit["flame_round"])}
     return explanation | {
-        "matched_on": {name: group[name] for name in matched_on(summary, unit["flame_round"])},
+        "matched_on": shared,
+        "description": "; ".join(f"{name} {'missing' if value is None else value}" for name, value in shared.items()),
         "dropped": dropped,
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],

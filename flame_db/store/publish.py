@@ -36,7 +36,7 @@ def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Sta
                         catalogue.update(record.run, published=False)
                 catalogue.update(run, status="done", published=True)
             return
-        except (EngineError, StoreError) as error:
+        except (EngineError, InputError, StoreError) as error:
             if not (isinstance(error, EngineError) and error.transient) or time.monotonic() > deadline:
                 raise StoreError(
                     f"Run {run} is stored but was not published, and the views of {name!r} are as they were. {error}"

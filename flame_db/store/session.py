@@ -38,6 +38,17 @@ def choose_name(given: str | None, natural: str | None, schema: str) -> str:
     return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
 
 
+def check_store(catalogue: Catalogue, name: str) -> None:
+    """Does what a run would do to the store, in a transaction that is rolled back."""
+    engine, trial = catalogue.engine, new_run_id()
+    with catalogue.lock(), engine.transaction(keep=False):
+        migrate.upgrade(engine, catalogue.schema)
+        check_views_are_ours(catalogue, name)
+        catalogue.update(trial, status="running")
+        catalogue.save_manifest(trial, "")
+        Checkpoint(catalogue, trial).start([], eager=True)
+
+
 class Session:
     """A run in a temporary store, which keeps no record and publishes nothing."""
 
@@ -138,6 +149,8 @@ class StoredSession(Session):
             with suppress(FlameError):
                 self.catalogue.update(self.run, error=str(error))
             raise
+        # A killed run's last statement may have finished after this run began.
+        cleanup.clear_dead_runs(self.catalogue, self.name)
         if keep:
             cleanup.remove_old_runs(self.catalogue, self.name, keep, self._notes)
         return True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +76,11 @@ class StoredRun:
 
     def selects(self, engine: Engine) -> dict[str, Statement]:
         return {part: self.select(engine, part) for part in PARTS}
+
+    def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
+        return engine.batches(
+            self.select(engine, "units", ordered=True), [slot.name for slot in self.manifest.layout.ids]
+        )
 
     def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
         uploaded = engine.upload_table(f"store/{part}", rows)

@@ -1,0 +1,102 @@
+"""The commands that work on a store."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import click
+
+import flame_db
+from flame_db.cli.console import reporting, show
+from flame_db.cli.options import json_option
+from flame_db.report import listings
+from flame_db.report.terminal import summary_text
+
+_name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
+_run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
+
+
+def _store_command(name: str) -> Callable[[Callable[..., None]], click.Command]:
+    """STORE is a Postgres URL or a DuckDB file, and defaults to $FLAME_DB_URL."""
+
+    def decorate(function: Callable[..., None]) -> click.Command:
+        @click.command(name)
+        @click.argument("location", metavar="[STORE]", required=False)
+        @click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+        @click.option("--schema", default="flame", metavar="S", show_default=True, help="The store's schema.")
+        @wraps(function)
+        def command(location: str | None, store: str | None, **options: Any) -> None:
+            with reporting():
+                function(store or location, **options)
+
+        return command
+
+    return decorate
+
+
+@_store_command("runs")
+@click.option("--name", metavar="N", help="Only this name's runs.")
+@json_option
+def runs(store: str | None, schema: str, name: str | None, as_json: bool) -> None:
+    """List the stored runs, newest first.
+
+    flame-db runs postgresql://me@db/shop --name coupons
+    """
+    show(flame_db.list_runs(store, name, schema=schema), as_json, listings.runs_text)
+
+
+@_store_command("show")
+@_name_option
+@_run_option
+@click.option("--against", metavar="RUN", help="Say what changed from this run: an id, a name, or 'previous'.")
+@json_option
+def show_run(store: str | None, against: str | None, as_json: bool, **which: Any) -> None:
+    """Show a stored run's summary, or what changed between two runs.
+
+    flame-db show shop.duckdb --name coupons --against previous
+    """
+    if against:
+        show(flame_db.compare_runs(store, against=against, **which), as_json, listings.changes_text)
+    else:
+        show(flame_db.open_run(store, **which).summary(), as_json, summary_text)
+
+
+@_store_command("explain")
+@click.option("--unit", required=True, multiple=True, metavar="ID", help="The unit's id; once for each part of it.")
+@_name_option
+@_run_option
+@click.option("--limit", type=click.IntRange(0), default=20, show_default=True, help="Members to list in each arm.")
+@json_option
+def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool, **which: Any) -> None:
+    """Show a unit's group, what it matched on, and its members.
+
+    flame-db explain shop.duckdb --name coupons --unit 1042
+    """
+    show(flame_db.open_run(store, **which).explain(unit, limit), as_json, listings.explanation_text)
+
+
+@_store_command("clean")
+@click.option("--name", metavar="N", help="Only this name's runs.")
+@click.option("--keep", type=int, metavar="N", help="Also remove all but each name's newest N runs.")
+@json_option
+def clean(store: str | None, as_json: bool, **options: Any) -> None:
+    """Drop the tables that dead runs left, and old runs. A published run always stays.
+
+    flame-db clean postgresql://me@db/shop --keep 7
+    """
+    show(flame_db.clean(store, **options), as_json, listings.cleaned_text)
+
+
+@_store_command("migrate")
+@json_option
+def migrate(store: str | None, schema: str, as_json: bool) -> None:
+    """Make the store's catalogue, or bring it up to date. A run does this by itself.
+
+    flame-db migrate postgresql://me@db/shop
+    """
+    show(flame_db.migrate(store, schema=schema), as_json, listings.migrated_text)
+
+
+COMMANDS = (runs, show_run, explain, clean, migrate)

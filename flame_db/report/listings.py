@@ -1,0 +1,109 @@
+"""Plain text for the commands that list, compare, explain and inspect."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from flame_db.report.terminal import number, paragraph, table
+
+_STATUS_WORDS = {
+    "unmatched": "found no match, so it is in no estimate",
+    "holdout": "was held out to train the models, so it was not matched",
+    "excluded": "lacks a value that matching needs, so it was excluded",
+    "matched": "has no group of its own, but is a member of other units' groups",
+}
+
+
+def _short(value: Any) -> str:
+    text = ", ".join(map(str, value)) if isinstance(value, list) else number(value)
+    return textwrap.shorten(text, 70, placeholder=" …") if len(text) > 70 and " " in text else text
+
+
+def runs_text(records: Sequence[Mapping[str, Any]]) -> str:
+    rows = [
+        [
+            record["run"],
+            record["name"],
+            "published" if record["published"] else record["status"],
+            record["method"],
+            number(record["source_rows"]),
+            number(record["finished_at"] and (record["finished_at"] - record["started_at"]).total_seconds(), 3),
+            _short(record["error"] or ""),
+        ]
+        for record in records
+    ]
+    return table(["run", "name", "status", "method", "rows", "seconds", "error"], rows, left=[0, 1, 2, 3, 6])
+
+
+def changes_text(comparison: Mapping[str, Any]) -> str:
+    parts = [f"From run {comparison['against']} to run {comparison['run']}:"]
+    rows = [[change["what"], _short(change["before"]), _short(change["after"])] for change in comparison["changes"]]
+    parts.append(table(["", "before", "after"], rows, left=[0, 1, 2]) if rows else "  Nothing changed.")
+    if comparison["units"]:
+        rows = [[row["before"], row["after"], number(row["units"])] for row in comparison["units"]]
+        parts.append(table(["status before", "after", "units"], rows, left=[0, 1]))
+    return "\n\n".join(parts)
+
+
+def explanation_text(explained: Mapping[str, Any]) -> str:
+    if explained["group"] is None:
+        return paragraph(f"Unit {explained['id']} {_STATUS_WORDS[explained['status']]}.")
+    lines = [
+        f"Unit {explained['id']} is in group {explained['group']}, formed in round {explained['round']}.",
+        f"Matched on: {explained['description']}",
+        f"Not matched on: {', '.join(explained['dropped']) or 'nothing'}",
+        f"Effect: {number(explained['cate'])}. The mean outcome is {number(explained['treated_mean'])} for "
+        f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
+        f"{explained['control']:,} controls.",
+    ]
+    names = [
+        name for name in explained["unit"] if not name.startswith("flame_") or name in ("flame_row", "flame_group")
+    ]
+    rows = [["-" if member[name] is None else member[name] for name in names] for member in explained["members"]]
+    parts = ["\n".join(map(paragraph, lines)), table(names, rows, left=[])]
+    if more := explained["treated"] + explained["control"] - len(rows):
+        parts.append(f"  … and {more:,} more; --limit shows them.")
+    return "\n\n".join(parts)
+
+
+def cleaned_text(cleaned: Mapping[str, Any]) -> str:
+    text = f"Removed {len(cleaned['removed_runs'])} old runs, and {cleaned['dropped_tables']} tables of dead runs."
+    return paragraph(f"{text} Left alone, being under way: {', '.join(cleaned['busy'])}." if cleaned["busy"] else text)
+
+
+def migrated_text(migrated: Mapping[str, Any]) -> str:
+    if migrated["from"] == migrated["to"]:
+        return f"The store is up to date, at format {migrated['to']}."
+    return f"The store is now at format {migrated['to']} (before: {migrated['from'] or 'none'})."
+
+
+def checked_text(checked: Mapping[str, Any]) -> str:
+    return paragraph(
+        f"The job is ready: it can read {checked['source']} and write to {checked['store']}, where it would "
+        f"publish {checked['name']!r}. Covariates: {', '.join(checked['covariates'])}."
+    )
+
+
+def _values(column: Mapping[str, Any]) -> str:
+    cut_short = "bins" not in column["treated_as"] and 0 < len(column["values"]) < column["levels"]
+    return _short("; ".join([*column["values"], *["…"] * cut_short]))
+
+
+def inspection_text(inspected: Mapping[str, Any]) -> str:
+    columns = inspected["columns"]
+    rows = [
+        [
+            column["name"],
+            column["type"],
+            number(column["levels"]),
+            "-" if column["missing_share"] is None else f"{column['missing_share']:.1%}",
+            column["treated_as"],
+            _values(column),
+        ]
+        for column in columns
+    ]
+    text = table(["column", "type", "levels", "missing", "treated as", "values"], rows, left=[0, 1, 4, 5])
+    notes = "\n".join(paragraph(note) for column in columns for note in column["notes"])
+    return f"{inspected['rows']:,} rows\n\n{text}\n\n{notes}".rstrip()

@@ -1,0 +1,190 @@
+"""Gives text columns their types, from every value in the file, and says where it would have to guess."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from flame_db.engines.base import Engine, Statement
+from flame_db.sources.coding import MOST_CATEGORIES
+from flame_db.sources.files.reading import TextTable
+from flame_db.sources.inputs import Doubt
+from flame_db.spec import SourceSpec
+
+MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", ".", "\\N")
+# Among words these may be answers, as "None" often is.
+MISSING_AMONG_NUMBERS = ("None", "none", "Null", "na", "NAN", "NaT", "-", "–", "—", "?", "..")
+_SPACED = r"\d{1,3}([ '’\x{a0}\x{202f}]\d{3})+"
+_EXPONENT = r"([eE][+-]?\d+)?"
+_TIME = r"\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?"
+# A value has the first form that it matches.
+_NUMBER_FORMS = {
+    "code": r"0\d+|\d{19,}",
+    "whole": rf"[+-]?(\d{{1,18}}|{_SPACED})",
+    "either.": r"[+-]?[1-9]\d{0,2}\.\d{3}",
+    "either,": r"[+-]?[1-9]\d{0,2},\d{3}",
+    "real": r"[+-]?(\d+[eE][+-]?\d+|(?i:inf|infinity))",
+    "point": rf"[+-]?((\d+|{_SPACED})\.\d*|\.\d+|[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}}(\.\d*)?){_EXPONENT}",
+    "comma": rf"[+-]?((\d*|{_SPACED}),\d+|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d*)?){_EXPONENT}",
+}
+_OTHER_FORMS = {
+    "boolean": r"(?i:true|false)",
+    "date": r"\d{4}[-/]\d{1,2}[-/]\d{1,2}",
+    "timestamp": rf"\d{{4}}[-/]\d{{1,2}}[-/]\d{{1,2}}[ T]{_TIME} ?(Z|UTC|[+-]\d{{2}}(:?\d{{2}})?)?",
+    "either date": rf"(0?[1-9]|1[0-2])[-/.](0?[1-9]|1[0-2])[-/.]\d{{4}}( {_TIME})?",
+    "dmy": rf"\d{{1,2}}[-/.](0?[1-9]|1[0-2])[-/.]\d{{4}}( {_TIME})?",
+    "mdy": rf"(0?[1-9]|1[0-2])[-/.]\d{{1,2}}[-/.]\d{{4}}( {_TIME})?",
+    "answer": r"YES|NO|Y|N",
+    "two capitals": r"[A-Z]{2}",
+    "capitals": r"[A-Z]{3,5}",
+}
+_NUMBERS = set(_NUMBER_FORMS)
+_LOCAL_DATES = {"either date", "dmy", "mdy"}
+_GAPS = {"missing", "NA", "missing among numbers"}
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """The distinct values of one form in one column."""
+
+    count: int
+    example: str
+    # The currency or percent sign that they carry, if any; "?" if they differ.
+    sign: str
+    spelled_twice: bool
+    with_time: bool
+
+
+@dataclass(frozen=True)
+class TypedColumn:
+    name: str
+    kind: str
+    missing: tuple[str, ...]
+    decimal: str = "."
+    sign: str = ""
+    date_order: str | None = None
+
+
+def type_columns(engine: Engine, table: TextTable, spec: SourceSpec) -> tuple[Statement, dict[str, Doubt]]:
+    names = [name for name in table.names if name not in table.nested]
+    missing, among_numbers = (spec.na, ()) if spec.na else (MISSING, MISSING_AMONG_NUMBERS)
+    query = engine.sql(
+        "sources/value_forms",
+        source=table.relation,
+        names=names,
+        missing=missing,
+        among_numbers=among_numbers,
+        na_may_be_a_code=not spec.na,
+        number_forms=_NUMBER_FORMS,
+        other_forms=_OTHER_FORMS,
+    )
+    seen: dict[str, dict[str, _Seen]] = defaultdict(dict)
+    for place, form, *facts in engine.rows(query) if names else ():
+        seen[names[int(place)]][form] = _Seen(*facts)
+    numeric = [forms for forms in seen.values() if set(forms) <= _NUMBERS | _GAPS]
+    marks = {mark for forms in numeric for mark, form in ((".", "point"), (",", "comma")) if form in forms}
+    typer = _Typer(spec, table.decimal, marks, tuple(missing), tuple(among_numbers))
+    columns = [
+        TypedColumn(name, "nested", ()) if name in table.nested else typer.column(name, seen[name])
+        for name in table.names
+    ]
+    return engine.sql("sources/typed", source=table.relation, columns=columns), typer.doubts
+
+
+class _Typer:
+    def __init__(
+        self,
+        spec: SourceSpec,
+        usual_mark: str | None,
+        marks: set[str],
+        missing: tuple[str, ...],
+        among_numbers: tuple[str, ...],
+    ) -> None:
+        self._spec, self._usual_mark, self._marks = spec, usual_mark, marks
+        self._missing, self._missing_in_numbers = missing, (*missing, *among_numbers)
+        self.doubts: dict[str, Doubt] = {}
+
+    def column(self, name: str, seen: Mapping[str, _Seen]) -> TypedColumn:
+        forms = set(seen) - _GAPS
+        typed = None
+        if forms == {"boolean"}:
+            typed = TypedColumn(name, "BOOLEAN", self._missing_in_numbers)
+        elif forms and forms <= {"date", "timestamp"} | _LOCAL_DATES:
+            typed = self._date(name, seen, forms)
+        elif forms and forms <= _NUMBERS and ("code" not in forms or forms & {"point", "comma"}):
+            typed = self._number(name, seen, forms)
+        return typed or self._text(name, seen, forms)
+
+    def _date(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn | None:
+        orders = forms & {"dmy", "mdy"} | ({self._spec.date_order} if self._spec.date_order else set())
+        if forms & _LOCAL_DATES and len(orders) != 1:
+            # With few values each is a category, whichever way round it is read.
+            if sum(seen[form].count for form in forms) > MOST_CATEGORIES:
+                examples = " and ".join(repr(seen[form].example) for form in sorted(forms & _LOCAL_DATES))
+                self.doubts[name] = Doubt(
+                    f"The dates in {name!r}, such as {examples}, could have the day or the month first. "
+                    "Say which with --date-order dmy or mdy, or write them as 2024-01-31.",
+                    "refuse as covariate",
+                )
+            return None
+        kind = "TIMESTAMP" if any(seen[form].with_time for form in forms) else "DATE"
+        return TypedColumn(
+            name, kind, self._missing_in_numbers, date_order=orders.pop() if forms & _LOCAL_DATES else None
+        )
+
+    def _number(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn | None:
+        signs = {seen[form].sign for form in forms}
+        if len(signs) > 1 or "?" in signs:
+            return None
+        own = {mark for mark, form in ((".", "point"), (",", "comma")) if form in forms}
+        mark = self._spec.decimal or self._file_mark(forms)
+        if own - {mark}:
+            example = seen["comma" if mark == "." else "point"].example
+            self.doubts[name] = Doubt(
+                f"{name!r} has the value {example!r}, but the file's decimal mark is {mark!r}, so the column is "
+                "read as text. Mend the value, or set --decimal.",
+                "refuse" if len(own) > 1 or self._spec.decimal else "warn",
+            )
+            return None
+        if mark is None and (unsure := forms & {"either.", "either,"}):
+            self.doubts[name] = Doubt(
+                f"In {name!r}, {seen[min(unsure)].example!r} could have a decimal mark or a thousands separator. "
+                "Say which mark is decimal with --decimal . or --decimal ,",
+                "refuse",
+            )
+            return None
+        mark, sign = mark or ".", signs.pop()
+        whole = forms <= {"whole", "either," if mark == "." else "either."} and sign != "%"
+        return TypedColumn(name, "BIGINT" if whole else "DOUBLE", self._missing_in_numbers, mark, sign)
+
+    def _file_mark(self, forms: set[str]) -> str | None:
+        """What the file's plain numbers show; failing that, what its form implies."""
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        if self._marks:
+            return self._usual_mark or ("." if "point" in forms else "," if "comma" in forms else None)
+        return None if "either," in forms else self._usual_mark
+
+    def _text(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn:
+        missing = self._missing
+        count = sum(seen[form].count for form in forms)
+        numbers = sum(seen[form].count for form in forms & (_NUMBERS - {"code"}))
+        twice = next((seen[form] for form in sorted(forms) if seen[form].spelled_twice), None)
+        if "NA" in seen and "two capitals" in forms and forms <= {"two capitals", "capitals", "answer"}:
+            missing = tuple(token for token in missing if token != "NA")
+            example = seen["two capitals"].example
+            doubt = f"In {name!r}, NA is read as a code like {example}. If it means missing, give --na NA."
+            self.doubts.setdefault(name, Doubt(doubt, "warn"))
+        elif "code" not in forms and numbers > max(MOST_CATEGORIES, 0.8 * count):
+            odd = [seen[form].example for form in sorted(forms - _NUMBERS)]
+            cause = f"also holds {odd[0]!r}" if odd else "mixes currency or percent signs"
+            doubt = (
+                f"{name!r} is mostly numbers but {cause}, so each value is its own category. "
+                "If that means missing, give it with --na; otherwise mend the file."
+            )
+            self.doubts.setdefault(name, Doubt(doubt, "warn"))
+        elif twice:
+            doubt = f"{name!r} has categories that differ only in surrounding space. They are read as one."
+            self.doubts.setdefault(name, Doubt(doubt, "warn"))
+        return TypedColumn(name, "VARCHAR", missing)

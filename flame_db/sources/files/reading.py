@@ -1,0 +1,97 @@
+"""What the readers of each file form share."""
+
+from __future__ import annotations
+
+import csv
+import glob
+import secrets
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from flame_db.engines.duckdb import DuckDBEngine
+from flame_db.errors import InputError
+from flame_db.notes import Notes
+from flame_db.sources.frames import check_distinct_names
+from flame_db.sources.roles import fold
+from flame_db.spec import SourceSpec
+
+HEAD_ROWS = 200
+
+
+@dataclass
+class TextTable:
+    """A file as SQL whose columns are all text, but for the `nested` ones."""
+
+    relation: str
+    names: list[str]
+    # The decimal mark that the form itself implies; None where only the numbers can tell.
+    decimal: str | None
+    nested: frozenset[str] = frozenset()
+    # For columns whose every value is a labelled code: the code of each label.
+    value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reading:
+    engine: DuckDBEngine
+    spec: SourceSpec
+    folder: Path
+    notes: Notes
+
+    def new_path(self) -> Path:
+        return self.folder / secrets.token_hex(8)
+
+    def is_header(self, row: Sequence[str]) -> bool:
+        """Whether the row names the treatment and the outcome."""
+        wanted = [getattr(self.spec, role, None) for role in ("treatment", "outcome")]
+        return None not in wanted and {fold(str(name)) for name in wanted} <= {fold(cell) for cell in row}
+
+    def find_header(self, rows: Sequence[Sequence[str]], path: Path) -> int:
+        """The header's place among a file's first rows, which may begin with a title or notes."""
+        filled = [row for row in rows if any(cell.strip() for cell in row)]
+        if not filled:
+            raise InputError(f"{path} is empty. Check that the export finished.")
+        usual = Counter(map(len, filled)).most_common(1)[0][0]
+        width = max(used_width(row) for row in filled if len(row) == usual)
+        wide = [
+            at
+            for at, row in enumerate(rows)
+            if len(row) >= width and sum(bool(cell.strip()) for cell in row) >= max(2, width - 1)
+        ]
+        place = next(
+            (at for at, row in enumerate(rows) if self.is_header(row)), wide[0] if wide else rows.index(filled[0])
+        )
+        if above := sum(any(cell.strip() for cell in row) for row in rows[:place]):
+            self.notes.notice(f"Skipped {above} line{'s' * (above > 1)} above the header of {path.name}.")
+        return place
+
+    def names(self, header: Sequence[str], body: Iterable[Sequence[str]], path: Path) -> dict[int, str]:
+        """The named columns, by place. One with no name, such as a saved row index, is left out."""
+        names = {at: name for at, cell in enumerate(header) if (name := " ".join(cell.replace("\ufeff", "").split()))}
+        check_distinct_names(list(names.values()))
+        for at in sorted(
+            {at for row in body for at, cell in enumerate(row[: len(header)]) if cell.strip()} - set(names)
+        ):
+            self.notes.notice(f"Left out column {at + 1} of {path.name}: it has no name.")
+        return names
+
+    def csv_relation(self, path: Path, names: dict[int, str], width: int, delimiter: str = ",", skip: int = 0) -> str:
+        location = glob.escape(str(path))
+        return str(
+            self.engine.sql("sources/read_csv", path=location, names=names, width=width, delimiter=delimiter, skip=skip)
+        )
+
+    def rewritten(self, rows: Iterable[Sequence[str]], names: dict[int, str], decimal: str | None) -> TextTable:
+        """Writes the named cells of the rows as plain CSV."""
+        path = self.new_path()
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, quoting=csv.QUOTE_ALL).writerows([row[at] for at in names] for row in rows)
+        relation = self.csv_relation(path, dict(enumerate(names.values())), len(names))
+        return TextTable(relation, list(names.values()), decimal)
+
+
+def used_width(row: Sequence[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)

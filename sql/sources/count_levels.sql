@@ -1,0 +1,1 @@
+SELECT count(DISTINCT {{ value }}) FROM {{ rows }} AS source

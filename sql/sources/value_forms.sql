@@ -1,0 +1,31 @@
+{% from 'sources/_cells.sql' import trimmed, unsigned, one_of %}
+-- For each column, which forms its distinct values take: whole numbers, decimal commas, dates and so on.
+WITH cells AS (
+    SELECT DISTINCT place, cell
+    FROM (SELECT {% for name in names %}{{ d.quote(name) }} AS "{{ loop.index0 }}"{{ ', ' if not loop.last }}{% endfor %} FROM {{ source }} AS source)
+    UNPIVOT (cell FOR place IN (COLUMNS(*)))
+), spellings AS (
+    SELECT place, {{ trimmed('cell') }} AS value, count(*) > 1 AS spelled_twice FROM cells GROUP BY 1, 2
+), bare AS (
+    SELECT *, {{ unsigned('value') }} AS number FROM spellings
+)
+SELECT place,
+    CASE
+{% if na_may_be_a_code %}
+        WHEN value = 'NA' THEN 'NA'
+{% endif %}
+        WHEN {{ one_of(d, 'value', missing) }} THEN 'missing'
+        WHEN {{ one_of(d, 'value', among_numbers) }} THEN 'missing among numbers'
+{% for form, pattern in number_forms.items() %}
+        WHEN regexp_full_match(number, {{ d.literal(pattern) }}) THEN '{{ form }}'
+{% endfor %}
+{% for form, pattern in other_forms.items() %}
+        WHEN regexp_full_match(value, {{ d.literal(pattern) }}){{ ' AND TRY_CAST(value AS TIMESTAMP) IS NOT NULL' if form in ('date', 'timestamp') }} THEN '{{ form }}'
+{% endfor %}
+        ELSE 'words'
+    END AS form,
+    count(*), min(value),
+    CASE WHEN min(sign) = max(sign) THEN min(sign) ELSE '?' END,
+    bool_or(spelled_twice), bool_or(contains(value, ':'))
+FROM (SELECT *, CASE WHEN number = value THEN '' ELSE regexp_extract(value, '[$€£¥₹%]') END AS sign FROM bare)
+GROUP BY 1, 2

@@ -1,0 +1,343 @@
+"""Runs that are killed, cut off, starved or raced, as real processes against real servers."""
+
+import json
+import resource
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import closing, contextmanager
+
+import pytest
+
+import flame_db
+from tests.helpers import COMMAND, answer, cli_process, random_table
+from tests.warehouses import PostgresWarehouse
+
+FRAME = random_table(1, 1500, (4, 5, 4, 5, 6, 5, 4))
+OPTIONS = {"id": "id", "name": "n", "max_pe_increase": 3}
+# The command line, but it waits for a line of input before the nth statement of some step.
+PAUSING = """
+import sys
+from flame_db.cli import main
+from flame_db.engines.base import Engine
+
+step, left, running = sys.argv[1], [int(sys.argv[2])], Engine._running
+
+def pausing(engine, statement):
+    if statement.step == step:
+        left[0] -= 1
+        if left[0] == 0:
+            print("paused", flush=True)
+            sys.stdin.readline()
+    return running(engine, statement)
+
+Engine._running = pausing
+sys.exit(main(sys.argv[3:]))
+"""
+
+
+class Nightly:
+    """A warehouse with a published run, and the promises that must hold after any mishap."""
+
+    def __init__(self, db, **options):
+        self.db, self.table, self.options = db, db.load(FRAME), OPTIONS | options
+        self.last = db.match(self.table, **self.options)
+        self.source, self.units = self.source_rows(), self.published_units()
+        flags = [text for name, value in self.options.items() for text in (f"--{name.replace('_', '-')}", str(value))]
+        self.arguments = ["match", *db.arguments(self.table), *flags, "--json"]
+
+    def source_rows(self):
+        return self.db.sql(f"SELECT * FROM {self.table} ORDER BY id")
+
+    def published_units(self):
+        return self.db.sql(f"SELECT id, flame_status, flame_group FROM {self.db.schema}.n_units ORDER BY id")
+
+    def statuses(self):
+        return [record["status"] for record in flame_db.list_runs(self.db.url, schema=self.db.schema)]
+
+    def scratch(self):
+        whole = [
+            r["run"]
+            for r in flame_db.list_runs(self.db.url, schema=self.db.schema)
+            if r["status"] in ("done", "unpublished")
+        ]
+        return [n for n in self.db.objects() if n.startswith("tmp_") or (n.startswith("run_") and n[4:26] not in whole)]
+
+    @contextmanager
+    def paused_at(self, step, nth=1, *flags):
+        command = [sys.executable, "-c", PAUSING, step, str(nth), *self.arguments, *flags]
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as process:
+            try:
+                assert process.stdout.readline() == "paused\n", process.stderr.read()
+                yield process
+            finally:
+                process.kill()
+
+    def assert_nothing_lost(self, **options):
+        opened = flame_db.open_run(self.db.url, "n", schema=self.db.schema)
+        assert (opened.summary(), self.published_units()) == (self.last.summary(), self.units)
+        assert self.db.sql(f"SELECT DISTINCT run FROM {self.db.schema}.n_rounds") == [(self.last.run,)]
+        assert self.source_rows() == self.source
+        again = self.db.match(self.table, **self.options | options)
+        assert (answer(again), self.published_units()) == (answer(self.last), self.units)
+        assert self.scratch() == []
+        return again.summary()
+
+
+@pytest.fixture
+def nightly(db):
+    return Nightly(db)
+
+
+@pytest.mark.parametrize(
+    ("step", "nth"),
+    [
+        ("sources/screen", 1),
+        ("matching/cells", 1),
+        ("matching/merge", 2),
+        ("estimation/groups", 1),
+        ("store/insert_manifest", 1),
+        ("engines/replace_view", 3),
+    ],
+)
+def test_sigkill_at_each_stage(nightly, step, nth):
+    with nightly.paused_at(step, nth):
+        pass
+    nightly.assert_nothing_lost()
+    assert nightly.statuses() == ["done", "unpublished" if "view" in step else "abandoned", "done"]
+
+
+def test_clean_removes_what_a_killed_run_left(nightly):
+    with nightly.paused_at("estimation/groups"):
+        pass
+    left = nightly.scratch()
+    assert flame_db.clean(nightly.db.url, schema=nightly.db.schema)["dropped_tables"] == len(left) > 0
+    assert (nightly.scratch(), nightly.statuses()) == ([], ["abandoned", "done"])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "hybrid", "flame_rounds": 1}], ids=["flame", "hybrid"])
+def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options):
+    nightly = Nightly(db, **options)
+    with nightly.paused_at("store/values", 4, "--resume"):
+        pass
+    summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
+    assert any("after round 2" in notice for notice in summary["notices"])
+    new_rounds = [row for row in summary["rounds"][3:] if row["matched"]]
+    assert (tmp_path / "log.sql").read_text().count("-- matching/record_groups:") == len(new_rounds) > 0
+
+
+@pytest.mark.parametrize("changed", ["source", "options"])
+def test_resume_starts_afresh_after_a_change(nightly, changed):
+    db = nightly.db
+    with nightly.paused_at("store/values", 3, "--resume"):
+        pass
+    options = OPTIONS | ({"seed": 5} if changed == "options" else {})
+    db.sql(f"UPDATE {nightly.table} SET y = y + {int(changed == 'source')} WHERE id = 7")
+    resumed = db.match(nightly.table, resume=True, **options)
+    assert any(f"not resumed: the {changed} changed" in notice for notice in resumed.summary()["notices"])
+    assert answer(resumed) == answer(db.match(nightly.table, **options))
+    assert nightly.scratch() == []
+
+
+def endless_query(db, table):
+    if db.engine == "postgres":
+        return f"SELECT * FROM {table} WHERE (SELECT pg_sleep(600)) IS NOT NULL"
+    return f"SELECT * FROM {table} WHERE y < (SELECT sum(sin(n)) + 999 FROM range(1000000000000) AS numbers (n))"
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def sleepers(db):
+    query = f"SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND query LIKE '%{db.data_schema}%'"
+    return db.sql(query) if db.engine == "postgres" else []
+
+
+@contextmanager
+def stuck_in_a_query(nightly):
+    at = nightly.arguments.index("--table")
+    nightly.arguments[at : at + 2] = ["--query", endless_query(nightly.db, nightly.table)]
+    with nightly.paused_at("sources/snapshot") as process:
+        print(file=process.stdin, flush=True)
+        time.sleep(0.5)
+        wait_for(lambda: nightly.db.engine == "duckdb" or sleepers(nightly.db))
+        yield process
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT], ids=lambda sent: sent.name)
+def test_a_signal_cancels_the_running_query(nightly, sent):
+    with stuck_in_a_query(nightly) as process:
+        process.send_signal(sent)
+        _, errors = process.communicate(timeout=60)
+    assert (process.returncode, "Traceback" in errors) == (1, False)
+    assert (nightly.statuses()[0], nightly.scratch(), sleepers(nightly.db)) == ("cancelled", [], [])
+    nightly.assert_nothing_lost()
+
+
+def test_a_signal_between_statements(nightly):
+    with nightly.paused_at("estimation/groups") as process:
+        process.terminate()
+        assert process.wait(60) == 1
+    assert (nightly.statuses()[0], nightly.scratch()) == ("cancelled", [])
+
+
+def test_timeout(nightly):
+    with pytest.raises(flame_db.CancelledError, match="--timeout"):
+        nightly.db.match(None, query=endless_query(nightly.db, nightly.table), timeout=1.5, **OPTIONS)
+    assert (nightly.statuses()[0], nightly.scratch(), sleepers(nightly.db)) == ("cancelled", [], [])
+    nightly.assert_nothing_lost()
+
+
+def test_a_killed_runs_query_ends_too(postgres):
+    nightly = Nightly(postgres)
+    with stuck_in_a_query(nightly):
+        pass
+    wait_for(lambda: not sleepers(postgres))
+    nightly.assert_nothing_lost()
+
+
+@pytest.mark.parametrize("which", ["work", "lock"])
+def test_the_server_ends_a_connection(postgres, which):
+    nightly = Nightly(postgres)
+    nightly.arguments[1] = postgres.url_with(application_name=postgres.schema)
+    with nightly.paused_at("matching/merge") as process:
+        state = "idle" if which == "work" else "idle in transaction"
+        mine = f"application_name = '{postgres.schema}' AND state = '{state}'"
+        assert postgres.sql(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE {mine}") == [(True,)]
+        _, errors = process.communicate("\n", timeout=60)
+    assert (process.returncode, "Traceback" in errors, "lost" in errors) == (1, False, True)
+    nightly.assert_nothing_lost()
+
+
+def test_postgres_runs_out_of_temporary_space(server):
+    with closing(PostgresWarehouse(server.url())) as db:
+        nightly = Nightly(db)
+        large = f"SELECT row_number() OVER () AS id, t, y, a FROM {nightly.table}, generate_series(1, 60)"
+        server.admin("ALTER ROLE analyst SET temp_file_limit = '64kB'")
+        try:
+            with pytest.raises(flame_db.EngineError, match="temp_file_limit.*Raise"):
+                db.match(None, query=large, memory_limit="10MB", **OPTIONS)
+        finally:
+            server.admin("ALTER ROLE analyst RESET temp_file_limit")
+        assert (nightly.statuses()[0], nightly.scratch()) == ("failed", [])
+        nightly.assert_nothing_lost()
+
+
+@pytest.mark.parametrize("rows", [20, 200])
+def test_duckdbs_disk_fills_up(duck, rows):
+    """No file may grow past the database's present size, which fails writes as a full disk does."""
+    nightly = Nightly(duck)
+    large = (
+        f"SELECT row_number() OVER () AS id, t, y + random() AS y, a, random() AS z FROM {nightly.table}, range({rows})"
+    )
+    with open(duck.url, "rb") as file:
+        size = len(file.read()) // (1 if rows > 100 else 8)
+    flags = ["--query", large, *nightly.arguments[4:]]
+    done = cli_process(
+        "match", duck.url, *flags, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    )
+    assert (done.code, "Traceback" in done.err, "Free disk space" in done.err) == (1, False, True), done.err
+    nightly.assert_nothing_lost()
+
+
+def test_a_second_run_of_the_name_exits_4(nightly):
+    db = nightly.db
+    with nightly.paused_at("matching/merge") as first:
+        second = cli_process(*nightly.arguments)
+        assert (second.code, "Another" in second.err) == (4, True)
+        if db.engine == "postgres":
+            assert answer(db.match(nightly.table, **OPTIONS | {"name": "other"})) == answer(nightly.last)
+            assert flame_db.clean(db.url, schema=db.schema)["busy"] == ["n"]
+        out, _ = first.communicate("\n", timeout=60)
+    assert answer(json.loads(out)) == answer(nightly.last)
+    assert nightly.scratch() == []
+
+
+def test_first_runs_that_start_together(postgres):
+    table = postgres.load(FRAME)
+    commands = [[*COMMAND, "match", *postgres.arguments(table), "--id", "id", "--name", name] for name in "abc"]
+    processes = [
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for command in commands
+    ]
+    assert [process.wait(120) for process in processes] == [0, 0, 0]
+    assert postgres.sql(f"SELECT count(*) FROM {postgres.schema}.flame_db_version") == [(1,)]
+
+
+@contextmanager
+def meanwhile(db, action):
+    """Repeats an action on a connection of its own, and raises what it raised."""
+    stop, failures = threading.Event(), []
+
+    def repeat():
+        try:
+            with db.connect() as connection:
+                while not stop.wait(0.002):
+                    action(connection)
+        except Exception as error:
+            failures.append(error)
+
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+    assert failures == []
+
+
+def test_rows_written_during_a_run(db):
+    """Each write adds a treated and a control row and shifts every outcome, so a torn read would show."""
+    table, writes = db.load(FRAME[["t", "a"]].assign(y=0.0)), []
+
+    def write(connection):
+        connection.execute(
+            f"BEGIN; INSERT INTO {table} SELECT t, 0, max(y) FROM {table} GROUP BY t;"
+            f" UPDATE {table} SET y = y + 1; COMMIT"
+        )
+        writes.append(1)
+
+    with meanwhile(db, write):
+        wait_for(lambda: writes)
+        result = db.match(table, max_rounds=0)
+    units = result.units()
+    (seen,) = set(units.y)
+    assert len(units) == result.summary()["units"]["rows"] == len(FRAME) + 2 * seen
+    assert 0 < seen < len(writes)
+
+
+def test_a_reader_sees_one_run_or_the_next(db):
+    tables, seen = [db.load(FRAME[:rows]) for rows in (300, 400, 500, 600)], set()
+    results, view = [db.match(tables[0], **OPTIONS)], f"{db.schema}.n"
+    parts = [
+        f"max(run) FROM {view}_effects",
+        f"count(*) FROM {view}_groups",
+        f"count(*) FROM {view}_units",
+        f"max(run) FROM {view}_rounds",
+    ]
+    query = "SELECT " + ", ".join(f"(SELECT {part})" for part in parts)
+    with meanwhile(db, lambda connection: seen.update(connection.execute(query).fetchall())):
+        results += [db.match(table, keep=2, **OPTIONS) for table in tables[1:]]
+    summaries = [result.summary() for result in results]
+    assert len(seen) > 1
+    assert seen <= {(s["run"], s["groups"], s["units"]["rows"], s["run"]) for s in summaries}
+
+
+def test_publishing_waits_for_a_long_reader_without_blocking_others(postgres):
+    nightly = Nightly(postgres)
+    with postgres.connect() as reader, nightly.paused_at("engines/replace_view", 3) as process:
+        reader.execute(f"BEGIN; SELECT count(*) FROM {postgres.schema}.n_effects")
+        print(file=process.stdin, flush=True)
+        assert reader.execute(f"SELECT count(*) FROM {postgres.schema}.n_units").fetchall() == [(len(FRAME),)]
+        assert process.poll() is None
+        reader.execute("COMMIT")
+        out, _ = process.communicate(timeout=60)
+    assert json.loads(out)["published"]
