@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
@@ -24,3 +24,9 @@ $(BIN)/python:
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
+
+accuracy: .venv/installed-bench
+	$(BIN)/python -m benchmarks.accuracy $(if $(DATA),--data $(DATA))
