@@ -16,16 +16,16 @@ from flame_db.estimation.balance import balance_table, worst_balance
 from flame_db.estimation.effects import Effects, as_json, estimate_effects, pool_effects
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.tables import build_tables
-from flame_db.estimation.totals import ESTIMANDS, Totals
+from flame_db.estimation.totals import Totals
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
+from flame_db.methods.contract import Decision, Problem
 from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.rounds import match_rounds
 from flame_db.notes import Notes, progress
-from flame_db.planner.interface import Counts, Plan
 from flame_db.sources.study import Study
-from flame_db.spec import MatchSpec
+from flame_db.spec import BOX_METHODS, ROUND_METHODS, MatchSpec
 from flame_db.store.session import Session
 from flame_db.store.stored_run import Manifest
 
@@ -42,12 +42,20 @@ class Timings(dict[str, float]):
 class _Pass:
     """One matching of the units. With imputation there are several."""
 
-    plan: Plan
-    taking_part: Counts
+    decision: Decision
     groups: int
     # By --by column; None is overall.
     effects: dict[str | None, Effects]
     balance: pa.Table
+
+
+@dataclass(frozen=True)
+class Findings:
+    summary: dict[str, Any]
+    balance: pa.Table
+    manifest: Manifest
+    # A score tree's fitted models.
+    scorer: Any
 
 
 class Analysis:
@@ -55,10 +63,9 @@ class Analysis:
         self._session, self._engine, self._study = session, session.engine, study
         self._spec, self._notes, self._timings = spec, notes, timings
         self._layout = Layout.of(study, spec.missing)
-        self.manifest = Manifest(self._layout, study.source.arm_sizes, spec.reuses_units)
 
-    def run(self) -> tuple[dict[str, Any], pa.Table]:
-        """Stores the unit and group tables. Returns the summary's findings and the balance table."""
+    def run(self) -> Findings:
+        """Stores the unit and group tables, and any of the method's own."""
         engine, study, layout, spec = self._engine, self._study, self._layout, self._spec
         with self._timings.of("encode"):
             progress("Encoding the covariates")
@@ -68,8 +75,19 @@ class Analysis:
         if layout.imputed:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
-            passes = [self._pass(units, samples, stored=True)]
-        return self._findings(passes), passes[0].balance
+            passes = [self._pass(units, training_units, samples, stored=True)]
+        decision = passes[0].decision
+        manifest = Manifest(
+            layout,
+            study.source.arm_sizes,
+            spec.reuses_units,
+            decision.estimands,
+            tuple(sorted(study.roles.exact)),
+            self._used_up_without(decision),
+            decision.dimensions,
+            decision.tree,
+        )
+        return Findings(self._findings(passes), passes[0].balance, manifest, decision.scorer)
 
     def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[_Pass]:
         from flame_db.estimation.imputation import DEFAULT_IMPUTATIONS, Imputer
@@ -87,7 +105,7 @@ class Analysis:
                 training = training_units and imputer.fill(engine, training_units, layout.for_training)
                 own_samples = draw_samples(engine, self._study, layout, filled, training, spec, self._notes)
                 engine.drop(*filter(None, [training]))
-            yield self._pass(filled, own_samples, stored=number == 0)
+            yield self._pass(filled, None, own_samples, stored=number == 0)
 
     def _outcome_model(self, units: Table, samples: Sequence[Sample]) -> tuple[OutcomeModel, Table | None]:
         """With boosting, the ridge model is fitted to what the trees leave, and the table holds their part."""
@@ -99,16 +117,31 @@ class Analysis:
         offsets = [trees.predict(sample)[arm] for arm, sample in enumerate(samples)]
         return OutcomeModel(self._layout, samples, offsets), trees.score(self._engine, units)
 
-    def _pass(self, units: Table, samples: Samples, stored: bool) -> _Pass:
+    def _decide(self, problem: Problem, stored: bool) -> Decision:
+        session, study = self._session, self._study
+        earlier = session.note_source(study.source.table.rows, study.fingerprint) if stored else None
+        if self._spec.method in BOX_METHODS:
+            from flame_db.hyperbox.method import match_boxes
+
+            return match_boxes(problem)
+        if self._spec.method == "score-tree":
+            from flame_db.score_tree.method import match_tree
+
+            return match_tree(problem)
+        decision = match_rounds(problem, session.checkpoint if stored else None, earlier)
+        if earlier:
+            session.forget_earlier()
+        return decision
+
+    def _pass(self, units: Table, training_units: Table | None, samples: Samples, stored: bool) -> _Pass:
         engine, layout, session, study = self._engine, self._layout, self._session, self._study
         with self._timings.of("match"):
-            earlier = session.note_source(study.source.table.rows, study.fingerprint) if stored else None
-            checkpoint = session.checkpoint if stored else None
-            matched, plan, taking_part = match_rounds(
-                engine, units, layout, study.roles, samples, self._spec, self._notes, checkpoint, earlier
+            decision = self._decide(
+                Problem(engine, study, layout, units, training_units, samples, self._spec, self._notes), stored
             )
-            if earlier:
-                session.forget_earlier()
+            for part, table in decision.tables.items():
+                engine.materialise(engine.sql("sources/everything", source=table), session.table(part))
+        matched, estimands = decision.matched, decision.estimands
         with self._timings.of("weights"):
             progress("Weighting the units")
             model, boosted = self._outcome_model(units, samples.model)
@@ -117,19 +150,25 @@ class Analysis:
             engine.drop(*filter(None, [units, boosted]))
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
+            used_up = self._used_up_without(decision)
+            groups = None if matched.matches.weighted else group_table
             overall = Totals(engine, unit_table, layout, model.features, None)
-            effects: dict[str | None, Effects] = {None: estimate_effects(overall, group_table, model, ESTIMANDS)}
+            effects: dict[str | None, Effects] = {None: estimate_effects(overall, groups, model, estimands, used_up)}
             for name in study.roles.by:
                 totals = Totals(engine, unit_table, layout, model.features, layout.field(name))
-                effects[name] = estimate_effects(totals, group_table, model, ESTIMANDS)
-            balance = balance_table(overall, model.features, ESTIMANDS)
+                effects[name] = estimate_effects(totals, groups, model, estimands, used_up)
+            balance = balance_table(overall, model.features, estimands)
         if not stored:
             engine.drop(unit_table, group_table)
-        return _Pass(plan, taking_part, group_table.rows, effects, balance)
+        return _Pass(decision, group_table.rows, effects, balance)
+
+    def _used_up_without(self, decision: Decision) -> tuple[str, ...]:
+        uses_up = self._spec.method in ROUND_METHODS and not self._spec.reuses_units
+        return tuple(sorted(decision.plan.rounds[-1].dropped)) if uses_up else ()
 
     def _findings(self, passes: Sequence[_Pass]) -> dict[str, Any]:
         first, source, roles = passes[0], self._study.source, self._study.roles
-        binary = self._layout.binary_outcome
+        binary, decision = self._layout.binary_outcome, first.decision
         pooled = {by: pool_effects([each.effects[by] for each in passes]) for by in first.effects}
         places = {field.name: place for place, field in enumerate(self._layout.covariates)}
         return {
@@ -139,16 +178,16 @@ class Analysis:
             "id": list(roles.ids),
             "covariates": list(roles.covariates),
             "bins": {field.name: list(field.labels) for field in self._layout.binned},
-            "stop_reason": first.plan.stop_reason,
+            "stop_reason": decision.plan.stop_reason,
             "groups": first.groups,
             "units": {
                 "rows": source.table.rows,
                 "excluded": source.excluded,
-                "holdout": sum(source.arm_sizes) - sum(first.taking_part),
-                "treated": first.taking_part.treated,
-                "control": first.taking_part.control,
-                "matched_treated": sum(done.matched.treated for done in first.plan.rounds),
-                "matched_control": sum(done.matched.control for done in first.plan.rounds),
+                "holdout": sum(source.arm_sizes) - sum(decision.taking_part),
+                "treated": decision.taking_part.treated,
+                "control": decision.taking_part.control,
+                "matched_treated": sum(done.matched.treated for done in decision.plan.rounds),
+                "matched_control": sum(done.matched.control for done in decision.plan.rounds),
             },
             "rounds": [
                 {
@@ -160,11 +199,12 @@ class Analysis:
                     "matched_treated": done.matched.treated,
                     "matched_control": done.matched.control,
                 }
-                for done in first.plan.rounds
+                for done in decision.plan.rounds
             ],
             "effects": as_json(pooled[None][None], binary),
             "subgroups": [row for by in roles.by for row in subgroups_json(by, pooled[by], binary)],
             "balance": worst_balance(first.balance),
+            "details": dict(decision.details),
             "imputations": [as_json(each.effects[None][None], binary) for each in passes] if len(passes) > 1 else [],
         }
 

@@ -104,25 +104,24 @@ def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Resu
     with timings.of("read"):
         progress("Reading the source")
         study = read_study(engine, job.source, job.training, job.roles, spec, notes)
-    analysis = Analysis(session, study, spec, notes, timings)
-    findings, balance = analysis.run()
-    warn_of_answer(findings, notes)
-    summary = {"run": session.run, "name": session.name, "method": spec.method, **findings}
+    findings = Analysis(session, study, spec, notes, timings).run()
+    warn_of_answer(findings.summary, notes)
+    summary = {"run": session.run, "name": session.name, "method": spec.method, **findings.summary}
     summary |= {"warnings": notes.warnings, "notices": notes.notices, "timings": timings, "published": False}
     summary |= {"source": job.workspace.source_label, "options": spec.given(), "package_version": VERSION}
 
     progress("Storing the result")
-    stored = StoredRun(session.schema, session.run, analysis.manifest)
+    stored = StoredRun(session.schema, session.run, findings.manifest)
     overall = {"by": None, "subgroup": None, "effects": summary["effects"]}
-    stored.save(engine, "effects", effects_table(session.run, [overall, *findings["subgroups"]]))
+    stored.save(engine, "effects", effects_table(session.run, [overall, *findings.summary["subgroups"]]))
     stored.save(engine, "rounds", rounds_table(summary))
-    stored.save(engine, "balance", balance)
+    stored.save(engine, "balance", findings.balance)
     rejection = _failed_gates(summary, spec)
     session.save(summary, stored.manifest.to_json(), rejection)
     if rejection:
         raise QualityGateError(f"Run {session.run} was not published. {rejection}", summary)
     summary["published"] = session.publish(stored.selects(engine), spec.keep)
-    result = Result(job.workspace.store, stored, summary)
+    result = Result(job.workspace.store, stored, summary, findings.scorer)
     if spec.output:
         progress(f"Writing {spec.output}")
         export.write_table(stored.unit_batches(engine), spec.output)

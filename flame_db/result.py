@@ -22,6 +22,7 @@ from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.matching.sample import MODEL_ROWS, read_samples
 from flame_db.report.terminal import summary_text
+from flame_db.score_tree.rule import TreeRule
 from flame_db.sources.study import check_subgroups
 from flame_db.store import export
 from flame_db.store.explain import explain_unit
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
 class Result:
     """What `match` and `open_run` return. It holds no connection to a lasting store between calls."""
 
-    def __init__(self, database: Database, stored: StoredRun, summary: dict[str, Any]) -> None:
-        self._database, self._stored = database, stored
+    def __init__(self, database: Database, stored: StoredRun, summary: dict[str, Any], scorer: Any = None) -> None:
+        self._database, self._stored, self._scorer = database, stored, scorer
         self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
 
     @property
@@ -92,6 +93,42 @@ class Result:
         with self._connected() as engine:
             return explain_unit(engine, self._stored, self._summary, id, limit)
 
+    def boxes(self) -> pd.DataFrame:
+        """A hyper-box run's bounds: a row for each group and bounded number or level. A missing end is open."""
+        if not self._stored.manifest.has_boxes:
+            raise InputError("Only --method ahb and ahb-mip make boxes. Use groups().")
+        with self._connected() as engine:
+            table = engine.arrow(self._stored.select(engine, "boxes"))
+        return _frame(table.sort_by([("flame_group", "ascending"), ("dimension", "ascending")]))
+
+    def predict(self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None) -> pd.DataFrame:
+        """A score tree's leaf, effect, interval and scores for each row of a frame or file, in its order.
+
+        A stored run refits any scikit-learn model from its rows. One that could not be stored must be passed again.
+        """
+        from flame_db.score_tree import prediction
+
+        manifest, rule = self._stored.manifest, self._tree_rule()
+        if prediction.is_linear(rule):
+            self._scorer = prediction.linear_scorer(rule)
+        elif self._scorer is None:
+            with self._connected() as engine:
+                units, models = self._stored.table(engine, "units"), (propensity_model, prognostic_model)
+                self._scorer = prediction.refitted_scorer(engine, units, manifest, rule, models)
+        return _frame(prediction.predict(manifest, rule, self._scorer, new_rows))
+
+    def rule_sql(self) -> str:
+        """A score tree with linear scores as one expression over the covariates, in the store's dialect."""
+        from flame_db.score_tree import prediction
+
+        with self._connected() as engine:
+            return prediction.rule_sql(engine, self._stored.manifest, self._tree_rule())
+
+    def _tree_rule(self) -> TreeRule:
+        if self._stored.manifest.tree is None:
+            raise InputError("Only --method score-tree gives a rule for new rows.")
+        return self._stored.manifest.tree
+
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
         if not self._summary["id"] or (self._summary["id"], self._database) != (
@@ -123,7 +160,7 @@ class Result:
             units = self._stored.table(engine, "units")
             model = OutcomeModel(layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2))
             totals = Totals(engine, units, layout, model.features, layout.field(by))
-            effects = estimate_effects(totals, self._stored.table(engine, "groups"), model, manifest.estimands)
+            effects = estimate_effects(totals, None, model, manifest.estimands, manifest.used_up_without)
         return subgroups_json(by, effects, layout.binary_outcome)
 
     @contextmanager

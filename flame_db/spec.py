@@ -19,6 +19,7 @@ from flame_db.errors import InputError, nearest_hint
 from flame_db.redaction import redact_location
 
 ROUND_METHODS = ("flame", "dame", "hybrid")
+BOX_METHODS = ("ahb", "ahb-mip")
 FILE_OPTIONS = frozenset({"encoding", "delimiter", "decimal", "na", "date_order", "sheet"})
 _BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
@@ -212,17 +213,19 @@ class StudySpec(SourceSpec):
 class MatchSpec(StudySpec):
     """Every option of `match`."""
 
-    method: Literal["flame", "dame", "hybrid"] = _option("flame", "The matching method.")
+    method: Literal["flame", "dame", "hybrid", "ahb", "ahb-mip", "score-tree"] = _option(
+        "flame", "The matching method."
+    )
     replace: Annotated[bool | None, Shape("", methods=ROUND_METHODS)] = _option(
         None, "Reuse matched units in later rounds. Default: no for FLAME, yes for DAME and the hybrid."
     )
-    holdout: Annotated[float | None, Shape("F")] = _option(
+    holdout: Annotated[float | None, Shape("F", methods=ROUND_METHODS + BOX_METHODS)] = _option(
         None,
         "Share of each arm that trains the models and is never matched. Default: 0.2, up to 25,000 an arm.",
         ge=0,
         lt=1,
     )
-    holdout_from: Annotated[Any, Shape("TABLE_OR_FILE")] = _option(
+    holdout_from: Annotated[Any, Shape("TABLE_OR_FILE", methods=ROUND_METHODS + BOX_METHODS)] = _option(
         None, "Train on these rows and match the whole source."
     )
     covariate_weights: Annotated[
@@ -273,6 +276,58 @@ class MatchSpec(StudySpec):
     min_weight_retained: Annotated[float | None, Shape("F", methods=ROUND_METHODS)] = _option(
         None, "With --covariate-weights, stop before less than this share of them is matched on.", ge=0, le=1
     )
+    box_model: Annotated[Any, Shape("MODEL", methods=BOX_METHODS)] = _option(
+        None, "Each arm's outcome model: boosting (default), or a scikit-learn regressor or its name."
+    )
+    boxes: Annotated[Literal["treated", "control", "both"] | None, Shape("", methods=BOX_METHODS)] = _option(
+        None, "Who gets a box. Default: both; for ahb-mip with over 2,000 controls, the treated."
+    )
+    box_estimator: Annotated[Literal["a", "b"], Shape("", methods=BOX_METHODS)] = _option(
+        "a", "A unit's effect uses its box's two means (a), or its own outcome and the other arm's mean (b)."
+    )
+    gamma0: Annotated[float, Shape("X", methods=BOX_METHODS)] = _option(3.0, "The weight of the control model.", ge=0)
+    gamma1: Annotated[float, Shape("X", methods=BOX_METHODS)] = _option(3.0, "The weight of the treated model.", ge=0)
+    beta: Annotated[float, Shape("X", methods=("ahb-mip",))] = _option(2.0, "The reward for each member.", ge=0)
+    growth: Annotated[float, Shape("C", methods=("ahb",))] = _option(
+        1.1, "A box grows while the next slab varies less than C times as much as the box.", gt=0
+    )
+    min_matches: Annotated[int, Shape("M", methods=BOX_METHODS)] = _option(
+        1, "The fewest units of the other arm in a box.", ge=1
+    )
+    tune: Annotated[bool, Shape("", methods=BOX_METHODS)] = _option(
+        False, "Choose --growth or --beta on a validation part of the holdout."
+    )
+    screen: Annotated[bool, Shape("", methods=BOX_METHODS)] = _option(
+        False, "First leave out the covariates that FLAME's PE finds irrelevant."
+    )
+    candidates: Annotated[int, Shape("N", methods=("ahb-mip",))] = _option(
+        50, "How many points, nearest in predicted outcome, may set a box's sides.", ge=1
+    )
+    max_outcome_gap: Annotated[float | None, Shape("SD", methods=("ahb-mip",))] = _option(
+        None, "Also prune candidates whose predictions differ by more, in the outcome's deviations.", gt=0
+    )
+    max_covariate_gap: Annotated[float | None, Shape("SD", methods=("ahb-mip",))] = _option(
+        None, "Also prune candidates that differ by more in any covariate, in its deviations.", gt=0
+    )
+    time_limit: Annotated[float, Shape("SECONDS", methods=("ahb-mip",))] = _option(
+        5.0, "The solver's time for one box.", gt=0
+    )
+    unit_interval: Annotated[Literal["conservative", "subsampling"], Shape("", methods=BOX_METHODS)] = _option(
+        "conservative", "How each unit's interval is made."
+    )
+    propensity_model: Annotated[Any, Shape("MODEL", methods=("score-tree",))] = _option(
+        None, "linear, lasso, or a scikit-learn classifier or its name. Default: linear; lasso with many covariates."
+    )
+    prognostic_model: Annotated[Any, Shape("MODEL", methods=("score-tree",))] = _option(
+        None, "linear, lasso, or a scikit-learn regressor or its name. Default: as --propensity-model."
+    )
+    neighbours: Annotated[int | None, Shape("K", methods=("score-tree",))] = _option(
+        None, "Neighbours in the other arm. Default: round(ln n).", ge=1, le=100
+    )
+    min_leaf: Annotated[int, Shape("N", methods=("score-tree",))] = _option(20, "The fewest units in a leaf.", ge=2)
+    bootstrap: Annotated[int, Shape("N", methods=("score-tree",))] = _option(
+        50, "Resamples for the leaves' intervals; 0 gives none.", ge=0
+    )
     outcome_model: Literal["ridge", "boosting"] = _option("ridge", "What corrects and smooths the estimates.")
     by: Names = _option((), "Also report effects for each value of these columns.")
     cluster: Column = _option(None, "Rows that share this column's value may be correlated.")
@@ -297,7 +352,7 @@ class MatchSpec(StudySpec):
 
     @property
     def needs_holdout(self) -> bool:
-        return self.covariate_weights is None and self.max_rounds != 0
+        return self.method != "score-tree" and self.covariate_weights is None and self.max_rounds != 0
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -321,6 +376,15 @@ class MatchSpec(StudySpec):
                 "--holdout 0 leaves no rows to train on. Give a share, --holdout-from, "
                 "--covariate-weights or --max-rounds 0"
             )
+        if self.method not in ROUND_METHODS and "missing" in given and self.missing in ("skip", "impute"):
+            raise ValueError(
+                f"--missing {self.missing} does not apply to --method {self.method}, which takes missing values "
+                "as they are. Use category or drop"
+            )
+        if self.gamma0 == self.gamma1 == 0:
+            raise ValueError("--gamma0 and --gamma1 cannot both be 0")
+        if self.tune and given & {"growth", "beta"}:
+            raise ValueError("--tune chooses --growth or --beta. Remove one of them")
         if self.holdout and self.holdout_from is not None:
             raise ValueError("Give --holdout or --holdout-from, not both")
         if self.min_weight_retained is not None and self.covariate_weights is None:

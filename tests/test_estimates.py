@@ -26,9 +26,7 @@ class PlainEstimator:
             values = units[name]
             if name in summary["bins"]:
                 columns.append(((values - values.mean()) / values.std(ddof=0)).to_numpy()[:, None])
-                values = np.digitize(
-                    values, [float(text.strip("[>= ").split(",")[0]) for text in summary["bins"][name][1:]]
-                )
+                values = np.digitize(values, cuts_of(summary["bins"][name]))
             dummies = pd.get_dummies(values).to_numpy(float)
             columns.append(dummies[:, 1:] if dummies.shape[1] == 2 else dummies)
         x = np.column_stack([np.ones(len(units)), *columns])
@@ -93,6 +91,25 @@ class PlainEstimator:
         return variance * fewest / (fewest - 1)
 
 
+def leftover_variance(result, plain, estimand, effect):
+    kept, units = result.rounds().matched_on.iloc[-1], plain.units.assign(s=plain.s, effect=plain.mu[1] - plain.mu[0])
+    for name, labels in result.summary()["bins"].items():
+        units[name] = np.digitize(units[name], cuts_of(labels))
+    cells = [cell for _, cell in units[units.flame_status != "holdout"].groupby(kept) if cell.t.nunique() == 2]
+    total = 0.0
+    for arm in {"att": [1], "atc": [0], "ate": [0, 1]}[estimand]:
+        left = [cell.s[(cell.t == arm) & (cell.flame_status == "unmatched")] for cell in cells]
+        sizes = np.array([int(np.log2((cell.t != arm).sum())) for cell in cells])
+        for cell, weights, size in zip(cells, left, sizes, strict=True):
+            spared = np.mean([other.empty for other, alike in zip(left, sizes == size, strict=True) if alike])
+            total += spared * (weights.sum() ** 2 - (weights**2).sum()) * (cell.effect.mean() - effect) ** 2
+    return total / units[f"flame_weight_{estimand}"][units.t == 1].sum() ** 2
+
+
+def cuts_of(labels):
+    return [float(text.strip("[>= ").split(",")[0]) for text in labels[1:]]
+
+
 def members_of(result, replace):
     """By the values matched on, as a user would check them."""
     units, members = result.units(), {}
@@ -119,11 +136,13 @@ OPTIONS = {"id": "id", "covariates": "a,b,c,d,e,f", "max_pe_increase": 0.3}
 def test_corrected_estimates_and_their_errors(db, options, weight):
     result = db.match(study(1), sample_weight=weight, **OPTIONS | options)
     plain, effects = PlainEstimator(result, weight), result.summary()["effects"]
-    members = members_of(result, "replace" in options or "method" in options)
+    replace = "replace" in options or "method" in options
+    members = members_of(result, replace)
     for name in ESTIMANDS:
         assert effects[name]["estimate"] == pytest.approx(np.diff(plain.means(name))[0])
         assert effects[name]["estimate"] != pytest.approx(effects[name]["unadjusted"])
-        assert effects[name]["std_error"] ** 2 == pytest.approx(plain.matched_variance(name, members))
+        leftover = 0 if replace else leftover_variance(result, plain, name, effects[name]["estimate"])
+        assert effects[name]["std_error"] ** 2 == pytest.approx(plain.matched_variance(name, members) + leftover)
         margin = stats.t.ppf(0.975, effects[name]["degrees_of_freedom"]) * effects[name]["std_error"]
         assert effects[name]["ci_high"] - effects[name]["estimate"] == pytest.approx(margin)
 

@@ -201,6 +201,14 @@ class Engine(ABC):
     def upload_table(self, step: str, table: pa.Table) -> Table:
         return self.upload(step, table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)])
 
+    def upload_more(self, step: str, table: pa.Table, so_far: Table | None) -> Table:
+        part = self.upload_table(step, table)
+        if so_far is None:
+            return part
+        self.append(so_far, self.sql("sources/everything", source=part))
+        self.drop(part)
+        return Table(so_far.sql, so_far.rows + part.rows)
+
     def _until_cancelled(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             self.check_cancelled()
@@ -253,8 +261,8 @@ class Engine(ABC):
     def has_schema(self, schema: str) -> bool: ...
 
     @abstractmethod
-    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
-        """Inside a transaction. Raises StoreError rather than break what users built on the views."""
+    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
+        """Inside a transaction; None drops a view. Raises StoreError rather than break users' own views."""
 
     def columns_of(self, relation: object) -> list[Column]:
         return self.describe(self.sql("sources/everything", source=relation))

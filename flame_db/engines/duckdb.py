@@ -203,14 +203,17 @@ class DuckDBEngine(Engine):
     def has_schema(self, schema: str) -> bool:
         return bool(self.rows(self.sql("engines/duckdb/has_schema", schema=schema)))
 
-    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
+    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
         """DuckDB does not track what depends on a view, so try the users' views before and after."""
         views = {self.qualified(schema, name): select for name, select in selects.items()}
         existing = [relation.sql for relation in self.relations() if relation.is_view]
-        changed = any(view in existing and self._binds(view) != self._binds(views[view]) for view in views)
+        changed = any(
+            view in existing and self._binds(view) != (select and self._binds(select)) for view, select in views.items()
+        )
         working = [view for view in existing if changed and view not in views and self._binds(view)]
         for view, select in views.items():
-            self.run(self.sql("engines/replace_view", view=view, select=select))
+            if select or view in existing:
+                self.run(self.sql("engines/replace_view" if select else "engines/drop_view", view=view, select=select))
         if broken := [view for view in working if not self._binds(view)]:
             raise breaks_views(broken)
 

@@ -216,25 +216,29 @@ class PostgresEngine(Engine):
     def has_schema(self, schema: str) -> bool:
         return bool(self.rows(self.sql("engines/postgres/has_schema", schema=schema)))
 
-    def replace_views(self, schema: str, selects: Mapping[str, Statement]) -> None:
+    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
         self.run(self.sql("engines/postgres/give_way"))
+        existing = {relation.name for relation in self.relations_in(schema)}
         for name, select in selects.items():
             view = self.qualified(schema, name)
-            replace = self.sql("engines/replace_view", view=view, select=select)
-            with self._running(replace):
-                try:
-                    with self.connection.transaction():
-                        self._send(replace.text)
-                    continue
-                except psycopg.errors.InvalidTableDefinition:
-                    pass  # Its columns changed, so it must be made anew.
+            replace = select and self.sql("engines/replace_view", view=view, select=select)
+            if self._replaced_in_place(replace) if replace else name not in existing:
+                continue
             if dependants := self.rows(self.sql("engines/postgres/view_dependants", view=view)):
                 raise breaks_views(sorted(dependant for (dependant,) in dependants))
             grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
             self.run(self.sql("engines/drop_view", view=view))
-            self.run(replace)
-            for (grant,) in grants:
-                self.run(Statement("engines/postgres/view_grants", grant))
+            for statement in (
+                [replace, *(Statement("engines/postgres/view_grants", text) for (text,) in grants)] if replace else ()
+            ):
+                self.run(statement)
+
+    def _replaced_in_place(self, replace: Statement) -> bool:
+        """False if the view's columns changed, so that it must be made anew."""
+        with self._running(replace), suppress(psycopg.errors.InvalidTableDefinition), self.connection.transaction():
+            self._send(replace.text)
+            return True
+        return False
 
     def _failure(self, message: str, error: Exception) -> FlameError:
         if isinstance(error, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction):

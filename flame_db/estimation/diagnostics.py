@@ -20,7 +20,7 @@ _DETERMINES_OUTCOME = 0.95
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
 _FEW_DEGREES = 10
-_LOOSEN = "match on fewer covariates, use fewer --bins, or let more be dropped (--max-pe-increase)"
+_LOOSEN = "match on fewer covariates or --bins, let more be dropped (--max-pe-increase), or reuse units (--replace)"
 
 
 def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
@@ -78,15 +78,16 @@ def _separated(arm: Floats, values: Floats | None) -> float:
 
 def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
     units, effects = summary["units"], summary["effects"]
+    remedy = _LOOSEN if not summary["details"] else "name fewer columns in --exact, or loosen the method's limits"
     if not summary["groups"]:
-        notes.warn(f"Nothing matched, so there is no estimate. To get matches, {_LOOSEN}.")
+        notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
         return
     for arm, about in (("treated", "ATT and ATE"), ("control", "ATC and ATE")):
         left = units[arm] - units[f"matched_{arm}"]
         if left > MOST_UNMATCHED * units[arm] and effects[about[:3].lower()]["estimate"] is not None:
             notes.warn(
                 f"{left:,} of {units[arm]:,} {arm} units ({left / units[arm]:.0%}) are unmatched. The {about} "
-                f"describe the matched units only. To match more, reuse units (--replace), {_LOOSEN}."
+                f"describe the matched units only. To match more, {remedy}."
             )
     uneven = [row for row in summary["balance"] if (row["smd_after"] or 0) > MOST_IMBALANCE]
     if uneven:

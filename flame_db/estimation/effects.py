@@ -14,7 +14,8 @@ from flame_db.estimation import intervals
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
-from flame_db.estimation.variance import Means, Spread, influence_spreads, matched_variances
+from flame_db.estimation.variance import Means, Spread, influence_spreads, leftover_variances, matched_variances
+from flame_db.matching.keys import Mask
 
 _RATIOS = ("risk_ratio", "odds_ratio")
 _DIFFERENCE = np.array([-1.0, 1.0])
@@ -34,7 +35,13 @@ class Effect:
 Effects = dict[str | None, dict[str, Effect]]
 
 
-def estimate_effects(totals: Totals, groups: object, model: OutcomeModel, estimands: Sequence[str]) -> Effects:
+def estimate_effects(
+    totals: Totals, groups: object | None, model: OutcomeModel, estimands: Sequence[str], used_up_without: Sequence[str]
+) -> Effects:
+    """`groups` is None where the weights do not come from the groups.
+
+    For rounds without replacement, `used_up_without` names the covariates that the last round dropped.
+    """
     layout, by = totals.layout, totals.by
     present = [subgroup for subgroup in range(totals.subgroups) if totals.count[subgroup].any()]
     means = [m for subgroup in present for name in estimands if (m := Means.of(totals, subgroup, name))]
@@ -42,7 +49,7 @@ def estimate_effects(totals: Totals, groups: object, model: OutcomeModel, estima
     if not means:
         return effects
     # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
-    cut_across = bool(by or layout.cluster)
+    cut_across = bool(by or layout.cluster or groups is None)
     spreads: Sequence[Spread | None] = [None] * len(means)
     if cut_across or layout.binary_outcome:
         spreads = list(influence_spreads(totals, model, means))
@@ -51,6 +58,12 @@ def estimate_effects(totals: Totals, groups: object, model: OutcomeModel, estima
         if cut_across
         else list(matched_variances(totals, groups, model, means))
     )
+    if used_up_without and (totals.count[:, :, 0] > totals.count[:, :, WEIGHTS.index("ate")]).any():
+        extras = leftover_variances(totals, Mask.of(layout.covariates, used_up_without), means)
+        variances = [
+            (None if own is None else own + extra, freedom)
+            for (own, freedom), extra in zip(variances, extras, strict=True)
+        ]
     weight, total, squares = (sums[:, :, 0].sum() for sums in (totals.weight, totals.y, totals.y_squared))
     outcome_sd = math.sqrt(max(squares / weight - (total / weight) ** 2, 0.0))
     for mean, spread, variance in zip(means, spreads, variances, strict=True):

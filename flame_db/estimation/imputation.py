@@ -16,7 +16,7 @@ from flame_db.errors import InputError
 from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import Sample, sample_from
+from flame_db.matching.sample import Sample, sample_from, uniform
 from flame_db.matching.streaming import Batch, transform
 from flame_db.planner.columns import Columns, Floats, Ints
 
@@ -29,14 +29,6 @@ _MOST_LEVELS_PREDICTED = 50
 _MOST_DIRECTIONS = 4
 # With fewer known values in an arm, both arms share one model.
 _LEAST_FOR_OWN_MODEL = 50
-
-
-def _uniform(draw: Ints, *salts: int) -> Floats:
-    """A random number for each unit that depends on its draw alone, not on the order of rows (SplitMix64)."""
-    state = draw.astype(np.uint64) + np.random.SeedSequence(salts).generate_state(1, np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
-    return np.asarray((state >> np.uint64(11)) / 2.0**53)
 
 
 @dataclass
@@ -85,7 +77,7 @@ class Imputer:
         rows = _Rows(sample, arm, {field.name: sample.codes(field).copy() for field in self._layout.covariates})
         for place, field in enumerate(self._fields):
             lacking, known = rows.lacks(field), self._known[field.name]
-            chance = _uniform(sample.draw[lacking], *self._salt, place)
+            chance = uniform(sample.draw[lacking], *self._salt, place)
             rows.codes[field.name][lacking] = known[(chance * len(known)).astype(int)]
         return rows
 
@@ -125,7 +117,7 @@ class Imputer:
 
     def _scattered(self, points: Floats, draw: Ints, sweep: int) -> Floats:
         """A little noise, so that among equal predictions the nearest donors are random ones."""
-        noise = [_uniform(draw, *self._salt, sweep, axis, 1) for axis in range(points.shape[1])]
+        noise = [uniform(draw, *self._salt, sweep, axis, 1) for axis in range(points.shape[1])]
         return np.asarray(points + 1e-6 * np.column_stack(noise))
 
     def _redraw(self, rows: _Rows, field: Field, place: int, sweep: int) -> None:
@@ -136,7 +128,7 @@ class Imputer:
                 points = np.column_stack([x.times(direction) for direction in donors.projection.T])
                 count = min(_DONORS, len(donors.codes))
                 _, near = donors.tree.query(self._scattered(points, draw, sweep + 1), list(range(1, count + 1)))
-                pick = (_uniform(draw, *self._salt, place, sweep, 2) * count).astype(int)
+                pick = (uniform(draw, *self._salt, place, sweep, 2) * count).astype(int)
                 rows.codes[field.name][chosen] = donors.codes[near[np.arange(len(chosen)), pick]]
 
     def _filled_words(self, batch: Batch, layout: Layout) -> Mapping[str, Ints]:

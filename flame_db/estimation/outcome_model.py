@@ -91,14 +91,14 @@ class Features:
                 )
             terms.append(engine.lookup(table.tolist(), span.sql))
         terms += [f"{engine.literal(float(coefficients[s.column]))} * {s.sql(engine)}" for s in self.slopes]
-        return _balanced_sum(terms)
+        return balanced_sum(terms)
 
 
-def _balanced_sum(terms: Sequence[str]) -> str:
+def balanced_sum(terms: Sequence[str]) -> str:
     """Engines limit the depth of an expression."""
     if len(terms) <= 20:
         return f"({' + '.join(terms)})"
-    return f"({_balanced_sum(terms[: len(terms) // 2])} + {_balanced_sum(terms[len(terms) // 2 :])})"
+    return f"({balanced_sum(terms[: len(terms) // 2])} + {balanced_sum(terms[len(terms) // 2 :])})"
 
 
 def _slope(field: Field, column: int, values: Floats, codes: Ints) -> Slope:
@@ -151,4 +151,4 @@ class OutcomeModel:
     @property
     def sampled(self) -> str:
         """SQL for the units that the model was fitted on."""
-        return below([int(fit.sample.draw[-1]) + 1 for fit in self.fits])
+        return below([fit.sample.bound for fit in self.fits])

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 from flame_db.engines.base import Engine, Table
+from flame_db.estimation.intervals import LEVEL
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.matching.layout import Layout
 from flame_db.matching.pool import Matches
@@ -53,21 +55,35 @@ def build_tables(
         predictions=model.sql(engine),
         boosted=boosted,
     )
-    sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches))
-    shrinkage = _shrinkage(engine, sums, model)
-    stats = engine.sql("estimation/group_stats", sums=sums, shrinkage=shrinkage)
-    units = engine.materialise(
-        engine.sql("estimation/units", scored=scored, stats=stats, matches=matches, layout=layout), into[0]
+    offsets = ["below0", "above0", "below1", "above1"] * (matches.intervals == "given")
+    given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
+    sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches, given=given))
+    stats = engine.sql(
+        "estimation/group_stats", sums=sums, matches=matches, shrinkage=_shrinkage(engine, sums, matches, model)
     )
+    carried = (
+        offsets
+        + ["y0", "y1"] * matches.own_outcome
+        + ["y_variance0", "y_variance1"] * (matches.intervals == "conservative")
+    )
+    shared = {"stats": stats, "matches": matches, "layout": layout}
+    query = engine.sql(
+        "estimation/units",
+        scored=scored,
+        carried=carried,
+        normal_quantile=NormalDist().inv_cdf((1 + LEVEL) / 2),
+        **shared,
+    )
+    units = engine.materialise(query, into[0])
     dropped_in = {field.name: [field.name in dropped for dropped in matched.dropped] for field in layout.covariates}
     groups = engine.materialise(
-        engine.sql("estimation/groups", stats=stats, units=matched.units, layout=layout, dropped_in=dropped_in), into[1]
+        engine.sql("estimation/groups", units=matched.units, dropped_in=dropped_in, **shared), into[1]
     )
     engine.drop(sums, matches.members, matches.groups)
     return units, groups
 
 
-def _shrinkage(engine: Engine, sums: Table, model: OutcomeModel) -> Shrinkage:
+def _shrinkage(engine: Engine, sums: Table, matches: Matches, model: OutcomeModel) -> Shrinkage:
     """A random-effects model of the groups' departures, fitted by the method of moments."""
     within = engine.row(engine.sql("estimation/within_groups", sums=sums))
     control, treated = (
@@ -76,9 +92,9 @@ def _shrinkage(engine: Engine, sums: Table, model: OutcomeModel) -> Shrinkage:
         for (squares, freedom), fit in zip((within[:2], within[2:]), model.fits, strict=True)
     )
     start = Shrinkage((control, treated))
-    if not sums.rows:
+    stats = engine.sql("estimation/group_stats", sums=sums, matches=matches, shrinkage=start)
+    count, precision, first, second = engine.row(engine.sql("estimation/between_groups", stats=stats))
+    if not count:
         return start
-    stats = engine.sql("estimation/group_stats", sums=sums, shrinkage=start)
-    precision, first, second = engine.row(engine.sql("estimation/between_groups", stats=stats))
     mean = first / precision
-    return Shrinkage(start.noise, mean, max(0.0, (second - sums.rows + 1) / precision - mean**2))
+    return Shrinkage(start.noise, mean, max(0.0, (second - count + 1) / precision - mean**2))

@@ -10,8 +10,11 @@ import numpy as np
 from flame_db.estimation.intervals import freedom
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals, over_targets
+from flame_db.matching.keys import Mask
 from flame_db.matching.streaming import as_arrays
 from flame_db.planner.columns import Floats, Ints
+
+_TARGET_ARMS = {"att": [1], "atc": [0], "ate": [0, 1]}
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def matched_variances(
     sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled))
     for mean in means:
         at, effect = WEIGHTS.index(mean.estimand), mean.adjusted[1] - mean.adjusted[0]
-        own = {"att": [1], "atc": [0], "ate": [0, 1]}[mean.estimand]
+        own = _TARGET_ARMS[mean.estimand]
         lent = [1 - arm for arm in own]
         variance = max(float(sums[own, :3].sum(axis=0) @ [effect**2, -2 * effect, 1]), 0.0)
         variance += sums[lent, 3].sum() + (2 * sums[:, 4].sum() if mean.estimand == "ate" else 0)
@@ -93,6 +96,18 @@ def matched_variances(
         fewest = totals.count[0, :, at].min()
         degrees = freedom(totals.weight_squared[0, :, at].sum(), totals.weight_fourth[0, :, at].sum(), fewest)
         yield (variance * fewest / (fewest - 1) if fewest > 1 else None), degrees
+
+
+def leftover_variances(totals: Totals, mask: Mask, means: list[Means]) -> Iterator[float]:
+    """Where effects vary, it matters which cells happen to be left unmatched. `mask` is the last round's."""
+    sums = np.zeros((totals.subgroups, 2, 3))
+    for subgroup, arm, spared, *moments in totals.engine.rows(
+        totals.engine.sql("estimation/leftovers", rows=totals.rows, mask=mask)
+    ):
+        sums[subgroup, arm] += [spared * (moment or 0) for moment in moments]
+    for mean in means:
+        effect, own = mean.adjusted[1] - mean.adjusted[0], sums[mean.subgroup, _TARGET_ARMS[mean.estimand]].sum(axis=0)
+        yield max(float(own @ [effect**2, -2 * effect, 1]), 0.0) / mean.target_weight**2
 
 
 def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -> Iterator[Spread]:

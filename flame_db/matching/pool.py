@@ -23,6 +23,14 @@ class Matches:
     on: Sequence[str]
     # Whether a key can be in several groups.
     overlapping: bool
+    # `groups` has a description of each.
+    described: bool = False
+    # The method gives each member's `lent` weight and each group's `cate` and `cate_se`.
+    weighted: bool = False
+    # A unit's effect uses its own outcome in place of its arm's mean.
+    own_outcome: bool = False
+    # Each unit gets an interval: "conservative", or "given" by the groups' below0, above0, below1 and above1.
+    intervals: str | None = None
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def bound(self) -> int:
+        """These are the arm's units whose draw is below this."""
+        return int(self.draw[-1]) + 1
+
     def codes(self, field: Field) -> Ints:
         if field.name not in self._codes:
             self._codes[field.name] = field.code_of(self.words[field.word])
@@ -81,6 +86,14 @@ def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice)
         words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
         numbers={field.name: take(field.slot.sql) for field in layout.binned},
     )
+
+
+def uniform(draw: Ints, *salts: int) -> Floats:
+    """A random number for each unit that depends on its draw alone, not on the order of rows (SplitMix64)."""
+    state = draw.astype(np.uint64) + np.random.SeedSequence(salts).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    return np.asarray((state >> np.uint64(11)) / 2.0**53)
 
 
 def below(bounds: Sequence[int]) -> str:

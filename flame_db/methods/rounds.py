@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from flame_db.engines.base import Engine, Table
 from flame_db.errors import listing
 from flame_db.estimation.tables import Matched
 from flame_db.matching.layout import Layout
 from flame_db.matching.pool import Pool
 from flame_db.matching.sample import Sample
-from flame_db.methods.holdout import Samples
+from flame_db.methods.contract import Decision, Problem
 from flame_db.notes import Notes, progress
 from flame_db.planner.features import designs
-from flame_db.planner.interface import Counts, Dropped, Plan, PredictiveError, Round
+from flame_db.planner.interface import Counts, Dropped, PredictiveError, Round
 from flame_db.planner.quality import FixedWeights, LearnedError, Quality
 from flame_db.planner.ridge import RidgeError
 from flame_db.planner.rounds import Planner, Settings
@@ -31,18 +30,9 @@ _LEAST_SOUND_HOLDOUT = 50
 _TOO_FEW_ROWS = "There are too few rows for a holdout, so only exact matching was done."
 
 
-def match_rounds(
-    engine: Engine,
-    units: Table,
-    layout: Layout,
-    roles: Roles,
-    samples: Samples,
-    spec: MatchSpec,
-    notes: Notes,
-    checkpoint: Checkpoint | None = None,
-    earlier: Checkpoint | None = None,
-) -> tuple[Matched, Plan, Counts]:
-    """Also returns how many treated and controls took part."""
+def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Checkpoint | None) -> Decision:
+    engine, units, layout, samples = problem.engine, problem.units, problem.layout, problem.samples
+    roles, spec, notes = problem.study.roles, problem.spec, problem.notes
     settings = _settings(layout, roles, spec)
     untrained = spec.needs_holdout and not samples.training
     if untrained:
@@ -74,7 +64,29 @@ def match_rounds(
     if plan.met_default_cap:
         notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
     dropped = [done.dropped for done in plan.rounds]
-    return Matched(units, samples.holdout, pool.finish(), dropped), plan, pool.total
+    return Decision(Matched(units, samples.holdout, pool.finish(), dropped), plan, pool.total)
+
+
+def screened_out(problem: Problem) -> Dropped:
+    """The covariates that FLAME would drop by PE alone, within its default limits."""
+    quality = _learned(problem.samples.training, problem.layout, problem.spec, problem.notes)
+    names, dropped = _settings(problem.layout, problem.study.roles, problem.spec).droppable, frozenset[str]()
+    while len(dropped) < len(names) - 1:
+        best = min(
+            (dropped | {name} for name in names if name not in dropped), key=lambda s: quality.rank(quality.cost(s))
+        )
+        if quality.refusal(best):
+            break
+        quality.accept(dropped := best, for_good=True)
+    return dropped
+
+
+def warn_of_small_holdout(arm: str, rows: int, terms: int, notes: Notes) -> None:
+    if rows < max(_LEAST_SOUND_HOLDOUT, terms):
+        notes.warn(
+            f"The holdout is too small: it has {rows} {arm} units for {terms} model terms, so what is matched on "
+            "is partly chance. Raise --holdout, use fewer covariates, or give --holdout-from."
+        )
 
 
 def _settings(layout: Layout, roles: Roles, spec: MatchSpec) -> Settings:
@@ -102,12 +114,7 @@ def _learned(training: Sequence[Sample], layout: Layout, spec: MatchSpec, notes:
             "mean outcome. Matching is still exact on every level."
         )
     for arm, design in zip(("control", "treated"), arms, strict=True):
-        if len(design.y) < max(_LEAST_SOUND_HOLDOUT, design.width):
-            notes.warn(
-                f"The holdout is too small: it has {len(design.y)} {arm} units for {design.width} model terms, "
-                "so the order of dropping is partly chance. Raise --holdout, use fewer covariates, or give "
-                "--holdout-from or --covariate-weights."
-            )
+        warn_of_small_holdout(arm, len(design.y), design.width, notes)
     model = spec.pe_model if spec.pe_model is not None else "ridge" if spec.preset else "ridge-cv"
     error: PredictiveError
     if model in ("ridge", "ridge-cv"):
@@ -117,7 +124,7 @@ def _learned(training: Sequence[Sample], layout: Layout, spec: MatchSpec, notes:
 
         if model == "boosting":
             model = regressors.boosted_trees(min(map(len, training)))
-        regressor = regressors.regressor_for(model, "--pe-model", spec.seed, _PE_MODELS)
+        regressor = regressors.estimator_for(model, "--pe-model", spec.seed, _PE_MODELS)
         error = regressors.RegressorError(arms, regressor, cross_validate=not spec.preset)
     max_loss = spec.max_explained_loss
     if max_loss is None:

@@ -18,19 +18,20 @@ from flame_db.planner.interface import Dropped
 _FOLDS = 3
 
 
-def regressor_for(model: Any, option: str, seed: int, own_names: Sequence[str] = ()) -> Any:
-    """A seeded copy of a regressor that is given as an object or by its class's name."""
+def estimator_for(model: Any, option: str, seed: int, own_names: Sequence[str] = (), kind: str = "regressor") -> Any:
+    """A seeded copy of a scikit-learn estimator that is given as an object or by its class's name."""
     if isinstance(model, str):
-        known = dict(all_estimators(type_filter="regressor"))
+        known = dict(all_estimators(type_filter=kind))
         if model not in known:
             raise InputError(f"{option}: there is no model {model!r}. {nearest_hint(model, [*own_names, *known])}")
     try:
         copy = known[model]() if isinstance(model, str) else clone(model)
         unseeded = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]
-        if not (hasattr(copy, "fit") and hasattr(copy, "predict")):
-            raise TypeError("it has no fit and predict methods")
+        needed = "predict" if kind == "regressor" else "predict_proba"
+        if not (hasattr(copy, "fit") and hasattr(copy, needed)):
+            raise TypeError(f"it lacks fit or {needed}")
     except TypeError as error:
-        raise InputError(f"{option} must be a scikit-learn regressor that is ready to fit: {error}") from None
+        raise InputError(f"{option} must be a scikit-learn {kind} that is ready to fit: {error}") from None
     return copy.set_params(**dict.fromkeys(unseeded, seed))
 
 

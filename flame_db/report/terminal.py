@@ -69,8 +69,7 @@ def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
                 ],
             )
         ),
-        _rounds(summary["rounds"]),
-        paragraph(f"Stopped: {summary['stop_reason']}"),
+        *_method(summary),
     ]
     if summary["published"]:
         schema = summary["options"].get("schema", "flame")
@@ -129,6 +128,19 @@ def _balance(summary: Mapping[str, Any]) -> list[str]:
         return []
     before, after = (max(row[key] or 0.0 for row in summary["balance"]) for key in ("smd_before", "smd_after"))
     return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after."]
+
+
+def _method(summary: Mapping[str, Any]) -> list[str]:
+    details = summary["details"]
+    if "leaves" in details:
+        rows = [
+            [leaf["group"], leaf["description"], number(leaf["effect"]), interval(leaf)] for leaf in details["leaves"]
+        ]
+        return [table(["leaf", "scores", "effect", "95% interval"], rows, left=[1])]
+    if "boxes" in details:
+        screened = summary["rounds"][0]["dropped"]
+        return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
+    return [_rounds(summary["rounds"]), paragraph(f"Stopped: {summary['stop_reason']}")]
 
 
 def _rounds(rounds: Sequence[Mapping[str, Any]]) -> str:

@@ -14,7 +14,7 @@ from flame_db.sources.labels import split_arms, split_yes_no
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
 from flame_db.sources.screening import Screened, check_ids, describe_lacks, screen
 from flame_db.sources.values import Outcome, Slot, indicator
-from flame_db.spec import MatchSpec
+from flame_db.spec import ROUND_METHODS, MatchSpec
 
 MAX_SUBGROUPS = 200
 _MOST_TREATMENT_LABELS = 50
@@ -32,6 +32,7 @@ class Study:
     slots: Mapping[str, Slot]
     outcome: Outcome
     codings: Mapping[str, Coding]
+    categorical: frozenset[str]
 
     @property
     def fingerprint(self) -> str:
@@ -80,12 +81,18 @@ def read_study(
             )
 
     categorical = roles.categorical | (source.categorical - set(roles.bins))
-    codings = _codings(engine, screened, [slots[name] for name in roles.covariates], roles, categorical, notes)
+    # The other methods use numbers as they are, so only the bins that they match or report on are news.
+    binned = [name for name in roles.covariates if spec.method in ROUND_METHODS or name in (*roles.exact, *roles.by)]
+    aside, unbinned = Notes(quiet=True), [name for name in roles.covariates if name not in binned]
+    codings = _codings(engine, screened, [slots[name] for name in binned], roles, categorical, notes)
+    codings |= _codings(engine, screened, [slots[name] for name in unbinned], roles, categorical, aside)
+    for warning in aside.warnings:
+        notes.warn(warning)
     others = [slots[name] for name in roles.by if name not in codings]
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
-    return Study(roles, screened[0], screened[1] if training else None, slots, outcome, codings)
+    return Study(roles, screened[0], screened[1] if training else None, slots, outcome, codings, categorical)
 
 
 def check_subgroups(name: str, levels: int) -> None:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
-from flame_db.matching.keys import Mask
+from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.dimensions import exact_mask, expressions
 from flame_db.sources.values import Slot
 from flame_db.store.stored_run import StoredRun, matched_on
 
@@ -49,19 +50,45 @@ def explain_unit(
     in_group = f"grp = {unit['flame_group']}"
     (group,) = read("groups", in_group)
     dropped = summary["rounds"][unit["flame_round"]]["dropped"]
-    if stored.manifest.replace:
-        # Reused members have other main groups, so they are found by their keys.
-        mask = Mask.of(layout.covariates, dropped)
-        query = engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=is_unit)
-        words = zip(mask.kept.items(), engine.row(query), strict=True)
-        in_group = " AND ".join(["status = 'matched'", *(f"({w} & {bits}) = {value}" for (w, bits), value in words)])
-    shared = {name: group[name] for name in matched_on(summary, unit["flame_round"])}
+    manifest, shared = (
+        stored.manifest,
+        {name: group[name] for name in matched_on(summary, unit["flame_round"]) if name in group},
+    )
+    words = [f"{name} {'missing' if value is None else value}" for name, value in shared.items()]
+    if manifest.replace or manifest.has_boxes:
+        # Members may have other main groups, so they are found by what the group matched on.
+        tests = ["status = 'matched'", *_same_key(engine, stored, shared, is_unit)]
+        if manifest.has_boxes:
+            inside, allowed = _box(engine, stored, unit["flame_group"])
+            tests, shared = tests + inside, shared | allowed
+        in_group = " AND ".join(tests)
     return explanation | {
         "matched_on": shared,
-        "description": "; ".join(f"{name} {'missing' if value is None else value}" for name, value in shared.items()),
+        "description": ", ".join([*words, *filter(None, [group.get("flame_description")])]),
         "dropped": dropped,
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
+    }
+
+
+def _same_key(engine: Engine, stored: StoredRun, names: Iterable[str], is_unit: str) -> list[str]:
+    mask = exact_mask(stored.manifest.layout, names)
+    if not mask.kept:
+        return []
+    key = engine.row(engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=is_unit))
+    return [f"({word} & {bits}) = {value}" for (word, bits), value in zip(mask.kept.items(), key, strict=True)]
+
+
+def _box(engine: Engine, stored: StoredRun, group: int) -> tuple[list[str], dict[str, str]]:
+    """The SQL conditions for being inside a box, and in words what it allows of each covariate that it bounds."""
+    dimensions, slots = stored.manifest.dimensions, stored.manifest.layout.slots
+    values, tests = expressions(engine, dimensions, slots), []
+    lows, highs = [-math.inf] * len(values), [math.inf] * len(values)
+    for at, low, high in engine.rows(engine.sql("store/box", boxes=stored.table(engine, "boxes"), group=group)):
+        lows[at], highs[at] = lows[at] if low is None else low, highs[at] if high is None else high
+        tests.append(f"{values[at]} BETWEEN {engine.literal(lows[at])} AND {engine.literal(highs[at])}")
+    return tests, {
+        name: words for name, words in BoxWords(dimensions, slots).by_covariate(lows, highs).items() if words
     }
 
 

@@ -9,7 +9,7 @@ from flame_db.engines.base import Statement
 from flame_db.errors import EngineError, InputError, StoreError
 from flame_db.store.catalogue import Catalogue
 
-PARTS = ("units", "groups", "rounds", "effects", "balance")
+PARTS = ("units", "groups", "rounds", "effects", "balance", "boxes", "pairs")
 _PATIENCE_SECONDS = 300
 
 
@@ -30,7 +30,7 @@ def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Sta
     while True:
         try:
             with engine.transaction():
-                engine.replace_views(catalogue.schema, {f"{name}_{part}": selects[part] for part in PARTS})
+                engine.replace_views(catalogue.schema, {f"{name}_{part}": selects.get(part) for part in PARTS})
                 for record in catalogue.records(name):
                     if record.published:
                         catalogue.update(record.run, published=False)

@@ -11,7 +11,9 @@ import pyarrow as pa
 from pydantic import TypeAdapter
 
 from flame_db.engines.base import Engine, Statement
+from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
+from flame_db.score_tree.rule import TreeRule
 from flame_db.store.catalogue import result_table
 from flame_db.store.publish import PARTS
 
@@ -48,6 +50,16 @@ class Manifest:
     arm_sizes: tuple[int, int]
     replace: bool
     estimands: tuple[str, ...] = ("att", "ate", "atc")
+    exact: tuple[str, ...] = ()
+    # For rounds without replacement, the covariates that the last round dropped.
+    used_up_without: tuple[str, ...] = ()
+    # For hyper-boxes and the score tree.
+    dimensions: tuple[Dimension, ...] = ()
+    tree: TreeRule | None = None
+
+    @property
+    def has_boxes(self) -> bool:
+        return bool(self.dimensions) and self.tree is None
 
     def to_json(self) -> str:
         return _MANIFEST.dump_json(self).decode()
@@ -71,11 +83,18 @@ class StoredRun:
 
     def select(self, engine: Engine, part: str, where: str | None = None, ordered: bool = False) -> Statement:
         step = f"store/{part}" if part in ("units", "groups") else "sources/everything"
-        layout = self.manifest.layout
-        return engine.sql(step, source=self.table(engine, part), layout=layout, where=where, ordered=ordered)
+        return engine.sql(
+            step,
+            source=self.table(engine, part),
+            manifest=self.manifest,
+            layout=self.manifest.layout,
+            where=where,
+            ordered=ordered,
+        )
 
     def selects(self, engine: Engine) -> dict[str, Statement]:
-        return {part: self.select(engine, part) for part in PARTS}
+        parts = {"units", "groups", "rounds", "effects", "balance", *["boxes"] * self.manifest.has_boxes}
+        return {part: self.select(engine, part) for part in PARTS if part in parts}
 
     def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
         return engine.batches(

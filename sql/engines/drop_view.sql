@@ -1,2 +1,2 @@
 -- Never CASCADE: this must fail if a user's view is built on it.
-DROP VIEW {{ view }}
+DROP VIEW IF EXISTS {{ view }}

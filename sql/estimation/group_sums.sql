@@ -3,8 +3,11 @@ SELECT arms.grp, min(round) AS round, min(first_unit) AS first_unit,
        sum(modelled) / sum(m) AS modelled, sum(remodelled) / sum(m) AS remodelled
 {% for arm in (1, 0) %}
 {% for column in ('n', 's', 'ss', 'y', 'y_variance', 'e', 'e_variance', 'main', 'm', 'mm') %}
-    , max(CASE WHEN arm = {{ arm }} THEN {{ column }} END) AS {{ column }}{{ arm }}
+    , max(CASE WHEN arm = {{ arm }} THEN {{ column }}{{ ' ELSE 0' if column in ('n', 'main') }} END) AS {{ column }}{{ arm }}
 {% endfor %}
+{% endfor %}
+{% for column in given %}
+    , min(found.{{ column }}) AS {{ column }}
 {% endfor %}
 FROM (
 {% set main = 'FILTER (WHERE is_main)' if matches.overlapping else '' %}

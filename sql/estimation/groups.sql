@@ -3,10 +3,9 @@
 SELECT
     grp, round, n1, n0, main1, main0, e1, e0,
     y1 + {{ d.literal(layout.centre) }} AS mean1, y0 + {{ d.literal(layout.centre) }} AS mean0,
-    y1 - y0 AS cate,
-    sqrt(y_variance1 * ss1 / (s1 * s1) + y_variance0 * ss0 / (s0 * s0)) AS cate_se,
+    cate, cate_se,
     power(sqrt(y_variance1) + sqrt(y_variance0), 2) AS variance_bound,
-    modelled + believed AS cate_smooth
+    modelled + believed AS cate_smooth{{ ', description' if matches.described }}
 {% for field in layout.covariates %}
     {% set dropped = d.lookup(dropped_in[field.name], 'round') ~ ' = 1' %}
     {% if field.binned or (layout.imputed and field.has_missing) %}

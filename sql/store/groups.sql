@@ -1,7 +1,10 @@
 -- The group table as users see it. A covariate that the group did not match on is NULL.
 SELECT
     grp AS flame_group, round AS flame_round,
-{% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') %}
+{% if manifest.dimensions %}
+    description AS flame_description,
+{% endif %}
+{% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') and (slot.name in manifest.exact or not manifest.dimensions) %}
     {{ slot.sql }} AS {{ d.quote(slot.name) }},
 {% endfor %}
     n1 AS flame_treated, n0 AS flame_control, main1 AS flame_main_treated, main0 AS flame_main_control,

@@ -9,6 +9,9 @@ SELECT
     status AS flame_status, round AS flame_round, grp AS flame_group,
     cate AS flame_cate, cate_smooth AS flame_cate_smooth,
     att AS flame_weight_att, att + atc AS flame_weight_ate, atc AS flame_weight_atc
+{% if manifest.dimensions %}
+    , cate_low AS flame_cate_low, cate_high AS flame_cate_high
+{% endif %}
 FROM {{ source }} AS units
 {% if where %}
 WHERE {{ where }}

@@ -1,0 +1,147 @@
+"""`--method ahb` and `ahb-mip`: from units to matches."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.engines.base import Table
+from flame_db.errors import InputError
+from flame_db.hyperbox import subsampling
+from flame_db.hyperbox.blocks import partition
+from flame_db.hyperbox.building import Builder
+from flame_db.hyperbox.models import ArmModels, tune
+from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points
+from flame_db.matching.pool import Matches
+from flame_db.matching.sample import below
+from flame_db.matching.streaming import Batch
+from flame_db.methods.contract import Decision, Problem, one_round
+from flame_db.methods.rounds import screened_out, warn_of_small_holdout
+from flame_db.notes import progress
+from flame_db.planner.rules import as_case
+
+MAX_DIMENSIONS = 400
+MAX_ROWS = 5_000_000
+# Past this many units in an arm, the exact algorithm is too slow to give every one a box unasked.
+_MOST_FOR_BOTH_ARMS = 2000
+_ARMS = {"treated": (1,), "control": (0,), "both": (0, 1)}
+
+
+def match_boxes(problem: Problem) -> Decision:
+    engine, layout, spec, samples = problem.engine, problem.layout, problem.spec, problem.samples
+    dropped = screened_out(problem) if spec.screen and samples.training else frozenset()
+    exact = problem.study.roles.exact
+    names = [field.name for field in layout.covariates if field.name not in dropped | exact]
+    dimensions = dimensions_of(problem.study, layout, samples.model, names)
+    _check_size(problem, dimensions)
+
+    progress("Fitting the outcome models on the holdout")
+    training = _training_points(problem, dimensions)
+    models, details = ArmModels(training["x"], training["y"], training["arm"], spec), dict[str, Any]()
+    if spec.tune:
+        setting, losses = tune(training["x"], training["y"], training["arm"], spec)
+        spec = spec.model_copy(update={setting: min(losses, key=losses.__getitem__)})
+        details["tuning"] = [{setting: value, "loss": loss} for value, loss in losses.items()]
+        problem.notes.notice(f"Validation chose --{setting} {getattr(spec, setting):g}.")
+
+    taking_part = f"NOT {below(samples.holdout)}"
+    placed, fences = _placed_points(problem, dimensions, models, taking_part)
+    which = _boxes_for(problem)
+    words = BoxWords(dimensions, layout.slots)
+    builder = Builder(
+        engine, dimensions, words, models, models.solver(spec), _ARMS[which], spec.min_matches, spec.threads
+    )
+    builder.build(placed, fences)
+    if builder.timed_out:
+        problem.notes.warn(
+            f"The solver met its time limit for {builder.timed_out:,} boxes, which may not be the best and may "
+            "differ from run to run. Raise --time-limit, lower --candidates, or use --method ahb."
+        )
+
+    progress("Finding each box's members")
+    members = engine.materialise(
+        engine.sql("hyperbox/members", points=placed, closed=sorted(builder.closed), **builder.tables)
+    )
+    own_outcome, offsets = spec.box_estimator == "b", None
+    if spec.unit_interval == "subsampling":
+        rows = list(subsampling.subsampled(engine, members, placed, builder.groups, own_outcome, spec.seed))
+        values = np.reshape(rows, (-1, 5)).T
+        columns = [pa.array(values[0].astype(np.int64)), *(pa.array(column, from_pandas=True) for column in values[1:])]
+        offsets = engine.upload_table("hyperbox/offsets", pa.table(columns, ["grp", *subsampling.OFFSETS]))
+    groups = engine.materialise(engine.sql("hyperbox/groups", boxes=builder.tables["boxes"], offsets=offsets))
+    engine.drop(placed, builder.tables["boxes"], builder.tables["owners"], *filter(None, [offsets]))
+    matches = Matches(
+        groups,
+        members,
+        ["unit"],
+        overlapping=True,
+        described=True,
+        own_outcome=own_outcome,
+        intervals="given" if offsets else "conservative",
+    )
+    details |= {"boxes": which, "blocks": len(fences), "timed_out": builder.timed_out}
+    details |= {"growth": spec.growth} if spec.method == "ahb" else {"beta": spec.beta}
+    decision = one_round(problem, matches, taking_part, dropped, "Every unit's box has been sought.")
+    estimands = {"treated": ("att",), "control": ("atc",)}.get(which, decision.estimands)
+    return replace(
+        decision,
+        estimands=estimands,
+        details=details,
+        dimensions=dimensions,
+        tables={"boxes": builder.tables["bounds"]},
+    )
+
+
+def _check_size(problem: Problem, dimensions: tuple[Dimension, ...]) -> None:
+    if not problem.samples.training:
+        raise InputError("There are too few rows for the holdout that shapes the boxes. Give --holdout-from.")
+    if not 0 < len(dimensions) <= MAX_DIMENSIONS:
+        raise InputError(
+            f"Boxes need 1 to {MAX_DIMENSIONS} numbers and category levels outside --exact, and there are "
+            f"{len(dimensions):,}. Change --covariates, or add --screen."
+        )
+    if problem.units.rows > MAX_ROWS:
+        raise InputError(f"Boxes take up to {MAX_ROWS:,} rows. Sample them with --query, or use --method flame.")
+    for arm, sample in zip(("control", "treated"), problem.samples.training, strict=True):
+        warn_of_small_holdout(arm, len(sample), len(dimensions), problem.notes)
+
+
+def _training_points(problem: Problem, dimensions: tuple[Dimension, ...]) -> Batch:
+    layout = problem.layout.for_training
+    where = below([sample.bound for sample in problem.samples.training])
+    query = points(problem.engine, problem.training_units or problem.units, layout, dimensions, where)
+    return fetch_points(problem.engine, query, len(dimensions))
+
+
+def _placed_points(
+    problem: Problem, dimensions: tuple[Dimension, ...], models: ArmModels, where: str
+) -> tuple[Table, list[Any]]:
+    """The units that take part, each with its block and its cell of equal points."""
+    engine, layout, samples = problem.engine, problem.layout, problem.samples.model
+    sampled = f"{where} AND {below([sample.bound for sample in samples])}"
+    sample = fetch_points(engine, points(engine, problem.units, layout, dimensions, sampled), len(dimensions))
+    stands_for = np.divide(problem.study.source.arm_sizes, [len(part) for part in samples])[sample["arm"]]
+    rule, fences = partition(sample["x"], sample["arm"], models.predict(sample["x"]), stands_for)
+    exact, columns = exact_mask(layout, problem.study.roles.exact), [f"f{at}" for at in range(len(dimensions))]
+    query = engine.sql(
+        "hyperbox/points",
+        points=points(engine, problem.units, layout, dimensions, where, exact),
+        leaf=as_case(rule, columns, engine.literal, str),
+        stratum=list(exact.kept),
+        columns=columns,
+    )
+    return engine.materialise(query), fences
+
+
+def _boxes_for(problem: Problem) -> str:
+    spec = problem.spec
+    if spec.boxes is None and spec.method == "ahb-mip" and problem.study.source.arm_sizes[0] > _MOST_FOR_BOTH_ARMS:
+        problem.notes.notice(
+            "Only the treated get boxes, so there is no ATE or ATC. --boxes both gives every unit one."
+        )
+        return "treated"
+    return spec.boxes or "both"

@@ -1,0 +1,61 @@
+"""What every method is given, and what it hands to estimation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from flame_db.engines.base import Engine, Table
+from flame_db.estimation.tables import Matched
+from flame_db.estimation.totals import ESTIMANDS
+from flame_db.matching.dimensions import Dimension
+from flame_db.matching.layout import Layout
+from flame_db.matching.pool import Matches
+from flame_db.methods.holdout import Samples
+from flame_db.notes import Notes
+from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
+from flame_db.score_tree.rule import TreeRule
+from flame_db.sources.study import Study
+from flame_db.spec import MatchSpec
+
+
+@dataclass(frozen=True)
+class Problem:
+    engine: Engine
+    study: Study
+    layout: Layout
+    units: Table
+    training_units: Table | None
+    samples: Samples
+    spec: MatchSpec
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Decision:
+    matched: Matched
+    plan: Plan
+    taking_part: Counts
+    estimands: tuple[str, ...] = ESTIMANDS
+    # The method's own part of the summary, and its own tables to store.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    dimensions: tuple[Dimension, ...] = ()
+    tree: TreeRule | None = None
+    scorer: Any = None
+
+
+def one_round(problem: Problem, matches: Matches, where: str, dropped: Dropped, stop_reason: str) -> Decision:
+    """For a method that has no rounds. Its groups share only the values of --exact."""
+    counts = problem.engine.row(
+        problem.engine.sql("matching/arm_counts", units=problem.units, members=matches.members, where=where)
+    )
+    taking_part, matched = Counts(*counts[:2]), Counts(*counts[2:])
+    roles = problem.study.roles
+    plan = Plan([Round(0, dropped, None, balancing_factor(matched, taking_part), matched)], stop_reason)
+    return Decision(
+        Matched(problem.units, problem.samples.holdout, matches, [frozenset(roles.covariates) - roles.exact]),
+        plan,
+        taking_part,
+    )

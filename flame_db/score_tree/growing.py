@@ -1,0 +1,90 @@
+"""A regression tree on the two scores, pruned by ten-fold cross-validation."""
+
+from __future__ import annotations
+
+from itertools import count
+from typing import Any
+
+import numpy as np
+from sklearn.tree import DecisionTreeRegressor
+
+from flame_db.planner.columns import Floats, Ints
+from flame_db.planner.rules import Split
+
+FOLDS = 10
+# The price of a leaf, as a share of the whole variance. The first leaves no split.
+PRICES = np.geomspace(1, 1e-4, 33)
+_DEEPEST = 12
+
+
+def _grown(scores: Floats, target: Floats, weight: Floats, least: int) -> Any:
+    return DecisionTreeRegressor(min_samples_leaf=least, max_depth=_DEEPEST, random_state=0).fit(scores, target, weight)
+
+
+def _pruned(tree: Any, prices: Floats, test_errors: Floats | None = None) -> tuple[Ints, Floats]:
+    """For each node and price, whether it is best as a leaf; and for each price, the whole tree's test error."""
+    own = tree.impurity * tree.weighted_n_node_samples / tree.weighted_n_node_samples[0]
+    cost, is_leaf = own[:, None] + prices, np.ones((tree.node_count, len(prices)), bool)
+    errors = np.zeros(cost.shape) + (0 if test_errors is None else test_errors[:, None])
+    # Children come after their parents.
+    for node in np.flatnonzero(tree.children_left >= 0)[::-1]:
+        children = [tree.children_left[node], tree.children_right[node]]
+        split = cost[children].sum(axis=0) < cost[node] - 1e-12
+        is_leaf[node], cost[node, split], errors[node, split] = (
+            ~split,
+            cost[children].sum(axis=0)[split],
+            errors[children].sum(axis=0)[split],
+        )
+    return is_leaf, errors[0]
+
+
+def _standardised(values: Floats) -> Floats:
+    return np.asarray((values - values.mean()) / (values.std() or 1.0))
+
+
+def choose_price(scores: Floats, target: Floats, weight: Floats, least: int) -> float:
+    """The highest price whose error is within one standard error of the least.
+
+    Neighbours share outcomes, so the folds are not independent and the least error alone overfits.
+    """
+    if len(target) < max(FOLDS, 2 * least):
+        return float(PRICES[0])
+    target, fold, errors = _standardised(target), np.arange(len(target)) % FOLDS, []
+    for test in (fold == number for number in range(FOLDS)):
+        model = _grown(_ranks(scores)[~test], target[~test], weight[~test], least)
+        rows, nodes = model.decision_path(_ranks(scores)[test]).nonzero()
+        misses = weight[test][rows] * (target[test][rows] - model.tree_.value[nodes, 0, 0]) ** 2
+        errors.append(
+            _pruned(model.tree_, PRICES, np.bincount(nodes, misses, model.tree_.node_count).astype(float))[1]
+            / weight[test].sum()
+        )
+    excess = np.array(errors) - np.array(errors)[:, [np.argmin(np.mean(errors, axis=0))]]
+    return float(PRICES[np.argmax(excess.mean(axis=0) <= excess.std(axis=0, ddof=1) / np.sqrt(FOLDS) + 1e-12)])
+
+
+def _ranks(scores: Floats) -> Floats:
+    """scikit-learn's trees work in single precision, in which ranks are exact. Scores a rounding apart tie."""
+    ranks = np.empty(scores.shape)
+    for at, column in enumerate(scores.T):
+        order = np.argsort(column)
+        ranks[order, at] = np.cumsum(np.diff(column[order], prepend=-np.inf) > 1e-9 * column.std())
+    return ranks
+
+
+def grow(scores: Floats, target: Floats, weight: Floats, least: int, price: float) -> Split | int:
+    """The leaves are numbered from 1, left to right."""
+    ranks = _ranks(scores)
+    tree, numbers = _grown(ranks, _standardised(target), weight, least).tree_, count(1)
+    is_leaf = _pruned(tree, np.array([price]))[0][:, 0]
+
+    def rule(node: int, rows: Ints) -> Split | int:
+        if is_leaf[node]:
+            return next(numbers)
+        at = int(tree.feature[node])
+        left = ranks[rows, at] <= tree.threshold[node]
+        threshold = float(scores[rows[left], at].max() + scores[rows[~left], at].min()) / 2
+        return Split(
+            at, threshold, rule(tree.children_left[node], rows[left]), rule(tree.children_right[node], rows[~left])
+        )
+
+    return rule(0, np.arange(len(target)))
