@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LassoCV, LogisticRegression
 
 from benchmarks.coverage import match_study
 from benchmarks.designs import covariates_of
@@ -32,13 +33,17 @@ def ihdp(folder: Path, draw: int) -> pd.DataFrame:
 DATA_SETS = {"ACIC 2016": acic, "IHDP": ihdp}
 
 
-def causal_forest(frame: pd.DataFrame, seed: int = 0) -> np.ndarray:
-    """econml's, untuned."""
+def _numbers(frame: pd.DataFrame) -> np.ndarray:
+    return pd.get_dummies(frame[covariates_of(frame)]).to_numpy(float)
+
+
+def fitted_forest(frame: pd.DataFrame, quick: bool = False) -> Any:
+    """econml's causal forest, untuned. With a thousand covariates its search for first-stage models is skipped."""
     from econml.dml import CausalForestDML
 
-    x = pd.get_dummies(frame[covariates_of(frame)]).to_numpy(float)
-    forest = CausalForestDML(discrete_treatment=True, random_state=seed, n_jobs=1)
-    return forest.fit(frame.y, frame.t, X=x).effect(x)
+    stages = {"model_y": LassoCV(alphas=10, eps=0.1), "model_t": LogisticRegression(C=0.01)} if quick else {}
+    forest = CausalForestDML(discrete_treatment=True, random_state=0, n_jobs=1, **stages)
+    return forest.fit(frame.y, frame.t, X=_numbers(frame))
 
 
 def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, bins: dict[str, list[str]]) -> pd.Series:
@@ -79,7 +84,17 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
         rows[f"FLAME, smoothed, {model}"], units, summary = flame_db_row(frame, outcome_model=model)
     chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, ridge"][2]
     rows["FLAME, raw, unadjusted"] = [*errors(frame, units.flame_cate, chosen), share]
-    rows["causal forest, same treated units"] = [*errors(frame, causal_forest(frame), chosen), share]
+    rows["causal forest, same treated units"] = [
+        *errors(frame, fitted_forest(frame).effect(_numbers(frame)), chosen),
+        share,
+    ]
+    for method in ("ahb", "score-tree"):
+        options = {"boxes": "treated", "screen": True} if method == "ahb" else {"bootstrap": 0}
+        rows[f"{method}, smoothed, ridge"], own, _ = flame_db_row(frame, method=method, **options)
+        rows[f"{method}, raw, unadjusted"] = [
+            *errors(frame, own.flame_cate, (own.t == 1) & own.flame_group.notna()),
+            rows[f"{method}, smoothed, ridge"][2],
+        ]
     theirs = authors_cates(frame, units, summary["bins"])
     both = chosen & theirs.notna()
     rows["dame-flame, those of them it matched"] = [

@@ -68,7 +68,7 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
         return process.submit(work, *arguments).result()
 
 
-def _peak_megabytes() -> int:
+def peak_megabytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # Linux carries getrusage's peak over from the parent process.
         return int(re.findall(r"VmHWM:\s+(\d+)", status.read_text())[0]) * 1024 // 10**6
@@ -114,7 +114,7 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
     return {
         "seconds": statistics.median(seconds),
         "floor": statistics.median(floors) if floors else None,
-        "peak": _peak_megabytes(),
+        "peak": peak_megabytes(),
         "drops": [row["dropped"] for row in summary["rounds"]],
         "matched": sum(row["matched"] for row in summary["rounds"]),
         "profile": {step: taken / seconds[-1] for step, taken in steps.most_common(7)},
@@ -136,7 +136,7 @@ def time_dame_flame(url: str, case: Case) -> dict[str, Any]:
     started = time.perf_counter()
     rounds = case.options.get("max_rounds", float("inf"))
     _, matched = rivals.dame_flame_model(method, frame, holdout, repeats=method == "dame", early_stop_iterations=rounds)
-    return {"seconds": time.perf_counter() - started, "peak": _peak_megabytes(), "matched": len(matched)}
+    return {"seconds": time.perf_counter() - started, "peak": peak_megabytes(), "matched": len(matched)}
 
 
 def measure(case: Case) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.servers import connect
 
-_NORMAL = "(sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random()))"
+NORMAL = "(sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random()))"
 
 
 def names(covariates: int) -> list[str]:
@@ -30,7 +30,7 @@ def equation_9(rows: int, covariates: int, extra: str = "", relevant: int = 10) 
     base, effect = (" + ".join(f"{c:.4f} * {name}" for c, name in zip(cs, x, strict=False)) for cs in (alpha, beta))
     pairs = " + ".join(f"{a} * {b}" for a, b in combinations(x[:5], 2))
     return (
-        f"SELECT *, {base} + t * ({effect} + {pairs}) + 0.1 * {_NORMAL} AS y "
+        f"SELECT *, {base} + t * ({effect} + {pairs}) + 0.1 * {NORMAL} AS y "
         f"FROM (SELECT id, CAST(id % 2 AS INTEGER) AS t, {drawn} {extra} FROM {_ids(rows)} OFFSET 0) AS drawn"
     )
 
@@ -51,7 +51,7 @@ def census(rows: int, covariates: int) -> str:
     base = " + ".join(f"{random.uniform(1, 3):.3f} * cos({random.uniform(1, 2):.3f} * {name})" for name in relevant)
     score = " + ".join(f"CAST({name} > 0 AS INTEGER)" for name in relevant[:4])
     return (
-        f"SELECT *, {base} + t * (2 + {relevant[0]}) + {_NORMAL} AS y FROM ("
+        f"SELECT *, {base} + t * (2 + {relevant[0]}) + {NORMAL} AS y FROM ("
         f"SELECT *, CAST(random() < 0.3 + 0.1 * ({score}) AS INTEGER) AS t FROM ("
         f"SELECT id, {', '.join(columns)} FROM (SELECT id, {traits} FROM {_ids(rows)} OFFSET 0) AS traits OFFSET 0"
         ") AS drawn OFFSET 0) AS assigned"

@@ -10,20 +10,28 @@ from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, 
 
 if TYPE_CHECKING:
     from flame_db.api import check, match, run_job
+    from flame_db.assessment.api import assess
+    from flame_db.assessment.result import Assessment
+    from flame_db.assessment.validation import EffectEstimator, MatchedCV, MatchingEstimator
     from flame_db.inspection import inspect
     from flame_db.result import Result
     from flame_db.runs import clean, compare_runs, list_runs, migrate, open_run
 
 __all__ = [
+    "Assessment",
     "BusyError",
     "CancelledError",
+    "EffectEstimator",
     "EngineError",
     "FlameError",
     "InputError",
+    "MatchedCV",
+    "MatchingEstimator",
     "QualityGateError",
     "Result",
     "StoreError",
     "__version__",
+    "assess",
     "check",
     "clean",
     "compare_runs",
@@ -39,6 +47,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("check", "match", "run_job"), "api"),
     **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "runs"),
+    **dict.fromkeys(("EffectEstimator", "MatchedCV", "MatchingEstimator"), "assessment.validation"),
+    "assess": "assessment.api",
+    "Assessment": "assessment.result",
     "inspect": "inspection",
     "Result": "result",
 }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from flame_db.sources.inputs import Input
 from flame_db.sources.roles import ColumnFinder, Roles, assign_roles
 from flame_db.sources.study import read_study
 from flame_db.sources.workspace import Purpose, Workspace, open_workspace
-from flame_db.spec import MatchSpec
+from flame_db.spec import MatchSpec, RunSpec
 from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
 from flame_db.store.session import Session, check_store, choose_name, stored_session, temporary_session
@@ -36,10 +36,8 @@ def match(source: Any = None, **options: Any) -> Result:
     options are those of `flame-db match`, in snake case.
     """
     spec, notes = MatchSpec.parse(options), Notes()
-    with prepared(source, spec, notes) as job:
-        workspace = job.workspace
-        with cancellable(workspace.engines, spec.timeout), one_blas_thread(), _session(job, spec, notes) as session:
-            return _run(job, session, spec, notes)
+    with running(source, spec, notes) as (job, session):
+        return _run(job, session, spec, notes)
 
 
 def check(source: Any = None, **options: Any) -> dict[str, Any]:
@@ -74,29 +72,44 @@ class Prepared:
 
 
 @contextmanager
-def prepared(source: Any, spec: MatchSpec, notes: Notes, purpose: Purpose = "write") -> Iterator[Prepared]:
+def prepared(source: Any, spec: RunSpec, notes: Notes, purpose: Purpose = "write") -> Iterator[Prepared]:
     with open_workspace(source, spec, notes, purpose) as workspace, ExitStack() as stack:
-        rows = workspace.source()
-        training = None if spec.holdout_from is None else workspace.other_input(spec.holdout_from)
+        rows, holdout_from = workspace.source(), getattr(spec, "holdout_from", None)
+        training = None if holdout_from is None else workspace.other_input(holdout_from)
         roles = assign_roles(rows, spec, notes)
         rows.check_readable([column for column in rows.columns if column.name in roles.columns])
         for option in ("keep", "resume"):
-            if getattr(spec, option) and not workspace.store.lasting:
+            if getattr(spec, option, None) and not workspace.store.lasting:
                 raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
         files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
         export.check_destinations({"--output": spec.output, "--sql-log": spec.sql_log}, files)
-        name = choose_name(spec.name, rows.name, spec.schema_name)
+        name = choose_name(
+            spec.name, (rows.name or "query") + "_assessment" * (spec.method == "assess"), spec.schema_name
+        )
         if spec.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(spec.sql_log))
         yield Prepared(workspace, rows, training, roles, name)
 
 
-def _session(job: Prepared, spec: MatchSpec, notes: Notes) -> AbstractContextManager[Session]:
-    workspace = job.workspace
-    if not workspace.store.lasting:
-        return temporary_session(workspace.engine, spec.schema_name, job.name)
-    catalogue = Catalogue(workspace.engine, spec.schema_name)
-    return stored_session(catalogue, job.name, workspace.source_label, spec.given(), spec.method, spec.seed, notes)
+@contextmanager
+def running(source: Any, spec: RunSpec, notes: Notes) -> Iterator[tuple[Prepared, Session]]:
+    """A run that holds its name, is on record, and can be cancelled."""
+    with prepared(source, spec, notes) as job:
+        workspace = job.workspace
+        session = temporary_session(workspace.engine, spec.schema_name, job.name)
+        if workspace.store.lasting:
+            catalogue, label = Catalogue(workspace.engine, spec.schema_name), workspace.source_label
+            session = stored_session(catalogue, job.name, label, spec.given(), spec.method, spec.seed, notes)
+        with cancellable(workspace.engines, spec.timeout), one_blas_thread(), session as started:
+            yield job, started
+
+
+def finish_summary(
+    found: Mapping[str, Any], job: Prepared, session: Session, spec: RunSpec, notes: Notes, timings: Timings
+) -> dict[str, Any]:
+    summary = {"run": session.run, "name": session.name, "method": spec.method, **found}
+    summary |= {"warnings": notes.warnings, "notices": notes.notices, "timings": timings, "published": False}
+    return summary | {"source": job.workspace.source_label, "options": spec.given(), "package_version": VERSION}
 
 
 def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Result:
@@ -106,9 +119,7 @@ def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Resu
         study = read_study(engine, job.source, job.training, job.roles, spec, notes)
     findings = Analysis(session, study, spec, notes, timings).run()
     warn_of_answer(findings.summary, notes)
-    summary = {"run": session.run, "name": session.name, "method": spec.method, **findings.summary}
-    summary |= {"warnings": notes.warnings, "notices": notes.notices, "timings": timings, "published": False}
-    summary |= {"source": job.workspace.source_label, "options": spec.given(), "package_version": VERSION}
+    summary = finish_summary(findings.summary, job, session, spec, notes, timings)
 
     progress("Storing the result")
     stored = StoredRun(session.schema, session.run, findings.manifest)

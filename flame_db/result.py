@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Result:
-    """What `match` and `open_run` return. It holds no connection to a lasting store between calls."""
+class StoredResult:
+    """It holds no connection to a lasting store between calls."""
+
+    main_part = "units"
 
     def __init__(self, database: Database, stored: StoredRun, summary: dict[str, Any], scorer: Any = None) -> None:
         self._database, self._stored, self._scorer = database, stored, scorer
@@ -48,10 +50,22 @@ class Result:
         """What `--json` prints."""
         return copy.deepcopy(self._summary)
 
+    @contextmanager
+    def _connected(self) -> Iterator[Engine]:
+        with self._database.connected(read_only=True) as engine:
+            tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
+            if f"run_{self.run}_{self.main_part}" not in tables:
+                raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
+            yield engine
+
+
+class Result(StoredResult):
+    """What `match` and `open_run` return."""
+
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all."""
         with self._connected() as engine:
-            return _frame(pa.Table.from_batches(list(self._stored.unit_batches(engine))))
+            return as_frame(pa.Table.from_batches(list(self._stored.unit_batches(engine))))
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
         """Stream the unit table to a CSV or Parquet file."""
@@ -62,11 +76,11 @@ class Result:
     def groups(self) -> pd.DataFrame:
         """One row for each group: the values matched on, its sizes, its means and its effect."""
         with self._connected() as engine:
-            return _frame(engine.arrow(self._stored.select(engine, "groups", ordered=True)))
+            return as_frame(engine.arrow(self._stored.select(engine, "groups", ordered=True)))
 
     def rounds(self) -> pd.DataFrame:
         """One row for each round: what it dropped and matched on, its PE and BF, and the units it matched."""
-        frame = _frame(rounds_table(self._summary).drop_columns("run"))
+        frame = as_frame(rounds_table(self._summary).drop_columns("run"))
         return frame.assign(**{name: frame[name].map(json.loads) for name in ("dropped", "matched_on")})
 
     def effects(self, by: str | None = None) -> pd.DataFrame:
@@ -78,7 +92,7 @@ class Result:
         unwanted = ["run", *(["by_column", "subgroup"] if by is None else [])]
         if not self._summary["binary_outcome"]:
             unwanted += [name for name in table.column_names if "_ratio" in name]
-        return _frame(table.drop_columns(unwanted))
+        return as_frame(table.drop_columns(unwanted))
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
         """Means, standardised differences and variance ratios, before and after matching."""
@@ -86,7 +100,7 @@ class Result:
             raise InputError(f"There is no estimand {estimand!r}. Choose from: {', '.join(ESTIMANDS)}.")
         with self._connected() as engine:
             table = engine.arrow(self._stored.select(engine, "balance"))
-        return _frame(table.filter(pc.equal(table["estimand"], estimand)).drop_columns("estimand"))
+        return as_frame(table.filter(pc.equal(table["estimand"], estimand)).drop_columns("estimand"))
 
     def explain(self, id: Any, limit: int | None = 1000) -> dict[str, Any]:
         """A unit's status, its main group, what that matched on, and up to `limit` members of each arm."""
@@ -99,7 +113,7 @@ class Result:
             raise InputError("Only --method ahb and ahb-mip make boxes. Use groups().")
         with self._connected() as engine:
             table = engine.arrow(self._stored.select(engine, "boxes"))
-        return _frame(table.sort_by([("flame_group", "ascending"), ("dimension", "ascending")]))
+        return as_frame(table.sort_by([("flame_group", "ascending"), ("dimension", "ascending")]))
 
     def predict(self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None) -> pd.DataFrame:
         """A score tree's leaf, effect, interval and scores for each row of a frame or file, in its order.
@@ -115,7 +129,7 @@ class Result:
             with self._connected() as engine:
                 units, models = self._stored.table(engine, "units"), (propensity_model, prognostic_model)
                 self._scorer = prediction.refitted_scorer(engine, units, manifest, rule, models)
-        return _frame(prediction.predict(manifest, rule, self._scorer, new_rows))
+        return as_frame(prediction.predict(manifest, rule, self._scorer, new_rows))
 
     def rule_sql(self) -> str:
         """A score tree with linear scores as one expression over the covariates, in the store's dialect."""
@@ -163,16 +177,8 @@ class Result:
             effects = estimate_effects(totals, None, model, manifest.estimands, manifest.used_up_without)
         return subgroups_json(by, effects, layout.binary_outcome)
 
-    @contextmanager
-    def _connected(self) -> Iterator[Engine]:
-        with self._database.connected(read_only=True) as engine:
-            tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
-            if f"run_{self.run}_units" not in tables:
-                raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
-            yield engine
 
-
-def _frame(table: pa.Table) -> pd.DataFrame:
+def as_frame(table: pa.Table) -> pd.DataFrame:
     """Whole numbers with gaps stay whole: as floats, large ids would change."""
     import pandas as pd
 

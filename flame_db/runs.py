@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
+from flame_db.assessment.result import Assessment
 from flame_db.engines.databases import Database, given_or_default, store_database
 from flame_db.errors import InputError
 from flame_db.notes import Notes
@@ -36,8 +37,11 @@ def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flam
         return [asdict(record) for record in catalogue.records(name)]
 
 
-def open_run(store: Any = None, name: str | None = None, *, run: str | None = None, schema: str = "flame") -> Result:
-    """A name's published run, or any finished run by its id. With one name in the store, neither is needed."""
+def open_run(store: Any = None, name: str | None = None, *, run: str | None = None, schema: str = "flame") -> Any:
+    """The Result, or Assessment, of a name's published run or of any finished run by its id.
+
+    With one name in the store, neither is needed.
+    """
     database = _database(store)
     with _catalogue(database, schema) as catalogue:
         record = catalogue.find(run or name)
@@ -46,9 +50,16 @@ def open_run(store: Any = None, name: str | None = None, *, run: str | None = No
         if run and name and record.name != name:
             raise InputError(f"Run {run} is of the name {record.name!r}, not {name!r}. Give only one of them.")
         summary, manifest = catalogue.result_of(record.run)
-    return Result(
+    return (Assessment if record.method == "assess" else Result)(
         database, StoredRun(schema, record.run, Manifest.from_json(manifest)), summary | {"published": record.published}
     )
+
+
+def open_match(store: Any = None, name: str | None = None, **which: Any) -> Result:
+    opened = open_run(store, name, **which)
+    if not isinstance(opened, Result):
+        raise InputError(f"Run {opened.run} is an assessment, which has pairs and no groups. Name a run of `match`.")
+    return opened
 
 
 def compare_runs(
@@ -60,7 +71,7 @@ def compare_runs(
     schema: str = "flame",
 ) -> dict[str, Any]:
     """What changed from the run `against`: an id, a name, or "previous"."""
-    new = open_run(store, name, run=run, schema=schema)
+    new = open_match(store, name, run=run, schema=schema)
     records = {record["run"]: record for record in list_runs(store, schema=schema)}
     if against == "previous":
         mine = records[new.run]
@@ -68,7 +79,7 @@ def compare_runs(
         against = next((record["run"] for record in earlier if record["status"] in FINISHED), "")
         if not against:
             raise InputError(f"Run {new.run} has no earlier run of its name. Give --against a run's id.")
-    old = open_run(store, run=against, schema=schema)
+    old = open_match(store, run=against, schema=schema)
     before, after = (_comparable(result.summary(), records[result.run]) for result in (old, new))
     changes = [
         {"what": what, "before": before.get(what), "after": after.get(what)}

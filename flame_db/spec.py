@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic.fields import FieldInfo
@@ -112,6 +112,14 @@ def _tokens(value: Any) -> Any:
     )
 
 
+def _bounds(value: Any) -> Any:
+    parts = str(value).split(":") if isinstance(value, str | int) else list(value)
+    if len(parts) not in (1, 2) or not all(str(part).isdigit() for part in parts):
+        raise ValueError("give one whole number for both arms, or TREATED:CONTROL such as 1:0")
+    return int(parts[0]), int(parts[-1])
+
+
+Bounds = Annotated[tuple[int, int] | None, BeforeValidator(_bounds), Shape("N|T:C")]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names), Shape("A,B", repeatable=True)]
 Column = Annotated[str | None, Shape("COL")]
 File = Annotated[Path | None, Shape("FILE")]
@@ -206,8 +214,12 @@ class StudySpec(SourceSpec):
         None, "Memory for the engine, such as 2GB. Work beyond it spills to disk.", ge=10**7
     )
     threads: Annotated[int | None, Shape("N")] = _option(None, "Cores for the engine. Default: all.", ge=1)
-    output: File = _option(None, "Write one row for each unit, as CSV or Parquet.")
+    output: File = _option(None, "Write the units (for assess, the pairs) as CSV or Parquet.")
     sql_log: File = _option(None, "Write every statement run, with its time.")
+    keep: Annotated[int | None, Shape("N")] = _option(
+        None, "After publishing, keep this many runs of the name. Default: all.", ge=1
+    )
+    timeout: Annotated[float | None, Shape("SECONDS")] = _option(None, "Cancel a run that takes longer.", gt=0)
 
 
 class MatchSpec(StudySpec):
@@ -338,13 +350,9 @@ class MatchSpec(StudySpec):
     max_imbalance: Annotated[float | None, Shape("SMD")] = _option(
         None, "Quality gate: the greatest standardised mean difference allowed after matching (ATT).", ge=0
     )
-    keep: Annotated[int | None, Shape("N")] = _option(
-        None, "After publishing, keep this many runs of the name. Default: all.", ge=1
-    )
     resume: Annotated[bool, Shape("", methods=ROUND_METHODS)] = _option(
         False, "Go on from a stopped run's last round, if the options and the source are unchanged."
     )
-    timeout: Annotated[float | None, Shape("SECONDS")] = _option(None, "Cancel a run that takes longer.", gt=0)
 
     @property
     def reuses_units(self) -> bool:
@@ -398,6 +406,40 @@ class MatchSpec(StudySpec):
         return self
 
 
+class AssessSpec(StudySpec):
+    """Every option of `assess`."""
+
+    method: ClassVar[str] = "assess"
+
+    predictions: Names = Field(description="Columns of predicted effects, one for each model.", min_length=1)
+    family: Literal["gaussian", "binary", "count"] = _option(
+        "gaussian", "The predictions are differences (gaussian), log odds ratios (binary) or log rate ratios (count)."
+    )
+    distance: Literal["proximity", "prognostic", "mahalanobis"] = _option("proximity", "What makes two units near.")
+    objective: Literal["average", "total"] = _option("average", "The distance that the pairs minimise.")
+    min_matches: Bounds = _option(
+        None, "The fewest pairs for each treated unit and control. Default: 1 in the smaller arm, 0 in the other."
+    )
+    max_matches: Bounds = _option(None, "The most pairs for each. Default: the elbow of the average distance.")
+    prune: bool = _option(False, "Prune the pairs into stars, as cross-validation does.")
+    trees: Annotated[int | None, Shape("N")] = _option(
+        None, "Trees in the forest. Default: 500, or 100 above 5,000 rows.", ge=1, le=10_000
+    )
+    candidates: Annotated[int | None, Shape("N")] = _option(
+        None, "Pair a unit only with its N nearest. Default: any, or 15 above 250,000 possible pairs.", ge=1
+    )
+    max_rows: Annotated[int, Shape("N")] = _option(100_000, "A larger table is sampled in the database.", ge=100)
+
+    @model_validator(mode="after")
+    def _options_apply(self) -> Self:
+        if self.trees and self.distance == "mahalanobis":
+            raise ValueError("--trees does not apply to --distance mahalanobis. Remove it")
+        if self.min_matches == (0, 0):
+            raise ValueError("--min-matches must be at least 1 in one arm, or the best match is a single pair")
+        return self
+
+
+RunSpec = MatchSpec | AssessSpec
 _PE_LIMITS = ("max_pe_increase", "max_explained_loss")
 
 

@@ -12,7 +12,7 @@ import flame_db
 from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import given, json_option, spec_options
 from flame_db.report import listings, terminal
-from flame_db.spec import InspectSpec, MatchSpec
+from flame_db.spec import AssessSpec, InspectSpec, MatchSpec
 
 if TYPE_CHECKING:
     from flame_db.result import Result
@@ -125,4 +125,18 @@ def inspect(source: str | None, as_json: bool, **options: Any) -> None:
     show(inspected, as_json, listings.inspection_text)
 
 
-COMMANDS = (match, demo, run, inspect)
+@click.command()
+@click.argument("source", required=False)
+@spec_options(AssessSpec)
+@json_option
+def assess(source: str | None, as_json: bool, **options: Any) -> None:
+    """Rank models of the treatment's effect by their error on matched pairs.
+
+    flame-db assess validation.csv --treatment coupon --outcome spend --predictions forest,lasso --json
+    """
+    with reporting():
+        summary = flame_db.assess(source, **given(options)).summary()
+    show(summary, as_json, listings.assessment_text)
+
+
+COMMANDS = (match, demo, run, inspect, assess)

@@ -12,7 +12,6 @@ import flame_db
 from flame_db.cli.console import reporting, show
 from flame_db.cli.options import json_option
 from flame_db.report import listings
-from flame_db.report.terminal import summary_text
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
 _run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
@@ -60,7 +59,8 @@ def show_run(store: str | None, against: str | None, as_json: bool, **which: Any
     if against:
         show(flame_db.compare_runs(store, against=against, **which), as_json, listings.changes_text)
     else:
-        show(flame_db.open_run(store, **which).summary(), as_json, summary_text)
+        opened = flame_db.open_run(store, **which)
+        show(opened.summary(), as_json, lambda _: repr(opened))
 
 
 @_store_command("explain")
@@ -74,7 +74,9 @@ def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool,
 
     flame-db explain shop.duckdb --name coupons --unit 1042
     """
-    show(flame_db.open_run(store, **which).explain(unit, limit), as_json, listings.explanation_text)
+    from flame_db.runs import open_match
+
+    show(open_match(store, **which).explain(unit, limit), as_json, listings.explanation_text)
 
 
 @_store_command("clean")

@@ -103,7 +103,9 @@ def matrix(batch: Mapping[str, Any], width: int) -> Floats:
         else np.zeros((len(next(iter(batch.values()))), 0))
     )
     if not np.isfinite(x).all():
-        raise InputError("A covariate has infinite values, which this method cannot use. Replace them with --query.")
+        raise InputError(
+            "A covariate or prediction has infinite values, which this method cannot use. Replace them with --query."
+        )
     return x
 
 

@@ -31,6 +31,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         binned = [field.slot for field in layout.binned]
         others = [slot for slot in (layout.weight, layout.cluster) if slot in slots and slot]
         order = [layout.outcome.number(engine), "arm", *layout.words]
+        others += [study.slots[name] for name in sorted(study.roles.predictions)]
         order += [slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
         query = engine.sql(

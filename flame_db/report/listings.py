@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flame_db.report.terminal import number, paragraph, table
+from flame_db.report.terminal import interval, number, paragraph, table
 
 _STATUS_WORDS = {
     "unmatched": "found no match, so it is in no estimate",
@@ -66,6 +66,24 @@ def explanation_text(explained: Mapping[str, Any]) -> str:
     if more := explained["treated"] + explained["control"] - len(rows):
         parts.append(f"  … and {more:,} more; --limit shows them.")
     return "\n\n".join(parts)
+
+
+def assessment_text(summary: Mapping[str, Any]) -> str:
+    units, rows = summary["units"], []
+    for name, gap in summary["differences"].items():
+        behind = ["best", ""] if name == summary["best"] else [number(gap["estimate"]), interval(gap)]
+        rows.append([name, number(summary["errors"][name]), *behind])
+    how = (
+        f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
+        f"controls, by {summary['distance']} distance, "
+        f"with at most {':'.join(map(str, summary['max_matches']))} pairs a unit"
+        f"{', from a sample' * summary['sampled']}{', among near candidates' * summary['sparse']}. "
+        "Every error includes the same outcome noise, so only the differences count."
+    )
+    title = f"Models of the effect of {summary['treatment']} on {summary['outcome']} (run {summary['run']})"
+    return "\n\n".join(
+        [paragraph(title), table(["model", "error", "behind the best", "95% interval"], rows), paragraph(how)]
+    )
 
 
 def cleaned_text(cleaned: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ from flame_db.engines.base import Column
 from flame_db.errors import InputError, listing, nearest_hint
 from flame_db.notes import Notes
 from flame_db.sources.inputs import Input
-from flame_db.spec import MatchSpec, flag
+from flame_db.spec import RunSpec, flag
 
 MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
@@ -43,11 +43,12 @@ class Roles:
     by: tuple[str, ...]
     cluster: str | None
     sample_weight: str | None
+    predictions: tuple[str, ...]
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the run reads, in the unit table's order."""
-        named = (*self.ids, self.treatment, self.outcome, *self.covariates, *self.by)
+        named = (*self.ids, self.treatment, self.outcome, *self.covariates, *self.by, *self.predictions)
         return tuple(dict.fromkeys(name for name in (*named, self.cluster, self.sample_weight) if name))
 
 
@@ -82,20 +83,26 @@ class ColumnFinder:
         return {self.one(name, option): setting for name, setting in settings.items()}
 
 
-def assign_roles(source: Input, spec: MatchSpec, notes: Notes) -> Roles:
+def assign_roles(source: Input, spec: RunSpec, notes: Notes) -> Roles:
     find = ColumnFinder(source.columns)
     treatment, outcome = find.one(spec.treatment, "treatment"), find.one(spec.outcome, "outcome")
     if treatment == outcome:
         raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
-    ids = find.several(spec.id, "id") or source.primary_key
-    cluster = None if spec.cluster is None else find.one(spec.cluster, "cluster")
-    sample_weight = None if spec.sample_weight is None else find.one(spec.sample_weight, "sample_weight")
-    weights = None if spec.covariate_weights is None else find.keyed(spec.covariate_weights, "covariate_weights")
+    # Options that only one of `match` and `assess` has.
+    own = dict(spec)
+    ids, predictions = (
+        find.several(spec.id, "id") or source.primary_key,
+        find.several(own.get("predictions", ()), "predictions"),
+    )
+    cluster, sample_weight = (
+        None if own.get(role) is None else find.one(own[role], role) for role in ("cluster", "sample_weight")
+    )
+    weights = find.keyed(own.get("covariate_weights") or {}, "covariate_weights") or None
     exact, excluded = find.several(spec.exact, "exact"), find.several(spec.exclude, "exclude")
     named = find.several(spec.covariates, "covariates") or tuple(weights or ())
     if clash := set(excluded) & {*named, *exact}:
         raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
-    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded}
+    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded, *predictions}
     covariates = (*(named or _other_columns(source, taken, notes)), *exact)
     roles = Roles(
         treatment=treatment,
@@ -104,11 +111,12 @@ def assign_roles(source: Input, spec: MatchSpec, notes: Notes) -> Roles:
         covariates=tuple(dict.fromkeys(covariates)),
         exact=frozenset(exact),
         categorical=frozenset(find.several(spec.categorical, "categorical")),
-        bins=find.keyed(spec.bins, "bins"),
+        bins=find.keyed(own.get("bins", {}), "bins"),
         weights=weights,
-        by=find.several(spec.by, "by"),
+        by=find.several(own.get("by", ()), "by"),
         cluster=cluster,
         sample_weight=sample_weight,
+        predictions=predictions,
     )
     _check_covariates(roles)
     source.raise_doubts(
@@ -151,6 +159,8 @@ def _check_covariates(roles: Roles) -> None:
     for role, name in (("treatment", roles.treatment), ("outcome", roles.outcome)):
         if name in (*roles.covariates, *roles.by):
             raise InputError(f"{name!r} is the {role}, so it cannot be a covariate or in --by. Remove it there.")
+    if clash := sorted(set(roles.predictions) & {*roles.covariates, roles.treatment, roles.outcome}):
+        raise InputError(f"{listing(clash)} is in --predictions, so it can have no other role. Remove it there.")
     for option, names in (("bins", roles.bins), ("categorical", roles.categorical)):
         if idle := sorted(set(names) - {*roles.covariates, *roles.by}):
             raise InputError(f"{flag(option)} names {listing(idle)}, which is not a covariate. Remove or add it.")
@@ -165,10 +175,12 @@ def _check_covariates(roles: Roles) -> None:
 
 def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in roles.columns:
-        if reason := why_unusable(columns[name]):
+        # A run's own flame_cate may be assessed.
+        if name not in roles.predictions and (reason := why_unusable(columns[name])):
             raise InputError(f"Cannot use the column {name!r}: {reason}. Convert or rename it with --query.")
     for name in roles.bins:
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(f"--bins needs numbers or dates, but {name!r} is {columns[name].type_name}.")
-    if roles.sample_weight and columns[roles.sample_weight].kind not in NUMERIC_KINDS:
-        raise InputError(f"--sample-weight needs numbers, but {roles.sample_weight!r} is not numeric.")
+    for option, names in (("sample_weight", filter(None, [roles.sample_weight])), ("predictions", roles.predictions)):
+        if words := [name for name in names if columns[name].kind not in NUMERIC_KINDS]:
+            raise InputError(f"{flag(option)} needs numbers, but {listing(words)} is not numeric. Convert it.")

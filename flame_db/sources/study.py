@@ -14,7 +14,7 @@ from flame_db.sources.labels import split_arms, split_yes_no
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
 from flame_db.sources.screening import Screened, check_ids, describe_lacks, screen
 from flame_db.sources.values import Outcome, Slot, indicator
-from flame_db.spec import ROUND_METHODS, MatchSpec
+from flame_db.spec import ROUND_METHODS, MatchSpec, RunSpec
 
 MAX_SUBGROUPS = 200
 _MOST_TREATMENT_LABELS = 50
@@ -40,7 +40,7 @@ class Study:
 
 
 def read_study(
-    engine: Engine, source: Input, training: Input | None, roles: Roles, spec: MatchSpec, notes: Notes
+    engine: Engine, source: Input, training: Input | None, roles: Roles, spec: RunSpec, notes: Notes
 ) -> Study:
     shared = [roles.treatment, roles.outcome, *roles.covariates]
     rows, slots = _copy(engine, source, list(dict.fromkeys([*shared, *roles.columns])), roles, "the source")
@@ -64,9 +64,10 @@ def read_study(
         f"with no {roles.treatment!r}": f"{treated} IS NOT NULL",
         f"with no {roles.outcome!r}": f"{outcome.number(engine)} IS NOT NULL",
     }
-    if spec.missing == "drop":
+    if isinstance(spec, MatchSpec) and spec.missing == "drop":
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
+    needs |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
     weight = slots[roles.sample_weight] if roles.sample_weight else None
     source_needs = needs | _design_needs(engine, weight, slots[roles.cluster] if roles.cluster else None)
     screened = [screen(engine, rows, "the source", list(slots.values()), treated, source_needs, outcome, weight)]

@@ -25,14 +25,14 @@ _LONGEST_SCHEMA = 63
 _INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "report", "keep", "store"}
 
 
-def choose_name(given: str | None, natural: str | None, schema: str) -> str:
+def choose_name(given: str | None, natural: str, schema: str) -> str:
     if not 0 < len(schema.encode()) <= _LONGEST_SCHEMA:
         raise InputError(f"--schema must have 1 to {_LONGEST_SCHEMA} bytes. Choose another.")
     if given is not None:
         if not 0 < len(given.encode()) <= _LONGEST_NAME:
             raise InputError(f"--name must have 1 to {_LONGEST_NAME} bytes. Choose another.")
         return given
-    encoded = (natural or "query").encode()
+    encoded = natural.encode()
     if len(encoded) <= _LONGEST_NAME:
         return encoded.decode()
     return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"

@@ -15,7 +15,6 @@ from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
 from flame_db.score_tree.rule import TreeRule
 from flame_db.store.catalogue import result_table
-from flame_db.store.publish import PARTS
 
 _EFFECT_FIGURES = (
     *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
@@ -56,6 +55,8 @@ class Manifest:
     # For hyper-boxes and the score tree.
     dimensions: tuple[Dimension, ...] = ()
     tree: TreeRule | None = None
+    # For an assessment, which has pairs and no other table.
+    predictions: tuple[str, ...] = ()
 
     @property
     def has_boxes(self) -> bool:
@@ -82,7 +83,7 @@ class StoredRun:
         return result_table(engine, self.schema, self.run, part)
 
     def select(self, engine: Engine, part: str, where: str | None = None, ordered: bool = False) -> Statement:
-        step = f"store/{part}" if part in ("units", "groups") else "sources/everything"
+        step = f"store/{part}" if part in ("units", "groups", "pairs") else "sources/everything"
         return engine.sql(
             step,
             source=self.table(engine, part),
@@ -93,8 +94,8 @@ class StoredRun:
         )
 
     def selects(self, engine: Engine) -> dict[str, Statement]:
-        parts = {"units", "groups", "rounds", "effects", "balance", *["boxes"] * self.manifest.has_boxes}
-        return {part: self.select(engine, part) for part in PARTS if part in parts}
+        parts = ["units", "groups", "rounds", "effects", "balance", *["boxes"] * self.manifest.has_boxes]
+        return {part: self.select(engine, part) for part in (["pairs"] if self.manifest.predictions else parts)}
 
     def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
         return engine.batches(

@@ -1,0 +1,1 @@
+"""Judges models of treatment effects by the outcome differences of matched pairs."""

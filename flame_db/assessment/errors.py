@@ -1,0 +1,61 @@
+"""Validation errors from matched pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flame_db.assessment.flow import Edges
+from flame_db.errors import InputError
+from flame_db.estimation.intervals import Estimate
+from flame_db.planner.columns import Floats, Ints
+
+
+def check_outcome(y: Floats, family: str) -> None:
+    if family == "binary" and not np.isin(y, (0, 1)).all():
+        raise InputError("--family binary needs an outcome of 0 and 1. Use gaussian or count.")
+    if family == "count" and not ((y >= 0) & (y == np.round(y))).all():
+        raise InputError("--family count needs an outcome of whole numbers from 0 up. Use gaussian.")
+
+
+def pair_losses(treated: Floats, control: Floats, effect: Floats, family: str) -> Floats:
+    """Squared error, or minus the log-likelihood of a pair's outcomes given their sum, less a constant.
+
+    Given the sum, the treated unit's count is binomial with log-odds `effect`, whatever the baseline.
+    For binary outcomes only a pair that disagrees tells anything.
+    """
+    if family == "gaussian":
+        return (treated - control - effect) ** 2
+    informative = 1 if family == "count" else treated != control
+    return np.asarray(informative * (treated * np.logaddexp(0, -effect) + control * np.logaddexp(0, effect)))
+
+
+def mean_over_pairs(values: Floats, pairs: Edges) -> Estimate:
+    """Pairs that share a unit are dependent, so the variance is clustered on both of a pair's units."""
+
+    def clustered(units: Ints) -> float:
+        return float(np.sum(np.bincount(units, centred) ** 2))
+
+    centred, fewest = values - values.mean(), min(len(np.unique(units)) for units in (pairs.treated, pairs.control))
+    by_treated, by_control = clustered(pairs.treated), clustered(pairs.control)
+    # Two-way clustering can fall below either one-way variance by chance.
+    total = max(by_treated + by_control - float(centred @ centred), by_treated, by_control)
+    variance = total / len(values) ** 2 * fewest / (fewest - 1) if fewest > 1 else None
+    return Estimate(float(values.mean()), variance, max(fewest - 1, 1))
+
+
+def rank_models(y: Floats, predictions: Mapping[str, Floats], pairs: Edges, family: str) -> dict[str, Any]:
+    losses = {
+        name: pair_losses(y[pairs.treated], y[pairs.control], own[pairs.treated], family)
+        for name, own in predictions.items()
+    }
+    ranking = sorted(losses, key=lambda name: (losses[name].mean(), name))
+    differences = {}
+    for name in ranking:
+        gap = mean_over_pairs(losses[name] - losses[ranking[0]], pairs)
+        low, high = gap.interval or (None, None)
+        differences[name] = {"estimate": gap.value, "std_error": gap.std_error, "ci_low": low, "ci_high": high}
+    errors = {name: float(losses[name].mean()) for name in ranking}
+    return {"errors": errors, "best": ranking[0], "ranking": ranking, "differences": differences}
