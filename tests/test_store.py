@@ -11,9 +11,7 @@ import pytest
 import flame_db
 from flame_db import InputError, StoreError
 from tests.helpers import answer, cli, random_table
-from tests.warehouses import PostgresWarehouse
-
-STORES = Path(__file__).parent / "stores"
+from tests.warehouses import DuckDBWarehouse, PostgresWarehouse
 
 
 def records(db, name=None):
@@ -231,6 +229,13 @@ def test_keep_and_clean_remove_only_old_runs(db, capsys):
     assert (len(third.units()), len(other.units()), published(db)) == (200, 200, third.run)
     assert set(lookalikes) < set(db.objects())
     assert not [name for name in db.objects() if first.run in name or second.run in name]
+
+
+def test_a_duckdb_store_can_be_renamed(duck, tmp_path):
+    duck.match(random_table(1), name="n")
+    moved = DuckDBWarehouse(Path(duck.url).rename(tmp_path / "flame.duckdb"))
+    assert moved.sql("SELECT count(*) FROM flame.flame.n_units") == [(200,)]
+    assert len(moved.match(random_table(1, 90), name="n").units()) == 90
 
 
 def test_migrate(db, capsys):

@@ -212,8 +212,12 @@ class DuckDBEngine(Engine):
         )
         working = [view for view in existing if changed and view not in views and self._binds(view)]
         for view, select in views.items():
-            if select or view in existing:
-                self.run(self.sql("engines/replace_view" if select else "engines/drop_view", view=view, select=select))
+            if select:
+                # Bare names, which DuckDB finds beside the view, keep working when the file is renamed.
+                portable = Statement(select.step, select.text.replace(f"FROM {self.schema_sql(schema)}.", "FROM "))
+                self.run(self.sql("engines/replace_view", view=view, select=portable))
+            elif view in existing:
+                self.run(self.sql("engines/drop_view", view=view))
         if broken := [view for view in working if not self._binds(view)]:
             raise breaks_views(broken)
 

@@ -55,6 +55,6 @@ def split_yes_no(column: str, values: Sequence[Any]) -> tuple[list[Any], list[An
         words = [value for value in others if isinstance(meaning(value), str)]
         raise InputError(
             f"The outcome {column!r} must be numeric or yes/no, but it is text with values such as "
-            f"{listing(words or others, 5)}. Convert it with --query, or choose another column."
+            f"{listing(words or others, 5)}. Convert it with --query; in a file, name missing values with --na."
         )
     return [v for v in values if meaning(v) == 1], [v for v in values if meaning(v) == 0]

@@ -3,6 +3,6 @@ SELECT {% for place, name in names.items() %}f{{ place }} AS {{ d.quote(name) }}
 FROM read_csv(
     {{ d.literal(path) }},
     columns = { {% for place in range(width) %}'f{{ place }}': 'VARCHAR'{{ ', ' if not loop.last }}{% endfor %} },
-    auto_detect = false, header = {{ d.literal(skip > 0) }}, delim = {{ d.literal(delimiter) }}, quote = '"', escape = '"',
+    auto_detect = false, header = true, delim = {{ d.literal(delimiter) }}, quote = '"', escape = '"',
     strict_mode = true, compression = 'none', hive_partitioning = false
 )

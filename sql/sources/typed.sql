@@ -1,4 +1,4 @@
-{% from 'sources/_cells.sql' import trimmed, unsigned, one_of %}
+{% from 'sources/_cells.sql' import trimmed, unsigned, one_of, named_date %}
 -- A text file's columns in their types. Empty rows are left out.
 SELECT
 {% for column in columns %}
@@ -14,6 +14,8 @@ SELECT
             {% else %}
         CAST({{ digits }} AS {{ column.kind }}){{ ' / 100' if column.sign == '%' }}
             {% endif %}
+        {% elif column.date_order == 'named' %}
+        CAST({{ named_date(value) }} AS DATE)
         {% elif column.date_order %}
         CAST(regexp_replace({{ value }}, '^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})', '{{ '\\3-\\2-\\1' if column.date_order == 'dmy' else '\\3-\\1-\\2' }}') AS {{ column.kind }})
         {% elif column.kind == 'TIMESTAMP' %}

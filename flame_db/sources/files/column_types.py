@@ -12,9 +12,10 @@ from flame_db.sources.files.reading import TextTable
 from flame_db.sources.inputs import Doubt
 from flame_db.spec import SourceSpec
 
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", ".", "\\N")
 # Among words these may be answers, as "None" often is.
-MISSING_AMONG_NUMBERS = ("None", "none", "Null", "na", "NAN", "NaT", "-", "–", "—", "?", "..")
+MISSING_AMONG_NUMBERS = ("None", "none", "Null", "na", "NAN", "NaT", "-", "–", "—", "?", "..", *_SPREADSHEET_ERRORS)
 _SPACED = r"\d{1,3}([ '’\x{a0}\x{202f}]\d{3})+"
 _EXPONENT = r"([eE][+-]?\d+)?"
 _TIME = r"\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?"
@@ -35,6 +36,7 @@ _OTHER_FORMS = {
     "either date": rf"(0?[1-9]|1[0-2])[-/.](0?[1-9]|1[0-2])[-/.]\d{{4}}( {_TIME})?",
     "dmy": rf"\d{{1,2}}[-/.](0?[1-9]|1[0-2])[-/.]\d{{4}}( {_TIME})?",
     "mdy": rf"(0?[1-9]|1[0-2])[-/.]\d{{1,2}}[-/.]\d{{4}}( {_TIME})?",
+    "named month": r"(?i)\d{1,2}[- ][a-z]{3,9}[- ]\d{4}|[a-z]{3,9} \d{1,2}, \d{4}",
     "answer": r"YES|NO|Y|N",
     "two capitals": r"[A-Z]{2}",
     "capitals": r"[A-Z]{3,5}",
@@ -110,6 +112,8 @@ class _Typer:
         typed = None
         if forms == {"boolean"}:
             typed = TypedColumn(name, "BOOLEAN", self._missing_in_numbers)
+        elif forms == {"named month"}:
+            typed = TypedColumn(name, "DATE", self._missing_in_numbers, date_order="named")
         elif forms and forms <= {"date", "timestamp"} | _LOCAL_DATES:
             typed = self._date(name, seen, forms)
         elif forms and forms <= _NUMBERS and ("code" not in forms or forms & {"point", "comma"}):

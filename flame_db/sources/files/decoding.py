@@ -6,6 +6,7 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,6 +19,9 @@ from flame_db.errors import InputError
 from flame_db.notes import Notes
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_CONTROL_BYTES = re.compile(rb"[\0-\x08\x0e-\x19]")
+# Text in a single-byte code page all but never holds these, the accented letters of UTF-8.
+_UTF8_LETTERS = re.compile(rb"[\xc3-\xc5\xce-\xd1][\x80-\xbf]|[\xe2-\xec][\x80-\xbf]{2}")
 _BLOCK = 2**22
 # UTF-32 first: its mark begins with UTF-16's.
 _MARKS = {
@@ -90,15 +94,19 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
+def _high_bytes(start: bytes) -> int:
+    return len(start.translate(None, bytes(range(128))))
+
+
 def as_utf8(path: Path, given: str | None, copy: Path, notes: Notes) -> Path:
     """The file itself if it is plain UTF-8, and otherwise `copy`, written anew."""
     start = next(_blocks(path), b"")
     marked = _marked_encoding(start)
-    if b"\0" in start[:2000] and not (marked or given):
+    if len(_CONTROL_BYTES.findall(start[:2000])) > len(start[:2000]) / 20 and not (marked or given):
         raise InputError(
             f"{path} is not a text file. Give CSV, TSV, Parquet, JSON Lines, xlsx or Stata, named as such."
         )
-    known = given or marked
+    known = given or marked or ("utf-8" if len(_UTF8_LETTERS.findall(start)) > _high_bytes(start) / 4 else None)
     for encoding in [known] if known else ["utf-8", "cp1252", "latin-1"]:
         try:
             if encoding == "utf-8" and not marked and _unpacker(path) is None:
@@ -117,4 +125,6 @@ def as_utf8(path: Path, given: str | None, copy: Path, notes: Notes) -> Path:
                 "name its code page with --encoding."
             )
         return copy
-    raise InputError(f"Line {line:,} of {path} is not valid {known}. Name the right encoding with --encoding.")
+    raise InputError(
+        f"Line {line:,} of {path} is not valid {known}. Mend that line, or name the encoding with --encoding."
+    )

@@ -52,7 +52,7 @@ def read_delimited(path: Path, reading: Reading) -> TextTable:
     # Semicolons usually come with decimal commas, but not always.
     decimal = None if delimiter == ";" else "."
     if place == 0 and not re.search(rf'{re.escape(delimiter)} +"|" +[{re.escape(delimiter)}\r\n]', head):
-        relation = reading.csv_relation(text, names, len(rows[0]), delimiter, skip=1)
+        relation = reading.csv_relation(text, names, len(rows[0]), delimiter)
         if not any("\n" in cell or "\r" in cell for cell in rows[0]) and _is_regular(relation, reading):
             return TextTable(relation, list(names.values()), decimal)
     return reading.rewritten(_checked_rows(text, path, delimiter, place, rows[place]), names, decimal)

@@ -78,17 +78,19 @@ class Reading:
             self.notes.notice(f"Left out column {at + 1} of {path.name}: it has no name.")
         return names
 
-    def csv_relation(self, path: Path, names: dict[int, str], width: int, delimiter: str = ",", skip: int = 0) -> str:
+    def csv_relation(self, path: Path, names: dict[int, str], width: int, delimiter: str = ",") -> str:
         location = glob.escape(str(path))
-        return str(
-            self.engine.sql("sources/read_csv", path=location, names=names, width=width, delimiter=delimiter, skip=skip)
-        )
+        return str(self.engine.sql("sources/read_csv", path=location, names=names, width=width, delimiter=delimiter))
 
     def rewritten(self, rows: Iterable[Sequence[str]], names: dict[int, str], decimal: str | None) -> TextTable:
         """Writes the named cells of the rows as plain CSV."""
         path = self.new_path()
         with path.open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file, quoting=csv.QUOTE_ALL).writerows([row[at] for at in names] for row in rows)
+            # DuckDB takes the first line end that it meets for the file's, even inside a cell: hence a header.
+            file.write(",".join("_" * len(names)) + "\n")
+            csv.writer(file, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(
+                [row[at] for at in names] for row in rows
+            )
         relation = self.csv_relation(path, dict(enumerate(names.values())), len(names))
         return TextTable(relation, list(names.values()), decimal)
 
