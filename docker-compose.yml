@@ -11,7 +11,6 @@ services:
       POSTGRES_PASSWORD: ${PGPASSWORD:?set PGPASSWORD to a password of your choice}
     ports:
       - "127.0.0.1:5432:5432"
-    shm_size: 1gb  # parallel hash joins use shared memory
     volumes:
       - postgres-data:/var/lib/postgresql/data
     healthcheck:

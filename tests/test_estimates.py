@@ -346,6 +346,13 @@ def test_warnings(duck, columns, words):
     assert any(words in warning for warning in duck.match(frame.assign(**columns), **options).summary()["warnings"])
 
 
+def test_a_subgroup_with_one_arm_has_no_estimate_and_says_so(duck):
+    frame = study(11).assign(part=lambda f: np.where(f.t & (f.id < 50), "lonely", "rest"))
+    result = duck.match(frame, by="part", **OPTIONS)
+    assert result.effects(by="part").estimate.isna().tolist() == [True] * 3 + [False] * 3
+    assert any("'part = lonely' have too few" in warning for warning in result.summary()["warnings"])
+
+
 def test_rubins_rules():
     pooled = intervals.pool([Estimate(value, variance, 1e12) for value, variance in ((1, 0.5), (2, 0.7), (4, 0.6))])
     between = (1 + 1 / 3) * np.var([1, 2, 4], ddof=1)

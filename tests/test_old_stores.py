@@ -20,7 +20,9 @@ def assert_holds(found, expected, where=""):
         for own, value in zip(found, expected, strict=True):
             assert_holds(own, value, where)
     else:
-        assert found == pytest.approx(expected, rel=1e-6, abs=1e-9), where
+        assert found == (pytest.approx(expected, rel=1e-6, abs=1e-9) if isinstance(expected, float) else expected), (
+            where
+        )
 
 
 @pytest.fixture(params=revisions())

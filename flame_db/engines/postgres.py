@@ -38,6 +38,8 @@ def _settings(limits: Limits) -> dict[str, str]:
         # Keys are joined as expressions, for which the planner has no statistics: a hash join is safe.
         "enable_nestloop": "off",
         "enable_mergejoin": "off",
+        # A shared hash table lives in /dev/shm, of which a container has 64 MB by default.
+        "enable_parallel_hash": "off",
         "jit": "off",
         "default_statistics_target": "10",
         "extra_float_digits": "3",

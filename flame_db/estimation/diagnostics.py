@@ -108,6 +108,14 @@ def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
             f"The {', '.join(few)} rest on very few units or clusters, or on a few that are heavily reused, "
             "so the intervals are rough. Check the weights in the unit table."
         )
+    wanted = [name.lower() for name in known]
+    bare = [row for row in summary["subgroups"] if any(row["effects"][name]["std_error"] is None for name in wanted)]
+    if bare:
+        names = listing((f"{row['by']} = {row['subgroup']}" for row in bare), 5)
+        notes.warn(
+            f"The subgroups {names} have too few matched "
+            "units in an arm for an estimate or an interval. Merge them with --bins or --query."
+        )
     ratios = [effect["risk_ratio"]["estimate"] for effect in known.values() if "risk_ratio" in effect]
     if None in ratios:
         notes.warn(

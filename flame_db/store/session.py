@@ -22,7 +22,7 @@ from flame_db.store.publish import check_views_are_ours, publish
 _LONGEST_NAME = 55
 _LONGEST_SCHEMA = 63
 # Options that do not change which units are matched.
-_INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "report", "keep", "store"}
+_INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "keep", "store"}
 
 
 def choose_name(given: str | None, natural: str, schema: str) -> str:
