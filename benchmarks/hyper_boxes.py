@@ -47,8 +47,9 @@ def one_run(name: str, seed: int) -> dict[str, Any]:
     frame = simulate(name, seed)
     train, test, x = frame[:400], frame[400:], frame[covariates_of(frame)].to_numpy()
     treated, errors = test[test.t == 1], {}
-    for method in ("ahb-mip", "ahb"):
-        _, units = match_study(test, method=method, holdout_from=train, boxes="treated")
+    for method, options in (("ahb-mip", {"time_limit": 0.25}), ("ahb", {})):
+        result, units = match_study(test, method=method, holdout_from=train, boxes="treated", **options)
+        errors.setdefault("MIPs out of time", [result.summary()["details"]["timed_out"] / len(treated)])
         errors[method] = [(units.flame_cate - units.effect).abs().mean() / treated.effect.mean()]
     prognosis = GradientBoostingRegressor(random_state=0).fit(x[:400][train.t == 0], train.y[train.t == 0]).predict(x)
     places = {
@@ -67,7 +68,10 @@ def one_run(name: str, seed: int) -> dict[str, Any]:
 
 
 def report(arguments: argparse.Namespace) -> None:
-    runs, methods = arguments.runs or 10, ["ahb-mip", "ahb", "Mahalanobis", "propensity", "prognostic"]
+    runs, methods = (
+        arguments.runs or 10,
+        ["ahb-mip", "ahb", "Mahalanobis", "propensity", "prognostic", "MIPs out of time"],
+    )
 
     def row(name: str) -> list[Any]:
         found = in_parallel(one_run, ((name, seed) for seed in range(runs)))

@@ -60,7 +60,7 @@ def tradeoff() -> list[Row]:
         return study(x, t, x @ (1 / np.arange(1, 21)) + 10 * t + random.normal(0, 0.1, 30_000), 10.0)
 
     return [
-        _row("FLAME C.3", f"C = {c}, 8 rounds", design, tradeoff=c, max_rounds=8, **_NO_LIMIT) for c in (0.1, 0.5, 1)
+        _row("FLAME C.3", f"C = {c}, 14 rounds", design, tradeoff=c, max_rounds=14, **_NO_LIMIT) for c in (0.1, 0.5, 1)
     ]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,15 @@ def _numbers(frame: pd.DataFrame) -> np.ndarray:
 
 
 def fitted_forest(frame: pd.DataFrame, quick: bool = False) -> Any:
-    """econml's causal forest, untuned. With a thousand covariates its search for first-stage models is skipped."""
+    """econml's causal forest, untuned. If `quick`, its first stages are linear and not searched for."""
     from econml.dml import CausalForestDML
 
-    stages = {"model_y": LassoCV(alphas=10, eps=0.1), "model_t": LogisticRegression(C=0.01)} if quick else {}
+    stages = (
+        {"model_y": LassoCV(alphas=10, eps=0.1), "model_t": LogisticRegression(C=10 / frame.shape[1])} if quick else {}
+    )
     forest = CausalForestDML(discrete_treatment=True, random_state=0, n_jobs=1, **stages)
-    return forest.fit(frame.y, frame.t, X=_numbers(frame))
+    with warnings.catch_warnings(action="ignore"):
+        return forest.fit(frame.y, frame.t, X=_numbers(frame))
 
 
 def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, bins: dict[str, list[str]]) -> pd.Series:

@@ -54,7 +54,7 @@ def one_run(scenario: int, seed: int) -> list[float]:
     frame = simulate(scenario, seed, rows + rows // 10)
     train, test = frame[:rows], frame[rows:]
     tree, x = match_study(train, method="score-tree")[0].predict(test), test[covariates_of(test)].to_numpy()
-    forest, truth = fitted_forest(train, quick=scenario == 7), test.effect.to_numpy()
+    forest, truth = fitted_forest(train, quick=True), test.effect.to_numpy()
     figures = []
     for effect, low, high in (
         tree[["flame_cate", "flame_cate_low", "flame_cate_high"]].to_numpy().T,

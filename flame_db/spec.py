@@ -322,7 +322,7 @@ class MatchSpec(StudySpec):
         None, "Also prune candidates that differ by more in any covariate, in its deviations.", gt=0
     )
     time_limit: Annotated[float, Shape("SECONDS", methods=("ahb-mip",))] = _option(
-        5.0, "The solver's time for one box.", gt=0
+        2.0, "The solver's time for one box.", gt=0
     )
     unit_interval: Annotated[Literal["conservative", "subsampling"], Shape("", methods=BOX_METHODS)] = _option(
         "conservative", "How each unit's interval is made."

@@ -77,10 +77,10 @@ def test_pruning_equals_scikit_learns(price):
     np.testing.assert_array_equal(ours, np.unique(theirs, return_inverse=True)[1] + 1)
 
 
-def test_cross_validation_leaves_noise_unsplit():
-    random = np.random.default_rng(0)
-    scores, noise = random.random((2000, 2)), random.normal(size=2000)
-    assert growing.grow(scores, noise, np.ones(2000), 20, growing.choose_price(scores, noise, np.ones(2000), 20)) == 1
+def test_a_constant_effect_gets_few_leaves(duck):
+    """Neighbours share outcomes, which ordinary cross-validation takes for differences in the effect."""
+    frames = (study(seed, 3000).assign(y=lambda f: f.y - 3 * f.t * (f.a + 2 * f.b > 0)) for seed in range(5))
+    assert np.median([duck.match(frame, **OPTIONS | {"bootstrap": 0}).summary()["groups"] for frame in frames]) <= 2
 
 
 def test_the_tree_finds_who_gains(duck, monkeypatch):

@@ -52,9 +52,13 @@ class MipSolver:
         return optimal_box(codes, owner, useful, loss, counterparts, least, self.seconds)
 
 
+def _inside(codes: Ints, first: Ints, last: Ints) -> Ints:
+    return np.asarray(((first <= codes) & (codes <= last)).all(axis=1))
+
+
 def _around(codes: Ints, points: Ints) -> tuple[Ints, Ints, Ints]:
     first, last = codes[points].min(axis=0), codes[points].max(axis=0)
-    return first, last, np.asarray(((first <= codes) & (codes <= last)).all(axis=1))
+    return first, last, _inside(codes, first, last)
 
 
 def optimal_box(
@@ -87,16 +91,37 @@ def optimal_box(
         constraints=_constraints(needs, len(sides), np.array(chain, np.int64), gains, counts, least),
         options={"time_limit": seconds, "mip_rel_gap": 0},
     )
-    if solved.x is None:
-        nearest = useful[counterparts[useful] > 0]
-        nearest = nearest[np.argsort(np.abs(codes[nearest] - codes[owner]).sum(axis=1), kind="stable")[:least]]
-        return (*_around(codes, np.append(nearest, owner))[:2], True)
     first, last = codes[owner].copy(), codes[owner].copy()
-    for (at, code), switch in zip(sides, solved.x, strict=False):
+    for (at, code), switch in zip(sides, () if solved.x is None else solved.x, strict=False):
         if switch > 0.5:
             first[at], last[at] = min(first[at], code), max(last[at], code)
-    members = np.flatnonzero(((first <= codes) & (codes <= last)).all(axis=1))
-    return (*_around(codes, members)[:2], solved.status != 0)
+    boxes = [] if solved.x is None else [_inside(codes, first, last)]
+    if solved.status != 0:
+        # Out of time, the solver's best so far may be poor, or missing.
+        nearest = useful[counterparts[useful] > 0]
+        nearest = nearest[np.argsort(np.abs(codes[nearest] - codes[owner]).sum(axis=1), kind="stable")[:least]]
+        starts = [*boxes, reach, _around(codes, np.append(nearest, owner))[2]]
+        boxes = [_improved(codes, owner, start, loss, counterparts, least) for start in starts]
+    return (*_around(codes, np.flatnonzero(min(boxes, key=lambda box: loss[box].sum())))[:2], solved.status != 0)
+
+
+def _improved(codes: Ints, owner: int, members: Ints, loss: Floats, counterparts: Ints, least: int) -> Ints:
+    """Moves whichever side lowers the loss most to its best place, until none does."""
+    sides = np.array(_around(codes, np.flatnonzero(members))[:2])
+    while True:
+        moves, outside = [], (codes < sides[0]) | (codes > sides[1])
+        for at in range(codes.shape[1]):
+            free = outside.sum(axis=1) == outside[:, at]
+            for side, sign in ((0, -1), (1, 1)):
+                rows = np.flatnonzero(free & (sign * codes[:, at] >= sign * sides[1 - side, at]))
+                offsets = np.maximum(sign * (codes[rows, at] - codes[owner, at]), 0)
+                total, found = (np.cumsum(np.bincount(offsets, values[rows])) for values in (loss, counterparts))
+                best = int(np.argmin(np.where(found >= least, total, np.inf)))
+                moves.append((total[best], side, at, codes[owner, at] + sign * best))
+        lowest, side, at, code = min(moves)
+        if lowest >= loss[~outside.any(axis=1)].sum() - 1e-9:
+            return _inside(codes, *sides)
+        sides[side, at] = code
 
 
 def _constraints(

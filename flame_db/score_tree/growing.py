@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -42,24 +43,25 @@ def _standardised(values: Floats) -> Floats:
     return np.asarray((values - values.mean()) / (values.std() or 1.0))
 
 
-def choose_price(scores: Floats, target: Floats, weight: Floats, least: int) -> float:
-    """The highest price whose error is within one standard error of the least.
+def choose_price(rows: int, matched_among: Callable[[Ints], tuple[Floats, Floats, Floats]], least: int) -> float:
+    """The price with the least cross-validated error; of equals, the highest.
 
-    Neighbours share outcomes, so the folds are not independent and the least error alone overfits.
+    `matched_among` gives some rows' scores, differences and weights. A fold is matched apart from the
+    rest: neighbours share outcomes, so differences from one matching would leak across the folds.
     """
-    if len(target) < max(FOLDS, 2 * least):
-        return float(PRICES[0])
-    target, fold, errors = _standardised(target), np.arange(len(target)) % FOLDS, []
-    for test in (fold == number for number in range(FOLDS)):
-        model = _grown(_ranks(scores)[~test], target[~test], weight[~test], least)
-        rows, nodes = model.decision_path(_ranks(scores)[test]).nonzero()
-        misses = weight[test][rows] * (target[test][rows] - model.tree_.value[nodes, 0, 0]) ** 2
-        errors.append(
-            _pruned(model.tree_, PRICES, np.bincount(nodes, misses, model.tree_.node_count).astype(float))[1]
-            / weight[test].sum()
+    errors = np.zeros(len(PRICES))
+    for test in (np.arange(rows) % FOLDS == number for number in range(FOLDS if rows >= max(FOLDS, 2 * least) else 0)):
+        (scores, target, weight), (new_scores, new_target, new_weight) = (
+            matched_among(np.flatnonzero(part)) for part in (~test, test)
         )
-    excess = np.array(errors) - np.array(errors)[:, [np.argmin(np.mean(errors, axis=0))]]
-    return float(PRICES[np.argmax(excess.mean(axis=0) <= excess.std(axis=0, ddof=1) / np.sqrt(FOLDS) + 1e-12)])
+        if len(target) and len(new_target):
+            ranks, new_ranks = np.split(_ranks(np.vstack([scores, new_scores])), [len(scores)])
+            model = _grown(ranks, _standardised(target), weight, least)
+            predicted = target.mean() + target.std() * model.tree_.value[:, 0, 0]
+            at, nodes = model.decision_path(new_ranks).nonzero()
+            misses = np.bincount(nodes, new_weight[at] * (new_target[at] - predicted[nodes]) ** 2, len(predicted))
+            errors += _pruned(model.tree_, PRICES, misses.astype(float))[1]
+    return float(PRICES[np.argmax(errors <= errors.min() * (1 + 1e-9))])
 
 
 def _ranks(scores: Floats) -> Floats:

@@ -30,6 +30,7 @@ FITTING_ROWS = 50_000
 _FITTING_CELLS = 20_000_000
 # A larger table is matched in random parts of about this many rows.
 PART_ROWS = 250_000
+_BOOTSTRAP_PRICE = 20
 _MAP_STEPS = 24
 _POOR_OVERLAP = 0.02
 
@@ -84,7 +85,12 @@ def match_tree(problem: Problem) -> Decision:
     sample, difference = fitting.with_differences(count)
     if not len(difference):
         raise InputError("No --exact stratum has both arms, so nothing can be matched. Name fewer columns in --exact.")
-    price = choose_price(sample.scores, difference, sample.weight, spec.min_leaf)
+
+    def matched_among(rows: Ints) -> tuple[Floats, Floats, Floats]:
+        part, differences = fitting.take(rows).with_differences(count)
+        return part.scores, differences, part.weight
+
+    price = choose_price(len(fitting.y), matched_among, spec.min_leaf)
     tree = grow(sample.scores, difference, sample.weight, spec.min_leaf, price)
     members, effects = _match_everyone(problem, dimensions, scorer, tree, count)
 
@@ -164,6 +170,8 @@ def _match_everyone(
 def _bootstrap(units: _Scored, sample: _Scored, leaf: Ints, count: int, price: float, problem: Problem) -> Floats:
     """For each leaf, the standard deviation and 95% range of what regrown trees predict for its units."""
     spec, clusters = problem.spec, _clusters(problem, units)
+    # The pruned tree hides real differences within its leaves, so the regrown ones are pruned less.
+    price = min(price, _BOOTSTRAP_PRICE / len(units.y))
     random, predictions = np.random.default_rng(spec.seed), []
     for _ in range(spec.bootstrap):
         problem.engine.check_cancelled()
