@@ -75,6 +75,8 @@ def report_options(arguments: argparse.Namespace) -> None:
         ("missing at random, impute", designs.missing_at_random, {"missing": "impute"}),
         ("unequal noise, boosting", designs.unequal_noise, {"outcome_model": "boosting"}),
         ("unequal noise, DAME", designs.unequal_noise, {"method": "dame"}),
+        ("unequal noise, hyper-boxes", designs.unequal_noise, {"method": "ahb"}),
+        ("unequal noise, score tree", designs.unequal_noise, {"method": "score-tree", "bootstrap": 0}),
         ("clustered rows, without --cluster", designs.clustered, {}),
     ]
     rows = (row for case in cases for row in rows_for(*case, runs))

@@ -9,6 +9,8 @@ from contextlib import redirect_stdout
 from io import StringIO
 from typing import Any
 
+import numpy as np
+
 from benchmarks.servers import connect
 
 
@@ -60,9 +62,10 @@ def papers_sql(url: str, covariates: Sequence[str], drops: Sequence[Sequence[str
 
 def dame_flame_model(method: str, frame: Any, holdout: Any, **settings: Any) -> tuple[Any, Any]:
     """The fitted model and its matched units. Both frames hold only t, y and the covariates."""
-    import dame_flame
+    # Importing it makes numpy raise on underflow for the whole process.
+    with np.errstate(), warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+        import dame_flame
 
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
         model = getattr(dame_flame.matching, method.upper())(verbose=0, want_pe=True, **settings)
         model.fit(holdout, treatment_column_name="t", outcome_column_name="y")
         return model, model.predict(frame)

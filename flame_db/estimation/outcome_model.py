@@ -89,7 +89,8 @@ class Features:
                 table += np.append(padded[self.columns[field.name]], 0.0).take(
                     field.code_of(keys, span.shift), mode="clip"
                 )
-            terms.append(engine.lookup(table.tolist(), span.sql))
+            if table.any():
+                terms.append(engine.lookup(table.tolist(), span.sql))
         terms += [f"{engine.literal(float(coefficients[s.column]))} * {s.sql(engine)}" for s in self.slopes]
         return balanced_sum(terms)
 
