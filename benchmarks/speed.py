@@ -139,15 +139,15 @@ def time_dame_flame(url: str, case: Case) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - started, "peak": peak_megabytes(), "matched": len(matched)}
 
 
-def measure(case: Case) -> dict[str, Any]:
+def measure(case: Case, names: list[str]) -> dict[str, Any]:
     with database(case.engine) as url:
         in_new_process(tables.create, url, case.shape, case.rows, case.covariates)
         if "dame-flame" in case.rivals:
             tables.create(url, case.shape, HOLDOUT_ROWS, case.covariates, "holdout")
-        found = {name: in_new_process(time_match, url, case, settings) for name, settings in SETTINGS.items()}
+        found = {name: in_new_process(time_match, url, case, SETTINGS[name]) for name in names}
         if "dame-flame" in case.rivals:
             found["dame-flame"] = in_new_process(time_dame_flame, url, case)
-        if "paper's SQL" in case.rivals:
+        if "paper's SQL" in case.rivals and "paper" in found:
             seconds, matched = rivals.papers_sql(url, tables.names(case.covariates), found["paper"]["drops"])
             found["paper's SQL"] = {"seconds": seconds, "matched": matched}
     return found
@@ -159,7 +159,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
 
     rows = []
     for key, found in results.items():
-        for name in SETTINGS:
+        for name in filter(found.get, SETTINGS):
             own = found[name]
             floor = f"{own['seconds'] / own['floor']:.1f}× ({own['floor']:.2g} s)" if own["floor"] else ""
             against = [rival(found, other, own["seconds"]) for other in ("dame-flame", "paper's SQL")]
@@ -182,7 +182,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
         for key, found in results.items()
     )
     print_table("Where the time goes, under the defaults", ["case", "steps"], profiles)
-    for name in SETTINGS if "rounds" in results else ():
+    for name in filter(results.get("rounds", {}).get, SETTINGS):
         each = results["rounds"][name]["round_seconds"]
         first, last = statistics.median(each[:100]), statistics.median(each[-100:])
         print(f"\nDAME, {name}: of {len(each)} rounds, the last hundred take {last / first:.2f}× as long as the first.")
@@ -212,6 +212,7 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; default: all")
+    parser.add_argument("--defaults-only", action="store_true", help="leave out --preset paper and the paper's SQL")
     parser.add_argument("--plot", type=Path, help="draw time against rows to this file")
     parser.add_argument("--save", type=Path, help="keep the figures in this JSON file, beside any that it holds")
     arguments = parser.parse_args()
@@ -219,7 +220,7 @@ def main() -> None:
         parser.error(f"no such case: {', '.join(unknown)}")
     results = json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
     for key in arguments.cases or CASES:
-        results[key] = measure(CASES[key])
+        results[key] = measure(CASES[key], ["defaults"] if arguments.defaults_only else list(SETTINGS))
         if arguments.save:
             arguments.save.write_text(json.dumps(results))
     results = {key: results[key] for key in CASES if key in results}

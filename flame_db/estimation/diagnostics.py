@@ -95,7 +95,7 @@ def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
         notes.warn(
             f"Imbalance is left on {listing((row['covariate'] for row in uneven), 5)} (standardised difference "
             f"up to {uneven[0]['smd_after']:.2f}). The estimates correct for it by a model; to rely on the "
-            "model less, name confounders in --exact or use more --bins."
+            f"model less, name confounders in --exact{'' if summary['details'] else ' or use more --bins'}."
         )
     known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
     if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:

@@ -62,7 +62,8 @@ def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
                 paragraph,
                 [
                     f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
-                    f"{units['matched_control']:,} of {units['control']:,} controls in {summary['groups']:,} groups.",
+                    f"{units['matched_control']:,} of {units['control']:,} controls in {summary['groups']:,} "
+                    f"group{'s' * (summary['groups'] != 1)}.",
                     f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
                     f"Covariates: {', '.join(summary['covariates'])}",
                     *_balance(summary),
