@@ -52,9 +52,7 @@ CASES = {
     "census": Case("FLAME, census-shaped, 1,200,000 × 59", "duckdb", 1_200_000, 59, "census"),
     "wide": Case("FLAME, 100,000 × 300", "duckdb", 100_000, 300, repeats=1),
     "levels": Case("FLAME, 100,000 × 31, one with 50,000 levels", "duckdb", 100_000, shape="many levels"),
-    "rounds": Case(
-        "DAME, 100,000 × 30, 1,000 rounds", "duckdb", 100_000, options={"method": "dame", "max_rounds": 1000}, repeats=1
-    ),
+    "rounds": Case("DAME, 100,000 × 20, 1,000 rounds", "duckdb", 100_000, 20, "dame", _DAME | {"max_rounds": 1000}, 1),
     "ten-million-duckdb": Case("FLAME, 10,000,000 × 30", "duckdb", 10**7, repeats=1),
     "ten-million-postgres": Case("FLAME, 10,000,000 × 30", "postgres", 10**7, repeats=1, rivals=()),
     "hundred-million": Case(
@@ -135,8 +133,10 @@ def time_dame_flame(url: str, case: Case) -> dict[str, Any]:
     method = case.options.get("method", "flame")
     started = time.perf_counter()
     rounds = case.options.get("max_rounds", float("inf"))
-    _, matched = rivals.dame_flame_model(method, frame, holdout, repeats=method == "dame", early_stop_iterations=rounds)
-    return {"seconds": time.perf_counter() - started, "peak": peak_megabytes(), "matched": len(matched)}
+    model, _ = rivals.dame_flame_model(method, frame, holdout, repeats=method == "dame", early_stop_iterations=rounds)
+    seconds = time.perf_counter() - started
+    # Its count also holds the matches of the round that its PE limit refused.
+    return {"seconds": seconds, "peak": peak_megabytes(), "matched": len(set().union(*model.units_per_group))}
 
 
 def measure(case: Case, names: list[str]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ _REMEDIES = {
     "25006": "This connection is read-only: give --store a database that you can write to.",
     "53100": "Free disk space on the server, or give --store another database.",
     "53400": "Raise temp_file_limit or --memory-limit, or give --store another database.",
+    "54000": "Name fewer --covariates, or give --store a DuckDB file.",
 }
 
 
