@@ -341,3 +341,10 @@ def test_publishing_waits_for_a_long_reader_without_blocking_others(postgres):
         reader.execute("COMMIT")
         out, _ = process.communicate(timeout=60)
     assert json.loads(out)["published"]
+
+
+def test_a_row_too_wide_for_postgres_names_the_remedy(postgres):
+    columns = ", ".join(f"CAST(n / 2 % 2 AS BIGINT) AS x{at}" for at in range(1000))
+    wide = f"SELECT n % 2 AS t, n AS y, {columns} FROM generate_series(1, 8) AS n"
+    with pytest.raises(flame_db.EngineError, match=r"row is too big.*Name fewer --covariates"):
+        postgres.match(None, query=wide, max_rounds=0)
