@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test test-spark lint bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
+
+test-spark: .venv/installed-dev .venv/installed-spark
+	$(BIN)/pytest -q -n 2 --dist loadgroup --spark
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -27,6 +30,9 @@ $(BIN)/python:
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
+
+bench-spark: .venv/installed-bench .venv/installed-spark
+	$(BIN)/python -m benchmarks.spark
 
 accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy $(if $(DATA),--data $(DATA))

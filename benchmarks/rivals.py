@@ -14,15 +14,18 @@ import numpy as np
 from benchmarks.servers import connect
 
 
-def floor(url: str, covariates: Sequence[str]) -> float:
+def floor_query(table: str, covariates: Sequence[str]) -> str:
     """One GROUP BY of the source on all covariates. Its result is not even kept."""
-    columns = ", ".join(covariates)
+    return (
+        "SELECT count(*), sum(n), sum(treated) FROM "
+        f"(SELECT count(*) AS n, sum(t) AS treated FROM {table} GROUP BY {', '.join(covariates)}) AS cells"
+    )
+
+
+def floor(url: str, covariates: Sequence[str]) -> float:
     with connect(url) as connection:
         started = time.perf_counter()
-        connection.execute(
-            f"SELECT count(*), sum(n), sum(treated) FROM "
-            f"(SELECT count(*) AS n, sum(t) AS treated FROM source GROUP BY {columns}) AS cells"
-        ).fetchall()
+        connection.execute(floor_query("source", covariates)).fetchall()
         return time.perf_counter() - started
 
 

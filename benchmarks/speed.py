@@ -66,11 +66,18 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
         return process.submit(work, *arguments).result()
 
 
-def peak_megabytes() -> int:
-    status = Path("/proc/self/status")
+def peak_megabytes(process: int | str = "self") -> int:
+    status = Path(f"/proc/{process}/status")
     if status.exists():  # Linux carries getrusage's peak over from the parent process.
         return int(re.findall(r"VmHWM:\s+(\d+)", status.read_text())[0]) * 1024 // 10**6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 10**6
+
+
+def seconds_by_step(sql_log: str) -> Counter[str]:
+    steps: Counter[str] = Counter()
+    for step, taken in re.findall(r"^-- ([\w/]+): ([\d.]+) s$", sql_log, re.MULTILINE):
+        steps[step] += float(taken)
+    return steps
 
 
 class _RoundClock(logging.Handler):
@@ -105,9 +112,7 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
             summary = flame_db.match(url, table="source", sql_log=Path(folder) / "log.sql", **options).summary()
             seconds.append(time.perf_counter() - started)
             log = (Path(folder) / "log.sql").read_text()
-    steps: Counter[str] = Counter()
-    for step, taken in re.findall(r"^-- ([\w/]+): ([\d.]+) s$", log, re.MULTILINE):
-        steps[step] += float(taken)
+    steps = seconds_by_step(log)
     steps["Python, opening and closing"] = seconds[-1] - steps.total()
     return {
         "seconds": statistics.median(seconds),

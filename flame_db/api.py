@@ -20,7 +20,7 @@ from flame_db.sources.inputs import Input
 from flame_db.sources.roles import ColumnFinder, Roles, assign_roles
 from flame_db.sources.study import read_study
 from flame_db.sources.workspace import Purpose, Workspace, open_workspace
-from flame_db.spec import MatchSpec, RunSpec
+from flame_db.spec import ROUND_METHODS, MatchSpec, RunSpec
 from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
 from flame_db.store.session import Session, check_store, choose_name, stored_session, temporary_session
@@ -31,9 +31,9 @@ from flame_db.threads import one_blas_thread
 def match(source: Any = None, **options: Any) -> Result:
     """Match treated units to controls and estimate the treatment's effect.
 
-    `source` is a connection string, a path, a pandas, Polars or Arrow table, a DuckDB connection or a
-    SQLAlchemy engine; it defaults to $FLAME_DB_URL. `treatment` and `outcome` are required. The other
-    options are those of `flame-db match`, in snake case.
+    `source` is a connection string, a path, a pandas, Polars or Arrow table, a DuckDB connection, a
+    SQLAlchemy engine, or a Spark session or frame; it defaults to $FLAME_DB_URL. `treatment` and `outcome` are
+    required. The other options are those of `flame-db match`, in snake case.
     """
     spec, notes = MatchSpec.parse(options), Notes()
     with running(source, spec, notes) as (job, session):
@@ -74,6 +74,11 @@ class Prepared:
 @contextmanager
 def prepared(source: Any, spec: RunSpec, notes: Notes, purpose: Purpose = "write") -> Iterator[Prepared]:
     with open_workspace(source, spec, notes, purpose) as workspace, ExitStack() as stack:
+        if workspace.engine.distributed and spec.method not in ROUND_METHODS:
+            raise InputError(
+                f"Only {', '.join(ROUND_METHODS)} run in {workspace.engine.name}; {spec.method} works on the rows in "
+                "Python. Give --store a DuckDB file or a Postgres URL, and the rows are copied there."
+            )
         rows, holdout_from = workspace.source(), getattr(spec, "holdout_from", None)
         training = None if holdout_from is None else workspace.other_input(holdout_from)
         roles = assign_roles(rows, spec, notes)
@@ -83,9 +88,8 @@ def prepared(source: Any, spec: RunSpec, notes: Notes, purpose: Purpose = "write
                 raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
         files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
         export.check_destinations({"--output": spec.output, "--sql-log": spec.sql_log}, files)
-        name = choose_name(
-            spec.name, (rows.name or "query") + "_assessment" * (spec.method == "assess"), spec.schema_name
-        )
+        natural = (rows.name or "query") + "_assessment" * (spec.method == "assess")
+        name = choose_name(workspace.engine, spec.name, natural, spec.schema_name)
         if spec.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(spec.sql_log))
         yield Prepared(workspace, rows, training, roles, name)

@@ -28,7 +28,7 @@ def inspect(source: Any = None, **options: Any) -> dict[str, Any]:
             raise InputError("The source has no column that can be matched on. Convert some with --query.")
         engine = workspace.engine
         if isinstance(found, SqlInput) and workspace.store.lasting:
-            rows: object = engine.sql("sources/snapshot", source=found.relation, columns=usable, number=False)
+            rows: object = engine.sql("sources/snapshot", source=found.relation, columns=usable)
         else:
             rows = found.copy(engine, usable, ())
         slots = slots_of(engine, rows, [column.name for column in usable])

@@ -65,7 +65,7 @@ class Result(StoredResult):
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all."""
         with self._connected() as engine:
-            return as_frame(pa.Table.from_batches(list(self._stored.unit_batches(engine))))
+            return as_frame(engine.arrow(self._stored.select(engine, "units", ordered=True), self._stored.id_names))
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
         """Stream the unit table to a CSV or Parquet file."""

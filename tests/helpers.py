@@ -33,6 +33,13 @@ def table_of(rows, covariates="x"):
     return pd.DataFrame(rows, columns=[*covariates, "t", "y"])
 
 
+def in_four_files(frame, folder):
+    (folder / "parts").mkdir()
+    for part in range(4):
+        frame[part::4].reset_index(drop=True).to_parquet(folder / f"parts/{part}.parquet")
+    return str(folder / "parts")
+
+
 def answer(result):
     """What must not depend on the engine, the row order or how a file was saved."""
     summary = result if isinstance(result, dict) else result.summary()

@@ -114,11 +114,11 @@ def test_dame_finds_every_units_optimum(db, seed):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "hybrid", "by": "c"}, {"missing": "category", "replace": True}])
-@pytest.mark.parametrize("key", [lambda n: n, lambda n: f"ü{n}", float], ids=["integer", "text", "float"])
-def test_engines_agree(duck, postgres, options, key):
+@pytest.mark.parametrize("key", [lambda n: n, lambda n: f"ü{n}", lambda n: n / 4], ids=["integer", "text", "float"])
+def test_engines_agree(duck, other_db, options, key):
     frame = random_table(5, 600, missing=0.03).assign(z=np.random.default_rng(1).lognormal(size=600))
     frame["id"] = frame.id.map(key)
-    results = [db.match(frame, id="id", seed=3, **options) for db in (duck, postgres)]
+    results = [db.match(frame, id="id", seed=3, **options) for db in (duck, other_db)]
     assert answer(results[0]) == answer(results[1])
     first, second = (result.units().set_index("id").sort_index() for result in results)
     assert first.flame_group.equals(second.flame_group)

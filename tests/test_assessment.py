@@ -95,6 +95,7 @@ def study(seed, rows=500):
     return frame.assign(side=np.where(c > 0, "left", "right"), good=effect, flat=1.0, wrong=1 - 2 * b)
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("distance", ["proximity", "prognostic", "mahalanobis"])
 def test_the_true_model_wins_and_the_pairs_show_why(db, capsys, distance):
     frame = study(1)

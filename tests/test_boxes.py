@@ -109,6 +109,7 @@ def test_the_vectorised_growth_equals_the_plain_one(seed, monkeypatch):
     )
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("method", ["ahb", "ahb-mip"])
 def test_on_binary_data_boxes_match_on_the_relevant_covariate_alone(db, method):
     """The paper's Table 5."""
@@ -164,6 +165,7 @@ def members_by_bounds(result):
         yield group, units[within]
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize(
     "options", [{}, {"box_estimator": "b", "boxes": "treated", "min_matches": 3}, {"exact": "sex"}], ids=str
 )
@@ -210,6 +212,7 @@ def test_engines_and_row_orders_agree(duck, postgres):
     assert first.units().flame_cate_low.notna().any()
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 def test_a_name_can_change_its_method(db):
     table = db.load(study(4, 200))
     db.match(table, id="id", name="n", method="ahb")

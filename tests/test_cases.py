@@ -146,6 +146,7 @@ AWKWARD = [
     "größe",
     "a,b",
     "{{ 7 }}",
+    "${env:HOME}`.x",
     "unit",
     "c0",
     "'; --\n\n",
@@ -155,15 +156,17 @@ AWKWARD = [
 def test_awkward_names_and_values(db, tmp_path):
     frame = random_table(5, 300, (2,) * len(AWKWARD))
     frame.columns = ["the id", "is treated?", "y%s", *AWKWARD]
-    frame["group"] = frame["group"].map({0: "'); DROP TABLE x; --", 1: '\\\n\n"%s{{ d }}'})
-    options = {"treatment": "is treated?", "outcome": "y%s", "id": "the id", "name": 'na"me %', "by": "group"}
+    frame["group"] = frame["group"].map({0: "'); DROP TABLE x; --", 1: '\\\n\n"%s{{ d }}${env:HOME}\\u0027'})
+    options = {"treatment": "is treated?", "outcome": "y%s", "id": "the id", "by": "group"}
+    options["name"] = "select" if db.engine == "spark" else 'na"me %'
     result = db.match(frame, covariates=AWKWARD, exact="a,b", output=tmp_path / "units.parquet", **options)
     for units in (result.units(), pd.read_parquet(tmp_path / "units.parquet")):
         pd.testing.assert_frame_equal(units[list(frame)], frame, check_dtype=False)
     assert set(AWKWARD) < set(result.groups())
     assert set(result.balance().covariate) == set(AWKWARD)
     assert set(result.effects(by="group").subgroup) == set(frame["group"])
-    assert db.sql(f'SELECT count(DISTINCT "a""b") FROM {db.schema}."na""me %_units"') == [(2,)]
+    column, view = db.quote('a"b'), db.quote(f"{options['name']}_units")
+    assert db.sql(f"SELECT count(DISTINCT {column}) FROM {db.schema}.{view}") == [(2,)]
 
 
 @pytest.mark.parametrize("index", [[7] * 200, [f"r{at}" for at in range(200, 0, -1)]], ids=["repeated", "text"])
@@ -185,7 +188,8 @@ def test_row_order_column_order_and_threads_do_not_matter(db, key):
     frame = random_table(8, 900, missing=0.02).assign(y=lambda f: f.y.round(), z=lambda f: f.id * 7 % 101 / 3)
     options = {"id": "id"} if key else {"exclude": "id"}
     first = db.match(frame, **options)
-    shuffled = db.match(frame.sample(frac=1, random_state=1).iloc[:, ::-1], threads=1, **options)
+    threads = None if db.engine == "spark" else 1
+    shuffled = db.match(frame.sample(frac=1, random_state=1).iloc[:, ::-1], threads=threads, **options)
     assert answer(first) == answer(shuffled) == answer(db.match(frame, **options))
     assert answer(first) != answer(db.match(frame, seed=1, **options))
 

@@ -27,6 +27,7 @@ TYPED = {
 }
 
 
+@pytest.mark.not_on_spark("it has types of its own")
 @pytest.mark.parametrize("kind", TYPED)
 def test_a_covariate_of_each_type(db, kind):
     (first, second), table = TYPED[kind], db.table("typed")
@@ -49,12 +50,13 @@ def test_a_covariate_of_each_type(db, kind):
 
 def test_nan_is_missing(db):
     table = db.table("nans")
-    db.sql(f"CREATE TABLE {table} (x FLOAT8, t INTEGER, y FLOAT8)")
-    db.sql(f"INSERT INTO {table} VALUES ('NaN', 1, 1), ('NaN', 0, 1), (1, 1, 'NaN'), (0, 1, 3), ('-0', 0, 1)")
-    assert (
-        db.match(table, max_rounds=0).units().flame_status.tolist()
-        == ["unmatched"] * 2 + ["excluded"] + ["matched"] * 2
+    rows = "(1, 'NaN', 1, '1'), (2, 'NaN', 0, '1'), (3, '1', 1, 'NaN'), (4, '0', 1, '3'), (5, '-0', 0, '1')"
+    db.sql(
+        f"CREATE TABLE {table} AS SELECT id, CAST(x AS FLOAT) AS x, t, CAST(y AS FLOAT) AS y"
+        f" FROM (VALUES {rows}) AS v (id, x, t, y)"
     )
+    statuses = db.match(table, id="id", max_rounds=0).units().flame_status
+    assert statuses.tolist() == ["unmatched"] * 2 + ["excluded"] + ["matched"] * 2
 
 
 def plain_cuts(values, bins):
@@ -114,6 +116,7 @@ def test_a_yes_no_outcome(db):
     assert (summary["effects"]["att"]["estimate"], summary["units"]["excluded"]) == (0.5, 1)
 
 
+@pytest.mark.not_on_spark("it has types of its own")
 def test_arrays_and_json_are_left_out_or_refused(db):
     table = db.table("nested")
     db.sql(
@@ -128,6 +131,7 @@ def test_arrays_and_json_are_left_out_or_refused(db):
         db.match(table, covariates="x,doc")
 
 
+@pytest.mark.not_on_spark("it has no primary keys")
 @pytest.mark.parametrize(
     ("columns", "values", "wanted"),
     [

@@ -38,6 +38,17 @@ sys.exit(main(sys.argv[3:]))
 """
 
 
+@contextmanager
+def paused(arguments, step, nth):
+    command, pipe = [sys.executable, "-c", PAUSING, step, str(nth), *arguments], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True) as process:
+        try:
+            assert process.stdout.readline() == "paused\n", process.stderr.read()
+            yield process
+        finally:
+            process.kill()
+
+
 class Nightly:
     """A warehouse with a published run, and the promises that must hold after any mishap."""
 
@@ -65,17 +76,8 @@ class Nightly:
         ]
         return [n for n in self.db.objects() if n.startswith("tmp_") or (n.startswith("run_") and n[4:26] not in whole)]
 
-    @contextmanager
     def paused_at(self, step, nth=1, *flags):
-        command = [sys.executable, "-c", PAUSING, step, str(nth), *self.arguments, *flags]
-        with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-        ) as process:
-            try:
-                assert process.stdout.readline() == "paused\n", process.stderr.read()
-                yield process
-            finally:
-                process.kill()
+        return paused([*self.arguments, *flags], step, nth)
 
     def assert_nothing_lost(self, **options):
         opened = flame_db.open_run(self.db.url, "n", schema=self.db.schema)
@@ -100,15 +102,42 @@ def nightly(db):
         ("matching/cells", 1),
         ("matching/merge", 2),
         ("estimation/groups", 1),
-        ("store/insert_manifest", 1),
+        ("engines/insert_record", 2),
         ("engines/replace_view", 3),
     ],
 )
 def test_sigkill_at_each_stage(nightly, step, nth):
+    if nightly.db.engine == "spark" and "view" in step:
+        step, nth = "engines/spark/publish", 1
     with nightly.paused_at(step, nth):
         pass
     nightly.assert_nothing_lost()
     assert nightly.statuses() == ["done", "unpublished" if "view" in step else "abandoned", "done"]
+
+
+@pytest.mark.spark
+def test_spark_is_killed_after_its_views_moved(spark):
+    """The new run shows whole, though its record does not say so yet. Whoever comes next mends the record."""
+    nightly = Nightly(spark)
+    with nightly.paused_at("engines/spark/publish", 2):
+        pass
+    newest = flame_db.list_runs(spark.url, schema=spark.schema)[0]
+    for part in ("rounds", "effects"):
+        assert spark.sql(f"SELECT DISTINCT run FROM {spark.schema}.n_{part}") == [(newest["run"],)]
+    assert flame_db.clean(spark.url, schema=spark.schema, keep=1)["removed_runs"] == [nightly.last.run]
+    assert flame_db.open_run(spark.url, "n", schema=spark.schema).run == newest["run"]
+    assert (nightly.statuses(), nightly.published_units()) == (["done"], nightly.units)
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("step", ["store/migrate", "engines/spark/publish"])
+def test_spark_is_killed_in_its_first_run(spark, step):
+    table = spark.load(FRAME)
+    with paused(["match", *spark.arguments(table), "--name", "n", "--max-rounds", "0"], step, 3):
+        pass
+    result = spark.match(table, name="n", max_rounds=0)
+    assert spark.sql(f"SELECT run FROM {spark.schema}.runs WHERE published") == [(result.run,)]
+    assert spark.sql(f"SELECT DISTINCT run FROM {spark.schema}.n_effects") == [(result.run,)]
 
 
 def test_clean_removes_what_a_killed_run_left(nightly):
@@ -136,7 +165,7 @@ def test_resume_starts_afresh_after_a_change(nightly, changed):
     with nightly.paused_at("store/values", 3, "--resume"):
         pass
     options = OPTIONS | ({"seed": 5} if changed == "options" else {})
-    db.sql(f"UPDATE {nightly.table} SET y = y + {int(changed == 'source')} WHERE id = 7")
+    db.load(FRAME.assign(y=FRAME.y + (FRAME.id == 7) * (changed == "source")), "source1")
     resumed = db.match(nightly.table, resume=True, **options)
     assert any(f"not resumed: the {changed} changed" in notice for notice in resumed.summary()["notices"])
     assert answer(resumed) == answer(db.match(nightly.table, **options))
@@ -146,7 +175,9 @@ def test_resume_starts_afresh_after_a_change(nightly, changed):
 def endless_query(db, table):
     if db.engine == "postgres":
         return f"SELECT * FROM {table} WHERE (SELECT pg_sleep(600)) IS NOT NULL"
-    return f"SELECT * FROM {table} WHERE y < (SELECT sum(sin(n)) + 999 FROM range(1000000000000) AS numbers (n))"
+    # One task, so that Spark has a core left for the other tests.
+    numbers = "range(0, 1000000000000, 1, 1)" if db.engine == "spark" else "range(1000000000000)"
+    return f"SELECT * FROM {table} WHERE y < (SELECT sum(sin(n)) + 999 FROM {numbers} AS numbers (n))"
 
 
 def wait_for(condition):
@@ -168,7 +199,7 @@ def stuck_in_a_query(nightly):
     with nightly.paused_at("sources/snapshot") as process:
         print(file=process.stdin, flush=True)
         time.sleep(0.5)
-        wait_for(lambda: nightly.db.engine == "duckdb" or sleepers(nightly.db))
+        wait_for(lambda: nightly.db.engine != "postgres" or sleepers(nightly.db))
         yield process
 
 
@@ -190,8 +221,9 @@ def test_a_signal_between_statements(nightly):
 
 
 def test_timeout(nightly):
+    seconds = 15 if nightly.db.engine == "spark" else 1.5  # long enough to reach the query
     with pytest.raises(flame_db.CancelledError, match="--timeout"):
-        nightly.db.match(None, query=endless_query(nightly.db, nightly.table), timeout=1.5, **OPTIONS)
+        nightly.db.match(None, query=endless_query(nightly.db, nightly.table), timeout=seconds, **OPTIONS)
     assert (nightly.statuses()[0], nightly.scratch(), sleepers(nightly.db)) == ("cancelled", [], [])
     nightly.assert_nothing_lost()
 
@@ -253,22 +285,23 @@ def test_a_second_run_of_the_name_exits_4(nightly):
     with nightly.paused_at("matching/merge") as first:
         second = cli_process(*nightly.arguments)
         assert (second.code, "Another" in second.err) == (4, True)
-        if db.engine == "postgres":
+        if db.engine != "duckdb":
             assert answer(db.match(nightly.table, **OPTIONS | {"name": "other"})) == answer(nightly.last)
             assert flame_db.clean(db.url, schema=db.schema)["busy"] == ["n"]
-        out, _ = first.communicate("\n", timeout=60)
+        out, _ = first.communicate("\n", timeout=300)
     assert answer(json.loads(out)) == answer(nightly.last)
     assert nightly.scratch() == []
 
 
-def test_first_runs_that_start_together(postgres):
-    table = postgres.load(FRAME)
-    commands = [[*COMMAND, "match", *postgres.arguments(table), "--id", "id", "--name", name] for name in "abc"]
+def test_first_runs_that_start_together(other_db):
+    table = other_db.load(FRAME[:200])
+    commands = [[*COMMAND, "match", *other_db.arguments(table), "--id", "id", "--name", name] for name in "abc"]
     processes = [
         subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for command in commands
     ]
-    assert [process.wait(120) for process in processes] == [0, 0, 0]
-    assert postgres.sql(f"SELECT count(*) FROM {postgres.schema}.flame_db_version") == [(1,)]
+    assert [process.wait(300) for process in processes] == [0, 0, 0]
+    assert other_db.sql(f"SELECT count(*) FROM {other_db.schema}.flame_db_version") == [(1,)]
+    assert sorted(other_db.sql(f"SELECT name, published FROM {other_db.schema}.runs")) == [(n, True) for n in "abc"]
 
 
 @contextmanager
@@ -294,6 +327,7 @@ def meanwhile(db, action):
     assert failures == []
 
 
+@pytest.mark.not_on_spark("Parquet tables have no UPDATE")
 def test_rows_written_during_a_run(db):
     """Each write adds a treated and a control row and shifts every outcome, so a torn read would show."""
     table, writes = db.load(FRAME[["t", "a"]].assign(y=0.0)), []

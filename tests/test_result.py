@@ -111,7 +111,9 @@ def test_the_source_is_only_read_and_only_once(db, tmp_path):
     table = db.load(random_table(2), "precious")
     before = db.sql(f"SELECT * FROM {table} ORDER BY id")
     db.match(table, id="id", name="result", sql_log=tmp_path / "log.sql")
-    statements = [text for text in (tmp_path / "log.sql").read_text().split(";\n\n") if '."precious"' in text]
+    statements = [
+        text for text in (tmp_path / "log.sql").read_text().split(";\n\n") if f".{db.quote('precious')}" in text
+    ]
     steps = [text.split(":")[0] for text in statements if "store/" not in text]
     assert steps == ["-- sources/everything", "-- sources/readable", "-- sources/snapshot"]
     assert db.sql(f"SELECT * FROM {table} ORDER BY id") == before

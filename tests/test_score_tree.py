@@ -48,6 +48,7 @@ def mixed(seed, rows=800):
     )
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 def test_scores_neighbours_and_weights_equal_the_plain_ones(db):
     frame = study(1, 600)
     result, x = db.match(frame, **OPTIONS), sm.add_constant(frame[["a", "b", "c"]])
@@ -96,6 +97,7 @@ def test_the_tree_finds_who_gains(duck, monkeypatch):
     assert "prognosis" in result.explain(0)["description"]
 
 
+@pytest.mark.not_on_spark("the method is refused there")
 def test_sql_and_python_predict_alike(db):
     result, new = db.match(mixed(3), name="n", **OPTIONS), mixed(4).replace("high", "unseen")
     stored = flame_db.open_run(db.url, "n", schema=db.schema)

@@ -173,6 +173,7 @@ def test_a_failed_run_is_recorded_and_the_last_result_stays(db):
     assert (published(db), db.objects()) == (good.run, before)
 
 
+@pytest.mark.not_on_spark("a change of columns cannot be tried and rolled back")
 def test_users_views_survive_and_are_never_broken(db):
     frame, mine = random_table(1), db.table("mine")
     db.match(frame, id="id", name="n")
@@ -245,6 +246,7 @@ def test_migrate(db, capsys):
     assert records(db) == []
 
 
+@pytest.mark.not_on_spark("Parquet tables have no UPDATE")
 def test_a_store_from_a_newer_version_is_refused_untouched(db, capsys):
     table = db.load(random_table(1))
     db.match(table)

@@ -1,18 +1,18 @@
-"""What every engine offers: quoting, running the statements in `sql/`, and scratch tables."""
+"""What every engine offers: running the statements in `sql/`, scratch tables, records, views and locks."""
 
 from __future__ import annotations
 
 import time
 import uuid
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any, ClassVar, Literal, TextIO
 
 import pyarrow as pa
 
+from flame_db.engines.dialect import Dialect
 from flame_db.engines.templates import render
 from flame_db.errors import CancelledError, FlameError, StoreError
 from flame_db.redaction import redact
@@ -59,15 +59,16 @@ class Limits:
     threads: int | None = None
 
 
-class Engine(ABC):
-    """One connection. Templates see it as `d`, the dialect."""
+class Engine(Dialect):
+    """One connection."""
 
     name: ClassVar[str]
     driver_errors: ClassVar[tuple[type[Exception], ...]]
-    double = "DOUBLE PRECISION"
-    text = "TEXT"
-    # Ends a subquery that the planner must not merge into the query around it.
-    fence = ""
+    has_transactions = True
+    # Its tables may be too large to pass through Python.
+    distributed = False
+    # How many times dearer a statement is to start than in DuckDB, for callers that can trade statements for rows.
+    statement_cost = 1
 
     def __init__(self) -> None:
         self.log: TextIO | None = None
@@ -78,49 +79,10 @@ class Engine(ABC):
         self.cancelled: str | None = None
         self.busy = self._in_transaction = False
 
-    # Wording
+    # Running
 
     def sql(self, step: str, **names: Any) -> Statement:
         return Statement(step, render(step, d=self, **names))
-
-    def quote(self, *parts: str) -> str:
-        return ".".join('"' + part.replace('"', '""') + '"' for part in parts)
-
-    def literal(self, value: Any) -> str:
-        if value is None:
-            return "NULL"
-        if isinstance(value, bool):
-            return "TRUE" if value else "FALSE"
-        if isinstance(value, int):
-            return f"({value})" if value < 0 else str(value)
-        if isinstance(value, float):
-            return f"CAST('{float(value)!r}' AS {self.double})"
-        if isinstance(value, Decimal):
-            return f"({value:f})"
-        return self._string(value)
-
-    def decimal_value(self, column: str) -> str:
-        return column
-
-    def epoch(self, value: str) -> str:
-        return f"CAST(extract(epoch FROM {value}) AS {self.double})"
-
-    @abstractmethod
-    def _string(self, value: str) -> str: ...
-
-    @abstractmethod
-    def draw(self, text: str) -> str:
-        """The first 52 bits of the text's MD5: the one hash that every engine computes alike."""
-
-    @abstractmethod
-    def row_hash(self, columns: Sequence[str]) -> str:
-        """A fast hash whose sum tells whether a table changed. It differs between engines."""
-
-    @abstractmethod
-    def lookup(self, values: Sequence[float], index: str) -> str:
-        """The value at a zero-based index."""
-
-    # Running
 
     def run(self, statement: Statement) -> None:
         self.rows(statement)
@@ -185,21 +147,43 @@ class Engine(ABC):
     def materialise(self, query: Statement, into: str | None = None) -> Table:
         """Keep a query's rows in a scratch table, or in the lasting table `into`."""
         name = into or self._new_scratch()
-        statement = Statement(query.step, f"{self._create_clause(name, into is None)} AS\n{query.text}")
-        with self._running(statement):
-            return Table(name, self._create(name, statement.text))
+        with self._running(Statement(query.step, f"{self._create_clause(name)} AS\n{query.text}")):
+            return Table(name, self._create(name, query.text))
+
+    def materialise_measured(self, query: Statement, measures: Sequence[str]) -> tuple[Table, Row]:
+        """A scratch table, and some sums over it, which are None if it is empty."""
+        table = self.materialise(query)
+        if not table.rows:
+            return table, (None,) * len(measures)
+        return table, self.row(self.sql("engines/measure", table=table, measures=measures))
+
+    def materialise_numbered(self, query: Statement, column: str, order: Sequence[str] = ()) -> Table:
+        """A scratch table whose first column counts from 1: in an order without ties, or else as the rows come."""
+        return self.materialise(self._numbered(query, column, order))
+
+    @contextmanager
+    def numbered(self, query: Statement, column: str, order: Sequence[str]) -> Iterator[Table | Statement]:
+        """The same rows, to be read once."""
+        yield self._numbered(query, column, order)
+
+    def _numbered(self, query: Statement, column: str, order: Sequence[str]) -> Statement:
+        return Statement(query.step, self.sql("engines/numbered", rows=query, column=column, order=order).text)
+
+    def sorting_part(self, rows: object, number: str, count: int) -> str | None:
+        """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
+        return None
 
     def append(self, table: Table, query: Statement) -> None:
         self.run(Statement(query.step, f"INSERT INTO {table}\n{query.text}"))
 
-    def upload(self, step: str, batches: Iterable[pa.RecordBatch]) -> Table:
-        """Stream batches, which must not come from this connection, into a scratch table."""
-        name = self._new_scratch()
+    def upload(self, step: str, batches: Iterable[pa.RecordBatch], into: str | None = None) -> Table:
+        """Stream batches, which must not come from this connection, into a scratch table or into `into`."""
+        name = into or self._new_scratch()
         with self._running(Statement(step, f"-- rows are streamed into {name}")):
             return Table(name, self._upload(name, self._until_cancelled(batches)))
 
-    def upload_table(self, step: str, table: pa.Table) -> Table:
-        return self.upload(step, table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)])
+    def upload_table(self, step: str, table: pa.Table, into: str | None = None) -> Table:
+        return self.upload(step, table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)], into)
 
     def upload_more(self, step: str, table: pa.Table, so_far: Table | None) -> Table:
         part = self.upload_table(step, table)
@@ -234,25 +218,48 @@ class Engine(ABC):
     def _scratch_name(self, name: str) -> str: ...
 
     @abstractmethod
-    def _create_clause(self, name: str, scratch: bool) -> str: ...
+    def _create_clause(self, name: str) -> str: ...
 
     @abstractmethod
-    def _create(self, name: str, text: str) -> int: ...
+    def _create(self, name: str, query: str) -> int: ...
 
     @abstractmethod
     def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int: ...
 
+    # Records: small tables that change. Values and conditions are SQL.
+
+    def migrate_records(self, schema: str, tables: Sequence[str], statements: Sequence[Statement]) -> None:
+        """Run statements that make or alter `tables`, the first of which says what format the others have."""
+        for statement in statements:
+            self.run(statement)
+
+    def insert_record(self, schema: str, table: str, values: Mapping[str, str]) -> None:
+        self._change_records("insert_record", schema, table, values=values)
+
+    def update_records(self, schema: str, table: str, values: Mapping[str, str], where: str) -> None:
+        self._change_records("update_records", schema, table, values=values, where=where)
+
+    def delete_records(self, schema: str, table: str, where: str) -> None:
+        self._change_records("delete_records", schema, table, where=where)
+
+    def _change_records(self, change: str, schema: str, table: str, **names: Any) -> None:
+        self.run(self.sql(f"engines/{change}", table=self.qualified(schema, table), **names))
+
+    def drop_records(self, schema: str, tables: Sequence[str]) -> None:
+        self.drop(*(Table(self.qualified(schema, table), 0) for table in tables))
+
     # The database's own catalogue
 
-    def qualified(self, schema: str, name: str) -> str:
-        return f"{self.schema_sql(schema)}.{self.quote(name)}"
-
-    def schema_sql(self, schema: str) -> str:
-        return self.quote(schema)
+    # A frame that the caller gave as the source, and that lives in the engine already.
+    frame: str | None = None
 
     @abstractmethod
-    def relations(self) -> list[Relation]:
-        """Every table and view."""
+    def relations(self, wanted: str = "") -> list[Relation]:
+        """Tables and views: at least those that a bare name finds, and those of the schema that `wanted` names."""
+
+    def files_at(self, location: str) -> Relation | None:
+        """The files at a path, if the engine reads them as a table."""
+        return None
 
     def relations_in(self, schema: str) -> list[Relation]:
         return [relation for relation in self.relations() if relation.schema == schema]
@@ -260,9 +267,17 @@ class Engine(ABC):
     @abstractmethod
     def has_schema(self, schema: str) -> bool: ...
 
+    def ensure_schema(self, schema: str) -> None:
+        if not self.has_schema(schema):
+            self.run(self.sql("engines/create_schema", schema=self.schema_sql(schema)))
+
     @abstractmethod
-    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
-        """Inside a transaction; None drops a view. Raises StoreError rather than break users' own views."""
+    def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
+        """Move the views `<name>_<part>` to a run together, inside any transaction. None drops a part's view."""
+
+    def run_in_views(self, schema: str, name: str) -> str | None:
+        """Without transactions: the run that a name's views show, which its record may not say yet."""
+        return None
 
     def columns_of(self, relation: object) -> list[Column]:
         return self.describe(self.sql("sources/everything", source=relation))
@@ -292,7 +307,7 @@ class Engine(ABC):
     @contextmanager
     def transaction(self, keep: bool = True) -> Iterator[None]:
         """Inside another transaction this is part of it. With `keep` false it is only a trial."""
-        if self._in_transaction:
+        if self._in_transaction or not self.has_transactions:
             yield
             return
         self.run(Statement("engines/begin", "BEGIN"))
@@ -308,8 +323,8 @@ class Engine(ABC):
             self._in_transaction = False
 
     @abstractmethod
-    def lock(self, key: str, wait: bool = False) -> AbstractContextManager[Lock | None]:
-        """Hold a named lock that dies with the process. Yields None if someone else holds it."""
+    def lock(self, schema: str, key: str, wait: bool = False) -> AbstractContextManager[Lock | None]:
+        """Hold a named lock that does not outlast the process. Yields None if someone else holds it."""
 
     @abstractmethod
     def _interrupt(self) -> None: ...

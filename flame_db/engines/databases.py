@@ -8,7 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -112,6 +112,30 @@ class Postgres(Database):
         return redact_location(self.conninfo)
 
 
+@dataclass(frozen=True, repr=False)
+class Spark(Database):
+    # A Spark Connect URL, or the caller's session.
+    session: Any
+    frame: Any = field(default=None, compare=False)
+
+    def open(self, limits: Limits, read_only: bool = False) -> Engine:
+        from flame_db.engines import spark
+
+        return spark.open_engine(self.session, self.frame, Limits() if read_only else limits)
+
+    @property
+    def label(self) -> str:
+        if isinstance(self.session, str):
+            return redact_location(self.session)
+        return "a Spark session" if self.frame is None else "a Spark frame"
+
+
+def _is_spark(value: Any, class_name: str) -> bool:
+    return any(
+        kind.__name__ == class_name and kind.__module__.startswith("pyspark.sql") for kind in type(value).__mro__
+    )
+
+
 def is_sqlalchemy_engine(value: Any) -> bool:
     return "sqlalchemy" in sys.modules and isinstance(value, sys.modules["sqlalchemy"].Engine)
 
@@ -141,6 +165,10 @@ def find_database(location: Any) -> Database | None:
         return location
     if isinstance(location, duckdb.DuckDBPyConnection):
         return DuckDBConnection(location)
+    if _is_spark(location, "SparkSession"):
+        return Spark(location)
+    if _is_spark(location, "DataFrame"):
+        return Spark(location.sparkSession, location)
     if is_sqlalchemy_engine(location):
         location = location.url.render_as_string(hide_password=False)
     if not isinstance(location, str | os.PathLike):
@@ -150,6 +178,8 @@ def find_database(location: Any) -> Database | None:
         return Postgres("postgresql://" + text[scheme.end() :])
     if _LIBPQ_KEYWORDS.match(text) and not os.path.exists(text):
         return Postgres(text)
+    if text.startswith("sc://"):
+        return Spark(text)
     if text.startswith("duckdb://"):
         path = unquote(text.removeprefix("duckdb://").removeprefix("/").partition("?")[0])
         if path in ("", ":memory:"):
@@ -164,7 +194,7 @@ def store_database(location: Any) -> Database:
     database = find_database(location)
     if database is None:
         shown = redact_location(str(location)) if isinstance(location, str | os.PathLike) else type(location)
-        raise InputError(f"{shown} cannot be a store. Give a Postgres URL or a file that ends in .duckdb.")
+        raise InputError(f"{shown} cannot be a store. Give a Postgres or Spark URL, or a file that ends in .duckdb.")
     return database
 
 

@@ -31,7 +31,7 @@ _COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', 
 # DuckDB's limit covers its buffers alone; the rest of --memory-limit is for what it holds beside them.
 _BUFFER_SHARE = 0.8
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
-_LOCKS: dict[tuple[str, str], threading.Lock] = {}
+_LOCKS: dict[tuple[str, str, str], threading.Lock] = {}
 
 
 def _column(name: str, type_name: str) -> Column:
@@ -148,20 +148,20 @@ class DuckDBEngine(Engine):
     def _scratch_name(self, name: str) -> str:
         return self.quote("temp", "main", name)
 
-    def _create_clause(self, name: str, scratch: bool) -> str:
-        return f"CREATE {'TEMP ' if scratch else ''}TABLE {name}"
+    def _create_clause(self, name: str) -> str:
+        return f"CREATE {'TEMP ' if name in self._scratch else ''}TABLE {name}"
 
-    def _create(self, name: str, text: str) -> int:
-        return int(self._execute(text)[0][0])
+    def _create(self, name: str, query: str) -> int:
+        return int(self._execute(f"{self._create_clause(name)} AS\n{query}")[0][0])
 
     def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int:
         view = f"{self.scratch_prefix}batch"
-        commands = itertools.chain([f"CREATE TEMP TABLE {name} AS"], itertools.repeat(f"INSERT INTO {name}"))
+        commands = itertools.chain([f"{self._create_clause(name)} AS"], itertools.repeat(f"INSERT INTO {name}"))
         rows = 0
         for command, batch in zip(commands, batches, strict=False):
             self.connection.register(view, pa.Table.from_batches([batch]))
             try:
-                rows += self._create(name, f"{command} SELECT * FROM {view}")
+                rows += self._execute(f"{command} SELECT * FROM {view}")[0][0]
             finally:
                 self.connection.unregister(view)
         return rows
@@ -184,7 +184,7 @@ class DuckDBEngine(Engine):
         # With the database's name, or a file called flame.duckdb makes the schema `flame` ambiguous.
         return self.quote(self._database, schema)
 
-    def relations(self) -> list[Relation]:
+    def relations(self, wanted: str = "") -> list[Relation]:
         return [
             Relation(
                 schema if database in (self._database, "temp") else f"{database}.{schema}",
@@ -203,9 +203,9 @@ class DuckDBEngine(Engine):
     def has_schema(self, schema: str) -> bool:
         return bool(self.rows(self.sql("engines/duckdb/has_schema", schema=schema)))
 
-    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
+    def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
         """DuckDB does not track what depends on a view, so try the users' views before and after."""
-        views = {self.qualified(schema, name): select for name, select in selects.items()}
+        views = {self.qualified(schema, f"{name}_{part}"): select for part, select in selects.items()}
         existing = [relation.sql for relation in self.relations() if relation.is_view]
         changed = any(
             view in existing and self._binds(view) != (select and self._binds(select)) for view, select in views.items()
@@ -247,8 +247,8 @@ class DuckDBEngine(Engine):
             raise InputError("--query must be one SELECT statement.")
 
     @contextmanager
-    def lock(self, key: str, wait: bool = False) -> Iterator[Lock | None]:
-        lock = _LOCKS.setdefault((self._identity, key), threading.Lock())
+    def lock(self, schema: str, key: str, wait: bool = False) -> Iterator[Lock | None]:
+        lock = _LOCKS.setdefault((self._identity, schema.casefold(), key), threading.Lock())
         if not lock.acquire(blocking=wait):
             yield None
             return

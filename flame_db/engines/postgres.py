@@ -180,17 +180,17 @@ class PostgresEngine(Engine):
     def _scratch_name(self, name: str) -> str:
         return self.quote(self.scratch_schema or "pg_temp", name)
 
-    def _create_clause(self, name: str, scratch: bool) -> str:
-        if not scratch:
+    def _create_clause(self, name: str) -> str:
+        if name not in self._scratch:
             return f"CREATE TABLE {name}"
         if not self.scratch_schema:
             return f"CREATE TEMP TABLE {name}"
         # Unlogged, not temporary: temporary tables are never scanned in parallel and break behind poolers.
         return f"CREATE UNLOGGED TABLE {name} WITH (autovacuum_enabled = false)"
 
-    def _create(self, name: str, text: str) -> int:
+    def _create(self, name: str, query: str) -> int:
         hurry = "SET LOCAL synchronous_commit = off;" if name in self._scratch else ""
-        return self._analysed(name, self._send(hurry + text).rowcount)
+        return self._analysed(name, self._send(f"{hurry}{self._create_clause(name)} AS\n{query}").rowcount)
 
     def _analysed(self, name: str, rows: int) -> int:
         if rows > _ANALYSE_ABOVE_ROWS:
@@ -202,7 +202,7 @@ class PostgresEngine(Engine):
         columns = (
             f"CAST(NULL AS {postgres_arrow.type_for(field.type)}) AS {self.quote(field.name)}" for field in first.schema
         )
-        self._send(f"{self._create_clause(name, True)} AS SELECT {', '.join(columns)} LIMIT 0")
+        self._send(f"{self._create_clause(name)} AS SELECT {', '.join(columns)} LIMIT 0")
         cursor = self.connection.cursor()
         with cursor.copy(f"COPY {name} FROM STDIN (FORMAT csv)".encode()) as copy:
             copy.write(postgres_arrow.as_csv(first))
@@ -210,7 +210,7 @@ class PostgresEngine(Engine):
                 copy.write(postgres_arrow.as_csv(batch))
         return self._analysed(name, cursor.rowcount)
 
-    def relations(self) -> list[Relation]:
+    def relations(self, wanted: str = "") -> list[Relation]:
         return [
             Relation(schema, name, is_view, visible, self.quote(schema, name))
             for schema, name, is_view, visible in self.rows(self.sql("engines/postgres/relations"))
@@ -219,22 +219,27 @@ class PostgresEngine(Engine):
     def has_schema(self, schema: str) -> bool:
         return bool(self.rows(self.sql("engines/postgres/has_schema", schema=schema)))
 
-    def replace_views(self, schema: str, selects: Mapping[str, Statement | None]) -> None:
+    def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
         self.run(self.sql("engines/postgres/give_way"))
         existing = {relation.name for relation in self.relations_in(schema)}
-        for name, select in selects.items():
-            view = self.qualified(schema, name)
-            replace = select and self.sql("engines/replace_view", view=view, select=select)
-            if self._replaced_in_place(replace) if replace else name not in existing:
+        for part, select in selects.items():
+            view = self.qualified(schema, f"{name}_{part}")
+            if select is None:
+                if f"{name}_{part}" in existing:
+                    self._drop_view(view)
                 continue
-            if dependants := self.rows(self.sql("engines/postgres/view_dependants", view=view)):
-                raise breaks_views(sorted(dependant for (dependant,) in dependants))
-            grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
-            self.run(self.sql("engines/drop_view", view=view))
-            for statement in (
-                [replace, *(Statement("engines/postgres/view_grants", text) for (text,) in grants)] if replace else ()
-            ):
-                self.run(statement)
+            replace = self.sql("engines/replace_view", view=view, select=select)
+            if not self._replaced_in_place(replace):
+                grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
+                self._drop_view(view)
+                self.run(replace)
+                for (grant,) in grants:
+                    self.run(Statement("engines/postgres/view_grants", grant))
+
+    def _drop_view(self, view: str) -> None:
+        if dependants := self.rows(self.sql("engines/postgres/view_dependants", view=view)):
+            raise breaks_views(sorted(dependant for (dependant,) in dependants))
+        self.run(self.sql("engines/drop_view", view=view))
 
     def _replaced_in_place(self, replace: Statement) -> bool:
         """False if the view's columns changed, so that it must be made anew."""
@@ -260,9 +265,11 @@ class PostgresEngine(Engine):
             raise InputError(f"--query must be one valid SELECT statement: {self._explain(error)}") from None
 
     @contextmanager
-    def lock(self, key: str, wait: bool = False) -> Iterator[Lock | None]:
+    def lock(self, schema: str, key: str, wait: bool = False) -> Iterator[Lock | None]:
         """An advisory lock, in a transaction that a second connection keeps open."""
-        number = int.from_bytes(hashlib.sha256(f"flame_db {key}".encode()).digest()[:8], signed=True)
+        number = int.from_bytes(
+            hashlib.sha256(f"flame_db {[schema.casefold(), key]}".encode()).digest()[:8], signed=True
+        )
         statement = self.sql("engines/postgres/lock", number=number, wait=wait)
         with closing(_connect(self._conninfo)) as connection:
             with self._running(statement):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from decimal import Decimal
 
 import pyarrow as pa
@@ -34,18 +35,18 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         others += [study.slots[name] for name in sorted(study.roles.predictions)]
         order += [slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
-        query = engine.sql(
-            "matching/units",
+        words = word_names(fields)
+        coded = engine.sql(
+            "matching/coded",
             rows=rows,
-            words={word: [f for f in fields if f"k{f.word}" == word] for word in word_names(fields)},
+            words={word: [f for f in fields if f"k{f.word}" == word] for word in words},
             codes=codes,
             dictionaries=[entry for entry in dictionaries if entry[1] in used],
-            slots=slots,
-            ids=ids,
-            order=[*order, *word_names(fields)[len(layout.words) :]],
-            seed=seed,
         )
-        units = engine.materialise(query)
+        order = ["arm IS NULL", *order, *words[len(layout.words) :], "unit"]
+        with nullcontext(coded) if ids else engine.numbered(coded, "place", order) as placed:
+            query = engine.sql("matching/units", coded=placed, words=words, slots=slots, ids=ids, seed=seed)
+            units = engine.materialise(query)
         engine.drop(rows.table)
         return units
 

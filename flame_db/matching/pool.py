@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Engine, Row, Statement, Table
 from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 from flame_db.planner.interface import Counts, Dropped
@@ -33,6 +33,11 @@ class Matches:
     intervals: str | None = None
 
 
+def _counts(sums: Row) -> tuple[int, Counts]:
+    cells, treated, control = (total or 0 for total in sums)
+    return cells, Counts(treated, control)
+
+
 @dataclass(frozen=True)
 class CellScope:
     pool: Pool
@@ -44,8 +49,7 @@ class CellScope:
         pool = self.pool
         few, many = ("n1", "n0") if self.unmatched.treated < self.unmatched.control else ("n0", "n1")
         query = pool.sql("narrow", cells=self.source, mask=pool.mask(dropped), few=few, many=many, sparse=pool.sparse)
-        table = pool.engine.materialise(query)
-        return CellScope(pool, table, *pool.count(table))
+        return CellScope(pool, *pool.counted(query))
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         pool = self.pool
@@ -89,7 +93,7 @@ class Pool:
         """The groups' keys go to `groups_table` if it is given, so that they outlive the process."""
         self.engine, self._layout, self._replace = engine, layout, replace
         self._settled = self.mask(frozenset())
-        self._cells = engine.materialise(self.sql("cells", units=units, holdout=holdout))
+        self._cells, _, self.total = self.counted(self.sql("cells", units=units, holdout=holdout))
         self._table = self._cells
         self._live: Table | Statement = self._cells
         self._size = self._cells.rows
@@ -97,7 +101,7 @@ class Pool:
         self._masks: dict[int, Mask] = {}
         self._aside: _Aside | None = None
         self.sparse = True
-        self.total = self.unmatched = self.count(self._cells)[1]
+        self.unmatched = self.total
 
     def sql(self, step: str, **names: Any) -> Statement:
         u1, u0 = ("u1", "u0") if self._replace else ("n1", "n0")
@@ -107,12 +111,13 @@ class Pool:
     def mask(self, dropped: Dropped) -> Mask:
         return Mask.of(self._layout.covariates, dropped)
 
-    def count(self, cells: Table | Statement) -> tuple[int, Counts]:
-        """How many cells there are, and how many unmatched units they hold."""
-        if isinstance(cells, Table) and not cells.rows:
-            return 0, Counts(0, 0)
-        rows, treated, control = self.engine.row(self.sql("count", cells=cells))
-        return rows, Counts(treated or 0, control or 0)
+    def counted(self, query: Statement, valid_on: Mask | None = None) -> tuple[Table, int, Counts]:
+        """A query's cells, how many there are, and their unmatched units. Given a mask, only its groups count."""
+        table, sums = self.engine.materialise_measured(query, self._measures(valid_on))
+        return table, *_counts(sums)
+
+    def _measures(self, valid_on: Mask | None) -> list[str]:
+        return self.sql("count", mask=valid_on).text.splitlines()
 
     @property
     def focused(self) -> bool:
@@ -142,15 +147,19 @@ class Pool:
         engine, mask = self.engine, self.mask(dropped)
         if self._size == 0:
             return Counts(0, 0)
+        found: Table | Statement
         if for_good:
             if number:
                 # Cells that now share a key stay together in every later round, so they merge.
-                self._replace_table(self.sql("merge", cells=self._live, mask=mask))
+                merged, groups, matched = self.counted(self.sql("merge", cells=self._live, mask=mask), mask)
+                self._replace_table(merged)
+            else:
+                measured = engine.sql("engines/measure", table=self._table, measures=self._measures(mask))
+                groups, matched = _counts(engine.row(measured))
             self._settled = mask
-            found: Table | Statement = self.sql("valid_cells", cells=self._table, mask=mask)
+            found = self.sql("valid_cells", cells=self._table, mask=mask)
         else:
-            found = engine.materialise(self.sql("valid_groups", cells=self._live, mask=mask))
-        groups, matched = self.count(found)
+            found, groups, matched = self.counted(self.sql("valid_groups", cells=self._live, mask=mask))
         if groups:
             self._masks[number] = mask
             engine.append(self._groups, self.sql("record_groups", found=found, mask=mask, round=number))
@@ -165,9 +174,9 @@ class Pool:
         self.unmatched = self.unmatched.less(matched)
         return matched
 
-    def _replace_table(self, query: Statement) -> None:
+    def _replace_table(self, cells: Statement | Table) -> None:
         old = self._table
-        self._table = self._live = self.engine.materialise(query)
+        self._table = self._live = cells if isinstance(cells, Table) else self.engine.materialise(cells)
         self._size = self._table.rows
         if old is not self._cells and not (self._aside and old is self._aside.chosen):
             self.engine.drop(old)
@@ -191,8 +200,9 @@ class Pool:
         return matches
 
     def _matches(self) -> Matches:
-        """Number the groups, and let the cells meet them."""
-        groups = self.engine.materialise(self.sql("number_groups", groups=self._groups))
+        """Number the groups by round and then key, so a unit's main group is its lowest, and let cells meet them."""
+        found = self.sql("found_groups", groups=self._groups)
+        groups = self.engine.materialise_numbered(found, "grp", ["round", *self._layout.words])
         masks = self._masks or {0: self.mask(frozenset())}
         members = self.engine.materialise(self.sql("members", cells=self._cells, groups=groups, masks=masks))
         return Matches(groups, members, self._layout.words, self._replace)

@@ -33,7 +33,7 @@ _TOO_FEW_ROWS = "There are too few rows for a holdout, so only exact matching wa
 def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Checkpoint | None) -> Decision:
     engine, units, layout, samples = problem.engine, problem.units, problem.layout, problem.samples
     roles, spec, notes = problem.study.roles, problem.spec, problem.notes
-    settings = _settings(layout, roles, spec)
+    settings = replace(_settings(layout, roles, spec), statement_cost=engine.statement_cost)
     untrained = spec.needs_holdout and not samples.training
     if untrained:
         notes.warn(f"{_TOO_FEW_ROWS} Give a larger --holdout, --holdout-from or --covariate-weights.")

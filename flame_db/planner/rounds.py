@@ -31,6 +31,7 @@ class Settings:
     flame_rounds: int | None = None
     stop_unmatched_treated: float | None = None
     stop_unmatched_control: float | None = None
+    statement_cost: int = 1
 
 
 class Planner:
@@ -97,7 +98,8 @@ class Planner:
         return None
 
     def _flame(self, most_rounds: float) -> str:
-        quality, search = self._quality, Search(self._matcher, self._quality, self._settings.tradeoff)
+        quality = self._quality
+        search = Search(self._matcher, quality, self._settings.tradeoff, self._settings.statement_cost)
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)
             if len(dropped) >= min(self._most_dropped, most_rounds):

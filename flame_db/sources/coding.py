@@ -96,9 +96,9 @@ def choose_coding(
             _warn_of_id(slot, len(levels), extent, notes)
         return coding(levels)
     most = bins or MOST_CATEGORIES
-    found = engine.rows(
-        engine.sql("sources/quantiles", rows=rows, value=slot.value(engine), bins=bins or DEFAULT_BINS, most=most)
-    )
+    part = engine.sorting_part(rows, slot.number(engine), extent.present)
+    names = {"rows": rows, "value": slot.value(engine), "bins": bins or DEFAULT_BINS, "most": most, "part": part}
+    found = engine.rows(engine.sql("sources/quantiles", **names))
     values, distinct = sorted(value for value, _ in found), found[0][1] if found else 0
     if distinct <= most:
         return coding(values)

@@ -74,7 +74,7 @@ class SqlInput(Input):
 
     @classmethod
     def of_table(cls, engine: Engine, name: str) -> SqlInput:
-        relation = find_relation(engine.relations(), name)
+        relation = engine.files_at(name) or find_relation(engine.relations(name), name)
         found = cls.of(engine, relation.sql, relation.name)
         found.primary_key = engine.primary_key(relation)
         return found
@@ -86,10 +86,9 @@ class SqlInput(Input):
             raise InputError(f"Cannot read the source. {error}") from None
 
     def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
-        in_place = into is self.engine
-        query = self.engine.sql("sources/snapshot", source=self.relation, columns=columns, number=in_place)
-        if in_place:
-            return into.materialise(query)
+        query = self.engine.sql("sources/snapshot", source=self.relation, columns=columns)
+        if into is self.engine:
+            return into.materialise_numbered(query, "unit")
         exact = [f"c{position}" for position, column in enumerate(columns) if column.name in keys]
         return into.upload("sources/snapshot", numbered(self.engine.batches(query, exact)))
 
@@ -104,9 +103,11 @@ def numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 def find_relation(relations: Sequence[Relation], name: str) -> Relation:
     """Find a table by its bare, qualified or quoted name: as written first, then in any letter case."""
 
+    def forms(name: str) -> list[str]:
+        return [name, *(mark + name.replace(mark, 2 * mark) + mark for mark in '"`')]
+
     def spellings(relation: Relation) -> list[str]:
-        names = [relation.name, '"' + relation.name.replace('"', '""') + '"']
-        schemas = [relation.schema, '"' + relation.schema.replace('"', '""') + '"']
+        names, schemas = forms(relation.name), forms(relation.schema)
         qualified = [f"{schema}.{table}" for schema in schemas for table in names]
         return [*(names if relation.visible else []), *qualified, relation.sql]
 

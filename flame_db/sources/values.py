@@ -38,7 +38,7 @@ class Slot:
     def as_text(self, engine: Engine) -> str:
         """Spelled alike on every engine, so that an id draws the same holdout everywhere."""
         if self.kind in ("float", "decimal", "timestamp"):
-            return engine.sql("sources/number_as_text", value=self.value(engine)).text
+            return engine.sql("sources/number_as_text", value=self.value(engine), exact=self.kind == "decimal").text
         return f"CAST({self.sql} AS {engine.text})"
 
 

@@ -55,6 +55,8 @@ class Workspace:
             self._foreign = foreign.ForeignDatabase(source, stack)
         given = study.store if study else None
         self.store = self._database or TemporaryDuckDB(self._limits) if given is None else store_database(given)
+        if self._database and self._database == self.store:
+            self.store = self._database  # which may bring a frame
         if (file := self.store.file) and not file.exists():
 
             def remove_if_unused(kind: object, error: BaseException | None, trace: object) -> None:
@@ -115,9 +117,12 @@ class Workspace:
         if (is_database or is_frame(self._source)) and not reads_two:
             for option in sorted(FILE_OPTIONS & spec.model_fields_set):
                 raise InputError(f"{flag(option)} applies only to files. Remove it.")
+        frame = self._source_engine.frame
+        if (frame or not is_database) and spec.table is not None:
+            raise InputError("--table does not apply to a file or frame. Remove it, or use --name or --query.")
+        if frame:
+            return SqlInput.of(self._source_engine, frame, "frame", spec.query)
         if not is_database:
-            if spec.table is not None:
-                raise InputError("--table does not apply to a file or frame. Remove it, or use --name or --query.")
             return self._file_or_frame(self._source, spec, check_options=not reads_two)
         if spec.query is not None:
             return (
@@ -133,8 +138,12 @@ class Workspace:
 
     def other_input(self, location: Any) -> Input:
         """A file or frame, or else a table beside the source."""
-        if isinstance(location, str) and (self._database or self._foreign) and not names_a_file(location):
-            return self._table(location)
+        if isinstance(location, str) and (self._database or self._foreign):
+            is_remote = not os.path.exists(location) and self._source_engine.files_at(location)
+            if is_remote or not names_a_file(location):
+                return self._table(location)
+        elif not isinstance(location, str | os.PathLike) and find_database(location):
+            raise InputError("--holdout-from takes a table's name, a file or an in-memory frame. Name a table or view.")
         return self._file_or_frame(location, self._spec.model_copy(update={"query": None}), check_options=False)
 
     def _table(self, name: str) -> Input:
@@ -151,7 +160,7 @@ class Workspace:
             return frame_input(self._duckdb, location, spec.query, getattr(spec, "id", ()))
         raise InputError(
             f"A {type(location).__name__} cannot be a source. Give a connection string, a path, a pandas, "
-            "Polars or Arrow table, a DuckDB connection or a SQLAlchemy engine."
+            "Polars or Arrow table, a DuckDB connection, a SQLAlchemy engine, or a Spark session or frame."
         )
 
 

@@ -50,7 +50,7 @@ class RunRecord:
 class Catalogue:
     def __init__(self, engine: Engine, schema: str) -> None:
         self.engine, self.schema = engine, schema
-        self._tables = {"runs": self.table("runs"), "manifests": self.table("flame_db_manifests")}
+        self._tables = {"runs": self.table(migrate.RUNS), "manifests": self.table(migrate.MANIFESTS)}
 
     @classmethod
     def existing(cls, engine: Engine, schema: str) -> Catalogue:
@@ -63,31 +63,40 @@ class Catalogue:
 
     def lock(self) -> AbstractContextManager[Lock | None]:
         """Held while the catalogue is made, migrated or removed."""
-        return self.engine.lock(f"catalogue {self.schema.casefold()}", wait=True)
+        return self.engine.lock(self.schema, "catalogue", wait=True)
 
     def lock_name(self, name: str) -> AbstractContextManager[Lock | None]:
         """Held by a run throughout. Whoever holds it knows that the name's other runs are not alive."""
-        return self.engine.lock(f"name {json.dumps([self.schema.casefold(), name.casefold()])}")
+        return self.engine.lock(self.schema, f"name {name.casefold()}")
 
     def _run(self, step: str, **names: Any) -> list[tuple[Any, ...]]:
         return self.engine.rows(self.engine.sql(f"store/{step}", **self._tables, **names))
 
     def insert(self, **values: Any) -> None:
-        self._run("insert_run", values=self._literals(values))
+        """A run is recorded before it makes any table, so that a dead run's tables can be found."""
+        self.engine.insert_record(self.schema, migrate.RUNS, self._literals(values))
 
     def update(self, run: str, **values: Any) -> None:
-        self._run("update_run", run=run, values=self._literals(values))
+        self.engine.update_records(self.schema, migrate.RUNS, self._literals(values), self._is(run))
+
+    def mark_published(self, name: str, run: str) -> None:
+        """One change, so that a name has one published run even without transactions."""
+        this = self._is(run)
+        values = {"published": f"({this})", "status": f"CASE WHEN {this} THEN 'done' ELSE status END"}
+        where = f"{this} OR (published AND name = {self.engine.literal(name)})"
+        self.engine.update_records(self.schema, migrate.RUNS, values, where)
+
+    def _is(self, run: str) -> str:
+        return f"run = {self.engine.literal(run)}"
 
     def _literals(self, values: dict[str, Any]) -> dict[str, str]:
-        def literal(name: str, value: Any) -> str:
-            if isinstance(value, datetime):
-                return f"CAST('{value.isoformat()}' AS TIMESTAMPTZ)"
-            return self.engine.literal(json.dumps(value, allow_nan=False) if name in _JSON_COLUMNS else value)
-
-        return {name: literal(name, value) for name, value in values.items()}
+        return {
+            name: self.engine.literal(json.dumps(value, allow_nan=False) if name in _JSON_COLUMNS else value)
+            for name, value in values.items()
+        }
 
     def save_manifest(self, run: str, manifest: str) -> None:
-        self._run("insert_manifest", run=run, manifest=manifest)
+        self.engine.insert_record(self.schema, migrate.MANIFESTS, self._literals({"run": run, "manifest": manifest}))
 
     def result_of(self, run: str) -> tuple[dict[str, Any], str]:
         """The run's summary and manifest."""
@@ -106,6 +115,7 @@ class Catalogue:
                 elif value is not None and column.endswith("_at"):
                     values[column] = datetime.fromtimestamp(value, UTC)
             records.append(RunRecord(**values))
+        records.sort(key=lambda record: record.started_at, reverse=True)
         return [record for record in records if name is None or record.name == name]
 
     def find(self, wanted: str | None) -> RunRecord:
@@ -140,7 +150,8 @@ class Catalogue:
         return {(owned[1], owned[2]) for owned in matches if owned}
 
     def remove(self, run: str) -> None:
+        """The record goes last: without transactions, it is what leads to anything left over."""
         with self.engine.transaction():
             self.engine.drop(*self.tables_of(run))
-            for table in self._tables.values():
-                self._run("delete_run", table=table, run=run)
+            for table in (migrate.MANIFESTS, migrate.RUNS):
+                self.engine.delete_records(self.schema, table, self._is(run))

@@ -32,7 +32,7 @@ class Checkpoint:
     def start(self, finished: Sequence[tuple[Dropped, Counts]], eager: bool) -> None:
         """Unless `eager`, quick rounds are written together, since each write waits for the disk."""
         self._engine.materialise(self._engine.sql("store/no_rounds"), self._rounds)
-        self._interval = 0.0 if eager else _QUICK_SECONDS
+        self._interval = 0.0 if eager else _QUICK_SECONDS * self._engine.statement_cost
         self._waiting = [_row(number, *done) for number, done in enumerate(finished)]
         self._write()
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from flame_db.errors import EngineError, InputError
 from flame_db.notes import Notes
 from flame_db.store.catalogue import FINISHED, Catalogue
+from flame_db.store.publish import finish_publishing
 
 
 def clear_dead_runs(catalogue: Catalogue, name: str, spare: tuple[str, ...] = ()) -> int:
     """Returns how many tables were dropped. Dead runs' records stay, to show what happened."""
+    finish_publishing(catalogue, name)
     with_tables, dropped = catalogue.runs_with_tables(), 0
     for record in catalogue.records(name):
         if record.run in spare:

@@ -9,8 +9,7 @@ from flame_db.engines.base import Engine, Statement
 from flame_db.errors import InputError, StoreError
 from flame_db.resources import data_folder
 
-VERSION_TABLE = "flame_db_version"
-OWN_TABLES = ("runs", "flame_db_manifests", VERSION_TABLE)
+OWN_TABLES = VERSION_TABLE, RUNS, MANIFESTS = "flame_db_version", "runs", "flame_db_manifests"
 # Stands for the store's schema in Alembic's output, so that the engine does the quoting.
 _SCHEMA_MARK = "flame_db_store_schema"
 
@@ -32,6 +31,8 @@ def stored_revision(engine: Engine, schema: str) -> str | None:
             )
         return None
     found = engine.rows(engine.sql("store/version", table=engine.qualified(schema, VERSION_TABLE)))
+    if not found:
+        return None  # Without transactions, the making of a store can be cut short.
     revision = str(found[0][0]) if len(found) == 1 else "unknown"
     if revision not in revisions():
         raise StoreError(
@@ -45,11 +46,10 @@ def upgrade(engine: Engine, schema: str) -> str | None:
     """Returns the revision found. The caller holds the catalogue's lock."""
     found = stored_revision(engine, schema)
     if found != revisions()[-1]:
+        texts = (text.replace(_SCHEMA_MARK, engine.schema_sql(schema)) for text in _statements(found))
         with engine.transaction():
-            if not engine.has_schema(schema):
-                engine.run(engine.sql("store/create_schema", schema=engine.schema_sql(schema)))
-            for text in _statements(found):
-                engine.run(Statement("store/migrate", text.replace(_SCHEMA_MARK, engine.schema_sql(schema))))
+            engine.ensure_schema(schema)
+            engine.migrate_records(schema, OWN_TABLES, [Statement("store/migrate", text) for text in texts])
     return found
 
 

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from flame_db._version import VERSION
-from flame_db.engines.base import Engine, Lock, Statement, Table
+from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
 from flame_db.notes import Notes
 from flame_db.redaction import redact
@@ -25,28 +25,36 @@ _LONGEST_SCHEMA = 63
 _INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "keep", "store"}
 
 
-def choose_name(given: str | None, natural: str, schema: str) -> str:
+def choose_name(engine: Engine, given: str | None, natural: str, schema: str) -> str:
+    for option, name in (("--schema", schema), ("--name", given or "")):
+        if (allowed := engine.allowed_name(name)) != name:
+            raise InputError(f"{engine.name} does not allow {option} {name!r}. Choose one such as {allowed!r}.")
     if not 0 < len(schema.encode()) <= _LONGEST_SCHEMA:
         raise InputError(f"--schema must have 1 to {_LONGEST_SCHEMA} bytes. Choose another.")
     if given is not None:
         if not 0 < len(given.encode()) <= _LONGEST_NAME:
             raise InputError(f"--name must have 1 to {_LONGEST_NAME} bytes. Choose another.")
         return given
-    encoded = natural.encode()
+    encoded = engine.allowed_name(natural).encode()
     if len(encoded) <= _LONGEST_NAME:
         return encoded.decode()
     return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
 
 
 def check_store(catalogue: Catalogue, name: str) -> None:
-    """Does what a run would do to the store, in a transaction that is rolled back."""
+    """Does what a run would do to the store, in a transaction that is rolled back.
+
+    Without transactions it takes the lock and makes and drops a table, which need the same rights.
+    """
     engine, trial = catalogue.engine, new_run_id()
     with catalogue.lock(), engine.transaction(keep=False):
-        migrate.upgrade(engine, catalogue.schema)
-        check_views_are_ours(catalogue, name)
-        catalogue.update(trial, status="running")
-        catalogue.save_manifest(trial, "")
-        Checkpoint(catalogue, trial).start([], eager=True)
+        if engine.has_transactions:
+            migrate.upgrade(engine, catalogue.schema)
+            catalogue.update(trial, status="running")
+            catalogue.save_manifest(trial, "")
+        if migrate.stored_revision(engine, catalogue.schema):
+            check_views_are_ours(catalogue, name)
+        engine.drop(engine.materialise(engine.sql("store/no_rounds"), catalogue.table(f"tmp_{trial}_rounds")))
 
 
 class Session:
@@ -180,7 +188,7 @@ class StoredSession(Session):
             if all(record.run == self.run for record in catalogue.records()):
                 with engine.transaction():
                     engine.drop(*catalogue.tables_of(self.run))
-                    engine.drop(*(Table(catalogue.table(name), 0) for name in migrate.OWN_TABLES))
+                    engine.drop_records(self.schema, migrate.OWN_TABLES)
                 if self._made_schema:
                     engine.run(engine.sql("store/drop_schema", schema=engine.schema_sql(self.schema)))
 
@@ -191,8 +199,7 @@ def _essential(options: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def temporary_session(engine: Engine, schema: str, name: str) -> Iterator[Session]:
-    if not engine.has_schema(schema):
-        engine.run(engine.sql("store/create_schema", schema=engine.schema_sql(schema)))
+    engine.ensure_schema(schema)
     yield Session(engine, schema, name)
 
 

@@ -98,14 +98,14 @@ class StoredRun:
         return {part: self.select(engine, part) for part in (["pairs"] if self.manifest.predictions else parts)}
 
     def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
-        return engine.batches(
-            self.select(engine, "units", ordered=True), [slot.name for slot in self.manifest.layout.ids]
-        )
+        return engine.batches(self.select(engine, "units", ordered=True), self.id_names)
+
+    @property
+    def id_names(self) -> list[str]:
+        return [slot.name for slot in self.manifest.layout.ids]
 
     def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
-        uploaded = engine.upload_table(f"store/{part}", rows)
-        engine.materialise(engine.sql("sources/everything", source=uploaded), self.table(engine, part))
-        engine.drop(uploaded)
+        engine.upload_table(f"store/{part}", rows, self.table(engine, part))
 
 
 def rounds_table(summary: Mapping[str, Any]) -> pa.Table:

@@ -1,3 +1,2 @@
 SELECT {% for column in columns %}{{ d.epoch(column) if column.endswith('_at') else column }}{{ ', ' if not loop.last }}{% endfor +%}
 FROM {{ runs }}
-ORDER BY started_at DESC

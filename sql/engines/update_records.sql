@@ -1,3 +1,3 @@
-UPDATE {{ runs }}
+UPDATE {{ table }}
 SET {% for column, value in values.items() %}{{ column }} = {{ value }}{{ ', ' if not loop.last }}{% endfor +%}
-WHERE run = {{ d.literal(run) }}
+WHERE {{ where }}

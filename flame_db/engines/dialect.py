@@ -1,0 +1,70 @@
+"""How names, values and a few functions are spelled. Templates see an engine's dialect as `d`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+
+class Dialect(ABC):
+    double = "DOUBLE PRECISION"
+    text = "TEXT"
+    timestamp = "TIMESTAMPTZ"
+    # Ends a subquery that the planner must not merge into the query around it.
+    fence = ""
+
+    def quote(self, *parts: str) -> str:
+        return ".".join('"' + part.replace('"', '""') + '"' for part in parts)
+
+    def qualified(self, schema: str, name: str) -> str:
+        return f"{self.schema_sql(schema)}.{self.quote(name)}"
+
+    def schema_sql(self, schema: str) -> str:
+        return self.quote(schema)
+
+    def allowed_name(self, name: str) -> str:
+        """The nearest name that a schema or view may have."""
+        return name
+
+    def literal(self, value: Any) -> str:
+        if value is None:
+            return "NULL"
+        if isinstance(value, bool):
+            return "TRUE" if value else "FALSE"
+        if isinstance(value, int):
+            return f"({value})" if value < 0 else str(value)
+        if isinstance(value, float):
+            return f"CAST('{float(value)!r}' AS {self.double})"
+        if isinstance(value, Decimal):
+            return f"({value:f})"
+        if isinstance(value, datetime):
+            return f"CAST('{value.isoformat()}' AS {self.timestamp})"
+        return self._string(value)
+
+    def decimal_value(self, column: str) -> str:
+        return column
+
+    def epoch(self, value: str) -> str:
+        return f"CAST(extract(epoch FROM {value}) AS {self.double})"
+
+    def double_as_text(self, value: str) -> str:
+        """The shortest digits that give the number back, as in 0.25 and 1e-05."""
+        return f"CAST({value} AS {self.text})"
+
+    @abstractmethod
+    def _string(self, value: str) -> str: ...
+
+    @abstractmethod
+    def draw(self, text: str) -> str:
+        """The first 52 bits of the text's MD5: the one hash that every engine computes alike."""
+
+    @abstractmethod
+    def row_hash(self, columns: Sequence[str]) -> str:
+        """A fast hash whose sum tells whether a table changed. It differs between engines."""
+
+    @abstractmethod
+    def lookup(self, values: Sequence[float], index: str) -> str:
+        """The value at a zero-based index."""

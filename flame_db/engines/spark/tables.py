@@ -1,0 +1,62 @@
+"""Finds a source in Spark's catalogues, which may be too large to list, or at a path."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from pathlib import PurePosixPath
+
+from flame_db.engines.base import Engine, Relation
+from flame_db.errors import EngineError, InputError
+from flame_db.redaction import redact_location
+
+_PART = re.compile(r'`((?:[^`]|``)*)`|"((?:[^"]|"")*)"|([^.]+)')
+_TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
+
+
+def names_in(engine: Engine, namespace: str, kind: str, like: str = "*") -> list[str]:
+    """Without the temporary views, which Spark lists in every schema."""
+    rows = engine.rows(engine.sql("engines/spark/show", kind=kind, namespace=namespace, like=like))
+    return [name for _, name, temporary, *_ in rows if not temporary]
+
+
+def near(engine: Engine, wanted: str) -> list[Relation]:
+    """The relations that a bare name finds, and those of the namespace in `wanted`."""
+    rows = engine.rows(engine.sql("engines/spark/show", kind="TABLES", namespace=None, like="*"))
+    found = [Relation(schema, name, False, True, engine.quote(name)) for schema, name, *_ in rows]
+    parts = [a.replace("``", "`") or b.replace('""', '"') or bare for a, b, bare in _PART.findall(wanted)]
+    if namespace := parts[:-1]:
+        rows = []
+        with suppress(EngineError):
+            rows = engine.rows(
+                engine.sql("engines/spark/show", kind="TABLES", namespace=engine.quote(*namespace), like="*")
+            )
+        named = [name for schema, name, *_ in rows if schema]
+        # First, so that no temporary view of the same name is taken for one of them.
+        found = [
+            Relation(".".join(namespace), name, False, False, engine.quote(*namespace, name)) for name in named
+        ] + [relation for relation in found if relation.schema.casefold() != ".".join(namespace).casefold()]
+    return found
+
+
+def parquet_at(engine: Engine, location: str) -> Relation | None:
+    """A path to Parquet files as the cluster sees it, bare or as parquet.`path`."""
+    wrapped = re.fullmatch(r"(?i)parquet\.`(.+)`", location)
+    path = wrapped[1].replace("``", "`") if wrapped else location
+    name = PurePosixPath(re.split(r"[*?\[{]", path)[0])
+    if not wrapped and ("/" not in path or "`" in path):
+        return None
+    if any(_exists(engine, f"{path.rstrip('/')}/{log}") for log in _TABLE_LOGS):
+        raise InputError(
+            f"{redact_location(path)} is a Delta, Hudi or Iceberg table, whose files include deleted rows. "
+            "Name it in its catalogue, or read it with --query."
+        )
+    return Relation("", name.stem or "files", False, False, f"parquet.{engine.quote(path)}")
+
+
+def _exists(engine: Engine, path: str) -> bool:
+    try:
+        engine.columns_of(f"binaryFile.{engine.quote(path)}")
+    except EngineError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+INSERT INTO {{ table }} ({{ values | join(', ') }}) VALUES ({{ values.values() | join(', ') }})

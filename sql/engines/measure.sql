@@ -1,0 +1,1 @@
+SELECT {{ measures | join(', ') }} FROM {{ table }}

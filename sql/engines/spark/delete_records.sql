@@ -1,0 +1,1 @@
+SELECT * FROM {{ table }} WHERE ({{ where }}) IS NOT TRUE

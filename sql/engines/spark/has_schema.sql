@@ -1,0 +1,1 @@
+SHOW SCHEMAS IN spark_catalog LIKE {{ d.literal(schema) }}

@@ -1,0 +1,1 @@
+SELECT {{ part }}_row.* FROM {{ all_parts }} WHERE part = '{{ part }}'

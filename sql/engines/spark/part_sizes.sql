@@ -1,0 +1,1 @@
+SELECT {{ column }} >> {{ bits }}, count(*) FROM {{ table }} GROUP BY 1

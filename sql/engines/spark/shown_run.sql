@@ -1,0 +1,1 @@
+SELECT run FROM {{ all_parts }} WHERE part = 'run'

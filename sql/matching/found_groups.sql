@@ -1,0 +1,2 @@
+-- Every round's groups.
+SELECT round, {{ all_words | join(', ') }} FROM {{ groups }}

@@ -1,1 +1,0 @@
-DELETE FROM {{ table }} WHERE run = {{ d.literal(run) }}
