@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark lint bench bench-spark accuracy
+.PHONY: demo test test-spark test-browser lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
@@ -11,6 +11,12 @@ test: .venv/installed-dev
 
 test-spark: .venv/installed-dev .venv/installed-spark
 	$(BIN)/pytest -q -n 2 --dist loadgroup --spark
+
+test-browser: .venv/installed-dev .venv/installed-browser
+	$(BIN)/pytest -q --browser
+
+reference: .venv/installed
+	$(BIN)/python -m docs.reference.generate
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

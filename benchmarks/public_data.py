@@ -15,6 +15,7 @@ from benchmarks.coverage import match_study
 from benchmarks.designs import covariates_of
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import dame_flame_model
+from flame_db.sources.coding import cut_labels
 
 DRAWS = range(1, 6)
 
@@ -54,7 +55,7 @@ def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, bins: dict[str, list
     """dame-flame's raw CATEs with its own defaults, on the same bins and holdout. NaN where it matched nobody."""
     coded = frame[["t", "y"]].copy()
     for name in covariates_of(frame):
-        cuts = [float(label.strip("[>= ").split(",")[0]) for label in bins.get(name, [])[1:]]
+        cuts = list(map(float, cut_labels(bins.get(name, []))))
         coded[name] = np.digitize(frame[name], cuts) if cuts else pd.factorize(frame[name], sort=True)[0]
     held = units.flame_status == "holdout"
     model, _ = dame_flame_model("flame", coded[~held], coded[held], repeats=False)

@@ -15,6 +15,7 @@ from flame_db.errors import InputError, QualityGateError
 from flame_db.estimation.diagnostics import warn_of_answer
 from flame_db.jobs import read_job
 from flame_db.notes import Notes, progress
+from flame_db.report.facts import Facts
 from flame_db.result import Result
 from flame_db.sources.inputs import Input
 from flame_db.sources.roles import ColumnFinder, Roles, assign_roles
@@ -87,7 +88,7 @@ def prepared(source: Any, spec: RunSpec, notes: Notes, purpose: Purpose = "write
             if getattr(spec, option, None) and not workspace.store.lasting:
                 raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
         files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
-        export.check_destinations({"--output": spec.output, "--sql-log": spec.sql_log}, files)
+        export.check_destinations({"--output": spec.output, "--report": spec.report, "--sql-log": spec.sql_log}, files)
         natural = (rows.name or "query") + "_assessment" * (spec.method == "assess")
         name = choose_name(workspace.engine, spec.name, natural, spec.schema_name)
         if spec.sql_log and purpose == "write":
@@ -122,7 +123,7 @@ def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Resu
         progress("Reading the source")
         study = read_study(engine, job.source, job.training, job.roles, spec, notes)
     findings = Analysis(session, study, spec, notes, timings).run()
-    warn_of_answer(findings.summary, notes)
+    warn_of_answer(findings.summary, spec.method, notes)
     summary = finish_summary(findings.summary, job, session, spec, notes, timings)
 
     progress("Storing the result")
@@ -140,7 +141,17 @@ def _run(job: Prepared, session: Session, spec: MatchSpec, notes: Notes) -> Resu
     if spec.output:
         progress(f"Writing {spec.output}")
         export.write_table(stored.unit_batches(engine), spec.output)
+    write_asked_report(job, stored, result.summary(), spec)
     return result
+
+
+def write_asked_report(job: Prepared, stored: StoredRun, summary: Mapping[str, Any], spec: RunSpec) -> None:
+    if spec.report:
+        from flame_db.report.page import write_report
+
+        progress(f"Writing {spec.report}")
+        facts = Facts(job.workspace.engine, stored, summary, spec.report_rows)
+        write_report(facts, spec.report, job.workspace.store.lasting)
 
 
 def _failed_gates(summary: Mapping[str, Any], spec: MatchSpec) -> str | None:

@@ -19,7 +19,7 @@ from flame_db.sources.files.decoding import as_utf8
 from flame_db.spec import MatchSpec
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
-_PATHS = ("source", "store", "output", "sql_log")
+_PATHS = ("source", "store", "output", "report", "sql_log")
 
 
 @dataclass(frozen=True)

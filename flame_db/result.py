@@ -16,29 +16,37 @@ import pyarrow.compute as pc
 from flame_db.analysis import subgroups_json
 from flame_db.engines.base import Engine
 from flame_db.engines.databases import Database
-from flame_db.errors import InputError, StoreError, nearest_hint
+from flame_db.errors import InputError, StoreError, listing, nearest_hint
 from flame_db.estimation.effects import estimate_effects
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.matching.sample import MODEL_ROWS, read_samples
+from flame_db.report import markup
+from flame_db.report.facts import Facts
 from flame_db.report.terminal import summary_text
-from flame_db.score_tree.rule import TreeRule
 from flame_db.sources.study import check_subgroups
 from flame_db.store import export
 from flame_db.store.explain import explain_unit
 from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
+from flame_db.store.tree_rule import TreeRule
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class StoredResult:
     """It holds no connection to a lasting store between calls."""
 
-    main_part = "units"
-
-    def __init__(self, database: Database, stored: StoredRun, summary: dict[str, Any], scorer: Any = None) -> None:
-        self._database, self._stored, self._scorer = database, stored, scorer
+    def __init__(
+        self,
+        database: Database,
+        stored: StoredRun,
+        summary: dict[str, Any],
+        scorer: Any = None,
+        problem: str | None = None,
+    ) -> None:
+        self._database, self._stored, self._scorer, self._problem = database, stored, scorer, problem
         self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
 
     @property
@@ -50,11 +58,43 @@ class StoredResult:
         """What `--json` prints."""
         return copy.deepcopy(self._summary)
 
+    def report(self, path: str | os.PathLike[str], rows: bool = False) -> None:
+        """Write one self-contained HTML page. With `rows`, it also shows small groups and some individuals' rows."""
+        from flame_db.report.page import write_report
+
+        export.check_destinations({"--report": Path(path)}, self._own_files())
+        with self._connected() as engine:
+            facts = Facts(engine, self._stored, self._summary, rows)
+            write_report(facts, Path(path), self._database.lasting, self._problem)
+
+    def plots(self) -> dict[str, Figure]:
+        """Every plot of the report by its name, as a Matplotlib figure."""
+        from flame_db.report.plots import plots_of
+
+        with self._connected() as engine:
+            return {name: draw() for name, draw in plots_of(Facts(engine, self._stored, self._summary)).items()}
+
+    def plot(self, name: str) -> Figure:
+        """One of them: units, rounds, covariates, balance, groups, "by COLUMN", boxes, tree, map or ranking."""
+        from flame_db.report.plots import plots_of
+
+        with self._connected() as engine:
+            plots = plots_of(Facts(engine, self._stored, self._summary))
+            if name not in plots:
+                raise InputError(f"This run has no plot {name!r}. Choose from: {listing(plots)}.")
+            return plots[name]()
+
+    def _repr_html_(self) -> str:
+        return markup.render("notebook.html", self._summary)
+
+    def _own_files(self) -> list[Path]:
+        return [Path(self._summary["source"]), *filter(None, [self._database.file])]
+
     @contextmanager
     def _connected(self) -> Iterator[Engine]:
         with self._database.connected(read_only=True) as engine:
             tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
-            if f"run_{self.run}_{self.main_part}" not in tables:
+            if f"run_{self.run}_{self._stored.manifest.main_part}" not in tables:
                 raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
             yield engine
 
@@ -159,9 +199,6 @@ class Result(StoredResult):
 
     def __repr__(self) -> str:
         return summary_text(self._summary)
-
-    def _own_files(self) -> list[Path]:
-        return [Path(self._summary["source"]), *filter(None, [self._database.file])]
 
     def _subgroups(self, by: str) -> list[dict[str, Any]]:
         manifest = self._stored.manifest

@@ -50,9 +50,11 @@ def open_run(store: Any = None, name: str | None = None, *, run: str | None = No
         if run and name and record.name != name:
             raise InputError(f"Run {run} is of the name {record.name!r}, not {name!r}. Give only one of them.")
         summary, manifest = catalogue.result_of(record.run)
-    return (Assessment if record.method == "assess" else Result)(
-        database, StoredRun(schema, record.run, Manifest.from_json(manifest)), summary | {"published": record.published}
+    stored, kind = (
+        StoredRun(schema, record.run, Manifest.from_json(manifest)),
+        Assessment if record.method == "assess" else Result,
     )
+    return kind(database, stored, summary | {"published": record.published}, problem=record.error)
 
 
 def open_match(store: Any = None, name: str | None = None, **which: Any) -> Result:

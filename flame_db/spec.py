@@ -21,6 +21,10 @@ from flame_db.redaction import redact_location
 ROUND_METHODS = ("flame", "dame", "hybrid")
 BOX_METHODS = ("ahb", "ahb-mip")
 FILE_OPTIONS = frozenset({"encoding", "delimiter", "decimal", "na", "date_order", "sheet"})
+# These do not change a run's result.
+INCIDENTAL_OPTIONS = frozenset(
+    {"resume", "timeout", "memory_limit", "threads", "output", "report", "report_rows", "sql_log", "keep", "store"}
+)
 _BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
@@ -135,7 +139,9 @@ class SourceSpec(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False)
 
-    table: Annotated[str | None, Shape("NAME")] = _option(None, "Table or view, optionally schema.table.")
+    table: Annotated[str | None, Shape("NAME")] = _option(
+        None, "Table or view, optionally schema.table. On Spark, also a path to Parquet."
+    )
     query: Annotated[str | None, Shape("SQL")] = _option(
         None, "A SELECT to read in place of a table. It sees a file or frame as the table `source`."
     )
@@ -215,11 +221,19 @@ class StudySpec(SourceSpec):
     )
     threads: Annotated[int | None, Shape("N")] = _option(None, "Cores for the engine. Default: all.", ge=1)
     output: File = _option(None, "Write the units (for assess, the pairs) as CSV or Parquet.")
+    report: File = _option(None, "Write a report as one HTML page.")
+    report_rows: bool = _option(False, "Let the report show small groups and some individuals' rows.")
     sql_log: File = _option(None, "Write every statement run, with its time.")
     keep: Annotated[int | None, Shape("N")] = _option(
         None, "After publishing, keep this many runs of the name. Default: all.", ge=1
     )
     timeout: Annotated[float | None, Shape("SECONDS")] = _option(None, "Cancel a run that takes longer.", gt=0)
+
+    @model_validator(mode="after")
+    def _rows_need_a_report(self) -> Self:
+        if self.report_rows and self.report is None:
+            raise ValueError("--report-rows needs --report")
+        return self
 
 
 class MatchSpec(StudySpec):

@@ -16,12 +16,15 @@ from tests.spark_servers import connect_server  # noqa: E402
 from tests.warehouses import DuckDBWarehouse, PostgresWarehouse, PrivateServer, SparkWarehouse  # noqa: E402
 
 SPARK_URL = "FLAME_DB_TEST_SPARK"
-# Thousands of tiny queries: the quick compiler alone, no history, and no checksum files.
+# A run takes Spark far longer, so property tests take one seed there.
+SPARK_SEED = 1
+# Thousands of tiny queries: nothing compiled for one use, no history, and no checksum files.
 QUICK_SPARK = {
     "spark.driver.memory": "3g",
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=400m",
+    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=400m",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
     "spark.sql.shuffle.partitions": 2,
+    "spark.sql.artifact.isolation.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
     "spark.sql.ui.retainedExecutions": 10,
     "spark.hadoop.fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",
@@ -31,6 +34,7 @@ QUICK_SPARK = {
 
 def pytest_addoption(parser):
     parser.addoption("--spark", action="store_true", help="run the tests that take `db` on Spark, and Spark's own")
+    parser.addoption("--every-seed", action="store_true", help="with --spark, run property tests on more than one seed")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
 
 
@@ -54,7 +58,8 @@ def pytest_collection_modifyitems(config, items):
         needs = {name for name in ("spark", "browser") if item.get_closest_marker(name)}
         is_shared = {"db", "other_db"} & set(item.fixturenames)
         if config.option.spark and is_shared and not item.get_closest_marker("not_on_spark"):
-            needs.add("spark")
+            seed = item.callspec.params.get("seed", SPARK_SEED)
+            return (seed == SPARK_SEED or config.option.every_seed) and not config.option.browser
         return needs == {name for name in ("spark", "browser") if config.getoption(name)}
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])

@@ -12,7 +12,7 @@ from flame_db.hyperbox import blocks, fast, subsampling
 from flame_db.hyperbox.blocks import Block
 from flame_db.hyperbox.fast import FastGrower
 from flame_db.hyperbox.mip import MipSolver
-from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import Dimension
 from flame_db.sources.values import Slot
 from tests.helpers import answer

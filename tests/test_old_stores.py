@@ -1,7 +1,9 @@
 """Every store format that was ever released opens whole, and takes new runs."""
 
+import base64
 import gzip
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -25,23 +27,38 @@ def assert_holds(found, expected, where=""):
         )
 
 
+def restore_in_spark(db, saved, folder):
+    db.sql(f"CREATE SCHEMA {SCHEMA}")
+    for name, files in saved["tables"].items():
+        (folder / name).mkdir()
+        for at, content in enumerate(files):
+            (folder / name / f"{at}.parquet").write_bytes(base64.b64decode(content))
+        db.sql(f"CREATE TABLE {SCHEMA}.{name} USING parquet LOCATION '{folder / name}'")
+    for view in saved["views"]:
+        # Spark shows a list of columns, with which a view would no longer follow a change in them.
+        db.sql(re.sub(r"(?s) \(\n.*?\)\n(?=WITH SCHEMA EVOLUTION)", " ", view))
+    return saved["expected"]
+
+
 @pytest.fixture(params=revisions())
-def restored(request, db):
+def restored(request, db, tmp_path):
     def read(name):
         return gzip.decompress((FOLDER / request.param / f"{name}.gz").read_bytes())
 
+    db.schema = SCHEMA
+    if db.engine == "spark":
+        return restore_in_spark(db, json.loads(read("spark.json")), tmp_path)
     if db.engine == "duckdb":
         Path(db.url).write_bytes(read("store.duckdb"))
     else:
         db.sql(read("store.sql").decode())
-    db.schema = SCHEMA
     return json.loads(read("expected.json"))[db.engine]
 
 
 def test_an_old_store_opens_whole(db, restored):
     for name, expected in restored.items():
         assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)
-    for name in RUNS:
+    for name in RUNS.keys() & restored.keys():
         assert db.sql(f"SELECT count(*) FROM {SCHEMA}.{name}_units") == [(len(FRAME),)]
     assert [record["status"] for record in flame_db.list_runs(db.url, "flame", schema=SCHEMA)] == ["done", "rejected"]
     new = db.match(FRAME, id="id", name="flame", **RUNS["flame"])

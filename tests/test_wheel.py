@@ -21,6 +21,8 @@ def test_the_wheel_works_in_a_clean_environment(tmp_path):
     run(sys.executable, "-m", "pip", "--python", "clean/bin/python", "install", "--no-compile", wheel)
     random_table(1).to_csv(tmp_path / "data.csv", index=False)
     flags = ["--treatment", "t", "--outcome", "y", "--id", "id", "--store", "store.duckdb", "--json"]
+    flags += ["--report", "report.html"]
     summary = json.loads(run("clean/bin/flame-db", "match", "data.csv", *flags))
     assert summary["published"]
+    assert summary["run"] in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert answer(summary) == answer(flame_db.match(random_table(1), treatment="t", outcome="y", id="id"))

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.analysis import Timings
-from flame_db.api import Prepared, finish_summary, running
+from flame_db.api import Prepared, finish_summary, running, write_asked_report
 from flame_db.assessment.distances import make_distance
 from flame_db.assessment.errors import check_outcome, rank_models
 from flame_db.assessment.pairing import Pairing, PairRules, pair_up
@@ -87,6 +87,7 @@ def _run(job: Prepared, session: Session, spec: AssessSpec, notes: Notes) -> Ass
     summary["published"] = session.publish(stored.selects(engine), spec.keep)
     if spec.output:
         export.write_table(engine.batches(stored.select(engine, "pairs", ordered=True)), spec.output)
+    write_asked_report(job, stored, summary, spec)
     return Assessment(job.workspace.store, stored, summary)
 
 

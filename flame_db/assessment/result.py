@@ -14,8 +14,6 @@ if TYPE_CHECKING:
 class Assessment(StoredResult):
     """What `assess` returns."""
 
-    main_part = "pairs"
-
     def pairs(self) -> pd.DataFrame:
         """One row for each pair: its two units, their distance and outcomes, and each model's prediction."""
         with self._connected() as engine:

@@ -19,7 +19,8 @@ from flame_db.assessment.flow import Edges
 from flame_db.assessment.pairing import PairRules, pair_up
 from flame_db.errors import InputError, nearest_hint
 from flame_db.planner.columns import Floats, Ints
-from flame_db.spec import AssessSpec
+from flame_db.sources.coding import cut_labels
+from flame_db.spec import BOX_METHODS, AssessSpec
 
 STRATEGIES = ("match-then-split", "split-then-match", "response")
 _PAIR_OPTIONS = ("distance", "objective", "min_matches", "max_matches", "candidates", "trees", "family", "seed")
@@ -140,6 +141,7 @@ class EffectEstimator(BaseEstimator):  # type: ignore[misc]
         self.model, self.treatment, self.settings = model, treatment, settings
 
     def fit(self, x: Any, y: Any) -> EffectEstimator:
+        """`x` includes the treatment's column."""
         frame, self.model_ = pd.DataFrame(x), clone(self.model, safe=False)
         for name, value in (self.settings or {}).items():
             setattr(self.model_, name, value)
@@ -147,6 +149,7 @@ class EffectEstimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def effect(self, x: Any) -> Any:
+        """The model's predicted effect for each row."""
         return self.model_.effect(pd.DataFrame(x).drop(columns=self.treatment))
 
 
@@ -164,6 +167,7 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def fit(self, x: Any, y: Any) -> MatchingEstimator:
+        """`x` includes the treatment's column. The Result is kept as `result_`."""
         frame = pd.DataFrame(x).rename(columns=str).assign(**{"the outcome": np.asarray(y)})
         self.result_ = match(frame, treatment=str(self.treatment), outcome="the outcome", **self.options)
         return self
@@ -174,10 +178,10 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
         summary = result.summary()
         if summary["method"] == "score-tree":
             return np.asarray(result.predict(frame)["flame_cate"])
-        if summary["details"]:
+        if summary["method"] in BOX_METHODS:
             raise InputError("Hyper-boxes belong to the matched units and predict for no others. Use another method.")
         for name, labels in summary["bins"].items():
-            cuts = pd.Series([label.strip("[>= ").split(",")[0] for label in labels[1:]]).astype(
+            cuts = pd.Series(cut_labels(labels)).astype(
                 float if pd.api.types.is_numeric_dtype(frame[name]) else "datetime64[us]"
             )
             frame[name] = pd.Series(np.array(labels)[cuts.searchsorted(frame[name], side="right")]).where(

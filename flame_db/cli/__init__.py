@@ -12,7 +12,7 @@ from flame_db._version import VERSION
 from flame_db.cli import matching, stored
 from flame_db.errors import FlameError
 from flame_db.redaction import redact
-from flame_db.report.terminal import printable
+from flame_db.text import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -14,7 +14,7 @@ import click
 
 from flame_db.errors import FlameError
 from flame_db.notes import logger
-from flame_db.report.terminal import printable
+from flame_db.text import printable
 
 _PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
 

@@ -13,6 +13,7 @@ from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import given, json_option, spec_options
 from flame_db.report import listings, terminal
 from flame_db.spec import AssessSpec, InspectSpec, MatchSpec
+from flame_db.text import counted, number
 
 if TYPE_CHECKING:
     from flame_db.result import Result
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 def _summary_text(summary: dict[str, Any]) -> str:
     """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
     text, count = terminal.summary_text(summary, with_warnings=False), len(summary["warnings"])
-    return f"{text}\n\nSee the {count} warning{'s' * (count > 1)} on standard error." if count else text
+    return f"{text}\n\nSee {counted(count, 'warning')} on standard error." if count else text
 
 
 def _match_and_show(run: Callable[[], Result], as_json: bool, log_format: str | None = None) -> None:
@@ -60,7 +61,7 @@ def match(source: str | None, as_json: bool, **options: Any) -> None:
 def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
     """Match a simulated table, and show the estimate beside the known truth.
 
-    STORE is a Postgres URL or a DuckDB file to work in. By default nothing is kept.
+    STORE is a Postgres or Spark URL or a DuckDB file to work in. By default nothing is kept.
     """
     from flame_db.demo import run_demo
 
@@ -72,12 +73,12 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 def _demo_text(summary: dict[str, Any]) -> str:
     truth = summary["truth"]
     rows = [
-        [name.upper(), terminal.number(truth[name]), terminal.number(effect["estimate"]), terminal.interval(effect)]
+        [name.upper(), number(truth[name]), number(effect["estimate"]), terminal.interval(effect)]
         for name, effect in summary["effects"].items()
     ]
     return (
         f"{_summary_text(summary)}\n\nThe data is simulated, so the truth is known. "
-        f"The raw difference in means is {terminal.number(truth['raw_difference'])}.\n\n"
+        f"The raw difference in means is {number(truth['raw_difference'])}.\n\n"
         + terminal.table(["", "truth", "estimate", "95% interval"], rows)
     )
 

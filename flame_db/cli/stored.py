@@ -12,13 +12,14 @@ import flame_db
 from flame_db.cli.console import reporting, show
 from flame_db.cli.options import json_option
 from flame_db.report import listings
+from flame_db.text import printable
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
 _run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
 
 
 def _store_command(name: str) -> Callable[[Callable[..., None]], click.Command]:
-    """STORE is a Postgres URL or a DuckDB file, and defaults to $FLAME_DB_URL."""
+    """STORE is a Postgres or Spark URL or a DuckDB file, and defaults to $FLAME_DB_URL."""
 
     def decorate(function: Callable[..., None]) -> click.Command:
         @click.command(name)
@@ -79,6 +80,23 @@ def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool,
     show(open_match(store, **which).explain(unit, limit), as_json, listings.explanation_text)
 
 
+@_store_command("report")
+@_name_option
+@_run_option
+@click.option(
+    "--report", "--output", "path", default="report.html", metavar="FILE", show_default=True, help="The page."
+)
+@click.option("--report-rows", is_flag=True, help="Also show small groups and some individuals' rows.")
+def report(store: str | None, path: str, report_rows: bool, **which: Any) -> None:
+    """Write a stored run's report as one HTML page.
+
+    flame-db report shop.duckdb --name coupons --report coupons.html
+    """
+    opened = flame_db.open_run(store, **which)
+    opened.report(path, report_rows)
+    click.echo(printable(f"Wrote the report of run {opened.run} to {path}."))
+
+
 @_store_command("clean")
 @click.option("--name", metavar="N", help="Only this name's runs.")
 @click.option("--keep", type=int, metavar="N", help="Also remove all but each name's newest N runs.")
@@ -101,4 +119,4 @@ def migrate(store: str | None, schema: str, as_json: bool) -> None:
     show(flame_db.migrate(store, schema=schema), as_json, listings.migrated_text)
 
 
-COMMANDS = (runs, show_run, explain, clean, migrate)
+COMMANDS = (runs, show_run, explain, report, clean, migrate)

@@ -38,7 +38,7 @@ class Database(ABC):
     @property
     @abstractmethod
     def label(self) -> str:
-        """Its name in messages and the catalogue, with no password."""
+        """Its name in messages and the catalogue, with no password. An object of the caller's is in angle brackets."""
 
     @property
     def file(self) -> Path | None:
@@ -79,7 +79,7 @@ class DuckDBConnection(Database):
 
     @property
     def label(self) -> str:
-        return "a DuckDB connection"
+        return "<DuckDB connection>"
 
 
 class TemporaryDuckDB(Database):
@@ -127,7 +127,7 @@ class Spark(Database):
     def label(self) -> str:
         if isinstance(self.session, str):
             return redact_location(self.session)
-        return "a Spark session" if self.frame is None else "a Spark frame"
+        return "<Spark session>" if self.frame is None else "<Spark frame>"
 
 
 def _is_spark(value: Any, class_name: str) -> bool:

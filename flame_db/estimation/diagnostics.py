@@ -12,6 +12,7 @@ from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.notes import Notes
 from flame_db.planner.columns import Floats, Ints
+from flame_db.spec import ROUND_METHODS
 
 MOST_UNMATCHED = 0.2
 MOST_IMBALANCE = 0.1
@@ -76,9 +77,10 @@ def _separated(arm: Floats, values: Floats | None) -> float:
     return float(high0 < low1 or high1 < low0)
 
 
-def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
+def warn_of_answer(summary: Mapping[str, Any], method: str, notes: Notes) -> None:
     units, effects = summary["units"], summary["effects"]
-    remedy = _LOOSEN if not summary["details"] else "name fewer columns in --exact, or loosen the method's limits"
+    has_rounds = method in ROUND_METHODS
+    remedy = _LOOSEN if has_rounds else "name fewer columns in --exact, or loosen the method's limits"
     if not summary["groups"]:
         notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
         return
@@ -95,7 +97,7 @@ def warn_of_answer(summary: Mapping[str, Any], notes: Notes) -> None:
         notes.warn(
             f"Imbalance is left on {listing((row['covariate'] for row in uneven), 5)} (standardised difference "
             f"up to {uneven[0]['smd_after']:.2f}). The estimates correct for it by a model; to rely on the "
-            f"model less, name confounders in --exact{'' if summary['details'] else ' or use more --bins'}."
+            f"model less, name confounders in --exact{' or use more --bins' * has_rounds}."
         )
     known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
     if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:

@@ -10,7 +10,7 @@ from flame_db.engines.base import Engine, Table
 from flame_db.estimation.intervals import LEVEL
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.matching.layout import Layout
-from flame_db.matching.pool import Matches
+from flame_db.matching.pool import OFFSETS, Matches
 from flame_db.planner.interface import Dropped
 
 # With fewer degrees of freedom within groups, the model's residual variance is the better guess of noise.
@@ -55,7 +55,7 @@ def build_tables(
         predictions=model.sql(engine),
         boosted=boosted,
     )
-    offsets = ["below0", "above0", "below1", "above1"] * (matches.intervals == "given")
+    offsets = list(OFFSETS) * (matches.intervals == "given")
     given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
     sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches, given=given))
     stats = engine.sql(

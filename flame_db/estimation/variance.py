@@ -11,7 +11,7 @@ from flame_db.estimation.intervals import freedom
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals, over_targets
 from flame_db.matching.keys import Mask
-from flame_db.matching.streaming import as_arrays
+from flame_db.matching.streaming import as_arrays, in_draw_order
 from flame_db.planner.columns import Floats, Ints
 
 _TARGET_ARMS = {"att": [1], "atc": [0], "ate": [0, 1]}
@@ -60,10 +60,9 @@ class Spread:
 
 def _by_arm(totals: Totals, step: str, **names: object) -> Iterator[dict[str, Floats]]:
     """A query's rows for the sampled controls, then the sampled treated, in the samples' own order."""
-    columns = as_arrays(totals.engine.arrow(totals.engine.sql(step, **names)))
-    order = np.lexsort((columns["unit"], columns["draw"]))
+    columns = in_draw_order(as_arrays(totals.engine.arrow(totals.engine.sql(step, **names))))
     for arm in (0, 1):
-        rows = order[columns["arm"][order] == arm]
+        rows = columns["arm"] == arm
         yield {name: values[rows] for name, values in columns.items()}
 
 

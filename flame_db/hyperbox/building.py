@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from flame_db.engines.base import Engine, Table
 from flame_db.hyperbox.blocks import Block, Levels
 from flame_db.hyperbox.models import ArmModels, Solver
-from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import Dimension, matrix
 from flame_db.matching.streaming import as_arrays
 from flame_db.notes import progress

@@ -14,9 +14,9 @@ from flame_db.hyperbox import subsampling
 from flame_db.hyperbox.blocks import partition
 from flame_db.hyperbox.building import Builder
 from flame_db.hyperbox.models import ArmModels, tune
-from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points
-from flame_db.matching.pool import Matches
+from flame_db.matching.pool import OFFSETS, Matches
 from flame_db.matching.sample import below
 from flame_db.matching.streaming import Batch
 from flame_db.methods.contract import Decision, Problem, one_round
@@ -71,7 +71,7 @@ def match_boxes(problem: Problem) -> Decision:
         rows = list(subsampling.subsampled(engine, members, placed, builder.groups, own_outcome, spec.seed))
         values = np.reshape(rows, (-1, 5)).T
         columns = [pa.array(values[0].astype(np.int64)), *(pa.array(column, from_pandas=True) for column in values[1:])]
-        offsets = engine.upload_table("hyperbox/offsets", pa.table(columns, ["grp", *subsampling.OFFSETS]))
+        offsets = engine.upload_table("hyperbox/offsets", pa.table(columns, ["grp", *OFFSETS]))
     groups = engine.materialise(engine.sql("hyperbox/groups", boxes=builder.tables["boxes"], offsets=offsets))
     engine.drop(placed, builder.tables["boxes"], builder.tables["owners"], *filter(None, [offsets]))
     matches = Matches(

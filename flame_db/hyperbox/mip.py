@@ -36,12 +36,13 @@ class MipSolver:
 
     def _box(self, block: Block, codes: Ints, owner: int, counterparts: Ints, least: int) -> tuple[Ints, Ints, bool]:
         gaps = np.abs(block.predicted - block.predicted[:, owner, None])
-        loss = (self.gamma @ gaps - self.beta) * block.counts.sum(axis=0)
+        weighed = self.gamma @ gaps
+        loss = (weighed - self.beta) * block.counts.sum(axis=0)
         distance = np.abs(codes - codes[owner]).sum(axis=1)
         near = (gaps.sum(axis=0) <= self.outcome_gap) & (np.abs(block.x - block.x[owner]) <= self.covariate_gap).all(
             axis=1
         )
-        order = np.lexsort((distance, np.round(self.gamma @ gaps, 12)))
+        order = np.lexsort((distance, np.round(weighed, 12)))
         order = order[near[order]]
         others = order[counterparts[order] > 0]
         pruned = np.union1d(order[: self.candidates], others[: max(self.candidates // 2, least)])
@@ -52,13 +53,13 @@ class MipSolver:
         return optimal_box(codes, owner, useful, loss, counterparts, least, self.seconds)
 
 
-def _inside(codes: Ints, first: Ints, last: Ints) -> Ints:
+def is_inside(codes: Ints, first: Ints, last: Ints) -> Ints:
     return np.asarray(((first <= codes) & (codes <= last)).all(axis=1))
 
 
 def _around(codes: Ints, points: Ints) -> tuple[Ints, Ints, Ints]:
     first, last = codes[points].min(axis=0), codes[points].max(axis=0)
-    return first, last, _inside(codes, first, last)
+    return first, last, is_inside(codes, first, last)
 
 
 def optimal_box(
@@ -95,7 +96,7 @@ def optimal_box(
     for (at, code), switch in zip(sides, () if solved.x is None else solved.x, strict=False):
         if switch > 0.5:
             first[at], last[at] = min(first[at], code), max(last[at], code)
-    boxes = [] if solved.x is None else [_inside(codes, first, last)]
+    boxes = [] if solved.x is None else [is_inside(codes, first, last)]
     if solved.status != 0:
         # Out of time, the solver's best so far may be poor, or missing.
         nearest = useful[counterparts[useful] > 0]
@@ -120,7 +121,7 @@ def _improved(codes: Ints, owner: int, members: Ints, loss: Floats, counterparts
                 moves.append((total[best], side, at, codes[owner, at] + sign * best))
         lowest, side, at, code = min(moves)
         if lowest >= loss[~outside.any(axis=1)].sum() - 1e-9:
-            return _inside(codes, *sides)
+            return is_inside(codes, *sides)
         sides[side, at] = code
 
 

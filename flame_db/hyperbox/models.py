@@ -11,7 +11,7 @@ from flame_db.errors import InputError
 from flame_db.estimation.boosting import fit_trees
 from flame_db.hyperbox.blocks import ONE_BLOCK, Block
 from flame_db.hyperbox.fast import FastGrower
-from flame_db.hyperbox.mip import MipSolver
+from flame_db.hyperbox.mip import MipSolver, is_inside
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.regressors import estimator_for
 from flame_db.spec import MatchSpec
@@ -60,15 +60,14 @@ class ArmModels:
         gamma = np.array([spec.gamma0, spec.gamma1])
         if spec.method == "ahb":
             return FastGrower(self.predict, gamma / gamma.mean(), spec.growth)
-        spread = self.predict(self.x).std(axis=1)
+        spread, widths = self.predict(self.x).std(axis=1), self.x.std(axis=0)
         return MipSolver(
             # A model that predicts a constant has no gaps to weigh.
             gamma=gamma / np.where(spread > 1e-9, spread, np.inf),
             beta=spec.beta,
             candidates=spec.candidates,
             outcome_gap=spec.max_outcome_gap or np.inf,
-            covariate_gap=(spec.max_covariate_gap or np.inf)
-            * np.where(self.x.std(axis=0) > 0, self.x.std(axis=0), 1.0),
+            covariate_gap=(spec.max_covariate_gap or np.inf) * np.where(widths > 0, widths, 1.0),
             seconds=spec.time_limit,
         )
 
@@ -91,12 +90,7 @@ def tune(x: Floats, y: Floats, arm: Ints, spec: MatchSpec) -> tuple[str, dict[fl
         solver: Any = replace(models.solver(spec), **{setting: value})  # type: ignore[arg-type]
         levels = block.levels(solver.most_levels)
         first, last, _ = solver.boxes(block, levels, owners, peers.astype(int), spec.min_matches)
-        inside = np.array(
-            [
-                ((low <= levels.codes) & (levels.codes <= high)).all(axis=1)
-                for low, high in zip(first, last, strict=True)
-            ]
-        )
+        inside = np.array([is_inside(levels.codes, low, high) for low, high in zip(first, last, strict=True)])
         used = np.where((inside & peers).any(axis=1, keepdims=True), inside & peers, peers)
         losses[value] = float(np.mean((y[owners] - used @ y / np.maximum(used.sum(axis=1), 1)) ** 2))
     return setting, losses

@@ -14,7 +14,6 @@ from flame_db.planner.columns import Floats
 _SUBSAMPLES = 200
 _MOST_MEMBERS = 2000
 _GROUPS_AT_ONCE = 500
-OFFSETS = ("below0", "above0", "below1", "above1")
 
 
 def _mean_errors(y: Floats, size: int, random: np.random.Generator) -> Floats:

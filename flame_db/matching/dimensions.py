@@ -13,7 +13,7 @@ from flame_db.errors import InputError
 from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
 from flame_db.planner.columns import Floats
 from flame_db.sources.roles import NUMERIC_KINDS
 from flame_db.sources.study import Study
@@ -111,10 +111,10 @@ def matrix(batch: Mapping[str, Any], width: int) -> Floats:
 
 def fetch_points(engine: Engine, query: Statement, width: int) -> Batch:
     """In the order of their draws, with the dimensions as the matrix `x`."""
-    columns = as_arrays(engine.arrow(query))
-    order = np.lexsort((columns["unit"], columns["draw"]))
-    own = {name: values[order] for name, values in columns.items() if not name.startswith("f")}
-    return own | {"x": matrix(columns, width)[order]}
+    columns = in_draw_order(as_arrays(engine.arrow(query)))
+    return {name: values for name, values in columns.items() if not name.startswith("f")} | {
+        "x": matrix(columns, width)
+    }
 
 
 def strata(batch: Mapping[str, Any], exact: Mask) -> Any:

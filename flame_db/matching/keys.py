@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
 from flame_db.planner.columns import Ints
-from flame_db.sources.coding import Coding
+from flame_db.sources.coding import Coding, cut_labels, unlabelled
 from flame_db.sources.values import Slot
 
 WORD_BITS = 63
@@ -40,6 +41,10 @@ class Field:
     @property
     def all_labels(self) -> tuple[str, ...]:
         return (*self.labels, MISSING_LABEL) if self.has_missing else self.labels
+
+    @property
+    def cuts(self) -> list[float | Decimal]:
+        return [unlabelled(self.slot, text) for text in cut_labels(self.labels)] if self.binned else []
 
     @property
     def mask(self) -> int:

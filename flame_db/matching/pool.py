@@ -11,6 +11,9 @@ from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 from flame_db.planner.interface import Counts, Dropped
 
+# How far a unit's interval reaches below and above its effect, for a control (0) and a treated unit (1).
+OFFSETS = ("below0", "above0", "below1", "above1")
+
 
 @dataclass(frozen=True)
 class Matches:
@@ -29,7 +32,7 @@ class Matches:
     weighted: bool = False
     # A unit's effect uses its own outcome in place of its arm's mean.
     own_outcome: bool = False
-    # Each unit gets an interval: "conservative", or "given" by the groups' below0, above0, below1 and above1.
+    # Each unit gets an interval: "conservative", or "given" by the groups' OFFSETS.
     intervals: str | None = None
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
-from flame_db.matching.streaming import as_arrays
+from flame_db.matching.streaming import as_arrays, in_draw_order
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
 
@@ -110,9 +110,9 @@ def read_samples(
         min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / size))
         for rows, size in zip(wanted, arm_sizes, strict=True)
     ]
-    columns = as_arrays(engine.arrow(engine.sql("matching/sample", units=units, layout=layout, where=below(bounds))))
-    order = np.lexsort((columns["unit"], columns["draw"]))
-    return [sample_from(columns, layout, order[columns["arm"][order] == arm][: wanted[arm]]) for arm in (0, 1)]
+    query = engine.sql("matching/sample", units=units, layout=layout, where=below(bounds))
+    columns = in_draw_order(as_arrays(engine.arrow(query)))
+    return [sample_from(columns, layout, np.flatnonzero(columns["arm"] == arm)[: wanted[arm]]) for arm in (0, 1)]
 
 
 def holdout_sizes(arm_sizes: Sequence[int], share: float | None) -> list[int]:

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, Table
@@ -15,6 +16,12 @@ Batch = dict[str, Any]
 
 def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
     return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}
+
+
+def in_draw_order(columns: Batch) -> Batch:
+    """The order of every sample, which is the same on each engine."""
+    order = np.lexsort((columns["unit"], columns["draw"]))
+    return {name: values[order] for name, values in columns.items()}
 
 
 def transform(engine: Engine, query: Statement, answer: Callable[[Batch], Mapping[str, Any]]) -> Table | None:

@@ -15,9 +15,9 @@ from flame_db.matching.pool import Matches
 from flame_db.methods.holdout import Samples
 from flame_db.notes import Notes
 from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
-from flame_db.score_tree.rule import TreeRule
 from flame_db.sources.study import Study
 from flame_db.spec import MatchSpec
+from flame_db.store.tree_rule import TreeRule
 
 
 @dataclass(frozen=True)

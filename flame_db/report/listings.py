@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flame_db.report.terminal import interval, number, paragraph, table
+from flame_db.report.terminal import interval, paragraph, table
+from flame_db.text import counted, number, spelled
 
 _STATUS_WORDS = {
     "unmatched": "found no match, so it is in no estimate",
@@ -49,19 +50,21 @@ def changes_text(comparison: Mapping[str, Any]) -> str:
 
 def explanation_text(explained: Mapping[str, Any]) -> str:
     if explained["group"] is None:
-        return paragraph(f"Unit {explained['id']} {_STATUS_WORDS[explained['status']]}.")
+        return paragraph(f"Unit {spelled(explained['id'])} {_STATUS_WORDS[explained['status']]}.")
     lines = [
-        f"Unit {explained['id']} is in group {explained['group']}, formed in round {explained['round']}.",
+        f"Unit {spelled(explained['id'])} is in group {explained['group']}, formed in round {explained['round']}.",
         f"Matched on: {explained['description']}",
         f"Not matched on: {', '.join(explained['dropped']) or 'nothing'}",
         f"Effect: {number(explained['cate'])}. The mean outcome is {number(explained['treated_mean'])} for "
         f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
-        f"{explained['control']:,} controls.",
+        f"{counted(explained['control'], 'control')}.",
     ]
     names = [
         name for name in explained["unit"] if not name.startswith("flame_") or name in ("flame_row", "flame_group")
     ]
-    rows = [["-" if member[name] is None else member[name] for name in names] for member in explained["members"]]
+    rows = [
+        ["-" if member[name] is None else spelled(member[name]) for name in names] for member in explained["members"]
+    ]
     parts = ["\n".join(map(paragraph, lines)), table(names, rows, left=[])]
     if more := explained["treated"] + explained["control"] - len(rows):
         parts.append(f"  … and {more:,} more; --limit shows them.")

@@ -2,30 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from flame_db.text import counted, number, printable
+
 _WIDTH = 100
 _MOST_ROUNDS = 12
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
-
-
-def printable(text: object) -> str:
-    """Control characters in the data must not drive the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(text))
-
-
-def number(value: Any, digits: int = 4) -> str:
-    if value is None:
-        return "-"
-    if not isinstance(value, float):
-        return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
-    if value == 0 or not 1e-4 <= abs(value) < 1e15:
-        return f"{value + 0.0:.{digits - 1}g}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
 def interval(effect: Mapping[str, Any]) -> str:
@@ -62,8 +47,8 @@ def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
                 paragraph,
                 [
                     f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
-                    f"{units['matched_control']:,} of {units['control']:,} controls in {summary['groups']:,} "
-                    f"group{'s' * (summary['groups'] != 1)}.",
+                    f"{units['matched_control']:,} of {units['control']:,} controls in "
+                    f"{counted(summary['groups'], 'group')}.",
                     f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
                     f"Covariates: {', '.join(summary['covariates'])}",
                     *_balance(summary),
@@ -111,7 +96,7 @@ def _effects(summary: Mapping[str, Any]) -> str:
 def _subgroups(summary: Mapping[str, Any]) -> str:
     rows = [
         [
-            f"{row['by']} = {row['subgroup']}",
+            f"{row['by']} {'' if row['subgroup'].startswith(('<', '>', '[')) else '= '}{row['subgroup']}",
             number(row["effects"]["att"]["treated"]),
             *(
                 cell

@@ -30,10 +30,11 @@ def _pruned(tree: Any, prices: Floats, test_errors: Floats | None = None) -> tup
     # Children come after their parents.
     for node in np.flatnonzero(tree.children_left >= 0)[::-1]:
         children = [tree.children_left[node], tree.children_right[node]]
-        split = cost[children].sum(axis=0) < cost[node] - 1e-12
+        below = cost[children].sum(axis=0)
+        split = below < cost[node] - 1e-12
         is_leaf[node], cost[node, split], errors[node, split] = (
             ~split,
-            cost[children].sum(axis=0)[split],
+            below[split],
             errors[children].sum(axis=0)[split],
         )
     return is_leaf, errors[0]

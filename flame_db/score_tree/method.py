@@ -13,18 +13,18 @@ from scipy.special import expit
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata
-from flame_db.matching.pool import Matches
+from flame_db.matching.pool import OFFSETS, Matches
 from flame_db.matching.sample import DRAWS
-from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
 from flame_db.methods.contract import Decision, Problem, one_round
 from flame_db.notes import progress
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.rules import Split, leaves_of, regions
-from flame_db.report.terminal import number
 from flame_db.score_tree.growing import choose_price, grow
 from flame_db.score_tree.neighbours import Neighbours, match_neighbours
-from flame_db.score_tree.rule import TreeRule
 from flame_db.score_tree.scores import Scorer, fit_scores
+from flame_db.store.tree_rule import TreeRule
+from flame_db.text import number
 
 FITTING_ROWS = 50_000
 _FITTING_CELLS = 20_000_000
@@ -139,9 +139,8 @@ def _scored(problem: Problem, dimensions: Sequence[Dimension], scorer: Scorer, w
     ):
         scores = scorer(matrix(batch, len(dimensions))) if len(batch["unit"]) else np.zeros((0, 2))
         parts.append({name: values for name, values in batch.items() if not name.startswith("f")} | {"scores": scores})
-    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    scored = _Scored(rows["unit"], rows["draw"], rows["arm"], rows["y"], rows["s"], strata(rows, exact), rows["scores"])
-    return scored.take(np.lexsort((scored.unit, scored.draw)))
+    rows = in_draw_order({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    return _Scored(rows["unit"], rows["draw"], rows["arm"], rows["y"], rows["s"], strata(rows, exact), rows["scores"])
 
 
 def _match_everyone(
@@ -218,13 +217,11 @@ def _words(name: str, low: float | None, high: float | None) -> str:
 
 
 def _leaf_table(leaves: Sequence[Batch], errors: Floats) -> pa.Table:
-    offsets = {
-        f"{side}{arm}": pa.array(
-            [None if leaf[end] is None else leaf[end] - leaf["effect"] for leaf in leaves], pa.float64()
-        )
-        for side, end in (("below", "ci_low"), ("above", "ci_high"))
-        for arm in (0, 1)
-    }
+    below, above = (
+        pa.array([None if leaf[end] is None else leaf[end] - leaf["effect"] for leaf in leaves], pa.float64())
+        for end in ("ci_low", "ci_high")
+    )
+    offsets = dict(zip(OFFSETS, (below, above) * 2, strict=True))
     return pa.table(
         {
             "grp": [leaf["group"] for leaf in leaves],

@@ -18,13 +18,13 @@ from flame_db.matching.streaming import as_arrays
 from flame_db.notes import Notes
 from flame_db.planner.regressors import estimator_for
 from flame_db.planner.rules import as_case, leaves_of
-from flame_db.score_tree.rule import TreeRule
 from flame_db.score_tree.scores import OPTIONS, Scorer, fit_scores, linear
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder
 from flame_db.sources.study import slots_of
 from flame_db.sources.workspace import open_workspace
 from flame_db.spec import SourceSpec
 from flame_db.store.stored_run import Manifest
+from flame_db.store.tree_rule import TreeRule
 
 
 def is_linear(rule: TreeRule) -> bool:

@@ -14,7 +14,7 @@ from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegression
 from flame_db.errors import InputError
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.regressors import estimator_for
-from flame_db.score_tree.rule import Score
+from flame_db.store.tree_rule import Score
 
 OPTIONS = ("--propensity-model", "--prognostic-model")
 # With fewer rows than this for each column in the smaller arm, the covariates are many.

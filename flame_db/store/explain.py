@@ -10,10 +10,11 @@ from typing import Any
 
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
-from flame_db.hyperbox.wording import BoxWords
+from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import exact_mask, expressions
 from flame_db.sources.values import Slot
 from flame_db.store.stored_run import StoredRun, matched_on
+from flame_db.text import spelled
 
 _ROW_NUMBER = Slot("flame_row", "unit", "integer")
 
@@ -50,11 +51,7 @@ def explain_unit(
     in_group = f"grp = {unit['flame_group']}"
     (group,) = read("groups", in_group)
     dropped = summary["rounds"][unit["flame_round"]]["dropped"]
-    manifest, shared = (
-        stored.manifest,
-        {name: group[name] for name in matched_on(summary, unit["flame_round"]) if name in group},
-    )
-    words = [f"{name} {'missing' if value is None else value}" for name, value in shared.items()]
+    manifest, shared = stored.manifest, _shared_values(summary, group)
     if manifest.replace or manifest.has_boxes:
         # Members may have other main groups, so they are found by what the group matched on.
         tests = ["status = 'matched'", *_same_key(engine, stored, shared, is_unit)]
@@ -64,11 +61,22 @@ def explain_unit(
         in_group = " AND ".join(tests)
     return explanation | {
         "matched_on": shared,
-        "description": ", ".join([*words, *filter(None, [group.get("flame_description")])]),
+        "description": ", ".join(group_words(summary, group)),
         "dropped": dropped,
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
     }
+
+
+def _shared_values(summary: Mapping[str, Any], group: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _plain(group[name]) for name in matched_on(summary, group["flame_round"]) if name in group}
+
+
+def group_words(summary: Mapping[str, Any], group: Mapping[str, Any]) -> list[str]:
+    """What a row of the group table matched on."""
+    shared = _shared_values(summary, group)
+    words = [f"{name} {'missing' if value is None else spelled(value)}" for name, value in shared.items()]
+    return [*words, *filter(None, [group.get("flame_description")])]
 
 
 def _same_key(engine: Engine, stored: StoredRun, names: Iterable[str], is_unit: str) -> list[str]:

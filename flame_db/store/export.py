@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from flame_db.errors import InputError, StoreError
 
-_OUTPUT_SUFFIXES = (".csv", ".parquet")
+_SUFFIXES = {"--output": (".csv", ".parquet"), "--report": (".html", ".htm")}
 _STARTS_A_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _IS_A_NUMBER = r"^\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*$"
 
@@ -30,8 +30,8 @@ def check_destinations(destinations: Mapping[str, Path | None], inputs: Iterable
                 raise InputError(f"{option} {path} would replace {what}. Choose another path.")
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise InputError(f"{option} {path} cannot be written. Give a file in a folder that exists and is writable.")
-        if option == "--output" and path.suffix.lower() not in _OUTPUT_SUFFIXES:
-            raise InputError(f"--output {path} must end in {' or '.join(_OUTPUT_SUFFIXES)}.")
+        if option in _SUFFIXES and path.suffix.lower() not in _SUFFIXES[option]:
+            raise InputError(f"{option} {path} must end in {' or '.join(_SUFFIXES[option])}.")
         taken[path.resolve()] = f"the file of {option}"
 
 

@@ -13,6 +13,7 @@ from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
 from flame_db.notes import Notes
 from flame_db.redaction import redact
+from flame_db.spec import INCIDENTAL_OPTIONS
 from flame_db.store import cleanup, migrate
 from flame_db.store.catalogue import Catalogue, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
@@ -21,8 +22,6 @@ from flame_db.store.publish import check_views_are_ours, publish
 # Postgres cuts names at 63 bytes, and "_effects" must fit.
 _LONGEST_NAME = 55
 _LONGEST_SCHEMA = 63
-# Options that do not change which units are matched.
-_INCIDENTAL = {"resume", "timeout", "memory_limit", "threads", "output", "sql_log", "keep", "store"}
 
 
 def choose_name(engine: Engine, given: str | None, natural: str, schema: str) -> str:
@@ -194,7 +193,7 @@ class StoredSession(Session):
 
 
 def _essential(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in _INCIDENTAL}
+    return {name: value for name, value in options.items() if name not in INCIDENTAL_OPTIONS}
 
 
 @contextmanager

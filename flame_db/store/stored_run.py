@@ -11,10 +11,11 @@ import pyarrow as pa
 from pydantic import TypeAdapter
 
 from flame_db.engines.base import Engine, Statement
+from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
-from flame_db.score_tree.rule import TreeRule
 from flame_db.store.catalogue import result_table
+from flame_db.store.tree_rule import TreeRule
 
 _EFFECT_FIGURES = (
     *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
@@ -48,7 +49,7 @@ class Manifest:
     # The controls and treated that are not excluded.
     arm_sizes: tuple[int, int]
     replace: bool
-    estimands: tuple[str, ...] = ("att", "ate", "atc")
+    estimands: tuple[str, ...] = ESTIMANDS
     exact: tuple[str, ...] = ()
     # For rounds without replacement, the covariates that the last round dropped.
     used_up_without: tuple[str, ...] = ()
@@ -61,6 +62,10 @@ class Manifest:
     @property
     def has_boxes(self) -> bool:
         return bool(self.dimensions) and self.tree is None
+
+    @property
+    def main_part(self) -> str:
+        return "pairs" if self.predictions else "units"
 
     def to_json(self) -> str:
         return _MANIFEST.dump_json(self).decode()
@@ -82,7 +87,9 @@ class StoredRun:
     def table(self, engine: Engine, part: str) -> str:
         return result_table(engine, self.schema, self.run, part)
 
-    def select(self, engine: Engine, part: str, where: str | None = None, ordered: bool = False) -> Statement:
+    def select(
+        self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, largest_first: bool = False
+    ) -> Statement:
         step = f"store/{part}" if part in ("units", "groups", "pairs") else "sources/everything"
         return engine.sql(
             step,
@@ -91,6 +98,7 @@ class StoredRun:
             layout=self.manifest.layout,
             where=where,
             ordered=ordered,
+            largest_first=largest_first,
         )
 
     def selects(self, engine: Engine) -> dict[str, Statement]:

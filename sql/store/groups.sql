@@ -16,5 +16,5 @@ FROM {{ source }} AS found
 WHERE {{ where }}
 {% endif %}
 {% if ordered %}
-ORDER BY found.grp
+ORDER BY {{ 'found.n1 + found.n0 DESC, ' if largest_first }}found.grp
 {% endif %}

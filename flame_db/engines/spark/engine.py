@@ -182,7 +182,7 @@ class SparkEngine(SparkDialect, Engine):
     def put_view(self, step: str, schema: str, name: str, select: Statement, evolves: bool = False) -> None:
         """ALTER is one step and keeps grants; CREATE OR REPLACE drops the view first."""
         names = {"view": self.qualified(schema, name), "select": select, "evolves": evolves}
-        statement = self.sql("engines/spark/put_view", exists=bool(self.names_in(schema, name)), **names)
+        statement = self.sql("engines/spark/put_view", exists=self._exists(schema, name), **names)
         self.run(Statement(step, statement.text))
 
     def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
@@ -196,7 +196,7 @@ class SparkEngine(SparkDialect, Engine):
             self.put_view("engines/spark/publish", schema, f"{name}_{part}", select, evolves=True)
 
     def run_in_views(self, schema: str, name: str) -> str | None:
-        if not self.names_in(schema, _hub(name)):
+        if not self._exists(schema, _hub(name)):
             return None
         with suppress(EngineError):  # Somebody may have dropped its tables.
             return str(self.row(self.sql("engines/spark/shown_run", all_parts=self.qualified(schema, _hub(name))))[0])
@@ -204,8 +204,11 @@ class SparkEngine(SparkDialect, Engine):
 
     # Spark's own catalogue
 
-    def names_in(self, schema: str, like: str = "*") -> list[str]:
-        return tables.names_in(self, self.schema_sql(schema), "TABLES", like)
+    def names_in(self, schema: str) -> list[str]:
+        return tables.names_in(self, self.schema_sql(schema), "TABLES")
+
+    def _exists(self, schema: str, name: str) -> bool:
+        return name.lower() in self.names_in(schema)
 
     def relations(self, wanted: str = "") -> list[Relation]:
         return tables.near(self, wanted)

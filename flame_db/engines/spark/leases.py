@@ -69,7 +69,7 @@ class Lease(Lock):
         name = f"flame_db_lock_{self._key}_{_machine()}_{os.getpid()}_{self._owner}_{until}"
         if name not in self._names:
             self._names.append(name)
-            self._engine.aside("engines/spark/add_lease", view=self._engine.qualified(self._schema, name))
+        self._engine.aside("engines/spark/add_lease", view=self._engine.qualified(self._schema, name))
 
     def _drop(self, name: str) -> None:
         # Two takers may drop the same dead lease.
@@ -86,17 +86,20 @@ class Lease(Lock):
             self._drop(lease[0])
         return True
 
+    def _live_names(self) -> set[str]:
+        return {lease[0] for lease in self._leases() if lease["owner"] == self._owner and _is_live(lease)}
+
     def held(self) -> bool:
         with self._guard, suppress(FlameError):
-            return any(lease["owner"] == self._owner and _is_live(lease) for lease in self._leases())
+            return bool(self._names) and self._names[0] in self._live_names()
         return False
 
     def renew(self) -> None:
-        """A lease that ran out stays lost, since another run may have had the lock meanwhile."""
+        """The new lease counts only if it began before the old one ended: else another run may have had the lock."""
         with self._guard, suppress(FlameError):
-            if self.held():
+            if self._names:
                 self._add()
-                self.release(but_newest=True)
+                self.release(but_newest=self._names[0] in self._live_names())
 
     def release(self, but_newest: bool = False) -> None:
         while len(self._names) > but_newest:

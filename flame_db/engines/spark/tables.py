@@ -14,29 +14,28 @@ _PART = re.compile(r'`((?:[^`]|``)*)`|"((?:[^"]|"")*)"|([^.]+)')
 _TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
 
 
-def names_in(engine: Engine, namespace: str, kind: str, like: str = "*") -> list[str]:
-    """Without the temporary views, which Spark lists in every schema."""
-    rows = engine.rows(engine.sql("engines/spark/show", kind=kind, namespace=namespace, like=like))
-    return [name for _, name, temporary, *_ in rows if not temporary]
+def _shown(engine: Engine, kind: str, namespace: str | None) -> list[tuple[str, str]]:
+    """Schemas and names. A temporary view has no schema, and Spark lists it in every one."""
+    return [
+        (schema, name)
+        for schema, name, *_ in engine.rows(engine.sql("engines/spark/show", kind=kind, namespace=namespace))
+    ]
+
+
+def names_in(engine: Engine, namespace: str, kind: str) -> list[str]:
+    return [name for schema, name in _shown(engine, kind, namespace) if schema]
 
 
 def near(engine: Engine, wanted: str) -> list[Relation]:
-    """The relations that a bare name finds, and those of the namespace in `wanted`."""
-    rows = engine.rows(engine.sql("engines/spark/show", kind="TABLES", namespace=None, like="*"))
-    found = [Relation(schema, name, False, True, engine.quote(name)) for schema, name, *_ in rows]
+    """The relations of the namespace in `wanted`, if it has one that exists; else those that a bare name finds."""
     parts = [a.replace("``", "`") or b.replace('""', '"') or bare for a, b, bare in _PART.findall(wanted)]
     if namespace := parts[:-1]:
-        rows = []
         with suppress(EngineError):
-            rows = engine.rows(
-                engine.sql("engines/spark/show", kind="TABLES", namespace=engine.quote(*namespace), like="*")
-            )
-        named = [name for schema, name, *_ in rows if schema]
-        # First, so that no temporary view of the same name is taken for one of them.
-        found = [
-            Relation(".".join(namespace), name, False, False, engine.quote(*namespace, name)) for name in named
-        ] + [relation for relation in found if relation.schema.casefold() != ".".join(namespace).casefold()]
-    return found
+            names = names_in(engine, engine.quote(*namespace), "TABLES")
+            return [Relation(".".join(namespace), name, False, False, engine.quote(*namespace, name)) for name in names]
+    # A temporary view hides a table of its name.
+    schemas = {name: schema for schema, name in sorted(_shown(engine, "TABLES", None), reverse=True)}
+    return [Relation(schema, name, False, True, engine.quote(name)) for name, schema in sorted(schemas.items())]
 
 
 def parquet_at(engine: Engine, location: str) -> Relation | None:

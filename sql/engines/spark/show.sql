@@ -1,1 +1,1 @@
-SHOW {{ kind }}{{ ' IN ' ~ namespace if namespace }} LIKE {{ d.literal(like) }}
+SHOW {{ kind }}{{ ' IN ' ~ namespace if namespace }}

@@ -1,0 +1,77 @@
+"""The look that all plots share. Each is narrow enough to be read on a phone."""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import warnings
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from flame_db.report.wording import clipped
+
+BLUE, ORANGE, GREY, PALE, INK = "#1f63a0", "#d9781f", "#8a939c", "#dfe4e9", "#1c2630"
+WIDTH = 4.4
+ROW_HEIGHT = 0.22
+TEXT_SIZE = 9
+
+
+class ShownFigure(Figure):
+    """A notebook shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=120)
+        return buffer.getvalue()
+
+
+def plain(text: object, most: int = 24) -> str:
+    """Matplotlib reads what lies between dollar signs as a formula, and XML has no place for two code points."""
+    return re.sub("[\ufffe\uffff]", "\ufffd", clipped(text, most)).replace("$", r"\$")
+
+
+def new_figure(height: float, panels: int = 1) -> tuple[Figure, Any]:
+    """Outside pyplot, so that no window opens and nothing is kept."""
+    figure = ShownFigure(figsize=(WIDTH, height), layout="constrained")
+    axes = figure.subplots(panels, sharex=True)
+    for each in figure.axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.spines[["left", "bottom"]].set_color(GREY)
+        each.tick_params(which="both", labelsize=TEXT_SIZE, color=GREY)
+        each.set_axisbelow(True)
+    return figure, axes
+
+
+def rows_figure(labels: list[str], extra: float = 0.9) -> tuple[Figure, Any]:
+    """A row for each label, from the top down."""
+    figure, axes = new_figure(extra + ROW_HEIGHT * max(len(labels), 2))
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def short_numbers(axis: Any) -> None:
+    def short(value: float, _: object) -> str:
+        size, letter = next((pair for pair in ((1e9, "B"), (1e6, "M"), (1e3, "k")) if value >= pair[0]), (1, ""))
+        return f"{value / size:g}{letter}"
+
+    axis.set_major_formatter(FuncFormatter(short))
+
+
+def legend(figure: Figure, columns: int, **options: Any) -> None:
+    figure.legend(loc="outside upper right", ncols=columns, frameon=False, fontsize=TEXT_SIZE, **options)
+
+
+def as_data_url(figure: Figure) -> str:
+    """As an image, an SVG can run no script. Its text stays text, which the browser draws in any script's font."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "flame_db"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

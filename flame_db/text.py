@@ -1,0 +1,31 @@
+"""Numbers and users' text, as people should see them."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+
+def printable(text: object) -> str:
+    """Control characters in the data must not drive the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(text))
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) and not isinstance(value, bool) else str(value)
+    if value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value + 0.0:.{digits - 1}g}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def spelled(value: object) -> str:
+    """A value from the data. A float loses its ".0" and the noise in its last digits."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"

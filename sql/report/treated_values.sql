@@ -1,0 +1,1 @@
+SELECT DISTINCT {{ value }} AS value FROM {{ table }} WHERE arm = 1
