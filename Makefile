@@ -10,7 +10,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
 
 test-spark: .venv/installed-dev .venv/installed-spark
-	$(BIN)/pytest -q -n 2 --dist loadgroup --spark
+	$(BIN)/pytest -q -n 3 --dist loadgroup --spark
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser

@@ -109,15 +109,20 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
         clock.moments.clear()
         with tempfile.TemporaryDirectory() as folder:
             started = time.perf_counter()
-            summary = flame_db.match(url, table="source", sql_log=Path(folder) / "log.sql", **options).summary()
+            result = flame_db.match(url, table="source", sql_log=Path(folder) / "log.sql", **options)
             seconds.append(time.perf_counter() - started)
             log = (Path(folder) / "log.sql").read_text()
+    peak, summary = peak_megabytes(), result.summary()
+    with tempfile.TemporaryDirectory() as folder:
+        result.report(Path(folder) / "report.html")
+        report_bytes = (Path(folder) / "report.html").stat().st_size
     steps = seconds_by_step(log)
     steps["Python, opening and closing"] = seconds[-1] - steps.total()
     return {
         "seconds": statistics.median(seconds),
         "floor": statistics.median(floors) if floors else None,
-        "peak": peak_megabytes(),
+        "peak": peak,
+        "report": report_bytes,
         "drops": [row["dropped"] for row in summary["rounds"]],
         "matched": sum(row["matched"] for row in summary["rounds"]),
         "profile": {step: taken / seconds[-1] for step, taken in steps.most_common(7)},
@@ -187,6 +192,8 @@ def report(results: dict[str, dict[str, Any]]) -> None:
         for key, found in results.items()
     )
     print_table("Where the time goes, under the defaults", ["case", "steps"], profiles)
+    sizes = ([key, f"{found['defaults']['report'] / 1000:,.0f}"] for key, found in results.items())
+    print_table("The report's size", ["case", "kB"], sizes)
     for name in filter(results.get("rounds", {}).get, SETTINGS):
         each = results["rounds"][name]["round_seconds"]
         first, last = statistics.median(each[:100]), statistics.median(each[-100:])

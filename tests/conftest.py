@@ -4,26 +4,27 @@ import os
 import shutil
 import tempfile
 from contextlib import ExitStack, closing
+from itertools import groupby
 from pathlib import Path
 
 # Tests run two at a time, and on small tables more threads only wait for each other.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from tests.spark_servers import connect_server  # noqa: E402
 from tests.warehouses import DuckDBWarehouse, PostgresWarehouse, PrivateServer, SparkWarehouse  # noqa: E402
 
 SPARK_URL = "FLAME_DB_TEST_SPARK"
-# A run takes Spark far longer, so property tests take one seed there.
-SPARK_SEED = 1
 # Thousands of tiny queries: nothing compiled for one use, no history, and no checksum files.
 QUICK_SPARK = {
     "spark.driver.memory": "3g",
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:ReservedCodeCacheSize=400m",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
     "spark.sql.shuffle.partitions": 2,
+    "spark.buffer.pageSize": "1m",
     "spark.sql.artifact.isolation.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
     "spark.sql.ui.retainedExecutions": 10,
@@ -34,7 +35,7 @@ QUICK_SPARK = {
 
 def pytest_addoption(parser):
     parser.addoption("--spark", action="store_true", help="run the tests that take `db` on Spark, and Spark's own")
-    parser.addoption("--every-seed", action="store_true", help="with --spark, run property tests on more than one seed")
+    parser.addoption("--every-case", action="store_true", help="with --spark, run every case of each shared test")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
 
 
@@ -44,7 +45,7 @@ def pytest_configure(config):
         stack = ExitStack()
         config.add_cleanup(stack.close)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_spark_")))
-        os.environ[SPARK_URL], _ = stack.enter_context(connect_server(folder, **QUICK_SPARK))
+        os.environ[SPARK_URL], _ = stack.enter_context(connect_server(folder, "local[3]", **QUICK_SPARK))
 
 
 def pytest_generate_tests(metafunc):
@@ -53,17 +54,24 @@ def pytest_generate_tests(metafunc):
             metafunc.parametrize(name, ["spark"] if metafunc.config.option.spark else usual, indirect=True)
 
 
-def pytest_collection_modifyitems(config, items):
-    def is_wanted(item):
-        needs = {name for name in ("spark", "browser") if item.get_closest_marker(name)}
-        is_shared = {"db", "other_db"} & set(item.fixturenames)
-        if config.option.spark and is_shared and not item.get_closest_marker("not_on_spark"):
-            seed = item.callspec.params.get("seed", SPARK_SEED)
-            return (seed == SPARK_SEED or config.option.every_seed) and not config.option.browser
-        return needs == {name for name in ("spark", "browser") if config.getoption(name)}
+def spread_of(cases):
+    """A run takes Spark seconds, so a shared test gets its last case there, or as many as it is marked with."""
+    mark = cases[0].get_closest_marker("cases_on_spark")
+    return [cases[round(at)] for at in np.linspace(len(cases) - 1, 0, mark.args[0] if mark else 1)]
 
-    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
-    items[:] = filter(is_wanted, items)
+
+def pytest_collection_modifyitems(config, items):
+    asked = {name for name in ("spark", "browser") if config.getoption(name)}
+    wanted = {
+        item for item in items if asked == {name for name in ("spark", "browser") if item.get_closest_marker(name)}
+    }
+    if "spark" in asked:
+        shared = (item for item in items if {"db", "other_db"} & set(item.fixturenames))
+        for _, cases in groupby(shared, lambda item: item.function):
+            cases = [case for case in cases if not case.get_closest_marker("not_on_spark")]
+            wanted.update(cases if config.option.every_case or not cases else spread_of(cases))
+    config.hook.pytest_deselected(items=[item for item in items if item not in wanted])
+    items[:] = [item for item in items if item in wanted]
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from collections import namedtuple
 
 import numpy as np
@@ -63,3 +64,10 @@ def cli(capsys, *arguments):
 def cli_process(*arguments, **options):
     done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
     return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)

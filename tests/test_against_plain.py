@@ -36,6 +36,7 @@ def assert_same(result, plain):
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("method", ["flame", "dame", "hybrid"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.cases_on_spark(4)
 def test_learned_pe(db, seed, method, replace, monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", [0, 10**9][seed % 2])
     frame = random_table(seed, 260, (2, 3, 2, 4, 2, 3), missing=[0, 0.08, 0.05, 0][seed])
@@ -115,6 +116,7 @@ def test_dame_finds_every_units_optimum(db, seed):
 
 @pytest.mark.parametrize("options", [{}, {"method": "hybrid", "by": "c"}, {"missing": "category", "replace": True}])
 @pytest.mark.parametrize("key", [lambda n: n, lambda n: f"ü{n}", lambda n: n / 4], ids=["integer", "text", "float"])
+@pytest.mark.cases_on_spark(3)
 def test_engines_agree(duck, other_db, options, key):
     frame = random_table(5, 600, missing=0.03).assign(z=np.random.default_rng(1).lognormal(size=600))
     frame["id"] = frame.id.map(key)

@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager
 import pytest
 
 import flame_db
-from tests.helpers import COMMAND, answer, cli_process, random_table
+from tests.helpers import COMMAND, answer, cli_process, random_table, wait_for
 from tests.warehouses import PostgresWarehouse
 
 FRAME = random_table(1, 1500, (4, 5, 4, 5, 6, 5, 4))
@@ -106,10 +106,10 @@ def nightly(db):
         ("engines/replace_view", 3),
     ],
 )
+@pytest.mark.cases_on_spark(2)
 def test_sigkill_at_each_stage(nightly, step, nth):
-    if nightly.db.engine == "spark" and "view" in step:
-        step, nth = "engines/spark/publish", 1
-    with nightly.paused_at(step, nth):
+    has_own_step = nightly.db.engine == "spark" and "view" in step
+    with nightly.paused_at(*(("engines/spark/publish", 1) if has_own_step else (step, nth))):
         pass
     nightly.assert_nothing_lost()
     assert nightly.statuses() == ["done", "unpublished" if "view" in step else "abandoned", "done"]
@@ -178,13 +178,6 @@ def endless_query(db, table):
     # One task, so that Spark has a core left for the other tests.
     numbers = "range(0, 1000000000000, 1, 1)" if db.engine == "spark" else "range(1000000000000)"
     return f"SELECT * FROM {table} WHERE y < (SELECT sum(sin(n)) + 999 FROM {numbers} AS numbers (n))"
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 def sleepers(db):
@@ -312,7 +305,7 @@ def meanwhile(db, action):
     def repeat():
         try:
             with db.connect() as connection:
-                while not stop.wait(0.002):
+                while not stop.wait(0.3 if db.engine == "spark" else 0.002):
                     action(connection)
         except Exception as error:
             failures.append(error)

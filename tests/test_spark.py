@@ -5,6 +5,7 @@ import re
 import socket
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pytest
 import flame_db
 from flame_db import InputError
 from flame_db.engines.databases import find_database
-from tests.helpers import answer, cli, in_four_files, random_table
+from tests.helpers import answer, cli, in_four_files, random_table, wait_for
 
 pytestmark = pytest.mark.spark
 OPTIONS = {"treatment": "t", "outcome": "y"}
@@ -232,14 +233,18 @@ def test_one_holder_of_a_lock_at_a_time(spark):
 def test_a_lease_is_renewed_and_one_that_ran_out_is_lost(spark, monkeypatch):
     from flame_db.engines.spark import leases
 
+    clock = SimpleNamespace(time=lambda: now, sleep=time.sleep)
+    monkeypatch.setattr(leases, "time", clock)
     monkeypatch.setattr(leases, "LEASE_SECONDS", 6)
+    now = 1000
     with find_database(spark.url).connected() as engine, engine.lock(spark.schema, "key") as first:
-        time.sleep(7)
+        now = 1005
+        wait_for(lambda: [name[-4:] for name in spark.everything()] == ["1011"])
+        now = 1010
         with engine.lock(spark.schema, "key") as second:
             assert (first.held(), second) == (True, None)
-        monkeypatch.setattr(first, "renew", lambda: None)
-        time.sleep(7.5)
-        with engine.lock(spark.schema, "key") as second:
-            leases.Lease.renew(first)
+        now = 2000
+        with engine.lock(spark.schema, "key", wait=True) as second:
+            first.renew()
             assert (first.held(), second.held()) == (False, True)
     assert spark.everything() == []

@@ -62,11 +62,12 @@ def lake(cluster):
 
 
 def executors():
+    """Ask while they are idle: a busy one starts processes of its own."""
     children = psutil.Process().children(recursive=True)
     return [
         child
         for child in children
-        if child.status() != psutil.STATUS_ZOMBIE and any("ExecutorBackend" in word for word in child.cmdline())
+        if child.status() != psutil.STATUS_ZOMBIE and "ExecutorBackend" in str(child.cmdline())
     ]
 
 
@@ -79,12 +80,13 @@ def events(cluster, folder, kind):
 def test_an_executor_is_killed_during_the_run(cluster, lake, folder, tmp_path, monkeypatch):
     frame = random_table(1, 60_000, (4, 5, 4, 5, 6, 5, 9)).rename(columns={"g": "Größe, ${env:HOME} (`cm`)"})
     tracker, running, killed = cluster.sparkContext.statusTracker(), Engine._running, []
+    both = []
 
     def kill_a_busy_executor():
         for _ in range(6000):
             stages = filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))
             if any(stage.numActiveTasks == 2 for stage in stages):
-                killed.append(executors()[0])
+                killed.append(both[0])
                 killed[0].kill()
                 return
             time.sleep(0.01)
@@ -94,7 +96,8 @@ def test_an_executor_is_killed_during_the_run(cluster, lake, folder, tmp_path, m
     def watching(engine, statement):
         # By then the executors have written the units, which every later step needs.
         if statement.step == "matching/cells" and killer.ident is None:
-            assert len(executors()) == 2
+            both.extend(executors())
+            assert len(both) == 2
             killer.start()
         return running(engine, statement)
 

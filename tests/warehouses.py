@@ -155,8 +155,11 @@ class SparkWarehouse(Warehouse):
 
     def _load(self, frame, table):
         """One file, so that the rows keep their order."""
-        rows = self.session.createDataFrame(pa.Table.from_pandas(frame, preserve_index=False))
-        rows.coalesce(1).write.mode("overwrite").saveAsTable(table)
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        rows = pa.Table.from_pandas(frame, preserve_index=False)
+        schema = from_arrow_schema(rows.schema, prefer_timestamp_ntz=True)
+        self.session.createDataFrame(rows, schema).coalesce(1).write.mode("overwrite").saveAsTable(table)
 
     def objects(self):
         """Without those that stand in for transactions."""

@@ -80,7 +80,7 @@ def boxes(facts: Facts) -> Figure:
         zip(*spans, effects, strict=True), key=lambda box: -np.ptp(box[0]) * np.ptp(box[1])
     ):
         colour = tuple(colours.to_rgba(np.array([effect]))[0])
-        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, facecolor=colour, edgecolor=GREY, lw=0.6))
+        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, facecolor=colour, edgecolor=INK, lw=0.4))
     return figure
 
 

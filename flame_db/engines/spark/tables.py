@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import PurePosixPath
 
 from flame_db.engines.base import Engine, Relation
-from flame_db.errors import EngineError, InputError
+from flame_db.errors import EngineError, FlameError, InputError
 from flame_db.redaction import redact_location
 
 _PART = re.compile(r'`((?:[^`]|``)*)`|"((?:[^"]|"")*)"|([^.]+)')
+_SCHEMAS_TO_SUGGEST = 20
 _TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/*.metadata.json")
 
 
@@ -27,15 +28,27 @@ def names_in(engine: Engine, namespace: str, kind: str) -> list[str]:
 
 
 def near(engine: Engine, wanted: str) -> list[Relation]:
-    """The relations of the namespace in `wanted`, if it has one that exists; else those that a bare name finds."""
+    """The relations of the namespace in `wanted`; for a bare name those that it can find, or else some to suggest."""
     parts = [a.replace("``", "`") or b.replace('""', '"') or bare for a, b, bare in _PART.findall(wanted)]
-    if namespace := parts[:-1]:
-        with suppress(EngineError):
-            names = names_in(engine, engine.quote(*namespace), "TABLES")
-            return [Relation(".".join(namespace), name, False, False, engine.quote(*namespace, name)) for name in names]
+    if len(parts) > 1 and (found := _inside(engine, parts[:-1])):
+        return found
     # A temporary view hides a table of its name.
     schemas = {name: schema for schema, name in sorted(_shown(engine, "TABLES", None), reverse=True)}
-    return [Relation(schema, name, False, True, engine.quote(name)) for name, schema in sorted(schemas.items())]
+    found = [Relation(schema, name, False, True, engine.quote(name)) for name, schema in sorted(schemas.items())]
+    if wanted.strip('`"').casefold() in map(str.casefold, schemas):
+        return found
+    others = [
+        schema for (schema,) in engine.rows(engine.sql("engines/spark/schemas")) if schema not in schemas.values()
+    ]
+    return found + [relation for schema in others[:_SCHEMAS_TO_SUGGEST] for relation in _inside(engine, [schema])]
+
+
+def _inside(engine: Engine, namespace: Sequence[str]) -> list[Relation]:
+    try:
+        names = names_in(engine, engine.quote(*namespace), "TABLES")
+    except FlameError:
+        return []
+    return [Relation(".".join(namespace), name, False, False, engine.quote(*namespace, name)) for name in names]
 
 
 def parquet_at(engine: Engine, location: str) -> Relation | None:
