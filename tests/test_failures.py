@@ -370,6 +370,16 @@ def test_publishing_waits_for_a_long_reader_without_blocking_others(postgres):
     assert json.loads(out)["published"]
 
 
+def test_a_busy_reader_does_not_starve_publishing(postgres, tmp_path):
+    """It takes the views in the opposite order, so publishing must learn that order."""
+    table, view = postgres.load(FRAME[:300]), f"{postgres.schema}.n"
+    postgres.match(table, **OPTIONS)
+    query = f"SELECT (SELECT count(*) FROM {view}_balance), (SELECT count(*) FROM {view}_units)"
+    with meanwhile(postgres, lambda connection: connection.execute(query)):
+        postgres.match(table, sql_log=tmp_path / "log.sql", **OPTIONS)
+    assert 1 <= (tmp_path / "log.sql").read_text().count("-- engines/postgres/give_way:") <= 4
+
+
 def test_a_row_too_wide_for_postgres_names_the_remedy(postgres):
     columns = ", ".join(f"CAST(n / 2 % 2 AS BIGINT) AS x{at}" for at in range(1000))
     wide = f"SELECT n % 2 AS t, n AS y, {columns} FROM generate_series(1, 8) AS n"

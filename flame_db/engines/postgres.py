@@ -101,6 +101,7 @@ class PostgresEngine(Engine):
     def __init__(self, conninfo: str, limits: Limits) -> None:
         super().__init__()
         self._conninfo = conninfo
+        self._contended_parts: list[str] = []
         self.connection = _connect(conninfo)
         if self.connection.info.server_version < _OLDEST_SERVER:
             self.close()
@@ -222,19 +223,26 @@ class PostgresEngine(Engine):
     def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
         self.run(self.sql("engines/postgres/give_way"))
         existing = {relation.name for relation in self.relations_in(schema)}
-        for part, select in selects.items():
-            view = self.qualified(schema, f"{name}_{part}")
-            if select is None:
-                if f"{name}_{part}" in existing:
+        for part in dict.fromkeys([*self._contended_parts, *selects]):
+            view, select = self.qualified(schema, f"{name}_{part}"), selects[part]
+            try:
+                if select:
+                    self._replace_view(view, select)
+                elif f"{name}_{part}" in existing:
                     self._drop_view(view)
-                continue
-            replace = self.sql("engines/replace_view", view=view, select=select)
-            if not self._replaced_in_place(replace):
-                grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
-                self._drop_view(view)
-                self.run(replace)
-                for (grant,) in grants:
-                    self.run(Statement("engines/postgres/view_grants", grant))
+            except EngineError:
+                # A reader may hold this view while it waits for an earlier one, so the next try takes this first.
+                self._contended_parts.insert(0, part)
+                raise
+
+    def _replace_view(self, view: str, select: Statement) -> None:
+        replace = self.sql("engines/replace_view", view=view, select=select)
+        if not self._replaced_in_place(replace):
+            grants = self.rows(self.sql("engines/postgres/view_grants", view=view))
+            self._drop_view(view)
+            self.run(replace)
+            for (grant,) in grants:
+                self.run(Statement("engines/postgres/view_grants", grant))
 
     def _drop_view(self, view: str) -> None:
         if dependants := self.rows(self.sql("engines/postgres/view_dependants", view=view)):
