@@ -1,6 +1,7 @@
 """The HTML report, the plots and the notebook display."""
 
 import json
+import re
 import shlex
 
 import duckdb
@@ -100,6 +101,16 @@ def test_no_individuals_row_unless_asked(tmp_path):
     for words in ("person3", "rare", "777.2"):
         assert (words in f"{plain.text}{plain.code}{plain.plot_words}", words in asked.text) == (False, True)
     assert [row[1].strip() for row in plain.groups] == ["x common"]
+
+
+def test_the_rows_asked_for_include_reused_members(tmp_path):
+    frame = table_of([("n", 1, 1, 9.0), ("n", 1, 0, 4.0), ("n", 2, 1, 20.0)], "ab")
+    result = flame_db.match(frame, method="dame", covariate_weights={"a": 2, "b": 1}, **OPTIONS)
+    page_of(result, tmp_path, rows=True)
+    html = (tmp_path / "report.html").read_text(encoding="utf-8").partition('id="row-table"')[2]
+    assert re.findall(r"<tr><td>(\d)</td><td>(\d)</td>", html) == [
+        tuple(pair) for pair in ("21", "23", "22", "11", "12")
+    ]
 
 
 def test_the_page_is_bounded_and_loads_nothing(tmp_path):

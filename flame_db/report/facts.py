@@ -11,7 +11,7 @@ from flame_db.engines.base import Engine
 from flame_db.report.wording import first_few, main_estimand
 from flame_db.sources.coding import label
 from flame_db.sources.values import Slot
-from flame_db.store.explain import group_words
+from flame_db.store.explain import group_words, membership
 from flame_db.store.stored_run import StoredRun
 
 MOST_GROUPS = 300
@@ -98,12 +98,13 @@ class Facts:
             return []
         if self.manifest.predictions:
             return self._first("pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
-        return [
-            member
-            for group in self.largest_groups[:GROUPS_WITH_ROWS]
-            for arm in (1, 0)
-            for member in self._first("units", ROWS_OF_AN_ARM, f"grp = {group['flame_group']} AND arm = {arm}")
-        ]
+        rows = []
+        for group in self.largest_groups[:GROUPS_WITH_ROWS]:
+            inside, _ = membership(self.engine, self.stored, self.summary, group)
+            for arm in (1, 0):
+                members = self._first("units", ROWS_OF_AN_ARM, f"{inside} AND arm = {arm}")
+                rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
+        return rows
 
     @property
     def treatment(self) -> Slot:

@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from flame_db.report.wording import clipped
+from flame_db.text import printable
 
 BLUE, ORANGE, GREY, PALE, INK = "#1f63a0", "#d9781f", "#8a939c", "#dfe4e9", "#1c2630"
 WIDTH = 4.4
@@ -30,8 +30,11 @@ class ShownFigure(Figure):
 
 
 def plain(text: object, most: int = 24) -> str:
-    """Matplotlib reads what lies between dollar signs as a formula, and XML has no place for two code points."""
-    return re.sub("[\ufffe\uffff]", "\ufffd", clipped(text, most)).replace("$", r"\$")
+    """Long names often differ only at the end, so the middle goes. Between dollar signs, Matplotlib sees a formula."""
+    shown = re.sub("[\ufffe\uffff]", "\ufffd", printable(text))  # XML has no place for these
+    if len(shown) > most:
+        shown = f"{shown[: most // 2]}…{shown[len(shown) - (most - 1) // 2 :]}"
+    return shown.replace("$", r"\$")
 
 
 def new_figure(height: float, panels: int = 1) -> tuple[Figure, Any]:

@@ -24,6 +24,7 @@ def environment() -> jinja2.Environment:
     made.filters |= {"number": number, "spelled": spelled, "interval": terminal.interval, "clipped": wording.clipped}
     made.globals |= {
         "counted": counted,
+        "dropped_words": terminal.dropped_words,
         "share": wording.share,
         "ABOUT": terminal.ABOUT,
         "METHOD_NAMES": wording.METHOD_NAMES,

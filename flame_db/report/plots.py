@@ -152,6 +152,9 @@ def _forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], lab
     known = np.flatnonzero(~np.isnan(low))
     axes.hlines(known, low[known], high[known], color=BLUE)
     axes.plot(middle, range(len(names)), "o", color=BLUE, ms=5)
+    if len(bare := np.flatnonzero(np.isnan(low) & ~np.isnan(middle))):
+        # Or the least certain would look the most.
+        axes.plot(middle[bare], bare, "o", color=GREY, mfc="white", ms=6, label="too few for an interval")
     axes.set_xlabel(label)
     return figure, axes
 
@@ -166,7 +169,7 @@ def subgroups(facts: Facts, by: str) -> Figure:
     axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
     if (overall := facts.summary["effects"][estimand]["estimate"]) is not None:
         axes.axvline(overall, color=ORANGE, label="overall", zorder=1)
-        legend(figure, 1)
+        legend(figure, 2)
     return figure
 
 

@@ -129,14 +129,19 @@ def _method(summary: Mapping[str, Any]) -> list[str]:
     return [_rounds(summary["rounds"]), paragraph(f"Stopped: {summary['stop_reason']}")]
 
 
+def dropped_words(rounds: Sequence[Mapping[str, Any]], at: int) -> str:
+    """What a round dropped; after a plus sign, beyond what the round before it did."""
+    before, now = set(rounds[at - 1]["dropped"] if at else ()), rounds[at]["dropped"]
+    if before and before < set(now):
+        return f"+ {', '.join(name for name in now if name not in before)}"
+    return ", ".join(now) or "nothing"
+
+
 def _rounds(rounds: Sequence[Mapping[str, Any]]) -> str:
     rows = []
     for at, row in enumerate(rounds):
-        before, now = set(rounds[at - 1]["dropped"] if at else ()), row["dropped"]
-        added = [name for name in now if name not in before]
-        dropped = f"+ {', '.join(added)}" if before and before < set(now) else ", ".join(now)
         pe, bf, matched = number(row["pe"]), f"{row['bf']:.3f}", number(row["matched"])
-        rows.append([row["round"], pe, bf, matched, textwrap.shorten(dropped, 60, placeholder=" …") or "nothing"])
+        rows.append([row["round"], pe, bf, matched, textwrap.shorten(dropped_words(rounds, at), 60, placeholder=" …")])
     if len(rows) > _MOST_ROUNDS:
         half = _MOST_ROUNDS // 2
         between = sum(row["matched"] for row in rounds[half:-half])

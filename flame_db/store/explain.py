@@ -48,24 +48,30 @@ def explain_unit(
             "members": [],
         }
 
-    in_group = f"grp = {unit['flame_group']}"
-    (group,) = read("groups", in_group)
-    dropped = summary["rounds"][unit["flame_round"]]["dropped"]
-    manifest, shared = stored.manifest, _shared_values(summary, group)
-    if manifest.replace or manifest.has_boxes:
-        # Members may have other main groups, so they are found by what the group matched on.
-        tests = ["status = 'matched'", *_same_key(engine, stored, shared, is_unit)]
-        if manifest.has_boxes:
-            inside, allowed = _box(engine, stored, unit["flame_group"])
-            tests, shared = tests + inside, shared | allowed
-        in_group = " AND ".join(tests)
+    (group,) = read("groups", f"grp = {unit['flame_group']}")
+    in_group, shared = membership(engine, stored, summary, group)
     return explanation | {
         "matched_on": shared,
         "description": ", ".join(group_words(summary, group)),
-        "dropped": dropped,
+        "dropped": summary["rounds"][unit["flame_round"]]["dropped"],
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
     }
+
+
+def membership(
+    engine: Engine, stored: StoredRun, summary: Mapping[str, Any], group: Mapping[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """SQL for the units in a row of the group table, and what they share."""
+    manifest, shared, is_main = stored.manifest, _shared_values(summary, group), f"grp = {group['flame_group']}"
+    if not (manifest.replace or manifest.has_boxes):
+        return is_main, shared
+    # Members may have other main groups, so they are found by what the group matched on.
+    tests = ["status = 'matched'", *_same_key(engine, stored, shared, is_main)]
+    if manifest.has_boxes:
+        inside, allowed = _box(engine, stored, group["flame_group"])
+        tests, shared = tests + inside, shared | allowed
+    return " AND ".join(tests), shared
 
 
 def _shared_values(summary: Mapping[str, Any], group: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,11 +85,11 @@ def group_words(summary: Mapping[str, Any], group: Mapping[str, Any]) -> list[st
     return [*words, *filter(None, [group.get("flame_description")])]
 
 
-def _same_key(engine: Engine, stored: StoredRun, names: Iterable[str], is_unit: str) -> list[str]:
+def _same_key(engine: Engine, stored: StoredRun, names: Iterable[str], where: str) -> list[str]:
     mask = exact_mask(stored.manifest.layout, names)
     if not mask.kept:
         return []
-    key = engine.row(engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=is_unit))
+    key = engine.row(engine.sql("store/unit_key", units=stored.table(engine, "units"), mask=mask, where=where))
     return [f"({word} & {bits}) = {value}" for (word, bits), value in zip(mask.kept.items(), key, strict=True)]
 
 

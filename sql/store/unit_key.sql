@@ -1,3 +1,3 @@
 {% from 'matching/_keys.sql' import masked %}
--- The key that one unit shares with its group.
-SELECT {{ masked(mask) }} FROM {{ units }} WHERE {{ where }}
+-- The key that a group's members share.
+SELECT {{ masked(mask) }} FROM {{ units }} WHERE {{ where }} LIMIT 1
