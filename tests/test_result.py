@@ -114,7 +114,7 @@ def test_the_source_is_only_read_and_only_once(db, tmp_path):
     statements = [
         text for text in (tmp_path / "log.sql").read_text().split(";\n\n") if f".{db.quote('precious')}" in text
     ]
-    steps = [text.split(":")[0] for text in statements if "store/" not in text]
+    steps = [text.split(":")[0] for text in statements if not text.startswith("-- engines/")]
     assert steps == ["-- sources/everything", "-- sources/readable", "-- sources/snapshot"]
     assert db.sql(f"SELECT * FROM {table} ORDER BY id") == before
     assert not [name for name in db.objects() if name.startswith("tmp_")]

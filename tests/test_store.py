@@ -207,7 +207,8 @@ def test_grants_survive_changed_columns(server, guest):
 
 @pytest.mark.parametrize("theirs", ["TABLE {}.runs", "VIEW {}.n_units", "TABLE {}.n_groups"])
 def test_a_users_object_is_never_replaced(db, theirs):
-    db.sql(f"CREATE SCHEMA {db.schema}; CREATE {theirs.format(db.schema)} AS SELECT 1 AS precious")
+    db.sql(f"CREATE SCHEMA {db.schema}")
+    db.sql(f"CREATE {theirs.format(db.schema)} AS SELECT 1 AS precious")
     with pytest.raises(InputError, match="--schema"):
         db.match(random_table(1), name="n")
     assert db.objects() == [theirs.partition(".")[2]]
