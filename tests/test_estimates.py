@@ -394,3 +394,17 @@ def test_imputation_is_the_same_on_both_engines_and_in_any_order(duck, postgres,
         {"id": "id", "missing": "impute", "imputations": 2, "holdout_from": incomplete[900:1500]},
     )
     assert answer(duck.match(frame, **options)) == answer(postgres.match(frame[::-1], **options))
+
+
+def test_covariates_that_sum_to_the_outcome_are_named():
+    """Neither weight alone says much about the change in weight."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": np.arange(400) % 2, "before": random.normal(70, 15, 400), "age": random.random(400)})
+    frame["y"] = 3 * frame.t + random.normal(0, 5, 400)
+    frame["after"] = (frame.before + frame.y).round(1)
+
+    def warnings(**options):
+        found = flame_db.match(frame, treatment="t", outcome="y", max_rounds=0, **options).summary()["warnings"]
+        return [warning.partition(" together")[0] for warning in found if "determine the outcome" in warning]
+
+    assert (warnings(), warnings(exclude="after")) == (["'after', 'before'"], [])

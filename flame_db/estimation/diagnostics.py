@@ -18,6 +18,7 @@ MOST_UNMATCHED = 0.2
 MOST_IMBALANCE = 0.1
 _DETERMINES_TREATMENT = 0.9
 _DETERMINES_OUTCOME = 0.95
+_SUMS_TO_OUTCOME = 0.999
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
 _FEW_DEGREES = 10
@@ -46,6 +47,27 @@ def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) 
                 f"{field.name!r} all but determines the outcome. If it was measured after the treatment, "
                 "matching on it hides the effect: leave it out with --exclude."
             )
+    numbers = {f.name: np.concatenate([sample.numbers[f.name] for sample in samples]) for f in layout.binned}
+    if len(names := _summing_to(y, numbers)) > 1:
+        notes.warn(
+            f"{listing(names, 5)} together all but determine the outcome. If one was measured after the treatment, "
+            "the estimates are near 0 whatever the effect is: leave it out with --exclude."
+        )
+
+
+def _summing_to(target: Floats, numbers: Mapping[str, Floats]) -> list[str]:
+    """The numbers of which the target is all but a weighted sum, as a change is of before and after; else none."""
+    varying = {name: values for name, values in numbers.items() if len(np.unique(values[~np.isnan(values)])) > 1}
+    spare = len(target) - len(varying) - 1
+    if len(varying) < 2 or spare < _LEAST_ROWS_TO_JUDGE or not target.std():
+        return []
+    x = np.column_stack([np.nan_to_num((v - np.nanmean(v)) / np.nanstd(v)) for v in varying.values()])
+    y = (target - target.mean()) / target.std()
+    # The slight penalty keeps columns that sum to each other from taking large weights that cancel.
+    weights = np.linalg.solve(x.T @ x + 1e-6 * len(y) * np.eye(len(varying)), x.T @ y)
+    if 1 - np.sum((y - x @ weights) ** 2) / spare < _SUMS_TO_OUTCOME:
+        return []
+    return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > 0.1]
 
 
 def _explained(target: Floats, codes: Ints) -> float:
