@@ -150,8 +150,8 @@ class Catalogue:
         return {(owned[1], owned[2]) for owned in matches if owned}
 
     def remove(self, run: str) -> None:
-        """The record goes last: without transactions, it is what leads to anything left over."""
+        """Without transactions the order matters: the record leads to the tables, and needs its manifest."""
         with self.engine.transaction():
             self.engine.drop(*self.tables_of(run))
-            for table in (migrate.MANIFESTS, migrate.RUNS):
+            for table in (migrate.RUNS, migrate.MANIFESTS):
                 self.engine.delete_records(self.schema, table, self._is(run))
