@@ -35,11 +35,6 @@ class Facts:
         table = self.stored.table(self.engine, part)
         return list(self.engine.arrow(self.engine.sql(f"report/{step}", table=table, **names)).to_pylist())
 
-    def _first(self, part: str, most: int, where: str | None = None, **names: Any) -> list[Record]:
-        select = self.stored.select(self.engine, part, where, ordered=True, **names)
-        query = self.engine.sql("store/first_rows", rows=select.text, limit=most)
-        return list(self.engine.arrow(query, self.stored.id_names).to_pylist())
-
     @property
     def estimand(self) -> str:
         return main_estimand(self.summary)
@@ -66,7 +61,7 @@ class Facts:
     @cached_property
     def largest_groups(self) -> list[Record]:
         where = None if self.with_rows else f"n1 + n0 >= {FEWEST_MEMBERS}"
-        groups = self._first("groups", MOST_GROUPS, where, largest_first=True)
+        groups = self.stored.first_rows(self.engine, "groups", MOST_GROUPS, where, largest_first=True)
         return [group | {"flame_words": first_few(group_words(self.summary, group))} for group in groups]
 
     @cached_property
@@ -97,12 +92,12 @@ class Facts:
         if not self.with_rows:
             return []
         if self.manifest.predictions:
-            return self._first("pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
+            return self.stored.first_rows(self.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
         rows = []
         for group in self.largest_groups[:GROUPS_WITH_ROWS]:
             inside, _ = membership(self.engine, self.stored, self.summary, group)
             for arm in (1, 0):
-                members = self._first("units", ROWS_OF_AN_ARM, f"{inside} AND arm = {arm}")
+                members = self.stored.first_rows(self.engine, "units", ROWS_OF_AN_ARM, f"{inside} AND arm = {arm}")
                 rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
         return rows
 

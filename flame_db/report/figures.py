@@ -49,7 +49,7 @@ def new_figure(height: float, panels: int = 1) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def rows_figure(labels: list[str], extra: float = 0.9) -> tuple[Figure, Any]:
+def rows_figure(labels: list[str], extra: float = 1.1) -> tuple[Figure, Any]:
     """A row for each label, from the top down."""
     figure, axes = new_figure(extra + ROW_HEIGHT * max(len(labels), 2))
     axes.set_yticks(range(len(labels)), labels)

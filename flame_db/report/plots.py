@@ -97,7 +97,7 @@ def covariates(facts: Facts) -> Figure:
     names = sorted(facts.summary["covariates"], key=lambda name: times[name])
     kept = np.array([[name not in own for own in dropped] for name in names])
     if len(names) <= 2 * MOST_ROWS:
-        figure, axes = rows_figure([plain(name) for name in names], extra=1.1)
+        figure, axes = rows_figure([plain(name) for name in names])
     else:
         figure, axes = new_figure(3.8)
         axes.set(ylabel="covariates, the most used first", ylim=(len(names) - 0.5, -0.5))
@@ -115,7 +115,7 @@ def covariates(facts: Facts) -> Figure:
 def balance(facts: Facts) -> Figure:
     """A Love plot."""
     rows = sorted(facts.balance[:MOST_ROWS], key=lambda row: -(row["smd_before"] or 0))
-    figure, axes = rows_figure([plain(row["covariate"]) for row in rows], extra=1.1)
+    figure, axes = rows_figure([plain(row["covariate"]) for row in rows])
     before, after = (np.array([row[name] for row in rows], float) for name in ("smd_before", "smd_after"))
     axes.axvline(MOST_IMBALANCE, color=GREY, linestyle="--", linewidth=1)
     axes.grid(axis="y", color=PALE)
@@ -146,7 +146,7 @@ def groups(facts: Facts) -> Figure:
 
 
 def _forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
-    figure, axes = rows_figure([plain(name) for name in names], extra=1.1)
+    figure, axes = rows_figure([plain(name) for name in names])
     middle, low, high = (np.array([e[key] for e in estimates], float) for key in ("estimate", "ci_low", "ci_high"))
     axes.axvline(0, color=GREY, linewidth=0.8)
     known = np.flatnonzero(~np.isnan(low))

@@ -30,15 +30,21 @@ def _verb(summary: Mapping[str, Any]) -> str:
     return "assess" if summary["method"] == "assess" else "match"
 
 
+def _setting(value: Any) -> str:
+    """A weight, a number of bins, or cut points. A colon tells one cut point from a number of bins."""
+    if not isinstance(value, list):
+        return str(value)
+    return f"{value[0]}:" if len(value) == 1 else ":".join(map(str, value))
+
+
 def _flags(name: str, value: Any) -> Iterator[list[str]]:
-    if isinstance(value, bool):
-        yield from [[flag(name)]] if value else [["--no-replace"]] * (name == "replace")
+    if value is True:
+        yield [flag(name)]
+    elif value is False:
+        if name == "replace":  # the only switch that can be on by default
+            yield ["--no-replace"]
     elif isinstance(value, Mapping):
-        for key, own in value.items():
-            yield [
-                flag(name),
-                f"{key}={':'.join(map(str, own)) + ':' * (len(own) == 1) if isinstance(own, list) else own}",
-            ]
+        yield from ([flag(name), f"{key}={_setting(own)}"] for key, own in value.items())
     elif isinstance(value, list) and name.endswith("_matches"):
         yield [flag(name), ":".join(map(str, value))]
     elif isinstance(value, list) and any("," in item for item in value):

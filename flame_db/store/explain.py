@@ -26,8 +26,7 @@ def explain_unit(
     ids = layout.ids or (_ROW_NUMBER,)
 
     def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
-        query = engine.sql("store/first_rows", rows=stored.select(engine, part, where, True).text, limit=most)
-        rows = engine.arrow(query, [slot.name for slot in ids]).to_pylist()
+        rows = stored.first_rows(engine, part, most, where)
         return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
     is_unit = " AND ".join(_equals(engine, slot, part) for slot, part in zip(ids, _parts(unit_id, ids), strict=True))

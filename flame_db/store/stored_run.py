@@ -105,6 +105,14 @@ class StoredRun:
         parts = ["units", "groups", "rounds", "effects", "balance", *["boxes"] * self.manifest.has_boxes]
         return {part: self.select(engine, part) for part in (["pairs"] if self.manifest.predictions else parts)}
 
+    def first_rows(
+        self, engine: Engine, part: str, most: int | None, where: str | None = None, largest_first: bool = False
+    ) -> list[dict[str, Any]]:
+        """A part's rows as users see them, in order; all of them if `most` is None."""
+        select = self.select(engine, part, where, ordered=True, largest_first=largest_first)
+        query = engine.sql("store/first_rows", rows=select.text, limit=most)
+        return list(engine.arrow(query, self.id_names).to_pylist())
+
     def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
         return engine.batches(self.select(engine, "units", ordered=True), self.id_names)
 
