@@ -247,7 +247,8 @@ class MatchSpec(StudySpec):
     )
     holdout: Annotated[float | None, Shape("F", methods=ROUND_METHODS + BOX_METHODS)] = _option(
         None,
-        "Share of each arm that trains the models and is never matched. Default: 0.2, up to 25,000 an arm.",
+        "Share of each arm that trains the models and is never matched. "
+        "Default: none; with --preset paper, 0.2, up to 25,000 an arm.",
         ge=0,
         lt=1,
     )
@@ -376,6 +377,11 @@ class MatchSpec(StudySpec):
     def needs_holdout(self) -> bool:
         return self.method != "score-tree" and self.covariate_weights is None and self.max_rounds != 0
 
+    @property
+    def holds_out(self) -> bool:
+        """Whether some of the source's rows only train the models."""
+        return self.needs_holdout and self.holdout_from is None and bool(self.holdout or self.preset)
+
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
         given = self.model_fields_set
@@ -395,8 +401,8 @@ class MatchSpec(StudySpec):
                     )
         elif self.holdout == 0 and self.holdout_from is None:
             raise ValueError(
-                "--holdout 0 leaves no rows to train on. Give a share, --holdout-from, "
-                "--covariate-weights or --max-rounds 0"
+                "--holdout 0 leaves no rows to train on. Remove it, since by default no row is held out, or give a "
+                "share or --holdout-from"
             )
         if self.method not in ROUND_METHODS and "missing" in given and self.missing in ("skip", "impute"):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""Sets aside the rows that train a method's models."""
+"""Draws the rows that train a method's models, and sets them aside if a holdout is asked for."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from flame_db.sources.study import Study
 from flame_db.spec import MatchSpec
 
 _LEAST_ROWS = 2
+# The fewest rows in an arm that can both train a model and be matched.
+_LEAST_SHARED_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Samples:
     training: Sequence[Sample]
     # Units with a draw below their arm's bound are held out.
     holdout: Sequence[int]
+    # The training rows are matched too, so a method must not judge a unit by a model that saw its outcome.
+    shared: bool = False
 
 
 def draw_samples(
@@ -39,12 +43,15 @@ def draw_samples(
     notes: Notes,
 ) -> Samples:
     sizes = study.source.arm_sizes
-    held = sample.holdout_sizes(sizes, spec.holdout) if spec.needs_holdout and not study.training else [0, 0]
+    held = sample.holdout_sizes(sizes, spec.holdout) if spec.holds_out else [0, 0]
     if min(held) < _LEAST_ROWS:
         held = [0, 0]
     wanted = [max(sample.MODEL_ROWS, min(rows, sample.MOST_TRAINING_ROWS)) for rows in held]
     drawn = sample.read_samples(engine, units, layout, sizes, wanted)
     training = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
+    shared = spec.needs_holdout and not (spec.holds_out or study.training) and min(sizes) >= _LEAST_SHARED_ROWS
+    if shared:
+        training = [arm.first(sample.MOST_DEFAULT_HOLDOUT) for arm in drawn]
     available: Sequence[int] = held
     if study.training:
         available = study.training.arm_sizes
@@ -55,4 +62,4 @@ def draw_samples(
     if max(available) > sample.MOST_TRAINING_ROWS:
         notes.notice(f"Training uses a random {sample.MOST_TRAINING_ROWS:,} rows at most of each arm of the holdout.")
     bounds = [sample.holdout_bound(*arm) for arm in zip(drawn, held, sizes, strict=True)]
-    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds)
+    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds, shared)
