@@ -10,7 +10,9 @@ from io import StringIO
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from benchmarks.designs import covariates_of
 from benchmarks.servers import connect
 
 
@@ -72,3 +74,25 @@ def dame_flame_model(method: str, frame: Any, holdout: Any, **settings: Any) -> 
         model = getattr(dame_flame.matching, method.upper())(verbose=0, want_pe=True, **settings)
         model.fit(holdout, treatment_column_name="t", outcome_column_name="y")
         return model, model.predict(frame)
+
+
+def double_ml_att(frame: pd.DataFrame, threads: int = 1) -> tuple[float, float]:
+    """DoubleML's ATT and its standard error: the interactive model, LightGBM's defaults and five folds.
+
+    LightGBM is told which columns are categories, and takes gaps as they are.
+    """
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    x = frame[covariates_of(frame)].copy()
+    categories = [at for at, name in enumerate(x) if not pd.api.types.is_numeric_dtype(x[name])]
+    for name in x.columns[categories]:
+        x[name] = pd.factorize(x[name], use_na_sentinel=False)[0]
+    data = DoubleMLData(x.assign(y=frame.y, t=frame.t).astype(float), "y", "t", force_all_x_finite="allow-nan")
+    settings = {"n_jobs": threads, "verbose": -1, "random_state": 0}
+    settings |= {"categorical_column": categories} if categories else {}
+    outcome_model = LGBMClassifier if frame.y.isin([0, 1]).all() else LGBMRegressor
+    np.random.seed(0)  # DoubleML draws its folds from the global generator
+    with warnings.catch_warnings(action="ignore"):
+        model = DoubleMLIRM(data, outcome_model(**settings), LGBMClassifier(**settings), n_folds=5, score="ATTE").fit()
+    return float(model.coef[0]), float(model.se[0])

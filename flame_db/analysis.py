@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -14,15 +14,17 @@ from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.balance import balance_table, worst_balance
 from flame_db.estimation.effects import Effects, as_json, estimate_effects, pool_effects
-from flame_db.estimation.outcome_model import OutcomeModel
-from flame_db.estimation.tables import build_tables
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.models.score_bins import ScoreBins
+from flame_db.estimation.models.scoring import score_units
 from flame_db.estimation.totals import Totals
+from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import Sample
 from flame_db.methods.contract import Decision, Problem
 from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.rounds import match_rounds
+from flame_db.methods.weighing import weigh
 from flame_db.notes import Notes, progress
 from flame_db.sources.study import Study
 from flame_db.spec import BOX_METHODS, ROUND_METHODS, MatchSpec
@@ -43,10 +45,13 @@ class _Pass:
     """One matching of the units. With imputation there are several."""
 
     decision: Decision
+    manifest: Manifest
     groups: int
     # By --by column; None is overall.
     effects: dict[str | None, Effects]
     balance: pa.Table
+    # Its own part of the summary.
+    described: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -76,18 +81,8 @@ class Analysis:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
             passes = [self._pass(units, training_units, samples, stored=True)]
-        decision = passes[0].decision
-        manifest = Manifest(
-            layout,
-            study.source.arm_sizes,
-            spec.reuses_units,
-            decision.estimands,
-            tuple(sorted(study.roles.exact)),
-            self._used_up_without(decision),
-            decision.dimensions,
-            decision.tree,
-        )
-        return Findings(self._findings(passes), passes[0].balance, manifest, decision.scorer)
+        diagnostics.warn_of_extrapolation(passes[0].effects[None][None], self._notes)
+        return Findings(self._findings(passes), passes[0].balance, passes[0].manifest, passes[0].decision.scorer)
 
     def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[_Pass]:
         from flame_db.estimation.imputation import DEFAULT_IMPUTATIONS, Imputer
@@ -107,16 +102,6 @@ class Analysis:
                 engine.drop(*filter(None, [training]))
             yield self._pass(filled, None, own_samples, stored=number == 0)
 
-    def _outcome_model(self, units: Table, samples: Sequence[Sample]) -> tuple[OutcomeModel, Table | None]:
-        """With boosting, the ridge model is fitted to what the trees leave, and the table holds their part."""
-        if self._spec.outcome_model == "ridge":
-            return OutcomeModel(self._layout, samples), None
-        from flame_db.estimation.boosting import Boosting
-
-        trees = Boosting(self._layout, samples, self._spec.seed)
-        offsets = [trees.predict(sample)[arm] for arm, sample in enumerate(samples)]
-        return OutcomeModel(self._layout, samples, offsets), trees.score(self._engine, units)
-
     def _decide(self, problem: Problem, stored: bool) -> Decision:
         session, study = self._session, self._study
         earlier = session.note_source(study.source.table.rows, study.fingerprint) if stored else None
@@ -133,37 +118,74 @@ class Analysis:
             session.forget_earlier()
         return decision
 
+    def _problem(self, units: Table, training_units: Table | None, samples: Samples) -> Problem:
+        """If the matching or the estimate needs the default models, the units are replaced by a scored copy."""
+        engine, layout, study, spec = self._engine, self._layout, self._study, self._spec
+        problem = Problem(engine, study, layout, units, training_units, samples, spec, self._notes)
+        ends_on_scores = spec.ends_on_scores and samples.shared
+        is_exact = spec.max_rounds == 0 and not layout.binned
+        if not (ends_on_scores or (spec.outcome_model == "auto" and not is_exact)):
+            return problem
+        progress("Learning the outcome and the treatment")
+        models = Models(engine, layout, samples.fitting, study.source.arm_sizes, study.categorical, spec.seed)
+        diagnostics.tell_of_models(models, self._notes)
+        bins = ScoreBins.of(models, min(study.source.arm_sizes)) if ends_on_scores else None
+        scored = score_units(engine, units, layout, models, bins)
+        engine.drop(units)
+        return replace(problem, units=scored, models=models, score_bins=bins)
+
     def _pass(self, units: Table, training_units: Table | None, samples: Samples, stored: bool) -> _Pass:
         engine, layout, session, study = self._engine, self._layout, self._session, self._study
+        with self._timings.of("model"):
+            problem = self._problem(units, training_units, samples)
         with self._timings.of("match"):
-            decision = self._decide(
-                Problem(engine, study, layout, units, training_units, samples, self._spec, self._notes), stored
-            )
+            decision = self._decide(problem, stored)
             for part, table in decision.tables.items():
                 engine.materialise(engine.sql("sources/everything", source=table), session.table(part))
-        matched, estimands = decision.matched, decision.estimands
         with self._timings.of("weights"):
             progress("Weighting the units")
-            model, boosted = self._outcome_model(units, samples.model)
-            into = [session.table(part) if stored else None for part in ("units", "groups")]
-            unit_table, group_table = build_tables(engine, layout, matched, model, boosted, into)
-            engine.drop(*filter(None, [units, boosted]))
+            weighed = weigh(
+                problem, decision, [session.table(part) if stored else None for part in ("units", "groups")]
+            )
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
-            used_up = self._used_up_without(decision)
-            groups = None if matched.matches.weighted else group_table
-            overall = Totals(engine, unit_table, layout, model.features, None)
-            effects: dict[str | None, Effects] = {None: estimate_effects(overall, groups, model, estimands, used_up)}
-            for name in study.roles.by:
-                totals = Totals(engine, unit_table, layout, model.features, layout.field(name))
-                effects[name] = estimate_effects(totals, groups, model, estimands, used_up)
-            balance = balance_table(overall, model.features, estimands)
+            estimands, used_up = decision.estimands, self._used_up_without(problem, decision)
+            groups = None if decision.matched.matches.weighted else weighed.groups
+            effects: dict[str | None, Effects] = {}
+            for name in (*study.roles.by, None):
+                totals = Totals(
+                    engine, weighed.units, layout, layout.field(name) if name else None, bool(weighed.balancing)
+                )
+                effects[name] = estimate_effects(totals, groups, weighed.model, estimands, used_up)
+            balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
+            unmatched = (
+                describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
+                if stored and problem.models
+                else {}
+            )
         if not stored:
-            engine.drop(unit_table, group_table)
-        return _Pass(decision, group_table.rows, effects, balance)
+            engine.drop(weighed.units, weighed.groups)
+        manifest = Manifest(
+            layout,
+            study.source.arm_sizes,
+            self._spec.reuses_units,
+            estimands,
+            tuple(sorted(study.roles.exact)),
+            used_up,
+            decision.dimensions,
+            decision.tree,
+            balanced_weights=weighed.balanced_weights,
+            balancing=weighed.balancing,
+            has_scores=problem.models is not None,
+            score_masks=dict(decision.score_masks),
+        )
+        model = problem.models.describe() if problem.models else None
+        return _Pass(
+            decision, manifest, weighed.groups.rows, effects, balance, {"model": model, "unmatched": unmatched}
+        )
 
-    def _used_up_without(self, decision: Decision) -> tuple[str, ...]:
-        uses_up = self._spec.method in ROUND_METHODS and not self._spec.reuses_units
+    def _used_up_without(self, problem: Problem, decision: Decision) -> tuple[str, ...]:
+        uses_up = self._spec.method in ROUND_METHODS and not (self._spec.reuses_units or problem.score_bins)
         return tuple(sorted(decision.plan.rounds[-1].dropped)) if uses_up else ()
 
     def _findings(self, passes: Sequence[_Pass]) -> dict[str, Any]:
@@ -198,12 +220,14 @@ class Analysis:
                     "matched": sum(done.matched),
                     "matched_treated": done.matched.treated,
                     "matched_control": done.matched.control,
+                    **dict(zip(("propensity_bins", "prognosis_bins"), done.score_bins or (None, None), strict=True)),
                 }
                 for done in decision.plan.rounds
             ],
             "effects": as_json(pooled[None][None], binary),
             "subgroups": [row for by in roles.by for row in subgroups_json(by, pooled[by], binary)],
             "balance": worst_balance(first.balance),
+            **first.described,
             "details": dict(decision.details),
             "imputations": [as_json(each.effects[None][None], binary) for each in passes] if len(passes) > 1 else [],
         }

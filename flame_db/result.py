@@ -209,8 +209,10 @@ class Result(StoredResult):
         check_subgroups(by, len(layout.field(by).labels))
         with self._connected() as engine:
             units = self._stored.table(engine, "units")
-            model = OutcomeModel(layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2))
-            totals = Totals(engine, units, layout, model.features, layout.field(by))
+            model = manifest.balancing or OutcomeModel(
+                layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2)
+            )
+            totals = Totals(engine, units, layout, layout.field(by), manifest.balancing is not None)
             effects = estimate_effects(totals, None, model, manifest.estimands, manifest.used_up_without)
         return subgroups_json(by, effects, layout.binary_outcome)
 

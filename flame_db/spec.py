@@ -210,7 +210,7 @@ class StudySpec(SourceSpec):
     id: Names = _option((), "The unit's key. Default: the primary key, else a row number (flame_row).")
     exact: Names = _option((), "Covariates that are always matched exactly.")
     categorical: Names = _option((), "Numeric or date columns to keep as categories.")
-    seed: Annotated[int, Shape("N")] = _option(0, "Seeds the holdout and every model.", ge=0, lt=2**31)
+    seed: Annotated[int, Shape("N")] = _option(0, "Seeds every sample and model.", ge=0, lt=2**31)
     store: Annotated[Any, Shape("URL_OR_PATH")] = _option(
         None, "Where work and results go. Default: the source's database; for a file or frame, a temporary DuckDB."
     )
@@ -243,7 +243,9 @@ class MatchSpec(StudySpec):
         "flame", "The matching method."
     )
     replace: Annotated[bool | None, Shape("", methods=ROUND_METHODS)] = _option(
-        None, "Reuse matched units in later rounds. Default: no for FLAME, yes for DAME and the hybrid."
+        None,
+        "Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; "
+        "for DAME and the hybrid always.",
     )
     holdout: Annotated[float | None, Shape("F", methods=ROUND_METHODS + BOX_METHODS)] = _option(
         None,
@@ -257,7 +259,7 @@ class MatchSpec(StudySpec):
     )
     covariate_weights: Annotated[
         dict[str, Weight] | None, BeforeValidator(_pairs), Shape("A=3,B=2", True, ROUND_METHODS)
-    ] = _option(None, "Fixed importances, in place of predictive error (PE) and a holdout.", min_length=1)
+    ] = _option(None, "Fixed importances, in place of predictive error (PE).", min_length=1)
     bins: Annotated[
         dict[str, int | tuple[float, ...]], BeforeValidator(_bins), Shape("A=5|A=18:30", repeatable=True)
     ] = _option({}, "A number of quantile bins, or cut points. Each bin includes its lower end.")
@@ -355,7 +357,11 @@ class MatchSpec(StudySpec):
     bootstrap: Annotated[int, Shape("N", methods=("score-tree",))] = _option(
         50, "Resamples for the leaves' intervals; 0 gives none.", ge=0
     )
-    outcome_model: Literal["ridge", "boosting"] = _option("ridge", "What corrects and smooths the estimates.")
+    outcome_model: Literal["auto", "ridge", "boosting"] = _option(
+        "auto",
+        "What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, "
+        "with balanced weights (auto); one additive regression (ridge); or boosted trees (boosting).",
+    )
     by: Names = _option((), "Also report effects for each value of these columns.")
     cluster: Column = _option(None, "Rows that share this column's value may be correlated.")
     sample_weight: Column = _option(None, "Sampling weights.")
@@ -364,6 +370,9 @@ class MatchSpec(StudySpec):
     )
     max_imbalance: Annotated[float | None, Shape("SMD")] = _option(
         None, "Quality gate: the greatest standardised mean difference allowed after matching (ATT).", ge=0
+    )
+    max_bias: Annotated[float | None, Shape("SE")] = _option(
+        None, "Quality gate: the greatest bias that may be left, in standard errors of sampling.", ge=0
     )
     resume: Annotated[bool, Shape("", methods=ROUND_METHODS)] = _option(
         False, "Go on from a stopped run's last round, if the options and the source are unchanged."
@@ -381,6 +390,13 @@ class MatchSpec(StudySpec):
     def holds_out(self) -> bool:
         """Whether some of the source's rows only train the models."""
         return self.needs_holdout and self.holdout_from is None and bool(self.holdout or self.preset)
+
+    @property
+    def ends_on_scores(self) -> bool:
+        """Whether rounds on the two scores follow those on the covariates. No option may have asked for less."""
+        limits = (self.holdout_from, self.max_rounds, self.stop_unmatched_treated, self.stop_unmatched_control)
+        is_limited = self.holds_out or self.replace is False or any(limit is not None for limit in limits)
+        return self.method in ROUND_METHODS and self.needs_holdout and not is_limited
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -408,6 +424,10 @@ class MatchSpec(StudySpec):
             raise ValueError(
                 f"--missing {self.missing} does not apply to --method {self.method}, which takes missing values "
                 "as they are. Use category or drop"
+            )
+        if self.max_bias is not None and self.outcome_model != "auto":
+            raise ValueError(
+                "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them"
             )
         if self.gamma0 == self.gamma1 == 0:
             raise ValueError("--gamma0 and --gamma1 cannot both be 0")

@@ -29,3 +29,12 @@ def spelled(value: object) -> str:
 
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def share(part: int, whole: int) -> str:
+    """Never 100% or 0% unless it is so."""
+    if not whole:
+        return "-"
+    if 0 < part < whole and not 0.005 < part / whole < 0.995:
+        return "over 99%" if 2 * part > whole else "under 1%"
+    return f"{part / whole:.0%}"

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flame_db.estimation.outcome_model import Features
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.matching.keys import Field
 from flame_db.planner.columns import Floats
@@ -18,16 +17,17 @@ from flame_db.sources.roles import NUMERIC_KINDS
 FIGURES = (
     *(f"{name}_before" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
     *(f"{name}_after" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
+    *(f"{name}_balanced" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
 )
 
 
-def balance_table(totals: Totals, features: Features, estimands: Sequence[str]) -> pa.Table:
+def balance_table(totals: Totals, estimands: Sequence[str], has_balanced: bool) -> pa.Table:
     """A row for each estimand, covariate and level. A number's own mean is the row with no level."""
     names: list[str] = []
     labels: list[str | None] = []
     means, variances = [], []
     with np.errstate(divide="ignore", invalid="ignore"):
-        numbers = {field.name: moments for field, *moments in _number_moments(totals, features)}
+        numbers = {field.name: moments for field, *moments in _number_moments(totals)}
         for field in totals.layout.covariates:
             weight = totals.levels[field.name][0]
             seen = np.flatnonzero(weight[:, 0].any(axis=0))
@@ -43,7 +43,11 @@ def balance_table(totals: Totals, features: Features, estimands: Sequence[str]) 
             labels += rows
         mean, variance = np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
         is_number = np.array([label is None for label in labels])
-        figures = [_figures(mean, variance, is_number, estimand, estimand in estimands) for estimand in ESTIMANDS]
+        figures = []
+        for estimand in ESTIMANDS:
+            after = WEIGHTS.index(estimand) if estimand in estimands else None
+            balanced = totals.weights.index(totals.kinds[-1] + estimand) if after and has_balanced else None
+            figures.append(_figures(mean, variance, is_number, estimand, (0, after, balanced)))
     columns = {
         "estimand": pa.array(np.repeat(ESTIMANDS, len(names))),
         "covariate": pa.array(names * len(ESTIMANDS), pa.string()),
@@ -54,24 +58,27 @@ def balance_table(totals: Totals, features: Features, estimands: Sequence[str]) 
     return pa.table(columns)
 
 
-def _figures(mean: Floats, variance: Floats, is_number: Any, estimand: str, estimable: bool) -> Floats:
+def _figures(mean: Floats, variance: Floats, is_number: Any, estimand: str, weights: Sequence[int | None]) -> Floats:
     pooled = variance[:, 0].mean(axis=0)
     spread = {"att": variance[1, 0], "atc": variance[0, 0], "ate": pooled}[estimand]
     # A covariate that is constant in the arm takes the pooled deviation; constant in both, the overall one.
     spread = np.where(spread > 1e-12 * pooled, spread, pooled)
     spread = np.where(spread > 0, spread, (mean[1, 0] - mean[0, 0]) ** 2 / 4)
     figures = []
-    for weight in (0, WEIGHTS.index(estimand)):
-        control, treated = mean[:, weight] if estimable or weight == 0 else np.full_like(mean[:, 0], np.nan)
+    for weight in weights:
+        if weight is None:
+            figures += [np.full_like(spread, np.nan)] * 4
+            continue
+        control, treated = mean[:, weight]
         smd = np.where(treated == control, 0.0, (treated - control) / np.sqrt(spread))
         ratio = np.where(is_number & np.isfinite(treated), variance[1, weight] / variance[0, weight], np.nan)
         figures += [treated, control, smd, ratio]
     return np.array(figures)
 
 
-def _number_moments(totals: Totals, features: Features) -> Iterator[tuple[Field, Floats, Floats]]:
+def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
     """The mean and variance, where known, of each numeric covariate with more than two values."""
-    engine, centres = totals.engine, {slope.field.name: slope.centre for slope in features.slopes}
+    engine = totals.engine
     fields = [
         field
         for field in totals.layout.covariates
@@ -79,7 +86,7 @@ def _number_moments(totals: Totals, features: Features) -> Iterator[tuple[Field,
     ]
     # Other covariates' moments follow from their levels.
     queried = [field for field in fields if field.binned or field.has_missing]
-    centres |= {field.name: _middle(field) for field in fields if not field.binned}
+    centres = {field.name: _middle(field) for field in fields}
     values = [f"({field.slot.number(engine)} - {engine.literal(centres[field.name])})" for field in queried]
     known = [f"CASE WHEN {value} IS NOT NULL THEN 1 END" for value in values]
     sums = totals.sums([*known, *values, *(f"{value} * {value}" for value in values)])[0]
@@ -99,16 +106,15 @@ def _number_moments(totals: Totals, features: Features) -> Iterator[tuple[Field,
 
 
 def _middle(field: Field) -> float:
-    middle = float(field.labels[len(field.labels) // 2])
+    points: Sequence[Any] = field.cuts or field.labels
+    middle = float(points[len(points) // 2])
     return middle if np.isfinite(middle) else 0.0
 
 
-def worst_balance(table: pa.Table) -> list[dict[str, Any]]:
-    """For each covariate, its greatest absolute standardised difference for the ATT, before and after."""
-    att = table.filter(pc.equal(table["estimand"], "att"))
-    sizes = pa.table({"covariate": att["covariate"], **{n: pc.abs(att[n]) for n in ("smd_before", "smd_after")}})
-    worst = sizes.group_by("covariate", use_threads=False).aggregate([("smd_before", "max"), ("smd_after", "max")])
-    return [
-        {"covariate": row["covariate"], "smd_before": row["smd_before_max"], "smd_after": row["smd_after_max"]}
-        for row in worst.to_pylist()
-    ]
+def worst_balance(table: pa.Table, estimand: str = "att") -> list[dict[str, Any]]:
+    """For each covariate, its greatest absolute standardised difference: before, after matching, and balanced."""
+    own = table.filter(pc.equal(table["estimand"], estimand))
+    names = [name for name in table.column_names if name.startswith("smd_")]
+    sizes = pa.table({"covariate": own["covariate"], **{name: pc.abs(own[name]) for name in names}})
+    worst = sizes.group_by("covariate", use_threads=False).aggregate([(name, "max") for name in names])
+    return [{name.removesuffix("_max"): value for name, value in row.items()} for row in worst.to_pylist()]

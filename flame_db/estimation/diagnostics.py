@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from flame_db.errors import listing
+from flame_db.estimation.effects import Effect
+from flame_db.estimation.models.learning import Models
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.notes import Notes
 from flame_db.planner.columns import Floats, Ints
 from flame_db.spec import ROUND_METHODS
+from flame_db.text import number
 
 MOST_UNMATCHED = 0.2
 MOST_IMBALANCE = 0.1
@@ -97,6 +100,33 @@ def _separated(arm: Floats, values: Floats | None) -> float:
         return 0.0
     (low0, high0), (low1, high1) = (np.quantile(part, [0.02, 0.98]) for part in arms)
     return float(high0 < low1 or high1 < low0)
+
+
+def tell_of_models(models: Models, notes: Notes) -> None:
+    if names := models.unbalanced:
+        notes.warn(
+            f"Together, {listing(names, 5)} leave the arms almost no overlap, and show no tie to the outcome. So the "
+            "weights do not balance them, and only the outcome model adjusts for them. If they are not confounders, "
+            "leave them out with --exclude."
+        )
+
+
+def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
+    gaps = {
+        name.upper(): abs(effect.figures["weighted"] - effect.difference.value)
+        for name, effect in effects.items()
+        if "weighted" in effect.figures
+    }
+    margins = {
+        name.upper(): (effect.difference.std_error or 0) / 10 + 1e-7 * effect.outcome_sd
+        for name, effect in effects.items()
+    }
+    if names := [name for name, gap in gaps.items() if gap > margins[name]]:
+        notes.warn(
+            f"No weighting of the matched units balances their predicted outcomes, so the {', '.join(names)} rely on the "
+            f"model beyond the data, which may leave a bias of up to about {number(max(gaps.values()), 2)}. The balanced "
+            "weights do not reproduce them. Match more units, or restrict the rows with --query."
+        )
 
 
 def warn_of_answer(summary: Mapping[str, Any], method: str, notes: Notes) -> None:

@@ -15,6 +15,7 @@ from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.estimation.variance import Means, Spread, influence_spreads, leftover_variances, matched_variances
+from flame_db.estimation.weights.sandwich import Balancing, balanced_spreads
 from flame_db.matching.keys import Mask
 
 _RATIOS = ("risk_ratio", "odds_ratio")
@@ -36,7 +37,11 @@ Effects = dict[str | None, dict[str, Effect]]
 
 
 def estimate_effects(
-    totals: Totals, groups: object | None, model: OutcomeModel, estimands: Sequence[str], used_up_without: Sequence[str]
+    totals: Totals,
+    groups: object | None,
+    model: OutcomeModel | Balancing,
+    estimands: Sequence[str],
+    used_up_without: Sequence[str],
 ) -> Effects:
     """`groups` is None where the weights do not come from the groups.
 
@@ -48,16 +53,7 @@ def estimate_effects(
     effects: Effects = {by.all_labels[subgroup] if by else None: {} for subgroup in present}
     if not means:
         return effects
-    # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
-    cut_across = bool(by or layout.cluster or groups is None)
-    spreads: Sequence[Spread | None] = [None] * len(means)
-    if cut_across or layout.binary_outcome:
-        spreads = list(influence_spreads(totals, model, means))
-    variances = (
-        [(_along(spread, _DIFFERENCE), spread.freedom) for spread in spreads if spread]
-        if cut_across
-        else list(matched_variances(totals, groups, model, means))
-    )
+    spreads, variances = _variances(totals, groups, model, means)
     if used_up_without and (totals.count[:, :, 0] > totals.count[:, :, WEIGHTS.index("ate")]).any():
         extras = leftover_variances(totals, Mask.of(layout.covariates, used_up_without), means)
         variances = [
@@ -70,8 +66,12 @@ def estimate_effects(
         control, treated = (mean.adjusted + layout.centre).tolist()
         at = (mean.subgroup, slice(None), WEIGHTS.index(mean.estimand))
         used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
+        difference = Estimate(float(mean.adjusted @ _DIFFERENCE), *variance)
+        checks = {}
+        if isinstance(model, Balancing):
+            checks = {"weighted": mean.weighted, "bias": model.bias[mean.estimand]}
         effects[by.all_labels[mean.subgroup] if by else None][mean.estimand] = Effect(
-            difference=Estimate(float(mean.adjusted @ _DIFFERENCE), *variance),
+            difference=difference,
             ratios=_ratios(control, treated, spread) if spread and layout.binary_outcome else {},
             figures={
                 "unadjusted": mean.unadjusted,
@@ -81,10 +81,26 @@ def estimate_effects(
                 "control": float(used[0]),
                 "effective_treated": float(effective[1]),
                 "effective_control": float(effective[0]),
+                **checks,
             },
             outcome_sd=outcome_sd,
         )
     return effects
+
+
+def _variances(
+    totals: Totals, groups: object | None, model: OutcomeModel | Balancing, means: list[Means]
+) -> tuple[Sequence[Spread | None], list[tuple[float | None, float]]]:
+    """The two means' spread, where it is needed, and their difference's variance and degrees of freedom."""
+    if isinstance(model, Balancing):
+        spreads = balanced_spreads(totals, means, model.widening)
+    elif totals.by or totals.layout.cluster or groups is None:
+        # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
+        spreads = list(influence_spreads(totals, model, means))
+    else:
+        for_ratios = influence_spreads(totals, model, means) if totals.layout.binary_outcome else [None] * len(means)
+        return list(for_ratios), list(matched_variances(totals, groups, model, means))
+    return spreads, [(_along(spread, _DIFFERENCE), spread.freedom) for spread in spreads]
 
 
 def _along(spread: Spread, gradient: Any) -> float | None:
@@ -145,6 +161,7 @@ def _effect_json(effect: Effect | None, binary: bool) -> dict[str, Any]:
     elif effect and effect.outcome_sd and not binary:
         strengths = intervals.e_values(effect.difference, effect.outcome_sd)
     found["e_value"], found["e_value_ci"] = strengths
+    found["bias"] = effect.figures.get("bias") if effect else None
     if binary:
         found["risk_difference"] = _interval_json(difference)
         found |= {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS}

@@ -8,7 +8,6 @@ from statistics import NormalDist
 
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.intervals import LEVEL
-from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.matching.layout import Layout
 from flame_db.matching.pool import OFFSETS, Matches
 from flame_db.planner.interface import Dropped
@@ -37,30 +36,40 @@ class Shrinkage:
     between: float = 0.0
 
 
+@dataclass(frozen=True)
+class Predictions:
+    """An outcome model, as the tables need it. Pairs are (control, treated)."""
+
+    # The centred outcome.
+    sql: Sequence[str]
+    noise: Sequence[float]
+    # Under --outcome-model boosting, the trees' part.
+    boosted: Table | None = None
+
+
 def build_tables(
     engine: Engine,
     layout: Layout,
     matched: Matched,
-    model: OutcomeModel,
-    boosted: Table | None,
+    predictions: Predictions,
+    scores: Sequence[str],
     into: Sequence[str | None] = (None, None),
 ) -> tuple[Table, Table]:
-    """The units and the groups, as scratch tables or under the names `into`."""
+    """The units and the groups, as scratch tables or under the names `into`. The units keep their `scores` columns."""
     matches = matched.matches
     scored = engine.sql(
         "estimation/scored",
         units=matched.units,
         layout=layout,
         holdout=matched.holdout,
-        predictions=model.sql(engine),
-        boosted=boosted,
+        predictions=predictions.sql,
+        boosted=predictions.boosted,
     )
     offsets = list(OFFSETS) * (matches.intervals == "given")
     given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
     sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches, given=given))
-    stats = engine.sql(
-        "estimation/group_stats", sums=sums, matches=matches, shrinkage=_shrinkage(engine, sums, matches, model)
-    )
+    shrinkage = _shrinkage(engine, sums, matches, predictions.noise)
+    stats = engine.sql("estimation/group_stats", sums=sums, matches=matches, shrinkage=shrinkage)
     carried = (
         offsets
         + ["y0", "y1"] * matches.own_outcome
@@ -70,8 +79,9 @@ def build_tables(
     query = engine.sql(
         "estimation/units",
         scored=scored,
-        carried=carried,
-        normal_quantile=NormalDist().inv_cdf((1 + LEVEL) / 2),
+        of_main_group=["grp", "round", "cate", "believed", *carried],
+        effect="CASE WHEN arm = 1 THEN y - y0 ELSE y1 - y END" if matches.own_outcome else "cate",
+        more=_interval_ends(engine, matches) | {name: name for name in scores},
         **shared,
     )
     units = engine.materialise(query, into[0])
@@ -83,13 +93,21 @@ def build_tables(
     return units, groups
 
 
-def _shrinkage(engine: Engine, sums: Table, matches: Matches, model: OutcomeModel) -> Shrinkage:
+def _interval_ends(engine: Engine, matches: Matches) -> dict[str, str]:
+    if matches.intervals == "given":
+        sides = {"cate_low": "below", "cate_high": "above"}
+        return {end: f"effect + CASE WHEN arm = 1 THEN {side}1 ELSE {side}0 END" for end, side in sides.items()}
+    margin = f"{engine.literal(NormalDist().inv_cdf((1 + LEVEL) / 2))} * sqrt(2 * greatest(y_variance1, y_variance0))"
+    return {"cate_low": f"effect - {margin}", "cate_high": f"effect + {margin}"} if matches.intervals else {}
+
+
+def _shrinkage(engine: Engine, sums: Table, matches: Matches, noise: Sequence[float]) -> Shrinkage:
     """A random-effects model of the groups' departures, fitted by the method of moments."""
     within = engine.row(engine.sql("estimation/within_groups", sums=sums))
     control, treated = (
         # Never 0, so that a noiseless outcome leaves the groups as they are.
-        max(squares / freedom if freedom and freedom >= _LEAST_FREEDOM else fit.residual_variance, 1e-100)
-        for (squares, freedom), fit in zip((within[:2], within[2:]), model.fits, strict=True)
+        max(squares / freedom if freedom and freedom >= _LEAST_FREEDOM else modelled, 1e-100)
+        for (squares, freedom), modelled in zip((within[:2], within[2:]), noise, strict=True)
     )
     start = Shrinkage((control, treated))
     stats = engine.sql("estimation/group_stats", sums=sums, matches=matches, shrinkage=start)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,17 +16,22 @@ from flame_db.planner.columns import Floats
 ESTIMANDS = ("att", "ate", "atc")
 # The sampling weight stands for the sample before matching.
 WEIGHTS = ("s", *ESTIMANDS)
+BALANCED = "balanced_"
 _SPAN_BITS = 11
-_SUMS_AT_ONCE = 60
+_SUMS_AT_ONCE = 280
 
 
 class Totals:
     """Arrays are indexed [subgroup, arm, weight, …]. With no `by` there is one subgroup."""
 
-    def __init__(self, engine: Engine, units: object, layout: Layout, features: Features, by: Field | None) -> None:
-        self.engine, self.layout, self.by, self._features = engine, layout, by, features
+    def __init__(self, engine: Engine, units: object, layout: Layout, by: Field | None, balanced: bool = False) -> None:
+        """If the units have `balanced` weights, those follow the groups' own."""
+        self.engine, self.layout, self.by = engine, layout, by
         self.subgroups = by.size if by else 1
-        self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by)
+        self.kinds = ("", BALANCED) if balanced else ("",)
+        self.weights = ("s", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
+        self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by, kinds=self.kinds)
+        self._features: Floats | None = None
         # {w} is the weight.
         sums = self._sums(
             [
@@ -51,32 +55,44 @@ class Totals:
         return self._sums([f"{'{w} * ' * (1 + squared_weights)}{column}" for column in columns])
 
     def _sums(self, terms: Sequence[str]) -> Floats:
-        sums = np.zeros((self.subgroups, 2, len(WEIGHTS), len(terms)))
-        for start in range(0, len(terms), _SUMS_AT_ONCE):
-            batch = slice(start, start + _SUMS_AT_ONCE)
-            query = self.engine.sql("estimation/sums", rows=self.rows, weights=WEIGHTS, terms=terms[batch])
+        sums, step = np.zeros((self.subgroups, 2, len(self.weights), len(terms))), _SUMS_AT_ONCE // len(self.weights)
+        for start in range(0, len(terms), step):
+            batch = slice(start, start + step)
+            query = self.engine.sql("estimation/sums", rows=self.rows, weights=self.weights, terms=terms[batch])
             for subgroup, arm, *values in self.engine.rows(query):
-                sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(WEIGHTS), -1))
+                sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(self.weights), -1))
         return sums
 
     @cached_property
     def levels(self) -> dict[str, Floats]:
-        """For each covariate, the weight in each level. One query counts a whole span of covariates."""
-        levels: dict[str, Any] = {}
-        for span in spans(self.layout.covariates, _SPAN_BITS - (self.subgroups - 1).bit_length() // 2):
-            table = self.engine.arrow(self.engine.sql("estimation/level_sums", rows=self.rows, span=span))
-            subgroup, arm, key, before, att, atc = (column.to_numpy() for column in table.columns)
-            for field in span.fields:
-                cell = (subgroup.astype(np.int64) * 2 + arm) * field.size + field.code_of(key, span.shift)
-                size = self.subgroups * 2 * field.size
-                sums = [np.bincount(cell, weight, size) for weight in (before, att, att + atc, atc)]
-                levels[field.name] = np.stack([s.reshape(self.subgroups, 2, field.size) for s in sums], axis=2)
-        return levels
+        """For each covariate, the weight in each level."""
+        summed = [weight for weight in self.weights if not weight.endswith("ate")]
+        # An ATE's weight is the sum of the ATT's and the ATC's.
+        parts = np.array([[weight in (own, f"{own[:-1]}e") for own in summed] for weight in self.weights], float)
+        found = level_sums(self.engine, self.rows, self.layout.covariates, summed, self.subgroups)
+        return {name: parts @ sums for name, sums in found.items()}
 
-    @cached_property
-    def features(self) -> Floats:
-        slopes = self.sums([slope.sql(self.engine) for slope in self._features.slopes])
-        return self._features.totals(self.levels, slopes)
+    def features(self, features: Features) -> Floats:
+        """The sums of the ridge model's columns."""
+        if self._features is None:
+            slopes = self.sums([slope.sql(self.engine) for slope in features.slopes])
+            self._features = features.totals(self.levels, slopes)
+        return self._features
+
+
+def level_sums(
+    engine: Engine, rows: object, fields: Sequence[Field], weights: Sequence[str], subgroups: int
+) -> dict[str, Floats]:
+    """By covariate, an array [subgroup, arm, weight, level]. One query counts a whole span of covariates."""
+    levels = {}
+    for span in spans(fields, _SPAN_BITS - (subgroups - 1).bit_length() // 2):
+        table = engine.arrow(engine.sql("estimation/level_sums", rows=rows, span=span, weights=weights))
+        subgroup, arm, key, *amounts = (column.to_numpy() for column in table.columns)
+        for field in span.fields:
+            cell = (subgroup.astype(np.int64) * 2 + arm) * field.size + field.code_of(key, span.shift)
+            sums = [np.bincount(cell, own, subgroups * 2 * field.size) for own in amounts]
+            levels[field.name] = np.stack([own.reshape(subgroups, 2, field.size) for own in sums], axis=2)
+    return levels
 
 
 def over_targets(sums: Floats, estimand: str) -> Floats:

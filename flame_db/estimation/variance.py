@@ -28,25 +28,29 @@ class Means:
     # The model's mean prediction for the target units, and its weighted mean residual in each arm.
     predicted: Floats
     residual: Floats
+    # The weighted difference in the outcome, by the groups' weights and by those that the estimate uses.
     unadjusted: float
+    weighted: float
 
     @classmethod
     def of(cls, totals: Totals, subgroup: int, estimand: str) -> Means | None:
-        at = WEIGHTS.index(estimand)
+        """By the balanced weights, if there are any."""
+        at, grouped = totals.weights.index(totals.kinds[-1] + estimand), WEIGHTS.index(estimand)
         target, weight = (float(over_targets(totals.weight[subgroup], estimand)), totals.weight[subgroup, :, at])
-        if not (target and weight.all()):
+        if not (target and weight.all() and totals.weight[subgroup, :, grouped].all()):
             return None
         y = totals.y[subgroup, :, at] / weight
         residual = y - np.diagonal(totals.predicted[subgroup, :, at]) / weight
         predicted = over_targets(totals.predicted[subgroup], estimand) / target
-        return cls(subgroup, estimand, target, weight, predicted, residual, float(y[1] - y[0]))
+        unadjusted = float(np.diff(totals.y[subgroup, :, grouped] / totals.weight[subgroup, :, grouped])[0])
+        return cls(subgroup, estimand, target, weight, predicted, residual, unadjusted, float(y[1] - y[0]))
 
     @property
     def adjusted(self) -> Floats:
         return self.predicted + self.residual
 
-    def imbalance(self, totals: Totals, arm: int) -> Floats:
-        features = totals.features[self.subgroup]
+    def imbalance(self, totals: Totals, model: OutcomeModel, arm: int) -> Floats:
+        features = totals.features(model.features)[self.subgroup]
         target = over_targets(features, self.estimand) / self.target_weight
         return np.asarray(target - features[arm, WEIGHTS.index(self.estimand)] / self.arm_weight[arm])
 
@@ -87,7 +91,7 @@ def matched_variances(
             rows, fit = sampled[arm], model.fits[arm]
             left_out = (rows["e"] / (1 - fit.leverage)) ** 2
             weight = rows[mean.estimand] / mean.target_weight
-            implied = fit.implied_weights(mean.imbalance(totals, arm))
+            implied = fit.implied_weights(mean.imbalance(totals, model, arm))
             variance += max(0.0, implied**2 @ left_out + 2 * (weight * implied) @ rows["noise"])
             # A unit alone in its arm of a group has only its residual to show its noise, and the fit shrinks that.
             extra = rows["reuse"] + (2 * rows["att"] * rows["atc"] if mean.estimand == "ate" else 0)
@@ -134,7 +138,7 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -
             own, fitted, shrunk = np.zeros((2, len(anchors))), np.zeros((2, len(anchors))), np.zeros(2)
             for arm, (rows, fit) in enumerate(zip(sampled, model.fits, strict=True)):
                 own[arm, at] = anchored[f"{mean.estimand}{arm}"][mine]
-                implied = fit.implied_weights(mean.imbalance(totals, arm))
+                implied = fit.implied_weights(mean.imbalance(totals, model, arm))
                 fitted[arm] = np.bincount(places[arm], implied * rows["e"] / (1 - fit.leverage), len(anchors))
                 if mean.estimand != ("atc", "att")[arm]:
                     weight = rows[mean.estimand] * (rows["subgroup"] == subgroup) / mean.arm_weight[arm]

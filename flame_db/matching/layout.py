@@ -55,6 +55,10 @@ class Layout:
         return word_names((*self.covariates, *self.extras))
 
     @property
+    def unit_columns(self) -> list[str]:
+        return ["unit", "arm", "draw", *self.all_words, *(slot.sql for slot in self.slots)]
+
+    @property
     def binned(self) -> list[Field]:
         return [field for field in self.covariates if field.binned]
 
@@ -73,3 +77,7 @@ class Layout:
     def s(self, engine: Engine) -> str:
         """The sampling weight."""
         return self.weight.number(engine) if self.weight else engine.literal(1.0)
+
+    def fold(self, engine: Engine) -> str:
+        """A random whole number that a cluster's units share, so that cross-fitting does not leak within them."""
+        return engine.draw(self.cluster.as_text(engine)) if self.cluster else "draw"

@@ -89,14 +89,17 @@ class Pool:
         engine: Engine,
         units: Table,
         layout: Layout,
-        holdout: Sequence[int],
+        eligible: str,
         replace: bool,
         groups_table: str | None = None,
     ) -> None:
-        """The groups' keys go to `groups_table` if it is given, so that they outlive the process."""
+        """`eligible` is SQL for the units that may be matched.
+
+        The groups' keys go to `groups_table` if it is given, so that they outlive the process.
+        """
         self.engine, self._layout, self._replace = engine, layout, replace
         self._settled = self.mask(frozenset())
-        self._cells, _, self.total = self.counted(self.sql("cells", units=units, holdout=holdout))
+        self._cells, _, self.total = self.counted(self.sql("cells", units=units, eligible=eligible))
         self._table = self._cells
         self._live: Table | Statement = self._cells
         self._size = self._cells.rows

@@ -13,7 +13,7 @@ import numpy as np
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
-from flame_db.matching.streaming import as_arrays, in_draw_order
+from flame_db.matching.streaming import Batch, as_arrays, draw_order
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
 
@@ -22,6 +22,9 @@ DEFAULT_HOLDOUT = 0.2
 MOST_DEFAULT_HOLDOUT = 25_000
 MODEL_ROWS = 50_000
 MOST_TRAINING_ROWS = 100_000
+# For each arm: the least and most rows that the default models are fitted on, and the bound on rows × covariates.
+FITTING_ROWS = (100_000, 250_000)
+_FITTING_VALUES, _LEAST_FITTING_ROWS = 3_200_000, 10_000
 
 
 @dataclass(frozen=True)
@@ -101,18 +104,41 @@ def below(bounds: Sequence[int]) -> str:
     return f"((arm = 0 AND draw < {bounds[0]}) OR (arm = 1 AND draw < {bounds[1]}))"
 
 
+def read_columns(
+    engine: Engine,
+    units: object,
+    layout: Layout,
+    arm_sizes: Sequence[int],
+    wanted: Sequence[int],
+    among: str = "TRUE",
+    more: Sequence[str] = (),
+) -> list[Batch]:
+    """Up to `wanted` rows of the controls, and of the treated. `arm_sizes` counts those that are `among` them."""
+    # Six standard deviations over, so that the database need not sort.
+    bounds = [
+        min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / max(size, 1)))
+        for rows, size in zip(wanted, arm_sizes, strict=True)
+    ]
+    query = engine.sql("matching/sample", units=units, layout=layout, where=f"{among} AND {below(bounds)}", more=more)
+    columns = as_arrays(engine.arrow(query))
+    order = draw_order(columns)
+    chosen = (order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1))
+    return [{name: values[rows] for name, values in columns.items()} for rows in chosen]
+
+
 def read_samples(
     engine: Engine, units: object, layout: Layout, arm_sizes: Sequence[int], wanted: Sequence[int]
 ) -> list[Sample]:
-    """Up to `wanted` rows of the controls, and of the treated."""
-    # Six standard deviations over, so that the database need not sort.
-    bounds = [
-        min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / size))
-        for rows, size in zip(wanted, arm_sizes, strict=True)
-    ]
-    query = engine.sql("matching/sample", units=units, layout=layout, where=below(bounds))
-    columns = in_draw_order(as_arrays(engine.arrow(query)))
-    return [sample_from(columns, layout, np.flatnonzero(columns["arm"] == arm)[: wanted[arm]]) for arm in (0, 1)]
+    return [sample_from(arm, layout, slice(None)) for arm in read_columns(engine, units, layout, arm_sizes, wanted)]
+
+
+def fitting_rows(layout: Layout, arm_sizes: Sequence[int]) -> list[int]:
+    """How many rows of each arm the default models and weights are fitted on: more for a larger table, up to a bound."""
+    values = len(layout.covariates) + len(layout.binned)
+    rows = int(np.clip(sum(arm_sizes) / 20, *FITTING_ROWS))
+    total = 2 * max(min(rows, _FITTING_VALUES // values), min(rows, _LEAST_FITTING_ROWS))
+    # What a small arm does not need, the other may have.
+    return [min(size, max(total // 2, total - other)) for size, other in zip(arm_sizes, arm_sizes[::-1], strict=True)]
 
 
 def holdout_sizes(arm_sizes: Sequence[int], share: float | None) -> list[int]:

@@ -18,9 +18,13 @@ def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
     return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}
 
 
-def in_draw_order(columns: Batch) -> Batch:
+def draw_order(columns: Batch) -> Any:
     """The order of every sample, which is the same on each engine."""
-    order = np.lexsort((columns["unit"], columns["draw"]))
+    return np.lexsort((columns["unit"], columns["draw"]))
+
+
+def in_draw_order(columns: Batch) -> Batch:
+    order = draw_order(columns)
     return {name: values[order] for name, values in columns.items()}
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 from flame_db.engines.base import Engine, Table
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.tables import Matched
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.dimensions import Dimension
@@ -30,6 +33,9 @@ class Problem:
     samples: Samples
     spec: MatchSpec
     notes: Notes
+    # The default models, whose scores the units then carry; with `score_bins`, their score key too.
+    models: Models | None = None
+    score_bins: ScoreBins | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,13 @@ class Decision:
     dimensions: tuple[Dimension, ...] = ()
     tree: TreeRule | None = None
     scorer: Any = None
+    # For each round on the two scores, the bits of the score key that it matched on.
+    score_masks: Mapping[int, int] = field(default_factory=dict)
+
+    @property
+    def left(self) -> Counts:
+        """The unmatched."""
+        return reduce(Counts.less, (done.matched for done in self.plan.rounds), self.taking_part)
 
 
 def one_round(problem: Problem, matches: Matches, where: str, dropped: Dropped, stop_reason: str) -> Decision:

@@ -31,6 +31,8 @@ class Samples:
     holdout: Sequence[int]
     # The training rows are matched too, so a method must not judge a unit by a model that saw its outcome.
     shared: bool = False
+    # For the default models: like `model`, but sized to the table.
+    fitting: Sequence[Sample] = ()
 
 
 def draw_samples(
@@ -46,7 +48,11 @@ def draw_samples(
     held = sample.holdout_sizes(sizes, spec.holdout) if spec.holds_out else [0, 0]
     if min(held) < _LEAST_ROWS:
         held = [0, 0]
-    wanted = [max(sample.MODEL_ROWS, min(rows, sample.MOST_TRAINING_ROWS)) for rows in held]
+    fitting = sample.fitting_rows(layout, sizes)
+    wanted = [
+        max(sample.MODEL_ROWS, least, min(rows, sample.MOST_TRAINING_ROWS))
+        for rows, least in zip(held, fitting, strict=True)
+    ]
     drawn = sample.read_samples(engine, units, layout, sizes, wanted)
     training = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
     shared = spec.needs_holdout and not (spec.holds_out or study.training) and min(sizes) >= _LEAST_SHARED_ROWS
@@ -62,4 +68,5 @@ def draw_samples(
     if max(available) > sample.MOST_TRAINING_ROWS:
         notes.notice(f"Training uses a random {sample.MOST_TRAINING_ROWS:,} rows at most of each arm of the holdout.")
     bounds = [sample.holdout_bound(*arm) for arm in zip(drawn, held, sizes, strict=True)]
-    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds, shared)
+    fitted = [arm.first(rows) for arm, rows in zip(drawn, fitting, strict=True)]
+    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds, shared, fitted)

@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from flame_db.errors import listing
+from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.tables import Matched
+from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.layout import Layout
 from flame_db.matching.pool import Pool
-from flame_db.matching.sample import Sample
+from flame_db.matching.sample import below
+from flame_db.matching.score_rounds import ScoreRound, match_on_scores
 from flame_db.methods.contract import Decision, Problem
 from flame_db.notes import Notes, progress
 from flame_db.planner.features import designs
-from flame_db.planner.interface import Counts, Dropped, PredictiveError, Round
+from flame_db.planner.guidance import WithInteractions, confounding
+from flame_db.planner.interface import Counts, Dropped, Plan, PredictiveError, Round, balancing_factor
 from flame_db.planner.quality import FixedWeights, LearnedError, Quality
 from flame_db.planner.ridge import RidgeError
 from flame_db.planner.rounds import Planner, Settings
@@ -27,7 +31,7 @@ DEFAULT_PE_INCREASE = 0.05
 DEFAULT_EXPLAINED_LOSS = 0.1
 _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 _LEAST_SOUND_HOLDOUT = 50
-_TOO_FEW_ROWS = "There are too few rows for a holdout, so only exact matching was done."
+_TOO_FEW_ROWS = "There are too few rows to learn which covariates matter, so only exact matching was done."
 
 
 def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Checkpoint | None) -> Decision:
@@ -36,15 +40,16 @@ def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Check
     settings = replace(_settings(layout, roles, spec), statement_cost=engine.statement_cost)
     untrained = spec.needs_holdout and not samples.training
     if untrained:
-        notes.warn(f"{_TOO_FEW_ROWS} Give a larger --holdout, --holdout-from or --covariate-weights.")
+        notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
         settings = replace(settings, max_rounds=0)
     quality: Quality = FixedWeights(roles.weights or {}, spec.min_weight_retained)
     if samples.training:
-        progress("Scoring the covariates on the holdout")
-        quality = _learned(samples.training, layout, spec, notes)
+        progress("Scoring the covariates")
+        quality = _learned(problem)
 
     progress("Matching")
-    pool = Pool(engine, units, layout, samples.holdout, spec.reuses_units, checkpoint.groups if checkpoint else None)
+    eligible = "score_key >= 0" if problem.score_bins else f"arm IS NOT NULL AND NOT {below(samples.holdout)}"
+    pool = Pool(engine, units, layout, eligible, spec.reuses_units, checkpoint.groups if checkpoint else None)
     finished: Sequence[tuple[Dropped, Counts]] = earlier.read() if earlier else ()
     if earlier:
         notes.notice(f"Resuming run {earlier.run} after round {len(finished) - 1}.")
@@ -55,21 +60,54 @@ def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Check
     def on_round(done: Round) -> None:
         if checkpoint:
             checkpoint.save(done.number, done.dropped, done.matched)
-        share = 1 - sum(pool.unmatched) / sum(pool.total)
+        share = 1 - sum(pool.unmatched) / max(sum(pool.total), 1)
         progress(f"Round {done.number}: {len(done.dropped)} covariates dropped, {share:.1%} matched", share)
 
     plan = Planner(pool, quality, settings, on_round, finished).run()
     if untrained and any(pool.unmatched):
         plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
     if plan.met_default_cap:
-        notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
+        tell = notes.notice if problem.score_bins else notes.warn
+        tell(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
+    if problem.score_bins:
+        return _finish_on_scores(problem, problem.score_bins, pool, plan)
     dropped = [done.dropped for done in plan.rounds]
     return Decision(Matched(units, samples.holdout, pool.finish(), dropped), plan, pool.total)
 
 
+def _finish_on_scores(problem: Problem, bins: ScoreBins, pool: Pool, plan: Plan) -> Decision:
+    layout, roles, left = problem.layout, problem.study.roles, pool.unmatched
+    progress("Matching the rest on the two scores")
+    stages = [ScoreRound(len(plan.rounds) + at, bins.mask(stage), *stage) for at, stage in enumerate(bins.stages())]
+    matches, counts = match_on_scores(
+        problem.engine,
+        problem.units,
+        pool.finish(),
+        exact_mask(layout, roles.exact),
+        stages,
+        bins.ranges(layout.centre),
+    )
+    stages = [stage for stage in stages if stage.number <= max(counts, default=0)]
+    rounds, dropped = list(plan.rounds), frozenset(roles.covariates) - roles.exact
+    for stage in stages:
+        matched, sizes = counts.get(stage.number, Counts(0, 0)), (1 << stage.propensity_bits, 1 << stage.prognosis_bits)
+        rounds.append(Round(stage.number, dropped, None, balancing_factor(matched, left), matched, sizes))
+        left = left.less(matched)
+    control, treated = problem.study.source.arm_sizes
+    reason = plan.stop_reason
+    if pool.total != (treated, control):
+        reason = reason.replace(" unit is matched", " unit with overlap is matched")
+    return Decision(
+        Matched(problem.units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
+        replace(plan, rounds=rounds, stop_reason=reason + " The rest were matched on the two scores." * bool(stages)),
+        Counts(treated, control),
+        score_masks={stage.number: stage.mask for stage in stages},
+    )
+
+
 def screened_out(problem: Problem) -> Dropped:
     """The covariates that FLAME would drop by PE alone, within its default limits."""
-    quality = _learned(problem.samples.training, problem.layout, problem.spec, problem.notes)
+    quality = _learned(problem)
     names, dropped = _settings(problem.layout, problem.study.roles, problem.spec).droppable, frozenset[str]()
     while len(dropped) < len(names) - 1:
         best = min(
@@ -106,15 +144,18 @@ def _settings(layout: Layout, roles: Roles, spec: MatchSpec) -> Settings:
     )
 
 
-def _learned(training: Sequence[Sample], layout: Layout, spec: MatchSpec, notes: Notes) -> LearnedError:
-    arms, summarised = designs([arm.arm(layout.covariates) for arm in training])
+def _learned(problem: Problem) -> LearnedError:
+    training, spec, notes = problem.samples.training, problem.spec, problem.notes
+    coded = [arm.arm(problem.layout.covariates) for arm in training]
+    arms, summarised = designs(coded)
     if summarised:
         notes.notice(
             f"{listing(sorted(summarised))}: too many levels for an indicator each, so PE uses each level's "
             "mean outcome. Matching is still exact on every level."
         )
     for arm, design in zip(("control", "treated"), arms, strict=True):
-        warn_of_small_holdout(arm, len(design.y), design.width, notes)
+        if not problem.samples.shared:
+            warn_of_small_holdout(arm, len(design.y), design.width, notes)
     model = spec.pe_model if spec.pe_model is not None else "ridge" if spec.preset else "ridge-cv"
     error: PredictiveError
     if model in ("ridge", "ridge-cv"):
@@ -130,4 +171,11 @@ def _learned(training: Sequence[Sample], layout: Layout, spec: MatchSpec, notes:
     if max_loss is None:
         max_loss = 1.0 if spec.preset or spec.max_pe_increase is not None else DEFAULT_EXPLAINED_LOSS
     max_increase = DEFAULT_PE_INCREASE if spec.max_pe_increase is None else spec.max_pe_increase
-    return LearnedError(error, relative=not spec.preset, max_increase=max_increase, max_loss=max_loss)
+    prices = None
+    if problem.samples.shared and problem.models:
+        if isinstance(error, RidgeError):
+            # PE adds the two arms' errors.
+            explained = {names: 2 * variance for names, variance in problem.models.interactions().items()}
+            error = WithInteractions(error, explained, sum(problem.models.noise))
+        prices = confounding(coded, error)
+    return LearnedError(error, not spec.preset, max_increase, max_loss, prices)

@@ -78,6 +78,8 @@ class Round:
     pe: float | None
     bf: float
     matched: Counts
+    # For a round on the two scores, the number of bins of the propensity and of the prognosis.
+    score_bins: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

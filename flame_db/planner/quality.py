@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from fractions import Fraction
@@ -60,7 +61,16 @@ class FixedWeights(Quality):
 
 
 class LearnedError(Quality):
-    def __init__(self, error: PredictiveError, relative: bool, max_increase: float, max_loss: float) -> None:
+    def __init__(
+        self,
+        error: PredictiveError,
+        relative: bool,
+        max_increase: float,
+        max_loss: float,
+        prices: Mapping[str, float] | None = None,
+    ) -> None:
+        """`prices` add to the cost of dropping each covariate, and so change the order of the drops but no limit."""
+        self._prices = prices or {}
         self._error, self._max_increase, self._max_loss = error, max_increase, max_loss
         self._known: dict[Dropped, float] = {}
         self._first = self._best = self.pe(frozenset())
@@ -74,7 +84,7 @@ class LearnedError(Quality):
         return self._known[dropped]
 
     def cost(self, dropped: Dropped) -> float:
-        return self.pe(dropped) / self._divisor
+        return self.pe(dropped) / self._divisor + math.fsum(self._prices.get(name, 0.0) for name in dropped)
 
     def refusal(self, dropped: Dropped) -> str | None:
         pe = self.pe(dropped) - TIE * self._typical

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flame_db.text import number, printable
+from flame_db.text import number, printable, share
 
 METHOD_NAMES = {
     "flame": "FLAME",
@@ -40,15 +40,6 @@ def first_few(texts: Sequence[str], room: int = 600) -> list[str]:
         shown.append(clipped(text, room))
         room -= len(text) + 2
     return shown
-
-
-def share(part: int, whole: int) -> str:
-    """Never 100% or 0% unless it is so."""
-    if not whole:
-        return "-"
-    if 0 < part < whole and not 0.005 < part / whole < 0.995:
-        return "over 99%" if 2 * part > whole else "under 1%"
-    return f"{part / whole:.0%}"
 
 
 def main_estimand(summary: Mapping[str, Any]) -> str:

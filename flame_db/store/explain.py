@@ -63,10 +63,14 @@ def membership(
 ) -> tuple[str, dict[str, Any]]:
     """SQL for the units in a row of the group table, and what they share."""
     manifest, shared, is_main = stored.manifest, _shared_values(summary, group), f"grp = {group['flame_group']}"
-    if not (manifest.replace or manifest.has_boxes):
+    score_mask = manifest.score_masks.get(group["flame_round"])
+    if not (manifest.replace or manifest.has_boxes or score_mask):
         return is_main, shared
     # Members may have other main groups, so they are found by what the group matched on.
     tests = ["status = 'matched'", *_same_key(engine, stored, shared, is_main)]
+    if score_mask:
+        query = engine.sql("store/score_key", units=stored.table(engine, "units"), mask=score_mask, where=is_main)
+        tests.append(f"(score_key & {score_mask}) = {engine.row(query)[0]}")
     if manifest.has_boxes:
         inside, allowed = _box(engine, stored, group["flame_group"])
         tests, shared = tests + inside, shared | allowed

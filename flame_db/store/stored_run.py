@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import pyarrow as pa
 from pydantic import TypeAdapter
 
 from flame_db.engines.base import Engine, Statement
 from flame_db.estimation.totals import ESTIMANDS
+from flame_db.estimation.weights.sandwich import Balancing
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
 from flame_db.store.catalogue import result_table
@@ -28,6 +29,7 @@ _EFFECTS = pa.schema(
         *((name, pa.float64()) for name in _EFFECT_FIGURES),
         *((ratio + part, pa.float64()) for ratio in ("risk_ratio", "odds_ratio") for part in _RATIO_PARTS),
         *((name, pa.int64()) for name in ("treated", "control")),
+        ("bias", pa.float64()),
     ]
 )
 _ROUNDS = pa.schema(
@@ -37,6 +39,7 @@ _ROUNDS = pa.schema(
         *((name, pa.string()) for name in ("dropped", "matched_on")),
         *((name, pa.float64()) for name in ("pe", "bf")),
         *((name, pa.int64()) for name in ("matched", "matched_treated", "matched_control")),
+        *((name, pa.int64()) for name in ("propensity_bins", "prognosis_bins")),
     ]
 )
 
@@ -58,6 +61,13 @@ class Manifest:
     tree: TreeRule | None = None
     # For an assessment, which has pairs and no other table.
     predictions: tuple[str, ...] = ()
+    # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
+    # nowhere. None for a run that was stored without them, whose views stay as they were.
+    balanced_weights: Literal["stored", "groups", "none"] | None = None
+    balancing: Balancing | None = None
+    # Whether the units have a prognosis and log odds, and the bits of their score key that each round matched on.
+    has_scores: bool = False
+    score_masks: dict[int, int] = field(default_factory=dict)
 
     @property
     def has_boxes(self) -> bool:
@@ -66,6 +76,10 @@ class Manifest:
     @property
     def main_part(self) -> str:
         return "pairs" if self.predictions else "units"
+
+    def balanced_sql(self, engine: Engine, estimand: str) -> str:
+        columns = {"stored": f"balanced_{estimand}", "groups": estimand}
+        return columns.get(self.balanced_weights or "", f"CAST(NULL AS {engine.double})")
 
     def to_json(self) -> str:
         return _MANIFEST.dump_json(self).decode()

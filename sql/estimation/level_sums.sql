@@ -1,4 +1,7 @@
 -- The weight in each combination of a few covariates' levels.
-SELECT subgroup, arm, {{ span.sql }} AS levels, sum(s) AS s, sum(att) AS att, sum(atc) AS atc
+SELECT subgroup, arm, {{ span.sql }} AS levels
+{% for weight in weights %}
+    , sum({{ weight }}) AS {{ weight }}
+{% endfor %}
 FROM {{ rows }} AS units
 GROUP BY 1, 2, 3

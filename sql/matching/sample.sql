@@ -1,8 +1,11 @@
--- What a model sees of some units. A fold holds whole clusters, so that cross-fitting does not leak within them.
+-- What a model sees of some units.
 SELECT unit, arm, draw, {{ layout.y(d) }} AS y, {{ layout.s(d) }} AS s, {{ layout.all_words | join(', ') }},
-       {{ d.draw(layout.cluster.as_text(d)) if layout.cluster else 'draw' }} AS fold
+       {{ layout.fold(d) }} AS fold
 {% for field in layout.binned %}
     , {{ field.slot.number(d) }} AS {{ field.slot.sql }}
+{% endfor %}
+{% for column in more | default([]) %}
+    , {{ column }}
 {% endfor %}
 FROM {{ units }} AS units
 WHERE {{ where }}

@@ -11,6 +11,9 @@ SELECT
     mean1 AS flame_treated_mean, mean0 AS flame_control_mean,
     cate AS flame_cate, cate_se AS flame_cate_se, variance_bound AS flame_variance_bound,
     cate_smooth AS flame_cate_smooth
+{% if manifest.balanced_weights and not manifest.dimensions %}
+    , {{ 'description' if manifest.score_masks else 'CAST(NULL AS %s)' % d.text }} AS flame_description
+{% endif %}
 FROM {{ source }} AS found
 {% if where %}
 WHERE {{ where }}

@@ -12,6 +12,17 @@ SELECT
 {% if manifest.dimensions %}
     , cate_low AS flame_cate_low, cate_high AS flame_cate_high
 {% endif %}
+{% if manifest.balanced_weights %}
+    , {{ manifest.balanced_sql(d, 'att') }} AS flame_balanced_att
+    , {{ manifest.balanced_sql(d, 'att') }} + {{ manifest.balanced_sql(d, 'atc') }} AS flame_balanced_ate
+    , {{ manifest.balanced_sql(d, 'atc') }} AS flame_balanced_atc
+    {% if manifest.has_scores %}
+    , CASE WHEN log_odds < -500 THEN 0 WHEN log_odds > 500 THEN 1 ELSE 1 / (1 + exp(-log_odds)) END AS flame_propensity
+    , prognosis + {{ d.literal(layout.centre) }} AS flame_prognosis
+    {% else %}
+    , CAST(NULL AS {{ d.double }}) AS flame_propensity, CAST(NULL AS {{ d.double }}) AS flame_prognosis
+    {% endif %}
+{% endif %}
 FROM {{ source }} AS units
 {% if where %}
 WHERE {{ where }}

@@ -1,0 +1,195 @@
+"""Penalised fits on a design, for the outcome, the treatment and the weights alike.
+
+Each minimises Σ weight × A(η) − target · β + Σ penalty × β' precision β / 2, where η = offset + Xβ and A' is the link.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+from scipy.special import expit
+
+from flame_db.estimation.models.design import Design
+from flame_db.estimation.models.terms import Term
+from flame_db.planner.columns import Floats
+
+# From η: A, the mean A', and the curvature A''.
+Link = Callable[[Floats], tuple[Floats, Floats, Floats]]
+Penalties = dict[Term, float]
+LEAST_PENALTY, MOST_PENALTY = 1e-4, 1e5
+_NEWTON_STEPS, _CONJUGATE_STEPS, _TUNING_STEPS = 40, 40, 4
+_LEAST_NOISE = 1e-12
+
+
+def identity(eta: Floats) -> tuple[Floats, Floats, Floats]:
+    return eta**2 / 2, eta, np.ones(len(eta))
+
+
+def logistic(eta: Floats) -> tuple[Floats, Floats, Floats]:
+    chance = expit(eta)
+    return np.maximum(eta, 0) - np.log(np.maximum(chance, 1 - chance)), chance, chance * (1 - chance)
+
+
+def exponential_up_to(bend: float) -> Link:
+    """exp(η) as far as `bend`, and a straight line from there, so that no row's mean runs away."""
+
+    def link(eta: Floats) -> tuple[Floats, Floats, Floats]:
+        slope, beyond = np.exp(np.minimum(eta, bend)), np.maximum(eta - bend, 0)
+        return slope * (1 + beyond + beyond**2 / 2), slope * (1 + beyond), slope
+
+    return link
+
+
+class Curvature:
+    """Nearly the objective's second derivatives: the design's Gram matrix, scaled to the rows' own curvatures."""
+
+    def __init__(self, design: Design, penalties: Mapping[Term, float], by_row: Floats) -> None:
+        self.design, self.by_row = design, by_row
+        self.dense_terms = [term for term in penalties if term not in design.wide]
+        self.dense = design.places(self.dense_terms)
+        self.counts = design.totals(by_row)
+        typical = (self.counts + 1e-9 * by_row.mean()) / (design.totals(np.ones(design.rows)) + 1e-9)
+        # One scale for all the columns keeps sums of columns that cancel exactly from seeming to matter.
+        scale = float(np.median(typical[self.dense]))
+        own = self.dense - design.first_dense
+        self.gram = design.gram[np.ix_(own, own)] * scale
+        ends = np.cumsum([term.size for term in self.dense_terms])
+        self.blocks = {term: slice(end - term.size, end) for term, end in zip(self.dense_terms, ends, strict=True)}
+        self.penalise(penalties)
+
+    def penalise(self, penalties: Mapping[Term, float]) -> None:
+        self.penalties, matrix = dict(penalties), self.gram.copy()
+        for term, block in self.blocks.items():
+            matrix[block, block] += penalties[term] * term.precision
+        matrix[np.diag_indices_from(matrix)] *= 1 + 1e-11
+        self._factor = linalg.cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+
+    def solve_dense(self, vector: Floats) -> Floats:
+        return np.asarray(linalg.cho_solve(self._factor, vector, check_finite=False))
+
+    def inverse(self) -> Floats:
+        lower = np.tril(linalg.lapack.dpotri(self._factor[0], lower=True)[0])
+        return np.asarray(lower + np.tril(lower, -1).T)
+
+    def penalty_times(self, coefficients: Floats) -> Floats:
+        product = np.zeros(len(coefficients))
+        for term, penalty in self.penalties.items():
+            own = coefficients[self.design.columns[term]]
+            product[self.design.columns[term]] = penalty * (own if term in self.design.wide else term.precision @ own)
+        return product
+
+    def guess(self, gradient: Floats) -> Floats:
+        step = np.zeros(len(gradient))
+        step[self.dense] = self.solve_dense(gradient[self.dense])
+        for term in self.design.wide & set(self.penalties):
+            at = self.design.columns[term]
+            step[at] = gradient[at] / (self.counts[at] + self.penalties[term])
+        return step
+
+    def solve(self, gradient: Floats, precision: float) -> Floats:
+        """Against the true second derivatives, by conjugate gradients."""
+        step, left = np.zeros(len(gradient)), gradient.copy()
+        direction = self.guess(left)
+        size = first = left @ direction
+        for _ in range(_CONJUGATE_STEPS):
+            if size <= precision * first or size <= 0:
+                break
+            bent = self.design.totals(self.by_row * self.design.times(direction)) + self.penalty_times(direction)
+            length = size / (direction @ bent)
+            step += length * direction
+            left -= length * bent
+            guess = self.guess(left)
+            size, before = left @ guess, size
+            direction = guess + size / before * direction
+        return step
+
+
+@dataclass
+class Fit:
+    """Only the terms that have a penalty take part."""
+
+    design: Design
+    link: Link
+    penalties: Penalties
+    coefficients: Floats = field(default_factory=lambda: np.zeros(0))
+    weight: Floats | float = 1.0
+    offset: Floats | float = 0.0
+
+    def solve(self, target: Floats, tolerance: float) -> bool:
+        """Newton's method, until a step would gain less than `tolerance`. False if it never does."""
+        design = self.design
+        start, taking_part = np.zeros(design.width), design.places(self.penalties)
+        known = taking_part[taking_part < len(self.coefficients)]
+        start[known] = self.coefficients[known]
+        self.coefficients, self.eta = start, self.offset + design.times(start)
+        area, self.mean, bend = self.link(self.eta)
+        self.curvature = curvature = Curvature(design, self.penalties, self.weight * bend)
+        for _ in range(_NEWTON_STEPS):
+            pull = target - curvature.penalty_times(self.coefficients)
+            self.gradient = pull - design.totals(self.weight * self.mean)
+            if self.gradient @ curvature.guess(self.gradient) <= tolerance:
+                return True
+            step = curvature.solve(self.gradient, 1e-8 if self.link is identity else 1e-2)
+            moved, length, stiffness = design.times(step), 1.0, step @ curvature.penalty_times(step)
+            while True:
+                new_area, mean, bend = self.link(self.eta + length * moved)
+                change = np.sum(self.weight * (new_area - area)) - length * (pull @ step) + length**2 * stiffness / 2
+                if change <= 0 or self.link is identity:
+                    break
+                if (length := length / 3) < 1e-9:
+                    return False
+            self.coefficients, self.eta = self.coefficients + length * step, self.eta + length * moved
+            area, self.mean, curvature.by_row = new_area, mean, self.weight * bend
+            if design.wide:
+                curvature.counts = design.totals(curvature.by_row)
+        return False
+
+    def learn(self, y: Floats, caps: Mapping[Term, float], passes: int) -> None:
+        """Fit `y`, with each term's penalty at most its cap and otherwise as the data suggest (MacKay, 1992)."""
+        target = self.design.totals(y)
+        for _ in range(passes):
+            self.solve(target, 1e-9 if self.link is identity else 0.3)
+            self._tune(self._noise(y), caps)
+        self.solve(target, 1e-12 if self.link is identity else 0.03)
+        self.noise = self._noise(y)
+
+    def _noise(self, y: Floats) -> float:
+        if self.link is logistic:
+            return 1.0
+        curvature = self.curvature
+        used = sum(
+            np.sum(counts / (counts + self.penalties[term]))
+            for term in self.design.wide & set(self.penalties)
+            for counts in [curvature.counts[self.design.columns[term]]]
+        )
+        spare = max(len(y) - used - min(len(curvature.dense), len(y) / 2) / 2, len(y) / 20)
+        return max(float(np.sum((y - self.mean) ** 2) / curvature.by_row.mean() / spare), _LEAST_NOISE)
+
+    def _tune(self, noise: float, caps: Mapping[Term, float]) -> None:
+        curvature, penalties = self.curvature, self.penalties
+        pull = self.gradient + curvature.penalty_times(self.coefficients)
+        dense_target = pull[curvature.dense] + curvature.gram @ self.coefficients[curvature.dense]
+
+        def retuned(term: Term, freedom: float, size: float) -> float:
+            wanted = noise * max(freedom, 1e-9) / max(size, 1e-300)
+            return float(np.clip(wanted, LEAST_PENALTY, caps.get(term, MOST_PENALTY)))
+
+        for step in range(_TUNING_STEPS):
+            if step:
+                curvature.penalise(penalties)
+            inverse = curvature.inverse()
+            coefficients = inverse @ dense_target
+            for term, block in curvature.blocks.items():
+                if term.factors:
+                    freedom = term.size - penalties[term] * np.sum(inverse[block, block] * term.precision)
+                    penalties[term] = retuned(term, freedom, coefficients[block] @ term.precision @ coefficients[block])
+        for term in self.design.wide & set(penalties):
+            at = self.design.columns[term]
+            counts = curvature.counts[at]
+            sums = pull[at] + counts * self.coefficients[at]
+            for _ in range(3 * _TUNING_STEPS):
+                shrunk = counts + penalties[term]
+                penalties[term] = retuned(term, np.sum(counts / shrunk), np.sum((sums / shrunk) ** 2))

@@ -1,0 +1,144 @@
+"""From a sample to the models that score every unit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from flame_db.engines.base import Engine
+from flame_db.estimation.models import support
+from flame_db.estimation.models.selection import Selection
+from flame_db.estimation.models.terms import CONSTANT, Coefficients, Term, predict
+from flame_db.estimation.models.trees import Feature, Trees, grow_trees
+from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable, values_of, variables_of
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
+from flame_db.planner.columns import Floats
+
+_MOST_FEATURES = 30
+
+
+class Models:
+    """Of the outcome, in standard deviations about `centre`, and of the log odds of treatment."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        layout: Layout,
+        samples: Sequence[Sample],
+        arm_sizes: Sequence[int],
+        categorical: Collection[str],
+        seed: int,
+    ) -> None:
+        self.sample, self.seed = Sample.joined(samples), seed
+        sample, sizes = self.sample, [len(arm) for arm in samples]
+        self.variables = variables_of(engine, layout, categorical, sample)
+        self.bins = support.binned_as_categories(self.variables)
+        values = values_of(self.variables, sample) | {ARM: np.repeat([0.0, 1.0], sizes)}
+        self.centre, self.scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
+        self.selection = selection = Selection(
+            self.variables, values, (sample.y - self.centre) / self.scale, sample.y + layout.centre
+        )
+        selection.grow(engine.check_cancelled)
+        self._find_support()
+        # Each arm is sampled at its own rate, which shifts the log odds.
+        self.stands_for = np.divide(arm_sizes, sizes)
+        self._shift = math.log(self.stands_for[1] / self.stands_for[0])
+        # The trees of the outcome without treatment, and of the effect, with the residual that each was grown on.
+        self.trees: list[Trees | None] = [None, None]
+        self.grown_on: list[Floats] = []
+        self.boosted = np.zeros((2, len(sample)))
+        if any(len(term.covariates) > 1 or term.treated_only for term in selection.admitted):
+            self._boost()
+
+    def _find_support(self) -> None:
+        selection, codes = self.selection, values_of(self.bins, self.sample)
+        self.one_sided = support.one_sided_places(selection, self.variables, codes)
+        self.two_sided = predict(self.one_sided, selection.values | codes) < 0.5
+        self.instruments = support.instruments(selection, self.one_sided, self.two_sided)
+        if self.instruments:
+            selection.leave_out_of_treatment(self.instruments)
+
+    def _boost(self) -> None:
+        selection, fold = self.selection, self.sample.fold
+        features = [self._feature(variable) for variable in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
+        for which, rows in enumerate((np.arange(len(fold)), np.flatnonzero(selection.arm))):
+            self.grown_on.append(self.residual[rows])
+            if self.grown_on[-1].std() > 1e-4:
+                values = {variable: own[rows] for variable, own in selection.values.items()}
+                self.trees[which] = grow_trees(features, values, self.grown_on[-1], fold[rows], self.seed)
+            if trees := self.trees[which]:
+                self.boosted[which] = trees.predict(selection.values, fold)
+                selection.outcome.solve(selection.design.totals(self.left_by_trees), 1e-12)
+
+    def _feature(self, variable: Variable) -> Feature:
+        if variable.ordered or variable.levels <= 2:
+            return Feature(variable)
+        selection = self.selection
+        own = next(term for term in selection.mains if term.variables == {variable})
+        effects = selection.outcome.coefficients[selection.design.columns[own]]
+        return Feature(variable, np.argsort(np.argsort(effects.round(9), kind="stable")).astype(float))
+
+    @property
+    def left_by_trees(self) -> Floats:
+        return np.asarray(self.selection.y - self.boosted[0] - self.selection.arm * self.boosted[1])
+
+    @property
+    def residual(self) -> Floats:
+        return self.left_by_trees - self.selection.outcome.mean
+
+    def values(self, sample: Sample, arm: Floats) -> Values:
+        """For other rows than the models' own."""
+        values = values_of([*self.variables, *self.bins], sample) | {ARM: arm}
+        return values | {INDEX: predict(self.selection.index, values)}
+
+    @cached_property
+    def outcome(self) -> Coefficients:
+        return self.selection.design.split(self.selection.outcome.coefficients)
+
+    @cached_property
+    def treatment(self) -> Coefficients:
+        own = self.selection.design.split(self.selection.treatment.coefficients)
+        return own | {CONSTANT: own.get(CONSTANT, np.zeros(1)) + self._shift}
+
+    @property
+    def sampled_log_odds(self) -> Floats:
+        return np.asarray(self.selection.treatment.eta + self._shift)
+
+    @cached_property
+    def sampled_prognosis(self) -> Floats:
+        """The centred outcome without treatment, in its own units."""
+        shared = self.selection.without_effect(self.selection.outcome.coefficients)
+        return np.asarray(self.centre + self.scale * (self.selection.design.times(shared) + self.boosted[0]))
+
+    @property
+    def noise(self) -> tuple[float, float]:
+        """Each arm's residual variance."""
+        control, treated = (float(np.mean(self.residual[self.selection.arm == arm] ** 2)) for arm in (0, 1))
+        return control * self.scale**2, treated * self.scale**2
+
+    @property
+    def unbalanced(self) -> list[str]:
+        return sorted(variable.covariate.name for variable in self.instruments if variable.covariate)
+
+    def interactions(self) -> dict[frozenset[str], float]:
+        """For each set of covariates that interact, the variance of the outcome that they explain only together."""
+        selection = self.selection
+        sets = dict.fromkeys(term.covariates for term in selection.admitted if len(term.covariates) > 1)
+        return {names: selection.joint_spread(names) * self.scale**2 for names in sets}
+
+    def describe(self) -> dict[str, object]:
+        def names(terms: Sequence[Term]) -> list[list[str]]:
+            return [list(own) for own in dict.fromkeys(tuple(sorted(term.covariates)) for term in terms) if own]
+
+        admitted = self.selection.admitted
+        return {
+            "rows": len(self.sample),
+            "interactions": names([term for term in admitted if len(term.covariates) > 1 and not term.treated_only]),
+            "effect_varies_with": names([term for term in admitted if term.treated_only]),
+            "trees": sum(trees.count for trees in self.trees if trees),
+            "not_balanced": self.unbalanced,
+        }

@@ -1,0 +1,214 @@
+"""Writes the models as SQL, so that every row is scored where it lies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.engines.base import Engine, Statement, Table
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.models.score_bins import ScoreBins
+from flame_db.estimation.models.terms import Coefficients, Curve, Factor, Step, Term
+from flame_db.estimation.models.trees import FOLDS, Feature, Trees
+from flame_db.estimation.models.variables import INDEX
+from flame_db.estimation.outcome_model import balanced_sum
+from flame_db.matching.layout import Layout
+from flame_db.planner.columns import Floats
+
+# A longer list of coefficients is a table to join, and not a constant in the statement.
+_LONGEST_LIST = 4096
+_NEGLIGIBLE = 1e-14
+
+
+def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], first: int = 0) -> str:
+    """`answer` of how many of the ascending cuts are at or below the value."""
+    if not cuts:
+        return answer(first)
+    half = len(cuts) // 2
+    below, above = (
+        by_halving(value, cuts[:half], answer, first),
+        by_halving(value, cuts[half + 1 :], answer, first + half + 1),
+    )
+    return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
+
+
+class ScoreWriter:
+    """Collects what one statement's scores share: joined lists, the index, and places on curves."""
+
+    def __init__(self, engine: Engine, index: Coefficients) -> None:
+        self._engine, self._index = engine, index
+        self._uses_index = False
+        self._lists: list[tuple[Table, str]] = []
+        self._shared: dict[Curve | Feature, tuple[str, str]] = {}
+
+    def number(self, value: float) -> str:
+        return self._engine.literal(float(value))
+
+    def sum(self, coefficients: Coefficients, times: float = 1.0) -> str:
+        """Whether a term is only for the treated is the caller's concern."""
+        tables = {term: np.where(np.abs(own) < _NEGLIGIBLE, 0.0, own * times) for term, own in coefficients.items()}
+        return balanced_sum([self._term(term, own) for term, own in tables.items() if own.any()] or [self.number(0)])
+
+    def _value(self, factor: Factor | Feature) -> str:
+        self._uses_index |= factor.variable is INDEX
+        return factor.variable.sql
+
+    def _term(self, term: Term, table: Floats) -> str:
+        if not term.factors:
+            return self.number(table[0])
+        if len(term.factors) == 1 and isinstance(curve := term.factors[0], Curve):
+            return self._along(curve, table[: len(curve.knots)], table[curve.gap_place])
+        if term.size == 2 and len(term.factors) == 1:
+            return f"({self.number(table[0])} + {self.number(table[1] - table[0])} * {self._place(term.factors[0])})"
+        # A curve's last knot has no share in the place after it, but the place must exist.
+        grid = np.pad(table.reshape(term.shape), [(0, isinstance(factor, Curve)) for factor in term.factors])
+        strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(grid.ndim)]
+        first = " + ".join(f"{self._place(f)} * {stride}" for f, stride in zip(term.factors, strides, strict=True))
+        curves = [(f, stride) for f, stride in zip(term.factors, strides, strict=True) if isinstance(f, Curve)]
+        corners = []
+        for ends in product((0, 1), repeat=len(curves)):
+            shift = sum(end * stride for end, (_, stride) in zip(ends, curves, strict=True))
+            names = [self._shared[curve][0] for curve, _ in curves]
+            shares = [f"{name}_share" if end else f"(1 - {name}_share)" for end, name in zip(ends, names, strict=True)]
+            corners.append(" * ".join([self._looked_up(grid.ravel()[shift:], f"({first})"), *shares]))
+        return balanced_sum(corners)
+
+    def _along(self, curve: Curve, heights: Floats, at_gap: float) -> str:
+        value, knots = self._value(curve), curve.knots
+
+        def stretch(at: int) -> str:
+            if at in (0, len(knots)):
+                return self.number(heights[max(at - 1, 0)])
+            slope = (heights[at] - heights[at - 1]) / (knots[at] - knots[at - 1])
+            return f"{self.number(heights[at - 1])} + ({value} - {self.number(knots[at - 1])}) * {self.number(slope)}"
+
+        known = by_halving(value, [self.number(knot) for knot in knots], stretch)
+        covariate = curve.variable.covariate
+        if covariate and covariate.has_missing:
+            return f"CASE WHEN {value} IS NULL THEN {self.number(at_gap)} ELSE {known} END"
+        return known
+
+    def _place(self, factor: Factor) -> str:
+        if isinstance(factor, Curve):
+            if factor not in self._shared:
+                position = self._along(factor, np.arange(len(factor.knots)), factor.gap_place)
+                self._shared[factor] = f"curve{len(self._shared)}", position
+            return f"{self._shared[factor][0]}_knot"
+        if isinstance(factor, Step):
+            return f"(CASE WHEN {self._value(factor)} >= {self.number(factor.threshold)} THEN 1 ELSE 0 END)"
+        if factor.places is None:
+            return f"CAST({self._value(factor)} AS INTEGER)"
+        return f"CAST({self._engine.lookup(factor.places.tolist(), self._value(factor))} AS INTEGER)"
+
+    def _looked_up(self, table: Floats, place: str) -> str:
+        if len(table) <= _LONGEST_LIST:
+            return self._engine.lookup(table.tolist(), place)
+        listed = pa.table({"place": np.arange(len(table)), "coefficient": table})
+        self._lists.append((self._engine.upload_table("estimation/models/coefficients", listed), place))
+        return f"listed{len(self._lists)}"
+
+    def trees(self, trees: Trees | None, layout: Layout, times: float) -> str:
+        if trees is None:
+            return self.number(0)
+
+        def branch(nodes: Any, at: int) -> str:
+            node = nodes[at]
+            if node["is_leaf"]:
+                return self.number(node["value"] * times)
+            value = self._feature(trees.features[node["feature_idx"]])
+            left, right = branch(nodes, node["left"]), branch(nodes, node["right"])
+            if np.isinf(node["num_threshold"]):
+                return f"CASE WHEN {value} IS NULL THEN {right} ELSE {left} END"
+            if node["missing_go_to_left"]:
+                return f"CASE WHEN {value} > {self.number(node['num_threshold'])} THEN {right} ELSE {left} END"
+            return f"CASE WHEN {value} <= {self.number(node['num_threshold'])} THEN {left} ELSE {right} END"
+
+        cases = []
+        for fold in range(FOLDS):
+            start, grown = trees.nodes(fold)
+            cases.append(
+                f"WHEN {fold} THEN {balanced_sum([self.number(start * times), *(branch(n, 0) for n in grown)])}"
+            )
+        return f"CASE {layout.fold(self._engine)} % {FOLDS} {' '.join(cases)} END"
+
+    def _feature(self, feature: Feature) -> str:
+        if feature not in self._shared:
+            value = self._value(feature)
+            ranked = value if feature.ranks is None else self._engine.lookup(feature.ranks.tolist(), value)
+            self._shared[feature] = f"feature{len(self._shared)}", ranked
+        return self._shared[feature][0]
+
+    def statement(self, rows: object, columns: Sequence[str], scores: Mapping[str, str]) -> Statement:
+        """The rows' `columns`, and the scores, which are NULL for an excluded row."""
+        index = self.sum(self._index) if self._uses_index else None
+        return self._engine.sql(
+            "estimation/models/scores",
+            rows=rows,
+            columns=columns,
+            lists=self._lists,
+            index=index,
+            shared=dict(self._shared.values()),
+            curves=[name for part, (name, _) in self._shared.items() if isinstance(part, Curve)],
+            scores=scores,
+        )
+
+    @property
+    def tables(self) -> list[Table]:
+        """To drop once the statement has run."""
+        return [table for table, _ in self._lists]
+
+
+def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bins: ScoreBins | None) -> Table:
+    """A copy of the units with their `prognosis` (the centred outcome without treatment), `lift` and `log_odds`."""
+    writer = ScoreWriter(engine, models.selection.index)
+    prognosis, lift = _outcome_sql(writer, layout, models, _with_every_level_fitted(engine, units, layout, models))
+    scores = {"prognosis": prognosis, "lift": lift, "log_odds": writer.sum(models.treatment)}
+    if bins:
+        scores["one_sided"] = writer.sum(models.one_sided)
+    query = writer.statement(units, layout.unit_columns, scores)
+    if bins:
+        query = engine.sql(
+            "estimation/models/score_key",
+            scored=query,
+            columns=layout.unit_columns,
+            bins=bins,
+            propensity_bin=by_halving("log_odds", [writer.number(cut) for cut in bins.log_odds_cuts], str),
+            prognosis_bin=by_halving("prognosis", [writer.number(cut) for cut in bins.prognosis_cuts], str),
+        )
+    scored = engine.materialise(query)
+    engine.drop(*writer.tables)
+    return scored
+
+
+def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: Coefficients) -> tuple[str, str]:
+    """The centred outcome without treatment, and what the treatment adds."""
+    parts = [{term: own for term, own in outcome.items() if term.treated_only == only} for only in (False, True)]
+    prognosis, lift = (
+        f"{writer.sum(part, models.scale)} + {writer.trees(trees, layout, models.scale)}"
+        for part, trees in zip(parts, models.trees, strict=True)
+    )
+    return f"{writer.number(models.centre)} + {prognosis}", lift
+
+
+def _with_every_level_fitted(engine: Engine, units: Table, layout: Layout, models: Models) -> Coefficients:
+    """A sample has few rows of each of very many levels, so their effects are fitted again on the whole table."""
+    outcome, selection = dict(models.outcome), models.selection
+    wide = [term for term in selection.design.columns if term in selection.design.wide and term.size > 100]
+    for term in wide if models.stands_for.max() > 1 else ():
+        writer = ScoreWriter(engine, selection.index)
+        prognosis, lift = _outcome_sql(writer, layout, models, {t: own for t, own in outcome.items() if t is not term})
+        scores = {
+            "level": term.factors[0].variable.sql,
+            "residual": f"{layout.y(engine)} - ({prognosis}) - arm * ({lift})",
+        }
+        query = engine.sql("estimation/models/level_residuals", scored=writer.statement(units, ["arm"], scores))
+        level, count, total = (column.to_numpy() for column in engine.arrow(query).columns)
+        engine.drop(*writer.tables)
+        outcome[term] = np.zeros(term.size)
+        outcome[term][level] = total / models.scale / (count + selection.outcome.penalties[term])
+    return outcome

@@ -1,0 +1,140 @@
+"""Tests a residual against products of two and of three variables, all at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtri, eval_legendre
+
+from flame_db.estimation.models.thresholds import Scanner
+from flame_db.estimation.models.variables import ARM, Values, Variable
+from flame_db.planner.columns import Floats
+
+MOST_PLACES = 12
+_DEGREES = 4
+# The chance that a screen admits anything where there is nothing, and the same for what changes the effect.
+_FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
+_MOST_FEATURES, _MOST_IN_TRIPLES = 400, 24
+_MOST_PRODUCTS = 1e9
+_CHUNK_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Lead:
+    variables: tuple[Variable, ...]
+    # χ² beyond its mean, and how much of that would have been enough.
+    excess: float
+    needed: float
+
+
+def needed_excess(freedom: float, tests: float, chance: float = _FALSE_ALARM) -> float:
+    return float(chdtri(freedom, chance / tests) - freedom)
+
+
+def common_places(variable: Variable, codes: Floats) -> Floats:
+    """For each level its rank by count; the rarest share the last place."""
+    counts = np.bincount(codes.astype(int), minlength=variable.levels)
+    return np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_PLACES - 1)
+
+
+def _features(variable: Variable, values: Floats, scanner: Scanner) -> Floats:
+    """A few uncorrelated shapes of one variable with mean 0 and variance 1, the plainest first. One to a row."""
+    if variable.ordered:
+        order, _, starts = scanner.sorted(variable)
+        ends = np.concatenate([[0], starts, [len(order)]])
+        rank, gap = np.zeros(len(values)), np.isnan(values)
+        rank[order] = np.repeat((ends[:-1] + ends[1:]) / max(len(order), 1) - 1, np.diff(ends))
+        shapes = [rank, *[gap] * bool(gap.any())]
+        shapes += [eval_legendre(degree, rank) * ~gap for degree in range(2, min(_DEGREES, len(starts)) + 1)]
+    else:
+        places = common_places(variable, values)[values.astype(int)]
+        shapes = [places == place for place in range(int(places.max()))]
+    kept: list[Floats] = []
+    for shape in shapes:
+        own = shape - shape.mean()
+        for earlier in kept:
+            own -= earlier * (earlier @ own / len(own))
+        if own @ own > 5:
+            kept.append(own / own.std())
+    return np.array(kept, np.float32).reshape(len(kept), len(values))
+
+
+class Screen:
+    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner) -> None:
+        """`variables` come in order of importance, since only so many are screened."""
+        blocks: list[Floats] = []
+        self.variables: list[Variable] = []
+        for variable in (ARM, *variables):
+            if sum(map(len, blocks)) < _MOST_FEATURES and len(own := _features(variable, values[variable], scanner)):
+                self.variables.append(variable)
+                blocks.append(own)
+        self._sizes = np.array([len(block) for block in blocks], int)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._features = np.vstack([np.zeros((0, len(values[ARM])), np.float32), *blocks])
+
+    def plainest(self, variable: Variable) -> Floats:
+        return self._features[self._starts[self.variables.index(variable)]].astype(float)
+
+    def _chunks(self, products: float) -> Iterator[slice]:
+        """Evenly spread rows, as many as the work allows."""
+        rows = self._features.shape[1]
+        every = int(np.ceil(rows * products / _MOST_PRODUCTS / 4)) or 1
+        return (slice(start, start + _CHUNK_ROWS * every, every) for start in range(0, rows, _CHUNK_ROWS * every))
+
+    def singles(self, residual: Floats, noise: Floats) -> dict[Variable, float]:
+        """Each variable's χ² beyond its mean."""
+        sums, spreads = np.zeros((2, len(self._features)))
+        for rows in self._chunks(len(self._features)):
+            own = self._features[:, rows]
+            sums += own @ residual[rows].astype(np.float32)
+            spreads += own**2 @ noise[rows].astype(np.float32)
+        excess = np.add.reduceat(sums**2 / (spreads + 1e-30) - 1, self._starts)
+        return dict(zip(self.variables, excess.tolist(), strict=True))
+
+    def pairs(self, residual: Floats, noise: Floats) -> list[Lead]:
+        width = len(self._features)
+        sums, spreads = np.zeros((2, width, width))
+        for rows in self._chunks(2 * width**2):
+            own = self._features[:, rows]
+            sums += (own * residual[rows].astype(np.float32)) @ own.T
+            squares = own**2 * np.sqrt(noise[rows]).astype(np.float32)
+            spreads += squares @ squares.T
+        scores = sums**2 / (spreads + 1e-30)
+        by_pair = np.add.reduceat(np.add.reduceat(scores, self._starts, 0), self._starts, 1)
+        freedom, count, leads = np.outer(self._sizes, self._sizes), len(self.variables), []
+        plain = scores[np.ix_(self._starts, self._starts)]
+        for a, b in zip(*np.nonzero(np.triu((by_pair > freedom + 3) | (plain > 5), 1)), strict=True):
+            tests, chance = (
+                (1, _FALSE_MODIFIER) if self.variables[a] is ARM else (count * (count - 1) / 2, _FALSE_ALARM)
+            )
+            # A plain product can stand out by itself and yet be lost among all the pair's shapes.
+            tried = [(by_pair[a, b], freedom[a, b]), (plain[a, b], 1)]
+            found = [(score - own, needed_excess(own, 2 * tests, chance)) for score, own in tried]
+            excess, needed = max(found, key=lambda pair: pair[0] / pair[1])
+            if excess > needed:
+                whole = max(excess for excess, _ in found)
+                leads.append(Lead((self.variables[a], self.variables[b]), whole, needed * whole / excess))
+        return leads
+
+    def triples(self, residual: Floats, noise: Floats) -> list[Lead]:
+        chosen = [at for at, variable in enumerate(self.variables) if variable is not ARM][:_MOST_IN_TRIPLES]
+        count = len(chosen)
+        if count < 3:
+            return []
+        sums, spreads = np.zeros((2, count, count, count))
+        for rows in self._chunks(count**3):
+            own = self._features[self._starts[chosen], rows]
+            squares, amounts, variances = own**2, residual[rows].astype(np.float32), noise[rows].astype(np.float32)
+            for at in range(count - 2):
+                later = slice(at + 1, None)
+                sums[at, later, later] += (own[later] * (own[at] * amounts)) @ own[later].T
+                spreads[at, later, later] += (squares[later] * (squares[at] * variances)) @ squares[later].T
+        triples = np.array(list(combinations(range(count), 3)))
+        excess, needed = (sums**2 / (spreads + 1e-30))[tuple(triples.T)] - 1, needed_excess(1, len(triples))
+        return [
+            Lead(tuple(self.variables[chosen[at]] for at in triple), float(own), needed)
+            for triple, own in zip(triples[excess > needed], excess[excess > needed], strict=True)
+        ]

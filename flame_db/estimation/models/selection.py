@@ -1,0 +1,185 @@
+"""Fits the outcome and the treatment on the same terms, and admits more for as long as either calls for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
+from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
+from flame_db.estimation.models.screening import MOST_PLACES
+from flame_db.estimation.models.search import Search
+from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term, predict
+from flame_db.estimation.models.thresholds import Scanner
+from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
+from flame_db.planner.columns import Floats
+
+_MOST_ROUNDS = 7
+_MOST_ADMITTED_COLUMNS = 900
+_ROWS_PER_COLUMN = 12
+_LEAST_ROWS_TO_SEARCH = 100
+_MOST_KNOTS = 26
+_MOST_ORDERED_LEVELS = 20
+_INDEX_KNOTS = 14
+_LEAST_ROWS_IN_INDEX = 40
+# Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
+_WIDE_PENALTY_SHARE = 0.04
+
+
+def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) -> list[Term]:
+    """A curve for each number, finer for more rows, and an effect for every level of each category."""
+    rows, numbers = len(values[ARM]), sum(variable.ordered for variable in variables)
+    room = min(MOST_MAIN_COLUMNS * 0.6, rows / _ROWS_PER_COLUMN) / max(numbers, 1)
+    knots = max(2, int(min(1.15 * rows**0.25, _MOST_KNOTS, room)))
+    terms = []
+    for variable in variables:
+        if variable.ordered and variable.covariate:
+            ascending = scanner.ascending(variable)
+            count = knots if variable.covariate.binned else max(knots, int(min(_MOST_ORDERED_LEVELS, room)))
+            terms.append(Term((Curve.through(variable, ascending, count, len(ascending) < rows),)))
+        else:
+            terms.append(Term((Levels(variable),)))
+    return [term for term in terms if term.size > 1]
+
+
+class Selection:
+    """`y` is in standard deviations. `raw` is the outcome as it was given, whose kind chooses the index's link."""
+
+    def __init__(self, variables: Sequence[Variable], values: Values, y: Floats, raw: Floats) -> None:
+        self.values, self.y, self.arm = values, y, values[ARM]
+        self._scanner = Scanner(values)
+        self.mains = main_terms(variables, values, self._scanner)
+        self.design = design = Design([CONSTANT, MEAN_EFFECT, *self.mains], values)
+        # However little a covariate seems to matter, it is barely shrunk.
+        cap = 1 + 100 * len(design.gram) / design.rows
+        self.caps = {term: cap for term in self.mains if term not in design.wide}
+        start = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)}
+        self.outcome = Fit(design, identity, start | {MEAN_EFFECT: LEAST_PENALTY})
+        self.treatment = Fit(design, logistic, dict(start))
+        self.outcome.learn(y, self.caps, 1 + bool(design.wide))
+        self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
+        self.index: Coefficients = {}
+        self._raw = raw
+
+    def grow(self, check_cancelled: Callable[[], None]) -> None:
+        if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
+            self._fit_index()
+            search = Search([INDEX, *self.by_importance()], self.values, self._scanner)
+            room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
+            for _ in range(_MOST_ROUNDS):
+                check_cancelled()
+                if not self._admit(self._proposals(search), room):
+                    break
+        for term in self.design.wide:
+            self.outcome.penalties[term] *= _WIDE_PENALTY_SHARE
+        self.outcome.solve(self.design.totals(self.y), 1e-12)
+
+    @property
+    def admitted(self) -> list[Term]:
+        return [term for term in self.design.columns if term.factors and not term.is_main]
+
+    def without_effect(self, coefficients: Floats) -> Floats:
+        shared = coefficients.copy()
+        shared[self.design.places(term for term in self.design.columns if term.treated_only)] = 0
+        return shared
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """What the treatment would add for each row, controls too."""
+        own = {term: coefficients[at] for term, at in self.design.columns.items() if term.treated_only}
+        return predict(own, self.values | {ARM: np.ones(self.design.rows)})
+
+    def leave_out_of_treatment(self, variables: set[Variable]) -> None:
+        kept = {term: 1.0 for term in self.treatment.penalties if not term.variables & variables}
+        self.treatment = Fit(self.design, logistic, kept | {CONSTANT: LEAST_PENALTY})
+        self.treatment.learn(self.arm, {}, 2)
+
+    def by_importance(self) -> list[Variable]:
+        """The variables that may interact. One with very many levels does so only through the index."""
+        dense = [term for term in self.mains if term not in self.design.wide or term.size <= MOST_PLACES]
+        spreads = {term: self.spread(self.outcome, term) / self.outcome.noise for term in dense}
+        order = sorted(dense, key=lambda term: -spreads[term] - self.spread(self.treatment, term) / 4)
+        return [term.factors[0].variable for term in order]
+
+    def spread(self, fit: Fit, term: Term) -> float:
+        """The variance of a term's part in a fit."""
+        at, design = self.design.columns[term], self.design
+        own = fit.coefficients[at]
+        if term in design.wide:
+            counts = self.outcome.curvature.counts[at]
+            return float(counts @ own**2 / design.rows - (counts @ own / design.rows) ** 2)
+        block = slice(at.start - design.first_dense, at.stop - design.first_dense)
+        return float(
+            own @ design.gram[block, block] @ own / design.rows - (design.gram[0, block] @ own / design.rows) ** 2
+        )
+
+    def joint_spread(self, names: frozenset[str]) -> float:
+        """The variance of the outcome's terms on just these covariates, beyond what each could carry alone."""
+        design = self.design
+        joint = design.places(term for term in self.admitted if term.covariates == names)
+        apart = design.places(
+            [CONSTANT, MEAN_EFFECT, *(t for t in self.mains if t.covariates <= names and t not in design.wide)]
+        )
+        own, rows, others = self.outcome.coefficients[joint], joint - design.first_dense, apart - design.first_dense
+        shared = design.gram[np.ix_(others, rows)] @ own
+        carried = shared @ np.linalg.pinv(design.gram[np.ix_(others, others)], 1e-10, hermitian=True) @ shared
+        return max(float(own @ design.gram[np.ix_(rows, rows)] @ own - carried), 0.0) / design.rows
+
+    def _fit_index(self) -> None:
+        """Chances add on the scale of log odds, and amounts that are never negative often on that of logs."""
+        raw, fit = self._raw, self.outcome
+        link: Link | None = None
+        if np.isin(raw, (0, 1)).all() and 0 < raw.mean() < 1:
+            link = logistic
+        elif raw.min() >= 0 and raw.std() > raw.mean() / 2 > 0:
+            raw = raw / raw.mean()
+            link = exponential_up_to(float(np.log(np.quantile(raw[raw > 0], 0.999))) + 1)
+        if link:
+            start = {term: 10.0 if term.factors else LEAST_PENALTY for term in fit.penalties}
+            fit = Fit(self.design, link, start)
+            fit.learn(raw, {}, 1)
+        coefficients = fit.coefficients.copy()
+        coefficients[self.design.places([CONSTANT, MEAN_EFFECT])] = 0
+        # A rare level's effect is largely its own rows' noise, which a curve on the index would then fit twice.
+        wide = slice(self.design.first_dense)
+        coefficients[wide] *= self.outcome.curvature.counts[wide] >= _LEAST_ROWS_IN_INDEX
+        self.index, self.values[INDEX] = self.design.split(coefficients), self.design.times(coefficients)
+
+    def _proposals(self, search: Search) -> list[Term]:
+        terms, chance = list(self.design.columns), self.treatment.mean
+        residual = self.y - self.outcome.mean
+        proposed = []
+        if residual.std() > 1e-4:
+            residual = residual / residual.std()
+            # Each row's own square allows for unequal noise; the floor keeps a few rows from passing for a pattern.
+            noise = np.maximum(residual**2, 0.1)
+            proposed = search.proposals(terms, residual, noise, of_outcome=True)
+            if not any(term.variables == {INDEX} and not term.treated_only for term in terms):
+                curve = Term((search.factor(INDEX, _INDEX_KNOTS),))
+                excess, needed = search.excess(curve, residual, noise)
+                if excess > needed:
+                    # Every product of important covariates would stand out until the curve is in.
+                    stronger = [term for term in proposed if term.evidence > 2 * excess / needed]
+                    proposed = [*stronger, replace(curve, evidence=excess / needed)]
+        noise = (chance * (1 - chance) + (self.arm - chance) ** 2) / 2 + 1e-3
+        others = search.proposals(terms, self.arm - chance, noise, of_outcome=False)
+        return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
+
+    def _admit(self, proposed: Iterable[Term], room: float) -> bool:
+        new, width = [], len(self.design.gram)
+        for term in proposed:
+            if width + term.size <= room:
+                new.append(term)
+                width += term.size
+        if new:
+            self.design.add(new)
+            self.outcome.penalties |= dict.fromkeys(new, 1.0)
+            self.outcome.learn(self.y, self.caps, 1)
+            if shared := [term for term in new if not term.treated_only]:
+                self.treatment.penalties |= dict.fromkeys(shared, 3.0)
+                self.treatment.learn(self.arm, {}, 1)
+            self.treatment.coefficients = np.pad(
+                self.treatment.coefficients, (0, self.design.width - len(self.treatment.coefficients))
+            )
+        return bool(new)

@@ -1,0 +1,172 @@
+"""A model is a sum of terms. A term is a table of coefficients with one axis for each of its factors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from flame_db.estimation.models.variables import ARM, Values, Variable
+from flame_db.planner.columns import Floats, Ints
+
+# For each row, the few places on an axis that it touches, and its share in each.
+Entries = list[tuple[Ints, Floats | float]]
+_TAIL_ROWS = 15
+_SMOOTH_REACH = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Straight between its knots and flat beyond them. A gap has the place after the last knot."""
+
+    variable: Variable
+    knots: Floats
+    has_gap: bool
+
+    @classmethod
+    def through(cls, variable: Variable, ascending: Floats, count: int, has_gap: bool) -> Curve:
+        """Knots at quantiles that crowd toward both ends, where a few rows can weigh a great deal."""
+        rows = len(ascending)
+        if not rows:
+            return cls(variable, np.zeros(1), has_gap)
+        distinct = ascending[np.append(True, np.diff(ascending) > 0)]
+        if len(distinct) <= count:
+            return cls(variable, distinct, has_gap)
+        reach = min(math.sqrt(2 * math.log(max(rows / _TAIL_ROWS, 2))) - 0.6, 0.45 * math.sqrt(count) + 0.5)
+        shares = ndtr(np.linspace(-reach, reach, count - 2)) if count > 4 else np.linspace(0, 1, count)
+        # Where many rows tie, as at a spend of 0, the knots are spread over the rest.
+        ranks = (shares * (rows - 1)).round().astype(int)
+        knots = np.unique(ascending[[0, *ranks, -1]])
+        if len(knots) < 0.7 * count:
+            spread = np.linspace(0, len(distinct) - 1, count - len(knots) + 2).round().astype(int)
+            knots = np.union1d(knots, distinct[spread])
+        return cls(variable, knots, has_gap)
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.has_gap
+
+    @property
+    def gap_place(self) -> int:
+        """A gap that the sample never showed is taken for a middling value."""
+        return len(self.knots) if self.has_gap else len(self.knots) // 2
+
+    def entries(self, values: Values) -> Entries:
+        own = values[self.variable]
+        position = np.where(np.isnan(own), self.gap_place, np.interp(own, self.knots, np.arange(len(self.knots))))
+        place = position.astype(np.int32)
+        share = position - place
+        if not share.any():
+            return [(place, 1.0)]
+        return [(place, 1 - share), (np.minimum(place + 1, self.size - 1), share)]
+
+    @cached_property
+    def prior(self) -> Floats:
+        """How the coefficients are expected to vary together: a level, a line, and a smooth departure from it."""
+        count = len(self.knots)
+        order = np.linspace(0, 1, count)
+        line = (self.knots - self.knots[count // 2]) / (np.ptp(self.knots[count // 5 : count - count // 5]) or 1.0)
+        line /= max(1.0, np.abs(line).max() / 30)
+        apart = np.abs(order[:, None] - order) / _SMOOTH_REACH
+        prior = np.eye(self.size) + 1.0
+        prior[:count, :count] = 1 + 3 * np.outer(line, line) + (1 + apart) * np.exp(-apart) + 0.003 * np.eye(count)
+        return prior
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A place for each code, or for each set of codes that `places` puts together."""
+
+    variable: Variable
+    places: Ints | None = None
+
+    @property
+    def size(self) -> int:
+        return self.variable.levels if self.places is None else int(self.places.max()) + 1
+
+    def entries(self, values: Values) -> Entries:
+        codes = values[self.variable].astype(np.int32)
+        return [(codes if self.places is None else self.places[codes], 1.0)]
+
+    @property
+    def prior(self) -> Floats:
+        return np.eye(self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Place 1 is at or above the threshold. Place 0 is below it, or a gap."""
+
+    variable: Variable
+    threshold: float
+    size = 2
+
+    def entries(self, values: Values) -> Entries:
+        return [((values[self.variable] >= self.threshold).astype(np.int32), 1.0)]
+
+    @property
+    def prior(self) -> Floats:
+        return np.eye(2)
+
+
+Factor = Curve | Levels | Step
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    factors: tuple[Factor, ...]
+    # It is part of the treatment's effect, and 0 for controls.
+    treated_only: bool = False
+    # How many times over it passed the test that admitted it. A covariate's own term needs none.
+    evidence: float = math.inf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.size for factor in self.factors)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def variables(self) -> frozenset[Variable]:
+        return frozenset(factor.variable for factor in self.factors)
+
+    @property
+    def covariates(self) -> frozenset[str]:
+        return frozenset(variable.covariate.name for variable in self.variables if variable.covariate)
+
+    @property
+    def is_main(self) -> bool:
+        return math.isinf(self.evidence) and not self.treated_only
+
+    @cached_property
+    def precision(self) -> Floats:
+        return reduce(np.kron, (np.linalg.inv(factor.prior) for factor in self.factors), np.ones((1, 1)))
+
+    def matrix(self, values: Values) -> sparse.csr_array:
+        rows = len(values[ARM])
+        entries: Entries = [(np.zeros(rows, np.int32), values[ARM] if self.treated_only else np.ones(rows))]
+        for factor in self.factors:
+            own = factor.entries(values)
+            entries = [(at * factor.size + place, weight * share) for at, weight in entries for place, share in own]
+        places, shares = (np.column_stack(part).ravel() for part in zip(*entries, strict=True))
+        starts = np.arange(0, len(places) + 1, len(entries), dtype=np.int32)
+        matrix = sparse.csr_array((shares, places.astype(np.int32, copy=False), starts), (rows, self.size))
+        if self.treated_only or len(entries) > 1:
+            matrix.eliminate_zeros()
+        return matrix
+
+
+CONSTANT = Term(())
+MEAN_EFFECT = Term((), treated_only=True)
+# A model: each term's coefficients.
+Coefficients = dict[Term, Floats]
+
+
+def predict(coefficients: Coefficients, values: Values) -> Floats:
+    return sum((term.matrix(values) @ own for term, own in coefficients.items()), np.zeros(len(values[ARM])))

@@ -1,0 +1,114 @@
+"""Finds where a residual jumps: at a threshold on one number, or where conditions on several hold together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from flame_db.estimation.models.terms import Curve, Levels, Step, Term
+from flame_db.estimation.models.variables import Values, Variable
+from flame_db.planner.columns import Floats, Ints
+
+Condition = Step | Levels
+_LEAST_SIDE = 12
+_SWEEPS = 2
+
+
+class Scanner:
+    """Tries every distinct value as a threshold, so that a rule is placed as exactly as the sample allows."""
+
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._sorted: dict[Variable, tuple[Ints, Floats, Ints]] = {}
+        self._bases: dict[Curve, tuple[sparse.csr_array, Floats]] = {}
+
+    def ascending(self, variable: Variable) -> Floats:
+        return self.sorted(variable)[1]
+
+    def sorted(self, variable: Variable) -> tuple[Ints, Floats, Ints]:
+        """The rows that have a value in its order, those values, and the places where a new value starts."""
+        if variable not in self._sorted:
+            own = self._values[variable]
+            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))].astype(np.int32)
+            ascending = own[order]
+            # Values that differ only by rounding are one value.
+            starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])).astype(np.int32) + 1
+            self._sorted[variable] = (
+                order,
+                ascending,
+                starts[(starts >= _LEAST_SIDE) & (starts <= len(order) - _LEAST_SIDE)],
+            )
+        return self._sorted[variable]
+
+    def _step(self, variable: Variable, start: int) -> Step:
+        ascending = self.ascending(variable)
+        return Step(variable, float(ascending[start - 1] / 2 + ascending[start] / 2))
+
+    def jump(self, curve: Curve, residual: Floats, noise: Floats) -> tuple[float, Step | None]:
+        """The likeliest jump that a fitted curve has smoothed over, and its χ²."""
+        order, ascending, starts = self.sorted(curve.variable)
+        if len(starts) < len(curve.knots):
+            return 0.0, None
+        if curve not in self._bases:
+            basis = Term((curve,)).matrix(self._values)
+            self._bases[curve] = basis, np.linalg.pinv((basis.T @ basis).toarray(), hermitian=True)
+        basis, inverse = self._bases[curve]
+
+        def beyond_the_curve(amounts: Floats) -> Floats:
+            return np.asarray(amounts - basis @ (inverse @ (basis.T @ amounts)))
+
+        above = np.cumsum(beyond_the_curve(residual)[order][::-1])[::-1]
+        ends = np.searchsorted(ascending, curve.knots[1:-1])
+        between = np.diff(np.append(0, np.cumsum(noise[order]))[[0, *ends, len(order)]])
+        padded = np.pad(between, 1, "edge")
+        nearby = (padded[:-2] + 2 * between + padded[2:])[np.searchsorted(ends, starts, side="right")]
+        step = self._step(curve.variable, starts[np.argmax(above[starts] ** 2 / (nearby + 1e-300))])
+        shape = beyond_the_curve(self.centred(step))
+        return (float((shape @ residual) ** 2 / (shape**2 @ noise)), step) if shape @ shape > 1 else (0.0, None)
+
+    def box(
+        self, variables: Sequence[Variable], starts: Sequence[Floats], residual: Floats, noise: Floats
+    ) -> tuple[float, tuple[Condition, ...]]:
+        """A condition on each variable, whose joint effect best explains the residual, and its χ².
+
+        Each is improved in turn, given the others. `starts` are first guesses of their centred indicators.
+        """
+        sides, conditions, score = list(starts), dict[int, Condition](), 0.0
+        for at in list(range(len(variables))) * _SWEEPS:
+            others = reduce(np.multiply, (side for place, side in enumerate(sides) if place != at))
+            score, condition = self._split(variables[at], residual * others, noise * others**2)
+            if condition is None:
+                return 0.0, ()
+            conditions[at], sides[at] = condition, self.centred(condition)
+        return score, tuple(conditions.values())
+
+    def centred(self, condition: Condition) -> Floats:
+        inside = condition.entries(self._values)[0][0]
+        return np.asarray(inside - inside.mean())
+
+    def _split(self, variable: Variable, amounts: Floats, noise: Floats) -> tuple[float, Condition | None]:
+        if variable.ordered:
+            order, _, starts = self.sorted(variable)
+            sums, spreads = (np.cumsum(part[order][::-1])[::-1][starts] for part in (amounts, noise))
+            counts = len(order) - starts
+        else:
+            codes = self._values[variable].astype(np.int32)
+            by_level = [np.bincount(codes, part, variable.levels) for part in (amounts, noise, None)]
+            order = np.argsort(-by_level[0] / (by_level[1] + 1e-300), kind="stable")
+            sums, spreads, counts = (np.cumsum(part[order])[:-1] for part in by_level)
+        share = counts / len(amounts)
+        variance = spreads * (1 - share) ** 2 + (noise.sum() - spreads) * share**2
+        scores = (sums - share * amounts.sum()) ** 2 / (variance + 1e-300)
+        scores[(counts < _LEAST_SIDE) | (counts > len(amounts) - _LEAST_SIDE)] = 0
+        if not scores.any():
+            return 0.0, None
+        best = int(np.argmax(scores))
+        if variable.ordered:
+            return float(scores[best]), self._step(variable, starts[best])
+        # Sorting the levels by their own noise is worth about this much by itself.
+        flattery = 0.7 * (np.count_nonzero(by_level[2]) - 2)
+        inside = np.isin(np.arange(variable.levels), order[: best + 1])
+        return float(scores[best] - flattery), Levels(variable, inside.astype(int))

@@ -1,0 +1,118 @@
+"""Boosted trees on what the terms leave. No unit is predicted by trees that saw its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from flame_db.estimation.models.variables import Values, Variable
+from flame_db.planner.columns import Floats, Ints
+
+FOLDS = 2
+_LEAST_ROWS, _TRIAL_ROWS = 300, 20_000
+_TRIAL_TREES, _MOST_TREES = 20, 100
+# A trial must explain this share of the residual, and by this many standard errors.
+_LEAST_GAIN, _LEAST_SIGNIFICANCE = 0.004, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """A number as it is, or a category's rank in the order of its levels' effects."""
+
+    variable: Variable
+    ranks: Floats | None = None
+
+    def read(self, values: Values) -> Floats:
+        own = values[self.variable]
+        return own if self.ranks is None else self.ranks[own.astype(int)]
+
+
+@dataclass(frozen=True)
+class Trees:
+    features: Sequence[Feature]
+    # For each fold, the scikit-learn model that was fitted without it. Its first `count` trees are used.
+    models: Sequence[Any]
+    count: int
+
+    def predict(self, values: Values, fold: Ints) -> Floats:
+        x, predicted = _matrix(self.features, values), np.zeros(len(fold))
+        for number, model in enumerate(self.models):
+            if (own := fold % FOLDS == number).any():
+                predicted[own] = next(islice(model.staged_predict(x[own]), self.count - 1, None))
+        return predicted
+
+    def nodes(self, fold: int) -> tuple[float, list[Any]]:
+        """The starting value and each tree's nodes. scikit-learn has no public name for these."""
+        model = self.models[fold]
+        return float(model._baseline_prediction.item()), [tree.nodes for (tree,) in model._predictors[: self.count]]
+
+
+def _matrix(features: Sequence[Feature], values: Values) -> Floats:
+    return np.column_stack([feature.read(values) for feature in features])
+
+
+def _cross_fitted(x: Floats, residual: Floats, fold: Ints, count: int, leaves: int, seed: int) -> list[Any]:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    models = []
+    for number in range(FOLDS):
+        rest = fold % FOLDS != number
+        model = HistGradientBoostingRegressor(
+            learning_rate=0.25,
+            max_iter=count,
+            max_leaf_nodes=leaves,
+            min_samples_leaf=10,
+            l2_regularization=5.0,
+            early_stopping=False,
+            random_state=seed,
+        )
+        # A column with no value in these rows cannot be binned.
+        models.append(model.fit(np.where(np.isnan(x[rest]).all(axis=0), 0.0, x[rest]), residual[rest]))
+    return models
+
+
+def _errors(models: Sequence[Any], x: Floats, residual: Floats, fold: Ints) -> Floats:
+    """The held-out squared error after each tree."""
+    parts = [fold % FOLDS == number for number in range(FOLDS)]
+    staged = [
+        [np.sum((residual[own] - predicted) ** 2) for predicted in model.staged_predict(x[own])]
+        for model, own in zip(models, parts, strict=True)
+    ]
+    return np.asarray(np.sum(staged, axis=0) / len(residual))
+
+
+def _leaves(rows: int) -> int:
+    return int(np.clip(np.sqrt(rows) / 5, 4, 32))
+
+
+def grow_trees(features: Sequence[Feature], values: Values, residual: Floats, fold: Ints, seed: int) -> Trees | None:
+    """None unless a quick trial on some of the rows shows that trees would pay."""
+    every = -(-len(fold) // _TRIAL_ROWS) or 1
+    tried, tried_fold = residual[::every], fold[::every]
+    if not features or np.bincount(tried_fold % FOLDS, minlength=FOLDS).min() < _LEAST_ROWS / FOLDS:
+        return None
+    x = _matrix(features, values)
+    models = _cross_fitted(x[::every], tried, tried_fold, _TRIAL_TREES, _leaves(len(tried)) // 2 + 2, seed)
+    predicted = Trees(features, models, _TRIAL_TREES).predict(
+        {v: own[::every] for v, own in values.items()}, tried_fold
+    )
+    products = (predicted - predicted.mean()) * (tried - tried.mean())
+    is_clear = products.sum() > _LEAST_SIGNIFICANCE * np.sqrt(products @ products)
+    if not is_clear or products.mean() ** 2 < _LEAST_GAIN * predicted.var() * tried.var():
+        return None
+    models = _cross_fitted(x, residual, fold, _MOST_TREES, _leaves(len(fold)), seed)
+    errors = _errors(models, x, residual, fold)
+    # The fewest trees that give nearly all the gain, since every row pays for each.
+    gain = residual.var() - errors.min()
+    return Trees(features, models, int(np.argmax(errors <= errors.min() + 0.003 * gain)) + 1) if gain > 0 else None
+
+
+def regrown_on_a_quarter(trees: Trees, values: Values, residual: Floats, fold: Ints, seed: int) -> Trees:
+    x = _matrix(trees.features, values)[::4]
+    return Trees(
+        trees.features, _cross_fitted(x, residual[::4], fold[::4], trees.count, _leaves(len(x)), seed), trees.count
+    )

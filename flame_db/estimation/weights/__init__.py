@@ -1,0 +1,1 @@
+"""The balanced weights, whose weighted difference in the outcome is the estimate."""
