@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import flame_db
-from flame_db.hyperbox import blocks, fast, subsampling
+from flame_db.hyperbox import blocks, fast, models, subsampling
 from flame_db.hyperbox.blocks import Block
 from flame_db.hyperbox.fast import FastGrower
 from flame_db.hyperbox.mip import MipSolver
@@ -111,12 +112,13 @@ def test_the_vectorised_growth_equals_the_plain_one(seed, monkeypatch):
 
 @pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("method", ["ahb", "ahb-mip"])
-def test_on_binary_data_boxes_match_on_the_relevant_covariate_alone(db, method):
+@pytest.mark.parametrize("holdout", [0.6, None])
+def test_on_binary_data_boxes_match_on_the_relevant_covariate_alone(db, method, holdout):
     """The paper's Table 5."""
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.integers(0, 2, (900, 6)), columns=["t", *"abcde"])
     frame["y"] = 3 * frame.t + 3 * frame.c + random.normal(0, 0.1**0.5, 900)
-    result = db.match(frame, method=method, holdout=0.6)
+    result = db.match(frame, method=method, holdout=holdout)
     assert result.groups().flame_description.tolist() == [
         f"c {side}, any a, any b, any d, any e" for side in ("up to 0", "1 or more")
     ]
@@ -169,13 +171,15 @@ def members_by_bounds(result):
 @pytest.mark.parametrize(
     "options", [{}, {"box_estimator": "b", "boxes": "treated", "min_matches": 3}, {"exact": "sex"}], ids=str
 )
-def test_members_means_and_weights_follow_from_the_bounds(db, options, monkeypatch):
+@pytest.mark.parametrize("holdout", [0.4, None])
+def test_members_means_and_weights_follow_from_the_bounds(db, options, holdout, monkeypatch):
     monkeypatch.setattr(blocks, "ONE_BLOCK", 100)
     monkeypatch.setattr(blocks, "BLOCK_POINTS", 100)
-    result = db.match(study(1, 300), id="id", method="ahb", holdout=0.4, **options)
+    result = db.match(study(1, 300), id="id", method="ahb", holdout=holdout, **options)
     units, summary = result.units(), result.summary()
     weights = pd.Series(0.0, units.index)
     assert summary["details"]["blocks"] > 1
+    assert (summary["units"]["holdout"] == 0) == (holdout is None)
     for group, members in members_by_bounds(result):
         owners, (control, treated) = (
             units[units.flame_group == group.flame_group],
@@ -203,9 +207,73 @@ def test_no_matched_units_outcome_shapes_a_box(duck, method):
     pd.testing.assert_frame_equal(duck.match(frame, **options).boxes(), duck.match(scrambled, **options).boxes())
 
 
-def test_engines_and_row_orders_agree(duck, postgres):
-    options = {"id": "id", "method": "ahb", "unit_interval": "subsampling", "by": "sex"}
-    first, second = duck.match(study(4, 250), **options), postgres.match(study(4, 250)[::-1], **options)
+def own_boxes(result):
+    """Each unit's box in words, by id."""
+    words = result.groups().set_index("flame_group").flame_description
+    return result.units().set_index("id").flame_group.map(words)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ahb"},
+        {"method": "ahb", "box_model": DecisionTreeRegressor()},
+        {"method": "ahb", "box_model": DecisionTreeRegressor(), "cluster": "site"},
+        {"method": "ahb-mip", "box_model": LinearRegression(), "boxes": "treated", "candidates": 8},
+    ],
+    ids=str,
+)
+def test_without_a_holdout_no_units_outcome_shapes_its_own_box(duck, options, monkeypatch):
+    monkeypatch.setattr(blocks, "ONE_BLOCK", 60)
+    monkeypatch.setattr(blocks, "BLOCK_POINTS", 60)
+    # The depth is one choice for all the folds.
+    monkeypatch.setattr(models, "_DEPTHS", (2,))
+    frame = study(2, 160).assign(site=lambda rows: rows.id % 20)
+    options = {"id": "id", "covariates": "age,income,sex", **options}
+    before = own_boxes(duck.match(frame, **options))
+    for unit in frame.id[frame.t == 1][:3]:
+        moved = frame.site == frame.site[unit] if "cluster" in options else frame.id == unit
+        after = own_boxes(duck.match(frame.assign(y=frame.y + 200 * moved), **options))
+        assert pd.notna(before[unit])
+        pd.testing.assert_series_equal(after[moved], before[moved])
+        assert not after.equals(before)
+
+
+def test_equal_points_get_their_own_folds_boxes(duck):
+    """One wild outcome makes `b` matter to the other folds' models, and not to its own."""
+    frame = pd.DataFrame(itertools.product(range(12), (0, 1), (0, 1), (0, 1)), columns=["copy", "t", "a", "b"])
+    frame = frame.assign(id=frame.index, y=5.0 * frame.a + 500 * (frame.index == 0))
+    boxes = own_boxes(duck.match(frame, id="id", covariates="a,b", method="ahb", box_model=DecisionTreeRegressor()))
+    assert boxes[0] == "a up to 0, any b"
+    assert set(boxes[::8]) == {"a up to 0, any b", "a up to 0, b up to 0"}
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "ahb"}, {"method": "ahb-mip"}, {"method": "ahb", "tune": True}], ids=str
+)
+def test_a_small_table_is_matched_whole_with_a_warning(duck, options):
+    summary = duck.match(study(1, 16).assign(t=[0, 1] * 8), id="id", **options).summary()
+    assert (summary["units"]["matched_treated"], summary["units"]["matched_control"]) == (8, 8)
+    assert any("each learn from about 5 treated units" in warning for warning in summary["warnings"])
+    assert not any("The holdout" in warning for warning in summary["warnings"])
+
+
+def test_too_few_units_or_clusters_to_cross_fit_are_refused(duck):
+    with pytest.raises(flame_db.InputError, match="An arm has only 7 units"):
+        duck.match(study(1, 14).assign(t=[0, 1] * 7), id="id", method="ahb")
+    frame = study(1, 100).assign(site=lambda rows: rows.id.where(rows.t == 0, -1))
+    with pytest.raises(flame_db.InputError, match="treated clusters are so few"):
+        duck.match(frame, id="id", method="ahb", cluster="site")
+
+
+@pytest.mark.parametrize("more", [{}, {"cluster": "site"}, {"holdout": 0.2}], ids=str)
+def test_engines_and_row_orders_agree(duck, postgres, more, monkeypatch):
+    if "cluster" in more:
+        monkeypatch.setattr(blocks, "ONE_BLOCK", 60)
+        monkeypatch.setattr(blocks, "BLOCK_POINTS", 60)
+    options = {"id": "id", "method": "ahb", "unit_interval": "subsampling", "by": "sex", **more}
+    frame = study(4, 250).assign(site=lambda rows: rows.id % 30) if "cluster" in more else study(4, 250)
+    first, second = duck.match(frame, **options), postgres.match(frame[::-1], **options)
     assert answer(first) == answer(second)
     pd.testing.assert_frame_equal(first.boxes(), second.boxes())
     np.testing.assert_allclose(first.units().flame_cate_low, second.units().flame_cate_low)
@@ -257,9 +325,10 @@ def test_subsampling_intervals_cover(own_outcome):
     assert 0.9 < np.mean(covered) < 0.99
 
 
-def test_screening_tuning_and_another_model(duck):
+@pytest.mark.parametrize("holdout", [0.5, None])
+def test_screening_tuning_and_another_model(duck, holdout):
     result = duck.match(
-        study(5, 900), id="id", method="ahb", holdout=0.5, screen=True, tune=True, box_model=LinearRegression()
+        study(5, 900), id="id", method="ahb", holdout=holdout, screen=True, tune=True, box_model=LinearRegression()
     )
     summary = result.summary()
     assert summary["rounds"][0]["dropped"] == ["income", "sex"]

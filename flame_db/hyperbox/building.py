@@ -35,6 +35,7 @@ class _Task:
     cells: Ints
     owners: Ints
     arm: int
+    fold: int
 
 
 @dataclass
@@ -42,15 +43,17 @@ class Builder:
     engine: Engine
     dimensions: Sequence[Dimension]
     words: BoxWords
-    models: ArmModels
-    solver: Solver
+    # One of each for every fold.
+    models: Sequence[ArmModels]
+    solvers: Sequence[Solver]
     # The arms that get boxes, and how many of the other arm a box must hold.
     arms: Sequence[int]
     least: int
     threads: int | None
     groups: int = 0
     timed_out: int = 0
-    # boxes: one row a box, its sides as columns. bounds: one row a closed side or pair. owners: cell and arm to box.
+    # boxes: one row a box, its sides as columns. bounds: one row a closed side or pair.
+    # owners: cell, arm and fold to box.
     tables: dict[str, Table] = field(default_factory=dict)
     closed: set[int] = field(default_factory=set)
 
@@ -60,7 +63,7 @@ class Builder:
             last
             for _, last in self.engine.rows(self.engine.sql("hyperbox/block_ends", points=points, every=_CELLS_AT_ONCE))
         ]
-        self._keep(np.zeros(0, int), np.zeros((0, width)), np.zeros((0, width)), np.zeros((0, 3), int))
+        self._keep(np.zeros(0, int), np.zeros((0, width)), np.zeros((0, width)), np.zeros((0, 4), int))
         # Each worker has one core, so the models must not start threads of their own.
         workers = ThreadPoolExecutor(
             self.threads or os.cpu_count(), initializer=threadpool_limits, initargs=(1, "openmp")
@@ -68,34 +71,47 @@ class Builder:
         with workers:
             for done, (after, last) in enumerate(zip([0, *ends], ends, strict=False)):
                 progress("Building boxes", done / len(ends))
-                query = self.engine.sql("hyperbox/cells", points=points, width=width, after=after, last=last)
+                query = self.engine.sql(
+                    "hyperbox/cells", points=points, width=width, folds=len(self.models), after=after, last=last
+                )
                 tasks = list(self._tasks(as_arrays(self.engine.arrow(query)), fences))
                 if tasks:
                     self._number(np.vstack(list(workers.map(self._solve, tasks))))
 
     def _tasks(self, cells: dict[str, Any], fences: Sequence[Ints]) -> Iterator[_Task]:
         x, counts = matrix(cells, len(self.dimensions)), np.array([cells["n0"], cells["n1"]])
-        predicted = self.models.predict(x)
-        for rows in np.split(np.arange(len(x)), np.flatnonzero(np.diff(cells["block"])) + 1):
-            block = Block(x[rows], counts[:, rows], predicted[:, rows])
-            levels, fenced = block.levels(self.solver.most_levels), fences[cells["leaf"][rows[0]]]
-            step = max(1, min(self.solver.owners_at_once, _TASK_SIZE // max(len(rows), x.shape[1] ** 2)))
-            for arm in self.arms:
-                owners = np.flatnonzero(block.counts[arm]) if block.counts[1 - arm].sum() >= self.least else rows[:0]
-                for start in range(0, len(owners), step):
-                    number = int(cells["block"][rows[0]])
-                    yield _Task(number, block, levels, fenced, cells["cell"][rows], owners[start : start + step], arm)
+        for fold, (models, solver) in enumerate(zip(self.models, self.solvers, strict=True)):
+            wanted = np.array([cells[f"owners{fold}_{arm}"] for arm in (0, 1)])
+            used = np.flatnonzero(np.isin(cells["block"], cells["block"][wanted.any(axis=0)]))
+            if not len(used):
+                continue
+            # The members too are judged by the owner's models: those of any other fold saw the owner's outcome.
+            ends = np.flatnonzero(np.diff(cells["block"][used])) + 1
+            for rows, predicted in zip(
+                np.split(used, ends), np.split(models.predict(x[used]), ends, axis=1), strict=True
+            ):
+                block, number = Block(x[rows], counts[:, rows], predicted), int(cells["block"][rows[0]])
+                levels, fenced = block.levels(solver.most_levels), fences[cells["leaf"][rows[0]]]
+                step = max(1, min(solver.owners_at_once, _TASK_SIZE // max(len(rows), x.shape[1] ** 2)))
+                for arm in self.arms:
+                    owners = (
+                        np.flatnonzero(wanted[arm, rows]) if block.counts[1 - arm].sum() >= self.least else rows[:0]
+                    )
+                    for start in range(0, len(owners), step):
+                        some = owners[start : start + step]
+                        yield _Task(number, block, levels, fenced, cells["cell"][rows], some, arm, fold)
 
     def _solve(self, task: _Task) -> Floats:
-        """A row for each owner that found a box: cell, arm, timed out, block, then the low and high sides."""
+        """A row for each owner that found a box: cell, arm, fold, timed out, block, then the low and high sides."""
         self.engine.check_cancelled()
         block, codes, count = task.block, task.levels.codes, len(task.owners)
         others = np.broadcast_to(block.counts[1 - task.arm], (count, len(codes)))
-        first, last, timed_out = self.solver.boxes(block, task.levels, task.owners, others, self.least)
+        first, last, timed_out = self.solvers[task.fold].boxes(block, task.levels, task.owners, others, self.least)
         rows = np.column_stack(
             [
                 task.cells[task.owners],
                 [task.arm] * count,
+                [task.fold] * count,
                 timed_out,
                 [task.number] * count,
                 *task.levels.bounds(first, last, task.fenced),
@@ -111,9 +127,9 @@ class Builder:
 
     def _number(self, found: Floats) -> None:
         """Owners with the same box share a group."""
-        boxes, box_of = np.unique(found[:, 3:], axis=0, return_inverse=True)
-        owners = np.column_stack([found[:, :2], self.groups + 1 + box_of.ravel()]).astype(np.int64)
-        self.timed_out += int(found[:, 2].sum())
+        boxes, box_of = np.unique(found[:, 4:], axis=0, return_inverse=True)
+        owners = np.column_stack([found[:, :3], self.groups + 1 + box_of.ravel()]).astype(np.int64)
+        self.timed_out += int(found[:, 3].sum())
         low, high = np.split(boxes[:, 1:], 2, axis=1)
         self._keep(boxes[:, 0].astype(np.int64), low, high, owners)
 
@@ -137,7 +153,7 @@ class Builder:
         tables = {
             "boxes": {"grp": numbers, "block": blocks, "description": sentences, **sides},
             "bounds": bounds,
-            "owners": dict(zip(("cell", "arm", "grp"), owners.T, strict=True)),
+            "owners": dict(zip(("cell", "arm", "own_fold", "grp"), owners.T, strict=True)),
         }
         for name, columns in tables.items():
             self.tables[name] = self.engine.upload_more(f"hyperbox/{name}", pa.table(columns), self.tables.get(name))

@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from flame_db.engines.base import Table
+from flame_db.engines.base import Statement, Table
 from flame_db.errors import InputError
 from flame_db.hyperbox import subsampling
 from flame_db.hyperbox.blocks import partition
 from flame_db.hyperbox.building import Builder
-from flame_db.hyperbox.models import ArmModels, tune
+from flame_db.hyperbox.models import FOLDS, ArmModels, tune
 from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points
+from flame_db.matching.layout import Layout
 from flame_db.matching.pool import OFFSETS, Matches
 from flame_db.matching.sample import below
 from flame_db.matching.streaming import Batch
 from flame_db.methods.contract import Decision, Problem, one_round
 from flame_db.methods.rounds import screened_out, warn_of_small_holdout
 from flame_db.notes import progress
-from flame_db.planner.rules import as_case
+from flame_db.planner.rules import Split, as_case
 
 MAX_DIMENSIONS = 400
 MAX_ROWS = 5_000_000
 # Past this many units in an arm, the exact algorithm is too slow to give every one a box unasked.
 _MOST_FOR_BOTH_ARMS = 2000
+_LEAST_SOUND_ROWS = 50
 _ARMS = {"treated": (1,), "control": (0,), "both": (0, 1)}
 
 
@@ -39,22 +42,21 @@ def match_boxes(problem: Problem) -> Decision:
     dimensions = dimensions_of(problem.study, layout, samples.model, names)
     _check_size(problem, dimensions)
 
-    progress("Fitting the outcome models on the holdout")
+    progress("Cross-fitting the outcome models" if samples.shared else "Fitting the outcome models on the holdout")
     training = _training_points(problem, dimensions)
-    models, details = ArmModels(training["x"], training["y"], training["arm"], spec), dict[str, Any]()
+    models, details = _fit_models(problem, training), dict[str, Any]()
     if spec.tune:
-        setting, losses = tune(training["x"], training["y"], training["arm"], spec)
+        setting, losses = tune(training, models, spec)
         spec = spec.model_copy(update={setting: min(losses, key=losses.__getitem__)})
         details["tuning"] = [{setting: value, "loss": loss} for value, loss in losses.items()]
         problem.notes.notice(f"Validation chose --{setting} {getattr(spec, setting):g}.")
 
     taking_part = f"NOT {below(samples.holdout)}"
-    placed, fences = _placed_points(problem, dimensions, models, taking_part)
+    placed, fences, blocks = _placed_points(problem, dimensions, models, taking_part)
     which = _boxes_for(problem)
     words = BoxWords(dimensions, layout.slots)
-    builder = Builder(
-        engine, dimensions, words, models, models.solver(spec), _ARMS[which], spec.min_matches, spec.threads
-    )
+    solvers = [own.solver(spec) for own in models]
+    builder = Builder(engine, dimensions, words, models, solvers, _ARMS[which], spec.min_matches, spec.threads)
     builder.build(placed, fences)
     if builder.timed_out:
         problem.notes.warn(
@@ -83,7 +85,7 @@ def match_boxes(problem: Problem) -> Decision:
         own_outcome=own_outcome,
         intervals="given" if offsets else "conservative",
     )
-    details |= {"boxes": which, "blocks": len(fences), "timed_out": builder.timed_out}
+    details |= {"boxes": which, "blocks": blocks, "timed_out": builder.timed_out}
     details |= {"growth": spec.growth} if spec.method == "ahb" else {"beta": spec.beta}
     decision = one_round(problem, matches, taking_part, dropped, "Every unit's box has been sought.")
     estimands = {"treated": ("att",), "control": ("atc",)}.get(which, decision.estimands)
@@ -97,8 +99,13 @@ def match_boxes(problem: Problem) -> Decision:
 
 
 def _check_size(problem: Problem, dimensions: tuple[Dimension, ...]) -> None:
-    if not problem.samples.training:
+    if not problem.samples.training and problem.spec.holds_out:
         raise InputError("There are too few rows for the holdout that shapes the boxes. Give --holdout-from.")
+    if not problem.samples.training:
+        raise InputError(
+            f"An arm has only {min(problem.study.source.arm_sizes)} units, too few to train the models that shape "
+            "the boxes. Give --holdout-from, or use --method flame."
+        )
     if not 0 < len(dimensions) <= MAX_DIMENSIONS:
         raise InputError(
             f"Boxes need 1 to {MAX_DIMENSIONS} numbers and category levels outside --exact, and there are "
@@ -107,34 +114,74 @@ def _check_size(problem: Problem, dimensions: tuple[Dimension, ...]) -> None:
     if problem.units.rows > MAX_ROWS:
         raise InputError(f"Boxes take up to {MAX_ROWS:,} rows. Sample them with --query, or use --method flame.")
     for arm, sample in zip(("control", "treated"), problem.samples.training, strict=True):
-        warn_of_small_holdout(arm, len(sample), len(dimensions), problem.notes)
+        if not problem.samples.shared:
+            warn_of_small_holdout(arm, len(sample), len(dimensions), problem.notes)
+        elif (rows := len(sample) * (FOLDS - 1) // FOLDS) < max(_LEAST_SOUND_ROWS, len(dimensions)):
+            problem.notes.warn(
+                f"The models that shape the boxes each learn from about {rows} {arm} units for {len(dimensions)} "
+                "model terms, so the boxes are partly chance. Use fewer covariates, or give --holdout-from."
+            )
+
+
+def _folded(problem: Problem, units: Table, layout: Layout, query: Statement, where: str) -> Statement:
+    sample = problem.engine.sql("matching/sample", units=units, layout=layout, where=where)
+    return problem.engine.sql(
+        "hyperbox/folded", points=query, sample=sample, folds=FOLDS if problem.samples.shared else 1
+    )
 
 
 def _training_points(problem: Problem, dimensions: tuple[Dimension, ...]) -> Batch:
-    layout = problem.layout.for_training
+    engine, units = problem.engine, problem.training_units or problem.units
+    # Folds need the source's clusters, but not its centre, whose rounding would carry every outcome into every model.
+    layout = replace(problem.layout, centre=0.0) if problem.samples.shared else problem.layout.for_training
     where = below([sample.bound for sample in problem.samples.training])
-    query = points(problem.engine, problem.training_units or problem.units, layout, dimensions, where)
-    return fetch_points(problem.engine, query, len(dimensions))
+    query = _folded(problem, units, layout, points(engine, units, layout, dimensions, where), where)
+    return fetch_points(engine, query, len(dimensions))
+
+
+def _fit_models(problem: Problem, training: Batch) -> list[ArmModels]:
+    """The models that shape each fold's boxes."""
+    x, y, arm, fold = (training[name] for name in ("x", "y", "arm", "own_fold"))
+    if not problem.samples.shared:
+        return [ArmModels.fitted(x, y, arm, problem.spec)]
+    for which, name in enumerate(("control", "treated")):
+        if np.ptp(fold[arm == which]) == 0:
+            cause, remedy = ("clusters", "Remove --cluster") if problem.layout.cluster else ("units", "Change --seed")
+            raise InputError(
+                f"The {name} {cause} are so few that they all fall in one fold, which leaves none to train the "
+                f"models that shape that fold's boxes. {remedy}, or give --holdout or --holdout-from."
+            )
+    return ArmModels.cross_fitted(x, y, arm, fold, problem.spec)
 
 
 def _placed_points(
-    problem: Problem, dimensions: tuple[Dimension, ...], models: ArmModels, where: str
-) -> tuple[Table, list[Any]]:
-    """The units that take part, each with its block and its cell of equal points."""
+    problem: Problem, dimensions: tuple[Dimension, ...], models: Sequence[ArmModels], where: str
+) -> tuple[Table, list[Any], int]:
+    """The units that take part, each with its block and cell; the blocks' fences; and the most blocks of any fold.
+
+    A block's sides bound its boxes, so each fold's models cut their own. Folds that cut alike share their blocks.
+    """
     engine, layout, samples = problem.engine, problem.layout, problem.samples.model
     sampled = f"{where} AND {below([sample.bound for sample in samples])}"
     sample = fetch_points(engine, points(engine, problem.units, layout, dimensions, sampled), len(dimensions))
     stands_for = np.divide(problem.study.source.arm_sizes, [len(part) for part in samples])[sample["arm"]]
-    rule, fences = partition(sample["x"], sample["arm"], models.predict(sample["x"]), stands_for)
     exact, columns = exact_mask(layout, problem.study.roles.exact), [f"f{at}" for at in range(len(dimensions))]
+    partitions, fences, most = dict[Split | int, tuple[str, list[int]]](), list[Any](), 0
+    for fold, own in enumerate(models):
+        rule, fenced = partition(sample["x"], sample["arm"], own.predict(sample["x"]), stands_for)
+        if rule not in partitions:
+            partitions[rule] = f"{len(fences)} + {as_case(rule, columns, engine.literal, str)}", []
+            fences, most = fences + fenced, max(most, len(fenced))
+        partitions[rule][1].append(fold)
+    query = points(engine, problem.units, layout, dimensions, where, exact)
     query = engine.sql(
         "hyperbox/points",
-        points=points(engine, problem.units, layout, dimensions, where, exact),
-        leaf=as_case(rule, columns, engine.literal, str),
+        points=_folded(problem, problem.units, layout, query, where),
+        partitions=list(partitions.values()),
         stratum=list(exact.kept),
         columns=columns,
     )
-    return engine.materialise(query), fences
+    return engine.materialise(query), fences, most
 
 
 def _boxes_for(problem: Problem) -> str:

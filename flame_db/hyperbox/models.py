@@ -1,8 +1,9 @@
-"""The outcome models that shape the boxes, and the tuning of the algorithm. Both see the holdout alone."""
+"""The outcome models that shape the boxes, and the tuning of the algorithm."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,49 +13,100 @@ from flame_db.estimation.boosting import fit_trees
 from flame_db.hyperbox.blocks import ONE_BLOCK, Block
 from flame_db.hyperbox.fast import FastGrower
 from flame_db.hyperbox.mip import MipSolver, is_inside
+from flame_db.matching.streaming import Batch
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.regressors import estimator_for
 from flame_db.spec import MatchSpec
 
 Solver = FastGrower | MipSolver
 _DEPTHS = (1, 2, 4)
-_FOLDS = 3
+FOLDS = 3
 _TRIED = {"growth": (0.3, 0.6, 1.1, 1.6, 2.2), "beta": (0.25, 0.5, 1.0, 2.0, 4.0)}
 _VALIDATION_UNITS = {"growth": 500, "beta": 40}
 
 
-def _shallowest_good_trees(x: Floats, y: Floats, seed: int) -> Any:
-    """Deeper trees than the data needs invent bumps along idle covariates, and boxes stop at them."""
+def _trees(x: Floats, y: Floats, depth: int, seed: int) -> Any:
+    settings = {"max_iter": 150, "learning_rate": 0.15, "min_samples_leaf": 5, "n_iter_no_change": 10}
+    return fit_trees(x, y, np.ones(len(y)), (), seed, max_depth=depth, **settings)
 
-    def fitted(rows: Any, depth: int) -> Any:
-        settings = {"max_iter": 150, "learning_rate": 0.15, "min_samples_leaf": 5, "n_iter_no_change": 10}
-        return fit_trees(x[rows], y[rows], np.ones(len(y))[rows], (), seed, max_depth=depth, **settings)
 
-    fold, errors = np.arange(len(y)) % _FOLDS, np.zeros((len(_DEPTHS), len(y)))
-    for depth, own in zip(_DEPTHS, errors, strict=True):
-        for test in (fold == number for number in np.unique(fold)):
-            own[test] = (y[test] - fitted(~test, depth).predict(x[test])) ** 2
+def _shallowest_good(errors: Floats) -> int:
+    """Which row of squared errors to take, given one for each depth.
+
+    Deeper trees than the data needs invent bumps along idle covariates, and boxes stop at them.
+    """
     excess = errors - errors[np.argmin(errors.mean(axis=1))]
-    return fitted(slice(None), _DEPTHS[int(np.argmax(excess.mean(axis=1) <= 2 * excess.std(axis=1) / np.sqrt(len(y))))])
+    return int(np.argmax(excess.mean(axis=1) <= 2 * excess.std(axis=1) / np.sqrt(errors.shape[1])))
 
 
+def _cross_validated(x: Floats, targets: Sequence[Floats], tests: Sequence[Ints], seed: int) -> tuple[int, list[Any]]:
+    """The depth to use, and for each of `tests` the trees of that depth that were trained without it."""
+    parts = list(zip(targets, tests, strict=True))
+    models = [[_trees(x[~test], y[~test], depth, seed) for y, test in parts] for depth in _DEPTHS]
+    errors = np.zeros((len(_DEPTHS), len(x)))
+    for own, of_depth in zip(errors, models, strict=True):
+        for model, (y, test) in zip(of_depth, parts, strict=True):
+            if test.any():
+                own[test] = (y[test] - model.predict(x[test])) ** 2
+    chosen = _shallowest_good(errors)
+    return _DEPTHS[chosen], models[chosen]
+
+
+def _fit_arm_by_fold(x: Floats, targets: Sequence[Floats], tests: Sequence[Ints], spec: MatchSpec) -> list[Any]:
+    """The fits that choose the depth are the folds' models, so cross-fitting costs no more of them."""
+    if _is_boosted(spec):
+        return _cross_validated(x, targets, tests, spec.seed)[1]
+    return [_fit_chosen(x[~test], y[~test], spec) for y, test in zip(targets, tests, strict=True)]
+
+
+def _fit_whole_arm(x: Floats, y: Floats, spec: MatchSpec) -> Any:
+    if not _is_boosted(spec):
+        return _fit_chosen(x, y, spec)
+    fold = np.arange(len(y)) % FOLDS
+    tests = [fold == number for number in np.unique(fold)]
+    return _trees(x, y, _cross_validated(x, [y] * len(tests), tests, spec.seed)[0], spec.seed)
+
+
+def _is_boosted(spec: MatchSpec) -> bool:
+    return spec.box_model is None or spec.box_model == "boosting"
+
+
+def _fit_chosen(x: Floats, y: Floats, spec: MatchSpec) -> Any:
+    try:
+        return estimator_for(spec.box_model, "--box-model", spec.seed, ["boosting"]).fit(x, y)
+    except ValueError as error:
+        raise InputError(f"--box-model failed on the training rows: {error} Choose another model.") from None
+
+
+def _standardised(y: Floats, rows: Ints | slice) -> Floats:
+    return np.asarray((y - y[rows].mean()) / (y[rows].std() or 1.0))
+
+
+@dataclass(frozen=True)
 class ArmModels:
-    def __init__(self, x: Floats, y: Floats, arm: Ints, spec: MatchSpec) -> None:
-        self.x, self._centre, self._scale = x, y.mean(), y.std() or 1.0
-        self._models = [self._fit(x[arm == which], y[arm == which], spec) for which in (0, 1)]
+    # The points over which the spreads of the predictions and covariates are measured.
+    x: Floats
+    models: Sequence[Any]
 
-    def _fit(self, x: Floats, y: Floats, spec: MatchSpec) -> Any:
-        y = (y - self._centre) / self._scale
-        if spec.box_model is None or spec.box_model == "boosting":
-            return _shallowest_good_trees(x, y, spec.seed)
-        try:
-            return estimator_for(spec.box_model, "--box-model", spec.seed, ["boosting"]).fit(x, y)
-        except ValueError as error:
-            raise InputError(f"--box-model failed on the holdout: {error} Choose another model.") from None
+    @classmethod
+    def fitted(cls, x: Floats, y: Floats, arm: Ints, spec: MatchSpec) -> ArmModels:
+        y = _standardised(y, slice(None))
+        return cls(x, [_fit_whole_arm(x[arm == which], y[arm == which], spec) for which in (0, 1)])
+
+    @classmethod
+    def cross_fitted(cls, x: Floats, y: Floats, arm: Ints, fold: Ints, spec: MatchSpec) -> list[ArmModels]:
+        """For each fold, models of the other folds' outcomes, which alone set their centre and scale too."""
+        tests = [fold == number for number in range(FOLDS)]
+        targets = [_standardised(y, ~test) for test in tests]
+        arms = [
+            _fit_arm_by_fold(x[own], [target[own] for target in targets], [test[own] for test in tests], spec)
+            for own in (arm == 0, arm == 1)
+        ]
+        return [cls(x, pair) for pair in zip(*arms, strict=True)]
 
     def predict(self, x: Floats) -> Floats:
         """Without treatment and with it, in standard deviations of the outcome."""
-        return np.array([np.ravel(model.predict(x)) for model in self._models])
+        return np.array([np.ravel(model.predict(x)) for model in self.models])
 
     def solver(self, spec: MatchSpec) -> Solver:
         gamma = np.array([spec.gamma0, spec.gamma1])
@@ -72,13 +124,18 @@ class ArmModels:
         )
 
 
-def tune(x: Floats, y: Floats, arm: Ints, spec: MatchSpec) -> tuple[str, dict[float, float]]:
+def tune(training: Batch, fitted: Sequence[ArmModels], spec: MatchSpec) -> tuple[str, dict[float, float]]:
     """The paper's section 6.3: the loss of predicting each validation unit's outcome from its own arm in its box."""
     setting = "growth" if spec.method == "ahb" else "beta"
-    validates = np.zeros(len(y), bool)
-    for which in (0, 1):
-        validates[np.flatnonzero(arm == which)[1::3]] = True
-    models = ArmModels(x[~validates], y[~validates], arm[~validates], spec)
+    x, y, arm, fold = (training[name] for name in ("x", "y", "arm", "own_fold"))
+    if len(fitted) > 1:
+        largest = int(np.bincount(fold[:ONE_BLOCK]).argmax())
+        validates, models = fold == largest, fitted[largest]
+    else:
+        validates = np.zeros(len(y), bool)
+        for which in (0, 1):
+            validates[np.flatnonzero(arm == which)[1::3]] = True
+        models = ArmModels.fitted(x[~validates], y[~validates], arm[~validates], spec)
     x, y, arm, validates = x[:ONE_BLOCK], y[:ONE_BLOCK], arm[:ONE_BLOCK], validates[:ONE_BLOCK]
     block, owners = (
         Block(x, np.array([1 - arm, arm]), models.predict(x)),

@@ -4,7 +4,7 @@ FROM (
     SELECT grp, arm, y, count(*) OVER (PARTITION BY grp, arm) AS size,
            row_number() OVER (PARTITION BY grp, arm ORDER BY draw) AS place
     FROM {{ members }} AS members
-    JOIN {{ points }} AS points ON points.unit = members.unit
+    JOIN {{ points }} AS points ON points.unit = members.unit AND points.is_owner
     WHERE grp BETWEEN {{ first }} AND {{ last }}
 ) AS ranked
 WHERE place <= {{ most }}
