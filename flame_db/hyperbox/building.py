@@ -33,8 +33,9 @@ class _Task:
     levels: Levels
     fenced: Ints
     cells: Ints
+    # Each owner's point in the block, and its arm.
     owners: Ints
-    arm: int
+    arms: Ints
     fold: int
 
 
@@ -93,24 +94,23 @@ class Builder:
                 block, number = Block(x[rows], counts[:, rows], predicted), int(cells["block"][rows[0]])
                 levels, fenced = block.levels(solver.most_levels), fences[cells["leaf"][rows[0]]]
                 step = max(1, min(solver.owners_at_once, _TASK_SIZE // max(len(rows), x.shape[1] ** 2)))
-                for arm in self.arms:
-                    owners = (
-                        np.flatnonzero(wanted[arm, rows]) if block.counts[1 - arm].sum() >= self.least else rows[:0]
-                    )
-                    for start in range(0, len(owners), step):
-                        some = owners[start : start + step]
-                        yield _Task(number, block, levels, fenced, cells["cell"][rows], some, arm, fold)
+                # Both arms go in one task, since much of its cost is in asking the models at all.
+                able = [arm in self.arms and block.counts[1 - arm].sum() >= self.least for arm in (0, 1)]
+                arms, owners = np.nonzero(wanted[:, rows] * np.array(able)[:, None])
+                for start in range(0, len(owners), step):
+                    some = slice(start, start + step)
+                    yield _Task(number, block, levels, fenced, cells["cell"][rows], owners[some], arms[some], fold)
 
     def _solve(self, task: _Task) -> Floats:
         """A row for each owner that found a box: cell, arm, fold, timed out, block, then the low and high sides."""
         self.engine.check_cancelled()
         block, codes, count = task.block, task.levels.codes, len(task.owners)
-        others = np.broadcast_to(block.counts[1 - task.arm], (count, len(codes)))
+        others = block.counts[1 - task.arms]
         first, last, timed_out = self.solvers[task.fold].boxes(block, task.levels, task.owners, others, self.least)
         rows = np.column_stack(
             [
                 task.cells[task.owners],
-                [task.arm] * count,
+                task.arms,
                 [task.fold] * count,
                 timed_out,
                 [task.number] * count,
@@ -121,7 +121,10 @@ class Builder:
         return np.asarray(
             rows[
                 (first != last).any(axis=1)
-                | [others[0, (codes == own).all(axis=1)].sum() >= self.least for own in first]
+                | [
+                    found[(codes == own).all(axis=1)].sum() >= self.least
+                    for own, found in zip(first, others, strict=True)
+                ]
             ]
         )
 
