@@ -82,6 +82,34 @@ def report(arguments: argparse.Namespace) -> None:
         ["g / h", *methods],
         map(row, DESIGNS),
     )
+    report_members()
+
+
+def _chosen_noise(seed: int, options: dict[str, Any], apart: bool) -> float:
+    """How far the controls' noise, weighted as in the ATT, is from its plain mean. Boxes blind to it give 0."""
+    random = np.random.default_rng(seed)
+    x, t = random.random((1000, 3)), coins(random, 0.5, 1000)
+    noise = random.lognormal(size=1000) / np.sqrt(np.e * (np.e - 1))
+    frame = study(x, t, 2 * x[:, 0] + x[:, 1] + noise, 0.0)
+    training = {"holdout_from": frame[600:]} if apart else {}
+    units = match_study(frame[:600], method="ahb", boxes="treated", seed=seed, **options, **training)[1]
+    own = noise[:600][t[:600] == 0]
+    return float(np.average(own, weights=units.flame_weight_att[units.t == 0].fillna(0)) - own.mean())
+
+
+def report_members(runs: int = 20) -> None:
+    """The models of a cross-fitted box saw most of its members' outcomes. Skewed noise shows what that costs."""
+
+    def bias(options: dict[str, Any], apart: bool) -> str:
+        found = in_parallel(_chosen_noise, ((seed, options, apart) for seed in range(runs)))
+        return f"{-np.mean(found):.3f} ± {np.std(found, ddof=1) / np.sqrt(runs):.3f}"
+
+    models = {"boosting": {}, "one unpruned tree": {"box_model": "DecisionTreeRegressor"}}
+    print_table(
+        f"Bias of the unadjusted ATT from the choice of members, in standard deviations of the noise; {runs} runs",
+        ["model", "cross-fitted", "separate training rows"],
+        ([name, bias(options, False), bias(options, True)] for name, options in models.items()),
+    )
 
 
 def lalonde(folder: Path, controls: str) -> pd.DataFrame:
@@ -91,7 +119,7 @@ def lalonde(folder: Path, controls: str) -> pd.DataFrame:
 
 def _lalonde_att(folder: Path, controls: str, method: str, seed: int) -> list[float]:
     att = flame_db.match(
-        lalonde(folder, controls), treatment="treat", outcome="re78", method=method, seed=seed, threads=1
+        lalonde(folder, controls), treatment="treat", outcome="re78", method=method, holdout=0.2, seed=seed, threads=1
     ).summary()["effects"]["att"]
     return [att["estimate"], att["ci_low"] <= 1794.34 <= att["ci_high"], att["std_error"]]
 
@@ -112,7 +140,7 @@ def report_lalonde(arguments: argparse.Namespace) -> None:
 
     rows = (row(controls, method) for controls in ("cps1", "psid1") for method in ("ahb", "flame"))
     print_table(
-        "LaLonde's ATT over ten seeds; the experiment gives 1794",
+        "LaLonde's ATT with --holdout 0.2, over ten seeds; the experiment gives 1794",
         ["controls", "method", "median", "range", "std. error", "intervals with 1794"],
         rows,
     )
