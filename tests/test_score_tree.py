@@ -140,3 +140,14 @@ def test_engines_agree_with_strata_clusters_and_weights(duck, postgres):
     assert answer(first) == answer(second)
     assert (first.units().flame_status == "unmatched").tolist() == (frame.id < 9).tolist()
     assert first.balance().query("covariate == 'side'").smd_after.abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_effect_where_the_treated_are_rare_survives_pruning(duck, seed):
+    """A tenth of the rows has only a few of those treated, so its full count of neighbours lies mostly elsewhere."""
+    random = np.random.default_rng(seed)
+    a, b, noise = random.normal(size=(3, 3000))
+    t, rare = (random.random(3000) < expit(3 * a)).astype(int), a < -0.8
+    frame = pd.DataFrame({"id": range(3000), "t": t, "y": b + 3 * t * rare + noise, "a": a, "b": b})
+    effects = duck.match(frame, **OPTIONS | {"bootstrap": 0}).units().flame_cate
+    assert effects[rare].mean() - effects[~rare].mean() > 1

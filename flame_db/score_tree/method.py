@@ -21,7 +21,7 @@ from flame_db.notes import progress
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.rules import Split, leaves_of, regions
 from flame_db.score_tree.growing import choose_price, grow
-from flame_db.score_tree.neighbours import Neighbours, match_neighbours
+from flame_db.score_tree.neighbours import Neighbours, match_neighbours, thinned_count
 from flame_db.score_tree.scores import Scorer, fit_scores
 from flame_db.store.tree_rule import TreeRule
 from flame_db.text import number
@@ -87,7 +87,7 @@ def match_tree(problem: Problem) -> Decision:
         raise InputError("No --exact stratum has both arms, so nothing can be matched. Name fewer columns in --exact.")
 
     def matched_among(rows: Ints) -> tuple[Floats, Floats, Floats]:
-        part, differences = fitting.take(rows).with_differences(count)
+        part, differences = fitting.take(rows).with_differences(thinned_count(count, len(rows) / len(fitting.y)))
         return part.scores, differences, part.weight
 
     price = choose_price(len(fitting.y), matched_among, spec.min_leaf)

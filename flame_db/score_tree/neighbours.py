@@ -22,6 +22,14 @@ def whitened(scores: Floats) -> Floats:
     return np.asarray(values @ axes / np.sqrt(np.where(spreads > 1e-9, spreads, np.inf)))
 
 
+def thinned_count(count: int, share: float) -> int:
+    """How many neighbours, among a `share` of the rows, reach as far as `count` do among them all.
+
+    Where an arm is rare, the full count would reach across a leaf's edge and blur a real difference in effects.
+    """
+    return max(1, round(count * share))
+
+
 @dataclass(frozen=True)
 class Neighbours:
     # Treated minus control: the unit's own outcome against its neighbours' mean. NaN with no neighbour.
