@@ -17,6 +17,7 @@ from flame_db.estimation.effects import Effects, as_json, estimate_effects, pool
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.scoring import score_units
+from flame_db.estimation.suspects import warn_of_covariates
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
@@ -76,7 +77,7 @@ class Analysis:
             progress("Encoding the covariates")
             units, training_units = encode(engine, study, layout, spec.seed)
             samples = draw_samples(engine, study, layout, units, training_units, spec, self._notes)
-            diagnostics.warn_of_covariates(layout, samples.model, self._notes)
+            warn_of_covariates(layout, samples.model, self._notes)
         if layout.imputed:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
@@ -160,7 +161,7 @@ class Analysis:
             balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
             unmatched = (
                 describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
-                if stored and problem.models
+                if stored and problem.models and problem.score_bins
                 else {}
             )
         if not stored:
@@ -177,6 +178,7 @@ class Analysis:
             balanced_weights=weighed.balanced_weights,
             balancing=weighed.balancing,
             has_scores=problem.models is not None,
+            has_score_key=problem.score_bins is not None,
             score_masks=dict(decision.score_masks),
         )
         model = problem.models.describe() if problem.models else None

@@ -12,7 +12,7 @@ from flame_db._version import VERSION
 from flame_db.analysis import Analysis, Timings
 from flame_db.cancellation import cancellable
 from flame_db.errors import InputError, QualityGateError
-from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.diagnostics import bias_in_errors, warn_of_answer
 from flame_db.jobs import read_job
 from flame_db.notes import Notes, progress
 from flame_db.report.facts import Facts
@@ -170,4 +170,10 @@ def _failed_gates(summary: Mapping[str, Any], spec: MatchSpec) -> str | None:
                 f"The imbalance on {worst['covariate']!r} is {worst['smd_after']:.3g}; "
                 f"--max-imbalance is {spec.max_imbalance:g}."
             )
+    if spec.max_bias is not None:
+        for name, size in bias_in_errors(summary["effects"]).items():
+            if size > spec.max_bias:
+                failures.append(
+                    f"The {name.upper()} may be off by {size:.3g} standard errors; --max-bias is {spec.max_bias:g}."
+                )
     return " ".join(failures) or None

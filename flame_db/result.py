@@ -75,7 +75,7 @@ class StoredResult:
             return {name: draw() for name, draw in plots_of(Facts(engine, self._stored, self._summary)).items()}
 
     def plot(self, name: str) -> Figure:
-        """One of them: units, rounds, covariates, balance, groups, "by COLUMN", boxes, tree, map or ranking."""
+        """One: units, overlap, rounds, covariates, balance, groups, "by COLUMN", boxes, tree, map or ranking."""
         from flame_db.report.plots import plots_of
 
         with self._connected() as engine:
@@ -135,7 +135,7 @@ class Result(StoredResult):
         return as_frame(table.drop_columns(unwanted))
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
-        """Means, standardised differences and variance ratios, before and after matching."""
+        """Means, standardised differences and variance ratios, before matching, after it, and balanced."""
         if estimand not in ESTIMANDS:
             raise InputError(f"There is no estimand {estimand!r}. Choose from: {', '.join(ESTIMANDS)}.")
         with self._connected() as engine:

@@ -324,7 +324,7 @@ class MatchSpec(StudySpec):
         1, "The fewest units of the other arm in a box.", ge=1
     )
     tune: Annotated[bool, Shape("", methods=BOX_METHODS)] = _option(
-        False, "Choose --growth or --beta on a validation part of the holdout."
+        False, "Choose --growth or --beta on a validation part of the training rows."
     )
     screen: Annotated[bool, Shape("", methods=BOX_METHODS)] = _option(
         False, "First leave out the covariates that FLAME's PE finds irrelevant."

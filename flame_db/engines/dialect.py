@@ -44,6 +44,10 @@ class Dialect(ABC):
             return f"CAST('{value.isoformat()}' AS {self.timestamp})"
         return self._string(value)
 
+    def finite(self, value: float) -> str:
+        """A finite double, in the spelling that is quickest to parse: a model's statement has thousands."""
+        return self.literal(value)
+
     def decimal_value(self, column: str) -> str:
         return column
 

@@ -112,6 +112,9 @@ class DuckDBEngine(Engine):
         quoted = "'" + value.replace("'", "''") + "'"
         return "(" + quoted.replace("\0", "' || chr(0) || '") + ")" if "\0" in value else quoted
 
+    def finite(self, value: float) -> str:
+        return repr(value) if "e" in repr(value) else f"{value!r}e0"
+
     def draw(self, text: str) -> str:
         return f"CAST('0x' || substr(md5({text}), 1, 13) AS BIGINT)"
 

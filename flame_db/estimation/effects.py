@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
 
@@ -69,7 +69,15 @@ def estimate_effects(
         difference = Estimate(float(mean.adjusted @ _DIFFERENCE), *variance)
         checks = {}
         if isinstance(model, Balancing):
-            checks = {"weighted": mean.weighted, "bias": model.bias[mean.estimand]}
+            bias = model.bias[mean.estimand]
+            checks = {"weighted": mean.weighted, "bias": bias}
+            if difference.variance is not None:
+                checks["sampling_variance"] = difference.variance
+                difference = replace(difference, variance=difference.variance + bias**2)
+            if spread and spread.covariance is not None:
+                # The bias belongs to the mean that is not observed.
+                shares = {"att": [1, 0], "ate": [0.5, 0.5], "atc": [0, 1]}[mean.estimand] * _DIFFERENCE * bias
+                spread = replace(spread, covariance=spread.covariance + np.outer(shares, shares))
         effects[by.all_labels[mean.subgroup] if by else None][mean.estimand] = Effect(
             difference=difference,
             ratios=_ratios(control, treated, spread) if spread and layout.binary_outcome else {},
@@ -132,7 +140,11 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
                 pooled[label][estimand] = Effect(
                     difference=intervals.pool([effect.difference for effect in each]),
                     ratios={name: intervals.pool([effect.ratios[name] for effect in each]) for name in defined},
-                    figures={name: fmean(effect.figures[name] for effect in each) for name in each[0].figures},
+                    figures={
+                        name: fmean(effect.figures[name] for effect in each)
+                        for name in each[0].figures
+                        if all(name in effect.figures for effect in each)
+                    },
                     outcome_sd=each[0].outcome_sd,
                 )
     return pooled

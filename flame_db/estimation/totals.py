@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def level_sums(
     engine: Engine, rows: object, fields: Sequence[Field], weights: Sequence[str], subgroups: int
 ) -> dict[str, Floats]:
     """By covariate, an array [subgroup, arm, weight, level]. One query counts a whole span of covariates."""
-    levels = {}
+    levels: dict[str, Any] = {}
     for span in spans(fields, _SPAN_BITS - (subgroups - 1).bit_length() // 2):
         table = engine.arrow(engine.sql("estimation/level_sums", rows=rows, span=span, weights=weights))
         subgroup, arm, key, *amounts = (column.to_numpy() for column in table.columns)

@@ -133,7 +133,7 @@ def read_samples(
 
 
 def fitting_rows(layout: Layout, arm_sizes: Sequence[int]) -> list[int]:
-    """How many rows of each arm the default models and weights are fitted on: more for a larger table, up to a bound."""
+    """How many rows of each arm the default models and weights get: more for a larger table, up to a bound."""
     values = len(layout.covariates) + len(layout.binned)
     rows = int(np.clip(sum(arm_sizes) / 20, *FITTING_ROWS))
     total = 2 * max(min(rows, _FITTING_VALUES // values), min(rows, _LEAST_FITTING_ROWS))

@@ -99,7 +99,11 @@ def _finish_on_scores(problem: Problem, bins: ScoreBins, pool: Pool, plan: Plan)
         reason = reason.replace(" unit is matched", " unit with overlap is matched")
     return Decision(
         Matched(problem.units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
-        replace(plan, rounds=rounds, stop_reason=reason + " The rest were matched on the two scores." * bool(stages)),
+        replace(
+            plan,
+            rounds=rounds,
+            stop_reason=reason + " Rounds on the two scores followed, reusing units." * bool(stages),
+        ),
         Counts(treated, control),
         score_masks={stage.number: stage.mask for stage in stages},
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from flame_db.engines.base import Table
-from flame_db.estimation.models.drift import likely_bias
+from flame_db.estimation.models.bias import likely_bias
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.tables import Predictions, build_tables

@@ -11,7 +11,9 @@ from flame_db.planner.features import Arm
 from flame_db.planner.interface import Dropped, PredictiveError
 
 # How much a likely bias of one standard deviation of the noise adds to the relative PE of a drop.
-_PRICE_OF_BIAS = 3.0
+_PRICE_OF_BIAS = 5.0
+# A covariate is taken to explain at least this share of the noise, however large the sample.
+_LEAST_EXPLAINED = 0.002
 
 
 class WithInteractions:
@@ -47,5 +49,5 @@ def confounding(arms: Sequence[Arm], error: PredictiveError) -> dict[str, float]
     for name in arms[0].codes:
         gap = min(imbalance(arms[0].codes[name], arms[1].codes[name]), 1.0)
         explained = max(error(frozenset([name])) / whole - 1, 0.0) if gap and whole > 0 else 0.0
-        prices[name] = _PRICE_OF_BIAS * gap * math.sqrt(min(explained, 1.0) + 1 / rows)
+        prices[name] = _PRICE_OF_BIAS * gap * math.sqrt(min(explained, 1.0) + 1 / rows + _LEAST_EXPLAINED)
     return prices

@@ -120,17 +120,19 @@ class Planner:
         names = [name for name in self._settings.droppable if name not in self._dropped]
         base, last = self._dropped, len(self._rounds) - 1 + most_rounds
         processed: set[frozenset[int]] = set()
-        active: list[tuple[int, list[int]]] = []
+        active: list[tuple[bool, int, list[int]]] = []
         latest: frozenset[int] = frozenset()
         while not (reason := self._reason_to_stop()):
             processed.add(latest)
             if len(base) + len(latest) < self._most_dropped:
                 for grown in new_active_sets(latest, processed, range(len(names))):
-                    cost = self._quality.cost(base.union(names[place] for place in grown))
-                    heapq.heappush(active, (self._quality.rank(cost), sorted(grown)))
+                    option = base.union(names[place] for place in grown)
+                    # A set beyond the limits comes last, even if it costs less than one within them.
+                    rank = self._quality.rank(self._quality.cost(option))
+                    heapq.heappush(active, (bool(self._quality.refusal(option)), rank, sorted(grown)))
             if not active:
                 return "Every set of covariates has been tried."
-            latest = frozenset(heapq.heappop(active)[1])
+            latest = frozenset(heapq.heappop(active)[2])
             dropped = base.union(names[place] for place in latest)
             if refusal := self._quality.refusal(dropped):
                 return f"The next drop would {refusal}."

@@ -20,6 +20,7 @@ FEWEST_MEMBERS = 5
 MOST_BOXES = 60
 GROUPS_WITH_ROWS, ROWS_OF_AN_ARM = 10, 15
 _EFFECT_STEPS = 40
+_ODDS_STEPS, _MOST_LOG_ODDS = 40, 9.0
 _SIZE_STEPS_TO_DOUBLE = 4
 Record = dict[str, Any]
 
@@ -55,8 +56,21 @@ class Facts:
     @cached_property
     def balance(self) -> list[Record]:
         """Each covariate's greatest absolute standardised difference; the worst after matching come first."""
-        rows = self._records("balance", "balance", estimand=self.estimand)
+        rows = self._records("balance", "balance", estimand=self.estimand, balanced=self.is_balanced)
         return sorted(rows, key=lambda r: (-round(r["smd_after"] or 0, 9), -(r["smd_before"] or 0), r["covariate"]))
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.manifest.balanced_weights in ("stored", "groups")
+
+    @cached_property
+    def overlap(self) -> list[Record]:
+        """The matched and unmatched units of each arm, in steps of the log odds of treatment."""
+        (extent,) = self._records("odds_range", "units")
+        low, high = (min(max(extent[end], -_MOST_LOG_ODDS), _MOST_LOG_ODDS) for end in ("low", "high"))
+        width = max(high - low, 1.0) / _ODDS_STEPS
+        found = self._records("overlap", "units", low=low, width=width, steps=_ODDS_STEPS)
+        return [row | {"from": low + row["step"] * width, "width": width} for row in found]
 
     @cached_property
     def largest_groups(self) -> list[Record]:

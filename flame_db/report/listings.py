@@ -50,15 +50,22 @@ def changes_text(comparison: Mapping[str, Any]) -> str:
 
 def explanation_text(explained: Mapping[str, Any]) -> str:
     if explained["group"] is None:
+        if explained.get("reason"):
+            return paragraph(
+                f"Unit {spelled(explained['id'])} is unmatched, so it is in no estimate. {explained['reason']}"
+            )
         return paragraph(f"Unit {spelled(explained['id'])} {_STATUS_WORDS[explained['status']]}.")
     lines = [
         f"Unit {spelled(explained['id'])} is in group {explained['group']}, formed in round {explained['round']}.",
         f"Matched on: {explained['description']}",
-        f"Not matched on: {', '.join(explained['dropped']) or 'nothing'}",
+        f"{'Only through the scores' if explained.get('on_scores') else 'Not matched on'}: "
+        f"{', '.join(explained['dropped']) or 'nothing'}",
         f"Effect: {number(explained['cate'])}. The mean outcome is {number(explained['treated_mean'])} for "
         f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
         f"{counted(explained['control'], 'control')}.",
     ]
+    if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
+        lines.insert(3, f"Its members span: {', '.join(spans)}")
     names = [
         name for name in explained["unit"] if not name.startswith("flame_") or name in ("flame_row", "flame_group")
     ]

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from flame_db.report import terminal, wording
-from flame_db.text import counted, number, spelled
+from flame_db.text import counted, number, share, spelled
 
 
 @cache
@@ -25,7 +25,7 @@ def environment() -> jinja2.Environment:
     made.globals |= {
         "counted": counted,
         "dropped_words": terminal.dropped_words,
-        "share": wording.share,
+        "share": share,
         "ABOUT": terminal.ABOUT,
         "METHOD_NAMES": wording.METHOD_NAMES,
     }

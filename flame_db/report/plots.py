@@ -16,12 +16,14 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFor
 from flame_db.estimation.diagnostics import MOST_IMBALANCE
 from flame_db.report import method_plots
 from flame_db.report.facts import Facts
-from flame_db.report.figures import BLUE, GREY, ORANGE, PALE, legend, new_figure, plain, rows_figure, short_numbers
+from flame_db.report.figures import BLUE, GREY, INK, ORANGE, PALE, legend, new_figure, plain, rows_figure, short_numbers
 from flame_db.spec import ROUND_METHODS
 
 MOST_ROWS = 40
 # Beyond these, a bitmap is smaller than shapes.
 _MOST_SQUARES, _MOST_DOTS = 1500, 300
+_CHANCES = np.array([0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999])
+_MIDDLING_CHANCES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99])
 
 
 def plots_of(facts: Facts) -> dict[str, Callable[[], Figure]]:
@@ -32,6 +34,8 @@ def plots_of(facts: Facts) -> dict[str, Callable[[], Figure]]:
     plots: dict[str, Callable[[Facts], Figure]] = {"units": units}
     if summary["method"] in ROUND_METHODS:
         plots |= {"rounds": rounds, "covariates": covariates}
+    if facts.manifest.has_scores:
+        plots["overlap"] = overlap
     plots["balance"] = balance
     if summary["groups"]:
         plots["groups"] = groups
@@ -81,7 +85,7 @@ def rounds(facts: Facts) -> Figure:
     short_numbers(axes.yaxis)
     _round_axis(axes, len(done))
     if has_pe:
-        errors = np.array([row["pe"] for row in done])
+        errors = np.array([row["pe"] for row in done], float)
         figure.axes[0].plot(numbers, errors, color=ORANGE, marker="o" if len(done) <= MOST_ROWS else "", ms=4)
         # At least 5% either way, or a change of no account would fill the panel.
         figure.axes[0].update_datalim([(0, 0.95 * errors[0]), (0, 1.05 * errors[0])])
@@ -121,8 +125,35 @@ def balance(facts: Facts) -> Figure:
     axes.grid(axis="y", color=PALE)
     axes.plot(before, range(len(rows)), "o", color=ORANGE, mfc="white", label="before", clip_on=False, zorder=3)
     axes.plot(after, range(len(rows)), "o", color=BLUE, ms=5, label="after matching", clip_on=False, zorder=4)
+    if facts.is_balanced:
+        balanced = np.array([row["smd_balanced"] for row in rows], float)
+        axes.plot(balanced, range(len(rows)), "D", color=INK, ms=3.5, label="balanced", clip_on=False, zorder=5)
+        after = np.fmax(after, balanced)
     axes.set(xlabel="standardised difference", xlim=(0, 1.08 * np.nanmax([*before, *after, MOST_IMBALANCE])))
-    legend(figure, 2)
+    legend(figure, 3, columnspacing=1, handletextpad=0.2)
+    return figure
+
+
+def overlap(facts: Facts) -> Figure:
+    """The treated above the line and the controls below it, each as shares of its own arm."""
+    figure, axes = new_figure(3.0)
+    for arm, sign, name, colour in ((1, 1, "treated", BLUE), (0, -1, "controls", GREY)):
+        rows = [row for row in facts.overlap if row["arm"] == arm]
+        scale, below = sign / sum(row["units"] for row in rows), dict[int, float]()
+        for is_matched, shade, label in ((False, ORANGE, "unmatched" if arm == 0 else None), (True, colour, name)):
+            own = [row for row in rows if row["is_matched"] == is_matched]
+            heights, bottoms = [row["units"] * scale for row in own], [below.get(row["step"], 0) for row in own]
+            # An empty bar gives the legend its colour.
+            starts = [row["from"] for row in own] or [rows[0]["from"]]
+            axes.bar(starts, heights or 0, rows[0]["width"], bottoms or 0, align="edge", color=shade, label=label)
+            below = {row["step"]: height for row, height in zip(own, heights, strict=True)}
+    axes.axhline(0, color=INK, linewidth=0.8)
+    low, high = axes.get_xlim()
+    chances = _CHANCES if high - low > 5 else _MIDDLING_CHANCES
+    axes.set_xticks(np.log(chances / (1 - chances)), [f"{chance:g}" for chance in chances])
+    axes.set(xlabel="propensity (chance of treatment)", ylabel="share of the arm", xlim=(low, high))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value) * 100:.3g}%")
+    legend(figure, 3)
     return figure
 
 

@@ -83,12 +83,23 @@ def checking_sql(facts: Facts, lasting: bool) -> dict[str, str]:
     if not summary["groups"] or layout.imputed:
         return {}
     treated = f"{named(facts.treatment).value(engine)} IN ({', '.join(map(engine.literal, facts.treated_values))})"
-    shared = {"units": rows, "treated": treated}
+    shared: dict[str, Any] = {"units": rows, "treated": treated}
     outcome = replace(layout.outcome, slot=named(layout.outcome.slot)).number(engine)
-    found = {"estimate": engine.sql("report/check_estimate", outcome=outcome, estimand=facts.estimand, **shared).text}
-    rounds = {row["round"]: matched_on(summary, row["round"]) for row in summary["rounds"] if row["matched"]}
-    if summary["method"] in ROUND_METHODS and len(rounds) <= _MOST_ROUNDS:
+    figures = {"estimate": ("weight", "unadjusted")} | (
+        {"balanced": ("balanced", "estimate")} if facts.is_balanced else {}
+    )
+    found = {
+        name: engine.sql(
+            "report/check_estimate", outcome=outcome, estimand=facts.estimand, weights=weights, figure=figure, **shared
+        ).text
+        for name, (weights, figure) in figures.items()
+    }
+    on_covariates = [row for row in summary["rounds"] if row["round"] not in facts.manifest.score_masks]
+    rounds = {row["round"]: matched_on(summary, row["round"]) for row in on_covariates if row["matched"]}
+    if summary["method"] in ROUND_METHODS and 0 < len(rounds) <= _MOST_ROUNDS:
         fields = [replace(field, slot=named(field.slot)) for field in layout.covariates]
+        # The rounds on the scores come after these, and reach every unit that has overlap.
+        shared |= {"has_scores": facts.manifest.has_score_key, "last_round": len(on_covariates) - 1}
         text = engine.sql(
             "report/repeat_rounds", fields=fields, rounds=rounds, replace=facts.manifest.replace, **shared
         ).text

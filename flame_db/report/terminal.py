@@ -49,6 +49,7 @@ def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
                     f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
                     f"{units['matched_control']:,} of {units['control']:,} controls in "
                     f"{counted(summary['groups'], 'group')}.",
+                    *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
                     f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
                     f"Covariates: {', '.join(summary['covariates'])}",
                     *_balance(summary),
@@ -113,7 +114,9 @@ def _balance(summary: Mapping[str, Any]) -> list[str]:
     if not summary["groups"]:
         return []
     before, after = (max(row[key] or 0.0 for row in summary["balance"]) for key in ("smd_before", "smd_after"))
-    return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after."]
+    balanced = [row["smd_balanced"] for row in summary["balance"] if row.get("smd_balanced") is not None]
+    last = f", {max(balanced):.3f} balanced" if balanced else ""
+    return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after{last}."]
 
 
 def _method(summary: Mapping[str, Any]) -> list[str]:
@@ -131,6 +134,8 @@ def _method(summary: Mapping[str, Any]) -> list[str]:
 
 def dropped_words(rounds: Sequence[Mapping[str, Any]], at: int) -> str:
     """What a round dropped; after a plus sign, beyond what the round before it did."""
+    if bins := rounds[at].get("propensity_bins"):
+        return f"matched on the two scores instead, in {bins} × {rounds[at]['prognosis_bins']} bins"
     before, now = set(rounds[at - 1]["dropped"] if at else ()), rounds[at]["dropped"]
     if before and before < set(now):
         return f"+ {', '.join(name for name in now if name not in before)}"

@@ -12,10 +12,13 @@ from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
 from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import exact_mask, expressions
+from flame_db.sources.coding import label
+from flame_db.sources.roles import ORDERED_KINDS
 from flame_db.sources.values import Slot
 from flame_db.store.stored_run import StoredRun, matched_on
 from flame_db.text import spelled
 
+_MOST_RANGES = 500
 _ROW_NUMBER = Slot("flame_row", "unit", "integer")
 
 
@@ -45,6 +48,9 @@ def explain_unit(
             "treated": 0,
             "control": 0,
             "members": [],
+            "on_scores": False,
+            "ranges": {},
+            "reason": _why_unmatched(engine, stored, is_unit) if unit["flame_status"] == "unmatched" else "",
         }
 
     (group,) = read("groups", f"grp = {unit['flame_group']}")
@@ -55,6 +61,36 @@ def explain_unit(
         "dropped": summary["rounds"][unit["flame_round"]]["dropped"],
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
+        "on_scores": unit["flame_round"] in stored.manifest.score_masks,
+        "ranges": _ranges(engine, stored, in_group),
+        "reason": "",
+    }
+
+
+def _why_unmatched(engine: Engine, stored: StoredRun, is_unit: str) -> str:
+    if not stored.manifest.has_score_key:
+        return ""
+    if engine.row(engine.sql("store/score_key", units=stored.table(engine, "units"), mask=-1, where=is_unit))[0] < 0:
+        return "The other arm has nobody comparable: it is absent at this unit's values, or at its odds of treatment."
+    return (
+        "The other arm has nobody with a like propensity"
+        + " and the same --exact values" * bool(stored.manifest.exact)
+        + "."
+    )
+
+
+def _ranges(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, list[Any]]:
+    """How closely a group's members agree: the least and greatest value of each number in which they differ."""
+    slots = [field.slot for field in stored.manifest.layout.covariates if field.slot.kind in ORDERED_KINDS][
+        :_MOST_RANGES
+    ]
+    if not slots:
+        return {}
+    ends = engine.row(engine.sql("store/ranges", units=stored.table(engine, "units"), slots=slots, where=in_group))
+    return {
+        slot.name: [label(slot, end) if slot.kind in ("date", "timestamp") else _plain(end) for end in (low, high)]
+        for slot, low, high in zip(slots, ends[::2], ends[1::2], strict=True)
+        if low != high
     }
 
 

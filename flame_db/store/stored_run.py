@@ -65,8 +65,9 @@ class Manifest:
     # nowhere. None for a run that was stored without them, whose views stay as they were.
     balanced_weights: Literal["stored", "groups", "none"] | None = None
     balancing: Balancing | None = None
-    # Whether the units have a prognosis and log odds, and the bits of their score key that each round matched on.
+    # Whether the units have a prognosis and log odds; a score key; and the bits of it that each round matched on.
     has_scores: bool = False
+    has_score_key: bool = False
     score_masks: dict[int, int] = field(default_factory=dict)
 
     @property

@@ -1,7 +1,9 @@
 -- Matches the units again from their own columns, and counts any whose round differs from the run's.
--- It takes the holdout and each round's covariates from the run. Rounds that matched nobody are left out.
+-- It takes from the run each round's covariates, and who was held out or had no overlap. Rounds that matched nobody
+-- are left out, and so are those on the two scores.
 WITH taking_part AS (
-    SELECT flame_round, CASE WHEN {{ treated }} THEN 1 ELSE 0 END AS flame_arm
+    SELECT CASE WHEN flame_round <= {{ last_round }} THEN flame_round END AS flame_round,
+           CASE WHEN {{ treated }} THEN 1 ELSE 0 END AS flame_arm
 {% for field in fields %}
     {% set value = field.slot.value(d) %}
     {% if field.binned %}
@@ -11,7 +13,7 @@ WITH taking_part AS (
     {% endif %}
 {% endfor %}
     FROM {{ units }} AS units
-    WHERE flame_status IN ('matched', 'unmatched')
+    WHERE flame_status IN ('matched', 'unmatched'){{ ' AND flame_overlap' if has_scores }}
 {% for round, names in rounds.items() %}
     {% set used = fields | selectattr('name', 'in', names) | list %}
     {% set before = none if loop.first else 'flame_by_%d' % loop.previtem[0] %}

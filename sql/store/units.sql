@@ -22,6 +22,7 @@ SELECT
     {% else %}
     , CAST(NULL AS {{ d.double }}) AS flame_propensity, CAST(NULL AS {{ d.double }}) AS flame_prognosis
     {% endif %}
+    , {{ 'CASE WHEN arm IS NOT NULL THEN score_key >= 0 END' if manifest.has_score_key else 'CAST(NULL AS BOOLEAN)' }} AS flame_overlap
 {% endif %}
 FROM {{ source }} AS units
 {% if where %}

@@ -28,6 +28,9 @@ class SparkDialect(Dialect):
     def _string(self, value: str) -> str:
         return "'" + re.sub(r"[\\'$\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04X}", value) + "'"
 
+    def finite(self, value: float) -> str:
+        return f"{value!r}D"
+
     def epoch(self, value: str) -> str:
         local = f"CAST({value} AS TIMESTAMP_NTZ)"  # timestampdiff would move it through the zone's gaps
         minutes = f"(unix_date(CAST({local} AS DATE)) * 1440L + hour({local}) * 60 + minute({local}))"

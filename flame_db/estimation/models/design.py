@@ -79,7 +79,8 @@ class Design:
 
     def totals(self, amounts: Floats) -> Floats:
         """Each column's products with one amount a row."""
-        return np.concatenate([self._wide.T @ amounts, self.dense.T @ amounts])
+        dense = np.asarray(amounts @ self.dense)
+        return np.concatenate([amounts @ self._wide, dense]) if self.wide else dense
 
     def totals_elsewhere(self, values: Values, amounts: Floats) -> Floats:
         """The same for other rows."""

@@ -43,13 +43,12 @@ class Models:
             self.variables, values, (sample.y - self.centre) / self.scale, sample.y + layout.centre
         )
         selection.grow(engine.check_cancelled)
-        self._find_support()
         # Each arm is sampled at its own rate, which shifts the log odds.
         self.stands_for = np.divide(arm_sizes, sizes)
         self._shift = math.log(self.stands_for[1] / self.stands_for[0])
-        # The trees of the outcome without treatment, and of the effect, with the residual that each was grown on.
+        self._find_support()
+        # The trees of the outcome without treatment, and of the effect.
         self.trees: list[Trees | None] = [None, None]
-        self.grown_on: list[Floats] = []
         self.boosted = np.zeros((2, len(sample)))
         if any(len(term.covariates) > 1 or term.treated_only for term in selection.admitted):
             self._boost()
@@ -58,7 +57,12 @@ class Models:
         selection, codes = self.selection, values_of(self.bins, self.sample)
         self.one_sided = support.one_sided_places(selection, self.variables, codes)
         self.two_sided = predict(self.one_sided, selection.values | codes) < 0.5
-        self.instruments = support.instruments(selection, self.one_sided, self.two_sided)
+        # Where nearly everyone is treated, high odds are no sign of poor overlap.
+        usual = max(
+            math.log(self.stands_for[1] * selection.arm.sum() / (self.stands_for[0] * np.sum(1 - selection.arm))), 0
+        )
+        treated = self.sampled_log_odds[self.two_sided & (selection.arm == 1)] - usual
+        self.instruments = support.instruments(selection, self.one_sided, treated)
         if self.instruments:
             selection.leave_out_of_treatment(self.instruments)
 
@@ -66,10 +70,10 @@ class Models:
         selection, fold = self.selection, self.sample.fold
         features = [self._feature(variable) for variable in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
         for which, rows in enumerate((np.arange(len(fold)), np.flatnonzero(selection.arm))):
-            self.grown_on.append(self.residual[rows])
-            if self.grown_on[-1].std() > 1e-4:
+            residual = self.residual[rows]
+            if residual.std() > 1e-4:
                 values = {variable: own[rows] for variable, own in selection.values.items()}
-                self.trees[which] = grow_trees(features, values, self.grown_on[-1], fold[rows], self.seed)
+                self.trees[which] = grow_trees(features, values, residual, fold[rows], self.seed)
             if trees := self.trees[which]:
                 self.boosted[which] = trees.predict(selection.values, fold)
                 selection.outcome.solve(selection.design.totals(self.left_by_trees), 1e-12)

@@ -47,7 +47,7 @@ class ScoreWriter:
         self._shared: dict[Curve | Feature, tuple[str, str]] = {}
 
     def number(self, value: float) -> str:
-        return self._engine.literal(float(value))
+        return self._engine.finite(float(value))
 
     def sum(self, coefficients: Coefficients, times: float = 1.0) -> str:
         """Whether a term is only for the treated is the caller's concern."""
@@ -96,7 +96,7 @@ class ScoreWriter:
     def _place(self, factor: Factor) -> str:
         if isinstance(factor, Curve):
             if factor not in self._shared:
-                position = self._along(factor, np.arange(len(factor.knots)), factor.gap_place)
+                position = self._along(factor, np.arange(len(factor.knots), dtype=float), factor.gap_place)
                 self._shared[factor] = f"curve{len(self._shared)}", position
             return f"{self._shared[factor][0]}_knot"
         if isinstance(factor, Step):

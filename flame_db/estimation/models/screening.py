@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtri, eval_legendre
 
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, Values, Variable
-from flame_db.planner.columns import Floats
+from flame_db.planner.columns import Floats, Ints
 
 MOST_PLACES = 12
 _DEGREES = 4
@@ -40,7 +41,7 @@ def common_places(variable: Variable, codes: Floats) -> Floats:
     return np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_PLACES - 1)
 
 
-def _features(variable: Variable, values: Floats, scanner: Scanner) -> Floats:
+def _features(variable: Variable, values: Floats, scanner: Scanner) -> NDArray[np.float32]:
     """A few uncorrelated shapes of one variable with mean 0 and variance 1, the plainest first. One to a row."""
     if variable.ordered:
         order, _, starts = scanner.sorted(variable)
@@ -65,7 +66,7 @@ def _features(variable: Variable, values: Floats, scanner: Scanner) -> Floats:
 class Screen:
     def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner) -> None:
         """`variables` come in order of importance, since only so many are screened."""
-        blocks: list[Floats] = []
+        blocks: list[NDArray[np.float32]] = []
         self.variables: list[Variable] = []
         for variable in (ARM, *variables):
             if sum(map(len, blocks)) < _MOST_FEATURES and len(own := _features(variable, values[variable], scanner)):
@@ -76,7 +77,7 @@ class Screen:
         self._features = np.vstack([np.zeros((0, len(values[ARM])), np.float32), *blocks])
 
     def plainest(self, variable: Variable) -> Floats:
-        return self._features[self._starts[self.variables.index(variable)]].astype(float)
+        return np.asarray(self._features[self._starts[self.variables.index(variable)]], float)
 
     def _chunks(self, products: float) -> Iterator[slice]:
         """Evenly spread rows, as many as the work allows."""
@@ -93,6 +94,23 @@ class Screen:
             spreads += own**2 @ noise[rows].astype(np.float32)
         excess = np.add.reduceat(sums**2 / (spreads + 1e-30) - 1, self._starts)
         return dict(zip(self.variables, excess.tolist(), strict=True))
+
+    def explain(self, amounts: Floats) -> tuple[Ints, Floats]:
+        """Some rows, and the part of their amounts that products of two covariates' shapes explain."""
+        owner = np.repeat(np.arange(len(self.variables)), self._sizes)
+        is_covariate = np.array([variable.covariate is not None for variable in self.variables], bool)[owner]
+        owner, chunks = owner[is_covariate], list(self._chunks(3 * len(owner) ** 2))
+        sums, sizes = np.zeros((2, len(owner), len(owner)))
+        for rows in chunks:
+            own = self._features[is_covariate, rows]
+            sums += (own * amounts[rows].astype(np.float32)) @ own.T
+            sizes += own**2 @ (own**2).T
+        slopes = (sums / (sizes + 1e-30) * (owner[:, None] < owner)).astype(np.float32)
+        parts = [np.sum(slopes @ own * own, axis=0) for rows in chunks for own in [self._features[is_covariate, rows]]]
+        used, explained = np.r_[tuple(chunks)], np.concatenate(parts).astype(float)
+        used = used[used < len(amounts)]
+        # Correlated products count the same part several times.
+        return used, explained * (explained @ amounts[used]) / (explained @ explained or 1.0)
 
     def pairs(self, residual: Floats, noise: Floats) -> list[Lead]:
         width = len(self._features)

@@ -25,7 +25,7 @@ _THRESHOLDS = 200
 class Search:
     def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner) -> None:
         self._values, self._scanner = values, scanner
-        self._screen = Screen(variables, values, scanner)
+        self.screen = Screen(variables, values, scanner)
         self._factors: dict[tuple[Variable, int], Factor] = {}
         self._finer: dict[Term, Term | None] = {}
         self._stage: dict[Term, int] = {}
@@ -43,8 +43,8 @@ class Search:
         return self._factors[key]
 
     def proposals(self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool) -> list[Term]:
-        """`noise` is each row's variance. A variable's strongest proposal goes alone, since it may explain its others."""
-        leads = self._screen.pairs(residual, noise) + self._screen.triples(residual, noise)
+        """`noise` is each row's variance. A proposal waits while a much stronger one may explain it."""
+        leads = self.screen.pairs(residual, noise) + self.screen.triples(residual, noise)
         leads = [lead for lead in leads if of_outcome or not {ARM, INDEX} & set(lead.variables)]
         leads.sort(key=lambda lead: -lead.excess)
         found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
@@ -79,12 +79,12 @@ class Search:
         )
         modifies = len(variables) < len(lead.variables)
         if any(variable.ordered for variable in variables) and INDEX not in variables:
-            starts = [self._screen.plainest(variable) for variable in lead.variables]
+            starts = [self.screen.plainest(variable) for variable in lead.variables]
             score, conditions = self._scanner.box(lead.variables, starts, residual, noise)
             if score - 4 * len(variables) > lead.excess:
                 own = tuple(condition for condition in conditions if condition.variable is not ARM)
                 return self._new_rule(score, Term(own, modifies, evidence), terms)
-        if any(t in self._stage and (t.variables, t.treated_only) == (set(variables), modifies) for t in terms):
+        if any(t in self._stage and (t.variables, t.treated_only) == (frozenset(variables), modifies) for t in terms):
             return None
         return lead.excess, self._product(variables, 0, modifies, evidence)
 
@@ -103,19 +103,22 @@ class Search:
     def _longer_rules(
         self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool
     ) -> Iterator[tuple[float, Term] | None]:
-        """A rule with one more condition, or with its thresholds placed better."""
+        """A rule with one more condition, or one under which a number has a curve of its own."""
         rules = [t for t in terms if 0 < len(t.factors) < 4 and not t.treated_only and _is_rule(t)][-_MOST_LEADS:]
-        others = [variable for variable in self._screen.variables if variable is not INDEX]
+        others = [variable for variable in self.screen.variables if variable is not INDEX]
         for rule in rules:
             sides = [self._scanner.centred(factor) for factor in rule.factors if not isinstance(factor, Curve)]
             joint = np.prod(sides, axis=0)
-            scores = self._screen.singles(residual * joint, noise * joint**2)
+            scores = self.screen.singles(residual * joint, noise * joint**2)
             free = [v for v in others if v not in rule.variables and (of_outcome or v is not ARM)]
             needed = needed_excess(1, _THRESHOLDS * len(rules) * max(len(free), 1))
             if free and scores[best := max(free, key=scores.__getitem__)] > needed / 2:
                 variables = [best, *(factor.variable for factor in rule.factors)]
                 score, conditions = self._scanner.box(variables, [joint, *sides], residual, noise)
-                if score > needed + 4 * len(sides):
+                if best.ordered and scores[best] > max(score, needed):
+                    sloped = Term((self.factor(best, _KNOTS[1][0]), *rule.factors), evidence=scores[best] / needed)
+                    yield self._new_rule(scores[best], sloped, terms)
+                elif score > needed + 4 * len(sides):
                     own = tuple(condition for condition in conditions if condition.variable is not ARM)
                     yield self._new_rule(score, Term(own, best is ARM, score / needed), terms)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
-from flame_db.estimation.models.screening import MOST_PLACES
+from flame_db.estimation.models.screening import MOST_PLACES, Screen
 from flame_db.estimation.models.search import Search
-from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term, predict
+from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats
@@ -61,12 +61,14 @@ class Selection:
         self.outcome.learn(y, self.caps, 1 + bool(design.wide))
         self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
         self.index: Coefficients = {}
+        self.screen: Screen | None = None
         self._raw = raw
 
     def grow(self, check_cancelled: Callable[[], None]) -> None:
         if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
             self._fit_index()
             search = Search([INDEX, *self.by_importance()], self.values, self._scanner)
+            self.screen = search.screen
             room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
             for _ in range(_MOST_ROUNDS):
                 check_cancelled()
@@ -84,11 +86,6 @@ class Selection:
         shared = coefficients.copy()
         shared[self.design.places(term for term in self.design.columns if term.treated_only)] = 0
         return shared
-
-    def effects(self, coefficients: Floats) -> Floats:
-        """What the treatment would add for each row, controls too."""
-        own = {term: coefficients[at] for term, at in self.design.columns.items() if term.treated_only}
-        return predict(own, self.values | {ARM: np.ones(self.design.rows)})
 
     def leave_out_of_treatment(self, variables: set[Variable]) -> None:
         kept = {term: 1.0 for term in self.treatment.penalties if not term.variables & variables}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import chdtri, expit
+from scipy.special import chdtri
 
 from flame_db.estimation.models.selection import Selection
 from flame_db.estimation.models.terms import Coefficients, Curve, Levels, Step, Term
@@ -16,9 +16,10 @@ from flame_db.planner.columns import Floats
 # How far, in log odds, a unit's propensity may lie beyond the other arm's last.
 REACH = 0.5
 _FALSE_ALARM = 1e-4
-_LEAST_ALONE = 10
-# Below this share of the smaller arm, the effective size of the weighted controls leaves no useful comparison.
-_LEAST_OVERLAP = 0.03
+# The fewest units that make a level one-sided, and a tail, whose nearer units have close neighbours.
+_LEAST_ALONE, _LEAST_IN_A_TAIL = 10, 25
+# The arms hardly overlap if half of the treated have odds of treatment above this.
+_HOPELESS_ODDS = 50
 
 
 def one_sided_places(selection: Selection, variables: Iterable[Variable], codes: Values) -> Coefficients:
@@ -40,9 +41,9 @@ def one_sided_places(selection: Selection, variables: Iterable[Variable], codes:
         if all(map(len, arms)):
             low, high = max(part.min() for part in arms), min(part.max() for part in arms)
             above = own[own > high]
-            terms += [Term((Step(variable, float(above.min())),))] if len(above) else []
+            terms += [Term((Step(variable, float(above.min())),))] if len(above) >= _LEAST_IN_A_TAIL else []
             # A gap is on a step's lower side, so the lower tail needs a curve to tell them apart.
-            if (own < low).any():
+            if np.sum(own < low) >= _LEAST_IN_A_TAIL:
                 terms.append(Term((Curve(variable, np.array([own[own < low].max(), low]), True),)))
     surprise = math.log(sum(term.size for term in terms) / _FALSE_ALARM + 1)
     enough = [max(_LEAST_ALONE, surprise / -math.log(share)) for share in (1 - arm.mean(), arm.mean())]
@@ -60,18 +61,11 @@ def binned_as_categories(variables: Iterable[Variable]) -> list[Variable]:
     return [as_category(variable.covariate) for variable in variables if variable.ordered and variable.covariate]
 
 
-def _overlap(selection: Selection, rows: Floats) -> float:
-    """The harmonic mean, over the treated, of the controls available to each: 1 where the arms are alike."""
-    arm = selection.arm
-    chance = expit(selection.treatment.eta - math.log(arm.mean() / (1 - arm.mean())))[rows & (arm == 1)]
-    return float(1 / np.mean(chance / (1 - chance + 1e-12))) if len(chance) else 1.0
-
-
-def instruments(selection: Selection, one_sided: Coefficients, rows: Floats) -> set[Variable]:
-    """If the arms hardly overlap among `rows`: the covariates that part them and show no tie to the outcome."""
-    if _overlap(selection, rows) >= _LEAST_OVERLAP:
+def instruments(selection: Selection, one_sided: Coefficients, treated_log_odds: Floats) -> set[Variable]:
+    """If the arms hardly overlap: the covariates that part them and show no tie to the outcome."""
+    if not len(treated_log_odds) or np.median(treated_log_odds) < math.log(_HOPELESS_ODDS):
         return set()
-    outcome, found = selection.outcome, set()
+    outcome, found = selection.outcome, set[Variable]()
     inverse, kept = outcome.curvature.inverse(), {name for term in one_sided for name in term.covariates}
     for term in selection.design.columns:
         if not term.is_main and selection.spread(outcome, term) * selection.design.rows > 20 * outcome.noise:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -59,7 +60,7 @@ class Curve:
         own = values[self.variable]
         position = np.where(np.isnan(own), self.gap_place, np.interp(own, self.knots, np.arange(len(self.knots))))
         place = position.astype(np.int32)
-        share = position - place
+        share: Floats = position - place
         if not share.any():
             return [(place, 1.0)]
         return [(place, 1 - share), (np.minimum(place + 1, self.size - 1), share)]
@@ -146,7 +147,8 @@ class Term:
 
     @cached_property
     def precision(self) -> Floats:
-        return reduce(np.kron, (np.linalg.inv(factor.prior) for factor in self.factors), np.ones((1, 1)))
+        inverses: list[Any] = [np.linalg.inv(factor.prior) for factor in self.factors]
+        return np.asarray(reduce(np.kron, inverses) if inverses else np.ones((1, 1)))
 
     def matrix(self, values: Values) -> sparse.csr_array:
         rows = len(values[ARM])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -96,7 +97,7 @@ class Scanner:
             counts = len(order) - starts
         else:
             codes = self._values[variable].astype(np.int32)
-            by_level = [np.bincount(codes, part, variable.levels) for part in (amounts, noise, None)]
+            by_level: list[Any] = [np.bincount(codes, part, variable.levels) for part in (amounts, noise, None)]
             order = np.argsort(-by_level[0] / (by_level[1] + 1e-300), kind="stable")
             sums, spreads, counts = (np.cumsum(part[order])[:-1] for part in by_level)
         share = counts / len(amounts)

@@ -14,7 +14,7 @@ from flame_db.planner.columns import Floats, Ints
 
 FOLDS = 2
 _LEAST_ROWS, _TRIAL_ROWS = 300, 20_000
-_TRIAL_TREES, _MOST_TREES = 20, 100
+_TRIAL_TREES, _MOST_TREES = 12, 70
 # A trial must explain this share of the residual, and by this many standard errors.
 _LEAST_GAIN, _LEAST_SIGNIFICANCE = 0.004, 3.0
 
@@ -37,6 +37,8 @@ class Trees:
     # For each fold, the scikit-learn model that was fitted without it. Its first `count` trees are used.
     models: Sequence[Any]
     count: int
+    # The variance that more rows would let trees explain, as a share of what these do.
+    unresolved: float = 0.0
 
     def predict(self, values: Values, fold: Ints) -> Floats:
         x, predicted = _matrix(self.features, values), np.zeros(len(fold))
@@ -62,7 +64,7 @@ def _cross_fitted(x: Floats, residual: Floats, fold: Ints, count: int, leaves: i
     for number in range(FOLDS):
         rest = fold % FOLDS != number
         model = HistGradientBoostingRegressor(
-            learning_rate=0.25,
+            learning_rate=0.3,
             max_iter=count,
             max_leaf_nodes=leaves,
             min_samples_leaf=10,
@@ -106,13 +108,12 @@ def grow_trees(features: Sequence[Feature], values: Values, residual: Floats, fo
         return None
     models = _cross_fitted(x, residual, fold, _MOST_TREES, _leaves(len(fold)), seed)
     errors = _errors(models, x, residual, fold)
-    # The fewest trees that give nearly all the gain, since every row pays for each.
     gain = residual.var() - errors.min()
-    return Trees(features, models, int(np.argmax(errors <= errors.min() + 0.003 * gain)) + 1) if gain > 0 else None
-
-
-def regrown_on_a_quarter(trees: Trees, values: Values, residual: Floats, fold: Ints, seed: int) -> Trees:
-    x = _matrix(trees.features, values)[::4]
-    return Trees(
-        trees.features, _cross_fitted(x, residual[::4], fold[::4], trees.count, _leaves(len(x)), seed), trees.count
-    )
+    if gain <= 0:
+        return None
+    # The fewest trees that give nearly all the gain, since every row pays for each.
+    count = int(np.argmax(errors <= errors.min() + 0.003 * gain)) + 1
+    # An error that halves when the rows are multiplied by four has as much left as it lost in that last step.
+    coarse = _cross_fitted(x[::4], residual[::4], fold[::4], count, _leaves(len(fold) // 4), seed)
+    last_step = min(_errors(coarse, x, residual, fold).min(), residual.var()) - errors.min()
+    return Trees(features, models, count, max(float(last_step / gain), 0.0))

@@ -23,7 +23,7 @@ _TIGHT, _TIGHT_FOR_WIDE = 0.05, 0.3
 # Where exact balance would leave too few units with any weight, the penalties are multiplied by each of these in turn.
 _SLACKS = (1, 20, 400, 1e6)
 _LEAST_SHARE_KEPT = 0.2
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _penalties(models: Models, lender: int) -> Penalties:
             penalties[term] = _TIGHT_FOR_WIDE if term in selection.design.wide else _TIGHT
         elif term.factors and (lender or not term.treated_only):
             penalties[Term(term.factors, evidence=term.evidence)] = max(penalty, _TIGHT)
-    penalties |= {Term((Levels(bins),)): _TIGHT for bins in models.bins if bins.covariate and bins.covariate.binned}
+    penalties |= {Term((Levels(bins),)): _TIGHT for bins in models.bins}
     idle = set(models.unbalanced)
     return {term: penalty for term, penalty in penalties.items() if not term.covariates & idle}
 
@@ -105,7 +105,7 @@ def _solve(fit: Fit, target: Floats, penalties: Mapping[Term, float], prediction
         if is_solved and effective_size(fit.weight * fit.mean) >= _LEAST_SHARE_KEPT * before:
             break
     gap = (target - design.totals(fit.weight * fit.mean))[design.columns[prediction]] / design.rows
-    if is_solved and abs(gap[-1] - gap[0]) < 1e-5:
+    if is_solved and abs(gap[-1] - gap[0]) < 1e-3:
         return True
     fit.penalties, fit.coefficients = {CONSTANT: LEAST_PENALTY}, np.zeros(0)
     fit.solve(target, _TOLERANCE)
