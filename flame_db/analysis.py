@@ -128,7 +128,7 @@ class Analysis:
         if not (ends_on_scores or (spec.outcome_model == "auto" and not is_exact)):
             return problem
         progress("Learning the outcome and the treatment")
-        models = Models(engine, layout, samples.fitting, study.source.arm_sizes, study.categorical, spec.seed)
+        models = Models(engine, layout, samples.fitting, study.source.arm_sizes, spec.seed)
         diagnostics.tell_of_models(models, self._notes)
         bins = ScoreBins.of(models, min(study.source.arm_sizes)) if ends_on_scores else None
         scored = score_units(engine, units, layout, models, bins)

@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from flame_db._version import VERSION
 from flame_db.analysis import Analysis, Timings
 from flame_db.cancellation import cancellable
@@ -105,7 +107,9 @@ def running(source: Any, spec: RunSpec, notes: Notes) -> Iterator[tuple[Prepared
         if workspace.store.lasting:
             catalogue, label = Catalogue(workspace.engine, spec.schema_name), workspace.source_label
             session = stored_session(catalogue, job.name, label, spec.given(), spec.method, spec.seed, notes)
-        with cancellable(workspace.engines, spec.timeout), one_blas_thread(), session as started:
+        # Some libraries make numpy raise on every underflow, for the whole process.
+        usual_arithmetic = np.errstate(all="warn", under="ignore")
+        with cancellable(workspace.engines, spec.timeout), one_blas_thread(), usual_arithmetic, session as started:
             yield job, started
 
 

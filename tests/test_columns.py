@@ -107,7 +107,7 @@ def test_a_column_of_nulls_can_be_dropped(db):
     frame = random_table(1, 300, (2,)).assign(empty=np.nan)
     assert [(row["dropped"], row["matched"]) for row in db.match(frame, id="id").summary()["rounds"]] == [
         ([], 0),
-        (["empty"], 240),
+        (["empty"], 300),
     ]
 
 

@@ -1,4 +1,4 @@
-"""Estimates, standard errors and balance, against plain calculations on the unit table."""
+"""The ridge model's estimates and standard errors, and balance, against plain calculations on the unit table."""
 
 import numpy as np
 import pandas as pd
@@ -129,12 +129,14 @@ def study(seed, rows=500):
 
 
 OPTIONS = {"id": "id", "covariates": "a,b,c,d,e,f", "max_pe_increase": 0.3}
+# With a holdout there are no rounds on the scores, so the plain versions can find each group from its values.
+RIDGE = OPTIONS | {"outcome_model": "ridge", "holdout": 0.2}
 
 
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("options", [{}, {"replace": True}, {"method": "dame"}, {"covariates": "a,b,d,e,z"}], ids=str)
 def test_corrected_estimates_and_their_errors(db, options, weight):
-    result = db.match(study(1), sample_weight=weight, **OPTIONS | options)
+    result = db.match(study(1), sample_weight=weight, **RIDGE | options)
     plain, effects = PlainEstimator(result, weight), result.summary()["effects"]
     replace = "replace" in options or "method" in options
     members = members_of(result, replace)
@@ -174,7 +176,7 @@ def test_one_group_agrees_with_a_robust_regression(db):
 def test_subgroups_and_clusters(db, by, cluster):
     """`e` is dropped in some rounds, and `half` is no covariate."""
     frame = study(3).assign(half=lambda f: np.where(f.z > 0, "high", None))
-    result = db.match(frame, by=by, cluster=cluster, sample_weight="w", replace=True, **OPTIONS)
+    result = db.match(frame, by=by, cluster=cluster, sample_weight="w", replace=True, **RIDGE)
     plain, clusters = PlainEstimator(result, "w"), frame[cluster or "id"]
     table = pd.concat([result.effects(by), *([result.effects().assign(subgroup="all")] if cluster else [])])
     assert set(table.subgroup) - {"all"} == set(frame[by].fillna("(missing)").astype(str))
@@ -184,7 +186,7 @@ def test_subgroups_and_clusters(db, by, cluster):
         assert row.std_error**2 == pytest.approx([-1, 1] @ plain.sandwich(row.estimand, clusters, within) @ [-1, 1])
 
 
-@pytest.mark.parametrize("model", ["ridge", "boosting"])
+@pytest.mark.parametrize("model", ["auto", "ridge", "boosting"])
 def test_effects_by_a_covariate_can_be_asked_for_afterwards(duck, model):
     asked, later = (duck.match(study(3), outcome_model=model, by=by, **OPTIONS) for by in ("e", ()))
     pd.testing.assert_frame_equal(later.effects(by="e"), asked.effects(by="e"))
@@ -202,7 +204,7 @@ def test_a_subgroup_columns_own_effect_on_the_outcome_is_not_taken_for_the_treat
 
 def test_binary_outcomes(db):
     frame = study(5, 900).assign(y=lambda f: f.y > f.y.quantile(0.6))
-    result = db.match(frame, **OPTIONS)
+    result = db.match(frame, **RIDGE)
     plain = PlainEstimator(result)
     for name, effect in result.summary()["effects"].items():
         risks, quantile = plain.means(name), stats.t.ppf(0.975, effect["degrees_of_freedom"])
@@ -239,7 +241,7 @@ def test_no_interval_from_one_unit(db):
 
 
 def test_each_groups_error_and_bound(db):
-    result = db.match(study(6), **OPTIONS)
+    result = db.match(study(6), replace=False, **OPTIONS)
     arms = result.units().groupby(["flame_group", "t"]).y.agg(["std", "size"]).unstack()
     groups = result.groups()
     np.testing.assert_allclose(
@@ -250,7 +252,7 @@ def test_each_groups_error_and_bound(db):
     np.testing.assert_allclose(groups.flame_cate_smooth, result.units().groupby("flame_group").flame_cate_smooth.mean())
 
 
-@pytest.mark.parametrize("model", ["ridge", "boosting"])
+@pytest.mark.parametrize("model", ["auto", "ridge", "boosting"])
 def test_smoothing_beats_raw_effects_in_small_groups(db, model):
     units = db.match(study(7, 2500), outcome_model=model, **OPTIONS).units().dropna(subset="flame_group")
     raw, smooth = (((units[column] - 1 - units.a) ** 2).mean() for column in ("flame_cate", "flame_cate_smooth"))
@@ -342,6 +344,7 @@ def test_whole_number_weights_act_as_copies(db):
 def test_warnings(duck, columns, words):
     frame = study(11, 1000)
     options = {"id": "id", "exclude": "w,site,z,d,e,f", "exact": "a", "max_pe_increase": 9}
+    options |= {"outcome_model": "ridge", "holdout": 0.2} if "Imbalance" in words or "holdout" in words else {}
     assert duck.match(frame, **options).summary()["warnings"] == []
     assert any(words in warning for warning in duck.match(frame.assign(**columns), **options).summary()["warnings"])
 

@@ -155,7 +155,7 @@ def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options):
         pass
     summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
     assert any("after round 2" in notice for notice in summary["notices"])
-    new_rounds = [row for row in summary["rounds"][3:] if row["matched"]]
+    new_rounds = [row for row in summary["rounds"][3:] if row["matched"] and not row["propensity_bins"]]
     assert (tmp_path / "log.sql").read_text().count("-- matching/record_groups:") == len(new_rounds) > 0
 
 

@@ -31,14 +31,16 @@ def page_of(result, tmp_path, **options):
 
 
 @pytest.mark.parametrize(
-    "options", [{"bins": {"z": 3, "day": 2}}, {"method": "dame", "max_rounds": 6, "missing": "category"}], ids=str
+    "options",
+    [{"bins": {"z": 3, "day": 2}}, {"method": "dame", "holdout": 0.2, "max_rounds": 6, "missing": "category"}],
+    ids=str,
 )
 def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     result = db.match(MIXED, id="id", by="a", max_pe_increase=2, report=tmp_path / "asked.html", **options)
     page, summary, groups = Page.at(tmp_path / "asked.html"), result.summary(), result.groups()
     att = summary["effects"]["att"]
     assert page.sections == [
-        "warnings", "effects", "who", "rounds", "balance", "sizes", "subgroups", "groups", "repeat"
+        "warnings", "effects", "who", "overlap", "rounds", "balance", "sizes", "subgroups", "groups", "repeat"
     ]  # fmt: skip
     opening = page.text[: page.text.index("Effects effect on")]
     assert f"“t” raised “y” by {number(att['estimate'], 3)} on average" in opening
@@ -47,7 +49,8 @@ def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     assert all(warning in opening for warning in summary["warnings"])
     counts = result.units().groupby(["flame_status", "t"]).size()
     for status, words in (("matched", "matched"), ("holdout", "held out")):
-        assert f" {words} {counts[status, 'Yes']} {counts[status, 'no']} {counts[status].sum()} " in page.text
+        treated, controls = (counts.get((status, arm), 0) for arm in ("Yes", "no"))
+        assert f" {words} {treated} {controls} {treated + controls} " in page.text
 
     groups["size"] = groups.flame_treated + groups.flame_control
     largest = groups[groups["size"] >= 5].sort_values(["size", "flame_group"], ascending=[False, True])
@@ -57,9 +60,12 @@ def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     assert len(page.groups) > 1
 
     assert db.sql(page.code["sql-estimate"]) == [(pytest.approx(att["unadjusted"]),)]
+    assert db.sql(page.code["sql-balanced"]) == [(pytest.approx(att["estimate"]),)]
     again = [row for row in db.sql(page.code["sql-rounds"]) if row[0] is not None or row[3]]
     assert again == [
-        (r["round"], r["matched_treated"], r["matched_control"], 0) for r in summary["rounds"] if r["matched"]
+        (r["round"], r["matched_treated"], r["matched_control"], 0)
+        for r in summary["rounds"]
+        if r["matched"] and not r["propensity_bins"]
     ]
     assert len(again) > 2
 
@@ -70,7 +76,7 @@ def test_the_sql_notices_a_changed_row(tmp_path, monkeypatch):
     page = page_of(flame_db.match(MIXED, id="id", output="units.parquet", **OPTIONS), tmp_path)
     assert sum(row[3] for row in duckdb.execute(page.code["sql-rounds"]).fetchall()) == 0
     units = pd.read_parquet("units.parquet")
-    units.loc[units.flame_round.idxmin(), "flame_round"] = 9
+    units.loc[units.flame_round.idxmin(), "flame_round"] += 1
     units.to_parquet("units.parquet")
     assert sum(row[3] for row in duckdb.execute(page.code["sql-rounds"]).fetchall()) == 1
 
@@ -133,11 +139,11 @@ def test_the_page_is_bounded_and_loads_nothing(tmp_path):
 def test_the_plots_hold_the_runs_figures():
     result = flame_db.match(MIXED, id="id", by="b", max_pe_increase=2, **OPTIONS)
     plots, rounds, groups = result.plots(), result.rounds(), result.groups()
-    assert list(plots) == ["units", "rounds", "covariates", "balance", "groups", "by b"]
+    assert list(plots) == ["units", "rounds", "covariates", "overlap", "balance", "groups", "by b"]
     assert all(isinstance(figure, Figure) and figure._repr_png_()[1:4] == b"PNG" for figure in plots.values())
 
     errors, matched = plots["rounds"].axes
-    assert errors.lines[0].get_ydata().tolist() == rounds.pe.tolist()
+    np.testing.assert_array_equal(errors.lines[0].get_ydata(), rounds.pe)
     assert [bar.get_height() for bar in matched.containers[0]] == rounds.matched_treated.tolist()
 
     def labels(name):
@@ -146,9 +152,19 @@ def test_the_plots_hold_the_runs_figures():
     kept = plots["covariates"].axes[0].collections[0].get_array().reshape(-1, len(rounds))
     assert [set(np.array(labels("covariates"))[column > 0]) for column in kept.T] == rounds.matched_on.map(set).tolist()
 
-    worst = result.balance().set_index("covariate")[["smd_before", "smd_after"]].abs().groupby("covariate").max()
+    worst = (
+        result.balance()
+        .set_index("covariate")[["smd_before", "smd_after", "smd_balanced"]]
+        .abs()
+        .groupby("covariate")
+        .max()
+    )
     drawn = [line.get_xdata() for line in plots["balance"].axes[0].lines[1:]]
     np.testing.assert_allclose(np.transpose(drawn), worst.loc[labels("balance")])
+
+    bars = [sum(bar.get_height() for bar in bars) for bars in plots["overlap"].axes[0].containers]
+    matched = (result.units().flame_status == "matched").groupby(result.units().t).mean()
+    assert bars == pytest.approx([1 - matched["Yes"], matched["Yes"], matched["no"] - 1, -matched["no"]])
 
     subgroups = result.effects(by="b").query("estimand == 'att'")
     assert labels("by b") == subgroups.subgroup.tolist()

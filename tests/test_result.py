@@ -17,6 +17,8 @@ def test_the_unit_table(db):
     assert list(db.match(frame, id="id").units()) == [
         *frame, "flame_status", "flame_round", "flame_group", "flame_cate", "flame_cate_smooth",
         "flame_weight_att", "flame_weight_ate", "flame_weight_atc",
+        "flame_balanced_att", "flame_balanced_ate", "flame_balanced_atc",
+        "flame_propensity", "flame_prognosis", "flame_overlap",
     ]  # fmt: skip
     assert db.match(frame.drop(columns="id")).units().flame_row.tolist() == list(range(1, 201))
 

@@ -173,7 +173,7 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def effect(self, x: Any) -> Floats:
-        """A score tree's leaf. Otherwise the first group that the row falls in, smoothed, or else the mean effect."""
+        """A score tree's leaf. Otherwise the row's first group on covariates, smoothed, or else the mean effect."""
         frame, result = pd.DataFrame(x).rename(columns=str).reset_index(drop=True), self.result_
         summary = result.summary()
         if summary["method"] == "score-tree":
@@ -188,7 +188,9 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
                 frame[name].notna()
             )
         effects, names = pd.Series(np.nan, frame.index), result.rounds()["matched_on"]
-        for number, groups in result.groups().groupby("flame_round"):
+        on_covariates = [row["round"] for row in summary["rounds"] if not row.get("propensity_bins")]
+        every_group = result.groups()
+        for number, groups in every_group[every_group["flame_round"].isin(on_covariates)].groupby("flame_round"):
             found = (
                 frame[names[number]]
                 .astype(object)

@@ -56,13 +56,7 @@ class Totals:
         return self._sums([f"{'{w} * ' * (1 + squared_weights)}{column}" for column in columns])
 
     def _sums(self, terms: Sequence[str]) -> Floats:
-        sums, step = np.zeros((self.subgroups, 2, len(self.weights), len(terms))), _SUMS_AT_ONCE // len(self.weights)
-        for start in range(0, len(terms), step):
-            batch = slice(start, start + step)
-            query = self.engine.sql("estimation/sums", rows=self.rows, weights=self.weights, terms=terms[batch])
-            for subgroup, arm, *values in self.engine.rows(query):
-                sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(self.weights), -1))
-        return sums
+        return weighted_sums(self.engine, self.rows, self.weights, terms, self.subgroups)
 
     @cached_property
     def levels(self) -> dict[str, Floats]:
@@ -79,6 +73,17 @@ class Totals:
             slopes = self.sums([slope.sql(self.engine) for slope in features.slopes])
             self._features = features.totals(self.levels, slopes)
         return self._features
+
+
+def weighted_sums(engine: Engine, rows: object, weights: Sequence[str], terms: Sequence[str], subgroups: int) -> Floats:
+    """An array [subgroup, arm, weight, term]. In a term, {w} stands for the weight."""
+    sums, step = np.zeros((subgroups, 2, len(weights), len(terms))), _SUMS_AT_ONCE // len(weights)
+    for start in range(0, len(terms), step):
+        batch = slice(start, start + step)
+        query = engine.sql("estimation/sums", rows=rows, weights=weights, terms=terms[batch])
+        for subgroup, arm, *values in engine.rows(query):
+            sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(weights), -1))
+    return sums
 
 
 def level_sums(

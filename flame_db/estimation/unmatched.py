@@ -106,8 +106,6 @@ def _conditions(variable: Variable, values: Floats, weight: Floats) -> Iterator[
 def _spelled(variable: Variable, value: float) -> str:
     field = variable.covariate
     assert field
-    if not field.binned:
-        return field.labels[int(value)]
     if field.slot.kind in ("date", "timestamp"):
         return label(field.slot, float(value))
     return f"{value:.0f}" if value == round(value) and abs(value) < 1e15 else number(float(value))

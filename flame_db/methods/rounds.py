@@ -31,7 +31,7 @@ DEFAULT_PE_INCREASE = 0.05
 DEFAULT_EXPLAINED_LOSS = 0.1
 _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 _LEAST_SOUND_HOLDOUT = 50
-_TOO_FEW_ROWS = "There are too few rows to learn which covariates matter, so only exact matching was done."
+_TOO_FEW_ROWS = "There are too few rows for a holdout or for cross-validation, so only exact matching was done."
 
 
 def match_rounds(problem: Problem, checkpoint: Checkpoint | None, earlier: Checkpoint | None) -> Decision:

@@ -13,7 +13,7 @@ from flame_db.planner.columns import Floats, Ints
 
 # The covariates' own terms get this many columns of the dense Gram matrix. The widest of any more are kept out of it.
 MOST_MAIN_COLUMNS = 1100
-_MOST_DENSE_LEVELS = 120
+MOST_DENSE_LEVELS = 120
 _CHUNK_CELLS = 1_000_000
 # A product of sparse entries costs about as much as this many of dense ones.
 _SPARSE_COST = 80
@@ -24,7 +24,7 @@ def wide_terms(terms: Sequence[Term]) -> set[Term]:
     wide, width = set(), sum(term.size for term in terms)
     for term in sorted(terms, key=lambda term: -term.size):
         is_levels = len(term.factors) == 1 and isinstance(term.factors[0], Levels)
-        if is_levels and (term.size > _MOST_DENSE_LEVELS or width > MOST_MAIN_COLUMNS):
+        if is_levels and (term.size > MOST_DENSE_LEVELS or width > MOST_MAIN_COLUMNS):
             wide.add(term)
             width -= term.size
     return wide

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -30,12 +30,11 @@ class Models:
         layout: Layout,
         samples: Sequence[Sample],
         arm_sizes: Sequence[int],
-        categorical: Collection[str],
         seed: int,
     ) -> None:
         self.sample, self.seed = Sample.joined(samples), seed
         sample, sizes = self.sample, [len(arm) for arm in samples]
-        self.variables = variables_of(engine, layout, categorical, sample)
+        self.variables = variables_of(engine, layout, sample)
         self.bins = support.binned_as_categories(self.variables)
         values = values_of(self.variables, sample) | {ARM: np.repeat([0.0, 1.0], sizes)}
         self.centre, self.scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
@@ -81,9 +80,7 @@ class Models:
     def _feature(self, variable: Variable) -> Feature:
         if variable.ordered or variable.levels <= 2:
             return Feature(variable)
-        selection = self.selection
-        own = next(term for term in selection.mains if term.variables == {variable})
-        effects = selection.outcome.coefficients[selection.design.columns[own]]
+        effects = self.selection.level_effects(variable)
         return Feature(variable, np.argsort(np.argsort(effects.round(9), kind="stable")).astype(float))
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, Table
+from flame_db.estimation.models.design import MOST_DENSE_LEVELS
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.terms import Coefficients, Curve, Factor, Step, Term
@@ -198,7 +199,9 @@ def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: C
 def _with_every_level_fitted(engine: Engine, units: Table, layout: Layout, models: Models) -> Coefficients:
     """A sample has few rows of each of very many levels, so their effects are fitted again on the whole table."""
     outcome, selection = dict(models.outcome), models.selection
-    wide = [term for term in selection.design.columns if term in selection.design.wide and term.size > 100]
+    wide = [
+        term for term in selection.design.columns if term in selection.design.wide and term.size > MOST_DENSE_LEVELS
+    ]
     for term in wide if models.stands_for.max() > 1 else ():
         writer = ScoreWriter(engine, selection.index)
         prognosis, lift = _outcome_sql(writer, layout, models, {t: own for t, own in outcome.items() if t is not term})

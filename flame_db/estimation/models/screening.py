@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -14,7 +14,8 @@ from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, Values, Variable
 from flame_db.planner.columns import Floats, Ints
 
-MOST_PLACES = 12
+LevelEffects = Callable[[Variable], Floats]
+MOST_PLACES = 20
 _DEGREES = 4
 # The chance that a screen admits anything where there is nothing, and the same for what changes the effect.
 _FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
@@ -41,7 +42,7 @@ def common_places(variable: Variable, codes: Floats) -> Floats:
     return np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_PLACES - 1)
 
 
-def _features(variable: Variable, values: Floats, scanner: Scanner) -> NDArray[np.float32]:
+def _features(variable: Variable, values: Floats, scanner: Scanner, effects: LevelEffects) -> NDArray[np.float32]:
     """A few uncorrelated shapes of one variable with mean 0 and variance 1, the plainest first. One to a row."""
     if variable.ordered:
         order, _, starts = scanner.sorted(variable)
@@ -53,6 +54,8 @@ def _features(variable: Variable, values: Floats, scanner: Scanner) -> NDArray[n
     else:
         places = common_places(variable, values)[values.astype(int)]
         shapes = [places == place for place in range(int(places.max()))]
+        if len(shapes) > 1 and (by_effect := effects(variable)[values.astype(int)]).std() > 1e-9:
+            shapes.insert(0, by_effect / by_effect.std())
     kept: list[Floats] = []
     for shape in shapes:
         own = shape - shape.mean()
@@ -64,12 +67,14 @@ def _features(variable: Variable, values: Floats, scanner: Scanner) -> NDArray[n
 
 
 class Screen:
-    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner) -> None:
+    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner, effects: LevelEffects) -> None:
         """`variables` come in order of importance, since only so many are screened."""
         blocks: list[NDArray[np.float32]] = []
         self.variables: list[Variable] = []
         for variable in (ARM, *variables):
-            if sum(map(len, blocks)) < _MOST_FEATURES and len(own := _features(variable, values[variable], scanner)):
+            if sum(map(len, blocks)) < _MOST_FEATURES and len(
+                own := _features(variable, values[variable], scanner, effects)
+            ):
                 self.variables.append(variable)
                 blocks.append(own)
         self._sizes = np.array([len(block) for block in blocks], int)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flame_db.estimation.models.screening import MOST_PLACES, Lead, Screen, common_places, needed_excess
+from flame_db.estimation.models.screening import MOST_PLACES, Lead, LevelEffects, Screen, common_places, needed_excess
 from flame_db.estimation.models.terms import Curve, Factor, Levels, Step, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
@@ -23,9 +23,9 @@ _THRESHOLDS = 200
 
 
 class Search:
-    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner) -> None:
+    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner, effects: LevelEffects) -> None:
         self._values, self._scanner = values, scanner
-        self.screen = Screen(variables, values, scanner)
+        self.screen = Screen(variables, values, scanner, effects)
         self._factors: dict[tuple[Variable, int], Factor] = {}
         self._finer: dict[Term, Term | None] = {}
         self._stage: dict[Term, int] = {}

@@ -21,7 +21,6 @@ _MOST_ADMITTED_COLUMNS = 900
 _ROWS_PER_COLUMN = 12
 _LEAST_ROWS_TO_SEARCH = 100
 _MOST_KNOTS = 26
-_MOST_ORDERED_LEVELS = 20
 _INDEX_KNOTS = 14
 _LEAST_ROWS_IN_INDEX = 40
 # Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
@@ -35,10 +34,9 @@ def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) 
     knots = max(2, int(min(1.15 * rows**0.25, _MOST_KNOTS, room)))
     terms = []
     for variable in variables:
-        if variable.ordered and variable.covariate:
+        if variable.ordered:
             ascending = scanner.ascending(variable)
-            count = knots if variable.covariate.binned else max(knots, int(min(_MOST_ORDERED_LEVELS, room)))
-            terms.append(Term((Curve.through(variable, ascending, count, len(ascending) < rows),)))
+            terms.append(Term((Curve.through(variable, ascending, knots, len(ascending) < rows),)))
         else:
             terms.append(Term((Levels(variable),)))
     return [term for term in terms if term.size > 1]
@@ -67,7 +65,7 @@ class Selection:
     def grow(self, check_cancelled: Callable[[], None]) -> None:
         if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
             self._fit_index()
-            search = Search([INDEX, *self.by_importance()], self.values, self._scanner)
+            search = Search([INDEX, *self.by_importance()], self.values, self._scanner, self.level_effects)
             self.screen = search.screen
             room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
             for _ in range(_MOST_ROUNDS):
@@ -98,6 +96,11 @@ class Selection:
         spreads = {term: self.spread(self.outcome, term) / self.outcome.noise for term in dense}
         order = sorted(dense, key=lambda term: -spreads[term] - self.spread(self.treatment, term) / 4)
         return [term.factors[0].variable for term in order]
+
+    def level_effects(self, variable: Variable) -> Floats:
+        """A category's own effects on the outcome, which order its levels whatever their labels."""
+        own = next(term for term in self.mains if term.variables == {variable})
+        return self.outcome.coefficients[self.design.columns[own]]
 
     def spread(self, fit: Fit, term: Term) -> float:
         """The variance of a term's part in a fit."""

@@ -1,8 +1,8 @@
-"""Covariates as the models see them: numbers unbinned, and categories as codes."""
+"""Covariates as the models see them: the binned numbers as they were, and every other as a category."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,6 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats
-from flame_db.sources.roles import ORDERED_KINDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +34,6 @@ class Variable:
         codes = sample.codes(self.covariate)
         if not self.ordered:
             return codes.astype(float)
-        if not self.covariate.binned:
-            return np.where(codes < len(self.covariate.labels), codes, np.nan)
         values = sample.numbers[self.covariate.name]
         return values if self.stand_ins is None else np.where(np.isnan(values), self.stand_ins[codes], values)
 
@@ -47,13 +44,11 @@ ARM = Variable(None, "arm", ordered=False)
 Values = dict[Variable, Floats]
 
 
-def variables_of(engine: Engine, layout: Layout, categorical: Collection[str], sample: Sample) -> list[Variable]:
-    return [_variable(engine, layout, covariate, categorical, sample) for covariate in layout.covariates]
+def variables_of(engine: Engine, layout: Layout, sample: Sample) -> list[Variable]:
+    return [_variable(engine, layout, covariate, sample) for covariate in layout.covariates]
 
 
-def _variable(
-    engine: Engine, layout: Layout, covariate: Field, categorical: Collection[str], sample: Sample
-) -> Variable:
+def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) -> Variable:
     if covariate.binned:
         number = covariate.slot.number(engine)
         if not (layout.imputed and covariate.has_missing):
@@ -65,8 +60,6 @@ def _variable(
         return Variable(
             covariate, f"coalesce({number}, {engine.lookup(means.tolist(), covariate.code_sql)})", True, means
         )
-    if covariate.slot.kind in ORDERED_KINDS and len(covariate.labels) > 2 and covariate.name not in categorical:
-        return Variable(covariate, f"NULLIF({covariate.code_sql}, {len(covariate.labels)})", True)
     return as_category(covariate)
 
 

@@ -43,9 +43,9 @@ def add_balanced_weights(
     if all(arm.stands_for == 1 for arm in arms):
         moments = _sampled_moments(arms, tilts, centres)
     else:
-        narrow = ["arm", "target", "mu0", "mu1", *layout.words]
+        narrow = ["arm", "target", "mu0", "mu1", *layout.words, *(field.slot.sql for field in layout.binned)]
         table = engine.materialise(engine.sql("estimation/weights/matched", rows=lent([*narrow, "status"])))
-        raking.fit(table, layout.words, arms, tilts)
+        raking.fit(table, narrow, arms, tilts)
         query = engine.sql("estimation/weights/moments", rows=raking.corrected(table, narrow), centres=centres)
         moments = np.array([row[1:] for row in sorted(engine.rows(query))], float)
         rows = raking.corrected(rows, columns)
@@ -74,7 +74,7 @@ def _tilted(writer: ScoreWriter, layout: Layout, engine: Engine, tilts: Sequence
         return f"CASE WHEN arm = 1 THEN {treated} ELSE {control} END"
 
     return {
-        "tilted": f"start + {by_arm(*(writer.sum(tilt.coefficients) for tilt in tilts))}",
+        "tilted": by_arm(*(f"least(start + {writer.sum(t.coefficients)}, {writer.number(t.most)})" for t in tilts)),
         "bend": by_arm(*(writer.number(tilt.bend) for tilt in tilts)),
         "factor": f"{layout.s(engine)} * {by_arm(*(writer.number(tilt.factor) for tilt in tilts))}",
     }

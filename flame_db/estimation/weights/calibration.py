@@ -44,6 +44,8 @@ class Tilt:
 
     coefficients: Coefficients
     bend: float
+    # The most that any sampled row reached. A row unlike all of those gets no more.
+    most: float
     factor: float
     # The sampled rows' lent weights.
     lent: Floats
@@ -73,7 +75,7 @@ def calibrate(models: Models, lender: int, own: Arm, other: Arm) -> Tilt:
     rows = np.flatnonzero(~np.isnan(own.start))
     lent, total = np.zeros(len(own.start)), other.target.sum()
     if not (len(rows) and total):
-        return Tilt({}, 0.0, 0.0, lent)
+        return Tilt({}, 0.0, 0.0, 0.0, lent)
     predicted = PREDICTIONS[lender]
     both = np.concatenate([own.values[predicted], other.values[predicted]])
     # Far beyond the sample's range, so that it is a straight line for every row of the table.
@@ -91,7 +93,7 @@ def calibrate(models: Models, lender: int, own: Arm, other: Arm) -> Tilt:
     coefficients[CONSTANT] = coefficients.get(CONSTANT, np.zeros(1)) + level
     factor = total * other.stands_for / (own.stands_for * (own.sampling[rows] @ fit.mean))
     lent[rows] = factor * own.sampling[rows] * fit.mean
-    return Tilt(coefficients, bend, factor, lent, is_balanced)
+    return Tilt(coefficients, bend, float(fit.eta.max()), factor, lent, is_balanced)
 
 
 def _solve(fit: Fit, target: Floats, penalties: Mapping[Term, float], prediction: Term) -> bool:

@@ -1,4 +1,4 @@
-"""Where the weights were tilted on a sample, corrects them by the whole table's sums in every level."""
+"""Where the weights were tilted on a sample, corrects them by the whole table's sums in every level and number."""
 
 from __future__ import annotations
 
@@ -7,78 +7,116 @@ from collections.abc import Sequence
 import numpy as np
 
 from flame_db.engines.base import Engine, Statement, Table
-from flame_db.estimation.models.design import Design, wide_terms
+from flame_db.estimation.models.design import MOST_DENSE_LEVELS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, exponential_up_to
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.scoring import ScoreWriter
-from flame_db.estimation.models.terms import CONSTANT, Coefficients, Levels, Term
-from flame_db.estimation.totals import level_sums
+from flame_db.estimation.models.terms import CONSTANT, Coefficients, Curve, Levels, Term
+from flame_db.estimation.totals import level_sums, weighted_sums
 from flame_db.estimation.weights.calibration import GRAM_ROWS, Arm, Tilt
-from flame_db.matching.keys import Field
 from flame_db.planner.columns import Floats
 
-# In units of mean weight. The first keeps a level with few units from being moved far.
-_PENALTY, _WIDE_PENALTY = 20.0, 0.3
+# In units of mean weight. The first keeps a level with few sampled units from being moved far.
+_PENALTY, _WIDE_PENALTY, _LINE_PENALTY = 2.0, 0.3, 0.05
 _MOST_CORRECTION = 3.0
+# A correction is made again, up to this often, if the standardised difference that it had to close was this large.
+_MOST_PASSES, _LARGE_GAP = 3, 0.03
+_WEIGHTS = ("lent", "target")
 
 
 class Raking:
     def __init__(self, engine: Engine, models: Models) -> None:
         self._engine = engine
-        coded = {v.covariate: v for v in (*models.variables, *models.bins) if v.covariate and not v.ordered}
         idle = {variable.covariate for variable in models.instruments}
-        self._fields = {Term((Levels(v),)): field for field, v in coded.items() if field not in idle and field.size > 1}
+        variables = [variable for variable in (*models.variables, *models.bins) if variable.covariate not in idle]
+        self._fields = {Term((Levels(v),)): v.covariate for v in variables if v.covariate and not v.ordered}
+        curves = (factor for term in models.selection.mains for factor in term.factors if isinstance(factor, Curve))
+        lines = (Curve(c.variable, c.knots[[0, -1]], True) for c in curves if c.variable in variables and c.size > 2)
+        self._lines = {Term((line,)): line for line in lines if line.knots[0] < line.knots[1]}
         # The log of each arm's correction.
         self._corrections: list[Coefficients] = [{}, {}]
-        self._tables: list[Table] = []
+        self._writers: list[ScoreWriter] = []
 
     def corrected(self, rows: object, columns: Sequence[str], **more: str) -> Statement:
-        writer = ScoreWriter(self._engine, {})
+        self._writers.append(writer := ScoreWriter(self._engine, {}))
         control, treated = map(writer.sum, self._corrections)
         lent = f"lent * exp(CASE WHEN arm = 1 THEN {treated} ELSE {control} END)"
-        self._tables += writer.tables
         return writer.statement(rows, columns, {"lent": lent, **more})
 
     def release(self) -> None:
-        self._engine.drop(*self._tables)
+        self._engine.drop(*(table for writer in self._writers for table in writer.tables))
 
-    def fit(self, rows: Table, words: Sequence[str], arms: Sequence[Arm], tilts: Sequence[Tilt]) -> None:
+    def fit(self, rows: Table, columns: Sequence[str], arms: Sequence[Arm], tilts: Sequence[Tilt]) -> None:
         """Each covariate of very many levels is raked in turn. The others are then corrected together."""
-        wide = wide_terms(list(self._fields))
-        in_turn = [term for term in self._fields if term in wide and term.size > 100]
-        for term in in_turn:
-            lent, target = self._sums(rows, words, [term])[term]
-            for arm, tilt in enumerate(tilts):
-                slack = _WIDE_PENALTY * tilt.lent.mean()
-                if slack:
-                    self._corrections[arm][term] = np.log((target[1 - arm] + slack) / (lent[arm] + slack))
-        if together := [term for term in self._fields if term not in in_turn]:
-            sums = self._sums(rows, words, together)
-            for arm, (own, tilt) in enumerate(zip(arms, tilts, strict=True)):
-                if tilt.factor:
-                    gaps = {
-                        t: target[1 - arm] / target[1 - arm].sum() - lent[arm] / lent[arm].sum()
-                        for t, (lent, target) in sums.items()
-                    }
-                    self._corrections[arm] |= _closing(gaps, own, tilt.lent)
+        lenders = {arm: tilt.lent for arm, tilt in enumerate(tilts) if tilt.factor}
+        for term in (term for term in self._fields if term.size > MOST_DENSE_LEVELS):
+            lent, target = self._level_sums(self.corrected(rows, columns, subgroup="0"), [term])[term]
+            for arm, weights in lenders.items():
+                slack = _WIDE_PENALTY * weights.mean()
+                self._corrections[arm][term] = np.log((target[1 - arm] + slack) / (lent[arm] + slack))
+        together = [term for term in self._fields if term.size <= MOST_DENSE_LEVELS]
+        if not together:
+            return
+        designs = {arm: Design([CONSTANT, *together, *self._lines], arms[arm].values, GRAM_ROWS) for arm in lenders}
+        for _ in range(_MOST_PASSES):
+            current = self.corrected(rows, columns, subgroup="0")
+            sums, largest = self._level_sums(current, together) | self._line_sums(current), 0.0
+            for arm, design in designs.items():
+                gaps = {
+                    t: own[1, 1 - arm] / own[1, 1 - arm].sum() - own[0, arm] / own[0, arm].sum()
+                    for t, own in sums.items()
+                }
+                largest = max(largest, _standardised(design, gaps))
+                lenders[arm] = self._close(arm, design, gaps, lenders[arm])
+            if largest < _LARGE_GAP:
+                break
 
-    def _sums(self, rows: Table, words: Sequence[str], terms: Sequence[Term]) -> dict[Term, Floats]:
-        """For each term: the lent and the target weight, in each arm and level."""
-        current = self.corrected(rows, ["arm", "target", *words], subgroup="0")
-        fields: list[Field] = [self._fields[term] for term in terms]
-        sums = level_sums(self._engine, current, fields, ("lent", "target"), 1)
-        return {term: sums[field.name][0].swapaxes(0, 1) for term, field in zip(terms, fields, strict=True)}
+    def _level_sums(self, rows: Statement, terms: Sequence[Term]) -> dict[Term, Floats]:
+        """For each term, an array [lent or target, arm, place]."""
+        sums = level_sums(self._engine, rows, [self._fields[term] for term in terms], _WEIGHTS, 1)
+        return {term: sums[self._fields[term].name][0].swapaxes(0, 1) for term in terms}
+
+    def _line_sums(self, rows: Statement) -> dict[Term, Floats]:
+        """The same, with each line carried on beyond the sample's range, so that its gap is that of the mean."""
+        number, terms = self._engine.finite, ["{w}"]
+        for line in self._lines.values():
+            value, (low, high) = line.variable.sql, line.knots.tolist()
+            terms += [
+                f"{{w}} * ({value} - {number(low)}) / {number(high - low)}",
+                f"CASE WHEN {value} IS NULL THEN {{w}} END",
+            ]
+        sums = weighted_sums(self._engine, rows, _WEIGHTS, terms, 1)[0].swapaxes(0, 1) if self._lines else np.zeros(1)
+        return {
+            term: np.stack([sums[..., 0] - up - gap, up, gap], axis=-1)
+            for at, term in enumerate(self._lines)
+            for up, gap in [(sums[..., 2 * at + 1], sums[..., 2 * at + 2])]
+        }
+
+    def _close(self, arm: int, design: Design, gaps: dict[Term, Floats], lent: Floats) -> Floats:
+        """Add the correction that moves the sample's shares by the whole table's gaps. Returns the sample's weights."""
+        weight = lent / lent.mean()
+        target = design.totals(weight)
+        for term, gap in gaps.items():
+            target[design.columns[term]] += gap * design.rows
+        penalties = {CONSTANT: LEAST_PENALTY} | {t: _LINE_PENALTY if t in self._lines else _PENALTY for t in gaps}
+        for slack in (1, 30, 1000):
+            fit = Fit(
+                design,
+                exponential_up_to(_MOST_CORRECTION),
+                {t: slack * own for t, own in penalties.items()},
+                weight=weight,
+            )
+            if fit.solve(target, 1e-3) and np.abs(fit.eta).max() < _MOST_CORRECTION:
+                for term, own in design.split(fit.coefficients).items():
+                    self._corrections[arm][term] = self._corrections[arm].get(term, 0.0) + own
+                return lent * fit.mean
+        return lent
 
 
-def _closing(gaps: dict[Term, Floats], own: Arm, lent: Floats) -> Coefficients:
-    """The correction that moves the sample's shares by the gaps in the whole table's."""
-    design = Design([CONSTANT, *gaps], own.values, GRAM_ROWS)
-    weight = lent / lent.mean()
-    target = design.totals(weight)
-    for term, gap in gaps.items():
-        target[design.columns[term]] += gap * design.rows
-    penalties = {CONSTANT: LEAST_PENALTY} | dict.fromkeys(gaps, _PENALTY)
-    fit = Fit(design, exponential_up_to(_MOST_CORRECTION), penalties, weight=weight)
-    if not fit.solve(target, 1e-4):
-        return {}
-    return design.split(np.clip(fit.coefficients, -_MOST_CORRECTION, _MOST_CORRECTION))
+def _standardised(design: Design, gaps: dict[Term, Floats]) -> float:
+    """The greatest gap, in its column's standard deviations."""
+    at, own = design.places(gaps), np.concatenate(list(gaps.values()))
+    dense = at >= design.first_dense
+    at, own = at[dense] - design.first_dense, own[dense]
+    variance = design.gram[at, at] / design.rows - (design.gram[0, at] / design.rows) ** 2
+    return float(np.max(np.abs(own) / np.sqrt(np.where(variance > 1e-12, variance, np.inf)), initial=0))

@@ -1,0 +1,278 @@
+"""The default estimate: its weights, its groups on the two scores, its overlap and its warnings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import flame_db
+from benchmarks.warehouse_designs import drawn
+from flame_db.estimation.models import scoring
+from flame_db.matching import sample
+from tests.helpers import answer, cli, random_table
+
+ESTIMANDS = ("att", "ate", "atc")
+ROLES = {"id": "id", "exclude": "effect"}
+
+
+def weighted_difference(units, weight):
+    treated, controls = (units[units.t == arm] for arm in (1, 0))
+    return np.average(treated.y, weights=treated[weight]) - np.average(controls.y, weights=controls[weight])
+
+
+def assert_weights_give_the_estimates(result):
+    units = result.units()
+    for name, effect in result.summary()["effects"].items():
+        weight = f"flame_balanced_{name}"
+        assert (units[weight] >= 0).all()
+        assert (units[weight][units.flame_status != "matched"] == 0).all()
+        assert abs(weighted_difference(units, weight) - effect["estimate"]) < 1e-4 * effect["std_error"]
+        assert weighted_difference(units, f"flame_weight_{name}") == pytest.approx(effect["unadjusted"])
+        assert units.groupby("t")[weight].sum().tolist() == pytest.approx([units[weight].sum() / 2] * 2)
+        balance = result.balance(name)
+        has_overlap = balance.level.isna() | (balance.treated_mean_before * balance.control_mean_before > 0)
+        assert balance.smd_balanced[has_overlap].abs().max() < 0.02
+
+
+def stored_columns(db, result, names):
+    """Columns that are not published, in the order of the id."""
+    (key,) = result._stored.manifest.layout.ids
+    return np.array(db.sql(f"SELECT {names} FROM {db.schema}.run_{result.run}_units ORDER BY {key.sql}")).T
+
+
+def assert_is_right(result, frame, errors=3.5):
+    matched = (result.units().flame_status == "matched").to_numpy()
+    for name, about in (("att", matched & (frame.t == 1)), ("ate", matched)):
+        effect = result.summary()["effects"][name]
+        assert abs(effect["estimate"] - frame.effect[about].mean()) < errors * effect["std_error"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "dame"},
+        {"method": "hybrid"},
+        {"exact": "x_smoker"},
+        {"holdout": 0.2, "max_pe_increase": 9},
+        {"max_rounds": 0, "missing": "category"},
+        {"sample_weight": "w", "cluster": "site"},
+    ],
+    ids=str,
+)
+def test_balanced_weights_give_the_estimates(db, options):
+    frame = drawn("gaps", 3000, 0).assign(w=lambda f: 1 + f.id % 3, site=lambda f: f.id % 200)
+    result = db.match(frame, id="id", covariates="x_age,x_lab,x_pressure,x_smoker", **options)
+    assert_weights_give_the_estimates(result)
+    assert_is_right(result, frame)
+
+
+@pytest.mark.parametrize("method", ["ahb", "score-tree"])
+def test_the_other_methods_get_balanced_weights(duck, method):
+    frame = drawn("rules", 1500, 0)
+    result = duck.match(frame, method=method, **ROLES)
+    assert result.summary()["units"]["holdout"] == 0
+    assert_weights_give_the_estimates(result)
+    assert_is_right(result, frame)
+
+
+@pytest.mark.parametrize("name", ["crossed", "stores", "curved", "products", "rules", "gaps", "geography"])
+def test_what_an_additive_model_misses_is_adjusted_for(duck, name):
+    frame = drawn(name, 30_000, 0)
+    result = duck.match(frame, **ROLES)
+    summary = result.summary()
+    assert_is_right(result, frame)
+    assert summary["units"]["matched_treated"] > 0.97 * frame.t.sum()
+    assert not any("bias" in warning for warning in summary["warnings"])
+
+
+def test_a_confounder_with_no_effect_of_its_own_is_never_dropped(duck):
+    summary = duck.match(drawn("crossed", 8000, 0), **ROLES).summary()
+    on_covariates = [row for row in summary["rounds"] if row["propensity_bins"] is None]
+    assert summary["model"]["interactions"] == [["x_00", "x_01"]]
+    assert len(on_covariates) > 2
+    assert not {"x_00", "x_01"} & set(on_covariates[-1]["dropped"])
+
+
+def test_what_sways_the_treatment_is_dropped_after_what_does_not(duck):
+    """Neither bears on the outcome, and dropping the one with more levels would match more."""
+    random = np.random.default_rng(1)
+    frame = random_table(0, 1500, (3, 3, 4)).assign(idle=random.integers(0, 3, 1500))
+    frame["schooling"] = random.binomial(15, 0.6 - 0.1 * frame.t)
+    assert duck.match(frame, id="id").summary()["rounds"][1]["dropped"] == ["idle"]
+
+
+def test_a_table_that_needs_no_trees_grows_none(duck):
+    assert duck.match(drawn("products", 8000, 0), **ROLES).summary()["model"]["trees"] == 0
+
+
+@pytest.mark.parametrize("name", ["geography", "gaps"])
+def test_a_table_larger_than_the_sample(db, name, monkeypatch):
+    """Also lists of coefficients too long to write out."""
+    monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
+    monkeypatch.setattr(scoring, "_LONGEST_LIST", 300)
+    frame = drawn(name, 40_000, 0)
+    result = db.match(frame, **ROLES, max_pe_increase=0)
+    assert result.summary()["model"]["rows"] == 8000
+    assert_weights_give_the_estimates(result)
+    assert_is_right(result, frame)
+
+
+def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
+    frame = drawn("kang", 12_000, 0).assign(x_d=lambda f: f.x_d.mask(f.id % 50 == 0))
+    ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
+    assert ours.summary()["model"]["trees"] > 0
+    assert answer(ours) == answer(theirs)
+
+
+def plain_score_rounds(units, rounds, exact):
+    """For each unit that the covariates' rounds left: its round, and its group's members."""
+    first = next(row["round"] for row in rounds if row["propensity_bins"])
+    pool, finest = units[units.flame_overlap], rounds[first]["propensity_bins"]
+    waiting, found, members = set(pool.id[~(pool.flame_round < first)]), {}, {}
+    for row in rounds[first:]:
+        keys = [
+            pool.key // finest * row["propensity_bins"] // finest,
+            pool.key % finest * row["prognosis_bins"] // finest,
+        ]
+        for _, group in pool.groupby([*keys, *exact]):
+            new = waiting & set(group.id)
+            if new and group.t.nunique() == 2:
+                found |= dict.fromkeys(new, row["round"])
+                members |= dict.fromkeys(new, frozenset(group.id))
+                waiting -= new
+    return found, members
+
+
+@pytest.mark.parametrize(("seed", "options"), [(0, {}), (1, {"method": "dame"}), (2, {"exact": "x_region"})])
+def test_rounds_on_the_scores_against_a_plain_loop(db, seed, options):
+    result = db.match(drawn("rules", 700, seed), **ROLES, **options)
+    units, rounds = result.units(), result.summary()["rounds"]
+    (units["key"],) = stored_columns(db, result, "score_key")
+    found, members = plain_score_rounds(units, rounds, [options["exact"]] if "exact" in options else [])
+    on_scores = units[units.flame_round.isin([row["round"] for row in rounds if row["propensity_bins"]])]
+    assert len(found) > 20
+    assert dict(zip(on_scores.id, on_scores.flame_round, strict=True)) == found
+    for unit in on_scores.itertuples():
+        means = units[units.id.isin(members[unit.id])].groupby("t").y.mean()
+        assert unit.flame_cate == pytest.approx(means[1] - means[0])
+
+    last = on_scores.sort_values("flame_group").iloc[-1]
+    explained = result.explain(last.id)
+    listed = pd.DataFrame(explained["members"])
+    assert set(listed.id) == members[last.id]
+    assert explained["on_scores"]
+    assert explained["ranges"]["x_score"] == [listed.x_score.min(), listed.x_score.max()]
+    low, high = map(float, explained["description"].partition("propensity ")[2].partition(",")[0].split(" to "))
+    assert listed.flame_propensity.between(low * 0.999, high * 1.001).all()
+
+
+def test_the_sandwich_against_a_plain_one(db):
+    frame = drawn("gaps", 1200, 1).assign(site=lambda f: f.id % 40, half=lambda f: f.id % 2)
+    result = db.match(frame, id="id", exclude="effect", cluster="site", by="half")
+    units, widening = result.units(), result._stored.manifest.balancing.widening
+    mu = stored_columns(db, result, "mu0, mu1")
+    residual = units.y - np.where(units.t, mu[1], mu[0])
+    for row in pd.concat([result.effects("half"), result.effects().assign(subgroup="all")]).itertuples():
+        weight = units[f"flame_balanced_{row.estimand}"] * (
+            (units.half.astype(str) == row.subgroup) | (row.subgroup == "all")
+        )
+        target = (weight > 0) * {"att": units.t, "atc": 1 - units.t, "ate": 1}[row.estimand]
+        target, means, influence = target / target.sum(), [], []
+        for arm in (0, 1):
+            share = weight * (units.t == arm) / weight[units.t == arm].sum()
+            means.append(target @ mu[arm] + share @ residual)
+            own = share * (residual - share @ residual) * widening[row.estimand][arm]
+            influence.append(target * (mu[arm] - target @ mu[arm]) + own)
+        by_site = (influence[1] - influence[0]).groupby(units.site).sum()
+        sites = min(units.site[(weight > 0) & (units.t == arm)].nunique() for arm in (0, 1))
+        assert row.estimate == pytest.approx(means[1] - means[0])
+        assert row.std_error**2 == pytest.approx(by_site @ by_site * sites / (sites - 1) + row.bias**2)
+
+
+def test_exact_matching_needs_no_model(db):
+    result = db.match(random_table(3, 600, (2, 3)), id="id")
+    units = result.units()
+    for name, effect in result.summary()["effects"].items():
+        assert effect["estimate"] == pytest.approx(effect["unadjusted"])
+        assert units[f"flame_balanced_{name}"].equals(units[f"flame_weight_{name}"])
+
+
+def without_overlap(kind):
+    random = np.random.default_rng(4)
+    frame = pd.DataFrame({"id": range(4000), "age": random.integers(20, 90, 4000), "z": random.normal(size=4000)})
+    frame["tier"] = random.choice(["basic", "plus", "gold"], 4000, p=[0.6, 0.37, 0.03])
+    frame["lab"] = pd.Series(random.normal(size=4000)).mask(random.random(4000) < 0.05)
+    alone = {
+        "tail": frame.age >= 82,
+        "level": frame.tier == "gold",
+        "gap": frame.lab.isna(),
+        "rule": (frame.age >= 60) & (frame.tier == "plus"),
+    }[kind]
+    frame["t"] = (alone | (random.random(4000) < expit(frame.z - 1))).astype(int)
+    return frame.assign(y=frame.z + frame.age / 20 + frame.t * (1 + 5 * alone) + random.normal(size=4000)), alone
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("level", "tier is 'gold'"),
+        ("gap", "lab is missing"),
+        ("rule", "age is 60 or more"),
+        ("tail", "age is 82 or more"),
+    ],
+)
+def test_the_treated_with_no_comparable_controls_are_left_out_and_described(db, kind, words):
+    frame, alone = without_overlap(kind)
+    result = db.match(frame, id="id")
+    units, summary = result.units(), result.summary()
+    assert (units.flame_status[alone] == "unmatched").all()
+    assert (units.flame_status[~alone & (frame.t == 1)] == "matched").mean() > 0.98
+    assert abs(summary["effects"]["att"]["estimate"] - 1) < 3 * summary["effects"]["att"]["std_error"] < 0.2
+    assert words in summary["unmatched"]["treated"]
+    assert any(words in warning and "no comparable controls" in warning for warning in summary["warnings"])
+    assert "nobody comparable" in result.explain(int(frame.id[alone].iloc[0]))["reason"]
+    assert "overlap" in result.plots()
+
+
+def test_covariates_that_only_part_the_arms_do_not_unmatch_everyone(duck):
+    random = np.random.default_rng(5)
+    frame = random_table(5, 3000, (2, 3, 2))
+    noise = pd.DataFrame(random.random((3000, 15)) < 0.1 + 0.8 * frame.t.to_numpy()[:, None]).add_prefix("i")
+    summary = duck.match(frame.join(noise), id="id").summary()
+    att = summary["effects"]["att"]
+    assert summary["model"]["not_balanced"] == sorted(noise)
+    assert summary["units"]["matched_treated"] == frame.t.sum()
+    assert abs(att["estimate"] - (1 + frame.a[frame.t == 1].mean())) < 3 * att["std_error"]
+
+
+def test_bias_that_is_left_is_told_and_gated(duck, capsys, tmp_path):
+    drawn("kang", 60_000, 0).to_parquet(path := tmp_path / "kang.parquet")
+    roles = ["--treatment", "t", "--outcome", "y", "--exclude", "effect,id"]
+    failed = cli(capsys, "match", path, *roles, "--max-bias", "0.5")
+    assert failed.code == 3
+    assert "--max-bias is 0.5" in failed.err
+    assert "A bias of about -0.0" in failed.err
+    assert duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5).summary()["published"]
+    with pytest.raises(flame_db.InputError, match="--max-bias needs --outcome-model auto"):
+        duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5, outcome_model="ridge")
+
+
+def test_many_faint_products_draw_the_bias_warning(duck):
+    """No one of the 780 products stands out, but together they confound."""
+    random = np.random.default_rng(6)
+    x = random.choice([-1, 1], (40_000, 40))
+    joint = np.sum(x @ np.triu(random.choice([-1, 1], (40, 40)), 1) * x, axis=1) / np.sqrt(780)
+    frame = pd.DataFrame(x).add_prefix("x").assign(t=random.binomial(1, expit(0.4 * joint)))
+    summary = duck.match(frame.assign(y=0.2 * joint + random.normal(size=40_000)), max_pe_increase=0).summary()
+    att = summary["effects"]["att"]
+    assert any("A bias of about" in warning for warning in summary["warnings"])
+    assert att["estimate"] / 2 < att["bias"] < 2 * att["estimate"]
+    assert att["ci_low"] < 0
+
+
+def test_weights_that_cannot_give_the_estimate_say_so(duck):
+    """Every treated unit lies beyond every control, within the one bin."""
+    x = np.linspace(0, 1, 60)
+    frame = pd.DataFrame({"x": x, "t": (x > 0.5).astype(int), "y": 10 * x + np.cos(900 * x) / 5})
+    warnings = duck.match(frame, bins={"x": [5]}, max_rounds=0).summary()["warnings"]
+    assert any("weights do not reproduce" in warning and "bias" in warning for warning in warnings)
