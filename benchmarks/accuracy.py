@@ -1,10 +1,15 @@
 """The accuracy benchmark: `python -m benchmarks.accuracy [PART …] --data FOLDER`."""
 
-from benchmarks import coverage, defaults, paper_experiments, public_data
+from functools import partial
+
+from benchmarks import coverage, defaults, large_tables, paper_experiments, public_data
 from benchmarks.reporting import run_parts
 
 if __name__ == "__main__":
     parts = {
+        **{f"rows-{rows}": partial(large_tables.report_size, rows) for rows in large_tables.RUNS},
+        "methods": large_tables.report_methods,
+        "time": large_tables.report_time,
         "coverage": coverage.report,
         "options": coverage.report_options,
         "papers": paper_experiments.report,

@@ -149,3 +149,22 @@ def test_primary_keys_are_ids(db, columns, values, wanted):
     result = db.match(table, max_rounds=0)
     assert result.summary()["id"] == key.split(", ")
     assert result.explain(wanted)["unit"]["y"] == 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_quantiles_by_selection_are_those_by_sorting(duck, seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    rows = int(random.integers(200, 400))
+    frame = random_table(seed, rows, (2,)).assign(
+        smooth=random.normal(size=rows),
+        floor=random.integers(-60, 60, rows).clip(0),
+        ceiling=random.integers(-60, 60, rows).clip(max=0),
+        gapped=pd.Series(random.integers(0, 40, rows) / 4).mask(random.random(rows) < 0.2),
+        day=pd.Timestamp("2024-01-01") + pd.to_timedelta(random.integers(0, 90, rows), "D"),
+    )
+    options = {"id": "id", "max_rounds": 0, "outcome_model": "ridge", "bins": {"smooth": 2 + seed}}
+    by_sorting = duck.match(frame, **options).summary()
+    monkeypatch.setattr("flame_db.engines.duckdb.SELECTED_ROWS", (0, 1000))
+    by_selection = duck.match(frame, **options).summary()
+    assert len(by_sorting["bins"]) == 5
+    assert [by_selection[key] for key in ("bins", "notices")] == [by_sorting[key] for key in ("bins", "notices")]

@@ -173,6 +173,10 @@ class Engine(Dialect):
         """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
         return None
 
+    def quick_quantiles(self, rows: object, value: str, count: int, bins: int) -> list[Row]:
+        """What `sources/quantiles` gives for a column of many distinct values, if there is a faster way; else nothing."""
+        return []
+
     def append(self, table: Table, query: Statement) -> None:
         self.run(Statement(query.step, f"INSERT INTO {table}\n{query.text}"))
 

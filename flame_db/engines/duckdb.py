@@ -30,6 +30,8 @@ _KINDS: dict[str, Kind] = {
 _COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', "NULL")
 # DuckDB's limit covers its buffers alone; the rest of --memory-limit is for what it holds beside them.
 _BUFFER_SHARE = 0.8
+# Quantiles by selection hold a whole column in memory, which cannot spill.
+SELECTED_ROWS = (50_000, 10_000_000)
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
 _LOCKS: dict[tuple[str, str, str], threading.Lock] = {}
 
@@ -54,7 +56,7 @@ class DuckDBEngine(Engine):
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits, owned: bool) -> None:
         super().__init__()
         self.connection = connection
-        self._owned = owned
+        self._owned, self._has_memory_limit = owned, bool(limits.memory_bytes)
         self._remove_folder: Callable[[], object] = lambda: None
         self._registered: list[str] = []
         self._settings_before: dict[str, Any] = {}
@@ -147,6 +149,13 @@ class DuckDBEngine(Engine):
         if "read-only mode" in message:
             return f"{message} Give --store a database that can be written to."
         return message
+
+    def quick_quantiles(self, rows: object, value: str, count: int, bins: int) -> list[Row]:
+        if not (SELECTED_ROWS[0] <= count <= SELECTED_ROWS[1] and bins <= 20) or self._has_memory_limit:
+            return []
+        # Halfway into a rank, so that rounding cannot pick its neighbour.
+        shares = [(-(-count * part // bins) - 0.5) / count for part in range(1, bins)]
+        return self.rows(self.sql("engines/duckdb/quantiles", rows=rows, value=value, shares=shares))
 
     def _scratch_name(self, name: str) -> str:
         return self.quote("temp", "main", name)

@@ -88,14 +88,17 @@ def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
     queried = [field for field in fields if field.binned or field.has_missing]
     centres = {field.name: _middle(field) for field in fields}
     values = [f"({field.slot.number(engine)} - {engine.literal(centres[field.name])})" for field in queried]
-    known = [f"CASE WHEN {value} IS NOT NULL THEN 1 END" for value in values]
-    sums = totals.sums([*known, *values, *(f"{value} * {value}" for value in values)])[0]
+    gapped = [field for field in queried if field.has_missing]
+    known = [f"CASE WHEN {values[queried.index(field)]} IS NOT NULL THEN 1 END" for field in gapped]
+    sums = totals.sums([*values, *(f"{value} * {value}" for value in values), *known])[0]
     squared_weights = totals.sums(known, squared_weights=True)[0]
     for field in fields:
         if field in queried:
-            at = queried.index(field)
-            weight, first, second = np.moveaxis(sums[..., at :: len(queried)], -1, 0)
-            squares = squared_weights[..., at]
+            first, second = (sums[..., queried.index(field) + power * len(queried)] for power in (0, 1))
+            weight, squares = totals.weight[0], totals.weight_squared[0]
+            if field in gapped:
+                at = gapped.index(field)
+                weight, squares = sums[..., 2 * len(queried) + at], squared_weights[..., at]
         else:
             numbers = np.array(field.labels, float) - centres[field.name]
             weight, first, second = (totals.levels[field.name][0] @ numbers**power for power in range(3))

@@ -32,6 +32,9 @@ class Totals:
         self.kinds = ("", BALANCED) if balanced else ("",)
         self.weights = ("s", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
         self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by, kinds=self.kinds)
+        # An ATE's weight is the sum of the ATT's and the ATC's, so most of its sums need no query.
+        self._summed = [weight for weight in self.weights if not weight.endswith("ate")]
+        self._parts = np.array([[w in (own, f"{own[:-1]}e") for own in self._summed] for w in self.weights], float)
         self._features: Floats | None = None
         # {w} is the weight.
         sums = self._sums(
@@ -53,7 +56,10 @@ class Totals:
 
     def sums(self, columns: Sequence[str], squared_weights: bool = False) -> Floats:
         """The weighted sum of each SQL expression."""
-        return self._sums([f"{'{w} * ' * (1 + squared_weights)}{column}" for column in columns])
+        if squared_weights:
+            return self._sums([f"{{w}} * {{w}} * {column}" for column in columns])
+        terms = [f"{{w}} * {column}" for column in columns]
+        return self._parts @ weighted_sums(self.engine, self.rows, self._summed, terms, self.subgroups)
 
     def _sums(self, terms: Sequence[str]) -> Floats:
         return weighted_sums(self.engine, self.rows, self.weights, terms, self.subgroups)
@@ -61,11 +67,8 @@ class Totals:
     @cached_property
     def levels(self) -> dict[str, Floats]:
         """For each covariate, the weight in each level."""
-        summed = [weight for weight in self.weights if not weight.endswith("ate")]
-        # An ATE's weight is the sum of the ATT's and the ATC's.
-        parts = np.array([[weight in (own, f"{own[:-1]}e") for own in summed] for weight in self.weights], float)
-        found = level_sums(self.engine, self.rows, self.layout.covariates, summed, self.subgroups)
-        return {name: parts @ sums for name, sums in found.items()}
+        found = level_sums(self.engine, self.rows, self.layout.covariates, self._summed, self.subgroups)
+        return {name: self._parts @ sums for name, sums in found.items()}
 
     def features(self, features: Features) -> Floats:
         """The sums of the ridge model's columns."""

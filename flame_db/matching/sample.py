@@ -23,7 +23,7 @@ MOST_DEFAULT_HOLDOUT = 25_000
 MODEL_ROWS = 50_000
 MOST_TRAINING_ROWS = 100_000
 # For each arm: the least and most rows that the default models are fitted on, and the bound on rows × covariates.
-FITTING_ROWS = (100_000, 250_000)
+FITTING_ROWS = (50_000, 250_000)
 _FITTING_VALUES, _LEAST_FITTING_ROWS = 3_200_000, 10_000
 
 

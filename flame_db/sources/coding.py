@@ -110,9 +110,11 @@ def choose_coding(
             _warn_of_id(slot, len(levels), extent, notes)
         return coding(levels)
     most = bins or MOST_CATEGORIES
-    part = engine.sorting_part(rows, slot.number(engine), extent.present)
-    names = {"rows": rows, "value": slot.value(engine), "bins": bins or DEFAULT_BINS, "most": most, "part": part}
-    found = engine.rows(engine.sql("sources/quantiles", **names))
+    names: dict[str, Any] = {"rows": rows, "value": slot.value(engine), "bins": bins or DEFAULT_BINS}
+    found = engine.quick_quantiles(count=extent.present, **names)
+    if not found or found[0][1] <= most:
+        part = engine.sorting_part(rows, slot.number(engine), extent.present)
+        found = engine.rows(engine.sql("sources/quantiles", most=most, part=part, **names))
     values, distinct = sorted(value for value, _ in found), found[0][1] if found else 0
     if distinct <= most:
         return coding(values)

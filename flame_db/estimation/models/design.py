@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import sparse
 
-from flame_db.estimation.models.terms import Coefficients, Levels, Term
+from flame_db.estimation.models.terms import Coefficients, Levels, Term, matrix_of
 from flame_db.estimation.models.variables import ARM, Values
 from flame_db.planner.columns import Floats, Ints
 
@@ -16,7 +16,7 @@ MOST_MAIN_COLUMNS = 1100
 MOST_DENSE_LEVELS = 120
 _CHUNK_CELLS = 1_000_000
 # A product of sparse entries costs about as much as this many of dense ones.
-_SPARSE_COST = 80
+_SPARSE_COST = 200
 
 
 def wide_terms(terms: Sequence[Term]) -> set[Term]:
@@ -64,8 +64,7 @@ class Design:
         for term in terms:
             self.columns[term] = slice(self.width, self.width + term.size)
             self.width += term.size
-        blocks = [term.matrix(self.values) for term in terms]
-        return sparse.hstack(blocks, "csr") if blocks else sparse.csr_array((self.rows, 0))
+        return matrix_of(terms, self.values)
 
     def add(self, terms: Sequence[Term]) -> None:
         new, before = self._placed(terms), len(self.gram)
@@ -84,7 +83,7 @@ class Design:
 
     def totals_elsewhere(self, values: Values, amounts: Floats) -> Floats:
         """The same for other rows."""
-        return np.concatenate([term.matrix(values).T @ amounts for term in self.columns])
+        return np.concatenate([term.totals(values, amounts) for term in self.columns])
 
     def places(self, terms: Iterable[Term]) -> Ints:
         return np.concatenate([np.arange(0), *(np.r_[self.columns[term]] for term in terms)])

@@ -49,8 +49,7 @@ class Models:
         # The trees of the outcome without treatment, and of the effect.
         self.trees: list[Trees | None] = [None, None]
         self.boosted = np.zeros((2, len(sample)))
-        if any(len(term.covariates) > 1 or term.treated_only for term in selection.admitted):
-            self._boost()
+        self._boost()
 
     def _find_support(self) -> None:
         selection, codes = self.selection, values_of(self.bins, self.sample)
@@ -70,7 +69,9 @@ class Models:
         features = [self._feature(variable) for variable in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
         for which, rows in enumerate((np.arange(len(fold)), np.flatnonzero(selection.arm))):
             residual = self.residual[rows]
-            if residual.std() > 1e-4:
+            # Trees find nothing where the screens saw no interaction, or no effect that varies.
+            is_worth_trying = any(t.treated_only if which else len(t.covariates) > 1 for t in selection.admitted)
+            if is_worth_trying and residual.std() > 1e-4:
                 values = {variable: own[rows] for variable, own in selection.values.items()}
                 self.trees[which] = grow_trees(features, values, residual, fold[rows], self.seed)
             if trees := self.trees[which]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -23,6 +24,7 @@ from flame_db.planner.columns import Floats
 
 # A longer list of coefficients is a table to join, and not a constant in the statement.
 _LONGEST_LIST = 4096
+_FEW_KNOTS = 3
 _NEGLIGIBLE = 1e-14
 
 
@@ -38,6 +40,15 @@ def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], fi
     return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
 
 
+@dataclass(frozen=True)
+class _Position:
+    """SQL for the knot of a curve that a row has passed, and its share of the way to the next."""
+
+    name: str
+    knot: str
+    share: str
+
+
 class ScoreWriter:
     """Collects what one statement's scores share: joined lists, the index, and places on curves."""
 
@@ -45,7 +56,8 @@ class ScoreWriter:
         self._engine, self._index = engine, index
         self._uses_index = False
         self._lists: list[tuple[Table, str]] = []
-        self._shared: dict[Curve | Feature, tuple[str, str]] = {}
+        self._curves: dict[Curve, _Position] = {}
+        self._features: dict[Feature, tuple[str, str]] = {}
 
     def number(self, value: float) -> str:
         return self._engine.finite(float(value))
@@ -62,8 +74,8 @@ class ScoreWriter:
     def _term(self, term: Term, table: Floats) -> str:
         if not term.factors:
             return self.number(table[0])
-        if len(term.factors) == 1 and isinstance(curve := term.factors[0], Curve):
-            return self._along(curve, table[: len(curve.knots)], table[curve.gap_place])
+        if len(term.factors) == 1 and isinstance(curve := term.factors[0], Curve) and len(curve.knots) <= _FEW_KNOTS:
+            return self._written_out(curve, table)
         if term.size == 2 and len(term.factors) == 1:
             return f"({self.number(table[0])} + {self.number(table[1] - table[0])} * {self._place(term.factors[0])})"
         # A curve's last knot has no share in the place after it, but the place must exist.
@@ -74,12 +86,18 @@ class ScoreWriter:
         corners = []
         for ends in product((0, 1), repeat=len(curves)):
             shift = sum(end * stride for end, (_, stride) in zip(ends, curves, strict=True))
-            names = [self._shared[curve][0] for curve, _ in curves]
+            names = [self._curves[curve].name for curve, _ in curves]
             shares = [f"{name}_share" if end else f"(1 - {name}_share)" for end, name in zip(ends, names, strict=True)]
             corners.append(" * ".join([self._looked_up(grid.ravel()[shift:], f"({first})"), *shares]))
         return balanced_sum(corners)
 
-    def _along(self, curve: Curve, heights: Floats, at_gap: float) -> str:
+    def _or_gap(self, curve: Curve, known: str, at_gap: str) -> str:
+        covariate = curve.variable.covariate
+        has_gaps = covariate and covariate.has_missing
+        return f"CASE WHEN {self._value(curve)} IS NULL THEN {at_gap} ELSE {known} END" if has_gaps else known
+
+    def _written_out(self, curve: Curve, heights: Floats) -> str:
+        """It needs no columns of its own, of which a very wide table has none to spare."""
         value, knots = self._value(curve), curve.knots
 
         def stretch(at: int) -> str:
@@ -89,17 +107,23 @@ class ScoreWriter:
             return f"{self.number(heights[at - 1])} + ({value} - {self.number(knots[at - 1])}) * {self.number(slope)}"
 
         known = by_halving(value, [self.number(knot) for knot in knots], stretch)
-        covariate = curve.variable.covariate
-        if covariate and covariate.has_missing:
-            return f"CASE WHEN {value} IS NULL THEN {self.number(at_gap)} ELSE {known} END"
-        return known
+        return self._or_gap(curve, known, self.number(heights[curve.gap_place]))
+
+    def _position(self, curve: Curve) -> _Position:
+        name, value, knots = f"curve{len(self._curves)}", self._value(curve), curve.knots
+        knot = by_halving(value, [self.number(knot) for knot in knots[1:]], str)
+        start, steepness = (
+            self._engine.lookup([*own.tolist(), 0.0, 0.0], f"{name}_knot") for own in (knots, 1 / np.diff(knots))
+        )
+        share = f"({value} - {start}) * {steepness}"
+        share = f"CASE WHEN {value} > {self.number(knots[0])} THEN {share} ELSE 0 END"
+        return _Position(name, self._or_gap(curve, knot, str(curve.gap_place)), share)
 
     def _place(self, factor: Factor) -> str:
         if isinstance(factor, Curve):
-            if factor not in self._shared:
-                position = self._along(factor, np.arange(len(factor.knots), dtype=float), factor.gap_place)
-                self._shared[factor] = f"curve{len(self._shared)}", position
-            return f"{self._shared[factor][0]}_knot"
+            if factor not in self._curves:
+                self._curves[factor] = self._position(factor)
+            return f"{self._curves[factor].name}_knot"
         if isinstance(factor, Step):
             return f"(CASE WHEN {self._value(factor)} >= {self.number(factor.threshold)} THEN 1 ELSE 0 END)"
         if factor.places is None:
@@ -138,11 +162,11 @@ class ScoreWriter:
         return f"CASE {layout.fold(self._engine)} % {FOLDS} {' '.join(cases)} END"
 
     def _feature(self, feature: Feature) -> str:
-        if feature not in self._shared:
+        if feature not in self._features:
             value = self._value(feature)
             ranked = value if feature.ranks is None else self._engine.lookup(feature.ranks.tolist(), value)
-            self._shared[feature] = f"feature{len(self._shared)}", ranked
-        return self._shared[feature][0]
+            self._features[feature] = f"feature{len(self._features)}", ranked
+        return self._features[feature][0]
 
     def statement(self, rows: object, columns: Sequence[str], scores: Mapping[str, str]) -> Statement:
         """The rows' `columns`, and the scores, which are NULL for an excluded row."""
@@ -153,8 +177,9 @@ class ScoreWriter:
             columns=columns,
             lists=self._lists,
             index=index,
-            shared=dict(self._shared.values()),
-            curves=[name for part, (name, _) in self._shared.items() if isinstance(part, Curve)],
+            early=[position for curve, position in self._curves.items() if curve.variable is not INDEX],
+            late=[position for curve, position in self._curves.items() if curve.variable is INDEX],
+            features=dict(self._features.values()),
             scores=scores,
         )
 

@@ -48,8 +48,9 @@ class Search:
         leads = [lead for lead in leads if of_outcome or not {ARM, INDEX} & set(lead.variables)]
         leads.sort(key=lambda lead: -lead.excess)
         found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
+        if not any(found) or all(term.is_main or not term.factors for term in terms):
+            found += self._jumps(terms, residual, noise)
         found += [
-            *self._jumps(terms, residual, noise),
             *self._longer_rules(terms, residual, noise, of_outcome),
             *self._finer_terms(terms, residual, noise, of_outcome),
         ]

@@ -49,8 +49,7 @@ def one_sided_places(selection: Selection, variables: Iterable[Variable], codes:
     enough = [max(_LEAST_ALONE, surprise / -math.log(share)) for share in (1 - arm.mean(), arm.mean())]
     found = {}
     for term in terms:
-        matrix = term.matrix(values)
-        controls, treated = matrix.T @ (1 - arm), matrix.T @ arm
+        controls, treated = term.totals(values, 1 - arm), term.totals(values, arm)
         alone = ((treated == 0) & (controls >= enough[0])) | ((controls == 0) & (treated >= enough[1]))
         if alone.any():
             found[term] = alone.astype(float)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -150,18 +151,38 @@ class Term:
         inverses: list[Any] = [np.linalg.inv(factor.prior) for factor in self.factors]
         return np.asarray(reduce(np.kron, inverses) if inverses else np.ones((1, 1)))
 
-    def matrix(self, values: Values) -> sparse.csr_array:
-        rows = len(values[ARM])
-        entries: Entries = [(np.zeros(rows, np.int32), values[ARM] if self.treated_only else np.ones(rows))]
+    def entries(self, values: Values) -> Entries:
+        entries: Entries = [(np.zeros(1, np.int32), values[ARM] if self.treated_only else 1.0)]
         for factor in self.factors:
             own = factor.entries(values)
             entries = [(at * factor.size + place, weight * share) for at, weight in entries for place, share in own]
-        places, shares = (np.column_stack(part).ravel() for part in zip(*entries, strict=True))
-        starts = np.arange(0, len(places) + 1, len(entries), dtype=np.int32)
-        matrix = sparse.csr_array((shares, places.astype(np.int32, copy=False), starts), (rows, self.size))
-        if self.treated_only or len(entries) > 1:
-            matrix.eliminate_zeros()
-        return matrix
+        return entries
+
+    def matrix(self, values: Values) -> sparse.csr_array:
+        return matrix_of([self], values)
+
+    def totals(self, values: Values, amounts: Floats) -> Floats:
+        """Each column's products with one amount a row."""
+        sums = (
+            np.bincount(np.broadcast_to(at, len(amounts)), amounts * share, self.size)
+            for at, share in self.entries(values)
+        )
+        return sum(sums, np.zeros(self.size))
+
+
+def matrix_of(terms: Sequence[Term], values: Values) -> sparse.csr_array:
+    """The terms' columns side by side."""
+    rows, width, entries = len(values[ARM]), 0, Entries()
+    for term in terms:
+        entries += [(at + width, share) for at, share in term.entries(values)]
+        width += term.size
+    places, shares = np.empty((len(entries), rows), np.int32), np.empty((len(entries), rows))
+    for row, (at, share) in enumerate(entries):
+        places[row], shares[row] = at, share
+    starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
+    matrix = sparse.csr_array((shares.T.ravel(), places.T.ravel(), starts), (rows, width))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 CONSTANT = Term(())
@@ -171,4 +192,5 @@ Coefficients = dict[Term, Floats]
 
 
 def predict(coefficients: Coefficients, values: Values) -> Floats:
-    return sum((term.matrix(values) @ own for term, own in coefficients.items()), np.zeros(len(values[ARM])))
+    parts = (own[at] * share for term, own in coefficients.items() for at, share in term.entries(values))
+    return sum(parts, np.zeros(len(values[ARM])))

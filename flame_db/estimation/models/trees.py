@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from flame_db.estimation.models.variables import Values, Variable
 from flame_db.planner.columns import Floats, Ints
@@ -69,11 +70,15 @@ def _cross_fitted(x: Floats, residual: Floats, fold: Ints, count: int, leaves: i
             max_leaf_nodes=leaves,
             min_samples_leaf=10,
             l2_regularization=5.0,
+            max_bins=63 if count <= _TRIAL_TREES else 255,
             early_stopping=False,
             random_state=seed,
         )
         # A column with no value in these rows cannot be binned.
-        models.append(model.fit(np.where(np.isnan(x[rest]).all(axis=0), 0.0, x[rest]), residual[rest]))
+        known = np.where(np.isnan(x[rest]).all(axis=0), 0.0, x[rest])
+        # On so few rows, more threads mostly wait for each other.
+        with threadpool_limits(1, "openmp"):
+            models.append(model.fit(known, residual[rest]))
     return models
 
 

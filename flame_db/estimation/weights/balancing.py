@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Engine, Table
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.scoring import ScoreWriter
 from flame_db.estimation.weights.calibration import PREDICTIONS, Arm, Tilt, calibrate
@@ -34,29 +34,28 @@ def add_balanced_weights(
     columns, writer = [column.name for column in engine.columns_of(units)], ScoreWriter(engine, models.selection.index)
     scores = _tilted(writer, layout, engine, tilts)
 
-    def lent(wanted: Sequence[str]) -> Statement:
-        tilted = writer.statement(lending, [*wanted, "start"], scores)
-        return engine.sql("estimation/weights/lent", tilted=tilted, columns=wanted, least=_LEAST_LOG_WEIGHT)
-
+    kept = [*columns, "target"]
+    tilted = writer.statement(lending, [*kept, "start"], scores)
+    rows = engine.sql("estimation/weights/lent", tilted=tilted, columns=kept, least=_LEAST_LOG_WEIGHT)
     centres = [float(arm.values[PREDICTIONS[which]].mean()) for which, arm in enumerate(arms)]
-    rows, raking = lent(columns), Raking(engine, models)
+    raking, scratch = Raking(engine, models), writer.tables
     if all(arm.stands_for == 1 for arm in arms):
         moments = _sampled_moments(arms, tilts, centres)
     else:
+        scratch.append(lent := engine.materialise(rows))
         narrow = ["arm", "target", "mu0", "mu1", *layout.words, *(field.slot.sql for field in layout.binned)]
-        table = engine.materialise(engine.sql("estimation/weights/matched", rows=lent([*narrow, "status"])))
-        raking.fit(table, narrow, arms, tilts)
-        query = engine.sql("estimation/weights/moments", rows=raking.corrected(table, narrow), centres=centres)
+        matched = engine.sql("estimation/weights/matched", rows=lent, columns=narrow)
+        raking.fit(matched, narrow, arms, tilts)
+        query = engine.sql("estimation/weights/moments", rows=raking.corrected(matched, narrow), centres=centres)
         moments = np.array([row[1:] for row in sorted(engine.rows(query))], float)
-        rows = raking.corrected(rows, columns)
-        engine.drop(table)
+        rows = raking.corrected(lent, columns)
     lines = [_last_tilt(moments[arm, :3], moments[1 - arm, 3:], tilts[arm].is_balanced) for arm in (0, 1)]
     last = [
         f"{writer.number(level)} + {writer.number(slope)} * (mu{arm} - {writer.number(centres[arm])})"
         for arm, (level, slope) in enumerate(lines)
     ]
     table = engine.materialise(engine.sql("estimation/weights/balanced", rows=rows, columns=columns, tilts=last), into)
-    engine.drop(*writer.tables)
+    engine.drop(*scratch)
     raking.release()
     residuals = [own["y"] - own[f"mu{arm}"] for arm, own in enumerate(sampled)]
     return table, widening(models, arms, [tilt.lent for tilt in tilts], [own["unit"] for own in sampled], residuals)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Engine, Statement
 from flame_db.estimation.models.design import MOST_DENSE_LEVELS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, exponential_up_to
 from flame_db.estimation.models.learning import Models
@@ -46,7 +46,7 @@ class Raking:
     def release(self) -> None:
         self._engine.drop(*(table for writer in self._writers for table in writer.tables))
 
-    def fit(self, rows: Table, columns: Sequence[str], arms: Sequence[Arm], tilts: Sequence[Tilt]) -> None:
+    def fit(self, rows: Statement, columns: Sequence[str], arms: Sequence[Arm], tilts: Sequence[Tilt]) -> None:
         """Each covariate of very many levels is raked in turn. The others are then corrected together."""
         lenders = {arm: tilt.lent for arm, tilt in enumerate(tilts) if tilt.factor}
         for term in (term for term in self._fields if term.size > MOST_DENSE_LEVELS):

@@ -1,7 +1,10 @@
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
-WITH with_coefficients AS (
-    -- Lists of coefficients that are too long to write out.
+WITH with_knots AS (
+    -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
+{% for curve in early %}
+        , {{ curve.knot }} AS {{ curve.name }}_knot
+{% endfor %}
 {% for list, place in lists %}
         , list{{ loop.index }}.coefficient AS listed{{ loop.index }}
 {% endfor %}
@@ -9,32 +12,44 @@ WITH with_coefficients AS (
 {% for list, place in lists %}
     LEFT JOIN {{ list }} AS list{{ loop.index }} ON list{{ loop.index }}.place = {{ place }}
 {% endfor %}
+    {{ d.fence }}
+), with_shares AS (
+    -- How far it is toward the next knot.
+    SELECT *
+{% for curve in early %}
+        , CASE WHEN arm IS NOT NULL THEN {{ curve.share }} END AS {{ curve.name }}_share
+{% endfor %}
+    FROM with_knots
+    {{ d.fence }}
 ), with_index AS (
-    -- An additive prediction of the outcome, which later terms may bend.
+    -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
 {% if index %}
         , CASE WHEN arm IS NOT NULL THEN {{ index }} END AS outcome_index
 {% endif %}
-    FROM with_coefficients
-    {{ d.fence }}
-), with_positions AS (
-    -- How far along each curve the row lies, counted in knots, and what the trees split on.
+    FROM with_shares
+    {{ d.fence if index }}
+), with_index_knots AS (
     SELECT *
-{% for name, value in shared.items() %}
-        , CASE WHEN arm IS NOT NULL THEN {{ value }} END AS {{ name }}
+{% for curve in late %}
+        , {{ curve.knot }} AS {{ curve.name }}_knot
 {% endfor %}
     FROM with_index
-    {{ d.fence }}
-), between_knots AS (
+), prepared AS (
+    -- Also what the trees split on.
     SELECT *
-{% for name in curves %}
-        , CAST(floor({{ name }}) AS INTEGER) AS {{ name }}_knot, {{ name }} - floor({{ name }}) AS {{ name }}_share
+{% for curve in late %}
+        , {{ curve.share }} AS {{ curve.name }}_share
 {% endfor %}
-    FROM with_positions
+{% for name, value in features.items() %}
+        , CASE WHEN arm IS NOT NULL THEN {{ value }} END AS {{ name }}
+{% endfor %}
+    FROM with_index_knots
+    {{ d.fence if late or features }}
 )
 SELECT {{ columns | join(', ') }}
 {% for name, value in scores.items() %}
     , CASE WHEN arm IS NOT NULL THEN {{ value }} END AS {{ name }}
 {% endfor %}
-FROM between_knots
+FROM prepared
 {{ d.fence }}

@@ -1,1 +1,2 @@
-SELECT * FROM {{ rows }} AS units WHERE status = 'matched'
+-- The matched units' weights so far.
+SELECT {{ columns | join(', ') }}, lent FROM {{ rows }} AS units WHERE status = 'matched'
