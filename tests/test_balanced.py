@@ -276,3 +276,11 @@ def test_weights_that_cannot_give_the_estimate_say_so(duck):
     frame = pd.DataFrame({"x": x, "t": (x > 0.5).astype(int), "y": 10 * x + np.cos(900 * x) / 5})
     warnings = duck.match(frame, bins={"x": [5]}, max_rounds=0).summary()["warnings"]
     assert any("weights do not reproduce" in warning and "bias" in warning for warning in warnings)
+
+
+def test_a_level_for_every_row_does_not_shrink_the_interval(duck):
+    frame = random_table(7, 1000, (2, 3)).assign(z=np.random.default_rng(0).normal(size=1000))
+    without, labelled = (
+        duck.match(own, id="id").effects().std_error for own in (frame, frame.assign(name=frame.id.astype(str)))
+    )
+    assert (labelled / without).between(0.8, 1.5).all()

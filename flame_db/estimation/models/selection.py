@@ -25,6 +25,8 @@ _INDEX_KNOTS = 14
 _LEAST_ROWS_IN_INDEX = 40
 # Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
 _WIDE_PENALTY_SHARE = 0.04
+# A level with one row must leave a trace of it in the residual, or its noise could not be told.
+_LEAST_WIDE_PENALTY = 0.01
 
 
 def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) -> list[Term]:
@@ -73,7 +75,7 @@ class Selection:
                 if not self._admit(self._proposals(search), room):
                     break
         for term in self.design.wide:
-            self.outcome.penalties[term] *= _WIDE_PENALTY_SHARE
+            self.outcome.penalties[term] = max(self.outcome.penalties[term] * _WIDE_PENALTY_SHARE, _LEAST_WIDE_PENALTY)
         self.outcome.solve(self.design.totals(self.y), 1e-12)
 
     @property

@@ -74,9 +74,9 @@ def _kept_by_the_fit(models: Models, weight: Floats) -> Floats:
     heaviest = np.argsort(-weight.round(12), kind="stable")[:_EXACT_LEVERAGES]
     rows = design.dense[heaviest]
     leverage[heaviest] = rows.multiply(rows @ inverse).sum(axis=1)
-    kept = 1 - leverage
+    kept = np.maximum(1 - leverage, _LEAST_KEPT)
     for term in design.wide:
         count = term.matrix(design.values) @ curvature.counts[design.columns[term]]
         share = 1 / (count + curvature.penalties[term])
         kept *= 1 - 2 * share + count * share**2
-    return np.maximum(kept, _LEAST_KEPT)
+    return kept
