@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark test-browser lint reference bench bench-spark accuracy
+.PHONY: demo test test-spark test-spark-core test-browser lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
@@ -11,6 +11,9 @@ test: .venv/installed-dev
 
 test-spark: .venv/installed-dev .venv/installed-spark
 	$(BIN)/pytest -q -n 3 --dist loadgroup --spark
+
+test-spark-core: .venv/installed-dev .venv/installed-spark
+	$(BIN)/pytest -q -n 3 --dist loadgroup --spark -m "spark or differs_on_spark"
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser

@@ -369,7 +369,7 @@ class MatchSpec(StudySpec):
         None, "Quality gate: the least share of the treated that must be matched.", ge=0, le=1
     )
     max_imbalance: Annotated[float | None, Shape("SMD")] = _option(
-        None, "Quality gate: the greatest standardised mean difference allowed after matching (ATT).", ge=0
+        None, "Quality gate: the greatest standardised mean difference allowed under the groups' weights (ATT).", ge=0
     )
     max_bias: Annotated[float | None, Shape("SE")] = _option(
         None, "Quality gate: the greatest bias that may be left, in standard errors of sampling.", ge=0

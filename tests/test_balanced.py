@@ -105,7 +105,8 @@ def test_a_table_that_needs_no_trees_grows_none(duck):
     assert duck.match(drawn("products", 8000, 0), **ROLES).summary()["model"]["trees"] == 0
 
 
-@pytest.mark.parametrize("name", ["geography", "gaps"])
+@pytest.mark.parametrize("name", ["gaps", "geography"])
+@pytest.mark.differs_on_spark
 def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     """Also lists of coefficients too long to write out."""
     monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
@@ -117,6 +118,7 @@ def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     assert_is_right(result, frame)
 
 
+@pytest.mark.differs_on_spark
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     frame = drawn("kang", 12_000, 0).assign(x_d=lambda f: f.x_d.mask(f.id % 50 == 0))
     ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
@@ -144,6 +146,7 @@ def plain_score_rounds(units, rounds, exact):
 
 
 @pytest.mark.parametrize(("seed", "options"), [(0, {}), (1, {"method": "dame"}), (2, {"exact": "x_region"})])
+@pytest.mark.differs_on_spark
 def test_rounds_on_the_scores_against_a_plain_loop(db, seed, options):
     result = db.match(drawn("rules", 700, seed), **ROLES, **options)
     units, rounds = result.units(), result.summary()["rounds"]

@@ -14,6 +14,7 @@ from flame_db.planner.columns import Floats, Ints
 # The covariates' own terms get this many columns of the dense Gram matrix. The widest of any more are kept out of it.
 MOST_MAIN_COLUMNS = 1100
 MOST_DENSE_LEVELS = 120
+_ROUGH_ROWS = 20_000
 _CHUNK_CELLS = 1_000_000
 # A product of sparse entries costs about as much as this many of dense ones.
 _SPARSE_COST = 200
@@ -44,21 +45,24 @@ def cross_products(left: sparse.csr_array, right: sparse.csr_array) -> Floats:
 class Design:
     """The wide terms' columns come first. `gram` has the products of all the others, which are called dense."""
 
-    def __init__(self, terms: Sequence[Term], values: Values, gram_rows: int | None = None) -> None:
-        """With `gram_rows` the products are estimated from that many rows, which is enough to steer a solver."""
+    def __init__(self, terms: Sequence[Term], values: Values, rough_weight: Floats | None = None) -> None:
+        """With `rough_weight` the products are weighted, and taken from some of the rows: enough to steer a solver."""
         self.values, self.rows, self.wide = values, len(values[ARM]), wide_terms(terms)
         self.columns: dict[Term, slice] = {}
         self.width = 0
         self._wide = self._placed([term for term in terms if term in self.wide])
         self.first_dense = self.width
         self.dense = self._placed([term for term in terms if term not in self.wide])
-        part = self.dense if gram_rows is None or gram_rows >= self.rows else self.dense[:gram_rows]
-        self.gram = cross_products(part, part)
-        if part is not self.dense:
-            self.gram *= self.rows / part.shape[0]
-            # A column that those rows lack must not seem to be empty.
-            unseen = np.flatnonzero(np.diagonal(self.gram) == 0)
-            self.gram[unseen, unseen] = self.totals(np.ones(self.rows))[self.first_dense + unseen]
+        self.gram_weight = np.ones(self.rows) if rough_weight is None else rough_weight
+        self.gram = cross_products(self.dense, self.dense) if rough_weight is None else self._rough_gram()
+
+    def _rough_gram(self) -> Floats:
+        part = self.dense[:_ROUGH_ROWS].multiply(np.sqrt(self.gram_weight[:_ROUGH_ROWS, None])).tocsr()
+        gram = cross_products(part, part) * self.rows / part.shape[0]
+        # A column that those rows lack must not seem to be empty.
+        unseen = np.flatnonzero(np.diagonal(gram) == 0)
+        gram[unseen, unseen] = self.totals(self.gram_weight)[self.first_dense + unseen]
+        return gram
 
     def _placed(self, terms: Sequence[Term]) -> sparse.csr_array:
         for term in terms:

@@ -50,20 +50,22 @@ class Curvature:
         self.design, self.by_row = design, by_row
         self.dense_terms = [term for term in penalties if term not in design.wide]
         self.dense = design.places(self.dense_terms)
-        self.counts = design.totals(by_row)
-        typical = (self.counts + 1e-9 * by_row.mean()) / (design.totals(np.ones(design.rows)) + 1e-9)
+        # Only the wide terms need their own counts.
+        self.counts = design.totals(by_row) if design.wide else np.zeros(0)
         # One scale for all the columns keeps sums of columns that cancel exactly from seeming to matter.
-        scale = float(np.median(typical[self.dense]))
+        scale = float(by_row.sum() / design.gram_weight.sum())
         own = self.dense - design.first_dense
         self.gram = design.gram[np.ix_(own, own)] * scale
         ends = np.cumsum([term.size for term in self.dense_terms])
         self.blocks = {term: slice(end - term.size, end) for term, end in zip(self.dense_terms, ends, strict=True)}
+        self._wide_terms = [term for term in penalties if term in design.wide]
+        self._precision = linalg.block_diag(*(term.precision for term in self.dense_terms))
         self.penalise(penalties)
 
     def penalise(self, penalties: Mapping[Term, float]) -> None:
-        self.penalties, matrix = dict(penalties), self.gram.copy()
-        for term, block in self.blocks.items():
-            matrix[block, block] += penalties[term] * term.precision
+        self.penalties, sizes = dict(penalties), [term.size for term in self.dense_terms]
+        self._row_penalties = np.repeat([penalties[term] for term in self.dense_terms], sizes)
+        matrix = self.gram + self._row_penalties[:, None] * self._precision
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-11
         self._factor = linalg.cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
 
@@ -76,15 +78,15 @@ class Curvature:
 
     def penalty_times(self, coefficients: Floats) -> Floats:
         product = np.zeros(len(coefficients))
-        for term, penalty in self.penalties.items():
-            own = coefficients[self.design.columns[term]]
-            product[self.design.columns[term]] = penalty * (own if term in self.design.wide else term.precision @ own)
+        product[self.dense] = self._row_penalties * (self._precision @ coefficients[self.dense])
+        for term in self._wide_terms:
+            product[self.design.columns[term]] = self.penalties[term] * coefficients[self.design.columns[term]]
         return product
 
     def guess(self, gradient: Floats) -> Floats:
         step = np.zeros(len(gradient))
         step[self.dense] = self.solve_dense(gradient[self.dense])
-        for term in self.design.wide & set(self.penalties):
+        for term in self._wide_terms:
             at = self.design.columns[term]
             step[at] = gradient[at] / (self.counts[at] + self.penalties[term])
         return step

@@ -17,7 +17,6 @@ from flame_db.planner.columns import Floats
 
 # The modelled outcome without treatment, and with it.
 PREDICTIONS = (Variable(None, "mu0", ordered=True), Variable(None, "mu1", ordered=True))
-GRAM_ROWS = 20_000
 # In units of mean weight, a term is left out of balance by its penalty times its coefficient.
 _TIGHT, _TIGHT_FOR_WIDE = 0.05, 0.3
 # Where exact balance would leave too few units with any weight, the penalties are multiplied by each of these in turn.
@@ -81,12 +80,12 @@ def calibrate(models: Models, lender: int, own: Arm, other: Arm) -> Tilt:
     # Far beyond the sample's range, so that it is a straight line for every row of the table.
     prediction = Term((Curve(predicted, np.unique(both.mean() + 10 * np.ptp(both) * np.array([-1, 1])), False),))
     penalties = _penalties(models, lender)
-    design = Design([*penalties, prediction], {v: column[rows] for v, column in own.values.items()}, GRAM_ROWS)
-    target = design.totals_elsewhere(other.values, other.target * len(rows) / total)
-
     weight, start = own.sampling[rows] / own.sampling[rows].mean(), own.start[rows]
     level = -float(start.max() + np.log(np.mean(weight * np.exp(start - start.max()))))
     bend = math.log(max(10.0, math.sqrt(len(rows)) / 2))
+    values = {variable: column[rows] for variable, column in own.values.items()}
+    design = Design([*penalties, prediction], values, weight * np.exp(np.minimum(start + level, bend)))
+    target = design.totals_elsewhere(other.values, other.target * len(rows) / total)
     fit = Fit(design, exponential_up_to(bend), {}, weight=weight, offset=start + level)
     is_balanced = _solve(fit, target, penalties, prediction)
     coefficients = design.split(fit.coefficients)

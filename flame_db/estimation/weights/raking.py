@@ -13,7 +13,7 @@ from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.scoring import ScoreWriter
 from flame_db.estimation.models.terms import CONSTANT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.totals import level_sums, weighted_sums
-from flame_db.estimation.weights.calibration import GRAM_ROWS, Arm, Tilt
+from flame_db.estimation.weights.calibration import Arm, Tilt
 from flame_db.planner.columns import Floats
 
 # In units of mean weight. The first keeps a level with few sampled units from being moved far.
@@ -57,7 +57,10 @@ class Raking:
         together = [term for term in self._fields if term.size <= MOST_DENSE_LEVELS]
         if not together:
             return
-        designs = {arm: Design([CONSTANT, *together, *self._lines], arms[arm].values, GRAM_ROWS) for arm in lenders}
+        designs = {
+            arm: Design([CONSTANT, *together, *self._lines], arms[arm].values, lent / lent.mean())
+            for arm, lent in lenders.items()
+        }
         for _ in range(_MOST_PASSES):
             current = self.corrected(rows, columns, subgroup="0")
             sums, largest = self._level_sums(current, together) | self._line_sums(current), 0.0
