@@ -13,7 +13,7 @@ test-spark: .venv/installed-dev .venv/installed-spark
 	$(BIN)/pytest -q -n 3 --dist loadgroup --spark
 
 test-spark-core: .venv/installed-dev .venv/installed-spark
-	$(BIN)/pytest -q -n 3 --dist loadgroup --spark -m "spark or differs_on_spark"
+	$(BIN)/pytest -q -n 2 --spark -k "spark_core or test_spark.py"
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser

@@ -13,6 +13,7 @@ if __name__ == "__main__":
         "coverage": coverage.report,
         "options": coverage.report_options,
         "papers": paper_experiments.report,
+        "real": public_data.report_defaults,
         "public": public_data.report,
         "defaults": defaults.report,
     }

@@ -13,6 +13,9 @@ import flame_db
 from benchmarks import designs
 from benchmarks.reporting import in_parallel, print_table
 
+# FLAME's groups on a holdout, corrected by one additive regression.
+RIDGE = {"outcome_model": "ridge", "holdout": 0.2}
+
 
 def match_study(frame: pd.DataFrame, **options: Any) -> tuple[flame_db.Result, pd.DataFrame]:
     """The result, and its units with their true effects."""
@@ -63,7 +66,7 @@ def report(arguments: argparse.Namespace) -> None:
         row
         for name, (design, options) in designs.COVERAGE.items()
         for replace in (False, True)
-        for row in rows_for(name + ", reuse" * replace, design, options | {"replace": replace}, runs)
+        for row in rows_for(name + ", reuse" * replace, design, RIDGE | options | {"replace": replace}, runs)
     )
     print_table(f"Coverage of 95% intervals, {runs} runs each", HEADER, rows)
 
@@ -73,10 +76,8 @@ def report_options(arguments: argparse.Namespace) -> None:
     cases = [
         ("missing at random, skip", designs.missing_at_random, {}),
         ("missing at random, impute", designs.missing_at_random, {"missing": "impute"}),
+        *((name, *designs.COVERAGE[name]) for name in designs.COVERAGE),
         ("unequal noise, boosting", designs.unequal_noise, {"outcome_model": "boosting"}),
-        ("unequal noise, DAME", designs.unequal_noise, {"method": "dame"}),
-        ("unequal noise, hyper-boxes", designs.unequal_noise, {"method": "ahb"}),
-        ("unequal noise, score tree", designs.unequal_noise, {"method": "score-tree", "bootstrap": 0}),
         ("clustered rows, without --cluster", designs.clustered, {}),
     ]
     rows = (row for case in cases for row in rows_for(*case, runs))

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV, LogisticRegression
 
-from benchmarks.coverage import match_study
+import flame_db
+from benchmarks.coverage import RIDGE, match_study
 from benchmarks.designs import covariates_of
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import dame_flame_model
@@ -85,8 +86,9 @@ def flame_db_row(frame: pd.DataFrame, **options: Any) -> tuple[list[float], pd.D
 
 def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
     frame, rows = DATA_SETS[name](folder, draw), {}
+    rows["FLAME, smoothed, the defaults"] = flame_db_row(frame)[0]
     for model in ("boosting", "ridge"):
-        rows[f"FLAME, smoothed, {model}"], units, summary = flame_db_row(frame, outcome_model=model)
+        rows[f"FLAME, smoothed, {model}"], units, summary = flame_db_row(frame, **RIDGE | {"outcome_model": model})
     chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, ridge"][2]
     rows["FLAME, raw, unadjusted"] = [*errors(frame, units.flame_cate, chosen), share]
     rows["causal forest, same treated units"] = [
@@ -94,7 +96,9 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
         share,
     ]
     for method in ("ahb", "score-tree"):
-        options = {"boxes": "treated", "screen": True} if method == "ahb" else {"bootstrap": 0}
+        options = RIDGE | {"boxes": "treated", "screen": True}
+        if method == "score-tree":
+            options = {"bootstrap": 0, "outcome_model": "ridge"}
         rows[f"{method}, smoothed, ridge"], own, _ = flame_db_row(frame, method=method, **options)
         rows[f"{method}, raw, unadjusted"] = [
             *errors(frame, own.flame_cate, (own.t == 1) & own.flame_group.notna()),
@@ -119,3 +123,25 @@ def report(arguments: argparse.Namespace) -> None:
         print_table(
             f"{name}, mean of {len(DRAWS)} draws", ["method", "effect RMSE", "ATT error", "treated matched"], rows
         )
+
+
+def _lalonde(folder: Path, controls: str) -> list[str]:
+    experiment, survey = (pd.read_csv(folder / f"lalonde_{name}.csv") for name in ("nsw_dw", controls))
+    frame = pd.concat([experiment[experiment.treat == 1], survey[survey.treat == 0]]).select_dtypes("number")
+    att = flame_db.match(frame, treatment="treat", outcome="re78", threads=1).summary()["effects"]["att"]
+    return [controls, f"{att['estimate']:.0f}", f"{att['ci_low']:.0f} to {att['ci_high']:.0f}", str(att["treated"])]
+
+
+def report_defaults(arguments: argparse.Namespace) -> None:
+    """Only flame_db's defaults, which is quick."""
+    if arguments.data is None:
+        print("\nThe real data need --data.")
+        return
+    rows = in_parallel(_lalonde, ((arguments.data, controls) for controls in ("cps1", "psid1")))
+    print_table("LaLonde; the experiment gives 1794", ["controls", "ATT", "95% interval", "treated matched"], rows)
+    errors = {
+        name: in_parallel(lambda frame: flame_db_row(frame)[0], ((read(arguments.data, draw),) for draw in DRAWS))
+        for name, read in DATA_SETS.items()
+    }
+    means = ([name, *(f"{mean:.4f}" for mean in np.mean(own, axis=0))] for name, own in errors.items())
+    print_table("The defaults", ["data", "effect RMSE", "ATT error", "treated matched"], means)

@@ -105,7 +105,9 @@ def report_real_data(arguments: argparse.Namespace) -> None:
         },
     }
     for name, options in analyses.items():
-        print(f"\n{flame_db.match(arguments.data / f'{name}.csv', method='score-tree', **options)}")
+        print(
+            f"\n{flame_db.match(arguments.data / f'{name}.csv', method='score-tree', outcome_model='ridge', **options)}"
+        )
         seeds = ((arguments.data / f"{name}.csv", options, seed) for seed in range(5))
         print(f"Leaves under seeds 0 to 4: {in_parallel(_leaves_under, seeds)}")
     report_pruning(arguments)

@@ -145,25 +145,23 @@ class Analysis:
                 engine.materialise(engine.sql("sources/everything", source=table), session.table(part))
         with self._timings.of("weights"):
             progress("Weighting the units")
-            weighed = weigh(
-                problem, decision, [session.table(part) if stored else None for part in ("units", "groups")]
-            )
+            into = [session.table(part) if stored else None for part in ("units", "groups")]
+            weighed = weigh(problem, decision, into)
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
             estimands, used_up = decision.estimands, self._used_up_without(problem, decision)
             groups = None if decision.matched.matches.weighted else weighed.groups
-            effects: dict[str | None, Effects] = {}
-            for name in (*study.roles.by, None):
-                totals = Totals(
-                    engine, weighed.units, layout, layout.field(name) if name else None, bool(weighed.balancing)
-                )
-                effects[name] = estimate_effects(totals, groups, weighed.model, estimands, used_up)
-            balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
-            unmatched = (
-                describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
-                if stored and problem.models and problem.score_bins
-                else {}
-            )
+            totals = {
+                by: Totals(engine, weighed.units, layout, layout.field(by) if by else None, bool(weighed.balancing))
+                for by in (None, *study.roles.by)
+            }
+            effects = {
+                by: estimate_effects(own, groups, weighed.model, estimands, used_up) for by, own in totals.items()
+            }
+            balance = balance_table(totals[None], estimands, weighed.balanced_weights != "none")
+            unmatched = {}
+            if stored and problem.models and problem.score_bins:
+                unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
         if not stored:
             engine.drop(weighed.units, weighed.groups)
         manifest = Manifest(

@@ -69,7 +69,6 @@ def test_fixed_weights_with_ties(db, seed, method, replace):
 
 
 @pytest.mark.parametrize("replace", [False, True])
-@pytest.mark.differs_on_spark
 def test_keys_of_several_words(db, replace):
     """Near copies of a few rows, so that matches happen with many covariates still in play."""
     random = np.random.default_rng(7)
@@ -118,7 +117,6 @@ def test_dame_finds_every_units_optimum(db, seed):
 @pytest.mark.parametrize("options", [{}, {"method": "hybrid", "by": "c"}, {"missing": "category", "replace": True}])
 @pytest.mark.parametrize("key", [lambda n: n, lambda n: f"ü{n}", lambda n: n / 4], ids=["integer", "text", "float"])
 @pytest.mark.cases_on_spark(3)
-@pytest.mark.differs_on_spark
 def test_engines_agree(duck, other_db, options, key):
     frame = random_table(5, 600, missing=0.03).assign(z=np.random.default_rng(1).lognormal(size=600))
     frame["id"] = frame.id.map(key)

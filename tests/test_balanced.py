@@ -106,19 +106,19 @@ def test_a_table_that_needs_no_trees_grows_none(duck):
 
 
 @pytest.mark.parametrize("name", ["gaps", "geography"])
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     """Also lists of coefficients too long to write out."""
-    monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
+    monkeypatch.setattr(sample, "FITTING_ROWS", (2500, 2500))
     monkeypatch.setattr(scoring, "_LONGEST_LIST", 300)
-    frame = drawn(name, 40_000, 0)
+    frame = drawn(name, 20_000, 0)
     result = db.match(frame, **ROLES, max_pe_increase=0)
-    assert result.summary()["model"]["rows"] == 8000
+    assert result.summary()["model"]["rows"] == 5000
     assert_weights_give_the_estimates(result)
     assert_is_right(result, frame)
 
 
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     frame = drawn("kang", 12_000, 0).assign(x_d=lambda f: f.x_d.mask(f.id % 50 == 0))
     ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
@@ -146,7 +146,7 @@ def plain_score_rounds(units, rounds, exact):
 
 
 @pytest.mark.parametrize(("seed", "options"), [(0, {}), (1, {"method": "dame"}), (2, {"exact": "x_region"})])
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_rounds_on_the_scores_against_a_plain_loop(db, seed, options):
     result = db.match(drawn("rules", 700, seed), **ROLES, **options)
     units, rounds = result.units(), result.summary()["rounds"]

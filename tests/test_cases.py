@@ -153,7 +153,7 @@ AWKWARD = [
 ]
 
 
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_awkward_names_and_values(db, tmp_path):
     frame = random_table(5, 300, (2,) * len(AWKWARD))
     frame.columns = ["the id", "is treated?", "y%s", *AWKWARD]

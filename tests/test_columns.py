@@ -48,7 +48,6 @@ def test_a_covariate_of_each_type(db, kind):
     assert [member["id"] for member in result.explain(4)["members"]] == [3, 4]
 
 
-@pytest.mark.differs_on_spark
 def test_nan_is_missing(db):
     table = db.table("nans")
     rows = "(1, 'NaN', 1, '1'), (2, 'NaN', 0, '1'), (3, '1', 1, 'NaN'), (4, '0', 1, '3'), (5, '-0', 0, '1')"
@@ -67,7 +66,6 @@ def plain_cuts(values, bins):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.differs_on_spark
 def test_quantile_bins_equal_the_plain_ones(db, seed):
     random = np.random.default_rng(seed)
     frame, bins = random_table(seed, int(random.integers(150, 400)), (2,)), int(random.integers(2, 9))

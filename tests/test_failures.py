@@ -107,7 +107,6 @@ def nightly(db):
     ],
 )
 @pytest.mark.cases_on_spark(2)
-@pytest.mark.differs_on_spark
 def test_sigkill_at_each_stage(nightly, step, nth):
     has_own_step = nightly.db.engine == "spark" and "view" in step
     with nightly.paused_at(*(("engines/spark/publish", 1) if has_own_step else (step, nth))):
@@ -198,7 +197,6 @@ def stuck_in_a_query(nightly):
 
 
 @pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT], ids=lambda sent: sent.name)
-@pytest.mark.differs_on_spark
 def test_a_signal_cancels_the_running_query(nightly, sent):
     with stuck_in_a_query(nightly) as process:
         process.send_signal(sent)
@@ -275,7 +273,6 @@ def test_duckdbs_disk_fills_up(duck, rows):
     nightly.assert_nothing_lost()
 
 
-@pytest.mark.differs_on_spark
 def test_a_second_run_of_the_name_exits_4(nightly):
     db = nightly.db
     with nightly.paused_at("matching/merge") as first:
@@ -344,7 +341,6 @@ def test_rows_written_during_a_run(db):
     assert 0 < seen < len(writes)
 
 
-@pytest.mark.differs_on_spark
 def test_a_reader_sees_one_run_or_the_next(db):
     tables, seen = [db.load(FRAME[:rows]) for rows in (300, 400, 500, 600)], set()
     results, view = [db.match(tables[0], **OPTIONS)], f"{db.schema}.n"

@@ -55,7 +55,7 @@ def restored(request, db, tmp_path):
     return json.loads(read("expected.json"))[db.engine]
 
 
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_an_old_store_opens_whole(db, restored):
     for name, expected in restored.items():
         assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)

@@ -35,7 +35,7 @@ def page_of(result, tmp_path, **options):
     [{"bins": {"z": 3, "day": 2}}, {"method": "dame", "holdout": 0.2, "max_rounds": 6, "missing": "category"}],
     ids=str,
 )
-@pytest.mark.differs_on_spark
+@pytest.mark.spark_core
 def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     result = db.match(MIXED, id="id", by="a", max_pe_increase=2, report=tmp_path / "asked.html", **options)
     page, summary, groups = Page.at(tmp_path / "asked.html"), result.summary(), result.groups()

@@ -34,7 +34,6 @@ def job_for(db, tmp_path, table, **keys):
     )
 
 
-@pytest.mark.differs_on_spark
 def test_the_views_show_the_result(db):
     result = db.match(random_table(1), id="id", name="n", by="a")
     summary, view = result.summary(), f"{db.schema}.n"
@@ -175,7 +174,6 @@ def test_a_failed_run_is_recorded_and_the_last_result_stays(db):
 
 
 @pytest.mark.not_on_spark("a change of columns cannot be tried and rolled back")
-@pytest.mark.differs_on_spark
 def test_users_views_survive_and_are_never_broken(db):
     frame, mine = random_table(1), db.table("mine")
     db.match(frame, id="id", name="n")
@@ -242,7 +240,6 @@ def test_a_duckdb_store_can_be_renamed(duck, tmp_path):
     assert len(moved.match(random_table(1, 90), name="n").units()) == 90
 
 
-@pytest.mark.differs_on_spark
 def test_migrate(db, capsys):
     store = [db.url, "--schema", db.schema, "--json"]
     assert json.loads(cli(capsys, "migrate", *store).out) == {"from": None, "to": "0001"}

@@ -174,7 +174,7 @@ class Engine(Dialect):
         return None
 
     def quick_quantiles(self, rows: object, value: str, count: int, bins: int) -> list[Row]:
-        """What `sources/quantiles` gives for a column of many distinct values, if there is a faster way; else nothing."""
+        """What `sources/quantiles` gives for a column of many values, if there is a faster way; else nothing."""
         return []
 
     def append(self, table: Table, query: Statement) -> None:

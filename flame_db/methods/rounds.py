@@ -114,9 +114,8 @@ def screened_out(problem: Problem) -> Dropped:
     quality = _learned(problem)
     names, dropped = _settings(problem.layout, problem.study.roles, problem.spec).droppable, frozenset[str]()
     while len(dropped) < len(names) - 1:
-        best = min(
-            (dropped | {name} for name in names if name not in dropped), key=lambda s: quality.rank(quality.cost(s))
-        )
+        options = (dropped | {name} for name in names if name not in dropped)
+        best = min(options, key=lambda option: (bool(quality.refusal(option)), quality.rank(quality.cost(option))))
         if quality.refusal(best):
             break
         quality.accept(dropped := best, for_good=True)

@@ -17,9 +17,9 @@ def likely_bias(models: Models) -> dict[str, float]:
     return dict(zip(("att", "atc"), (biases * models.scale).tolist(), strict=True))
 
 
-def _signed_weights(models: Models, log_odds: Floats, lender: int) -> Floats:
+def _signed_weights(models: Models, lender: int) -> Floats:
     """Plain weights by the odds: those of the treated add up to 1, and those of the controls to −1."""
-    arm = models.selection.arm
+    arm, log_odds = models.selection.arm, models.selection.treatment.eta
     weight = models.two_sided * np.where(
         arm == lender, np.exp(np.minimum((1 - 2 * lender) * log_odds, _MOST_LOG_ODDS)), 1
     )
@@ -33,9 +33,10 @@ def _in_faint_products(models: Models) -> Floats:
     So the residuals are summed against the part of the weights that all the screen's products together explain.
     """
     screen, residual, found = models.selection.screen, models.residual, np.zeros(2)
-    for lender in (0, 1) if screen and residual.std() > 1e-4 else ():
-        assert screen
-        weights = _signed_weights(models, models.selection.treatment.eta, lender)
+    if screen is None or residual.std() <= 1e-4:
+        return found
+    for lender in (0, 1):
+        weights = _signed_weights(models, lender)
         rows, explained = screen.explain(weights)
         parts = explained * residual[rows]
         if parts.sum() ** 2 > _LEAST_SIGNIFICANCE**2 * (parts @ parts):
@@ -48,9 +49,9 @@ def _beyond_the_trees(models: Models) -> Floats:
 
     What the trees have yet to explain is taken to confound as much, for its size, as what they did explain.
     """
-    selection, found = models.selection, np.zeros(2)
+    found = np.zeros(2)
     for lender in (0, 1):
-        weights = _signed_weights(models, selection.treatment.eta, lender)
+        weights = _signed_weights(models, lender)
         # The effect's trees play no part in the outcome without treatment.
         for trees, predicted in list(zip(models.trees, models.boosted, strict=True))[: 1 + lender]:
             if trees and weights.any():

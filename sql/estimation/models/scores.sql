@@ -3,7 +3,7 @@ WITH with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
 {% for curve in early %}
-        , {{ curve.knot }} AS {{ curve.name }}_knot
+        , CASE WHEN arm IS NOT NULL THEN {{ curve.knot }} END AS {{ curve.name }}_knot
 {% endfor %}
 {% for list, place in lists %}
         , list{{ loop.index }}.coefficient AS listed{{ loop.index }}
