@@ -109,11 +109,11 @@ def test_a_table_that_needs_no_trees_grows_none(duck):
 @pytest.mark.spark_core
 def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     """Also lists of coefficients too long to write out."""
-    monkeypatch.setattr(sample, "FITTING_ROWS", (2500, 2500))
+    monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
     monkeypatch.setattr(scoring, "_LONGEST_LIST", 300)
-    frame = drawn(name, 20_000, 0)
+    frame = drawn(name, 40_000, 0)
     result = db.match(frame, **ROLES, max_pe_increase=0)
-    assert result.summary()["model"]["rows"] == 5000
+    assert result.summary()["model"]["rows"] == 8000
     assert_weights_give_the_estimates(result)
     assert_is_right(result, frame)
 

@@ -49,30 +49,28 @@ class Raking:
     def fit(self, rows: Statement, columns: Sequence[str], arms: Sequence[Arm], tilts: Sequence[Tilt]) -> None:
         """Each covariate of very many levels is raked in turn. The others are then corrected together."""
         lenders = {arm: tilt.lent for arm, tilt in enumerate(tilts) if tilt.factor}
-        for term in (term for term in self._fields if term.size > MOST_DENSE_LEVELS):
-            lent, target = self._level_sums(self.corrected(rows, columns, subgroup="0"), [term])[term]
-            for arm, weights in lenders.items():
-                slack = _WIDE_PENALTY * weights.mean()
-                self._corrections[arm][term] = np.log((target[1 - arm] + slack) / (lent[arm] + slack))
         together = [term for term in self._fields if term.size <= MOST_DENSE_LEVELS]
-        if not together:
-            return
-        designs = {
-            arm: Design([CONSTANT, *together, *self._lines], arms[arm].values, lent / lent.mean())
-            for arm, lent in lenders.items()
-        }
+        terms = [CONSTANT, *together, *self._lines]
+        designs = {arm: Design(terms, arms[arm].values, lent / lent.mean()) for arm, lent in lenders.items()}
         for _ in range(_MOST_PASSES):
+            for term in (term for term in self._fields if term not in together):
+                lent, target = self._level_sums(self.corrected(rows, columns, subgroup="0"), [term])[term]
+                for arm, weights in lenders.items():
+                    slack = _WIDE_PENALTY * weights.mean()
+                    self._add(arm, {term: np.log((target[1 - arm] + slack) / (lent[arm] + slack))})
             current = self.corrected(rows, columns, subgroup="0")
             sums, largest = self._level_sums(current, together) | self._line_sums(current), 0.0
-            for arm, design in designs.items():
-                gaps = {
-                    t: own[1, 1 - arm] / own[1, 1 - arm].sum() - own[0, arm] / own[0, arm].sum()
-                    for t, own in sums.items()
-                }
+            for arm, design in designs.items() if sums else ():
+                shares = {term: (own[1, 1 - arm], own[0, arm]) for term, own in sums.items()}
+                gaps = {term: target / target.sum() - lent / lent.sum() for term, (target, lent) in shares.items()}
                 largest = max(largest, _standardised(design, gaps))
                 lenders[arm] = self._close(arm, design, gaps, lenders[arm])
             if largest < _LARGE_GAP:
                 break
+
+    def _add(self, arm: int, correction: Coefficients) -> None:
+        for term, own in correction.items():
+            self._corrections[arm][term] = self._corrections[arm].get(term, 0.0) + own
 
     def _level_sums(self, rows: Statement, terms: Sequence[Term]) -> dict[Term, Floats]:
         """For each term, an array [lent or target, arm, place]."""
@@ -110,8 +108,7 @@ class Raking:
                 weight=weight,
             )
             if fit.solve(target, 1e-3) and np.abs(fit.eta).max() < _MOST_CORRECTION:
-                for term, own in design.split(fit.coefficients).items():
-                    self._corrections[arm][term] = self._corrections[arm].get(term, 0.0) + own
+                self._add(arm, design.split(fit.coefficients))
                 return lent * fit.mean
         return lent
 
@@ -121,5 +118,5 @@ def _standardised(design: Design, gaps: dict[Term, Floats]) -> float:
     at, own = design.places(gaps), np.concatenate(list(gaps.values()))
     dense = at >= design.first_dense
     at, own = at[dense] - design.first_dense, own[dense]
-    variance = design.gram[at, at] / design.rows - (design.gram[0, at] / design.rows) ** 2
+    variance = design.gram[at, at] / design.gram[0, 0] - (design.gram[0, at] / design.gram[0, 0]) ** 2
     return float(np.max(np.abs(own) / np.sqrt(np.where(variance > 1e-12, variance, np.inf)), initial=0))
