@@ -128,4 +128,4 @@ def report_time(_: argparse.Namespace) -> None:
     flame_db.match(small, **ROLES)
     double_ml_att(small)
     header = ["design", "flame_db", "DoubleML", "faster"]
-    print_table("Seconds for 1,000,000 rows", header, map(row, ("curved", "stores", "claims", "rules")))
+    print_table("Seconds for 1,000,000 rows", header, map(row, ("curved", "stores")))

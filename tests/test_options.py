@@ -49,18 +49,14 @@ def test_weak_covariates_are_not_all_dropped(db):
     """They explain under 5% of the variance, so the paper's limit never binds."""
     frame = random_table(3, 30_000, (2, 2, 30, 30, 20))
     frame["y"] = 0.25 * frame.a + 0.25 * frame.b + np.random.default_rng(0).normal(size=len(frame))
-    options = {"id": "id", "categorical": "c,d", "tradeoff": 0}
-    frame.loc[frame.index[:8], ["a", "t"]] = 9, 1
-    frame.loc[frame.index[8:16], ["b", "t"]] = 9, 0
+    options = {"id": "id", "categorical": "c,d", "tradeoff": 0, "holdout": 0.2}
+    frame.loc[frame.index[:50], ["a", "t"]] = 9, 1
+    frame.loc[frame.index[50:100], ["b", "t"]] = 9, 0
     table = db.load(frame)
     guarded = db.match(table, **options).summary()
-
-    def dropped_last(summary):
-        return [row["dropped"] for row in summary["rounds"] if not row["propensity_bins"]][-1]
-
-    assert dropped_last(guarded) == ["c", "d", "e"]
+    assert guarded["rounds"][-1]["dropped"] == ["c", "d", "e"]
     assert "--max-explained-loss" in guarded["stop_reason"]
-    assert len(dropped_last(db.match(table, max_explained_loss=1, **options).summary())) == 4
+    assert len(db.match(table, max_explained_loss=1, **options).summary()["rounds"][-1]["dropped"]) == 4
 
 
 @pytest.mark.parametrize("model", ["ridge", "boosting", "DecisionTreeRegressor", RandomForestRegressor(5)], ids=str)

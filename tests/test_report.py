@@ -41,7 +41,8 @@ def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     page, summary, groups = Page.at(tmp_path / "asked.html"), result.summary(), result.groups()
     att = summary["effects"]["att"]
     assert page.sections == [
-        "warnings", "effects", "who", "overlap", "rounds", "balance", "sizes", "subgroups", "groups", "repeat"
+        *["warnings"] * bool(summary["warnings"]),
+        "effects", "who", "overlap", "rounds", "balance", "sizes", "subgroups", "groups", "repeat"
     ]  # fmt: skip
     opening = page.text[: page.text.index("Effects effect on")]
     assert f"“t” raised “y” by {number(att['estimate'], 3)} on average" in opening
