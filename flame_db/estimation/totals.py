@@ -59,7 +59,7 @@ class Totals:
         if squared_weights:
             return self._sums([f"{{w}} * {{w}} * {column}" for column in columns])
         terms = [f"{{w}} * {column}" for column in columns]
-        return self._parts @ weighted_sums(self.engine, self.rows, self._summed, terms, self.subgroups)
+        return np.asarray(self._parts @ weighted_sums(self.engine, self.rows, self._summed, terms, self.subgroups))
 
     def _sums(self, terms: Sequence[str]) -> Floats:
         return weighted_sums(self.engine, self.rows, self.weights, terms, self.subgroups)

@@ -62,7 +62,7 @@ class Design:
         # A column that those rows lack must not seem to be empty.
         unseen = np.flatnonzero(np.diagonal(gram) == 0)
         gram[unseen, unseen] = self.totals(self.gram_weight)[self.first_dense + unseen]
-        return gram
+        return np.asarray(gram)
 
     def _placed(self, terms: Sequence[Term]) -> sparse.csr_array:
         for term in terms:

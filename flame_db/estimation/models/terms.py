@@ -167,7 +167,7 @@ class Term:
             np.bincount(np.broadcast_to(at, len(amounts)), amounts * share, self.size)
             for at, share in self.entries(values)
         )
-        return sum(sums, np.zeros(self.size))
+        return np.asarray(np.sum(list(sums), axis=0), float)
 
 
 def matrix_of(terms: Sequence[Term], values: Values) -> sparse.csr_array:
