@@ -1,4 +1,4 @@
-"""Simulated tables shaped like a warehouse's. Every confounder is a column, and none suits an additive model.
+"""Simulated tables shaped like a warehouse's. Every confounder is a column.
 
 Each returns id, t, y, the true `effect`, and covariates whose names start with x.
 """
