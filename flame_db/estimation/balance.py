@@ -114,9 +114,9 @@ def _middle(field: Field) -> float:
     return middle if np.isfinite(middle) else 0.0
 
 
-def worst_balance(table: pa.Table, estimand: str = "att") -> list[dict[str, Any]]:
-    """For each covariate, its greatest absolute standardised difference: before, after matching, and balanced."""
-    own = table.filter(pc.equal(table["estimand"], estimand))
+def worst_balance(table: pa.Table) -> list[dict[str, Any]]:
+    """For each covariate, its greatest absolute standardised difference for the ATT: before, after, and balanced."""
+    own = table.filter(pc.equal(table["estimand"], "att"))
     names = [name for name in table.column_names if name.startswith("smd_")]
     sizes = pa.table({"covariate": own["covariate"], **{name: pc.abs(own[name]) for name in names}})
     worst = sizes.group_by("covariate", use_threads=False).aggregate([(name, "max") for name in names])

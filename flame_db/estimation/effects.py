@@ -72,7 +72,6 @@ def estimate_effects(
             bias = model.bias[mean.estimand]
             checks = {"weighted": mean.weighted, "bias": bias}
             if difference.variance is not None:
-                checks["sampling_variance"] = difference.variance
                 difference = replace(difference, variance=difference.variance + bias**2)
             if spread and spread.covariance is not None:
                 # The bias belongs to the mean that is not observed.
