@@ -10,8 +10,9 @@ import numpy as np
 from flame_db.planner.features import Arm
 from flame_db.planner.interface import Dropped, PredictiveError
 
-# How much a likely bias of one standard deviation of the noise adds to the relative PE of a drop.
-_PRICE_OF_BIAS = 5.0
+# How much a likely bias of one standard deviation of the noise adds to the relative PE of a drop. It
+# outweighs BF, since whoever a round leaves unmatched is matched later anyway.
+_PRICE_OF_BIAS = 20.0
 # A covariate is taken to explain at least this share of the noise, however large the sample.
 _LEAST_EXPLAINED = 0.002
 

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from flame_db.estimation.models.learning import Models
-from flame_db.planner.columns import Floats
+from flame_db.estimation.models.search import knot_mass
+from flame_db.estimation.models.selection import Selection
+from flame_db.estimation.models.terms import Curve, Term
+from flame_db.estimation.models.variables import INDEX
+from flame_db.planner.columns import Floats, Ints
 
 _MOST_LOG_ODDS = 4.0
 _LEAST_SIGNIFICANCE = 3.0
+_ROWS_PER_CELL = 12
 
 
 def likely_bias(models: Models) -> dict[str, float]:
     """For the ATT and the ATC, with its sign, in the outcome's units."""
-    biases = _beyond_the_trees(models) + _in_faint_products(models)
+    # These three gauge the same unresolved shape.
+    gauges = np.array([_within_the_grids(models), _beyond_the_grids(models), _beyond_the_trees(models)])
+    biases = gauges[np.abs(gauges).argmax(axis=0), [0, 1]] + _in_faint_products(models)
     return dict(zip(("att", "atc"), (biases * models.scale).tolist(), strict=True))
 
 
@@ -44,6 +54,61 @@ def _in_faint_products(models: Models) -> Floats:
     return found
 
 
+def _within_the_grids(models: Models) -> Floats:
+    """A product's grid can be too coarse. In much finer cells, each row's weight meets the other rows' residuals."""
+    selection, residual, found = models.selection, models.residual, np.zeros(2)
+    if residual.std() <= 1e-4:
+        return found
+    curved = (term for term in selection.admitted if any(isinstance(factor, Curve) for factor in term.factors))
+    products = {term.variables: term for term in curved if len(term.factors) > 1 and INDEX not in term.variables}
+    weights = [_signed_weights(models, lender) for lender in (0, 1)]
+    for term in products.values():
+        cell = _fine_cells(selection, term, knot_mass(residual))
+        others = np.maximum(np.bincount(cell) - 1, 1)
+        for lender, weight in enumerate(weights):
+            in_pairs = np.bincount(cell, weight) * np.bincount(cell, residual) - np.bincount(cell, weight * residual)
+            squares = np.bincount(cell, weight**2) * np.bincount(cell, residual**2)
+            squares -= np.bincount(cell, (weight * residual) ** 2)
+            bias, variance = float(np.sum(in_pairs / others)), float(np.sum(squares / others**2))
+            if bias**2 > _LEAST_SIGNIFICANCE**2 * variance and abs(bias) > abs(found[lender]):
+                found[lender] = bias
+    return found
+
+
+def _fine_cells(selection: Selection, term: Term, mass: Floats) -> Ints:
+    curves = [factor for factor in term.factors if isinstance(factor, Curve)]
+    levels = math.prod(factor.size for factor in term.factors if not isinstance(factor, Curve))
+    knots = int((len(mass) / _ROWS_PER_CELL / levels) ** (1 / len(curves))) + 2
+    cell = np.zeros(len(mass), int)
+    for factor in term.factors:
+        if isinstance(factor, Curve):
+            order, ascending, _ = selection.scanner.sorted(factor.variable)
+            factor = Curve.spread_over(factor.variable, ascending, mass[order], knots, factor.has_gap)
+        cell = cell * factor.size + factor.entries(selection.values)[0][0]
+    return cell
+
+
+def _beyond_the_grids(models: Models) -> Floats:
+    """A shape that needed the finest grids is taken to have as much bias left as those grids removed."""
+    selection = models.selection
+    if not selection.finest:
+        return np.zeros(2)
+    design, fine = selection.design, selection.outcome
+    coarse = replace(fine, penalties={t: own for t, own in fine.penalties.items() if t not in selection.finest})
+    coarse.solve(design.totals(models.left_by_trees), 1e-9)
+    added = design.times(selection.without_effect(fine.coefficients - coarse.coefficients))
+    return np.array([_corrected_by(_signed_weights(models, lender), added) for lender in (0, 1)])
+
+
+def _corrected_by(weights: Floats, predicted: Floats) -> float:
+    """The imbalance in part of a prediction, beyond what chance would give."""
+    if not weights.any():
+        return 0.0
+    centred = predicted - np.average(predicted, weights=np.abs(weights))
+    corrected, by_chance = float(weights @ centred), float(weights**2 @ centred**2)
+    return math.copysign(math.sqrt(max(corrected**2 - by_chance, 0)), corrected)
+
+
 def _beyond_the_trees(models: Models) -> Floats:
     """A table that needs trees has a shape that more rows go on resolving.
 
@@ -54,8 +119,6 @@ def _beyond_the_trees(models: Models) -> Floats:
         weights = _signed_weights(models, lender)
         # The effect's trees play no part in the outcome without treatment.
         for trees, predicted in list(zip(models.trees, models.boosted, strict=True))[: 1 + lender]:
-            if trees and weights.any():
-                centred = predicted - np.average(predicted, weights=np.abs(weights))
-                corrected, by_chance = float(weights @ centred), float(weights**2 @ centred**2)
-                found[lender] += np.sign(corrected) * np.sqrt(max(corrected**2 - by_chance, 0)) * trees.unresolved
+            if trees:
+                found[lender] += _corrected_by(weights, predicted) * trees.unresolved
     return found

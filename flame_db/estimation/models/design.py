@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -75,6 +75,14 @@ class Design:
         self.dense = sparse.hstack([self.dense, new], "csr")
         products = cross_products(new, self.dense)
         self.gram = np.block([[self.gram, products[:, :before].T], [products]])
+
+    def swap(self, changes: Mapping[Term, Term]) -> None:
+        """Each new term takes the columns of an old one of its size."""
+        self.columns = {changes.get(term, term): at for term, at in self.columns.items()}
+        self.dense = matrix_of([term for term in self.columns if term not in self.wide], self.values)
+        own = self.places(changes.values()) - self.first_dense
+        products = cross_products(matrix_of(list(changes.values()), self.values), self.dense)
+        self.gram[own], self.gram[:, own] = products, products.T
 
     def times(self, coefficients: Floats) -> Floats:
         total = self.dense @ coefficients[self.first_dense :]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -15,9 +14,15 @@ from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats
 
 # Knots along each number of a product, by how many variables it has, from the first try to the finest.
-_KNOTS = {1: (6, 14), 2: (4, 8, 14, 22), 3: (3, 5)}
+_KNOTS = {1: (6, 14), 2: (4, 8, 14, 18, 18), 3: (3, 5)}
+# From this stage on, a grid is about as fine as it gets, and only its knots move.
+FINE_STAGE = 3
+# The stage of a covariate's own second curve, which is never refined.
+_SECOND_CURVE = -1
 _LARGEST_TERM = 520
 _MOST_LEADS = 12
+# How strongly a row draws knots: this much for being there, and up to that much for its squared residual.
+_LEAST_MASS, _MOST_MASS = 0.01, 200
 # Roughly how many different thresholds a scan amounts to.
 _THRESHOLDS = 200
 
@@ -27,8 +32,8 @@ class Search:
         self._values, self._scanner = values, scanner
         self.screen = Screen(variables, values, scanner, effects)
         self._factors: dict[tuple[Variable, int], Factor] = {}
-        self._finer: dict[Term, Term | None] = {}
-        self._stage: dict[Term, int] = {}
+        # How often each product has been refined.
+        self.stage: dict[Term, int] = {}
 
     def factor(self, variable: Variable, knots: int) -> Factor:
         key = variable, knots * variable.ordered
@@ -50,6 +55,7 @@ class Search:
         found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
         if not any(found) or all(term.is_main or not term.factors for term in terms):
             found += self._jumps(terms, residual, noise)
+            found += self._finer_curves(terms, residual, noise) if of_outcome else ()
         found += [
             *self._longer_rules(terms, residual, noise, of_outcome),
             *self._finer_terms(terms, residual, noise, of_outcome),
@@ -64,10 +70,10 @@ class Search:
                 chosen.append((excess, term))
         return [term for _, term in chosen]
 
-    def _product(self, variables: Sequence[Variable], stage: int, treated_only: bool, evidence: float) -> Term:
-        knots = _KNOTS[len(variables)][stage]
+    def _product(self, variables: Sequence[Variable], treated_only: bool, evidence: float) -> Term:
+        knots = _KNOTS[len(variables)][0]
         term = Term(tuple(self.factor(variable, knots) for variable in variables), treated_only, evidence)
-        self._stage[term] = stage
+        self.stage[term] = 0
         return term
 
     def _for_lead(
@@ -85,9 +91,9 @@ class Search:
             if score - 4 * len(variables) > lead.excess:
                 own = tuple(condition for condition in conditions if condition.variable is not ARM)
                 return self._new_rule(score, Term(own, modifies, evidence), terms)
-        if any(t in self._stage and (t.variables, t.treated_only) == (frozenset(variables), modifies) for t in terms):
+        if any(t in self.stage and (t.variables, t.treated_only) == (frozenset(variables), modifies) for t in terms):
             return None
-        return lead.excess, self._product(variables, 0, modifies, evidence)
+        return lead.excess, self._product(variables, modifies, evidence)
 
     def _new_rule(self, score: float, rule: Term, terms: Sequence[Term]) -> tuple[float, Term] | None:
         known = (_conditions(term) for term in terms if term.treated_only == rule.treated_only)
@@ -126,33 +132,45 @@ class Search:
     def _finer_terms(
         self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool
     ) -> Iterator[tuple[float, Term]]:
-        for term in terms:
-            finer = self._finer_than(term)
-            if (
-                finer
-                and not any(self._is_same(finer, other) for other in terms)
-                and (of_outcome or not term.treated_only)
-            ):
-                excess, needed = self.excess(finer, residual, noise)
-                if excess > needed:
-                    own = replace(finer, evidence=excess / needed)
-                    self._stage[own] = self._stage[finer]
-                    yield excess, own
+        """Each product on a finer grid, whose knots crowd where the fit is worst."""
+        finest = {(term.variables, term.treated_only): term for term in terms if self.stage.get(term, -1) >= 0}
+        mass = knot_mass(residual)
+        for term in finest.values():
+            stage, counts = self.stage[term] + 1, _KNOTS[len(term.factors)]
+            if stage < len(counts) and (of_outcome or not term.treated_only):
+                finer = Term(
+                    tuple(self._finer(factor, mass, counts[stage]) for factor in term.factors), term.treated_only
+                )
+                if _most_knots(finer) > counts[stage - 1] or stage > FINE_STAGE:
+                    yield from self._if_called_for(finer, stage, residual, noise)
 
-    def _finer_than(self, term: Term) -> Term | None:
-        if term not in self._finer:
-            stage, variables = self._stage.get(term, math.inf) + 1, [factor.variable for factor in term.factors]
-            self._finer[term] = None
-            if stage < len(_KNOTS.get(len(variables), ())):
-                finer = self._product(variables, int(stage), term.treated_only, 0.0)
-                self._finer[term] = finer if finer.size > term.size else None
-        return self._finer[term]
+    def _finer_curves(self, terms: Sequence[Term], residual: Floats, noise: Floats) -> Iterator[tuple[float, Term]]:
+        """A second curve for a number that bends between its own curve's knots."""
+        refined, mass = {term.variables for term in terms if self.stage.get(term) == _SECOND_CURVE}, knot_mass(residual)
+        curves = [
+            f for t in terms if t.is_main and t.variables not in refined for f in t.factors if isinstance(f, Curve)
+        ]
+        for curve in curves:
+            finer = Term((self._finer(curve, mass, 2 * len(curve.knots)),))
+            if finer.size > curve.size:
+                yield from self._if_called_for(finer, _SECOND_CURVE, residual, noise, 10 * len(curves))
 
-    @staticmethod
-    def _is_same(one: Term, other: Term) -> bool:
-        return one.factors == other.factors and one.treated_only == other.treated_only
+    def _if_called_for(
+        self, term: Term, stage: int, residual: Floats, noise: Floats, tests: int = 10
+    ) -> Iterator[tuple[float, Term]]:
+        excess, needed = self.excess(term, residual, noise, tests)
+        if excess > needed:
+            own = replace(term, evidence=excess / needed)
+            self.stage[own] = stage
+            yield excess, own
 
-    def excess(self, term: Term, residual: Floats, noise: Floats) -> tuple[float, float]:
+    def _finer(self, factor: Factor, mass: Floats, knots: int) -> Factor:
+        if not isinstance(factor, Curve):
+            return factor
+        order, ascending, _ = self._scanner.sorted(factor.variable)
+        return Curve.spread_over(factor.variable, ascending, mass[order], knots, factor.has_gap)
+
+    def excess(self, term: Term, residual: Floats, noise: Floats, tests: int = 10) -> tuple[float, float]:
         """How far the residual's sums at a term's places stand out, and how far would be enough."""
         matrix = term.matrix(self._values)
         sums, spreads = matrix.T @ residual, matrix.power(2).T @ noise
@@ -160,7 +178,15 @@ class Search:
         # Neighbouring places share rows, so they count as fewer, larger tests.
         shared = 1.25 ** sum(isinstance(factor, Curve) for factor in term.factors)
         freedom = max(int(seen.sum()), 1) / shared
-        return float(np.sum(sums[seen] ** 2 / spreads[seen]) / shared - freedom), needed_excess(freedom, 10)
+        return float(np.sum(sums[seen] ** 2 / spreads[seen]) / shared - freedom), needed_excess(freedom, tests)
+
+
+def knot_mass(residual: Floats) -> Floats:
+    return np.asarray(_LEAST_MASS + np.minimum(residual**2 / np.mean(residual**2), _MOST_MASS))
+
+
+def _most_knots(term: Term) -> int:
+    return max((len(factor.knots) for factor in term.factors if isinstance(factor, Curve)), default=0)
 
 
 def _is_rule(term: Term) -> bool:

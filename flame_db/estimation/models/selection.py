@@ -9,17 +9,20 @@ import numpy as np
 
 from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
+from flame_db.estimation.models.placing import better_placed
 from flame_db.estimation.models.screening import MOST_PLACES, Screen
-from flame_db.estimation.models.search import Search
+from flame_db.estimation.models.search import FINE_STAGE, Search
 from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats
 
-_MOST_ROUNDS = 7
-_MOST_ADMITTED_COLUMNS = 900
+_MOST_ROUNDS = 8
+_MOST_ADMITTED_COLUMNS = 1200
 _ROWS_PER_COLUMN = 12
 _LEAST_ROWS_TO_SEARCH = 100
+# The bias that an unseen term can leave, in standard errors, falls with the root of the rows.
+_MOST_ROWS_FOR_FAINT = 30_000
 _MOST_KNOTS = 26
 _INDEX_KNOTS = 14
 _LEAST_ROWS_IN_INDEX = 40
@@ -49,8 +52,8 @@ class Selection:
 
     def __init__(self, variables: Sequence[Variable], values: Values, y: Floats, raw: Floats) -> None:
         self.values, self.y, self.arm = values, y, values[ARM]
-        self._scanner = Scanner(values)
-        self.mains = main_terms(variables, values, self._scanner)
+        self.scanner = Scanner(values)
+        self.mains = main_terms(variables, values, self.scanner)
         self.design = design = Design([CONSTANT, MEAN_EFFECT, *self.mains], values)
         # However little a covariate seems to matter, it is barely shrunk.
         cap = 1 + 100 * len(design.gram) / design.rows
@@ -62,18 +65,23 @@ class Selection:
         self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
         self.index: Coefficients = {}
         self.screen: Screen | None = None
+        # The products that went on calling for finer grids.
+        self.finest: list[Term] = []
         self._raw = raw
 
     def grow(self, check_cancelled: Callable[[], None]) -> None:
         if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
             self._fit_index()
-            search = Search([INDEX, *self.by_importance()], self.values, self._scanner, self.level_effects)
+            search = Search([INDEX, *self.by_importance()], self.values, self.scanner, self.level_effects)
             self.screen = search.screen
             room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
             for _ in range(_MOST_ROUNDS):
                 check_cancelled()
-                if not self._admit(self._proposals(search), room):
+                if not self._admit(self._proposals(search) or self._faint_confounders(search), room):
                     break
+                self._place_thresholds()
+            self._place_thresholds()
+            self.finest = [term for term in self.admitted if search.stage.get(term, 0) >= FINE_STAGE]
         for term in self.design.wide:
             self.outcome.penalties[term] = max(self.outcome.penalties[term] * _WIDE_PENALTY_SHARE, _LEAST_WIDE_PENALTY)
         self.outcome.solve(self.design.totals(self.y), 1e-12)
@@ -149,13 +157,9 @@ class Selection:
         self.index, self.values[INDEX] = self.design.split(coefficients), self.design.times(coefficients)
 
     def _proposals(self, search: Search) -> list[Term]:
-        terms, chance = list(self.design.columns), self.treatment.mean
-        residual = self.y - self.outcome.mean
-        proposed = []
-        if residual.std() > 1e-4:
-            residual = residual / residual.std()
-            # Each row's own square allows for unequal noise; the floor keeps a few rows from passing for a pattern.
-            noise = np.maximum(residual**2, 0.1)
+        terms, proposed = list(self.design.columns), []
+        if of_outcome := self._outcome_residual():
+            residual, noise = of_outcome
             proposed = search.proposals(terms, residual, noise, of_outcome=True)
             if not any(term.variables == {INDEX} and not term.treated_only for term in terms):
                 curve = Term((search.factor(INDEX, _INDEX_KNOTS),))
@@ -164,9 +168,41 @@ class Selection:
                     # Every product of important covariates would stand out until the curve is in.
                     stronger = [term for term in proposed if term.evidence > 2 * excess / needed]
                     proposed = [*stronger, replace(curve, evidence=excess / needed)]
-        noise = (chance * (1 - chance) + (self.arm - chance) ** 2) / 2 + 1e-3
-        others = search.proposals(terms, self.arm - chance, noise, of_outcome=False)
+        others = search.proposals(terms, *self._treatment_residual(), of_outcome=False)
         return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
+
+    def _outcome_residual(self) -> tuple[Floats, Floats] | None:
+        """With each row's variance. None if the fit is exact."""
+        residual = self.y - self.outcome.mean
+        if residual.std() <= 1e-4:
+            return None
+        residual = residual / residual.std()
+        # Each row's own square allows for unequal noise; the floor keeps a few rows from passing for a pattern.
+        return residual, np.maximum(residual**2, 0.1)
+
+    def _treatment_residual(self) -> tuple[Floats, Floats]:
+        chance = self.treatment.mean
+        return self.arm - chance, (chance * (1 - chance) + (self.arm - chance) ** 2) / 2 + 1e-3
+
+    def _faint_confounders(self, search: Search) -> list[Term]:
+        """What is too faint in either residual alone can stand out in their sum, or in their difference."""
+        of_outcome = self._outcome_residual()
+        if of_outcome is None or self.design.rows > _MOST_ROWS_FOR_FAINT:
+            return []
+        (residual, noise), (other, other_noise) = of_outcome, self._treatment_residual()
+        scale, terms = np.sqrt(other_noise.mean()), list(self.design.columns)
+        for sign in (1, -1):
+            joint = residual + sign * other / scale
+            if found := search.proposals(terms, joint, noise + other_noise / scale**2, of_outcome=False):
+                return found
+        return []
+
+    def _place_thresholds(self) -> None:
+        if changes := better_placed(self.scanner, self.outcome, self.treatment, self.y):
+            self.design.swap(changes)
+            for fit, target in ((self.outcome, self.y), (self.treatment, self.arm)):
+                fit.penalties = {changes.get(term, term): penalty for term, penalty in fit.penalties.items()}
+                fit.learn(target, self.caps if fit is self.outcome else {}, 0)
 
     def _admit(self, proposed: Iterable[Term], room: float) -> bool:
         new, width = [], len(self.design.gram)

@@ -48,6 +48,16 @@ class Curve:
             knots = np.union1d(knots, distinct[spread])
         return cls(variable, knots, has_gap)
 
+    @classmethod
+    def spread_over(cls, variable: Variable, ascending: Floats, mass: Floats, count: int, has_gap: bool) -> Curve:
+        """Knots with the same mass between each two. Tied rows count as one share at most."""
+        starts = np.flatnonzero(np.diff(ascending, prepend=-np.inf) > 0)
+        if len(starts) <= count:
+            return cls.through(variable, ascending, count, has_gap)
+        running = np.cumsum(np.minimum(np.add.reduceat(mass, starts), mass.sum() / count))
+        inner = np.searchsorted(running, np.arange(1, count - 1) / (count - 1) * running[-1])
+        return cls(variable, np.unique(ascending[starts[[0, *inner, -1]]]), has_gap)
+
     @property
     def size(self) -> int:
         return len(self.knots) + self.has_gap

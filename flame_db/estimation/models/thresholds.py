@@ -44,7 +44,7 @@ class Scanner:
             )
         return self._sorted[variable]
 
-    def _step(self, variable: Variable, start: int) -> Step:
+    def step(self, variable: Variable, start: int) -> Step:
         ascending = self.ascending(variable)
         return Step(variable, float(ascending[start - 1] / 2 + ascending[start] / 2))
 
@@ -66,7 +66,7 @@ class Scanner:
         between = np.diff(np.append(0, np.cumsum(noise[order]))[[0, *ends, len(order)]])
         padded = np.pad(between, 1, "edge")
         nearby = (padded[:-2] + 2 * between + padded[2:])[np.searchsorted(ends, starts, side="right")]
-        step = self._step(curve.variable, starts[np.argmax(above[starts] ** 2 / (nearby + 1e-300))])
+        step = self.step(curve.variable, starts[np.argmax(above[starts] ** 2 / (nearby + 1e-300))])
         shape = beyond_the_curve(self.centred(step))
         return (float((shape @ residual) ** 2 / (shape**2 @ noise)), step) if shape @ shape > 1 else (0.0, None)
 
@@ -108,7 +108,7 @@ class Scanner:
             return 0.0, None
         best = int(np.argmax(scores))
         if variable.ordered:
-            return float(scores[best]), self._step(variable, starts[best])
+            return float(scores[best]), self.step(variable, starts[best])
         # Sorting the levels by their own noise is worth about this much by itself.
         flattery = 0.7 * (np.count_nonzero(by_level[2]) - 2)
         inside = np.isin(np.arange(variable.levels), order[: best + 1])
