@@ -26,6 +26,16 @@ def random_table(seed, rows=200, levels=(2, 3, 2, 4, 2), missing=0.0, noise=1.0)
     return frame
 
 
+def tangled_table(seed, rows=6000):
+    """Five numbers that confound all together, in a shape that only trees can follow."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(rows, 5))
+    shape = np.abs(x[:, :2].sum(axis=1) * x[:, 2:].sum(axis=1)) + 2 * (np.abs(x).max(axis=1) > 1.5)
+    t = (random.random(rows) < 1 / (1 + np.exp(1 - 0.3 * shape))).astype(int)
+    roles = {"id": np.arange(rows), "t": t, "y": shape + t + random.normal(0, 0.3, rows), "effect": 1.0}
+    return pd.DataFrame(x, columns=list("abcde")).assign(**roles)
+
+
 def covariates_of(frame):
     return [name for name in frame if name not in ("id", "t", "y")]
 

@@ -9,7 +9,7 @@ import flame_db
 from benchmarks.warehouse_designs import drawn
 from flame_db.estimation.models import scoring
 from flame_db.matching import sample
-from tests.helpers import answer, cli, random_table
+from tests.helpers import answer, cli, random_table, tangled_table
 
 ESTIMANDS = ("att", "ate", "atc")
 ROLES = {"id": "id", "exclude": "effect"}
@@ -120,7 +120,7 @@ def test_a_table_larger_than_the_sample(db, name, monkeypatch):
 
 @pytest.mark.spark_core
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
-    frame = drawn("kang", 12_000, 0).assign(x_d=lambda f: f.x_d.mask(f.id % 50 == 0))
+    frame = tangled_table(2).assign(d=lambda f: f.d.mask(f.id % 50 == 0))
     ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
     assert ours.summary()["model"]["trees"] > 0
     assert answer(ours) == answer(theirs)
@@ -258,6 +258,15 @@ def test_bias_that_is_left_is_told_and_gated(duck, capsys, tmp_path):
     assert duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5).summary()["published"]
     with pytest.raises(flame_db.InputError, match="--max-bias needs --outcome-model auto"):
         duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5, outcome_model="ridge")
+
+
+def test_a_number_that_bends_between_its_knots_gets_a_second_curve(duck):
+    random = np.random.default_rng(0)
+    x, z = random.random(8000), random.normal(size=8000)
+    frame = pd.DataFrame({"x": x, "z": z, "t": random.binomial(1, expit(np.sin(50 * x)))})
+    frame["y"] = random.normal(3 * np.sin(50 * x) + z + frame.t, 0.5)
+    att = duck.match(frame).summary()["effects"]["att"]
+    assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.06
 
 
 def test_many_faint_products_draw_the_bias_warning(duck):

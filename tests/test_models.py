@@ -8,9 +8,11 @@ from benchmarks.warehouse_designs import drawn
 from flame_db import analysis
 from flame_db.estimation.models.design import Design
 from flame_db.estimation.models.fitting import Fit, exponential_up_to, identity, logistic
+from flame_db.estimation.models.placing import better_placed
 from flame_db.estimation.models.terms import CONSTANT, Curve, Levels, Step, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, Variable
+from tests.helpers import tangled_table
 
 X, Z = Variable(None, "x", True), Variable(None, "z", True)
 
@@ -68,15 +70,41 @@ def test_a_rules_thresholds_are_placed_between_the_right_rows(seed):
     assert np.sum(found != inside) <= 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_threshold_moves_to_the_likeliest_place(seed):
+    random, values = some_values(seed, 500)
+    z = values[Z]
+    arm = values[ARM] = random.binomial(1, np.where(z >= 0.3, 0.8, 0.3)).astype(float)
+    y, rule = random.normal(z >= 0.3, 0.7), Term((Step(Z, 0.0),))
+    design = Design([CONSTANT, rule], values)
+    outcome, treatment = (Fit(design, link, {CONSTANT: 0.01, rule: 0.01}) for link in (identity, logistic))
+    outcome.learn(y, {}, 0)
+    treatment.learn(arm, {}, 0)
+
+    def likelihood(threshold):
+        columns = np.column_stack([np.ones(500), Term((Step(Z, threshold),)).matrix(values).toarray()])
+        residual, log_odds = y - columns @ outcome.coefficients, columns @ treatment.coefficients
+        return np.sum(arm * log_odds - np.logaddexp(0, log_odds) - residual**2 / (2 * outcome.noise))
+
+    (moved,) = better_placed(Scanner(values), outcome, treatment, y)[rule].factors
+    assert likelihood(moved.threshold) == pytest.approx(max(map(likelihood, z)))
+
+
+def test_knots_crowd_where_the_mass_is():
+    x = np.linspace(0, 1, 1001)
+    knots = Curve.spread_over(X, x, np.where(x < 0.1, 81.0, 1.0), 11, False).knots
+    np.testing.assert_allclose(knots, [*np.linspace(0, 0.1, 10), 1], atol=0.002)
+
+
 @pytest.mark.cases_on_spark(2)
-@pytest.mark.parametrize("name", ["kang", "rules", "spending", "geography", "gaps"])
+@pytest.mark.parametrize("name", ["tangled", "kang", "rules", "spending", "geography", "gaps"])
 def test_the_engine_scores_as_python_does(db, name, monkeypatch):
     seen, score_units = [], analysis.score_units
     monkeypatch.setattr(analysis, "score_units", lambda *given: seen.append(given[3]) or score_units(*given))
-    frame = drawn(name, 12_000 if name == "kang" else 4000, 2)
+    frame = tangled_table(2) if name == "tangled" else drawn(name, 4000, 2)
     result = db.match(frame, id="id", exclude="effect", max_pe_increase=0)
     (models,) = seen
-    assert any(models.trees) or name != "kang"
+    assert any(models.trees) or name != "tangled"
     (key,) = result._stored.manifest.layout.ids
     ids = dict(db.sql(f"SELECT unit, {key.sql} FROM {db.schema}.run_{result.run}_units"))
     units = result.units().set_index("id").loc[[ids[unit] for unit in models.sample.unit]]
