@@ -120,7 +120,7 @@ def test_a_table_larger_than_the_sample(db, name, monkeypatch):
 
 @pytest.mark.spark_core
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
-    frame = tangled_table(2).assign(d=lambda f: f.d.mask(f.id % 50 == 0))
+    frame = tangled_table(0, 10_000).assign(d=lambda f: f.d.mask(f.id % 50 == 0))
     ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
     assert ours.summary()["model"]["trees"] > 0
     assert answer(ours) == answer(theirs)
@@ -267,6 +267,14 @@ def test_a_number_that_bends_between_its_knots_gets_a_second_curve(duck):
     frame["y"] = random.normal(3 * np.sin(50 * x) + z + frame.t, 0.5)
     att = duck.match(frame).summary()["effects"]["att"]
     assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.06
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_shape_that_no_model_resolves_draws_the_bias_warning(duck, seed):
+    summary = duck.match(tangled_table(seed), **ROLES).summary()
+    att = summary["effects"]["att"]
+    assert any("A bias of about" in warning for warning in summary["warnings"])
+    assert (att["estimate"] - 1) / 4 < att["bias"] < att["estimate"] - 1
 
 
 def test_many_faint_products_draw_the_bias_warning(duck):

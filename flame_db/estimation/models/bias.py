@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.search import knot_mass
@@ -17,12 +18,16 @@ from flame_db.planner.columns import Floats, Ints
 _MOST_LOG_ODDS = 4.0
 _LEAST_SIGNIFICANCE = 3.0
 _ROWS_PER_CELL = 12
+_NEIGHBOURS, _MOST_DIMENSIONS = 8, 6
+# On more rows the trees find what neighbours would.
+_MOST_ROWS_FOR_NEIGHBOURS = 30_000
 
 
 def likely_bias(models: Models) -> dict[str, float]:
     """For the ATT and the ATC, with its sign, in the outcome's units."""
-    # These three gauge the same unresolved shape.
-    gauges = np.array([_within_the_grids(models), _beyond_the_grids(models), _beyond_the_trees(models)])
+    # These all gauge the same unresolved shape.
+    checks = (_within_the_grids, _beyond_the_grids, _beyond_the_trees, _among_neighbours)
+    gauges = np.array([check(models) for check in checks])
     biases = gauges[np.abs(gauges).argmax(axis=0), [0, 1]] + _in_faint_products(models)
     return dict(zip(("att", "atc"), (biases * models.scale).tolist(), strict=True))
 
@@ -86,6 +91,33 @@ def _fine_cells(selection: Selection, term: Term, mass: Floats) -> Ints:
             factor = Curve.spread_over(factor.variable, ascending, mass[order], knots, factor.has_gap)
         cell = cell * factor.size + factor.entries(selection.values)[0][0]
     return cell
+
+
+def _among_neighbours(models: Models) -> Floats:
+    """A shape in many numbers at once shows where each row's weight meets its nearest rows' residuals."""
+    selection, residual, found = models.selection, models.residual, np.zeros(2)
+    numbers = [own for own in selection.by_importance() if own.ordered][:_MOST_DIMENSIONS]
+    interacts = any(len(term.covariates) > 1 for term in selection.admitted)
+    if not interacts or len(numbers) < 3 or len(residual) > _MOST_ROWS_FOR_NEIGHBOURS or residual.std() <= 1e-4:
+        return found
+    from scipy.spatial import KDTree
+
+    # The slight noise parts equal rows, so that each is its own nearest.
+    places = np.column_stack([_normal_scores(selection.values[own]) for own in numbers])
+    places += np.random.default_rng(0).normal(0, 1e-3, places.shape)
+    near = KDTree(places).query(places, _NEIGHBOURS + 1, eps=0.5)[1][:, 1:]
+    for lender in (0, 1):
+        weight = _signed_weights(models, lender)
+        met = np.bincount(near.ravel(), np.repeat(weight, _NEIGHBOURS), len(residual)) / _NEIGHBOURS * residual
+        if met.sum() ** 2 > _LEAST_SIGNIFICANCE**2 * (met @ met):
+            found[lender] = met.sum()
+    return found
+
+
+def _normal_scores(values: Floats) -> Floats:
+    """Gaps come last."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(ndtri((np.cumsum(counts) - counts / 2) / len(values))[place])
 
 
 def _beyond_the_grids(models: Models) -> Floats:
