@@ -18,10 +18,10 @@ from benchmarks.coverage import match_study
 from benchmarks.designs import coins, covariates_of, study
 from benchmarks.public_data import fitted_forest
 from benchmarks.reporting import in_parallel, print_table
+from flame_db.methods.score_tree.growing import choose_price, grow
+from flame_db.methods.score_tree.neighbours import match_neighbours, thinned_count
+from flame_db.methods.score_tree.scores import Scorer, fit_scores
 from flame_db.planner.rules import leaves_of
-from flame_db.score_tree.growing import choose_price, grow
-from flame_db.score_tree.neighbours import match_neighbours, thinned_count
-from flame_db.score_tree.scores import Scorer, fit_scores
 
 _RHC_UNUSED = "X,ptid,t3d30,dth30,sadmdte,dschdte,dthdte,lstctdte,adld3p,cat2"
 _WEIGHTS = (0.5, 0.7, 0.5, 0.7, 0.5, 0.5, 0.7, 0.5, 0.5, 0.5)

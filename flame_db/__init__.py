@@ -11,14 +11,16 @@ from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, 
 if TYPE_CHECKING:
     from flame_db.api import check, match, run_job
     from flame_db.assessment.api import assess
-    from flame_db.assessment.result import Assessment
     from flame_db.assessment.validation import EffectEstimator, MatchedCV, MatchingEstimator
-    from flame_db.inspection import inspect
-    from flame_db.result import Result
-    from flame_db.runs import clean, compare_runs, list_runs, migrate, open_run
+    from flame_db.results.assessment import Assessment
+    from flame_db.results.result import Result
+    from flame_db.results.runs import clean, compare_runs, list_runs, migrate, open_run
+    from flame_db.results.summary import AssessmentSummary, Summary
+    from flame_db.sources.inspection import inspect
 
 __all__ = [
     "Assessment",
+    "AssessmentSummary",
     "BusyError",
     "CancelledError",
     "EffectEstimator",
@@ -30,6 +32,7 @@ __all__ = [
     "QualityGateError",
     "Result",
     "StoreError",
+    "Summary",
     "__version__",
     "assess",
     "check",
@@ -46,19 +49,23 @@ __all__ = [
 # Loaded on first use, so that `flame-db --help` imports no engine.
 _HOMES = {
     **dict.fromkeys(("check", "match", "run_job"), "api"),
-    **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "runs"),
+    **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "results.runs"),
     **dict.fromkeys(("EffectEstimator", "MatchedCV", "MatchingEstimator"), "assessment.validation"),
     "assess": "assessment.api",
-    "Assessment": "assessment.result",
-    "inspect": "inspection",
-    "Result": "result",
+    "Assessment": "results.assessment",
+    "inspect": "sources.inspection",
+    "Result": "results.result",
+    **dict.fromkeys(("AssessmentSummary", "Summary"), "results.summary"),
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'flame_db' has no attribute {name!r}")
-    return getattr(import_module(f"flame_db.{_HOMES[name]}"), name)
+# Hidden from type checkers, which would otherwise accept any name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'flame_db' has no attribute {name!r}")
+        return getattr(import_module(f"flame_db.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -9,12 +9,12 @@ from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import flame_db
-from flame_db.hyperbox import blocks, fast, models, subsampling
-from flame_db.hyperbox.blocks import Block
-from flame_db.hyperbox.fast import FastGrower
-from flame_db.hyperbox.mip import MipSolver
-from flame_db.matching.box_words import BoxWords
 from flame_db.matching.dimensions import Dimension
+from flame_db.methods.hyperbox import blocks, fast, models, subsampling
+from flame_db.methods.hyperbox.blocks import Block
+from flame_db.methods.hyperbox.fast import FastGrower
+from flame_db.methods.hyperbox.mip import MipSolver
+from flame_db.methods.hyperbox.words import BoxWords
 from flame_db.sources.values import Slot
 from tests.helpers import answer
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import flame_db
-from flame_db.redaction import redact_location
+from flame_db.common.redaction import redact_location
 from tests.helpers import COMMAND, answer, cli, cli_process, random_table
 
 

@@ -17,7 +17,7 @@ from causaldata import nhefs_complete
 
 import flame_db
 from docs.reference import generate
-from flame_db.demo import simulate
+from flame_db.cli.demo import simulate
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -99,8 +99,8 @@ def nightly(db):
     ("step", "nth"),
     [
         ("sources/screen", 1),
-        ("matching/cells", 1),
-        ("matching/merge", 2),
+        ("methods/rounds/cells", 1),
+        ("methods/rounds/merge", 2),
         ("estimation/groups", 1),
         ("engines/insert_record", 2),
         ("engines/replace_view", 3),
@@ -156,7 +156,7 @@ def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options):
     summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
     assert any("after round 2" in notice for notice in summary["notices"])
     new_rounds = [row for row in summary["rounds"][3:] if row["matched"] and not row["propensity_bins"]]
-    assert (tmp_path / "log.sql").read_text().count("-- matching/record_groups:") == len(new_rounds) > 0
+    assert (tmp_path / "log.sql").read_text().count("-- methods/rounds/record_groups:") == len(new_rounds) > 0
 
 
 @pytest.mark.parametrize("changed", ["source", "options"])
@@ -233,7 +233,7 @@ def test_a_killed_runs_query_ends_too(postgres):
 def test_the_server_ends_a_connection(postgres, which):
     nightly = Nightly(postgres)
     nightly.arguments[1] = postgres.url_with(application_name=postgres.schema)
-    with nightly.paused_at("matching/merge") as process:
+    with nightly.paused_at("methods/rounds/merge") as process:
         state = "idle" if which == "work" else "idle in transaction"
         mine = f"application_name = '{postgres.schema}' AND state = '{state}'"
         assert postgres.sql(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE {mine}") == [(True,)]
@@ -275,7 +275,7 @@ def test_duckdbs_disk_fills_up(duck, rows):
 
 def test_a_second_run_of_the_name_exits_4(nightly):
     db = nightly.db
-    with nightly.paused_at("matching/merge") as first:
+    with nightly.paused_at("methods/rounds/merge") as first:
         second = cli_process(*nightly.arguments)
         assert (second.code, "Another" in second.err) == (4, True)
         if db.engine != "duckdb":

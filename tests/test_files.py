@@ -14,12 +14,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from flame_db.spec import SourceSpec
 
 import flame_db
 from flame_db import InputError
-from flame_db.notes import Notes
+from flame_db.common.notes import Notes
 from flame_db.sources.workspace import open_workspace
-from flame_db.spec import SourceSpec
 from flame_db.store import export
 from tests.helpers import answer, cli, random_table
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import flame_db
 from flame_db import InputError
+from flame_db.common.text import number, share
 from flame_db.report.wording import answer_of
-from flame_db.text import number, share
 from tests.helpers import answer, cli, random_table, table_of
 from tests.pages import Page
 

@@ -15,8 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import flame_db
+from flame_db.methods.score_tree import growing, method
 from flame_db.planner.rules import leaves_of
-from flame_db.score_tree import growing, method
 from tests.helpers import answer
 
 OPTIONS = {"id": "id", "method": "score-tree", "bootstrap": 8}

@@ -95,7 +95,7 @@ def test_an_executor_is_killed_during_the_run(cluster, lake, folder, tmp_path, m
 
     def watching(engine, statement):
         # By then the executors have written the units, which every later step needs.
-        if statement.step == "matching/cells" and killer.ident is None:
+        if statement.step == "methods/rounds/cells" and killer.ident is None:
             both.extend(executors())
             assert len(both) == 2
             killer.start()

@@ -1,4 +1,4 @@
-"""Writes the reference pages from the product itself: `make reference`. A test checks that they are current."""
+"""Writes the reference and the keywords' types from the product: `make reference`. A test keeps them current."""
 
 from __future__ import annotations
 
@@ -7,16 +7,20 @@ import logging
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, is_typeddict
 
 import click
 import duckdb
 
 import flame_db
+from docs.reference.example_sql import example_sql
+from flame_db.assessment.options import AssessRequest
 from flame_db.cli import cli
-from flame_db.demo import simulate
-from flame_db.spec import MatchSpec, shape_of
-from flame_db.store.publish import PARTS
+from flame_db.cli.demo import simulate
+from flame_db.cli.options import RequestCommand
+from flame_db.options.signatures import accepted_type
+from flame_db.pipeline.request import MatchRequest
+from flame_db.store.manifest import MATCH_PARTS
 
 FOLDER = Path(__file__).parent
 _HEADING = "<!-- Written by `make reference`. -->\n\n# {}"
@@ -52,10 +56,13 @@ def command_line() -> Iterator[str]:
         yield from words
         yield from [f"```text\n{examples}\n```"] if examples else ()
         rows = {p.name: _option_row(p, context) for p in command.params if isinstance(p, click.Option)}
-        if name == "match":
+        if isinstance(command, RequestCommand) and name == "match":
             described = set(rows.values())
-            methods = {key: ", ".join(shape_of(field).methods or ()) for key, field in MatchSpec.options().items()}
-            yield _table(["option", "meaning", "only for"], ([*row, methods.get(key, "")] for key, row in rows.items()))
+            for title, options in command.every_section(context).items():
+                yield from (
+                    f"### {title}",
+                    _table(["option", "meaning"], (rows[p.name] for p in options if p.name in rows)),
+                )
             continue
         shared = [row for row in rows.values() if row in described and name in ("inspect", "assess")]
         yield from (
@@ -68,13 +75,15 @@ def command_line() -> Iterator[str]:
 
 def _call(name: str, function: Callable[..., Any]) -> str:
     signature = inspect.signature(function)
+    if "__signature__" in vars(function):
+        return f"`{name}(source=None, **options)`"
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
     return f"`{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}`"
 
 
 def _words(thing: Any) -> str:
     assert thing.__doc__, f"{thing} needs a docstring"
-    return " ".join(thing.__doc__.split())
+    return " ".join(thing.__doc__.partition("Most used:")[0].split())
 
 
 def python_api() -> Iterator[str]:
@@ -82,11 +91,17 @@ def python_api() -> Iterator[str]:
     errors = {name: kind for name, kind in public.items() if inspect.isclass(kind) and issubclass(kind, Exception)}
     yield _HEADING.format("Python")
     yield "Everything is imported from `flame_db`. `**options` are the [command line's](cli.md), in snake case."
+    yield (
+        "An editor completes and checks the options of `match`, `check` and `assess`, and `help` lists them. "
+        "`Summary` and `AssessmentSummary` are the types of [the summaries](tables.md#the-summary), "
+        "which are plain dicts."
+    )
     yield "## Functions"
     yield _table(
         ["function", "what it does"], ([_call(n, f), _words(f)] for n, f in public.items() if inspect.isfunction(f))
     )
     classes = [name for name, kind in public.items() if inspect.isclass(kind) and name not in errors]
+    classes = [name for name in classes if not is_typeddict(public[name])]
     for name in sorted(classes, key=lambda name: name != "Result"):
         kind = public[name]
         own = [base for base in kind.__mro__ if base.__module__.startswith("flame_db")]
@@ -114,11 +129,11 @@ def stored_tables() -> Iterator[str]:
         matched = flame_db.match(store, method="ahb", box_model="Ridge", **options).summary()
         options |= {"name": "pairs", "distance": "mahalanobis", "max_matches": 3}
         assessed = flame_db.assess(store, predictions="true_effect", **options).summary()
-        views = {part: f"{'pairs' if part == 'pairs' else 'n'}_{part}" for part in PARTS} | {"runs": "runs"}
+        views = {part: f"n_{part}" for part in (*MATCH_PARTS, "boxes")} | {"pairs": "pairs_pairs", "runs": "runs"}
         columns = {part: store.execute(f"DESCRIBE flame.{view}").fetchall() for part, view in views.items()}
         theirs = {name for name, *_ in store.execute("DESCRIBE offers").fetchall()}
     yield _HEADING.format("Stored tables and the summary")
-    yield "Types are DuckDB's; the other engines use their nearest. [Estimands](../estimands.md) has the formulas."
+    yield "Types are DuckDB's, or another engine's nearest. [Estimands](../background/estimands.md) has the formulas."
     for part, found in columns.items():
         own = {name: kind for name, kind, *_ in found if name not in theirs}
         assert own.keys() == meanings[part].keys() - {"about"}, f"meanings.toml is out of date for {part}"
@@ -131,9 +146,31 @@ def stored_tables() -> Iterator[str]:
     yield _table(["key", "meaning", "only from"], ([f"`{key}`", meanings["summary"][key], only[key]] for key in only))
 
 
+def keywords() -> str:
+    """Type checkers cannot read the options' own declarations, so they get this copy."""
+    lines = [
+        '"""The keywords of `match`, `check` and `assess`, for type checkers. Written by `make reference`."""',
+        "\n# ruff: noqa: E501\n",
+        "from collections.abc import Iterable, Mapping",
+        "from os import PathLike",
+        "from typing import Any, Literal, Required, TypedDict",
+    ]
+    for name, request in (("MatchKeywords", MatchRequest), ("AssessKeywords", AssessRequest)):
+        lines.append(f"\n\nclass {name}(TypedDict, total=False):")
+        for option in (option for section in request.sections().values() for option in section):
+            kind = accepted_type(option)
+            lines.append(f"    {option.name}: {f'Required[{kind}]' if option.field.is_required() else kind}")
+            lines.append(f'    """{option.help}"""')
+    return "\n".join(lines) + "\n"
+
+
 def pages() -> dict[Path, str]:
     parts = {"cli.md": command_line, "python.md": python_api, "tables.md": stored_tables}
-    return {FOLDER / name: "\n\n".join(write()) + "\n" for name, write in parts.items()}
+    written = {FOLDER / name: "\n\n".join(write()) + "\n" for name, write in parts.items()}
+    return written | {
+        FOLDER / "example.sql": example_sql(),
+        FOLDER.parents[1] / "flame_db/options/keywords.py": keywords(),
+    }
 
 
 if __name__ == "__main__":

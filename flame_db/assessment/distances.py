@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import NearestNeighbors
 
+from flame_db.matching.whitening import whitened
 from flame_db.planner.columns import Floats, Ints
 
 _LEAF = 10
@@ -80,9 +81,7 @@ def make_distance(
     kind: str, x: Floats, y: Floats, arm: Ints, trees: int | None, seed: int, threads: int | None = None
 ) -> Distance:
     if kind == "mahalanobis":
-        centred = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
-        spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(centred.T)))
-        return Euclidean(centred @ axes / np.sqrt(np.where(spreads > 1e-9, spreads, np.inf)), squared=True)
+        return Euclidean(whitened(x), squared=True)
     controls = arm == 0
     forest = RandomForestRegressor(
         trees or (500 if len(y) <= 5000 else 100),

@@ -16,11 +16,12 @@ from flame_db.api import match
 from flame_db.assessment.distances import make_distance
 from flame_db.assessment.errors import check_outcome, pair_losses
 from flame_db.assessment.flow import Edges
+from flame_db.assessment.options import PairOptions
 from flame_db.assessment.pairing import PairRules, pair_up
 from flame_db.errors import InputError, nearest_hint
+from flame_db.options.running import WorkOptions
 from flame_db.planner.columns import Floats, Ints
-from flame_db.sources.coding import cut_labels
-from flame_db.spec import BOX_METHODS, AssessSpec
+from flame_db.results.result import effects_for
 
 STRATEGIES = ("match-then-split", "split-then-match", "response")
 _PAIR_OPTIONS = ("distance", "objective", "min_matches", "max_matches", "candidates", "trees", "family", "seed")
@@ -70,17 +71,17 @@ class MatchedCV(BaseCrossValidator):  # type: ignore[misc]
         for name, known in [(strategy, STRATEGIES), *((name, _PAIR_OPTIONS) for name in options)]:
             if name not in known:
                 raise InputError(f"MatchedCV has no option or strategy {name!r}. {nearest_hint(name, known)}")
-        spec = AssessSpec.parse({"treatment": "", "outcome": "", "predictions": "", **options})
+        pairing, seed = PairOptions.pick(options), WorkOptions.pick(options).seed
         self.treatment, self.n_splits, self.strategy, self.exact = treatment, n_splits, strategy, exact
-        self._family, self._y, frame = spec.family, np.asarray(y, float), pd.DataFrame(x)
+        self._family, self._y, frame = pairing.family, np.asarray(y, float), pd.DataFrame(x)
         if treatment not in frame or set(frame[treatment]) != {0, 1} or not np.isfinite(self._y).all():
             raise InputError(f"x needs a column {treatment!r} of 0 and 1, and y may have no missing value.")
-        check_outcome(self._y, spec.family)
-        arm, random = frame[treatment].to_numpy(int), np.random.default_rng(spec.seed)
+        check_outcome(self._y, pairing.family)
+        arm, random = frame[treatment].to_numpy(int), np.random.default_rng(seed)
         self.folds = random.permutation(len(arm)) % max(n_splits, 1)
         self.pairs = Edges(np.arange(0), np.arange(0), np.zeros(0))
         if strategy != "response":
-            self._match(frame, arm, spec, random)
+            self._match(frame, arm, pairing, seed, random)
         used = self.folds if strategy == "response" else self.folds[self.pairs.treated]
         if n_splits < 2 or not len(used) or (strategy != "split-then-match" and len(set(used)) < n_splits):
             raise InputError(f"These rows cannot be split into {n_splits} folds that can be scored. Change n_splits.")
@@ -88,16 +89,18 @@ class MatchedCV(BaseCrossValidator):  # type: ignore[misc]
             _fingerprint(_rows(x, test), self._y[test]): fold for fold, (_, test) in enumerate(self.split(x))
         }
 
-    def _match(self, frame: pd.DataFrame, arm: Ints, spec: AssessSpec, random: np.random.Generator) -> None:
+    def _match(
+        self, frame: pd.DataFrame, arm: Ints, pairing: PairOptions, seed: int, random: np.random.Generator
+    ) -> None:
         numbers = pd.get_dummies(frame.drop(columns=self.treatment)).astype(float)
         values = np.hstack(
             [numbers.fillna(numbers.median()).fillna(0), numbers.isna().loc[:, numbers.isna().any()]]
         ).astype(float)
-        distance = make_distance(spec.distance, values, self._y, arm, spec.trees, spec.seed)
+        distance = make_distance(pairing.distance, values, self._y, arm, pairing.trees, seed)
         stratum = (
             frame.groupby(list(self.exact), dropna=False).ngroup().to_numpy() if self.exact else np.zeros(len(arm), int)
         )
-        rules = PairRules(spec.min_matches, spec.max_matches, spec.objective, True, spec.candidates)
+        rules = PairRules(pairing.min_matches, pairing.max_matches, pairing.objective, True, pairing.candidates)
         if self.strategy == "split-then-match":
             stratum = stratum * self.n_splits + self.folds
         self.pairs = pair_up(distance, arm, stratum, rules).pairs
@@ -175,26 +178,4 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
     def effect(self, x: Any) -> Floats:
         """A score tree's leaf. Otherwise the row's first group on covariates, smoothed, or else the mean effect."""
         frame, result = pd.DataFrame(x).rename(columns=str).reset_index(drop=True), self.result_
-        summary = result.summary()
-        if summary["method"] == "score-tree":
-            return np.asarray(result.predict(frame)["flame_cate"])
-        if summary["method"] in BOX_METHODS:
-            raise InputError("Hyper-boxes belong to the matched units and predict for no others. Use another method.")
-        for name, labels in summary["bins"].items():
-            cuts = pd.Series(cut_labels(labels)).astype(
-                float if pd.api.types.is_numeric_dtype(frame[name]) else "datetime64[us]"
-            )
-            frame[name] = pd.Series(np.array(labels)[cuts.searchsorted(frame[name], side="right")]).where(
-                frame[name].notna()
-            )
-        effects, names = pd.Series(np.nan, frame.index), result.rounds()["matched_on"]
-        on_covariates = [row["round"] for row in summary["rounds"] if not row.get("propensity_bins")]
-        every_group = result.groups()
-        for number, groups in every_group[every_group["flame_round"].isin(on_covariates)].groupby("flame_round"):
-            found = (
-                frame[names[number]]
-                .astype(object)
-                .merge(groups.astype(dict.fromkeys(names[number], object)), how="left", on=names[number])
-            )
-            effects = effects.fillna(found["flame_cate_smooth"])
-        return np.asarray(effects.fillna(summary["effects"]["ate"]["estimate"] or 0.0))
+        return np.asarray(effects_for(result, frame))

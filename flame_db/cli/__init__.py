@@ -10,9 +10,9 @@ import click
 
 from flame_db._version import VERSION
 from flame_db.cli import matching, stored
+from flame_db.common.redaction import redact
+from flame_db.common.text import printable
 from flame_db.errors import FlameError
-from flame_db.redaction import redact
-from flame_db.text import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

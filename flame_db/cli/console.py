@@ -12,9 +12,9 @@ from typing import Any
 
 import click
 
+from flame_db.common.notes import logger
+from flame_db.common.text import printable
 from flame_db.errors import FlameError
-from flame_db.notes import logger
-from flame_db.text import printable
 
 _PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
 

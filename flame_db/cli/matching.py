@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import flame_db
+from flame_db.assessment.options import AssessRequest
 from flame_db.cli.console import logged_errors, reporting, show
-from flame_db.cli.options import given, json_option, spec_options
+from flame_db.cli.options import RequestCommand, given, json_option
+from flame_db.common.text import counted, number
+from flame_db.methods.table import METHODS
+from flame_db.options.request import InspectRequest
+from flame_db.pipeline.request import MatchRequest
 from flame_db.report import listings, terminal
-from flame_db.spec import AssessSpec, InspectSpec, MatchSpec
-from flame_db.text import counted, number
+from flame_db.report.assessment import assessment_text
 
 if TYPE_CHECKING:
-    from flame_db.result import Result
+    from flame_db.results.result import Result
 
 
-def _summary_text(summary: dict[str, Any]) -> str:
+def _summary_text(summary: Mapping[str, Any]) -> str:
     """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
-    text, count = terminal.summary_text(summary, with_warnings=False), len(summary["warnings"])
+    text, count = (
+        terminal.summary_text(summary, METHODS[summary["method"]], with_warnings=False),
+        len(summary["warnings"]),
+    )
     return f"{text}\n\nSee {counted(count, 'warning')} on standard error." if count else text
 
 
@@ -35,9 +42,8 @@ def _match_and_show(run: Callable[[], Result], as_json: bool, log_format: str | 
     show(summary, as_json, _summary_text)
 
 
-@click.command()
+@click.command(cls=RequestCommand, request=MatchRequest)
 @click.argument("source", required=False)
-@spec_options(MatchSpec)
 @json_option
 def match(source: str | None, as_json: bool, **options: Any) -> None:
     """Match a table and estimate the treatment's effect.
@@ -63,14 +69,14 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 
     STORE is a Postgres or Spark URL or a DuckDB file to work in. By default nothing is kept.
     """
-    from flame_db.demo import run_demo
+    from flame_db.cli.demo import run_demo
 
     with reporting():
         result, truth = run_demo(store, rows, seed)
-    show(result.summary() | {"truth": truth}, as_json, _demo_text)
+    show({**result.summary(), "truth": truth}, as_json, _demo_text)
 
 
-def _demo_text(summary: dict[str, Any]) -> str:
+def _demo_text(summary: Mapping[str, Any]) -> str:
     truth = summary["truth"]
     rows = [
         [name.upper(), number(truth[name]), number(effect["estimate"]), terminal.interval(effect)]
@@ -98,7 +104,7 @@ def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **ove
 
     flame-db run nightly.toml --log-format json
     """
-    from flame_db.jobs import read_job
+    from flame_db.pipeline.jobs import read_job
 
     log_format = log_format or (None if sys.stderr.isatty() else "plain")
     with logged_errors(log_format):
@@ -112,9 +118,8 @@ def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **ove
             _match_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
 
 
-@click.command()
+@click.command(cls=RequestCommand, request=InspectRequest)
 @click.argument("source", required=False)
-@spec_options(InspectSpec)
 @json_option
 def inspect(source: str | None, as_json: bool, **options: Any) -> None:
     """Show each column's type, levels and missing share, and how `match` would treat it.
@@ -126,9 +131,8 @@ def inspect(source: str | None, as_json: bool, **options: Any) -> None:
     show(inspected, as_json, listings.inspection_text)
 
 
-@click.command()
+@click.command(cls=RequestCommand, request=AssessRequest)
 @click.argument("source", required=False)
-@spec_options(AssessSpec)
 @json_option
 def assess(source: str | None, as_json: bool, **options: Any) -> None:
     """Rank models of the treatment's effect by their error on matched pairs.
@@ -137,7 +141,7 @@ def assess(source: str | None, as_json: bool, **options: Any) -> None:
     """
     with reporting():
         summary = flame_db.assess(source, **given(options)).summary()
-    show(summary, as_json, listings.assessment_text)
+    show(summary, as_json, assessment_text)
 
 
 COMMANDS = (match, demo, run, inspect, assess)

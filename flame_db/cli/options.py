@@ -1,46 +1,46 @@
-"""Command-line options, made from the fields of a spec."""
+"""Command-line options and their help, made from a request's topics."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal, get_args, get_origin
+from collections.abc import Mapping
+from typing import Any
 
 import click
-from pydantic.fields import FieldInfo
 
-from flame_db.spec import SourceSpec, flag, shape_of
+from flame_db.options.request import Request
+from flame_db.options.topic import Option, flag
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
 
 
-def _choices(annotation: Any) -> Iterator[str]:
-    for argument in get_args(annotation):
-        yield from [argument] if get_origin(annotation) is Literal else _choices(argument)
+def _parameter(option: Option) -> click.Option:
+    """Values pass through as text: the request validates them, as it does for Python and job files."""
+    name, kind = option.name, option.field.annotation
+    if kind is bool:
+        return click.Option([flag(name), name], is_flag=True, default=None, help=option.help)
+    if kind == bool | None:
+        return click.Option([f"{flag(name)}/{flag('no_' + name)}", name], default=None, help=option.help)
+    metavar = "|".join(option.choices) or option.shape.metavar
+    return click.Option([flag(name), name], metavar=metavar, multiple=option.shape.repeatable, help=option.help)
 
 
-def _option(name: str, field: FieldInfo) -> Callable[[Any], Any]:
-    shape, text = shape_of(field), field.description or ""
-    if field.is_required():
-        text += " Required."
-    elif field.default not in (None, (), {}) and not isinstance(field.default, bool):
-        text += f" Default: {field.default}."
-    if field.annotation is bool:
-        return click.option(flag(name), name, is_flag=True, default=None, help=text)
-    if field.annotation == bool | None:
-        return click.option(f"{flag(name)}/{flag('no_' + name)}", name, default=None, help=text)
-    metavar = "|".join(_choices(field.annotation)) or shape.metavar
-    return click.option(flag(name), name, metavar=metavar, multiple=shape.repeatable, help=text)
+class RequestCommand(click.Command):
+    """It takes every option of a request, and its help has a section for each topic."""
 
+    def __init__(self, *arguments: Any, request: type[Request], **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.sections = {title: list(map(_parameter, options)) for title, options in request.sections().items()}
+        self.params += [parameter for section in self.sections.values() for parameter in section]
 
-def spec_options(spec: type[SourceSpec]) -> Callable[[Any], Any]:
-    """Values pass through as text: the spec validates them, as it does for the API and job files."""
+    def every_section(self, context: click.Context) -> dict[str, list[click.Option]]:
+        listed = {parameter for section in self.sections.values() for parameter in section}
+        others = [own for own in self.get_params(context) if isinstance(own, click.Option) and own not in listed]
+        return self.sections | {"Other": others}
 
-    def decorate(command: Any) -> Any:
-        for name, field in reversed(spec.options().items()):
-            command = _option(name, field)(command)
-        return command
-
-    return decorate
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, parameters in self.every_section(ctx).items():
+            with formatter.section(title):
+                formatter.write_dl([record for own in parameters if (record := own.get_help_record(ctx))])
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,9 @@ import click
 import flame_db
 from flame_db.cli.console import reporting, show
 from flame_db.cli.options import json_option
+from flame_db.common.text import printable
+from flame_db.methods.table import METHODS
 from flame_db.report import listings
-from flame_db.text import printable
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
 _run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
@@ -75,9 +76,11 @@ def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool,
 
     flame-db explain shop.duckdb --name coupons --unit 1042
     """
-    from flame_db.runs import open_match
+    from flame_db.results.runs import open_match
 
-    show(open_match(store, **which).explain(unit, limit), as_json, listings.explanation_text)
+    result = open_match(store, **which)
+    method = METHODS[result.summary()["method"]]
+    show(result.explain(unit, limit), as_json, lambda explained: listings.explanation_text(explained, method))
 
 
 @_store_command("report")

@@ -5,17 +5,17 @@ from __future__ import annotations
 import time
 import uuid
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TextIO
 
 import pyarrow as pa
 
+from flame_db.common.redaction import redact
 from flame_db.engines.dialect import Dialect
 from flame_db.engines.templates import render
 from flame_db.errors import CancelledError, FlameError, StoreError
-from flame_db.redaction import redact
 
 Kind = Literal["boolean", "integer", "decimal", "float", "text", "date", "timestamp", "unsupported"]
 Row = tuple[Any, ...]
@@ -51,6 +51,10 @@ class Statement:
 
     def __str__(self) -> str:
         return f"(\n{self.text}\n)"
+
+
+# From SQL for a schema to the statements that change the records in it.
+Migration = Callable[[str], Sequence[Statement]]
 
 
 @dataclass(frozen=True)
@@ -232,9 +236,9 @@ class Engine(Dialect):
 
     # Records: small tables that change. Values and conditions are SQL.
 
-    def migrate_records(self, schema: str, tables: Sequence[str], statements: Sequence[Statement]) -> None:
-        """Run statements that make or alter `tables`, the first of which says what format the others have."""
-        for statement in statements:
+    def migrate_records(self, schema: str, tables: Sequence[str], migration: Migration) -> None:
+        """Make or alter `tables`, the first of which says what format the others have."""
+        for statement in migration(self.schema_sql(schema)):
             self.run(statement)
 
     def insert_record(self, schema: str, table: str, values: Mapping[str, str]) -> None:

@@ -15,10 +15,10 @@ from urllib.parse import unquote
 
 import duckdb
 
+from flame_db.common.redaction import redact_location
 from flame_db.engines.base import Engine, Limits
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.errors import InputError
-from flame_db.redaction import redact_location
 
 URL_VARIABLE = "FLAME_DB_URL"
 DUCKDB_SUFFIXES = (".duckdb", ".ddb", ".db")

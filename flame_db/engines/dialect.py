@@ -22,6 +22,10 @@ class Dialect(ABC):
     def qualified(self, schema: str, name: str) -> str:
         return f"{self.schema_sql(schema)}.{self.quote(name)}"
 
+    def named_in_view(self, schema: str, name: str) -> str:
+        """How a view names a table of its own schema."""
+        return self.qualified(schema, name)
+
     def schema_sql(self, schema: str) -> str:
         return self.quote(schema)
 

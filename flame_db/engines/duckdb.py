@@ -192,6 +192,10 @@ class DuckDBEngine(Engine):
             while self._registered:
                 self.connection.unregister(self._registered.pop())
 
+    def named_in_view(self, schema: str, name: str) -> str:
+        # A bare name, which DuckDB finds beside the view, keeps working when the file is renamed.
+        return self.quote(name)
+
     def schema_sql(self, schema: str) -> str:
         # With the database's name, or a file called flame.duckdb makes the schema `flame` ambiguous.
         return self.quote(self._database, schema)
@@ -219,18 +223,15 @@ class DuckDBEngine(Engine):
         """DuckDB does not track what depends on a view, so try the users' views before and after."""
         views = {self.qualified(schema, f"{name}_{part}"): select for part, select in selects.items()}
         existing = [relation.sql for relation in self.relations() if relation.is_view]
-        changed = any(
-            view in existing and self._binds(view) != (select and self._binds(select)) for view, select in views.items()
-        )
-        working = [view for view in existing if changed and view not in views and self._binds(view)]
+        before = {view: self._binds(view) for view in views if view in existing}
+        working = [view for view in existing if before and view not in views and self._binds(view)]
         for view, select in views.items():
             if select:
-                # Bare names, which DuckDB finds beside the view, keep working when the file is renamed.
-                portable = Statement(select.step, select.text.replace(f"FROM {self.schema_sql(schema)}.", "FROM "))
-                self.run(self.sql("engines/replace_view", view=view, select=portable))
+                self.run(self.sql("engines/replace_view", view=view, select=select))
             elif view in existing:
                 self.run(self.sql("engines/drop_view", view=view))
-        if broken := [view for view in working if not self._binds(view)]:
+        changed = any(views[view] is None or self._binds(view) != columns for view, columns in before.items())
+        if broken := [view for view in working if changed and not self._binds(view)]:
             raise breaks_views(broken)
 
     def _binds(self, relation: object) -> list[Column] | None:

@@ -12,10 +12,10 @@ import psycopg
 import pyarrow as pa
 from psycopg.conninfo import conninfo_to_dict
 
+from flame_db.common.redaction import redact, redact_location
 from flame_db.engines import postgres_arrow
 from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, breaks_views
 from flame_db.errors import EngineError, FlameError, InputError
-from flame_db.redaction import redact, redact_location
 
 _OLDEST_SERVER = 140000
 _DEFAULT_WORK_BYTES = 128 * 2**20

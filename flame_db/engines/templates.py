@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from flame_db.resources import data_folder
+from flame_db.common.resources import data_folder
 
 
 class _Loader(jinja2.FileSystemLoader):

@@ -6,12 +6,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from flame_db.common.notes import Notes
+from flame_db.common.text import number, share
 from flame_db.errors import listing
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.models.learning import Models
-from flame_db.notes import Notes
-from flame_db.spec import ROUND_METHODS
-from flame_db.text import number, share
 
 MOST_UNMATCHED = 0.2
 MOST_WITHOUT_OVERLAP = 0.03
@@ -19,7 +18,6 @@ MOST_IMBALANCE = 0.1
 # In standard errors of sampling.
 MOST_BIAS = 0.8
 _FEW_DEGREES = 10
-_LOOSEN = "match on fewer covariates or --bins, let more be dropped (--max-pe-increase), or reuse units (--replace)"
 
 
 def tell_of_models(models: Models, notes: Notes) -> None:
@@ -49,15 +47,14 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         )
 
 
-def warn_of_answer(summary: Mapping[str, Any], method: str, notes: Notes) -> None:
+def warn_of_answer(summary: Mapping[str, Any], remedy: str, matches_on_bins: bool, notes: Notes) -> None:
+    """`remedy` says how the method can match more."""
     effects = summary["effects"]
-    has_rounds = method in ROUND_METHODS
-    remedy = _LOOSEN if has_rounds else "name fewer columns in --exact, or loosen the method's limits"
     if not summary["groups"]:
         notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
         return
     _tell_of_unmatched(summary, remedy, notes)
-    _warn_of_imbalance(summary, has_rounds, notes)
+    _warn_of_imbalance(summary, matches_on_bins, notes)
     _warn_of_bias(effects, notes)
     known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
     if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:
@@ -102,7 +99,7 @@ def _tell_of_unmatched(summary: Mapping[str, Any], remedy: str, notes: Notes) ->
             notes.warn(f"{count}. The {about} describe the matched units only. To match more, {remedy}.")
 
 
-def _warn_of_imbalance(summary: Mapping[str, Any], has_rounds: bool, notes: Notes) -> None:
+def _warn_of_imbalance(summary: Mapping[str, Any], matches_on_bins: bool, notes: Notes) -> None:
     """Under the weights that the estimate uses."""
     left = {
         row["covariate"]: row["smd_after"] if row["smd_balanced"] is None else row["smd_balanced"]
@@ -115,7 +112,7 @@ def _warn_of_imbalance(summary: Mapping[str, Any], has_rounds: bool, notes: Note
         notes.warn(
             f"Imbalance is left on {listing(uneven, 5)} (standardised difference "
             f"up to {left[uneven[0]]:.2f}). The estimates correct for it by a model; to rely on the "
-            f"model less, name confounders in --exact{' or use more --bins' * has_rounds}."
+            f"model less, name confounders in --exact{' or use more --bins' * matches_on_bins}."
         )
 
 

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from flame_db.estimation import intervals
+from flame_db.estimation.influence import Spread, influence_of, spreads_of
 from flame_db.estimation.intervals import Estimate
+from flame_db.estimation.means import Means
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
-from flame_db.estimation.variance import Means, Spread, influence_spreads, leftover_variances, matched_variances
-from flame_db.estimation.weights.sandwich import Balancing, balanced_spreads
-from flame_db.matching.keys import Mask
+from flame_db.estimation.variance import influence_spreads, leftover_variances, matched_variances
+from flame_db.estimation.weights.widening import Balancing
+from flame_db.matching.keys import Field, Mask
 
 _RATIOS = ("risk_ratio", "odds_ratio")
 _DIFFERENCE = np.array([-1.0, 1.0])
@@ -32,8 +34,8 @@ class Effect:
     outcome_sd: float
 
 
-# By subgroup label (None overall), then estimand. An effect that cannot be estimated is absent.
-Effects = dict[str | None, dict[str, Effect]]
+# By subgroup code (0 overall), then estimand. An effect that cannot be estimated is absent.
+Effects = dict[int, dict[str, Effect]]
 
 
 def estimate_effects(
@@ -47,10 +49,10 @@ def estimate_effects(
 
     For rounds without replacement, `used_up_without` names the covariates that the last round dropped.
     """
-    layout, by = totals.layout, totals.by
+    layout = totals.layout
     present = [subgroup for subgroup in range(totals.subgroups) if totals.count[subgroup].any()]
     means = [m for subgroup in present for name in estimands if (m := Means.of(totals, subgroup, name))]
-    effects: Effects = {by.all_labels[subgroup] if by else None: {} for subgroup in present}
+    effects: Effects = {subgroup: {} for subgroup in present}
     if not means:
         return effects
     spreads, variances = _variances(totals, groups, model, means)
@@ -77,7 +79,7 @@ def estimate_effects(
                 # The bias belongs to the mean that is not observed.
                 shares = {"att": [1, 0], "ate": [0.5, 0.5], "atc": [0, 1]}[mean.estimand] * _DIFFERENCE * bias
                 spread = replace(spread, covariance=spread.covariance + np.outer(shares, shares))
-        effects[by.all_labels[mean.subgroup] if by else None][mean.estimand] = Effect(
+        effects[mean.subgroup][mean.estimand] = Effect(
             difference=difference,
             ratios=_ratios(control, treated, spread) if spread and layout.binary_outcome else {},
             figures={
@@ -100,7 +102,7 @@ def _variances(
 ) -> tuple[Sequence[Spread | None], list[tuple[float | None, float]]]:
     """The two means' spread, where it is needed, and their difference's variance and degrees of freedom."""
     if isinstance(model, Balancing):
-        spreads = balanced_spreads(totals, means, model.widening)
+        spreads = spreads_of(totals, means, influence_of(totals, means, model.widening))
     elif totals.by or totals.layout.cluster or groups is None:
         # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
         spreads = list(influence_spreads(totals, model, means))
@@ -130,13 +132,13 @@ def _ratios(control: float, treated: float, spread: Spread) -> dict[str, Estimat
 def pool_effects(imputed: Sequence[Effects]) -> Effects:
     """An effect is pooled only if every imputation gives it."""
     pooled: Effects = {}
-    for label in dict.fromkeys(label for effects in imputed for label in effects):
-        pooled[label] = {}
+    for subgroup in dict.fromkeys(subgroup for effects in imputed for subgroup in effects):
+        pooled[subgroup] = {}
         for estimand in ESTIMANDS:
-            each = [effects[label][estimand] for effects in imputed if estimand in effects.get(label, {})]
+            each = [effects[subgroup][estimand] for effects in imputed if estimand in effects.get(subgroup, {})]
             if len(each) == len(imputed):
                 defined = [name for name in _RATIOS if all(name in effect.ratios for effect in each)]
-                pooled[label][estimand] = Effect(
+                pooled[subgroup][estimand] = Effect(
                     difference=intervals.pool([effect.difference for effect in each]),
                     ratios={name: intervals.pool([effect.ratios[name] for effect in each]) for name in defined},
                     figures={
@@ -151,6 +153,13 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
 
 def as_json(effects: dict[str, Effect], binary: bool) -> dict[str, dict[str, Any]]:
     return {estimand: _effect_json(effects.get(estimand), binary) for estimand in ESTIMANDS}
+
+
+def subgroups_json(by: Field, effects: Effects, binary: bool) -> list[dict[str, Any]]:
+    return [
+        {"by": by.name, "subgroup": by.all_labels[code], "binned": by.binned, "effects": as_json(found, binary)}
+        for code, found in effects.items()
+    ]
 
 
 def _interval_json(estimate: Estimate | None, transform: Any = float) -> dict[str, float | None]:

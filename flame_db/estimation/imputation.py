@@ -147,9 +147,11 @@ class Imputer:
         lacking = " OR ".join(f"{field.code_sql} = {len(field.labels)}" for field in self._fields)
         query = engine.sql("matching/sample", units=units, layout=layout, where=f"arm IS NOT NULL AND ({lacking})")
         filled = transform(engine, query, lambda batch: self._filled_words(batch, layout))
+        if filled is None:
+            return engine.materialise(engine.sql("sources/everything", source=units))
         columns = [column.name for column in engine.columns_of(units)]
         copy = engine.materialise(
             engine.sql("estimation/imputed", units=units, filled=filled, columns=columns, words=layout.words)
         )
-        engine.drop(*filter(None, [filled]))
+        engine.drop(filled)
         return copy

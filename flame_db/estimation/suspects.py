@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flame_db.common.notes import Notes
 from flame_db.errors import listing
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.notes import Notes
 from flame_db.planner.columns import Floats, Ints
 
 _DETERMINES_TREATMENT = 0.9

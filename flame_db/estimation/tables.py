@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.intervals import LEVEL
 from flame_db.matching.layout import Layout
-from flame_db.matching.pool import OFFSETS, Matches
+from flame_db.matching.matches import OFFSETS, Matches
 from flame_db.planner.interface import Dropped
 
 # With fewer degrees of freedom within groups, the model's residual variance is the better guess of noise.
 _LEAST_FREEDOM = 20
+_OWN_EFFECT = "CASE WHEN arm = 1 THEN outcome - control_mean ELSE treated_mean - outcome END"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Predictions:
     # The centred outcome.
     sql: Sequence[str]
     noise: Sequence[float]
-    # Under --outcome-model boosting, the trees' part.
+    # What the smoothed effects start from.
+    effect: str = "treated_prediction - control_prediction"
+    # Under --outcome-model boosting, a table of the trees' parts, which the SQL above may name.
     boosted: Table | None = None
 
 
@@ -57,30 +60,25 @@ def build_tables(
 ) -> tuple[Table, Table]:
     """The units and the groups, as scratch tables or under the names `into`. The units keep their `scores` columns."""
     matches = matched.matches
+    source: object = matched.units
+    if predictions.boosted:
+        source = engine.sql("estimation/boosted_units", units=source, boosted=predictions.boosted)
     scored = engine.sql(
-        "estimation/scored",
-        units=matched.units,
-        layout=layout,
-        holdout=matched.holdout,
-        predictions=predictions.sql,
-        boosted=predictions.boosted,
+        "estimation/scored", units=source, layout=layout, holdout=matched.holdout, predictions=predictions
     )
     offsets = list(OFFSETS) * (matches.intervals == "given")
     given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
     sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches, given=given))
-    shrinkage = _shrinkage(engine, sums, matches, predictions.noise)
-    stats = engine.sql("estimation/group_stats", sums=sums, matches=matches, shrinkage=shrinkage)
-    carried = (
-        offsets
-        + ["y0", "y1"] * matches.own_outcome
-        + ["y_variance0", "y_variance1"] * (matches.intervals == "conservative")
+    with_effects = sums if matches.weighted else engine.sql("estimation/group_effects", sums=sums)
+    stats = engine.sql(
+        "estimation/group_stats", sums=with_effects, shrinkage=_shrinkage(engine, sums, predictions.noise)
     )
     shared = {"stats": stats, "matches": matches, "layout": layout}
     query = engine.sql(
         "estimation/units",
         scored=scored,
-        of_main_group=["grp", "round", "cate", "believed", *carried],
-        effect="CASE WHEN arm = 1 THEN y - y0 ELSE y1 - y END" if matches.own_outcome else "cate",
+        loans=_loans(engine, matches, stats, offsets),
+        effect=_OWN_EFFECT if matches.own_outcome else "cate",
         more=_interval_ends(engine, matches) | {name: name for name in scores},
         **shared,
     )
@@ -93,15 +91,29 @@ def build_tables(
     return units, groups
 
 
+def _loans(engine: Engine, matches: Matches, stats: Statement, offsets: Sequence[str]) -> Statement:
+    """One row for each key: what it lends, and the figures that its units take from their main group."""
+    carried = ["grp", "round", "cate", "shrunk_departure", *offsets]
+    carried += ["control_mean", "treated_mean"] * matches.own_outcome
+    carried += ["control_variance", "treated_variance"] * (matches.intervals == "conservative")
+    names = {"matches": matches, "of_main_group": carried}
+    loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
+    return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans
+
+
 def _interval_ends(engine: Engine, matches: Matches) -> dict[str, str]:
     if matches.intervals == "given":
         sides = {"cate_low": "below", "cate_high": "above"}
-        return {end: f"effect + CASE WHEN arm = 1 THEN {side}1 ELSE {side}0 END" for end, side in sides.items()}
-    margin = f"{engine.literal(NormalDist().inv_cdf((1 + LEVEL) / 2))} * sqrt(2 * greatest(y_variance1, y_variance0))"
+        return {
+            end: f"effect + CASE WHEN arm = 1 THEN treated_{side} ELSE control_{side} END"
+            for end, side in sides.items()
+        }
+    reach = engine.literal(NormalDist().inv_cdf((1 + LEVEL) / 2))
+    margin = f"{reach} * sqrt(2 * greatest(treated_variance, control_variance))"
     return {"cate_low": f"effect - {margin}", "cate_high": f"effect + {margin}"} if matches.intervals else {}
 
 
-def _shrinkage(engine: Engine, sums: Table, matches: Matches, noise: Sequence[float]) -> Shrinkage:
+def _shrinkage(engine: Engine, sums: Table, noise: Sequence[float]) -> Shrinkage:
     """A random-effects model of the groups' departures, fitted by the method of moments."""
     within = engine.row(engine.sql("estimation/within_groups", sums=sums))
     control, treated = (
@@ -110,7 +122,7 @@ def _shrinkage(engine: Engine, sums: Table, matches: Matches, noise: Sequence[fl
         for (squares, freedom), modelled in zip((within[:2], within[2:]), noise, strict=True)
     )
     start = Shrinkage((control, treated))
-    stats = engine.sql("estimation/group_stats", sums=sums, matches=matches, shrinkage=start)
+    stats = engine.sql("estimation/group_stats", sums=sums, shrinkage=start)
     count, precision, first, second = engine.row(engine.sql("estimation/between_groups", stats=stats))
     if not count:
         return start

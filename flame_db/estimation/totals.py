@@ -16,7 +16,7 @@ from flame_db.planner.columns import Floats
 
 ESTIMANDS = ("att", "ate", "atc")
 # The sampling weight stands for the sample before matching.
-WEIGHTS = ("s", *ESTIMANDS)
+WEIGHTS = ("sampling_weight", *ESTIMANDS)
 BALANCED = "balanced_"
 _SPAN_BITS = 11
 _SUMS_AT_ONCE = 280
@@ -30,20 +30,24 @@ class Totals:
         self.engine, self.layout, self.by = engine, layout, by
         self.subgroups = by.size if by else 1
         self.kinds = ("", BALANCED) if balanced else ("",)
-        self.weights = ("s", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
-        self.rows = engine.sql("estimation/weighted", units=units, layout=layout, by=by, kinds=self.kinds)
+        self.weights = ("sampling_weight", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
+        self.rows = engine.sql(
+            "estimation/weighted", units=units, layout=layout, subgroup=by.code_sql if by else 0, kinds=self.kinds
+        )
         # An ATE's weight is the sum of the ATT's and the ATC's, so most of its sums need no query.
         self._summed = [weight for weight in self.weights if not weight.endswith("ate")]
         self._parts = np.array([[w in (own, f"{own[:-1]}e") for own in self._summed] for w in self.weights], float)
+        # Each unit is a cluster of its own unless --cluster is given.
+        self.cluster = layout.cluster.sql if layout.cluster else "unit"
         self._features: Floats | None = None
         # {w} is the weight.
         sums = self._sums(
             [
                 "{w}",
-                "{w} * y",
-                "{w} * mu0",
-                "{w} * mu1",
-                "{w} * y * y",
+                "{w} * outcome",
+                "{w} * control_prediction",
+                "{w} * treated_prediction",
+                "{w} * outcome * outcome",
                 "sign({w})",
                 "{w} * {w}",
                 "{w} * {w} * {w} * {w}",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from flame_db.common.text import number, share
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import listing
 from flame_db.estimation.models.learning import Models
@@ -17,7 +18,6 @@ from flame_db.matching.sample import Sample, read_columns, sample_from
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.interface import Counts
 from flame_db.sources.coding import label
-from flame_db.text import number, share
 
 _ROWS = 3000
 # Fewer would be all but identified by a description.

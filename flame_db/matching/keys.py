@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 
 from flame_db.planner.columns import Ints
-from flame_db.sources.coding import Coding, cut_labels, unlabelled
+from flame_db.sources.coding import Coding
 from flame_db.sources.values import Slot
 
 WORD_BITS = 63
@@ -29,6 +29,8 @@ class Field:
     bits: int
     # One more bit, set when the value is missing, keeps the unit out of rounds that match on it.
     flagged: bool
+    # If it is binned, the least value of each bin but the first. A date is in seconds.
+    cuts: tuple[int | float | Decimal, ...] = ()
 
     @property
     def name(self) -> str:
@@ -40,11 +42,10 @@ class Field:
 
     @property
     def all_labels(self) -> tuple[str, ...]:
-        return (*self.labels, MISSING_LABEL) if self.has_missing else self.labels
-
-    @property
-    def cuts(self) -> list[float | Decimal]:
-        return [unlabelled(self.slot, text) for text in cut_labels(self.labels)] if self.binned else []
+        missing = MISSING_LABEL
+        while missing in self.labels:
+            missing = f"({missing})"
+        return (*self.labels, missing) if self.has_missing else self.labels
 
     @property
     def mask(self) -> int:
@@ -78,9 +79,9 @@ def pack(codings: Iterable[Coding], skip_missing: bool, first_word: int = 0) -> 
         word = next((word for word, taken in enumerate(used) if taken + bits + flagged <= WORD_BITS), len(used))
         if word == len(used):
             used.append(0)
-        fields.append(
-            Field(coding.slot, labels, coding.binned, coding.has_missing, first_word + word, used[word], bits, flagged)
-        )
+        place = first_word + word, used[word], bits
+        cuts = coding.values if coding.binned else ()
+        fields.append(Field(coding.slot, labels, coding.binned, coding.has_missing, *place, flagged, cuts))
         used[word] += bits + flagged
     return tuple(fields)
 

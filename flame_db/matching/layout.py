@@ -70,11 +70,11 @@ class Layout:
     def field(self, name: str) -> Field:
         return next(field for field in (*self.covariates, *self.extras) if field.name == name)
 
-    def y(self, engine: Engine) -> str:
+    def outcome_sql(self, engine: Engine) -> str:
         """The centred outcome."""
         return f"({self.outcome.number(engine)} - {engine.literal(self.centre)})"
 
-    def s(self, engine: Engine) -> str:
+    def weight_sql(self, engine: Engine) -> str:
         """The sampling weight."""
         return self.weight.number(engine) if self.weight else engine.literal(1.0)
 

@@ -84,8 +84,8 @@ def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice)
         unit=take("unit").astype(np.int64),
         draw=take("draw").astype(np.int64),
         fold=take("fold").astype(np.int64),
-        y=take("y"),
-        weight=take("s"),
+        y=take("outcome"),
+        weight=take("sampling_weight"),
         words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
         numbers={field.name: take(field.slot.sql) for field in layout.binned},
     )

@@ -1,1 +1,1 @@
-"""Each matching method, as a function from units to matches."""
+"""The matching methods: one folder each, behind `contract.Method`, and named in `table.METHODS`."""

@@ -1,74 +1,55 @@
-"""What every method is given, and what it hands to estimation."""
+"""What a matching method is. Its class loads no engine, model or plot until asked, so that `--help` is quick."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol
 
-from flame_db.engines.base import Engine, Table
-from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.score_bins import ScoreBins
-from flame_db.estimation.tables import Matched
-from flame_db.estimation.totals import ESTIMANDS
-from flame_db.matching.dimensions import Dimension
-from flame_db.matching.layout import Layout
-from flame_db.matching.pool import Matches
-from flame_db.methods.holdout import Samples
-from flame_db.notes import Notes
-from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
-from flame_db.sources.study import Study
-from flame_db.spec import MatchSpec
-from flame_db.store.tree_rule import TreeRule
+from flame_db.errors import InputError
+from flame_db.methods.options import Own
+from flame_db.report.presenter import Presenter
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from flame_db.matching.layout import Layout
+    from flame_db.methods.problem import Decision, Problem
 
 
-@dataclass(frozen=True)
-class Problem:
-    engine: Engine
-    study: Study
-    layout: Layout
-    units: Table
-    training_units: Table | None
-    samples: Samples
-    spec: MatchSpec
-    notes: Notes
-    # The default models, whose scores the units then carry; with `score_bins`, their score key too.
-    models: Models | None = None
-    score_bins: ScoreBins | None = None
+class Finished(Protocol):
+    """A run's result."""
+
+    def summary(self) -> Mapping[str, Any]: ...
+
+    def groups(self) -> pd.DataFrame: ...
+
+    def predict(self, new_rows: Any) -> pd.DataFrame: ...
 
 
-@dataclass(frozen=True)
-class Decision:
-    matched: Matched
-    plan: Plan
-    taking_part: Counts
-    estimands: tuple[str, ...] = ESTIMANDS
-    # The method's own part of the summary, and its own tables to store.
-    details: Mapping[str, Any] = field(default_factory=dict)
-    tables: Mapping[str, Table] = field(default_factory=dict)
-    dimensions: tuple[Dimension, ...] = ()
-    tree: TreeRule | None = None
-    scorer: Any = None
-    # For each round on the two scores, the bits of the score key that it matched on.
-    score_masks: Mapping[int, int] = field(default_factory=dict)
+class Method(Presenter, ABC, Generic[Own]):
+    """How it matches is here; how its runs are shown and explained is in `Presenter`."""
 
-    @property
-    def left(self) -> Counts:
-        """The unmatched."""
-        return reduce(Counts.less, (done.matched for done in self.plan.rounds), self.taking_part)
+    # The names of its own stored tables, which are published as `<name>_<table>`.
+    tables: ClassVar[tuple[str, ...]] = ()
+    # Whether all its work on rows is SQL, as a cluster needs.
+    runs_distributed: ClassVar[bool] = False
+    missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
+    to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 
+    def __init__(self, title: str, options: type[Own]) -> None:
+        self.title, self.options = title, options
 
-def one_round(problem: Problem, matches: Matches, where: str, dropped: Dropped, stop_reason: str) -> Decision:
-    """For a method that has no rounds. Its groups share only the values of --exact."""
-    counts = problem.engine.row(
-        problem.engine.sql("matching/arm_counts", units=problem.units, members=matches.members, where=where)
-    )
-    taking_part, matched = Counts(*counts[:2]), Counts(*counts[2:])
-    roles = problem.study.roles
-    plan = Plan([Round(0, dropped, None, balancing_factor(matched, taking_part), matched)], stop_reason)
-    return Decision(
-        Matched(problem.units, problem.samples.holdout, matches, [frozenset(roles.covariates) - roles.exact]),
-        plan,
-        taking_part,
-    )
+    @abstractmethod
+    def match(self, problem: Problem[Own]) -> Decision: ...
+
+    def effects_for(self, rows: pd.DataFrame, result: Finished, layout: Layout) -> pd.Series:
+        """The effect that a run predicts for each of some new rows."""
+        raise InputError(
+            f"The groups of {self.title} belong to the matched units and predict for no others. Use another method."
+        )
+
+    def incidental_options(self) -> frozenset[str]:
+        return super().incidental_options() | {
+            name for name, own in self.options.declared().items() if own.has("incidental")
+        }

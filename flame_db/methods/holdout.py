@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
 from flame_db.matching import sample
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.notes import Notes
+from flame_db.methods.options import Needs
 from flame_db.sources.study import Study
-from flame_db.spec import MatchSpec
 
 _LEAST_ROWS = 2
+_LEAST_SOUND_HOLDOUT = 50
 # The fewest rows in an arm that can both train a model and be matched.
 _LEAST_SHARED_ROWS = 8
 
@@ -41,11 +42,11 @@ def draw_samples(
     layout: Layout,
     units: Table,
     training_units: Table | None,
-    spec: MatchSpec,
+    needs: Needs,
     notes: Notes,
 ) -> Samples:
     sizes = study.source.arm_sizes
-    held = sample.holdout_sizes(sizes, spec.holdout) if spec.holds_out else [0, 0]
+    held = sample.holdout_sizes(sizes, needs.holdout) if needs.holds_out else [0, 0]
     if min(held) < _LEAST_ROWS:
         held = [0, 0]
     fitting = sample.fitting_rows(layout, sizes)
@@ -55,7 +56,7 @@ def draw_samples(
     ]
     drawn = sample.read_samples(engine, units, layout, sizes, wanted)
     training = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
-    shared = spec.needs_holdout and not (spec.holds_out or study.training) and min(sizes) >= _LEAST_SHARED_ROWS
+    shared = needs.training and not (needs.holds_out or study.training) and min(sizes) >= _LEAST_SHARED_ROWS
     if shared:
         training = [arm.first(sample.MOST_DEFAULT_HOLDOUT) for arm in drawn]
     available: Sequence[int] = held
@@ -70,3 +71,11 @@ def draw_samples(
     bounds = [sample.holdout_bound(*arm) for arm in zip(drawn, held, sizes, strict=True)]
     fitted = [arm.first(rows) for arm, rows in zip(drawn, fitting, strict=True)]
     return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds, shared, fitted)
+
+
+def warn_of_small_holdout(arm: str, rows: int, terms: int, notes: Notes) -> None:
+    if rows < max(_LEAST_SOUND_HOLDOUT, terms):
+        notes.warn(
+            f"The holdout is too small: it has {rows} {arm} units for {terms} model terms, so what is matched on "
+            "is partly chance. Raise --holdout, use fewer covariates, or give --holdout-from."
+        )

@@ -32,6 +32,8 @@ class Settings:
     stop_unmatched_treated: float | None = None
     stop_unmatched_control: float | None = None
     statement_cost: int = 1
+    # What the reason to stop calls one of those that take part.
+    units_are: str = "unit"
 
 
 class Planner:
@@ -84,9 +86,10 @@ class Planner:
     def _reason_to_stop(self) -> str | None:
         settings, left, total = self._settings, self._unmatched, self._matcher.total
         if not any(left):
-            return "Every unit is matched."
+            return f"Every {settings.units_are} is matched."
         if not all(left) and not settings.replace:
-            return f"Every {'control' if left.treated else 'treated'} unit is matched, so no more groups can form."
+            arm = "control" if left.treated else "treated"
+            return f"Every {arm} {settings.units_are} is matched, so no more groups can form."
         shares = (settings.stop_unmatched_treated, settings.stop_unmatched_control)
         for arm, share, unmatched, size in zip(("treated", "control"), shares, left, total, strict=True):
             if share is not None and unmatched / size <= share:

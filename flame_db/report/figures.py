@@ -6,13 +6,16 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from flame_db.text import printable
+from flame_db.common.text import printable
 
 BLUE, ORANGE, GREY, PALE, INK = "#1f63a0", "#d9781f", "#8a939c", "#dfe4e9", "#1c2630"
 WIDTH = 4.4
@@ -69,6 +72,19 @@ def short_numbers(axis: Any) -> None:
 
 def legend(figure: Figure, columns: int, **options: Any) -> None:
     figure.legend(loc="outside upper right", ncols=columns, frameon=False, fontsize=TEXT_SIZE, **options)
+
+
+def effect_colours(figure: Figure, axes: Any, effects: Sequence[float]) -> ScalarMappable:
+    """Blue above zero and orange below it, darker further away."""
+    low, high = min(*effects, 0.0), max(*effects, 0.0)
+    reach = max(-low, high) or 1.0
+    shades = LinearSegmentedColormap.from_list("effect", ["#e8944a", "#f2f2f2", "#5597d3"])
+    colours = ScalarMappable(Normalize(-reach, reach), shades)
+    bar = figure.colorbar(colours, ax=axes, location="top", aspect=35, label="effect")
+    if low < high:
+        bar.ax.set_xlim(low, high)
+    bar.ax.tick_params(labelsize=TEXT_SIZE)
+    return colours
 
 
 def as_data_url(figure: Figure) -> str:

@@ -6,8 +6,9 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flame_db.report.terminal import interval, paragraph, table
-from flame_db.text import counted, number, spelled
+from flame_db.common.text import counted, number, spelled
+from flame_db.report.presenter import Presenter
+from flame_db.report.terminal import paragraph, table
 
 _STATUS_WORDS = {
     "unmatched": "found no match, so it is in no estimate",
@@ -48,7 +49,7 @@ def changes_text(comparison: Mapping[str, Any]) -> str:
     return "\n\n".join(parts)
 
 
-def explanation_text(explained: Mapping[str, Any]) -> str:
+def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
     if explained["group"] is None:
         if explained.get("reason"):
             return paragraph(
@@ -56,16 +57,13 @@ def explanation_text(explained: Mapping[str, Any]) -> str:
             )
         return paragraph(f"Unit {spelled(explained['id'])} {_STATUS_WORDS[explained['status']]}.")
     lines = [
-        f"Unit {spelled(explained['id'])} is in group {explained['group']}, formed in round {explained['round']}.",
-        f"Matched on: {explained['description']}",
-        f"{'Only through the scores' if explained.get('on_scores') else 'Not matched on'}: "
-        f"{', '.join(explained['dropped']) or 'nothing'}",
+        *presenter.explanation(explained),
         f"Effect: {number(explained['cate'])}. The mean outcome is {number(explained['treated_mean'])} for "
         f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
         f"{counted(explained['control'], 'control')}.",
     ]
     if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
-        lines.insert(3, f"Its members span: {', '.join(spans)}")
+        lines.insert(-1, f"Its members span: {', '.join(spans)}")
     names = [
         name for name in explained["unit"] if not name.startswith("flame_") or name in ("flame_row", "flame_group")
     ]
@@ -76,24 +74,6 @@ def explanation_text(explained: Mapping[str, Any]) -> str:
     if more := explained["treated"] + explained["control"] - len(rows):
         parts.append(f"  … and {more:,} more; --limit shows them.")
     return "\n\n".join(parts)
-
-
-def assessment_text(summary: Mapping[str, Any]) -> str:
-    units, rows = summary["units"], []
-    for name, gap in summary["differences"].items():
-        behind = ["best", ""] if name == summary["best"] else [number(gap["estimate"]), interval(gap)]
-        rows.append([name, number(summary["errors"][name]), *behind])
-    how = (
-        f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
-        f"controls, by {summary['distance']} distance, "
-        f"with at most {':'.join(map(str, summary['max_matches']))} pairs a unit"
-        f"{', from a sample' * summary['sampled']}{', among near candidates' * summary['sparse']}. "
-        "Every error includes the same outcome noise, so only the differences count."
-    )
-    title = f"Models of the effect of {summary['treatment']} on {summary['outcome']} (run {summary['run']})"
-    return "\n\n".join(
-        [paragraph(title), table(["model", "error", "behind the best", "95% interval"], rows), paragraph(how)]
-    )
 
 
 def cleaned_text(cleaned: Mapping[str, Any]) -> str:

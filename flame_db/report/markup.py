@@ -8,29 +8,26 @@ from typing import Any
 
 import jinja2
 
+from flame_db.common.resources import PACKAGE
+from flame_db.common.text import counted, number, share, spelled
 from flame_db.report import terminal, wording
-from flame_db.text import counted, number, share, spelled
+from flame_db.report.presenter import Presenter
 
 
 @cache
 def environment() -> jinja2.Environment:
     made = jinja2.Environment(
-        loader=jinja2.PackageLoader("flame_db.report"),
+        loader=jinja2.FileSystemLoader(PACKAGE),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     made.filters |= {"number": number, "spelled": spelled, "interval": terminal.interval, "clipped": wording.clipped}
-    made.globals |= {
-        "counted": counted,
-        "dropped_words": terminal.dropped_words,
-        "share": share,
-        "ABOUT": terminal.ABOUT,
-        "METHOD_NAMES": wording.METHOD_NAMES,
-    }
+    made.globals |= {"counted": counted, "share": share, "ABOUT": terminal.ABOUT}
     return made
 
 
-def render(template: str, summary: Mapping[str, Any], **names: Any) -> str:
-    return environment().get_template(template).render(summary=summary, answer=wording.answer_of(summary), **names)
+def render(template: str, summary: Mapping[str, Any], presenter: Presenter, **names: Any) -> str:
+    shared = {"summary": summary, "presenter": presenter, "answer": presenter.answer(summary)}
+    return environment().get_template(template).render(**shared, **names)

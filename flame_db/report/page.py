@@ -13,36 +13,53 @@ from flame_db.report import facts as limits
 from flame_db.report import markup, repeat
 from flame_db.report.facts import Facts
 from flame_db.report.figures import as_data_url
-from flame_db.report.plots import MOST_ROWS, plots_of
+from flame_db.report.folders import without_folders
+from flame_db.report.plots import MOST_ROWS
+from flame_db.report.presenter import GROUPS_WITH_ROWS, ROWS_OF_AN_ARM, Presenter
 from flame_db.store.export import whole_file
 
 MOST_SUBGROUP_PLOTS = 6
 
 
-def write_report(facts: Facts, path: Path, lasting: bool, problem: str | None = None) -> None:
+def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, problem: str | None = None) -> None:
     """`problem` is why the run was not published, if something went wrong."""
-    plots = plots_of(facts)
-    by_subgroup = [name for name in plots if name.startswith("by ")]
+    summary, left_out = without_folders(facts.summary), list(facts.subgroup_plots.values())[MOST_SUBGROUP_PLOTS:]
     with matplotlib.style.context("default"):
-        images = {n: as_data_url(draw()) for n, draw in plots.items() if n not in by_subgroup[MOST_SUBGROUP_PLOTS:]}
+        plots = presenter.plots(facts).items()
+        images = {name: as_data_url(draw(facts)) for name, draw in plots if name not in left_out}
     script, style = (
         (files("flame_db.report") / "templates" / name).read_text("utf-8") for name in ("page.js", "page.css")
     )
     page = markup.render(
-        "assessment.html" if facts.manifest.predictions else "match.html",
-        facts.summary,
+        presenter.page,
+        summary,
+        presenter,
         facts=facts,
         images=images,
         problem=problem,
         lasting=lasting,
-        command=repeat.command(facts.summary),
-        python_call=repeat.python_call(facts.summary),
-        checks=repeat.checking_sql(facts, lasting),
+        lost_folders=summary != facts.summary,
+        command=repeat.command(summary, presenter),
+        python_call=repeat.python_call(summary, presenter),
+        checks=presenter.checks(facts, _published_rows(facts, lasting)),
+        rows=presenter.rows(facts) if facts.with_rows else [],
+        GROUPS_WITH_ROWS=GROUPS_WITH_ROWS,
+        ROWS_OF_AN_ARM=ROWS_OF_AN_ARM,
         limits=limits,
         most_rows=MOST_ROWS,
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        **presenter.section_names(facts),
     )
     with whole_file(path) as partial:
         partial.write_bytes(page.encode(errors="replace"))
+
+
+def _published_rows(facts: Facts, lasting: bool) -> object:
+    """Where a reader finds the run's main table."""
+    engine, summary, part = facts.engine, facts.summary, facts.manifest.parts[0]
+    if not lasting:
+        return engine.literal(f"{part}.parquet")
+    view = engine.qualified(facts.stored.schema, f"{summary['name']}_{part}")
+    return view if summary["published"] else facts.stored.select(engine, part)

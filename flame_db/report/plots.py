@@ -2,51 +2,34 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from flame_db.estimation.diagnostics import MOST_IMBALANCE
-from flame_db.report import method_plots
 from flame_db.report.facts import Facts
 from flame_db.report.figures import BLUE, GREY, INK, ORANGE, PALE, legend, new_figure, plain, rows_figure, short_numbers
-from flame_db.spec import ROUND_METHODS
 
 MOST_ROWS = 40
-# Beyond these, a bitmap is smaller than shapes.
-_MOST_SQUARES, _MOST_DOTS = 1500, 300
+# Beyond this, a bitmap is smaller than shapes.
+_MOST_DOTS = 300
 _CHANCES = np.array([0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999])
 _MIDDLING_CHANCES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99])
 
 
-def plots_of(facts: Facts) -> dict[str, Callable[[], Figure]]:
-    """The plots that this run has, by name, each drawn on call."""
-    summary = facts.summary
-    if summary["method"] == "assess":
-        return {"ranking": partial(ranking, summary)}
+def match_plots(facts: Facts) -> dict[str, Callable[[Facts], Figure]]:
+    """The plots that a run of any method has, by name."""
     plots: dict[str, Callable[[Facts], Figure]] = {"units": units}
-    if summary["method"] in ROUND_METHODS:
-        plots |= {"rounds": rounds, "covariates": covariates}
     if facts.manifest.has_scores:
         plots["overlap"] = overlap
     plots["balance"] = balance
-    if summary["groups"]:
+    if facts.summary["groups"]:
         plots["groups"] = groups
-    if facts.manifest.has_boxes and any(sides for _, sides in facts.boxes):
-        plots["boxes"] = method_plots.boxes
-    if facts.manifest.tree:
-        plots |= {"tree": method_plots.tree, "map": method_plots.score_map}
-    drawn: dict[str, Callable[[], Figure]] = {name: partial(plot, facts) for name, plot in plots.items()}
-    for by in dict.fromkeys(row["by"] for row in summary["subgroups"]):
-        drawn[f"by {by}"] = partial(subgroups, facts, by)
-    return drawn
+    return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
 
 
 def units(facts: Facts) -> Figure:
@@ -58,61 +41,6 @@ def units(facts: Facts) -> Figure:
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
     legend(figure, 3)
-    return figure
-
-
-def _round_axis(axes: Any, count: int) -> None:
-    axes.set(xlabel="round", xlim=(-0.6, count - 0.4))
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-
-
-def rounds(facts: Facts) -> Figure:
-    done = facts.summary["rounds"]
-    has_pe = done[0]["pe"] is not None
-    figure, _ = new_figure(3.8 if has_pe else 2.4, 1 + has_pe)
-    axes, numbers = figure.axes[-1], np.arange(len(done))
-    treated, control = (np.array([row[f"matched_{arm}"] for row in done]) for arm in ("treated", "control"))
-    for name, bottom, top, colour in (
-        ("treated", 0 * treated, treated, BLUE),
-        ("controls", treated, treated + control, GREY),
-    ):
-        if len(done) <= MOST_ROWS:
-            axes.bar(numbers, top - bottom, bottom=bottom, color=colour, label=name)
-        else:
-            axes.stairs(top, np.arange(len(done) + 1) - 0.5, baseline=bottom, fill=True, color=colour, label=name)
-    axes.set(ylabel="units matched", ylim=(0, 1.05 * max(1, (treated + control).max())))
-    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    short_numbers(axes.yaxis)
-    _round_axis(axes, len(done))
-    if has_pe:
-        errors = np.array([row["pe"] for row in done], float)
-        figure.axes[0].plot(numbers, errors, color=ORANGE, marker="o" if len(done) <= MOST_ROWS else "", ms=4)
-        # At least 5% either way, or a change of no account would fill the panel.
-        figure.axes[0].update_datalim([(0, 0.95 * errors[0]), (0, 1.05 * errors[0])])
-        figure.axes[0].set_ylabel("predictive error")
-    legend(figure, 2)
-    return figure
-
-
-def covariates(facts: Facts) -> Figure:
-    done = facts.summary["rounds"]
-    dropped = [set(row["dropped"]) for row in done]
-    times = Counter(name for names in dropped for name in names)
-    names = sorted(facts.summary["covariates"], key=lambda name: times[name])
-    kept = np.array([[name not in own for own in dropped] for name in names])
-    if len(names) <= 2 * MOST_ROWS:
-        figure, axes = rows_figure([plain(name) for name in names])
-    else:
-        figure, axes = new_figure(3.8)
-        axes.set(ylabel="covariates, the most used first", ylim=(len(names) - 0.5, -0.5))
-    colours = {"cmap": ListedColormap([PALE, BLUE]), "vmin": 0, "vmax": 1}
-    if kept.size <= _MOST_SQUARES and len(done) <= 2 * MOST_ROWS:
-        edges = (np.arange(count + 1) - 0.5 for count in (len(done), len(names)))
-        axes.pcolormesh(*edges, kept, edgecolors="white", linewidth=0.8, **colours)
-    else:
-        axes.imshow(kept, aspect="auto", interpolation="nearest", **colours)
-    _round_axis(axes, len(done))
-    legend(figure, 2, handles=[Patch(color=BLUE, label="matched on"), Patch(color=PALE, label="dropped")])
     return figure
 
 
@@ -176,7 +104,7 @@ def groups(facts: Facts) -> Figure:
     return figure
 
 
-def _forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
+def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
     figure, axes = rows_figure([plain(name) for name in names])
     middle, low, high = (np.array([e[key] for e in estimates], float) for key in ("estimate", "ci_low", "ci_high"))
     axes.axvline(0, color=GREY, linewidth=0.8)
@@ -196,14 +124,9 @@ def subgroups(facts: Facts, by: str) -> Figure:
     sizes = [row["effects"][estimand]["treated"] + row["effects"][estimand]["control"] for row in rows]
     rows = [rows[at] for at in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_ROWS])]
     effects = [row["effects"][estimand] for row in rows]
-    figure, axes = _forest([row["subgroup"] for row in rows], effects, f"{estimand.upper()} and 95% interval")
+    figure, axes = forest([row["subgroup"] for row in rows], effects, f"{estimand.upper()} and 95% interval")
     axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
     if (overall := facts.summary["effects"][estimand]["estimate"]) is not None:
         axes.axvline(overall, color=ORANGE, label="overall", zorder=1)
         legend(figure, 2)
     return figure
-
-
-def ranking(summary: Mapping[str, Any]) -> Figure:
-    names = summary["ranking"][:MOST_ROWS]
-    return _forest(names, [summary["differences"][name] for name in names], "error beyond the best model's")[0]

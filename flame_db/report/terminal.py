@@ -6,10 +6,10 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flame_db.text import counted, number, printable
+from flame_db.common.text import counted, number, printable
+from flame_db.report.presenter import Presenter
 
 _WIDTH = 100
-_MOST_ROUNDS = 12
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
 
 
@@ -34,9 +34,10 @@ def paragraph(text: str) -> str:
     )
 
 
-def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
+def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings: bool = True) -> str:
     units = summary["units"]
     parts = [
+        paragraph(presenter.answer(summary).headline),
         paragraph(
             f"Effect of {summary['treatment']} on {summary['outcome']} ({summary['method']}, run {summary['run']})"
         ),
@@ -56,7 +57,7 @@ def summary_text(summary: Mapping[str, Any], with_warnings: bool = True) -> str:
                 ],
             )
         ),
-        *_method(summary),
+        *presenter.text(summary),
     ]
     if summary["published"]:
         schema = summary["options"].get("schema", "flame")
@@ -97,7 +98,7 @@ def _effects(summary: Mapping[str, Any]) -> str:
 def _subgroups(summary: Mapping[str, Any]) -> str:
     rows = [
         [
-            f"{row['by']} {'' if row['subgroup'].startswith(('<', '>', '[')) else '= '}{row['subgroup']}",
+            f"{row['by']} {'' if row.get('binned', row['by'] in summary['bins']) else '= '}{row['subgroup']}",
             number(row["effects"]["att"]["treated"]),
             *(
                 cell
@@ -117,38 +118,3 @@ def _balance(summary: Mapping[str, Any]) -> list[str]:
     balanced = [row["smd_balanced"] for row in summary["balance"] if row.get("smd_balanced") is not None]
     last = f", {max(balanced):.3f} balanced" if balanced else ""
     return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after{last}."]
-
-
-def _method(summary: Mapping[str, Any]) -> list[str]:
-    details = summary["details"]
-    if "leaves" in details:
-        rows = [
-            [leaf["group"], leaf["description"], number(leaf["effect"]), interval(leaf)] for leaf in details["leaves"]
-        ]
-        return [table(["leaf", "scores", "effect", "95% interval"], rows, left=[1])]
-    if "boxes" in details:
-        screened = summary["rounds"][0]["dropped"]
-        return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
-    return [_rounds(summary["rounds"]), paragraph(f"Stopped: {summary['stop_reason']}")]
-
-
-def dropped_words(rounds: Sequence[Mapping[str, Any]], at: int) -> str:
-    """What a round dropped; after a plus sign, beyond what the round before it did."""
-    if bins := rounds[at].get("propensity_bins"):
-        return f"matched on the two scores instead, in {bins} × {rounds[at]['prognosis_bins']} bins"
-    before, now = set(rounds[at - 1]["dropped"] if at else ()), rounds[at]["dropped"]
-    if before and before < set(now):
-        return f"+ {', '.join(name for name in now if name not in before)}"
-    return ", ".join(now) or "nothing"
-
-
-def _rounds(rounds: Sequence[Mapping[str, Any]]) -> str:
-    rows = []
-    for at, row in enumerate(rounds):
-        pe, bf, matched = number(row["pe"]), f"{row['bf']:.3f}", number(row["matched"])
-        rows.append([row["round"], pe, bf, matched, textwrap.shorten(dropped_words(rounds, at), 60, placeholder=" …")])
-    if len(rows) > _MOST_ROUNDS:
-        half = _MOST_ROUNDS // 2
-        between = sum(row["matched"] for row in rounds[half:-half])
-        rows[half:-half] = [["…", "", "", number(between), f"{len(rows) - 2 * half} more rounds"]]
-    return table(["round", "PE", "BF", "matched", "dropped"], rows, left=[4])

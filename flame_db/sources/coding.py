@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
-from flame_db.notes import Notes
 from flame_db.sources.roles import ORDERED_KINDS, fold
 from flame_db.sources.values import Slot
 
@@ -49,19 +48,6 @@ def label(slot: Slot, value: Any) -> str:
     if isinstance(value, Decimal):
         return f"{value.normalize():f}"
     return repr(value + 0.0).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def cut_labels(bins: Sequence[str]) -> list[str]:
-    """The cut points in `Coding.labels`, which spell them exactly."""
-    return [words.strip("[>= ").partition(",")[0] for words in bins[1:]]
-
-
-def unlabelled(slot: Slot, text: str) -> float | Decimal:
-    """The number that `label` spelled."""
-    if slot.kind in ("date", "timestamp"):
-        with suppress(ValueError):
-            return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
-    return Decimal(text) if slot.kind in ("integer", "decimal") else float(text)
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
+from flame_db.common.redaction import redact, redact_location
 from flame_db.engines.base import Column, Engine, Kind, Relation, Table
 from flame_db.errors import InputError
-from flame_db.redaction import redact, redact_location
 from flame_db.sources.inputs import Input, find_relation, numbered
 
 _CELLS_AT_ONCE = 200_000

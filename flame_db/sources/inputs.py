@@ -11,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Column, Engine, Relation, Table
 from flame_db.errors import EngineError, InputError, nearest_hint
-from flame_db.notes import Notes
 
 
 @dataclass(frozen=True)

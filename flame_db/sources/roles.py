@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Column
 from flame_db.errors import InputError, listing, nearest_hint
-from flame_db.notes import Notes
+from flame_db.options.reading import ColumnOptions
+from flame_db.options.topic import flag
 from flame_db.sources.inputs import Input
-from flame_db.spec import RunSpec, flag
 
 MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
@@ -31,8 +32,21 @@ def name_order(name: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
+class FurtherRoles:
+    """The parts that only some commands give to columns, as the user wrote them."""
+
+    bins: Mapping[str, int | tuple[float, ...]] = field(default_factory=dict)
+    weights: Mapping[str, float] | None = None
+    by: tuple[str, ...] = ()
+    cluster: str | None = None
+    sample_weight: str | None = None
+    predictions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Roles:
     treatment: str
+    treated_value: Any
     outcome: str
     ids: tuple[str, ...]
     covariates: tuple[str, ...]
@@ -83,37 +97,33 @@ class ColumnFinder:
         return {self.one(name, option): setting for name, setting in settings.items()}
 
 
-def assign_roles(source: Input, spec: RunSpec, notes: Notes) -> Roles:
+def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
     find = ColumnFinder(source.columns)
-    treatment, outcome = find.one(spec.treatment, "treatment"), find.one(spec.outcome, "outcome")
+    treatment, outcome = find.one(options.treatment, "treatment"), find.one(options.outcome, "outcome")
     if treatment == outcome:
         raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
-    # Options that only one of `match` and `assess` has.
-    own = dict(spec)
-    ids, predictions = (
-        find.several(spec.id, "id") or source.primary_key,
-        find.several(own.get("predictions", ()), "predictions"),
-    )
-    cluster, sample_weight = (
-        None if own.get(role) is None else find.one(own[role], role) for role in ("cluster", "sample_weight")
-    )
-    weights = find.keyed(own.get("covariate_weights") or {}, "covariate_weights") or None
-    exact, excluded = find.several(spec.exact, "exact"), find.several(spec.exclude, "exclude")
-    named = find.several(spec.covariates, "covariates") or tuple(weights or ())
+    ids = find.several(options.id, "id") or source.primary_key
+    predictions = find.several(further.predictions, "predictions")
+    cluster = None if further.cluster is None else find.one(further.cluster, "cluster")
+    sample_weight = None if further.sample_weight is None else find.one(further.sample_weight, "sample_weight")
+    weights = find.keyed(further.weights or {}, "covariate_weights") or None
+    exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
+    named = find.several(options.covariates, "covariates") or tuple(weights or ())
     if clash := set(excluded) & {*named, *exact}:
         raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
     taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded, *predictions}
     covariates = (*(named or _other_columns(source, taken, notes)), *exact)
     roles = Roles(
         treatment=treatment,
+        treated_value=options.treated_value,
         outcome=outcome,
         ids=ids,
         covariates=tuple(dict.fromkeys(covariates)),
         exact=frozenset(exact),
-        categorical=frozenset(find.several(spec.categorical, "categorical")),
-        bins=find.keyed(own.get("bins", {}), "bins"),
+        categorical=frozenset(find.several(options.categorical, "categorical")),
+        bins=find.keyed(further.bins, "bins"),
         weights=weights,
-        by=find.several(own.get("by", ()), "by"),
+        by=find.several(further.by, "by"),
         cluster=cluster,
         sample_weight=sample_weight,
         predictions=predictions,

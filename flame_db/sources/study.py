@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
-from flame_db.notes import Notes
 from flame_db.sources.coding import Coding, choose_coding, distinct_values, measure
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms, split_yes_no
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
 from flame_db.sources.screening import Screened, check_ids, describe_lacks, screen
 from flame_db.sources.values import Outcome, Slot, indicator
-from flame_db.spec import ROUND_METHODS, MatchSpec, RunSpec
 
 MAX_SUBGROUPS = 200
 _MOST_TREATMENT_LABELS = 50
@@ -40,7 +39,14 @@ class Study:
 
 
 def read_study(
-    engine: Engine, source: Input, training: Input | None, roles: Roles, spec: RunSpec, notes: Notes
+    engine: Engine,
+    source: Input,
+    training: Input | None,
+    roles: Roles,
+    notes: Notes,
+    *,
+    drops_missing: bool = False,
+    matches_on_bins: bool = False,
 ) -> Study:
     shared = [roles.treatment, roles.outcome, *roles.covariates]
     rows, slots = _copy(engine, source, list(dict.fromkeys([*shared, *roles.columns])), roles, "the source")
@@ -57,14 +63,14 @@ def read_study(
 
     treatment = slots[roles.treatment]
     labels = distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
-    treated_value = source.value_labels.get(treatment.name, {}).get(str(spec.treated_value), spec.treated_value)
+    treated_value = source.value_labels.get(treatment.name, {}).get(str(roles.treated_value), roles.treated_value)
     treated = indicator(engine, treatment, *split_arms(treatment.name, labels, treated_value))
     outcome = _read_outcome(engine, everything, slots[roles.outcome], notes)
     needs = {
         f"with no {roles.treatment!r}": f"{treated} IS NOT NULL",
         f"with no {roles.outcome!r}": f"{outcome.number(engine)} IS NOT NULL",
     }
-    if isinstance(spec, MatchSpec) and spec.missing == "drop":
+    if drops_missing:
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
     needs |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
@@ -82,8 +88,8 @@ def read_study(
             )
 
     categorical = roles.categorical | (source.categorical - set(roles.bins))
-    # The other methods use numbers as they are, so only the bins that they match or report on are news.
-    binned = [name for name in roles.covariates if spec.method in ROUND_METHODS or name in (*roles.exact, *roles.by)]
+    # Where numbers are used as they are, only the bins that are matched or reported on are news.
+    binned = [name for name in roles.covariates if matches_on_bins or name in (*roles.exact, *roles.by)]
     aside, unbinned = Notes(quiet=True), [name for name in roles.covariates if name not in binned]
     codings = _codings(engine, screened, [slots[name] for name in binned], roles, categorical, notes)
     codings |= _codings(engine, screened, [slots[name] for name in unbinned], roles, categorical, aside)

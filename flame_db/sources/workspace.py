@@ -7,10 +7,13 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from flame_db.common.notes import Notes
+from flame_db.common.redaction import redact_location
 from flame_db.engines.base import Engine, Limits
 from flame_db.engines.databases import (
     Database,
@@ -22,12 +25,12 @@ from flame_db.engines.databases import (
 )
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.errors import InputError, listing
-from flame_db.notes import Notes
-from flame_db.redaction import redact_location
+from flame_db.options.reading import FILE_OPTIONS, SourceOptions
+from flame_db.options.topic import flag
 from flame_db.sources.files import file_input, names_a_file
+from flame_db.sources.files.reading import Reading
 from flame_db.sources.frames import frame_input, is_frame
 from flame_db.sources.inputs import Input, SqlInput
-from flame_db.spec import FILE_OPTIONS, SourceSpec, StudySpec, flag
 
 if TYPE_CHECKING:
     from flame_db.sources.foreign import ForeignDatabase
@@ -36,14 +39,27 @@ if TYPE_CHECKING:
 Purpose = Literal["write", "check", "read"]
 
 
+@dataclass(frozen=True)
+class Access:
+    """How to read the source, and where to work."""
+
+    reading: SourceOptions
+    # The treatment and the outcome, by which a file's header is found.
+    expected: tuple[str, ...] = ()
+    ids: tuple[str, ...] = ()
+    # Another input, to which the options for files may apply.
+    second_source: Any = None
+    store: Any = None
+    limits: Limits = field(default_factory=Limits)
+    logs_sql: bool = False
+
+
 class Workspace:
     """The connections of one run. `engine` is the store's; the source may have another."""
 
-    def __init__(self, stack: ExitStack, source: Any, spec: SourceSpec, notes: Notes, purpose: Purpose) -> None:
-        self._stack, self._source, self._spec, self._notes = stack, source, spec, notes
-        study = spec if isinstance(spec, StudySpec) else None
-        self._limits = Limits(study.memory_limit, study.threads) if study else Limits()
-        self._early_log = io.StringIO() if study and study.sql_log else None
+    def __init__(self, stack: ExitStack, source: Any, access: Access, notes: Notes, purpose: Purpose) -> None:
+        self._stack, self._source, self._access, self._notes = stack, source, access, notes
+        self._limits, self._early_log = access.limits, io.StringIO() if access.logs_sql else None
         self.engines: list[Engine] = []
         self._database = find_database(source)
         if self._database and self._database.file and not self._database.file.exists():
@@ -53,7 +69,7 @@ class Workspace:
             from flame_db.sources import foreign
 
             self._foreign = foreign.ForeignDatabase(source, stack)
-        given = study.store if study else None
+        given = access.store
         self.store = self._database or TemporaryDuckDB(self._limits) if given is None else store_database(given)
         if self._database and self._database == self.store:
             self.store = self._database  # which may bring a frame
@@ -111,30 +127,30 @@ class Workspace:
         return engine
 
     def source(self) -> Input:
-        spec, is_database = self._spec, bool(self._database or self._foreign)
-        training = getattr(spec, "holdout_from", None)
+        options, is_database = self._access.reading, bool(self._database or self._foreign)
+        training = self._access.second_source
         reads_two = isinstance(training, str | os.PathLike) and names_a_file(str(training))
         if (is_database or is_frame(self._source)) and not reads_two:
-            for option in sorted(FILE_OPTIONS & spec.model_fields_set):
+            for option in sorted(FILE_OPTIONS & options.model_fields_set):
                 raise InputError(f"{flag(option)} applies only to files. Remove it.")
         frame = self._source_engine.frame
-        if (frame or not is_database) and spec.table is not None:
+        if (frame or not is_database) and options.table is not None:
             raise InputError("--table does not apply to a file or frame. Remove it, or use --name or --query.")
         if frame:
-            return SqlInput.of(self._source_engine, frame, "frame", spec.query)
+            return SqlInput.of(self._source_engine, frame, "frame", options.query)
         if not is_database:
-            return self._file_or_frame(self._source, spec, check_options=not reads_two)
-        if spec.query is not None:
+            return self._file_or_frame(self._source, options, check_options=not reads_two)
+        if options.query is not None:
             return (
-                self._foreign.query(spec.query)
+                self._foreign.query(options.query)
                 if self._foreign
-                else SqlInput.of(self._source_engine, "", None, spec.query)
+                else SqlInput.of(self._source_engine, "", None, options.query)
             )
-        if spec.table is None:
+        if options.table is None:
             relations = (self._foreign or self._source_engine).relations()
             names = [found.name if found.visible else f"{found.schema}.{found.name}" for found in relations]
             raise InputError(f"Give --table or --query. The database has: {listing(names) or 'no tables'}.")
-        return self._table(spec.table)
+        return self._table(options.table)
 
     def other_input(self, location: Any) -> Input:
         """A file or frame, or else a table beside the source."""
@@ -144,20 +160,24 @@ class Workspace:
                 return self._table(location)
         elif not isinstance(location, str | os.PathLike) and find_database(location):
             raise InputError("--holdout-from takes a table's name, a file or an in-memory frame. Name a table or view.")
-        return self._file_or_frame(location, self._spec.model_copy(update={"query": None}), check_options=False)
+        return self._file_or_frame(
+            location, self._access.reading.model_copy(update={"query": None}), check_options=False
+        )
 
     def _table(self, name: str) -> Input:
         return self._foreign.table(name) if self._foreign else SqlInput.of_table(self._source_engine, name)
 
-    def _file_or_frame(self, location: Any, spec: SourceSpec, check_options: bool) -> Input:
+    def _file_or_frame(self, location: Any, options: SourceOptions, check_options: bool) -> Input:
         if isinstance(location, str | os.PathLike):
             path = str(os.fspath(location))
             if redact_location(path) != path and not os.path.exists(path):
                 raise InputError(f"{redact_location(path)} is neither a file nor a connection string that fits here.")
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_db_")))
-            return file_input(self._duckdb, path, spec, folder, self._notes, check_options)
+            return file_input(
+                path, Reading(self._duckdb, options, folder, self._notes, self._access.expected), check_options
+            )
         if is_frame(location):
-            return frame_input(self._duckdb, location, spec.query, getattr(spec, "id", ()))
+            return frame_input(self._duckdb, location, options.query, self._access.ids)
         raise InputError(
             f"A {type(location).__name__} cannot be a source. Give a connection string, a path, a pandas, "
             "Polars or Arrow table, a DuckDB connection, a SQLAlchemy engine, or a Spark session or frame."
@@ -165,6 +185,6 @@ class Workspace:
 
 
 @contextmanager
-def open_workspace(source: Any, spec: SourceSpec, notes: Notes, purpose: Purpose = "write") -> Iterator[Workspace]:
+def open_workspace(source: Any, access: Access, notes: Notes, purpose: Purpose = "write") -> Iterator[Workspace]:
     with ExitStack() as stack:
-        yield Workspace(stack, given_or_default(source), spec, notes, purpose)
+        yield Workspace(stack, given_or_default(source), access, notes, purpose)

@@ -24,8 +24,12 @@ def new_run_id() -> str:
     return f"{datetime.now(UTC):%Y%m%d_%H%M%S}_{secrets.token_hex(3)}"
 
 
+def result_name(run: str, part: str) -> str:
+    return f"run_{run}_{part}"
+
+
 def result_table(engine: Engine, schema: str, run: str, part: str) -> str:
-    return engine.qualified(schema, f"run_{run}_{part}")
+    return engine.qualified(schema, result_name(run, part))
 
 
 @dataclass(frozen=True)

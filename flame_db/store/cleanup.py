@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from flame_db.common.notes import Notes
 from flame_db.errors import EngineError, InputError
-from flame_db.notes import Notes
 from flame_db.store.catalogue import FINISHED, Catalogue
 from flame_db.store.publish import finish_publishing
 

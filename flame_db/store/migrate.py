@@ -5,9 +5,9 @@ from __future__ import annotations
 import io
 from functools import cache
 
+from flame_db.common.resources import data_folder
 from flame_db.engines.base import Engine, Statement
 from flame_db.errors import InputError, StoreError
-from flame_db.resources import data_folder
 
 OWN_TABLES = VERSION_TABLE, RUNS, MANIFESTS = "flame_db_version", "runs", "flame_db_manifests"
 # Stands for the store's schema in Alembic's output, so that the engine does the quoting.
@@ -46,10 +46,13 @@ def upgrade(engine: Engine, schema: str) -> str | None:
     """Returns the revision found. The caller holds the catalogue's lock."""
     found = stored_revision(engine, schema)
     if found != revisions()[-1]:
-        texts = (text.replace(_SCHEMA_MARK, engine.schema_sql(schema)) for text in _statements(found))
+
+        def written_for(schema_sql: str) -> list[Statement]:
+            return [Statement("store/migrate", text.replace(_SCHEMA_MARK, schema_sql)) for text in _statements(found)]
+
         with engine.transaction():
             engine.ensure_schema(schema)
-            engine.migrate_records(schema, OWN_TABLES, [Statement("store/migrate", text) for text in texts])
+            engine.migrate_records(schema, OWN_TABLES, written_for)
     return found
 
 

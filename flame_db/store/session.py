@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from flame_db._version import VERSION
+from flame_db.common.notes import Notes
+from flame_db.common.redaction import redact
 from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
-from flame_db.notes import Notes
-from flame_db.redaction import redact
-from flame_db.spec import INCIDENTAL_OPTIONS
 from flame_db.store import cleanup, migrate
 from flame_db.store.catalogue import Catalogue, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
@@ -22,6 +22,22 @@ from flame_db.store.publish import check_views_are_ours, publish
 # Postgres cuts names at 63 bytes, and "_effects" must fit.
 _LONGEST_NAME = 55
 _LONGEST_SCHEMA = 63
+
+
+@dataclass(frozen=True)
+class Intent:
+    """What a run is about to do."""
+
+    name: str
+    source: str
+    method: str
+    seed: int
+    options: dict[str, Any]
+    # The options that do not change its result.
+    incidental: frozenset[str]
+    # The views that it will publish.
+    parts: Sequence[str]
+    resume: bool
 
 
 def choose_name(engine: Engine, given: str | None, natural: str, schema: str) -> str:
@@ -40,7 +56,7 @@ def choose_name(engine: Engine, given: str | None, natural: str, schema: str) ->
     return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
 
 
-def check_store(catalogue: Catalogue, name: str) -> None:
+def check_store(catalogue: Catalogue, name: str, parts: Sequence[str]) -> None:
     """Does what a run would do to the store, in a transaction that is rolled back.
 
     Without transactions it takes the lock and makes and drops a table, which need the same rights.
@@ -52,7 +68,7 @@ def check_store(catalogue: Catalogue, name: str) -> None:
             catalogue.update(trial, status="running")
             catalogue.save_manifest(trial, "")
         if migrate.stored_revision(engine, catalogue.schema):
-            check_views_are_ours(catalogue, name)
+            check_views_are_ours(catalogue, name, parts)
         engine.drop(engine.materialise(engine.sql("store/no_rounds"), catalogue.table(f"tmp_{trial}_rounds")))
 
 
@@ -82,33 +98,33 @@ class Session:
 
 
 class StoredSession(Session):
-    def __init__(self, catalogue: Catalogue, name: str, lock: Lock, options: dict[str, Any], notes: Notes) -> None:
-        super().__init__(catalogue.engine, catalogue.schema, name)
-        self.catalogue, self._lock, self._options, self._notes = catalogue, lock, options, notes
+    def __init__(self, catalogue: Catalogue, intent: Intent, lock: Lock, notes: Notes) -> None:
+        super().__init__(catalogue.engine, catalogue.schema, intent.name)
+        self.catalogue, self._lock, self._intent, self._notes = catalogue, lock, intent, notes
         self.checkpoint = Checkpoint(catalogue, self.run)
         self._saved = self._made_schema = self._made_catalogue = False
         self._earlier: str | None = None
 
-    def begin(self, source: str, method: str, seed: int) -> None:
-        engine, catalogue = self.engine, self.catalogue
+    def begin(self) -> None:
+        engine, catalogue, intent = self.engine, self.catalogue, self._intent
         with catalogue.lock():
             self._made_schema = not engine.has_schema(self.schema)
             self._made_catalogue = migrate.upgrade(engine, self.schema) is None
-            check_views_are_ours(catalogue, self.name)
+            check_views_are_ours(catalogue, self.name, intent.parts)
             catalogue.insert(
                 run=self.run,
                 name=self.name,
                 status="running",
                 published=False,
-                method=method,
+                method=intent.method,
                 package_version=VERSION,
-                source=source,
-                options=self._options,
-                seed=seed,
+                source=intent.source,
+                options=intent.options,
+                seed=intent.seed,
                 started_at=datetime.now(UTC),
             )
         engine.scratch_schema, engine.scratch_prefix = self.schema, f"tmp_{self.run}_"
-        if self._options.get("resume"):
+        if self._intent.resume:
             stopped = (r.run for r in catalogue.records(self.name) if Checkpoint(catalogue, r.run).read())
             self._earlier = next(stopped, None)
         cleanup.clear_dead_runs(catalogue, self.name, (self.run, self._earlier or ""))
@@ -120,7 +136,7 @@ class StoredSession(Session):
         earlier = self.catalogue.find(self._earlier)
         changes = {
             "source": earlier.fingerprint != fingerprint,
-            "options": _essential(earlier.options) != _essential(self._options),
+            "options": self._essential(earlier.options) != self._essential(self._intent.options),
             "flame_db version": earlier.package_version != VERSION,
         }
         if changed := [what for what, differs in changes.items() if differs]:
@@ -128,6 +144,9 @@ class StoredSession(Session):
             self.forget_earlier()
             return None
         return Checkpoint(self.catalogue, earlier.run)
+
+    def _essential(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in options.items() if name not in self._intent.incidental}
 
     def forget_earlier(self) -> None:
         cleanup.clear_dead_runs(self.catalogue, self.name, (self.run,))
@@ -170,7 +189,7 @@ class StoredSession(Session):
         if self._saved:
             return
         stopped = isinstance(error, CancelledError | KeyboardInterrupt)
-        resumable = self.checkpoint.tables if self.checkpoint and self._options.get("resume") else []
+        resumable = self.checkpoint.tables if self.checkpoint and self._intent.resume else []
         with suppress(FlameError):
             engine.drop(*set(catalogue.tables_of(self.run)).difference(resumable))
         with suppress(FlameError):
@@ -192,10 +211,6 @@ class StoredSession(Session):
                     engine.run(engine.sql("store/drop_schema", schema=engine.schema_sql(self.schema)))
 
 
-def _essential(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in INCIDENTAL_OPTIONS}
-
-
 @contextmanager
 def temporary_session(engine: Engine, schema: str, name: str) -> Iterator[Session]:
     engine.ensure_schema(schema)
@@ -203,15 +218,14 @@ def temporary_session(engine: Engine, schema: str, name: str) -> Iterator[Sessio
 
 
 @contextmanager
-def stored_session(
-    catalogue: Catalogue, name: str, source: str, options: dict[str, Any], method: str, seed: int, notes: Notes
-) -> Iterator[Session]:
+def stored_session(catalogue: Catalogue, intent: Intent, notes: Notes) -> Iterator[Session]:
+    name = intent.name
     with catalogue.lock_name(name) as lock:
         if lock is None:
             raise BusyError(f"Another run of {name!r} is under way. Wait for it, or choose another --name.")
-        session = StoredSession(catalogue, name, lock, options, notes)
+        session = StoredSession(catalogue, intent, lock, notes)
         try:
-            session.begin(source, method, seed)
+            session.begin()
             yield session
         except BaseException as error:
             session.fail(error)

@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
-from pydantic import TypeAdapter
 
 from flame_db.engines.base import Engine, Statement
-from flame_db.estimation.totals import ESTIMANDS
-from flame_db.estimation.weights.sandwich import Balancing
-from flame_db.matching.dimensions import Dimension
-from flame_db.matching.layout import Layout
-from flame_db.store.catalogue import result_table
-from flame_db.store.tree_rule import TreeRule
+from flame_db.store.catalogue import result_name, result_table
+from flame_db.store.manifest import Manifest
 
 _EFFECT_FIGURES = (
     *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
@@ -45,55 +40,6 @@ _ROUNDS = pa.schema(
 
 
 @dataclass(frozen=True)
-class Manifest:
-    """What it takes to read a run's tables. It is stored as JSON, so a new field needs a default."""
-
-    layout: Layout
-    # The controls and treated that are not excluded.
-    arm_sizes: tuple[int, int]
-    replace: bool
-    estimands: tuple[str, ...] = ESTIMANDS
-    exact: tuple[str, ...] = ()
-    # For rounds without replacement, the covariates that the last round dropped.
-    used_up_without: tuple[str, ...] = ()
-    # For hyper-boxes and the score tree.
-    dimensions: tuple[Dimension, ...] = ()
-    tree: TreeRule | None = None
-    # For an assessment, which has pairs and no other table.
-    predictions: tuple[str, ...] = ()
-    # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
-    # nowhere. None for a run that was stored without them, whose views stay as they were.
-    balanced_weights: Literal["stored", "groups", "none"] | None = None
-    balancing: Balancing | None = None
-    # Whether the units have a prognosis and log odds; a score key; and the bits of it that each round matched on.
-    has_scores: bool = False
-    has_score_key: bool = False
-    score_masks: dict[int, int] = field(default_factory=dict)
-
-    @property
-    def has_boxes(self) -> bool:
-        return bool(self.dimensions) and self.tree is None
-
-    @property
-    def main_part(self) -> str:
-        return "pairs" if self.predictions else "units"
-
-    def balanced_sql(self, engine: Engine, estimand: str) -> str:
-        columns = {"stored": f"balanced_{estimand}", "groups": estimand}
-        return columns.get(self.balanced_weights or "", f"CAST(NULL AS {engine.double})")
-
-    def to_json(self) -> str:
-        return _MANIFEST.dump_json(self).decode()
-
-    @staticmethod
-    def from_json(text: str) -> Manifest:
-        return _MANIFEST.validate_json(text)
-
-
-_MANIFEST = TypeAdapter(Manifest)
-
-
-@dataclass(frozen=True)
 class StoredRun:
     schema: str
     run: str
@@ -105,20 +51,27 @@ class StoredRun:
     def select(
         self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, largest_first: bool = False
     ) -> Statement:
-        step = f"store/{part}" if part in ("units", "groups", "pairs") else "sources/everything"
-        return engine.sql(
-            step,
-            source=self.table(engine, part),
-            manifest=self.manifest,
-            layout=self.manifest.layout,
-            where=where,
-            ordered=ordered,
-            largest_first=largest_first,
-        )
+        return self._select(engine, part, self.table(engine, part), where, ordered, largest_first)
 
-    def selects(self, engine: Engine) -> dict[str, Statement]:
-        parts = ["units", "groups", "rounds", "effects", "balance", *["boxes"] * self.manifest.has_boxes]
-        return {part: self.select(engine, part) for part in (["pairs"] if self.manifest.predictions else parts)}
+    def views(self, engine: Engine) -> dict[str, Statement]:
+        """What each published view selects."""
+        return {
+            part: self._select(engine, part, engine.named_in_view(self.schema, result_name(self.run, part)))
+            for part in self.manifest.parts
+        }
+
+    def _select(
+        self,
+        engine: Engine,
+        part: str,
+        source: str,
+        where: str | None = None,
+        ordered: bool = False,
+        largest_first: bool = False,
+    ) -> Statement:
+        step = f"store/{part}" if part in ("units", "groups", "pairs") else "sources/everything"
+        names = {"where": where, "ordered": ordered, "largest_first": largest_first}
+        return engine.sql(step, source=source, manifest=self.manifest, layout=self.manifest.layout, **names)
 
     def first_rows(
         self, engine: Engine, part: str, most: int | None, where: str | None = None, largest_first: bool = False
@@ -128,12 +81,13 @@ class StoredRun:
         query = engine.sql("store/first_rows", rows=select.text, limit=most)
         return list(engine.arrow(query, self.id_names).to_pylist())
 
-    def unit_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
-        return engine.batches(self.select(engine, "units", ordered=True), self.id_names)
+    def main_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
+        return engine.batches(self.select(engine, self.manifest.parts[0], ordered=True), self.id_names)
 
     @property
     def id_names(self) -> list[str]:
-        return [slot.name for slot in self.manifest.layout.ids]
+        prefixes = ("treated_", "control_") if self.manifest.predictions else ("",)
+        return [prefix + slot.name for prefix in prefixes for slot in self.manifest.layout.ids]
 
     def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
         engine.upload_table(f"store/{part}", rows, self.table(engine, part))

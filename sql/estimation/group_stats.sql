@@ -1,9 +1,10 @@
--- How far each group's corrected effect departs from the model's, and how much of that to believe.
-{% set mean, between = d.literal(shrinkage.mean), d.literal(shrinkage.between) %}
-SELECT *, {{ mean }} + coalesce({{ between }} / ({{ between }} + noise) * (departure - {{ mean }}), 0) AS believed
-FROM (
-    SELECT *{{ ', y1 - y0 AS cate, sqrt(y_variance1 * ss1 / (s1 * s1) + y_variance0 * ss0 / (s0 * s0)) AS cate_se' if not matches.weighted }},
-           remodelled + e1 - e0 - modelled AS departure,
-           {{ d.literal(shrinkage.noise[1]) }} * (ss1 / (s1 * s1)) + {{ d.literal(shrinkage.noise[0]) }} * (ss0 / (s0 * s0)) AS noise
-    FROM {{ sums }}
-) AS departures
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+{% set usual, spread = d.literal(shrinkage.mean), d.literal(shrinkage.between) %}
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           {{ d.literal(shrinkage.noise[1]) }} * (treated_squared_weight / (treated_weight * treated_weight))
+         + {{ d.literal(shrinkage.noise[0]) }} * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM {{ sums }} AS sums
+)
+SELECT *, {{ usual }} + coalesce({{ spread }} / ({{ spread }} + noise) * (departure - {{ usual }}), 0) AS shrunk_departure
+FROM departures

@@ -1,24 +1,24 @@
--- Each unit's, or cluster's, influence on each estimand's mean outcome without (0) and with (1)
--- treatment, and its squared share of each arm's weight.
-{% set total = 'sum' if cluster else '' %}
-SELECT subgroup, {{ 'min(anchors.anchor)' if cluster else 'CASE WHEN %s THEN unit END' % sampled }} AS anchor
-{% for name in estimands %}
-    {% set known = constants[loop.index0] %}
-    {% set target = {'att': 'arm * att', 'atc': '(1 - arm) * atc', 'ate': '(arm * att + (1 - arm) * atc)'}[name] %}
-    {% for arm in (0, 1) %}
-        {% set share %}(CASE WHEN arm = {{ arm }} THEN {{ name }} * {{ d.lookup(known[1 + arm], 'subgroup') }} ELSE 0 END){% endset %}
-    , {{ total }}({{ target }} * {{ d.lookup(known[0], 'subgroup') }} * (mu{{ arm }} - {{ d.lookup(known[3 + arm], 'subgroup') }})
-        + {{ share }} * (e - {{ d.lookup(known[5 + arm], 'subgroup') }})) AS {{ name }}{{ arm }}
-    , power({{ total }}{{ share }}, 2) AS {{ name }}_share{{ arm }}
-    {% endfor %}
+-- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
+WITH means AS (
+    SELECT * FROM (VALUES
+{% for row in means %}
+        ({{ row | join(', ') }}){{ ',' if not loop.last }}
 {% endfor %}
-FROM {{ rows }} AS units
-{% if cluster %}
-LEFT JOIN (
-    SELECT {{ cluster.sql }} AS cluster_key, min(unit) AS anchor FROM {{ rows }} AS units WHERE {{ sampled }} GROUP BY 1
-) AS anchors ON anchors.cluster_key = units.{{ cluster.sql }}
-{% endif %}
-WHERE ate > 0
-{% if cluster %}
-GROUP BY subgroup, {{ cluster.sql }}
-{% endif %}
+    ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
+                 control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
+), shares AS (
+    -- Each unit's share of the units that the estimand is about, and of its own arm's weight.
+    SELECT subgroup, estimand, {{ cluster }} AS cluster_key,
+           (arm * targets_treated * att + (1 - arm) * targets_controls * atc) / target_weight AS target_share,
+           (1 - arm) * (targets_treated * {{ kind }}att + targets_controls * {{ kind }}atc) / control_weight AS control_share,
+           arm * (targets_treated * {{ kind }}att + targets_controls * {{ kind }}atc) / treated_weight AS treated_share,
+           control_prediction - control_predicted AS control_deviation, (residual - control_residual) * control_widening AS control_error,
+           treated_prediction - treated_predicted AS treated_deviation, (residual - treated_residual) * treated_widening AS treated_error
+    FROM {{ rows }} AS units
+    JOIN means USING (subgroup)
+    WHERE status = 'matched'
+)
+SELECT subgroup, estimand, cluster_key, control_share, treated_share,
+       target_share * control_deviation + control_share * control_error AS on_controls,
+       target_share * treated_deviation + treated_share * treated_error AS on_treated
+FROM shares

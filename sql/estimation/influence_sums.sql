@@ -1,9 +1,12 @@
--- The sums in a sandwich variance and its degrees of freedom.
-SELECT subgroup
-{% for name in estimands %}
-    , sum({{ name }}0 * {{ name }}0), sum({{ name }}1 * {{ name }}1), sum({{ name }}0 * {{ name }}1)
-    , sum({{ name }}_share0 + {{ name }}_share1), sum(power({{ name }}_share0 + {{ name }}_share1, 2))
-    , count(*) FILTER (WHERE {{ name }}_share0 > 0), count(*) FILTER (WHERE {{ name }}_share1 > 0)
-{% endfor %}
-FROM {{ influence }} AS influence
-GROUP BY subgroup
+-- The sums in the variance of each estimand's two means, and in its degrees of freedom.
+WITH squared AS (
+    SELECT *, on_treated - on_controls AS on_difference,
+           control_share * control_share + treated_share * treated_share AS squared_share
+    FROM {{ influence }} AS influence
+)
+SELECT subgroup, estimand,
+       sum(on_controls * on_controls), sum(on_treated * on_treated), sum(on_difference * on_difference),
+       sum(squared_share), sum(squared_share * squared_share),
+       count(*) FILTER (WHERE control_share > 0), count(*) FILTER (WHERE treated_share > 0)
+FROM squared
+GROUP BY subgroup, estimand

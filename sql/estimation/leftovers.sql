@@ -1,21 +1,25 @@
 {% from 'matching/_keys.sql' import masked %}
 -- Without replacement, the units of a cell are left over together when earlier rounds used up its other
 -- arm. Which cells that happens to is chance, judged from the cells with about as many of the other arm.
-WITH cells AS (
-    SELECT subgroup, avg(mu1 - mu0) AS effect
-{% for arm in (0, 1) %}
-        , count(*) FILTER (WHERE arm = {{ arm }}) AS n{{ arm }}
-        , power(sum(s) FILTER (WHERE arm = {{ arm }} AND status = 'unmatched'), 2)
-            - sum(s * s) FILTER (WHERE arm = {{ arm }} AND status = 'unmatched') AS together{{ arm }}
-{% endfor %}
+WITH taking_part AS (
+    SELECT *, CASE WHEN status = 'unmatched' AND arm = 0 THEN sampling_weight END AS left_control,
+           CASE WHEN status = 'unmatched' AND arm = 1 THEN sampling_weight END AS left_treated
     FROM {{ rows }} AS units
-    WHERE s > 0
+    WHERE sampling_weight > 0
+), cells AS (
+    -- The weight of the pairs of units that were left over together; NULL if none was.
+    SELECT subgroup, avg(treated_prediction - control_prediction) AS effect, sum(arm) AS treated, sum(1 - arm) AS controls,
+           power(sum(left_control), 2) - sum(left_control * left_control) AS control_pairs,
+           power(sum(left_treated), 2) - sum(left_treated * left_treated) AS treated_pairs
+    FROM taking_part
     GROUP BY subgroup, {{ masked(mask) }}
+    HAVING min(arm) < max(arm)
+), by_arm AS (
+    SELECT subgroup, 0 AS arm, effect, treated AS others, control_pairs AS pairs FROM cells
+    UNION ALL
+    SELECT subgroup, 1 AS arm, effect, controls AS others, treated_pairs AS pairs FROM cells
 )
-{% for arm in (0, 1) %}
-{{ 'UNION ALL ' if arm }}SELECT subgroup, {{ arm }}, CAST(count(*) - count(together{{ arm }}) AS {{ d.double }}) / count(*),
-       sum(together{{ arm }}), sum(together{{ arm }} * effect), sum(together{{ arm }} * effect * effect)
-FROM cells
-WHERE n0 > 0 AND n1 > 0
-GROUP BY subgroup, floor(ln(n{{ 1 - arm }} + 0.5) / ln(2))
-{% endfor %}
+SELECT subgroup, arm, CAST(count(*) - count(pairs) AS {{ d.double }}) / count(*) AS share_spared,
+       sum(pairs), sum(pairs * effect), sum(pairs * effect * effect)
+FROM by_arm
+GROUP BY subgroup, arm, floor(ln(others + 0.5) / ln(2))

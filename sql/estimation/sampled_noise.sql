@@ -1,2 +1,4 @@
 -- The units that the outcome model was fitted on, whose noise also reaches the estimate through the model.
-SELECT unit, arm, draw, att, atc, ate, reuse, e, alone, noise FROM {{ noise }} AS units WHERE {{ sampled }}
+SELECT unit, arm, draw, att, atc, ate, reuse, residual, alone, noise
+FROM {{ noise }} AS units
+WHERE {{ sampled }}

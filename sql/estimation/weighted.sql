@@ -1,12 +1,13 @@
 -- The stored units that are not excluded, with their weights. The holdout weighs nothing.
 WITH taking_part AS (
-    SELECT *, {{ layout.y(d) }} AS y, CASE WHEN status = 'holdout' THEN 0 ELSE {{ layout.s(d) }} END AS s,
-           {{ by.code_sql if by else 0 }} AS subgroup
+    SELECT *, {{ subgroup }} AS subgroup, {{ layout.outcome_sql(d) }} AS outcome,
+           CASE WHEN status = 'holdout' THEN 0 ELSE {{ layout.weight_sql(d) }} END AS sampling_weight,
+           mu0 AS control_prediction, mu1 AS treated_prediction
     FROM {{ units }}
     WHERE arm IS NOT NULL
 )
-SELECT *, y - CASE WHEN arm = 1 THEN mu1 ELSE mu0 END AS e
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
 {% for kind in kinds %}
-    , {{ kind }}att + {{ kind }}atc AS {{ kind }}ate
+     , {{ kind }}att + {{ kind }}atc AS {{ kind }}ate
 {% endfor %}
 FROM taking_part

@@ -1,12 +1,20 @@
+{% macro packed(fields) %}
+{% for field in fields %}
+    {% set code = 'CAST(%s AS BIGINT)' % codes[field.name] %}
+    {% if field.has_missing %}
+        {% set code = 'coalesce(%s, %d)' % (code, field.stored_missing) %}
+    {% endif %}
+{{ code }} * {{ 2 ** field.shift }}{{ '\n       + ' if not loop.last }}
+{%- endfor %}
+{% endmacro %}
 -- Each row's arm (NULL if excluded), and its covariates' codes packed into 63-bit words.
 SELECT source.*, {{ rows.arm }} AS arm
 {% for word, fields in words.items() %}
-    , {{ 'CASE WHEN %s IS NULL THEN -1 ELSE' % rows.arm if rows.excluded }}
-    {% for field in fields %}
-        {% set code = 'CAST(%s AS BIGINT)' % codes[field.name] %}
-        {{ '+ ' if not loop.first }}{{ 'coalesce(%s, %d)' % (code, field.stored_missing) if field.has_missing else code }} * {{ 2 ** field.shift }}
-    {% endfor %}
-    {{ 'END ' if rows.excluded }}AS {{ word }}
+    {% if rows.excluded %}
+     , CASE WHEN {{ rows.arm }} IS NULL THEN -1 ELSE {{ packed(fields) }} END AS {{ word }}
+    {% else %}
+     , {{ packed(fields) }} AS {{ word }}
+    {% endif %}
 {% endfor %}
 FROM {{ rows.table }} AS source
 {% for dictionary, value in dictionaries %}

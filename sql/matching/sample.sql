@@ -1,5 +1,5 @@
 -- What a model sees of some units.
-SELECT unit, arm, draw, {{ layout.y(d) }} AS y, {{ layout.s(d) }} AS s, {{ layout.all_words | join(', ') }},
+SELECT unit, arm, draw, {{ layout.outcome_sql(d) }} AS outcome, {{ layout.weight_sql(d) }} AS sampling_weight, {{ layout.all_words | join(', ') }},
        {{ layout.fold(d) }} AS fold
 {% for field in layout.binned %}
     , {{ field.slot.number(d) }} AS {{ field.slot.sql }}

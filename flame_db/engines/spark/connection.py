@@ -12,8 +12,8 @@ from typing import Any
 from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
+from flame_db.common.redaction import redact, redact_location
 from flame_db.errors import InputError
-from flame_db.redaction import redact, redact_location
 
 DRIVER_ERRORS = (PySparkException, Py4JError, ConnectionError)
 _OLDEST = (4, 1)

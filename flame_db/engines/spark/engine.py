@@ -3,87 +3,30 @@
 from __future__ import annotations
 
 import math
-import re
-import threading
-import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Column, Engine, Lock, Relation, Row, Statement, Table
+from flame_db.engines.base import Lock, Migration, Relation, Row, Statement, Table
 from flame_db.engines.spark import arrow, leases, sizing, tables
-from flame_db.engines.spark.connection import DRIVER_ERRORS, Link, first_words
-from flame_db.engines.spark.dialect import SparkDialect
-from flame_db.engines.spark.records import COPY_PREFIX, Records
-from flame_db.errors import EngineError, FlameError, InputError
+from flame_db.engines.spark.connection import DRIVER_ERRORS, Link
+from flame_db.engines.spark.records import Records
+from flame_db.engines.spark.runner import SparkRunner
+from flame_db.errors import EngineError, InputError
 
 _MOST_SORTING_PARTS = 1000
 # monotonically_increasing_id() has a row's partition above these bits, and its place there below.
 _PLACE_BITS = 33
-_NO_RIGHTS = re.compile(r"permission denied|AccessControlException|AccessDenied|INSUFFICIENT_PERMISSIONS", re.I)
 
 
-class SparkEngine(SparkDialect, Engine):
-    name = "Spark"
-    driver_errors = DRIVER_ERRORS
-    has_transactions = False
-    distributed = True
-    statement_cost = 25
-
+class SparkEngine(SparkRunner):
     def __init__(self, link: Link) -> None:
-        super().__init__()
-        self._link, self._session = link, link.session
-        self.frame = link.frame_view
-        self._sizing = sizing.Sizing(link.session)
+        super().__init__(link)
         self._known_schemas: set[str] = set()
         # The stored table behind each numbered one.
         self._behind: dict[str, Table] = {}
-
-    # Running
-
-    def _frame(self, text: str) -> Any:
-        self._sizing.fit(text)
-        return self._session.sql(text)
-
-    def _execute(self, text: str, tries: int = 3) -> list[Row]:
-        try:
-            is_command = re.match(r"(--.*\n)*(SHOW|CREATE|ALTER|DROP) ", text)
-            return [tuple(row) for row in (self._session.sql if is_command else self._frame)(text).collect()]
-        except DRIVER_ERRORS as error:
-            # Other runs changed the records twice while this query waited for its turn.
-            if tries > 1 and COPY_PREFIX in str(error) and re.search("FILE_NOT_EXIST|NOT_FOUND", str(error)):
-                return self._execute(text, tries - 1)
-            raise
-
-    def aside(self, step: str, **names: Any) -> list[Row]:
-        """Run a statement from any thread, unlogged, and even once the run is cancelled."""
-        try:
-            return self._execute(self.sql(step, **names).text)
-        except DRIVER_ERRORS as error:
-            raise self._failure(f"Spark failed at step {step}: {self._explain(error)}", error) from None
-
-    def arrow(self, statement: Statement, exact: Collection[str] = ()) -> pa.Table:
-        with self._running(statement):
-            return self._frame(statement.text).toArrow()
-
-    def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
-        return arrow.streamed(self._frame(text))
-
-    def _describe(self, text: str) -> list[Column]:
-        return [arrow.column_of(field) for field in self._session.sql(text).schema]
-
-    def _explain(self, error: Exception) -> str:
-        message = first_words(error)
-        if _NO_RIGHTS.search(str(error)):
-            return f"{message}. Ask for that right, or give --store a database that you can write to."
-        if "No space left" in str(error):
-            return f"{message}. Free space on the executors and under the store's schema."
-        return f"{message}."
-
-    def _failure(self, message: str, error: Exception) -> FlameError:
-        return InputError(message) if _NO_RIGHTS.search(str(error)) else EngineError(message)
 
     # Tables
 
@@ -170,20 +113,14 @@ class SparkEngine(SparkDialect, Engine):
 
     # Records and views
 
-    def migrate_records(self, schema: str, tables: Sequence[str], statements: Sequence[Statement]) -> None:
-        Records(self, schema).migrate(tables, statements)
+    def migrate_records(self, schema: str, tables: Sequence[str], migration: Migration) -> None:
+        Records(self, schema).migrate(tables, migration)
 
     def _change_records(self, change: str, schema: str, table: str, **names: Any) -> None:
         Records(self, schema).change(change, table, **names)
 
     def drop_records(self, schema: str, tables: Sequence[str]) -> None:
         Records(self, schema).drop(tables)
-
-    def put_view(self, step: str, schema: str, name: str, select: Statement, evolves: bool = False) -> None:
-        """ALTER is one step and keeps grants; CREATE OR REPLACE drops the view first."""
-        names = {"view": self.qualified(schema, name), "select": select, "evolves": evolves}
-        statement = self.sql("engines/spark/put_view", exists=self._exists(schema, name), **names)
-        self.run(Statement(step, statement.text))
 
     def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
         """One view holds every part of the run, and the others only pick from it. So one statement moves them all."""
@@ -203,12 +140,6 @@ class SparkEngine(SparkDialect, Engine):
         return None
 
     # Spark's own catalogue
-
-    def names_in(self, schema: str) -> list[str]:
-        return tables.names_in(self, self.schema_sql(schema), "TABLES")
-
-    def _exists(self, schema: str, name: str) -> bool:
-        return name.lower() in self.names_in(schema)
 
     def relations(self, wanted: str = "") -> list[Relation]:
         return tables.near(self, wanted)
@@ -241,25 +172,9 @@ class SparkEngine(SparkDialect, Engine):
         except DRIVER_ERRORS as error:
             raise InputError(f"--query must be one valid SELECT statement: {self._explain(error)}") from None
 
-    # Life cycle
-
     def lock(self, schema: str, key: str, wait: bool = False) -> AbstractContextManager[Lock | None]:
         self.ensure_schema(schema)
         return leases.leased(self, schema, key, wait)
-
-    def _interrupt(self) -> None:
-        """From another thread, since this one may be inside a call to Spark; and again, for a statement's next job."""
-
-        def interrupt() -> None:
-            while self.busy and self.cancelled:
-                with suppress(*DRIVER_ERRORS):
-                    self._session.interruptAll()
-                time.sleep(0.2)
-
-        threading.Thread(target=interrupt, daemon=True).start()
-
-    def close(self) -> None:
-        self._link.close()
 
 
 def _hub(name: str) -> str:

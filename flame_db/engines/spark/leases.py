@@ -16,13 +16,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from flame_db.engines.base import Lock
+from flame_db.engines.spark.runner import SparkRunner
 from flame_db.errors import FlameError
-
-if TYPE_CHECKING:
-    from flame_db.engines.spark.engine import SparkEngine
 
 LEASE_SECONDS = 120
 _TRIES = 3
@@ -55,7 +52,7 @@ def _is_live(lease: re.Match[str]) -> bool:
 
 
 class Lease(Lock):
-    def __init__(self, engine: SparkEngine, schema: str, key: str) -> None:
+    def __init__(self, engine: SparkRunner, schema: str, key: str) -> None:
         self._engine, self._schema, self._key, self._owner = engine, schema, digest(key), secrets.token_hex(4)
         self._names: list[str] = []
         self._guard = threading.RLock()
@@ -107,7 +104,7 @@ class Lease(Lock):
 
 
 @contextmanager
-def leased(engine: SparkEngine, schema: str, key: str, wait: bool) -> Iterator[Lease | None]:
+def leased(engine: SparkRunner, schema: str, key: str, wait: bool) -> Iterator[Lease | None]:
     lease, done, tries = Lease(engine, schema, key), threading.Event(), 1
 
     def keep_renewing() -> None:

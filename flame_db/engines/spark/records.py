@@ -9,25 +9,22 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from flame_db.engines.base import Lock, Statement, Table
+from flame_db.engines.base import Lock, Migration, Statement, Table
+from flame_db.engines.spark.runner import COPY_PREFIX, SparkRunner
 from flame_db.errors import StoreError
 
-if TYPE_CHECKING:
-    from flame_db.engines.spark.engine import SparkEngine
-
-COPY_PREFIX = "flame_db_copy_"
 # A table this small is written into its view, which then needs no job to read.
 _INLINE_BYTES = 200
 _TYPES = {"VARCHAR": "STRING", "TIMESTAMP WITH TIME ZONE": "TIMESTAMP_LTZ"}
 
 
 class Records:
-    def __init__(self, engine: SparkEngine, schema: str) -> None:
+    def __init__(self, engine: SparkRunner, schema: str) -> None:
         self._engine, self._schema = engine, schema
 
     def change(self, change: str, table: str, **names: Any) -> None:
@@ -37,7 +34,7 @@ class Records:
             query = Statement(f"engines/{change}", query.text)
             self._move(table, engine.materialise(query, self._new_copy(table)), lock)
 
-    def migrate(self, tables: Sequence[str], statements: Sequence[Statement]) -> None:
+    def migrate(self, tables: Sequence[str], migration: Migration) -> None:
         """Alembic's statements run on a copy in DuckDB. The first table, the format's, is written last."""
         engine, schema = self._engine, self._schema
         with self._locked() as lock, duckdb.connect() as local:
@@ -46,8 +43,8 @@ class Records:
             if existing and stored[tables[0]].num_rows:
                 for name, rows in stored.items():
                     local.from_arrow(rows).create(name)
-            for statement in statements:
-                local.execute(statement.text.replace(f"{engine.schema_sql(schema)}.", ""))
+            for statement in migration("main"):
+                local.execute(statement.text)
             if not existing:
                 # An empty format marks the other views as ours, should the process die among them.
                 self._write(tables[0], local.table(tables[0]).limit(0), lock)

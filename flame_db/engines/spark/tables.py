@@ -6,9 +6,9 @@ import re
 from collections.abc import Sequence
 from pathlib import PurePosixPath
 
+from flame_db.common.redaction import redact_location
 from flame_db.engines.base import Engine, Relation
 from flame_db.errors import EngineError, FlameError, InputError
-from flame_db.redaction import redact_location
 
 _PART = re.compile(r'`((?:[^`]|``)*)`|"((?:[^"]|"")*)"|([^.]+)')
 _SCHEMAS_TO_SUGGEST = 20

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from flame_db.common.text import number
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.support import REACH
 from flame_db.planner.columns import Floats
-from flame_db.text import number
 
 _MOST_BITS = 8
 # The finest bins leave about this many of the smaller arm in each pair of them.

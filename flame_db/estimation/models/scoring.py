@@ -232,7 +232,7 @@ def _with_every_level_fitted(engine: Engine, units: Table, layout: Layout, model
         prognosis, lift = _outcome_sql(writer, layout, models, {t: own for t, own in outcome.items() if t is not term})
         scores = {
             "level": term.factors[0].variable.sql,
-            "residual": f"{layout.y(engine)} - ({prognosis}) - arm * ({lift})",
+            "residual": f"{layout.outcome_sql(engine)} - ({prognosis}) - arm * ({lift})",
         }
         query = engine.sql("estimation/models/level_residuals", scored=writer.statement(units, ["arm"], scores))
         level, count, total = (column.to_numpy() for column in engine.arrow(query).columns)

@@ -25,7 +25,9 @@ def add_balanced_weights(
 ) -> tuple[Table, Widening]:
     """The weights start from the groups' own or, if `from_odds`, from the odds of treatment, which are steadier."""
     sizes = engine.row(engine.sql("estimation/weights/matched_counts", units=units))
-    lending = engine.sql("estimation/weights/lending", units=units, layout=layout, from_odds=from_odds)
+    lending = engine.sql(
+        f"estimation/weights/{'lending_by_odds' if from_odds else 'lending'}", units=units, layout=layout
+    )
     more = ["target", "start", "mu0", "mu1"]
     sampled = read_columns(engine, lending, layout, sizes, fitting_rows(layout, sizes), "status = 'matched'", more)
     arms = [_arm(models, layout, own, which, sizes[which]) for which, own in enumerate(sampled)]
@@ -57,7 +59,7 @@ def add_balanced_weights(
     table = engine.materialise(engine.sql("estimation/weights/balanced", rows=rows, columns=columns, tilts=last), into)
     engine.drop(*scratch)
     raking.release()
-    residuals = [own["y"] - own[f"mu{arm}"] for arm, own in enumerate(sampled)]
+    residuals = [own["outcome"] - own[f"mu{arm}"] for arm, own in enumerate(sampled)]
     return table, widening(models, arms, [tilt.lent for tilt in tilts], [own["unit"] for own in sampled], residuals)
 
 
@@ -75,7 +77,7 @@ def _tilted(writer: ScoreWriter, layout: Layout, engine: Engine, tilts: Sequence
     return {
         "tilted": by_arm(*(f"least(start + {writer.sum(t.coefficients)}, {writer.number(t.most)})" for t in tilts)),
         "bend": by_arm(*(writer.number(tilt.bend) for tilt in tilts)),
-        "factor": f"{layout.s(engine)} * {by_arm(*(writer.number(tilt.factor) for tilt in tilts))}",
+        "factor": f"{layout.weight_sql(engine)} * {by_arm(*(writer.number(tilt.factor) for tilt in tilts))}",
     }
 
 

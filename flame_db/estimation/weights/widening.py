@@ -7,6 +7,7 @@ coefficient reaches the estimate, as if each sampled outcome had a little more o
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,16 @@ from flame_db.planner.columns import Floats, Ints
 
 # By estimand, for the controls and the treated.
 Widening = dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Balancing:
+    """What the estimates need, besides the unit table, where that has balanced weights. By estimand."""
+
+    widening: Widening
+    bias: dict[str, float]
+
+
 # The rows of greatest weight get their own leverage, and the rest the mean.
 _EXACT_LEVERAGES = 4000
 _LEAST_KEPT = 0.02

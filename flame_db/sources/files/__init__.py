@@ -9,14 +9,14 @@ from pathlib import Path
 
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.errors import EngineError, InputError, listing
-from flame_db.notes import Notes
+from flame_db.options.reading import FILE_OPTIONS
+from flame_db.options.topic import flag
 from flame_db.sources.files.column_types import type_columns
 from flame_db.sources.files.decoding import COMPRESSED_SUFFIXES
 from flame_db.sources.files.delimited import read_delimited
 from flame_db.sources.files.others import read_json_lines, read_spreadsheet, read_stata
 from flame_db.sources.files.reading import Reading, TextTable
 from flame_db.sources.inputs import SqlInput
-from flame_db.spec import FILE_OPTIONS, SourceSpec, flag
 
 _FORMS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".psv"), "text"),
@@ -75,30 +75,28 @@ def _form(paths: Sequence[Path]) -> str:
     return forms.pop()
 
 
-def file_input(
-    engine: DuckDBEngine, location: str, spec: SourceSpec, folder: Path, notes: Notes, check_options: bool
-) -> SqlInput:
-    """`folder` takes converted copies, and must last until the rows have been read."""
-    paths = _find(location)
+def file_input(location: str, reading: Reading, check_options: bool) -> SqlInput:
+    engine, options, paths = reading.engine, reading.options, _find(location)
     form, single = _form(paths), Path(location).expanduser().is_file()
-    for option in sorted(FILE_OPTIONS & spec.model_fields_set - _OPTIONS[form]) if check_options else ():
+    for option in sorted(FILE_OPTIONS & options.model_fields_set - _OPTIONS[form]) if check_options else ():
         raise InputError(f"{flag(option)} does not apply to a {form} file. Remove it.")
     name = _natural_name(Path(location), single)
     if form == "Parquet":
         query = engine.sql("sources/read_parquet", paths=[glob.escape(str(p)) for p in paths], partitioned=not single)
-        found = SqlInput.of(engine, str(query), name, spec.query)
+        found = SqlInput.of(engine, str(query), name, options.query)
     else:
-        reading = Reading(engine, spec, folder, notes)
         table = _stacked(engine, paths, [_READERS[form](path, reading) for path in paths])
         try:
-            typed, doubts = type_columns(engine, table, spec)
+            typed, doubts = type_columns(engine, table, options)
         except EngineError as error:
             raise InputError(f"Cannot read {location}. {error}") from None
-        found = SqlInput.of(engine, str(typed), name, spec.query)
+        found = SqlInput.of(engine, str(typed), name, options.query)
         found.doubts, found.value_labels = doubts, table.value_labels
         found.categorical = frozenset(table.value_labels)
-        if spec.query is not None:
-            found.raise_doubts(name for name in doubts if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", spec.query))
+        if options.query is not None:
+            found.raise_doubts(
+                name for name in doubts if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", options.query)
+            )
     found.files = paths
     return found
 

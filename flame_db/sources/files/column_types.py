@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from flame_db.engines.base import Engine, Statement
+from flame_db.options.reading import SourceOptions
 from flame_db.sources.coding import MOST_CATEGORIES
 from flame_db.sources.files.reading import TextTable
 from flame_db.sources.inputs import Doubt
-from flame_db.spec import SourceSpec
 
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", ".", "\\N")
@@ -68,16 +68,16 @@ class TypedColumn:
     date_order: str | None = None
 
 
-def type_columns(engine: Engine, table: TextTable, spec: SourceSpec) -> tuple[Statement, dict[str, Doubt]]:
+def type_columns(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[Statement, dict[str, Doubt]]:
     names = [name for name in table.names if name not in table.nested]
-    missing, among_numbers = (spec.na, ()) if spec.na else (MISSING, MISSING_AMONG_NUMBERS)
+    missing, among_numbers = (options.na, ()) if options.na else (MISSING, MISSING_AMONG_NUMBERS)
     query = engine.sql(
         "sources/value_forms",
         source=table.relation,
         names=names,
         missing=missing,
         among_numbers=among_numbers,
-        na_may_be_a_code=not spec.na,
+        na_may_be_a_code=not options.na,
         number_forms=_NUMBER_FORMS,
         other_forms=_OTHER_FORMS,
     )
@@ -86,7 +86,7 @@ def type_columns(engine: Engine, table: TextTable, spec: SourceSpec) -> tuple[St
         seen[names[int(place)]][form] = _Seen(*facts)
     numeric = [forms for forms in seen.values() if set(forms) <= _NUMBERS | _GAPS]
     marks = {mark for forms in numeric for mark, form in ((".", "point"), (",", "comma")) if form in forms}
-    typer = _Typer(spec, table.decimal, marks, tuple(missing), tuple(among_numbers))
+    typer = _Typer(options, table.decimal, marks, tuple(missing), tuple(among_numbers))
     columns = [
         TypedColumn(name, "nested", ()) if name in table.nested else typer.column(name, seen[name])
         for name in table.names
@@ -97,13 +97,13 @@ def type_columns(engine: Engine, table: TextTable, spec: SourceSpec) -> tuple[St
 class _Typer:
     def __init__(
         self,
-        spec: SourceSpec,
+        options: SourceOptions,
         usual_mark: str | None,
         marks: set[str],
         missing: tuple[str, ...],
         among_numbers: tuple[str, ...],
     ) -> None:
-        self._spec, self._usual_mark, self._marks = spec, usual_mark, marks
+        self._options, self._usual_mark, self._marks = options, usual_mark, marks
         self._missing, self._missing_in_numbers = missing, (*missing, *among_numbers)
         self.doubts: dict[str, Doubt] = {}
 
@@ -121,7 +121,7 @@ class _Typer:
         return typed or self._text(name, seen, forms)
 
     def _date(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn | None:
-        orders = forms & {"dmy", "mdy"} | ({self._spec.date_order} if self._spec.date_order else set())
+        orders = forms & {"dmy", "mdy"} | ({self._options.date_order} if self._options.date_order else set())
         if forms & _LOCAL_DATES and len(orders) != 1:
             # With few values each is a category, whichever way round it is read.
             if sum(seen[form].count for form in forms) > MOST_CATEGORIES:
@@ -142,13 +142,13 @@ class _Typer:
         if len(signs) > 1 or "?" in signs:
             return None
         own = {mark for mark, form in ((".", "point"), (",", "comma")) if form in forms}
-        mark = self._spec.decimal or self._file_mark(forms)
+        mark = self._options.decimal or self._file_mark(forms)
         if own - {mark}:
             example = seen["comma" if mark == "." else "point"].example
             self.doubts[name] = Doubt(
                 f"{name!r} has the value {example!r}, but the file's decimal mark is {mark!r}, so the column is "
                 "read as text. Mend the value, or set --decimal.",
-                "refuse" if len(own) > 1 or self._spec.decimal else "warn",
+                "refuse" if len(own) > 1 or self._options.decimal else "warn",
             )
             return None
         if mark is None and (unsure := forms & {"either.", "either,"}):

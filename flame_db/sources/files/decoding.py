@@ -15,8 +15,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from flame_db.common.notes import Notes
 from flame_db.errors import InputError
-from flame_db.notes import Notes
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _CONTROL_BYTES = re.compile(rb"[\0-\x08\x0e-\x19]")

@@ -38,11 +38,11 @@ def _choose_delimiter(head: str, reading: Reading) -> str:
         return any(map(reading.is_header, rows)), count / len(rows) if width > 1 else 0.0, width
 
     declared = _DECLARED.match(head)
-    return reading.spec.delimiter or (declared[1] if declared else max(_DELIMITERS, key=fit))
+    return reading.options.delimiter or (declared[1] if declared else max(_DELIMITERS, key=fit))
 
 
 def read_delimited(path: Path, reading: Reading) -> TextTable:
-    text = as_utf8(path, reading.spec.encoding, reading.new_path(), reading.notes)
+    text = as_utf8(path, reading.options.encoding, reading.new_path(), reading.notes)
     with text.open(encoding="utf-8", newline="") as file:
         head = file.read(_HEAD_CHARACTERS)
     delimiter = _choose_delimiter(head, reading)

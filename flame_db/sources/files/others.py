@@ -18,7 +18,7 @@ _STATA_ROWS = 20_000
 
 
 def read_json_lines(path: Path, reading: Reading) -> TextTable:
-    engine, text = reading.engine, as_utf8(path, reading.spec.encoding, reading.new_path(), reading.notes)
+    engine, text = reading.engine, as_utf8(path, reading.options.encoding, reading.new_path(), reading.notes)
     location = glob.escape(str(text))
     try:
         columns = engine.columns_of(engine.sql("sources/read_json", path=location, types=None))
@@ -53,7 +53,7 @@ def read_spreadsheet(path: Path, reading: Reading) -> TextTable:
 
     try:
         with python_calamine.CalamineWorkbook.from_path(path) as book:
-            wanted = reading.spec.sheet
+            wanted = reading.options.sheet
             if wanted is not None and wanted not in book.sheet_names:
                 raise InputError(f"{path} has no sheet {wanted!r}. {nearest_hint(wanted, book.sheet_names)}")
             sheets = {name: book.get_sheet_by_name(name) for name in ([wanted] if wanted else book.sheet_names)}

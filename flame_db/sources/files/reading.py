@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from flame_db.common.notes import Notes
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.errors import InputError
-from flame_db.notes import Notes
+from flame_db.options.reading import SourceOptions
 from flame_db.sources.frames import check_distinct_names
 from flame_db.sources.roles import fold
-from flame_db.spec import SourceSpec
 
 HEAD_ROWS = 200
 
@@ -37,17 +37,18 @@ class TextTable:
 @dataclass(frozen=True)
 class Reading:
     engine: DuckDBEngine
-    spec: SourceSpec
+    options: SourceOptions
+    # For converted copies. It must last until the rows have been read.
     folder: Path
     notes: Notes
+    # Names that the header is known to hold.
+    expected: Sequence[str]
 
     def new_path(self) -> Path:
         return self.folder / secrets.token_hex(8)
 
     def is_header(self, row: Sequence[str]) -> bool:
-        """Whether the row names the treatment and the outcome."""
-        wanted = [getattr(self.spec, role, None) for role in ("treatment", "outcome")]
-        return None not in wanted and {fold(str(name)) for name in wanted} <= {fold(cell) for cell in row}
+        return bool(self.expected) and set(map(fold, self.expected)) <= set(map(fold, row))
 
     def find_header(self, rows: Sequence[Sequence[str]], path: Path) -> int:
         """The header's place among a file's first rows, which may begin with a title or notes."""

@@ -1,0 +1,30 @@
+"""Groups and their members, as any method hands them to estimation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from flame_db.engines.base import Table
+
+# How far a unit's interval reaches below and above its effect, for a control and for a treated unit.
+OFFSETS = ("control_below", "control_above", "treated_below", "treated_above")
+
+
+@dataclass(frozen=True)
+class Matches:
+    # One row a group: grp, round.
+    groups: Table
+    # One row for each key and group that it is in: the `on` columns, grp, is_main.
+    members: Table
+    on: Sequence[str]
+    # Whether a key can be in several groups.
+    overlapping: bool
+    # `groups` has a description of each.
+    described: bool = False
+    # The method gives each member's `lent` weight and each group's `cate` and `cate_se`.
+    weighted: bool = False
+    # A unit's effect uses its own outcome in place of its arm's mean.
+    own_outcome: bool = False
+    # Each unit gets an interval: "conservative", or "given" by the groups' OFFSETS.
+    intervals: str | None = None

@@ -1,0 +1,1 @@
+"""FLAME, DAME and the hybrid: exact matching on ever fewer covariates."""

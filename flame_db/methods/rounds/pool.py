@@ -1,0 +1,217 @@
+"""Matches rounds on cells: one row for each distinct key, with its counts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from flame_db.engines.base import Engine, Row, Statement, Table
+from flame_db.matching.keys import Mask
+from flame_db.matching.layout import Layout
+from flame_db.matching.matches import Matches
+from flame_db.planner.interface import Counts, Dropped
+
+_ARMS = ("treated", "controls")
+_UNMATCHED = ("unmatched_treated", "unmatched_controls")
+
+
+def _counts(sums: Row) -> tuple[int, Counts]:
+    cells, treated, control = (total or 0 for total in sums)
+    return cells, Counts(treated, control)
+
+
+@dataclass(frozen=True)
+class CellScope:
+    pool: Pool
+    source: Table | Statement
+    cells: int
+    unmatched: Counts
+
+    def narrow(self, dropped: Dropped) -> CellScope:
+        pool = self.pool
+        names: dict[str, Any] = {"cells": self.source, "mask": pool.mask(dropped)}
+        smaller, larger = _ARMS if self.unmatched.treated < self.unmatched.control else _ARMS[::-1]
+        step = "rare_groups" if pool.sparse and not pool.reuses_units else "valid_groups"
+        query = pool.sql("narrow", found=pool.sql(step, smaller=smaller, larger=larger, **names), **names)
+        return CellScope(pool, *pool.counted(query))
+
+    def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
+        pool = self.pool
+        masks = [pool.mask(dropped | {name}) for name in candidates]
+        found = pool.engine.rows(pool.sql("gains", cells=self.source, mask=pool.mask(dropped), masks=masks))
+        counts = {place: Counts(treated, control) for place, treated, control in found}
+        return [counts.get(place, Counts(0, 0)) for place in range(len(candidates))]
+
+    def release(self) -> None:
+        if isinstance(self.source, Table):
+            self.pool.engine.drop(self.source)
+
+
+@dataclass(frozen=True)
+class _Aside:
+    """The pool as it stood when all but the `chosen` cells were set aside."""
+
+    sets: Sequence[Dropped]
+    whole: Table | Statement
+    table: Table
+    chosen: Table
+    words: Sequence[str]
+
+
+class Pool:
+    """The cells that later rounds can use.
+
+    A cell counts its treated and its controls. With replacement it also counts those still unmatched; without,
+    matched cells leave the pool.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        units: Table,
+        layout: Layout,
+        eligible: str,
+        replace: bool,
+        groups_table: str | None = None,
+    ) -> None:
+        """`eligible` is SQL for the units that may be matched.
+
+        The groups' keys go to `groups_table` if it is given, so that they outlive the process.
+        """
+        self.engine, self._layout, self.reuses_units = engine, layout, replace
+        self._unmatched_columns = _UNMATCHED if replace else _ARMS
+        self._settled = self.mask(frozenset())
+        self._cells, _, self.total = self.counted(self.sql("cells", units=units, eligible=eligible))
+        self._table = self._cells
+        self._live: Table | Statement = self._cells
+        self._size = self._cells.rows
+        self._groups = engine.materialise(self.sql("no_groups"), groups_table)
+        self._masks: dict[int, Mask] = {}
+        self._aside: _Aside | None = None
+        self.sparse = True
+        self.unmatched = self.total
+
+    def sql(self, step: str, **names: Any) -> Statement:
+        return self.engine.sql(
+            f"methods/rounds/{step}",
+            words=list(self._settled.kept),
+            all_words=self._layout.words,
+            reuses_units=self.reuses_units,
+            unmatched=self._unmatched_columns,
+            counts=[*_ARMS, *_UNMATCHED * self.reuses_units],
+            **names,
+        )
+
+    def _is_group(self, mask: Mask) -> str:
+        return self.sql("is_group", mask=mask).text
+
+    def _once_matched(self, cells: object, found: object, mask: Mask) -> Statement:
+        return self.sql("mark_found" if self.reuses_units else "retire_found", cells=cells, found=found, mask=mask)
+
+    def mask(self, dropped: Dropped) -> Mask:
+        return Mask.of(self._layout.covariates, dropped)
+
+    def counted(self, query: Statement, valid_on: Mask | None = None) -> tuple[Table, int, Counts]:
+        """A query's cells, how many there are, and their unmatched units. Given a mask, only its groups count."""
+        table, sums = self.engine.materialise_measured(query, self._measures(valid_on))
+        return table, *_counts(sums)
+
+    def _measures(self, valid_on: Mask | None) -> list[str]:
+        amounts = ["1", *self._unmatched_columns]
+        if valid_on:
+            is_group = self._is_group(valid_on)
+            amounts = [f"CASE WHEN {is_group} THEN {amount} END" for amount in amounts]
+        return [f"CAST(sum({amount}) AS BIGINT)" for amount in amounts]
+
+    @property
+    def focused(self) -> bool:
+        return self._aside is not None
+
+    def scope(self, options: Sequence[Dropped]) -> CellScope:
+        self._take_back_unless_covered(options)
+        return CellScope(self, self._live, self._size, self.unmatched)
+
+    def focus(self, sets: Sequence[Dropped], scopes: Sequence[CellScope]) -> None:
+        chosen = self.engine.materialise(self.sql("union", tables=[scope.source for scope in scopes]))
+        for scope in scopes:
+            scope.release()
+        self._aside = _Aside(sets, self._live, self._table, chosen, list(self._settled.kept))
+        self._table, self._live, self._size = chosen, chosen, chosen.rows
+
+    def _take_back_unless_covered(self, options: Sequence[Dropped]) -> None:
+        aside = self._aside
+        if aside and not all(any(option <= covered for covered in aside.sets) for option in options):
+            everything = self.sql("take_back", aside=aside, cells=self._live)
+            self._replace_table(self.sql("merge", cells=everything, mask=self._settled))
+            self._aside = None
+            self.engine.drop(*{aside.table, aside.chosen} - {self._cells})
+
+    def commit(self, number: int, dropped: Dropped, for_good: bool) -> Counts:
+        self._take_back_unless_covered([dropped])
+        engine, mask = self.engine, self.mask(dropped)
+        if self._size == 0:
+            return Counts(0, 0)
+        found: Table | Statement
+        if for_good:
+            if number:
+                # Cells that now share a key stay together in every later round, so they merge.
+                merged, groups, matched = self.counted(self.sql("merge", cells=self._live, mask=mask), mask)
+                self._replace_table(merged)
+            else:
+                measured = engine.sql("engines/measure", table=self._table, measures=self._measures(mask))
+                groups, matched = _counts(engine.row(measured))
+            self._settled = mask
+            found = self.sql("valid_cells", cells=self._table, is_group=self._is_group(mask))
+        else:
+            found, groups, matched = self.counted(self.sql("valid_groups", cells=self._live, mask=mask))
+        if groups:
+            self._masks[number] = mask
+            engine.append(self._groups, self.sql("record_groups", found=found, mask=mask, round=number))
+            if for_good:
+                step = "mark_valid" if self.reuses_units else "retire_valid"
+                self._live = self.sql(step, cells=self._table, is_group=self._is_group(mask))
+                self._size -= 0 if self.reuses_units else groups
+            else:
+                self._replace_table(self._once_matched(self._live, found, mask))
+        if isinstance(found, Table):
+            engine.drop(found)
+        self.sparse = sum(matched) < 0.01 * sum(self.unmatched)
+        self.unmatched = self.unmatched.less(matched)
+        return matched
+
+    def _replace_table(self, cells: Statement | Table) -> None:
+        old = self._table
+        self._table = self._live = cells if isinstance(cells, Table) else self.engine.materialise(cells)
+        self._size = self._table.rows
+        if old is not self._cells and not (self._aside and old is self._aside.chosen):
+            self.engine.drop(old)
+
+    def restore(self, groups: str, finished: Sequence[tuple[Dropped, Counts]]) -> None:
+        """Take up an earlier attempt's rounds from the keys of their groups."""
+        self.engine.append(self._groups, self.sql("earlier_groups", groups=groups, rounds=len(finished)))
+        for number, (dropped, matched) in enumerate(finished):
+            self.unmatched = self.unmatched.less(matched)
+            if any(matched):
+                self._masks[number] = self.mask(dropped)
+        so_far = self._matches()
+        found = self.engine.materialise(self.sql("matched_cells", members=so_far.members))
+        self._replace_table(self._once_matched(self._cells, found, self._settled))
+        self.engine.drop(found, so_far.groups, so_far.members)
+
+    def finish(self) -> Matches:
+        matches = self._matches()
+        aside = (self._aside.table, self._aside.chosen) if self._aside else ()
+        self.engine.drop(*{self._cells, self._table, *aside})
+        return matches
+
+    def _matches(self) -> Matches:
+        """Number the groups by round and then key, so a unit's main group is its lowest, and let cells meet them."""
+        found = self.sql("found_groups", groups=self._groups)
+        groups = self.engine.materialise_numbered(found, "grp", ["round", *self._layout.words])
+        masks = self._masks or {0: self.mask(frozenset())}
+        meetings = self.sql("meetings", cells=self._cells, groups=groups, masks=masks)
+        members = self.engine.materialise(
+            self.sql("reused_members" if self.reuses_units else "members", meetings=meetings)
+        )
+        return Matches(groups, members, self._layout.words, self.reuses_units)

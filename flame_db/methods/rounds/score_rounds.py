@@ -1,0 +1,49 @@
+"""Matches whoever the covariates' rounds left, on ever coarser bins of the two scores and on --exact."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from flame_db.engines.base import Engine, Table
+from flame_db.matching.keys import Mask
+from flame_db.matching.matches import Matches
+from flame_db.planner.interface import Counts
+
+
+@dataclass(frozen=True)
+class ScoreRound:
+    number: int
+    # The bits of the score key that it matches on, and how many of those belong to each score.
+    mask: int
+    propensity_bits: int
+    prognosis_bits: int
+
+
+def match_on_scores(
+    engine: Engine,
+    units: Table,
+    earlier: Matches,
+    exact: Mask,
+    rounds: Sequence[ScoreRound],
+    ranges: Sequence[Mapping[int, str]],
+) -> tuple[Matches, dict[int, Counts]]:
+    """All the matches, and the units that each of these rounds added. `ranges` has each score's bins in words.
+
+    The bins are nested, so every round is found in one statement. Units that are matched already may be reused.
+    """
+    shared = {"words": earlier.on, "exact": exact, "rounds": rounds}
+    cells = engine.materialise(engine.sql("methods/rounds/score_cells", units=units, members=earlier.members, **shared))
+    order = ["round", *exact.kept, "shared_key"]
+    found = engine.materialise_numbered(
+        engine.sql("methods/rounds/score_groups", cells=cells, **shared), "place", order
+    )
+    counts = engine.rows(engine.sql("methods/rounds/score_counts", found=found))
+    shared |= {"found": found, "earlier": earlier}
+    members = engine.materialise(engine.sql("methods/rounds/score_members", cells=cells, **shared))
+    bits = rounds[0].propensity_bits
+    groups = engine.materialise(engine.sql("methods/rounds/described_groups", ranges=ranges, bits=bits, **shared))
+    engine.drop(cells, found, earlier.members, earlier.groups)
+    overlapping = earlier.overlapping or bool(found.rows)
+    matches = Matches(groups, members, [*earlier.on, "score_key"], overlapping, described=True)
+    return matches, {number: Counts(treated, control) for number, treated, control in counts}

@@ -1,0 +1,70 @@
+"""The predictive error of a set of covariates, as the options ask for it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flame_db.errors import listing
+from flame_db.methods.holdout import warn_of_small_holdout
+from flame_db.methods.problem import Problem
+from flame_db.methods.rounds.options import FlameOptions, RoundOptions
+from flame_db.planner.features import designs
+from flame_db.planner.guidance import WithInteractions, confounding
+from flame_db.planner.interface import Dropped, PredictiveError
+from flame_db.planner.quality import LearnedError
+from flame_db.planner.ridge import RidgeError
+
+DEFAULT_PE_INCREASE = 0.05
+DEFAULT_EXPLAINED_LOSS = 0.1
+_PE_MODELS = ("ridge-cv", "ridge", "boosting")
+
+
+def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
+    training, notes = problem.samples.training, problem.notes
+    coded = [arm.arm(problem.layout.covariates) for arm in training]
+    arms, summarised = designs(coded)
+    if summarised:
+        notes.notice(
+            f"{listing(sorted(summarised))}: too many levels for an indicator each, so PE uses each level's "
+            "mean outcome. Matching is still exact on every level."
+        )
+    for arm, design in zip(("control", "treated"), arms, strict=True):
+        if not problem.samples.shared:
+            warn_of_small_holdout(arm, len(design.y), design.width, notes)
+    model = options.pe_model if options.pe_model is not None else "ridge" if options.preset else "ridge-cv"
+    error: PredictiveError
+    if model in ("ridge", "ridge-cv"):
+        error = RidgeError(arms, cross_validate=model == "ridge-cv")
+    else:
+        from flame_db.planner import regressors
+
+        if model == "boosting":
+            model = regressors.boosted_trees(min(map(len, training)))
+        regressor = regressors.estimator_for(model, "--pe-model", problem.seed, _PE_MODELS)
+        error = regressors.RegressorError(arms, regressor, cross_validate=not options.preset)
+    max_loss = options.max_explained_loss
+    if max_loss is None:
+        max_loss = 1.0 if options.preset or options.max_pe_increase is not None else DEFAULT_EXPLAINED_LOSS
+    max_increase = DEFAULT_PE_INCREASE if options.max_pe_increase is None else options.max_pe_increase
+    prices = None
+    if problem.samples.shared and problem.models:
+        if isinstance(error, RidgeError):
+            # PE adds the two arms' errors.
+            explained = {names: 2 * variance for names, variance in problem.models.interactions().items()}
+            error = WithInteractions(error, explained, sum(problem.models.noise))
+        prices = confounding(coded, error)
+    return LearnedError(error, not options.preset, max_increase, max_loss, prices)
+
+
+def screened_out(problem: Problem[Any]) -> Dropped:
+    """The covariates that FLAME would drop by PE alone, within its default limits."""
+    quality = learned_error(problem, FlameOptions.pick({}))
+    names = [field.name for field in problem.layout.covariates if field.name not in problem.study.roles.exact]
+    dropped = frozenset[str]()
+    while len(dropped) < len(names) - 1:
+        tried = (dropped | {name} for name in names if name not in dropped)
+        best = min(tried, key=lambda option: (bool(quality.refusal(option)), quality.rank(quality.cost(option))))
+        if quality.refusal(best):
+            break
+        quality.accept(dropped := best, for_good=True)
+    return dropped

@@ -1,0 +1,237 @@
+"""The keywords of `match`, `check` and `assess`, for type checkers. Written by `make reference`."""
+
+# ruff: noqa: E501
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any, Literal, Required, TypedDict
+
+
+class MatchKeywords(TypedDict, total=False):
+    treatment: Required[str]
+    """The column that marks treated units. Required."""
+    outcome: Required[str]
+    """A numeric, boolean or yes/no column. Required."""
+    covariates: str | Iterable[Any] | None
+    """Columns to match on. Default: every column with no other role."""
+    exclude: str | Iterable[Any] | None
+    """Columns to leave out of the default covariates."""
+    id: str | Iterable[Any] | None
+    """The unit's key. Default: the primary key, else a row number (flame_row)."""
+    table: str | None
+    """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
+    output: str | PathLike[str] | None
+    """Write the units (for assess, the pairs) as CSV or Parquet."""
+    report: str | PathLike[str] | None
+    """Write a report as one HTML page."""
+    by: str | Iterable[Any] | None
+    """Also report effects for each value of these columns."""
+    treated_value: Any
+    """The value that means treated. Default: 1, true or yes, in their usual spellings."""
+    exact: str | Iterable[Any] | None
+    """Covariates that are always matched exactly."""
+    categorical: str | Iterable[Any] | None
+    """Numeric or date columns to keep as categories."""
+    query: str | None
+    """A SELECT to read in place of a table. It sees a file or frame as the table `source`."""
+    encoding: str | None
+    """A text file's encoding. Default: what it marks, else UTF-8, else cp1252."""
+    delimiter: str | None
+    """A text file's delimiter. Default: comma, semicolon, tab or bar, whichever fits."""
+    decimal: Literal[".", ","] | None
+    """A file's decimal mark. Default: what its numbers show."""
+    na: str | int | Iterable[Any] | None
+    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    date_order: Literal["dmy", "mdy"] | None
+    """How a file's dates such as 01/02/2024 are read."""
+    sheet: str | None
+    """The sheet of a spreadsheet."""
+    store: Any
+    """Where work and results go. Default: the source's database; for a file or frame, a temporary DuckDB."""
+    schema: str | None
+    """The store's schema. Default: flame."""
+    name: str | None
+    """The published name. Default: the table's."""
+    keep: int | None
+    """After publishing, keep this many runs of the name. Default: all."""
+    report_rows: bool | None
+    """Let the report show small groups and some individuals' rows."""
+    sql_log: str | PathLike[str] | None
+    """Write every statement run, with its time."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
+    memory_limit: int | str | None
+    """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
+    threads: int | None
+    """Cores for the engine. Default: all."""
+    timeout: float | None
+    """Cancel a run that takes longer."""
+    method: Literal["flame", "dame", "hybrid", "ahb", "ahb-mip", "score-tree"] | None
+    """The matching method. Default: flame."""
+    bins: Mapping[str, int | str | Iterable[float]] | str | Iterable[str] | None
+    """A number of quantile bins, or cut points. Each bin includes its lower end."""
+    missing: Literal["skip", "category", "drop", "impute"] | None
+    """A unit that lacks a covariate sits out the rounds that match on it (skip), matches others that lack it (category), is excluded (drop), or is imputed several times (impute). Default: skip."""
+    imputations: int | None
+    """How many times --missing impute imputes. Default: 5."""
+    outcome_model: Literal["auto", "ridge", "boosting"] | None
+    """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); one additive regression (ridge); or boosted trees (boosting). Default: auto."""
+    cluster: str | None
+    """Rows that share this column's value may be correlated."""
+    sample_weight: str | None
+    """Sampling weights."""
+    min_treated_matched: float | None
+    """The least share of the treated that must be matched."""
+    max_imbalance: float | None
+    """The greatest standardised mean difference allowed under the groups' weights (ATT)."""
+    max_bias: float | None
+    """The greatest bias that may be left, in standard errors of sampling."""
+    holdout: float | None
+    """Share of each arm that trains the models and is never matched. Default: none; with --preset paper, 0.2, up to 25,000 an arm. Only for flame, dame, hybrid, ahb, ahb-mip."""
+    holdout_from: Any
+    """Train on these rows and match the whole source. Only for flame, dame, hybrid, ahb, ahb-mip."""
+    replace: bool | None
+    """Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; for DAME and the hybrid always."""
+    covariate_weights: Mapping[str, float] | str | Iterable[str] | None
+    """Fixed importances, in place of predictive error (PE)."""
+    preset: Literal["paper"] | None
+    """The published algorithm: in-sample ridge PE in the outcome's units, C = 0.1, a 5% limit."""
+    pe_model: Any
+    """What scores PE: ridge-cv (default), ridge, boosting, or a scikit-learn regressor or its name."""
+    max_pe_increase: float | None
+    """Stop before PE exceeds round 0's by this share. Default: 0.05."""
+    max_explained_loss: float | None
+    """Stop before this share of the explained variance is given up; 1 turns the rule off. Default: 0.1, or off when --max-pe-increase or --preset is given."""
+    max_rounds: int | None
+    """Rounds after round 0; 0 is exact matching. Default: no limit for FLAME, 1024 for DAME."""
+    stop_unmatched_treated: float | None
+    """Stop once at most this share of the treated is unmatched."""
+    stop_unmatched_control: float | None
+    """Stop once at most this share of the controls is unmatched."""
+    min_weight_retained: float | None
+    """With --covariate-weights, stop before less than this share of them is matched on."""
+    resume: bool | None
+    """Go on from a stopped run's last round, if the options and the source are unchanged."""
+    tradeoff: float | None
+    """FLAME drops the covariate with the greatest C·BF − PE. Default: 0.1. Only for flame, hybrid."""
+    flame_rounds: int | None
+    """FLAME rounds before DAME. Default: until half the covariates, and at most 10, are left. Only for hybrid."""
+    box_model: Any
+    """Each arm's outcome model: boosting (default), or a scikit-learn regressor or its name."""
+    boxes: Literal["treated", "control", "both"] | None
+    """Who gets a box. Default: both; for ahb-mip with over 2,000 controls, the treated."""
+    box_estimator: Literal["a", "b"] | None
+    """A unit's effect uses its box's two means (a), or its own outcome and the other arm's mean (b). Default: a."""
+    gamma0: float | None
+    """The weight of the control model. Default: 3.0."""
+    gamma1: float | None
+    """The weight of the treated model. Default: 3.0."""
+    min_matches: int | None
+    """The fewest units of the other arm in a box. Default: 1."""
+    tune: bool | None
+    """Choose --growth or --beta on a validation part of the training rows."""
+    screen: bool | None
+    """First leave out the covariates that FLAME's PE finds irrelevant."""
+    unit_interval: Literal["conservative", "subsampling"] | None
+    """How each unit's interval is made. Default: conservative."""
+    growth: float | None
+    """A box grows while the next slab varies less than C times as much as the box. Default: 1.1. Only for ahb."""
+    beta: float | None
+    """The reward for each member. Default: 2.0. Only for ahb-mip."""
+    candidates: int | None
+    """How many points, nearest in predicted outcome, may set a box's sides. Default: 50. Only for ahb-mip."""
+    max_outcome_gap: float | None
+    """Also prune candidates whose predictions differ by more, in the outcome's deviations. Only for ahb-mip."""
+    max_covariate_gap: float | None
+    """Also prune candidates that differ by more in any covariate, in its deviations. Only for ahb-mip."""
+    time_limit: float | None
+    """The solver's time for one box. Default: 2.0. Only for ahb-mip."""
+    propensity_model: Any
+    """linear, lasso, or a scikit-learn classifier or its name. Default: linear; lasso with many covariates."""
+    prognostic_model: Any
+    """linear, lasso, or a scikit-learn regressor or its name. Default: as --propensity-model."""
+    neighbours: int | None
+    """Neighbours in the other arm. Default: round(ln n)."""
+    min_leaf: int | None
+    """The fewest units in a leaf. Default: 20."""
+    bootstrap: int | None
+    """Resamples for the leaves' intervals; 0 gives none. Default: 50."""
+
+
+class AssessKeywords(TypedDict, total=False):
+    treatment: Required[str]
+    """The column that marks treated units. Required."""
+    outcome: Required[str]
+    """A numeric, boolean or yes/no column. Required."""
+    predictions: Required[str | Iterable[Any]]
+    """Columns of predicted effects, one for each model. Required."""
+    covariates: str | Iterable[Any] | None
+    """Columns to match on. Default: every column with no other role."""
+    exclude: str | Iterable[Any] | None
+    """Columns to leave out of the default covariates."""
+    id: str | Iterable[Any] | None
+    """The unit's key. Default: the primary key, else a row number (flame_row)."""
+    table: str | None
+    """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
+    output: str | PathLike[str] | None
+    """Write the units (for assess, the pairs) as CSV or Parquet."""
+    report: str | PathLike[str] | None
+    """Write a report as one HTML page."""
+    treated_value: Any
+    """The value that means treated. Default: 1, true or yes, in their usual spellings."""
+    exact: str | Iterable[Any] | None
+    """Covariates that are always matched exactly."""
+    categorical: str | Iterable[Any] | None
+    """Numeric or date columns to keep as categories."""
+    query: str | None
+    """A SELECT to read in place of a table. It sees a file or frame as the table `source`."""
+    encoding: str | None
+    """A text file's encoding. Default: what it marks, else UTF-8, else cp1252."""
+    delimiter: str | None
+    """A text file's delimiter. Default: comma, semicolon, tab or bar, whichever fits."""
+    decimal: Literal[".", ","] | None
+    """A file's decimal mark. Default: what its numbers show."""
+    na: str | int | Iterable[Any] | None
+    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    date_order: Literal["dmy", "mdy"] | None
+    """How a file's dates such as 01/02/2024 are read."""
+    sheet: str | None
+    """The sheet of a spreadsheet."""
+    store: Any
+    """Where work and results go. Default: the source's database; for a file or frame, a temporary DuckDB."""
+    schema: str | None
+    """The store's schema. Default: flame."""
+    name: str | None
+    """The published name. Default: the table's."""
+    keep: int | None
+    """After publishing, keep this many runs of the name. Default: all."""
+    report_rows: bool | None
+    """Let the report show small groups and some individuals' rows."""
+    sql_log: str | PathLike[str] | None
+    """Write every statement run, with its time."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
+    memory_limit: int | str | None
+    """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
+    threads: int | None
+    """Cores for the engine. Default: all."""
+    timeout: float | None
+    """Cancel a run that takes longer."""
+    max_rows: int | None
+    """A larger table is sampled in the database. Default: 100000."""
+    family: Literal["gaussian", "binary", "count"] | None
+    """The predictions are differences (gaussian), log odds ratios (binary) or log rate ratios (count). Default: gaussian."""
+    distance: Literal["proximity", "prognostic", "mahalanobis"] | None
+    """What makes two units near. Default: proximity."""
+    objective: Literal["average", "total"] | None
+    """The distance that the pairs minimise. Default: average."""
+    min_matches: int | str | Iterable[int] | None
+    """The fewest pairs for each treated unit and control. Default: 1 in the smaller arm, 0 in the other."""
+    max_matches: int | str | Iterable[int] | None
+    """The most pairs for each. Default: the elbow of the average distance."""
+    prune: bool | None
+    """Prune the pairs into stars, as cross-validation does."""
+    trees: int | None
+    """Trees in the forest. Default: 500, or 100 above 5,000 rows."""
+    candidates: int | None
+    """Pair a unit only with its N nearest. Default: any, or 15 above 250,000 possible pairs."""

@@ -1,0 +1,65 @@
+"""A command's options: a dataclass of topics, parsed from one flat mapping."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self, get_type_hints
+
+from flame_db.errors import InputError, nearest_hint
+from flame_db.options.reading import ColumnOptions, KnownColumns, SourceOptions
+from flame_db.options.running import OutputOptions, StoreOptions, WorkOptions
+from flame_db.options.topic import Option, Topic
+
+
+@dataclass(frozen=True)
+class Request:
+    @classmethod
+    def topics(cls, given: Mapping[str, Any]) -> dict[str, type[Topic]]:
+        """By attribute. A topic may depend on what is given."""
+        return get_type_hints(cls)
+
+    @classmethod
+    def declared(cls) -> dict[str, Option]:
+        return {name: own for topic in cls.topics({}).values() for name, own in topic.declared().items()}
+
+    @classmethod
+    def sections(cls) -> dict[str, list[Option]]:
+        """The options under the headings of the help."""
+        sections: dict[str, list[Option]] = {"Most used": []}
+        for own in cls.declared().values():
+            sections.setdefault("Most used" if own.has("common") else own.topic, []).append(own)
+        sections["Most used"].sort(key=lambda own: not own.field.is_required())
+        return {title: options for title, options in sections.items() if options}
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        known = cls.declared()
+        for name in given:
+            if name not in known:
+                raise InputError(f"There is no option {name!r}. {nearest_hint(name, known)}")
+        return cls(**{name: topic.pick(given) for name, topic in cls.topics(given).items()})
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for topic in vars(self).values() for name, value in topic.given().items()}
+
+    @classmethod
+    def incidental(cls) -> frozenset[str]:
+        return frozenset(name for name, own in cls.declared().items() if own.has("incidental"))
+
+
+@dataclass(frozen=True)
+class InspectRequest(Request):
+    columns: KnownColumns
+    source: SourceOptions
+
+
+@dataclass(frozen=True)
+class RunRequest(Request):
+    """What every stored run has."""
+
+    columns: ColumnOptions
+    source: SourceOptions
+    store: StoreOptions
+    output: OutputOptions
+    work: WorkOptions

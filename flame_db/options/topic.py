@@ -1,0 +1,135 @@
+"""What an option is, and a topic: the few options that one step of a run needs."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.fields import FieldInfo
+
+from flame_db.common.redaction import redact_location
+from flame_db.errors import InputError
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How an option is written."""
+
+    metavar: str
+    repeatable: bool = False
+    # The type that Python callers may pass, where that is wider than the parsed one.
+    accepts: str | None = None
+    # It may hold a password, or be an object such as a frame.
+    is_location: bool = False
+
+
+def option(default: Any, description: str, *, common: bool = False, incidental: bool = False, **limits: Any) -> Any:
+    """A `common` option comes first in the help. An `incidental` one does not change a run's result."""
+    return Field(
+        default, description=description, json_schema_extra={"common": common, "incidental": incidental}, **limits
+    )
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    field: FieldInfo
+    # The title of its topic.
+    topic: str
+    # The methods that take it; empty if all do.
+    methods: tuple[str, ...] = ()
+    # Whether its heading alone would not say which.
+    is_narrower_than_topic: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        return next((item for item in reversed(self.field.metadata) if isinstance(item, Shape)), Shape(""))
+
+    @property
+    def choices(self) -> list[str]:
+        return list(_choices(self.field.annotation))
+
+    @property
+    def help(self) -> str:
+        text, default = self.field.description or "", self.field.default
+        if self.field.is_required():
+            text += " Required."
+        elif default not in (None, (), {}) and not isinstance(default, bool):
+            text += f" Default: {default}."
+        return f"{text} Only for {', '.join(self.methods)}." if self.is_narrower_than_topic else text
+
+    def has(self, mark: Literal["common", "incidental"]) -> bool:
+        marks = self.field.json_schema_extra
+        return isinstance(marks, dict) and bool(marks[mark])
+
+
+def _choices(annotation: Any) -> Iterator[str]:
+    for argument in get_args(annotation):
+        yield from [argument] if get_origin(annotation) is Literal else _choices(argument)
+
+
+class Topic(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
+    )
+
+    # Its heading in the help.
+    title: ClassVar[str]
+
+    @classmethod
+    def declared(cls) -> dict[str, Option]:
+        """Each option under its public name: `schema` is an alias, since pydantic owns that attribute."""
+        options = {}
+        for name, field in cls.model_fields.items():
+            *_, first = (base for base in cls.__mro__ if issubclass(base, Topic) and name in base.model_fields)
+            options[field.alias or name] = Option(field.alias or name, field, first.title)
+        return options
+
+    @classmethod
+    def pick(cls, given: Mapping[str, Any]) -> Self:
+        """Validate those of the options that belong to this topic. None means not given."""
+        try:
+            return cls(**{name: given[name] for name in cls.declared() if given.get(name) is not None})
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+    def given(self) -> dict[str, Any]:
+        """The options that were set, as JSON values with no password in them."""
+        return {
+            own.name: _recordable(getattr(self, name), own.shape.is_location)
+            for name, own in zip(type(self).model_fields, self.declared().values(), strict=True)
+            if name in self.model_fields_set
+        }
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors(include_url=False)[0]
+    reason = first["msg"].removeprefix("Value error, ")
+    if not first["loc"]:
+        return f"{reason}."
+    option = flag(str(first["loc"][0]))
+    if first["type"] == "missing":
+        return f"{option} is required."
+    return f"{option} cannot be {first['input']!r}: {reason[0].lower()}{reason[1:]}."
+
+
+def _recordable(value: Any, is_location: bool) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _recordable(item, is_location) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_recordable(item, is_location) for item in value]
+    if isinstance(value, str | os.PathLike):
+        return redact_location(str(value)) if is_location else str(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if isinstance(value, bool | int | float):
+        return value
+    return f"<{type(value).__name__}>" if is_location else str(value)

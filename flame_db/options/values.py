@@ -1,0 +1,117 @@
+"""The kinds of value that options take, and how each is read from text."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+from collections.abc import Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from flame_db.options.topic import Shape
+
+_BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+
+
+def _as_names(value: Any) -> Any:
+    """A text is kept whole: whether its commas separate names depends on the source's columns."""
+    if isinstance(value, str):
+        return (value,)
+    return tuple(str(name) for name in value) if hasattr(value, "__iter__") else value
+
+
+def _as_pairs(value: Any) -> Any:
+    if value is None or isinstance(value, Mapping):
+        return value
+    pairs: dict[str, str] = {}
+    for text in _as_names(value):
+        # A comma separates pairs only after a value, so names may hold commas.
+        for item in re.findall(r"(.+?=[^,=]*)(?:,|$)|(.+)", text):
+            name, equals, setting = "".join(item).rpartition("=")
+            if not equals or name.strip() in pairs:
+                raise ValueError("write NAME=VALUE, once for each name")
+            pairs[name.strip()] = setting.strip()
+    return pairs
+
+
+def _as_bins(value: Any) -> Any:
+    pairs = _as_pairs(value)
+    if not isinstance(pairs, Mapping):
+        return pairs
+    return {name: _count_or_cuts(setting) for name, setting in pairs.items()}
+
+
+def _count_or_cuts(setting: Any) -> int | tuple[float, ...]:
+    if isinstance(setting, str) and ":" in setting:
+        setting = [part for part in setting.split(":") if part.strip()]
+    if isinstance(setting, str) or not hasattr(setting, "__iter__"):
+        if not str(setting).isdigit() or not 2 <= int(setting) <= 1000:
+            raise ValueError("give 2 to 1000 bins (age=5) or cut points (age=18:30:45; age=18: for one)")
+        return int(setting)
+    cuts = tuple(float(cut) for cut in setting)
+    if not cuts or not all(map(math.isfinite, cuts)) or any(a >= b for a, b in pairwise(cuts)):
+        raise ValueError("cut points must be finite and increasing")
+    return cuts
+
+
+def _as_bytes(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    found = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*", value.lower())
+    if not found or found[2] not in _BYTES:
+        raise ValueError("write a size with its unit, such as 500MB or 2GB")
+    return int(float(found[1]) * _BYTES[found[2]])
+
+
+def _as_encoding(value: Any) -> Any:
+    try:
+        "".encode(value)
+    except (LookupError, TypeError):
+        raise ValueError("name an encoding such as utf-8, utf-16, cp1252 or shift_jis") from None
+    return codecs.lookup(value).name
+
+
+def _as_delimiter(value: Any) -> Any:
+    value = {"tab": "\t", "\\t": "\t"}.get(value, value)
+    if not isinstance(value, str) or len(value) != 1 or value in '"\r\n':
+        raise ValueError("give one character, or the word tab")
+    return value
+
+
+def _as_tokens(value: Any) -> Any:
+    return tuple(
+        token.strip() for text in _as_names([value] if isinstance(value, int) else value) for token in text.split(",")
+    )
+
+
+def _as_bounds(value: Any) -> Any:
+    parts = str(value).split(":") if isinstance(value, str | int) else list(value)
+    if len(parts) not in (1, 2) or not all(str(part).isdigit() for part in parts):
+        raise ValueError("give one whole number for both arms, or TREATED:CONTROL such as 1:0")
+    return int(parts[0]), int(parts[-1])
+
+
+Column = Annotated[str | None, Shape("COL")]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_names), Shape("A,B", True, "str | Iterable[Any]")]
+Tokens = Annotated[tuple[str, ...], BeforeValidator(_as_tokens), Shape("A,B", True, "str | int | Iterable[Any]")]
+Weights = Annotated[
+    dict[str, Annotated[float, Field(ge=0)]] | None,
+    BeforeValidator(_as_pairs),
+    Shape("A=3,B=2", True, "Mapping[str, float] | str | Iterable[str]"),
+]
+Bins = Annotated[
+    dict[str, int | tuple[float, ...]],
+    BeforeValidator(_as_bins),
+    Shape("A=5|A=18:30", True, "Mapping[str, int | str | Iterable[float]] | str | Iterable[str]"),
+]
+Bounds = Annotated[
+    tuple[int, int] | None, BeforeValidator(_as_bounds), Shape("N|T:C", accepts="int | str | Iterable[int]")
+]
+Size = Annotated[int | None, BeforeValidator(_as_bytes), Shape("SIZE", accepts="int | str")]
+File = Annotated[Path | None, Shape("FILE", accepts="str | PathLike[str]")]
+Encoding = Annotated[str | None, BeforeValidator(_as_encoding), Shape("NAME")]
+Delimiter = Annotated[str | None, BeforeValidator(_as_delimiter), Shape("CHAR")]

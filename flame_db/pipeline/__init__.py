@@ -1,0 +1,1 @@
+"""A run as plain steps that name no method: read, match, estimate, publish."""

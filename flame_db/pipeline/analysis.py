@@ -1,0 +1,178 @@
+"""From a copied source to matched units, groups, effects and balance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.common.notes import progress
+from flame_db.engines.base import Table
+from flame_db.estimation import diagnostics
+from flame_db.estimation.balance import balance_table
+from flame_db.estimation.effects import Effects, estimate_effects
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.models.score_bins import ScoreBins
+from flame_db.estimation.models.scoring import score_units
+from flame_db.estimation.suspects import warn_of_covariates
+from flame_db.estimation.totals import Totals
+from flame_db.estimation.unmatched import describe_unmatched
+from flame_db.matching.encode import encode
+from flame_db.matching.layout import Layout
+from flame_db.methods.contract import Method
+from flame_db.methods.holdout import Samples, draw_samples
+from flame_db.methods.options import MethodOptions
+from flame_db.methods.problem import Decision, Problem
+from flame_db.options.reading import CodingOptions
+from flame_db.options.running import WorkOptions
+from flame_db.pipeline.opening import Run
+from flame_db.pipeline.weighing import weigh
+from flame_db.sources.study import Study
+from flame_db.store.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One matching of the units. With imputation there are several."""
+
+    decision: Decision
+    manifest: Manifest
+    groups: int
+    # By --by column; None is overall.
+    effects: dict[str | None, Effects]
+    balance: pa.Table
+    # Its own part of the summary.
+    described: dict[str, Any]
+
+
+class Analysis:
+    def __init__(
+        self,
+        run: Run,
+        study: Study,
+        method: Method[Any],
+        own: MethodOptions,
+        coding: CodingOptions,
+        outcome_model: str,
+        work: WorkOptions,
+    ) -> None:
+        self._session, self._engine, self._notes, self._timings = (
+            run.session,
+            run.session.engine,
+            run.notes,
+            run.timings,
+        )
+        self._study, self._method, self._own, self._needs = study, method, own, own.needs()
+        self._imputations, self._outcome_model, self._work = coding.imputations, outcome_model, work
+        self._layout = Layout.of(study, coding.missing)
+
+    def run(self) -> list[Pass]:
+        """Stores the unit and group tables of the first pass, and any of the method's own."""
+        engine, study, layout = self._engine, self._study, self._layout
+        with self._timings.of("encode"):
+            progress("Encoding the covariates")
+            units, training_units = encode(engine, study, layout, self._work.seed)
+            samples = draw_samples(engine, study, layout, units, training_units, self._needs, self._notes)
+            warn_of_covariates(layout, samples.model, self._notes)
+        if layout.imputed:
+            passes = list(self._imputed_passes(units, training_units, samples))
+        else:
+            passes = [self._pass(units, training_units, samples, stored=True)]
+        diagnostics.warn_of_extrapolation(passes[0].effects[None][0], self._notes)
+        return passes
+
+    def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[Pass]:
+        from flame_db.estimation.imputation import DEFAULT_IMPUTATIONS, Imputer
+
+        engine, layout = self._engine, self._layout
+        count = self._imputations or DEFAULT_IMPUTATIONS
+        self._notes.notice(
+            f"The effects pool {count} imputations. The units, groups, rounds and balance are those of the first."
+        )
+        for number in range(count):
+            with self._timings.of("impute"):
+                progress(f"Imputation {number + 1} of {count}")
+                imputer = Imputer(layout, samples.model, self._work.seed, number)
+                filled = imputer.fill(engine, units, layout)
+                training = training_units and imputer.fill(engine, training_units, layout.for_training)
+                own_samples = draw_samples(engine, self._study, layout, filled, training, self._needs, self._notes)
+                engine.drop(*filter(None, [training]))
+            yield self._pass(filled, None, own_samples, stored=number == 0)
+
+    def _decide(self, problem: Problem[Any], stored: bool) -> Decision:
+        if not stored:
+            return self._method.match(problem)
+        session, study = self._session, self._study
+        earlier = session.note_source(study.source.table.rows, study.fingerprint)
+        decision = self._method.match(replace(problem, checkpoint=session.checkpoint, earlier=earlier))
+        if earlier:
+            session.forget_earlier()
+        return decision
+
+    def _problem(self, units: Table, training_units: Table | None, samples: Samples) -> Problem[Any]:
+        """If the matching or the estimate needs the default models, the units are replaced by a scored copy."""
+        engine, layout, study, work = self._engine, self._layout, self._study, self._work
+        problem = Problem(
+            engine, study, layout, units, training_units, samples, self._own, work.seed, work.threads, self._notes
+        )
+        ends_on_scores = self._needs.score_bins and samples.shared
+        is_exact = self._needs.exact_only and not layout.binned
+        if not (ends_on_scores or (self._outcome_model == "auto" and not is_exact)):
+            return problem
+        progress("Learning the outcome and the treatment")
+        models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
+        diagnostics.tell_of_models(models, self._notes)
+        bins = ScoreBins.of(models, min(study.source.arm_sizes)) if ends_on_scores else None
+        scored = score_units(engine, units, layout, models, bins)
+        engine.drop(units)
+        return replace(problem, units=scored, models=models, score_bins=bins)
+
+    def _pass(self, units: Table, training_units: Table | None, samples: Samples, stored: bool) -> Pass:
+        engine, layout, session, study = self._engine, self._layout, self._session, self._study
+        with self._timings.of("model"):
+            problem = self._problem(units, training_units, samples)
+        with self._timings.of("match"):
+            decision = self._decide(problem, stored)
+            for part, table in decision.tables.items():
+                engine.materialise(engine.sql("sources/everything", source=table), session.table(part))
+        with self._timings.of("weights"):
+            progress("Weighting the units")
+            into = [session.table(part) if stored else None for part in ("units", "groups")]
+            weighed = weigh(problem, decision, self._outcome_model, into)
+        with self._timings.of("effects"):
+            progress("Estimating effects and balance")
+            estimands, used_up = decision.estimands, decision.used_up_without
+            groups = None if decision.matched.matches.weighted else weighed.groups
+            totals = {
+                by: Totals(engine, weighed.units, layout, layout.field(by) if by else None, bool(weighed.balancing))
+                for by in (None, *study.roles.by)
+            }
+            effects = {
+                by: estimate_effects(own, groups, weighed.model, estimands, used_up) for by, own in totals.items()
+            }
+            balance = balance_table(totals[None], estimands, weighed.balanced_weights != "none")
+            unmatched = {}
+            if stored and problem.models and problem.score_bins:
+                unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
+        if not stored:
+            engine.drop(weighed.units, weighed.groups)
+        manifest = Manifest(
+            layout,
+            study.source.arm_sizes,
+            decision.reuses_units,
+            estimands,
+            tuple(sorted(study.roles.exact)),
+            used_up,
+            decision.dimensions,
+            own_parts=tuple(decision.tables),
+            own=dict(decision.own),
+            balanced_weights=weighed.balanced_weights,
+            balancing=weighed.balancing,
+            has_scores=problem.models is not None,
+            has_score_key=problem.score_bins is not None,
+            score_masks=dict(decision.score_masks),
+        )
+        model = problem.models.describe() if problem.models else None
+        return Pass(decision, manifest, weighed.groups.rows, effects, balance, {"model": model, "unmatched": unmatched})

@@ -1,0 +1,57 @@
+"""What a matching found, as its part of the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from flame_db.estimation.balance import worst_balance
+from flame_db.estimation.effects import as_json, pool_effects, subgroups_json
+from flame_db.pipeline.analysis import Pass
+from flame_db.sources.study import Study
+
+
+def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
+    first, source, roles = passes[0], study.source, study.roles
+    layout, decision = first.manifest.layout, first.decision
+    binary = layout.binary_outcome
+    pooled = {by: pool_effects([each.effects[by] for each in passes]) for by in first.effects}
+    places = {field.name: place for place, field in enumerate(layout.covariates)}
+    return {
+        "treatment": roles.treatment,
+        "outcome": roles.outcome,
+        "binary_outcome": binary,
+        "id": list(roles.ids),
+        "covariates": list(roles.covariates),
+        "bins": {field.name: list(field.labels) for field in layout.binned},
+        "stop_reason": decision.plan.stop_reason,
+        "groups": first.groups,
+        "units": {
+            "rows": source.table.rows,
+            "excluded": source.excluded,
+            "holdout": sum(source.arm_sizes) - sum(decision.taking_part),
+            "treated": decision.taking_part.treated,
+            "control": decision.taking_part.control,
+            "matched_treated": sum(done.matched.treated for done in decision.plan.rounds),
+            "matched_control": sum(done.matched.control for done in decision.plan.rounds),
+        },
+        "rounds": [
+            {
+                "round": done.number,
+                "dropped": sorted(done.dropped, key=places.__getitem__),
+                "pe": done.pe,
+                "bf": float(done.bf),
+                "matched": sum(done.matched),
+                "matched_treated": done.matched.treated,
+                "matched_control": done.matched.control,
+                **dict(zip(("propensity_bins", "prognosis_bins"), done.score_bins or (None, None), strict=True)),
+            }
+            for done in decision.plan.rounds
+        ],
+        "effects": as_json(pooled[None][0], binary),
+        "subgroups": [row for by in roles.by for row in subgroups_json(layout.field(by), pooled[by], binary)],
+        "balance": worst_balance(first.balance),
+        **first.described,
+        "details": dict(decision.details),
+        "imputations": [as_json(each.effects[None][0], binary) for each in passes] if len(passes) > 1 else [],
+    }

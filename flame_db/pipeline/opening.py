@@ -1,0 +1,134 @@
+"""The first steps of any run: check what it was given, then take its name and put it on record."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from flame_db.common.notes import Notes
+from flame_db.engines.base import Limits
+from flame_db.errors import InputError
+from flame_db.methods.options import Needs
+from flame_db.methods.table import METHODS
+from flame_db.options.request import RunRequest
+from flame_db.pipeline.cancellation import cancellable
+from flame_db.pipeline.threads import one_blas_thread
+from flame_db.sources.inputs import Input
+from flame_db.sources.roles import FurtherRoles, Roles, assign_roles
+from flame_db.sources.workspace import Access, Purpose, Workspace, open_workspace
+from flame_db.store import export
+from flame_db.store.catalogue import Catalogue
+from flame_db.store.session import Intent, Session, choose_name, stored_session, temporary_session
+
+
+class Timings(dict[str, float]):
+    @contextmanager
+    def of(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self[stage] = round(self.get(stage, 0.0) + time.perf_counter() - started, 3)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a command asks for, beyond the options that all runs have."""
+
+    # As the catalogue records it.
+    method: str
+    roles: FurtherRoles
+    # The views that it publishes.
+    parts: tuple[str, ...]
+    runs_distributed: bool = False
+    needs: Needs = field(default_factory=Needs)
+    # Follows the source's name in the default published name.
+    suffix: str = ""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A run whose connections, columns and paths have been checked, and which has written nothing yet."""
+
+    workspace: Workspace
+    source: Input
+    training: Input | None
+    roles: Roles
+    name: str
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Run(Prepared):
+    """A run that holds its name, is on record, and can be cancelled."""
+
+    session: Session
+    intent: Intent
+    timings: Timings
+
+
+@contextmanager
+def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "write") -> Iterator[Prepared]:
+    columns, store, output, notes = request.columns, request.store, request.output, Notes()
+    access = Access(
+        request.source,
+        expected=(columns.treatment, columns.outcome),
+        ids=columns.id,
+        second_source=task.needs.holdout_from,
+        store=store.store,
+        limits=Limits(request.work.memory_limit, request.work.threads),
+        logs_sql=output.sql_log is not None,
+    )
+    with open_workspace(source, access, notes, purpose) as workspace, ExitStack() as stack:
+        if workspace.engine.distributed and not task.runs_distributed:
+            able = ", ".join(name for name, method in METHODS.items() if method.runs_distributed)
+            raise InputError(
+                f"Only {able} run in {workspace.engine.name}; {task.method} works on the rows in "
+                "Python. Give --store a DuckDB file or a Postgres URL, and the rows are copied there."
+            )
+        rows = workspace.source()
+        training = None if access.second_source is None else workspace.other_input(access.second_source)
+        roles = assign_roles(rows, columns, task.roles, notes)
+        rows.check_readable([column for column in rows.columns if column.name in roles.columns])
+        for option, is_given in (("keep", store.keep), ("resume", task.needs.resume)):
+            if is_given and not workspace.store.lasting:
+                raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
+        files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
+        export.check_destinations(
+            {"--output": output.output, "--report": output.report, "--sql-log": output.sql_log}, files
+        )
+        name = choose_name(workspace.engine, store.name, (rows.name or "query") + task.suffix, store.schema_name)
+        if output.sql_log and purpose == "write":
+            stack.enter_context(workspace.logging_to(output.sql_log))
+        yield Prepared(workspace, rows, training, roles, name, notes)
+
+
+@contextmanager
+def running(source: Any, request: RunRequest, task: Task) -> Iterator[Run]:
+    with prepared(source, request, task) as job:
+        workspace, schema = job.workspace, request.store.schema_name
+        intent = Intent(
+            job.name,
+            workspace.source_label,
+            task.method,
+            request.work.seed,
+            request.given(),
+            request.incidental(),
+            task.parts,
+            task.needs.resume,
+        )
+        session = temporary_session(workspace.engine, schema, job.name)
+        if workspace.store.lasting:
+            session = stored_session(Catalogue(workspace.engine, schema), intent, job.notes)
+        # Some libraries make numpy raise on every underflow, for the whole process.
+        usual_arithmetic = np.errstate(all="warn", under="ignore")
+        with (
+            cancellable(workspace.engines, request.work.timeout),
+            one_blas_thread(),
+            usual_arithmetic,
+            session as started,
+        ):
+            yield Run(**vars(job), session=started, intent=intent, timings=Timings())

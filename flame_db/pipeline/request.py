@@ -1,0 +1,82 @@
+"""Every option of `match`: the shared topics, and those of the chosen method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+from flame_db.errors import InputError
+from flame_db.methods.contract import Method
+from flame_db.methods.options import MethodOptions
+from flame_db.methods.table import DEFAULT_METHOD, METHODS
+from flame_db.options.estimating import EstimateOptions, GateOptions
+from flame_db.options.reading import CodingOptions
+from flame_db.options.request import RunRequest
+from flame_db.options.topic import Option, Topic, flag, option
+
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    MethodName = Literal[tuple(METHODS)]
+
+
+class MethodChoice(Topic):
+    title = "Method"
+
+    method: MethodName = option(DEFAULT_METHOD, "The matching method.")
+
+
+def _options_of_methods() -> dict[str, Option]:
+    found: dict[str, Option] = {}
+    for method_name, method in METHODS.items():
+        for name, own in method.options.declared().items():
+            found[name] = replace(own, methods=(*found.get(name, own).methods, method_name))
+    # A heading that several methods' options inherit names none of them.
+    titles = [method.options.title for method in METHODS.values()]
+    return {
+        name: replace(own, is_narrower_than_topic=len(own.methods) != titles.count(own.topic))
+        for name, own in found.items()
+    }
+
+
+@dataclass(frozen=True)
+class MatchRequest(RunRequest):
+    choice: MethodChoice
+    coding: CodingOptions
+    estimates: EstimateOptions
+    gates: GateOptions
+    own: MethodOptions
+
+    @property
+    def method(self) -> Method[Any]:
+        return METHODS[self.choice.method]
+
+    @classmethod
+    def declared(cls) -> dict[str, Option]:
+        return super().declared() | _options_of_methods()
+
+    @classmethod
+    def topics(cls, given: Mapping[str, Any]) -> dict[str, type[Topic]]:
+        chosen = MethodChoice.pick(given).method
+        for name, own in sorted(_options_of_methods().items()):
+            if given.get(name) is not None and chosen not in own.methods:
+                raise InputError(
+                    f"{flag(name)} does not apply to --method {chosen}, only to {', '.join(own.methods)}. "
+                    "Remove it or change the method."
+                )
+        return super().topics(given) | {"own": METHODS[chosen].options}
+
+    def __post_init__(self) -> None:
+        missing = self.coding.missing
+        if "missing" in self.coding.model_fields_set and missing not in self.method.missing_rules:
+            raise InputError(
+                f"--missing {missing} does not apply to --method {self.choice.method}, which takes missing values "
+                f"as they are. Use {' or '.join(self.method.missing_rules)}."
+            )
+        if self.gates.max_bias is not None and self.estimates.outcome_model != "auto":
+            raise InputError(
+                "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them."
+            )
+        if self.own.needs().resume and missing == "impute":
+            raise InputError("--resume does not apply with --missing impute. Remove one of them.")

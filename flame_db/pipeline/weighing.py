@@ -1,0 +1,74 @@
+"""From any method's matches to the stored units and groups, under the outcome model that was asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from flame_db.engines.base import Table
+from flame_db.estimation.models.bias import likely_bias
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.tables import Predictions, build_tables
+from flame_db.estimation.weights.balancing import add_balanced_weights
+from flame_db.estimation.weights.widening import Balancing
+from flame_db.methods.problem import Decision, Problem
+
+
+@dataclass(frozen=True)
+class Weighed:
+    units: Table
+    groups: Table
+    model: OutcomeModel | Balancing
+    balanced_weights: Literal["stored", "groups", "none"]
+
+    @property
+    def balancing(self) -> Balancing | None:
+        return self.model if isinstance(self.model, Balancing) else None
+
+
+def weigh(problem: Problem[Any], decision: Decision, outcome_model: str, into: Sequence[str | None]) -> Weighed:
+    """The tables are scratch, or have the names `into`. The problem's units are dropped."""
+    engine, is_auto = problem.engine, outcome_model == "auto"
+    scores = ["prognosis", "log_odds"] * bool(problem.models) + ["score_key"] * bool(problem.score_bins)
+    # Where every group agrees on every value, any model cancels. The ridge model then only gauges the noise.
+    needs_model = not decision.is_exact and decision.left != decision.taking_part
+    if is_auto and problem.models and needs_model:
+        return _balanced(problem, decision, problem.models, scores, into)
+    model, boosted = _ridge(problem, outcome_model == "boosting")
+    predictions = Predictions(model.sql(engine), [fit.residual_variance for fit in model.fits])
+    if boosted:
+        with_trees = [f"{sql} + boosted{arm}" for arm, sql in enumerate(predictions.sql)]
+        predictions = Predictions(with_trees, predictions.noise, "boosted_effect", boosted)
+    units, groups = build_tables(engine, problem.layout, decision.matched, predictions, scores, into)
+    engine.drop(problem.units, *filter(None, [boosted]))
+    return Weighed(units, groups, model, "groups" if is_auto else "none")
+
+
+def _balanced(
+    problem: Problem[Any], decision: Decision, models: Models, scores: Sequence[str], into: Sequence[str | None]
+) -> Weighed:
+    engine, layout = problem.engine, problem.layout
+    predictions = Predictions(["prognosis", "prognosis + lift"], models.noise)
+    placed, groups = build_tables(engine, layout, decision.matched, predictions, scores, [None, into[1]])
+    engine.drop(problem.units)
+    # The odds describe the matched units only if being matched does not depend on the treatment.
+    from_odds = problem.score_bins is not None and not problem.study.roles.exact
+    units, widening = add_balanced_weights(engine, layout, placed, models, from_odds, into[0])
+    engine.drop(placed)
+    bias, (treated, control) = likely_bias(models), decision.taking_part.less(decision.left)
+    bias["ate"] = (treated * bias["att"] + control * bias["atc"]) / (treated + control)
+    return Weighed(units, groups, Balancing(widening, bias), "stored")
+
+
+def _ridge(problem: Problem[Any], boosts: bool) -> tuple[OutcomeModel, Table | None]:
+    """With boosting, the ridge model is fitted to what the trees leave, and the table holds their part."""
+    layout, samples = problem.layout, problem.samples.model
+    if not boosts:
+        return OutcomeModel(layout, samples), None
+    from flame_db.estimation.boosting import Boosting
+
+    trees = Boosting(layout, samples, problem.seed)
+    offsets = [trees.predict(sample)[arm] for arm, sample in enumerate(samples)]
+    return OutcomeModel(layout, samples, offsets), trees.score(problem.engine, problem.units)

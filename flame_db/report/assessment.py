@@ -1,0 +1,82 @@
+"""How an assessment is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from flame_db.common.text import number
+from flame_db.report.presenter import GROUPS_WITH_ROWS, ROWS_OF_AN_ARM, Check, Plots, Presenter
+from flame_db.report.terminal import interval, paragraph, table
+from flame_db.report.wording import Answer, clipped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from flame_db.report.facts import Facts
+
+
+class Ranking(Presenter):
+    title = "assessment by matching"
+    command = "assess"
+    page = "report/templates/assessment.html"
+    notebook = "report/templates/ranking.html"
+
+    def answer(self, summary: Mapping[str, Any]) -> Answer:
+        return _ranking(summary)
+
+    def plots(self, facts: Facts) -> Plots:
+        return {"ranking": _ranking_plot}
+
+    def rows(self, facts: Facts) -> list[dict[str, Any]]:
+        return facts.stored.first_rows(facts.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
+
+    def checks(self, facts: Facts, rows: object) -> list[Check]:
+        names = {"pairs": rows, "models": facts.summary["ranking"], "family": facts.summary["family"]}
+        return [Check("errors", "gives the errors", facts.engine.sql("report/check_errors", **names).text)]
+
+
+def _ranking(summary: Mapping[str, Any]) -> Answer:
+    best, *others = (f"“{clipped(name, 80)}”" for name in summary["ranking"])
+    effect = f"the effect of “{clipped(summary['treatment'], 80)}” on “{clipped(summary['outcome'], 80)}”"
+    units = summary["units"]
+    about = (
+        f"It rests on {summary['pairs']:,} pairs of {units['matched_treated']:,} treated units and "
+        f"{units['matched_control']:,} controls{', from a sample of the rows' * summary['sampled']}. "
+        "Every error includes the same outcome noise, so only the differences between models count."
+    )
+    if not others:
+        return Answer(f"{best} is the only model of {effect} that was assessed, so there is no ranking.", "", about)
+    gap = summary["differences"][summary["ranking"][1]]
+    interval = f"The next, {others[0]}, has an error greater by {number(gap['estimate'], 3)}"
+    if gap["ci_low"] is not None:
+        interval += f", with a 95% interval of {number(gap['ci_low'], 3)} to {number(gap['ci_high'], 3)}"
+    is_clear = all((summary["differences"][name]["ci_low"] or 0) > 0 for name in summary["ranking"][1:])
+    doubt = "" if is_clear else ", but its lead may be chance"
+    return Answer(f"Of {len(others) + 1} models, {best} predicts {effect} best{doubt}.", f"{interval}.", about)
+
+
+def _ranking_plot(facts: Facts) -> Figure:
+    from flame_db.report.plots import MOST_ROWS, forest
+
+    summary = facts.summary
+    names = summary["ranking"][:MOST_ROWS]
+    return forest(names, [summary["differences"][name] for name in names], "error beyond the best model's")[0]
+
+
+def assessment_text(summary: Mapping[str, Any]) -> str:
+    units, rows = summary["units"], []
+    for name, gap in summary["differences"].items():
+        behind = ["best", ""] if name == summary["best"] else [number(gap["estimate"]), interval(gap)]
+        rows.append([name, number(summary["errors"][name]), *behind])
+    how = (
+        f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
+        f"controls, by {summary['distance']} distance, "
+        f"with at most {':'.join(map(str, summary['max_matches']))} pairs a unit"
+        f"{', from a sample' * summary['sampled']}{', among near candidates' * summary['sparse']}. "
+        "Every error includes the same outcome noise, so only the differences count."
+    )
+    title = f"Models of the effect of {summary['treatment']} on {summary['outcome']} (run {summary['run']})"
+    return "\n\n".join(
+        [paragraph(title), table(["model", "error", "behind the best", "95% interval"], rows), paragraph(how)]
+    )

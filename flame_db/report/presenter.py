@@ -1,0 +1,94 @@
+"""How runs of one kind are shown: in the terminal, in `explain` and in the report. The defaults suit any matching."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from flame_db.common.text import spelled
+from flame_db.options.request import RunRequest
+from flame_db.report.wording import Answer, answer_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from flame_db.report.facts import Facts
+
+Plots = dict[str, Callable[["Facts"], "Figure"]]
+GROUPS_WITH_ROWS, ROWS_OF_AN_ARM = 10, 15
+
+
+class Check(NamedTuple):
+    name: str
+    # Follows "SQL that".
+    does: str
+    sql: str
+
+
+class Presenter:
+    # Its name in a sentence.
+    title: str
+    command: ClassVar[str] = "match"
+    # Templates, by their path in the package: the whole page, a section of its own in that, and a notebook's table.
+    page: ClassVar[str] = "report/templates/match.html"
+    section: ClassVar[str | None] = None
+    notebook: ClassVar[str] = "report/templates/effects.html"
+    # Whether it matches on the bins of numbers, and not on the numbers themselves.
+    matches_on_bins: ClassVar[bool] = False
+
+    def answer(self, summary: Mapping[str, Any]) -> Answer:
+        return answer_of(summary)
+
+    def text(self, summary: Mapping[str, Any]) -> list[str]:
+        """Its own paragraphs of the terminal's summary."""
+        return []
+
+    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
+        """The first lines of `explain` for a unit that has a group."""
+        return [
+            f"Unit {spelled(explained['id'])} is in group {explained['group']}.",
+            f"Matched on: {explained['description']}",
+        ]
+
+    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+        """SQL for the stored units in a row of the group table, and what they share."""
+        return f"grp = {group['flame_group']}", facts.shared_values(group)
+
+    def plots(self, facts: Facts) -> Plots:
+        from flame_db.report.plots import match_plots
+
+        return match_plots(facts)
+
+    def section_names(self, facts: Facts) -> dict[str, Any]:
+        """What its section's template needs, besides `facts`, `summary` and `images`."""
+        return {}
+
+    def rows(self, facts: Facts) -> list[dict[str, Any]]:
+        """Some individuals' rows, which the report shows on request."""
+        rows = []
+        for group in facts.largest_groups[:GROUPS_WITH_ROWS]:
+            inside, _ = self.members(facts, group)
+            for arm in (1, 0):
+                members = facts.stored.first_rows(facts.engine, "units", ROWS_OF_AN_ARM, f"{inside} AND arm = {arm}")
+                rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
+        return rows
+
+    def checks(self, facts: Facts, rows: object) -> list[Check]:
+        """Statements over the published `rows` that give the run's figures again."""
+        engine, layout = facts.engine, facts.manifest.layout
+        # Imputed runs are pooled, and their keys say more than their columns.
+        if not facts.summary["groups"] or layout.imputed:
+            return []
+        outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot)).number(engine)
+        names = {"units": rows, "treated": facts.is_treated_sql, "outcome": outcome, "estimand": facts.estimand}
+        balanced = engine.sql("report/check_estimate", weights="balanced", figure="estimate", **names)
+        plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", **names)
+        return [
+            *[Check("balanced", "gives the estimate", balanced.text)] * facts.is_balanced,
+            Check("estimate", "gives the unadjusted estimate", plain.text),
+        ]
+
+    def incidental_options(self) -> frozenset[str]:
+        """Those that do not change a run's result."""
+        return RunRequest.incidental()

@@ -1,0 +1,118 @@
+"""The rows behind one unit's estimate, from the stored run alone."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from flame_db.engines.base import Engine
+from flame_db.errors import InputError, listing
+from flame_db.report.facts import Facts
+from flame_db.report.presenter import Presenter
+from flame_db.sources.coding import label
+from flame_db.sources.roles import ORDERED_KINDS
+from flame_db.sources.values import Slot
+from flame_db.store.groups import group_words, json_value
+from flame_db.store.stored_run import StoredRun
+
+_MOST_RANGES = 500
+_ROW_NUMBER = Slot("flame_row", "unit", "integer")
+
+
+def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
+    engine, stored, summary = facts.engine, facts.stored, facts.summary
+    layout = stored.manifest.layout
+    ids = layout.ids or (_ROW_NUMBER,)
+
+    def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
+        rows = stored.first_rows(engine, part, most, where)
+        return [{name: json_value(value) for name, value in row.items()} for row in rows]
+
+    is_unit = " AND ".join(_equals(engine, slot, part) for slot, part in zip(ids, _parts(unit_id, ids), strict=True))
+    found = read("units", is_unit)
+    if not found:
+        raise InputError(f"No unit has {listing(slot.name for slot in ids)} = {unit_id!r}. Check the id.")
+    unit = found[0]
+    key = [unit[slot.name] for slot in ids]
+    explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
+    explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
+    if unit["flame_group"] is None:
+        return explanation | {
+            "matched_on": {},
+            "description": "",
+            "dropped": [],
+            "treated": 0,
+            "control": 0,
+            "members": [],
+            "on_scores": False,
+            "ranges": {},
+            "reason": _why_unmatched(engine, stored, is_unit) if unit["flame_status"] == "unmatched" else "",
+        }
+
+    (group,) = read("groups", f"grp = {unit['flame_group']}")
+    in_group, shared = presenter.members(facts, group)
+    return explanation | {
+        "matched_on": shared,
+        "description": ", ".join(group_words(summary, group)),
+        "dropped": summary["rounds"][unit["flame_round"]]["dropped"],
+        **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
+        "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
+        "on_scores": unit["flame_round"] in stored.manifest.score_masks,
+        "ranges": _ranges(engine, stored, in_group),
+        "reason": "",
+    }
+
+
+def _why_unmatched(engine: Engine, stored: StoredRun, is_unit: str) -> str:
+    if not stored.manifest.has_score_key:
+        return ""
+    if engine.row(engine.sql("store/score_key", units=stored.table(engine, "units"), mask=-1, where=is_unit))[0] < 0:
+        return "The other arm has nobody comparable: it is absent at this unit's values, or at its odds of treatment."
+    return (
+        "The other arm has nobody with a like propensity"
+        + " and the same --exact values" * bool(stored.manifest.exact)
+        + "."
+    )
+
+
+def _ranges(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, list[Any]]:
+    """How closely a group's members agree: the least and greatest value of each number in which they differ."""
+    slots = [field.slot for field in stored.manifest.layout.covariates if field.slot.kind in ORDERED_KINDS][
+        :_MOST_RANGES
+    ]
+    if not slots:
+        return {}
+    ends = engine.row(engine.sql("store/ranges", units=stored.table(engine, "units"), slots=slots, where=in_group))
+    return {
+        slot.name: [label(slot, end) if slot.kind in ("date", "timestamp") else json_value(end) for end in (low, high)]
+        for slot, low, high in zip(slots, ends[::2], ends[1::2], strict=True)
+        if low != high
+    }
+
+
+def _parts(unit_id: Any, ids: tuple[Slot, ...]) -> list[Any]:
+    parts = list(unit_id) if isinstance(unit_id, tuple | list) else [unit_id]
+    if len(parts) == 1 < len(ids):
+        parts = str(parts[0]).split(",")
+    if len(parts) != len(ids):
+        raise InputError(f"Give one value for each part of the id: {listing(slot.name for slot in ids)}.")
+    return parts
+
+
+def _equals(engine: Engine, slot: Slot, wanted: Any) -> str:
+    text = str(wanted)
+    try:
+        value: Any = text
+        if slot.kind in ("date", "timestamp"):
+            moment = datetime.fromisoformat(text)
+            value = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        elif slot.kind == "boolean":
+            value = int(text.lower() in ("true", "t", "1"))
+        elif slot.kind != "text":
+            if not Decimal(text).is_finite():
+                return "FALSE"
+            value = float(text) if slot.kind == "float" else Decimal(text)
+    except (InvalidOperation, ValueError):
+        return "FALSE"
+    return f"{slot.value(engine)} = {engine.literal(value)}"

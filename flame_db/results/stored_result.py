@@ -1,0 +1,100 @@
+"""What every finished run can do. Its rows stay in the store until they are asked for."""
+
+from __future__ import annotations
+
+import json
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from flame_db.engines.base import Engine
+from flame_db.engines.databases import Database
+from flame_db.errors import InputError, StoreError, listing
+from flame_db.report import markup
+from flame_db.report.facts import Facts
+from flame_db.report.presenter import Presenter
+from flame_db.store import export
+from flame_db.store.catalogue import result_name
+from flame_db.store.stored_run import StoredRun
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class StoredResult(ABC):
+    """It holds no connection to a lasting store between calls."""
+
+    def __init__(
+        self,
+        database: Database,
+        stored: StoredRun,
+        summary: dict[str, Any],
+        fitted: Any = None,
+        problem: str | None = None,
+    ) -> None:
+        self._database, self._stored, self._fitted, self._problem = database, stored, fitted, problem
+        self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
+
+    @property
+    def run(self) -> str:
+        """The run's id."""
+        return self._stored.run
+
+    @property
+    @abstractmethod
+    def _presenter(self) -> Presenter: ...
+
+    def report(self, path: str | os.PathLike[str], rows: bool = False) -> None:
+        """Write one self-contained HTML page. With `rows`, it also shows small groups and some individuals' rows."""
+        from flame_db.report.page import write_report
+
+        export.check_destinations({"--report": Path(path)}, self._own_files())
+        with self._connected() as engine:
+            facts = Facts(engine, self._stored, self._summary, rows)
+            write_report(facts, self._presenter, Path(path), self._database.lasting, self._problem)
+
+    def plots(self) -> dict[str, Figure]:
+        """Every plot of the report by its name, as a Matplotlib figure."""
+        with self._connected() as engine:
+            facts = Facts(engine, self._stored, self._summary)
+            return {name: draw(facts) for name, draw in self._presenter.plots(facts).items()}
+
+    def plot(self, name: str) -> Figure:
+        """One: units, overlap, rounds, covariates, balance, groups, "by COLUMN", boxes, tree, map or ranking."""
+        with self._connected() as engine:
+            facts = Facts(engine, self._stored, self._summary)
+            plots = self._presenter.plots(facts)
+            if name not in plots:
+                raise InputError(f"This run has no plot {name!r}. Choose from: {listing(plots)}.")
+            return plots[name](facts)
+
+    def _repr_html_(self) -> str:
+        return markup.render("report/templates/notebook.html", self._summary, self._presenter)
+
+    def _own_files(self) -> list[Path]:
+        return [Path(self._summary["source"]), *filter(None, [self._database.file])]
+
+    @contextmanager
+    def _connected(self) -> Iterator[Engine]:
+        with self._database.connected(read_only=True) as engine:
+            tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
+            if result_name(self.run, self._stored.manifest.parts[0]) not in tables:
+                raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
+            yield engine
+
+
+def as_frame(table: pa.Table) -> pd.DataFrame:
+    """Whole numbers with gaps stay whole: as floats, large ids would change."""
+    import pandas as pd
+
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:
+            frame[name] = column.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+    return frame

@@ -1,0 +1,88 @@
+"""`inspect`: what a source's columns hold, and how `match` would treat each."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flame_db.common.notes import Notes
+from flame_db.engines.base import Engine
+from flame_db.errors import InputError
+from flame_db.options.reading import KnownColumns
+from flame_db.options.request import InspectRequest
+from flame_db.sources.coding import Extent, choose_coding, measure
+from flame_db.sources.inputs import Input, SqlInput
+from flame_db.sources.roles import ColumnFinder, why_unusable
+from flame_db.sources.study import slots_of
+from flame_db.sources.values import Slot
+from flame_db.sources.workspace import Access, open_workspace
+
+_LEVELS_SHOWN = 6
+
+
+def inspect(source: Any = None, **options: Any) -> dict[str, Any]:
+    """Describe each column of a source. Nothing is written to it."""
+    request, notes = InspectRequest.parse(options), Notes()
+    known = request.columns
+    expected = (known.treatment, known.outcome) if known.treatment and known.outcome else ()
+    with open_workspace(source, Access(request.source, expected, known.id), notes, "read") as workspace:
+        found = workspace.source()
+        usable = [column for column in found.columns if not why_unusable(column)]
+        if not usable:
+            raise InputError("The source has no column that can be matched on. Convert some with --query.")
+        engine = workspace.engine
+        if isinstance(found, SqlInput) and workspace.store.lasting:
+            rows: object = engine.sql("sources/snapshot", source=found.relation, columns=usable)
+        else:
+            rows = found.copy(engine, usable, ())
+        slots = slots_of(engine, rows, [column.name for column in usable])
+        extents = dict(zip(slots, measure(engine, rows, list(slots.values())), strict=True))
+        roles, columns = _roles(found, known), []
+        for column in found.columns:
+            facts: dict[str, Any] = {
+                "name": column.name,
+                "type": column.type_name,
+                "kind": column.kind,
+                "levels": None,
+                "missing_share": None,
+            }
+            if column.name in slots:
+                facts |= _facts(engine, rows, slots[column.name], extents[column.name], found, roles.get(column.name))
+            else:
+                facts |= {"treated_as": "left out", "values": [], "notes": [f"Left out: {why_unusable(column)}."]}
+            columns.append(facts)
+        first = extents[usable[0].name]
+        return {
+            "rows": first.present + first.missing,
+            "columns": columns,
+            "notices": notes.notices,
+            "warnings": notes.warnings,
+        }
+
+
+def _roles(source: Input, known: KnownColumns) -> dict[str, str]:
+    find = ColumnFinder(source.columns)
+    roles = dict.fromkeys(find.several(known.id, "id") or source.primary_key, "id")
+    return roles | {find.one(name, role): role for role in ("treatment", "outcome") if (name := getattr(known, role))}
+
+
+def _facts(engine: Engine, rows: object, slot: Slot, extent: Extent, source: Input, role: str | None) -> dict[str, Any]:
+    (levels,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
+    facts: dict[str, Any] = {
+        "levels": levels,
+        "missing_share": extent.missing / max(1, extent.present + extent.missing),
+    }
+    notes, doubt = Notes(quiet=True), source.doubts.get(slot.name)
+    if doubt:
+        notes.warn(doubt.message)
+    treated_as, values = role, []
+    if doubt and doubt.action != "warn" and role != "id":
+        treated_as = "refused"
+    elif role in (None, "treatment"):
+        try:
+            coding = choose_coding(engine, rows, slot, extent, None, slot.name in source.categorical, notes)
+            treated_as = role or (f"{len(coding.labels)} bins" if coding.binned else "categories")
+            values = coding.labels[:_LEVELS_SHOWN] if coding.binned or len(coding.values) == levels else []
+        except InputError as error:
+            treated_as = "refused"
+            notes.warn(str(error))
+    return facts | {"treated_as": treated_as, "values": values, "notes": notes.warnings}

@@ -1,0 +1,86 @@
+"""What it takes to read a run's tables."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from pydantic import TypeAdapter
+
+from flame_db.engines.base import Engine
+from flame_db.estimation.totals import ESTIMANDS
+from flame_db.estimation.weights.widening import Balancing
+from flame_db.matching.dimensions import Dimension
+from flame_db.matching.layout import Layout
+
+MATCH_PARTS = ("units", "groups", "rounds", "effects", "balance")
+ASSESSMENT_PARTS = ("pairs",)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """It is stored as JSON, so a new field needs a default."""
+
+    layout: Layout
+    # The controls and treated that are not excluded.
+    arm_sizes: tuple[int, int]
+    replace: bool
+    estimands: tuple[str, ...] = ESTIMANDS
+    exact: tuple[str, ...] = ()
+    # For rounds without replacement, the covariates that the last round dropped.
+    used_up_without: tuple[str, ...] = ()
+    # For a method that takes numbers as they are. Its groups have a description, and its units an interval.
+    dimensions: tuple[Dimension, ...] = ()
+    # The method's own tables, which are published too, and whatever else it needs to read the run.
+    own_parts: tuple[str, ...] = ()
+    own: dict[str, Any] = field(default_factory=dict)
+    # For an assessment, which has pairs and no other table.
+    predictions: tuple[str, ...] = ()
+    # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
+    # nowhere. None for a run that was stored without them, whose views stay as they were.
+    balanced_weights: Literal["stored", "groups", "none"] | None = None
+    balancing: Balancing | None = None
+    # Whether the units have a prognosis and log odds; a score key; and the bits of it that each round matched on.
+    has_scores: bool = False
+    has_score_key: bool = False
+    score_masks: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """Its tables, the main one first."""
+        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.own_parts)
+
+    def balanced_sql(self, engine: Engine, estimand: str) -> str:
+        columns = {"stored": f"balanced_{estimand}", "groups": estimand}
+        return columns.get(self.balanced_weights or "", f"CAST(NULL AS {engine.double})")
+
+    def to_json(self) -> str:
+        return _MANIFEST.dump_json(self).decode()
+
+    @staticmethod
+    def from_json(text: str) -> Manifest:
+        return _MANIFEST.validate_json(json.dumps(_upgraded(json.loads(text))))
+
+
+_MANIFEST = TypeAdapter(Manifest)
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 kept a score tree in a field of its own, and its cut points only in the bins' labels."""
+    if "own_parts" not in stored:
+        tree = stored.pop("tree", None)
+        stored |= {"own": tree or {}, "own_parts": ["boxes"] if stored.get("dimensions") and not tree else []}
+        for own in (*stored["layout"]["covariates"], *stored["layout"]["extras"]):
+            own["cuts"] = [_lower_end(label, own["slot"]["kind"]) for label in own["labels"][1:] if own["binned"]]
+    return stored
+
+
+def _lower_end(label: str, kind: str) -> float | str:
+    text = label.strip("[>= ").partition(",")[0]
+    if kind in ("date", "timestamp"):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
+    return text if kind in ("integer", "decimal") else float(text)

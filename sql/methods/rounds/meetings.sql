@@ -1,0 +1,17 @@
+-- Each cell with every group whose key it has, under that round's mask.
+WITH masks AS (
+    SELECT * FROM (VALUES
+{% for round, mask in masks.items() %}
+        ({{ round }}{% for word in all_words %}, CAST({{ mask.kept.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
+{% endfor %}
+    ) AS listed (round, kept_{{ all_words | join(', kept_') }})
+), masked AS (
+    SELECT round{% for word in all_words %}, {{ word }}, {{ word }} & kept_{{ word }} AS group_{{ word }}{% endfor +%}
+    FROM {{ cells }} AS cells
+    CROSS JOIN masks
+    {{ d.fence }}
+)
+SELECT masked.{{ all_words | join(', masked.') }}, grp
+FROM masked
+JOIN {{ groups }} AS found
+  ON found.round = masked.round{% for word in all_words %} AND found.{{ word }} = masked.group_{{ word }}{% endfor +%}
