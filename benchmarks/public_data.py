@@ -16,7 +16,7 @@ from benchmarks.coverage import RIDGE, match_study
 from benchmarks.designs import covariates_of
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import dame_flame_model
-from flame_db.sources.coding import cut_labels
+from flame_db import Result
 
 DRAWS = range(1, 6)
 
@@ -52,12 +52,11 @@ def fitted_forest(frame: pd.DataFrame, quick: bool = False) -> Any:
         return forest.fit(frame.y, frame.t, X=_numbers(frame))
 
 
-def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, bins: dict[str, list[str]]) -> pd.Series:
+def authors_cates(frame: pd.DataFrame, units: pd.DataFrame, cuts: dict[str, tuple[float, ...]]) -> pd.Series:
     """dame-flame's raw CATEs with its own defaults, on the same bins and holdout. NaN where it matched nobody."""
     coded = frame[["t", "y"]].copy()
     for name in covariates_of(frame):
-        cuts = list(map(float, cut_labels(bins.get(name, []))))
-        coded[name] = np.digitize(frame[name], cuts) if cuts else pd.factorize(frame[name], sort=True)[0]
+        coded[name] = np.digitize(frame[name], cuts[name]) if name in cuts else pd.factorize(frame[name], sort=True)[0]
     held = units.flame_status == "holdout"
     model, _ = dame_flame_model("flame", coded[~held], coded[held], repeats=False)
     cates = pd.Series(np.nan, frame.index)
@@ -73,14 +72,14 @@ def errors(frame: pd.DataFrame, cates: Any, chosen: pd.Series, att: float | None
     return [float(np.sqrt((miss**2).mean()) / frame.y.std()), float(abs(att_miss) / frame.y.std())]
 
 
-def flame_db_row(frame: pd.DataFrame, **options: Any) -> tuple[list[float], pd.DataFrame, dict[str, Any]]:
+def flame_db_row(frame: pd.DataFrame, **options: Any) -> tuple[list[float], pd.DataFrame, Result]:
     result, units = match_study(frame, **options)
     summary, chosen = result.summary(), (units.t == 1) & units.flame_group.notna()
     share = summary["units"]["matched_treated"] / summary["units"]["treated"]
     return (
         [*errors(frame, units.flame_cate_smooth, chosen, summary["effects"]["att"]["estimate"]), share],
         units,
-        summary,
+        result,
     )
 
 
@@ -88,7 +87,7 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
     frame, rows = DATA_SETS[name](folder, draw), {}
     rows["FLAME, smoothed, the defaults"] = flame_db_row(frame)[0]
     for model in ("boosting", "ridge"):
-        rows[f"FLAME, smoothed, {model}"], units, summary = flame_db_row(frame, **RIDGE | {"outcome_model": model})
+        rows[f"FLAME, smoothed, {model}"], units, result = flame_db_row(frame, **RIDGE | {"outcome_model": model})
     chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, ridge"][2]
     rows["FLAME, raw, unadjusted"] = [*errors(frame, units.flame_cate, chosen), share]
     rows["causal forest, same treated units"] = [
@@ -104,7 +103,7 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
             *errors(frame, own.flame_cate, (own.t == 1) & own.flame_group.notna()),
             rows[f"{method}, smoothed, ridge"][2],
         ]
-    theirs = authors_cates(frame, units, summary["bins"])
+    theirs = authors_cates(frame, units, {own.name: own.cuts for own in result._stored.manifest.layout.binned})
     both = chosen & theirs.notna()
     rows["dame-flame, those of them it matched"] = [
         *errors(frame, theirs, both),

@@ -36,6 +36,7 @@ QUICK_SPARK = {
 def pytest_addoption(parser):
     parser.addoption("--spark", action="store_true", help="run the tests that take `db` on Spark, and Spark's own")
     parser.addoption("--every-case", action="store_true", help="with --spark, run every case of each shared test")
+    parser.addoption("--quick", action="store_true", help="one case of each test that is not slow, in DuckDB alone")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
 
 
@@ -60,6 +61,12 @@ def spread_of(cases):
     return [cases[round(at)] for at in np.linspace(len(cases) - 1, 0, mark.args[0] if mark else 1)]
 
 
+def is_quick(item):
+    needs_a_server = {"other_db", "server", "postgres_url"} & set(item.fixturenames)
+    engine = item.callspec.params.get("db", "duckdb") if hasattr(item, "callspec") else "duckdb"
+    return engine == "duckdb" and not needs_a_server and not item.get_closest_marker("slow")
+
+
 def pytest_collection_modifyitems(config, items):
     asked = {name for name in ("spark", "browser") if config.getoption(name)}
     wanted = {
@@ -70,6 +77,9 @@ def pytest_collection_modifyitems(config, items):
         for _, cases in groupby(shared, lambda item: item.function):
             cases = [case for case in cases if not case.get_closest_marker("not_on_spark")]
             wanted.update(cases if config.option.every_case or not cases else spread_of(cases))
+    if config.option.quick:
+        quick = (item for item in items if item in wanted and is_quick(item))
+        wanted = {next(cases) for _, cases in groupby(quick, lambda item: item.function)}
     config.hook.pytest_deselected(items=[item for item in items if item not in wanted])
     items[:] = [item for item in items if item in wanted]
 

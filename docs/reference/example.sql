@@ -1,24 +1,24 @@
 -- Written by `make reference`: every statement of a run on the defaults, with 400 rows and two covariates, in DuckDB.
 -- Times are left out, and long numbers are cut to three digits.
 
--- sources/register: 0.0009 s
--- in-memory data is read as tmp_6cb420db8d7b_input0;
+-- sources/register
+-- in-memory data is read as tmp_input0;
 
--- sources/everything: 0.0011 s
-SELECT * FROM "tmp_6cb420db8d7b_input0" AS source;
+-- sources/everything
+SELECT * FROM "tmp_input0" AS source;
 
--- sources/readable: 0.0008 s
+-- sources/readable
 -- Reads no row, but fails without the right to select these columns.
-SELECT "customer", "offer", "spend", "age", "plan" FROM "tmp_6cb420db8d7b_input0" AS source LIMIT 0;
+SELECT "customer", "offer", "spend", "age", "plan" FROM "tmp_input0" AS source LIMIT 0;
 
--- engines/duckdb/has_schema: 0.0016 s
+-- engines/duckdb/has_schema
 SELECT 1 FROM duckdb_schemas() WHERE database_name = current_database() AND lower(schema_name) = lower('flame');
 
--- engines/create_schema: 0.0003 s
+-- engines/create_schema
 CREATE SCHEMA "memory"."flame";
 
--- sources/snapshot: 0.0019 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_1" AS
+-- sources/snapshot
+CREATE TEMP TABLE "temp"."main"."tmp_1" AS
 SELECT row_number() OVER () AS unit, *
 FROM (
 -- The only statement that reads the source, so the whole run sees one state of it.
@@ -28,26 +28,26 @@ SELECT
     "plan" AS c2,
     "age" AS c3,
     "customer" AS c4
-FROM "tmp_6cb420db8d7b_input0" AS source
+FROM "tmp_input0" AS source
 ) AS unnumbered;
 
--- sources/everything: 0.0007 s
-SELECT * FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source;
+-- sources/everything
+SELECT * FROM "temp"."main"."tmp_1" AS source;
 
--- sources/bad_id: 0.0021 s
+-- sources/bad_id
 -- One id that is repeated or missing, if there is any.
 SELECT c4 IS NULL, count(*),
-c4 FROM "temp"."main"."tmp_6cb420db8d7b_1"
+c4 FROM "temp"."main"."tmp_1"
 GROUP BY c4
 HAVING count(*) > 1 OR c4 IS NULL
 ORDER BY 3
 LIMIT 1;
 
--- sources/levels: 0.0013 s
+-- sources/levels
 -- A column's distinct values.
-SELECT CAST(c0 AS INTEGER) FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source WHERE CAST(c0 AS INTEGER) IS NOT NULL GROUP BY 1 LIMIT 50;
+SELECT CAST(c0 AS INTEGER) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c0 AS INTEGER) IS NOT NULL GROUP BY 1 LIMIT 50;
 
--- sources/screen: 0.0045 s
+-- sources/screen
 -- The size of each arm, the outcome's range, a fingerprint of the rows, and what the excluded rows lack.
 SELECT
     count(*) FILTER (WHERE arm = 0),
@@ -65,25 +65,25 @@ FROM (
     SELECT CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm, CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) AS y, 1 AS weight, hash(hash(c0, c1, c2, c3, c4)) AS hashed
         , CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AS has0
         , CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL AS has1
-    FROM "temp"."main"."tmp_6cb420db8d7b_1"
+    FROM "temp"."main"."tmp_1"
 ) AS screened;
 
--- sources/extents: 0.0012 s
+-- sources/extents
 -- For each column, how many values it has and, unless it is text, their range.
 SELECT count(*)
     , count(CAST(c2 AS TEXT)), NULL, NULL
     , count(c3), min(c3), max(c3)
-FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source;
+FROM "temp"."main"."tmp_1" AS source;
 
--- sources/levels: 0.0025 s
+-- sources/levels
 -- A column's distinct values.
-SELECT CAST(c2 AS TEXT) FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source WHERE CAST(c2 AS TEXT) IS NOT NULL GROUP BY 1 LIMIT 1000001;
+SELECT CAST(c2 AS TEXT) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c2 AS TEXT) IS NOT NULL GROUP BY 1 LIMIT 1000001;
 
--- sources/quantiles: 0.0069 s
+-- sources/quantiles
 -- A column's values if they are few, and otherwise its cut points: the first value above each quantile.
 -- Exact and in whole numbers, so that every engine cuts in the same places.
 WITH counted AS (
-    SELECT c3 AS value, count(*) AS n FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source WHERE c3 IS NOT NULL GROUP BY 1
+    SELECT c3 AS value, count(*) AS n FROM "temp"."main"."tmp_1" AS source WHERE c3 IS NOT NULL GROUP BY 1
 ), totals AS (
     SELECT count(*) AS distinct_values, CAST(sum(n) AS BIGINT) AS total FROM counted
 ), ranked AS (
@@ -100,8 +100,8 @@ WHERE distinct_values <= 20
    -- The greatest value holds a quantile, and has no value above it to cut at.
    OR (below + n * 5 = total * 5 AND below < total * 4);
 
--- matching/units: 0.0048 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_2" AS
+-- matching/units
+CREATE TEMP TABLE "temp"."main"."tmp_2" AS
 -- Coded rows with a seeded random draw, which picks the holdout. With no id, a row's place stands in for one.
 SELECT
     unit, arm,
@@ -113,27 +113,27 @@ FROM (
 SELECT source.*, CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm
      , CAST(CASE WHEN c3 < 33 THEN 0 WHEN c3 < 45 THEN 1 WHEN c3 < 58 THEN 2 WHEN c3 < 70 THEN 3 WHEN c3 IS NOT NULL THEN 4 END AS BIGINT) * 1
        + CAST(CASE CAST(c2 AS TEXT) WHEN 'basic' THEN 0 WHEN 'plus' THEN 1 WHEN 'premium' THEN 2 END AS BIGINT) * 8 AS k0
-FROM "temp"."main"."tmp_6cb420db8d7b_1" AS source
+FROM "temp"."main"."tmp_1" AS source
 ) AS coded;
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_1";
+DROP TABLE IF EXISTS "temp"."main"."tmp_1";
 
--- matching/sample: 0.0030 s
+-- matching/sample
 -- What a model sees of some units.
 SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
        draw AS fold
     , CAST(c3 AS DOUBLE) AS c3
-FROM "temp"."main"."tmp_6cb420db8d7b_2" AS units
+FROM "temp"."main"."tmp_2" AS units
 WHERE TRUE AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
 
--- estimation/models/score_key: 0.0098 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_3" AS
+-- estimation/models/score_key
+CREATE TEMP TABLE "temp"."main"."tmp_3" AS
 -- The scored units with their bins of the two scores, or -1 where the other arm has nobody comparable.
 SELECT unit, arm, draw, k0, c4, c0, c1, c2, c3, prognosis, lift, log_odds,
-       CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.8831103551423227' AS DOUBLE) AND CAST('1.1609932522222932' AS DOUBLE)
-            THEN (CASE WHEN log_odds < -0.8946717256421646e0 THEN CASE WHEN log_odds < -1.096425220236855e0 THEN CASE WHEN log_odds < -1.2321526689463735e0 THEN 0 ELSE 1 END ELSE CASE WHEN log_odds < -0.984311977325325e0 THEN 2 ELSE 3 END END ELSE CASE WHEN log_odds < -0.45553987456457357e0 THEN CASE WHEN log_odds < -0.764394827240011e0 THEN 4 ELSE 5 END ELSE CASE WHEN log_odds < 0.2581192555835662e0 THEN 6 ELSE 7 END END END) * 8 + (CASE WHEN prognosis < -0.36509299296215714e0 THEN CASE WHEN prognosis < -11.801030332187775e0 THEN CASE WHEN prognosis < -17.492408241578957e0 THEN 0 ELSE 1 END ELSE CASE WHEN prognosis < -4.686279496095978e0 THEN 2 ELSE 3 END END ELSE CASE WHEN prognosis < 15.329342612654386e0 THEN CASE WHEN prognosis < 4.590635080650685e0 THEN 4 ELSE 5 END ELSE CASE WHEN prognosis < 24.32888630253703e0 THEN 6 ELSE 7 END END END)
+       CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.88' AS DOUBLE) AND CAST('1.16' AS DOUBLE)
+            THEN (CASE WHEN log_odds < -0.895 THEN CASE WHEN log_odds < -1.1 THEN CASE WHEN log_odds < -1.23 THEN 0 ELSE 1 END ELSE CASE WHEN log_odds < -0.984 THEN 2 ELSE 3 END END ELSE CASE WHEN log_odds < -0.456 THEN CASE WHEN log_odds < -0.764 THEN 4 ELSE 5 END ELSE CASE WHEN log_odds < 0.258 THEN 6 ELSE 7 END END END) * 8 + (CASE WHEN prognosis < -0.365 THEN CASE WHEN prognosis < -11.8 THEN CASE WHEN prognosis < -17.5 THEN 0 ELSE 1 END ELSE CASE WHEN prognosis < -4.69 THEN 2 ELSE 3 END END ELSE CASE WHEN prognosis < 15.3 THEN CASE WHEN prognosis < 4.59 THEN 4 ELSE 5 END ELSE CASE WHEN prognosis < 24.3 THEN 6 ELSE 7 END END END)
             ELSE -1 END AS score_key
 FROM (
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
@@ -141,19 +141,16 @@ WITH with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
         , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END END AS curve0_knot
-    FROM "temp"."main"."tmp_6cb420db8d7b_2" AS units
-    
+    FROM "temp"."main"."tmp_2" AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.3333333333333333, 0.03333333333333333, 0.04, 0.3333333333333333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
+        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
     FROM with_knots
-    
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
     FROM with_shares
-    
 ), with_index_knots AS (
     SELECT *
     FROM with_index
@@ -161,57 +158,56 @@ WITH with_knots AS (
     -- Also what the trees split on.
     SELECT *
     FROM with_index_knots
-    
 )
 SELECT unit, arm, draw, k0, c4, c0, c1, c2, c3
-    , CASE WHEN arm IS NOT NULL THEN 3.45505e0 + (3.130852619855975e0 + ((CAST('[11.612397311380633, 8.793557175635282, -2.4402599339833464, -8.955028338597636, -9.493019644556032, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[8.793557175635282, -2.4402599339833464, -8.955028338597636, -9.493019644556032, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-18.38066672514444, 0.25776210961774687, 18.123710479900986]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 END AS prognosis
-    , CASE WHEN arm IS NOT NULL THEN (8.624921632325838e0) + 0.0e0 END AS lift
-    , CASE WHEN arm IS NOT NULL THEN (-0.22279184377143796e0 + ((CAST('[0.08783505701028146, 0.007224966945303085, -0.40417576485097156, -0.664447637602608, 0.03812600613745448, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[0.007224966945303085, -0.40417576485097156, -0.664447637602608, 0.03812600613745448, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-0.5271034984984732, -0.2688585323453441, 0.7959500389834496]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) END AS log_odds
+    , CASE WHEN arm IS NOT NULL THEN 3.46 + (3.13 + ((CAST('[11.6, 8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 END AS prognosis
+    , CASE WHEN arm IS NOT NULL THEN (8.62) + 0.0e0 END AS lift
+    , CASE WHEN arm IS NOT NULL THEN (-0.223 + ((CAST('[0.0878, 0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) END AS log_odds
     , CASE WHEN arm IS NOT NULL THEN (0.0e0) END AS one_sided
 FROM prepared
 ) AS scored;
 
--- engines/drop_table: 0.0007 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_2";
+DROP TABLE IF EXISTS "temp"."main"."tmp_2";
 
--- methods/rounds/cells: 0.0028 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_4" AS
+-- methods/rounds/cells
+CREATE TEMP TABLE "temp"."main"."tmp_4" AS
 -- One row for each distinct key among the units that may be matched, with its counts.
 SELECT k0, CAST(sum(arm) AS BIGINT) AS treated, CAST(sum(1 - arm) AS BIGINT) AS controls
-FROM "temp"."main"."tmp_6cb420db8d7b_3"
+FROM "temp"."main"."tmp_3"
 WHERE score_key >= 0
 GROUP BY k0;
 
--- engines/measure: 0.0015 s
-SELECT CAST(sum(1) AS BIGINT), CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_6cb420db8d7b_4";
+-- engines/measure
+SELECT CAST(sum(1) AS BIGINT), CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_4";
 
--- methods/rounds/no_groups: 0.0010 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_5" AS
+-- methods/rounds/no_groups
+CREATE TEMP TABLE "temp"."main"."tmp_5" AS
 -- Every round adds its groups' keys to this table.
 SELECT 0 AS round, CAST(0 AS BIGINT) AS k0 LIMIT 0;
 
--- engines/measure: 0.0025 s
-SELECT CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN treated END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN controls END) AS BIGINT) FROM "temp"."main"."tmp_6cb420db8d7b_4";
+-- engines/measure
+SELECT CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN treated END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN controls END) AS BIGINT) FROM "temp"."main"."tmp_4";
 
--- methods/rounds/record_groups: 0.0021 s
-INSERT INTO "temp"."main"."tmp_6cb420db8d7b_5"
+-- methods/rounds/record_groups
+INSERT INTO "temp"."main"."tmp_5"
 -- Keeps a round's group keys. A word that was wholly dropped is 0.
 SELECT 0, k0 FROM (
 -- A FLAME round's groups: merged cells that hold both arms, lack no value, and match someone new.
-SELECT * FROM "temp"."main"."tmp_6cb420db8d7b_4" WHERE treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0
+SELECT * FROM "temp"."main"."tmp_4" WHERE treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0
 ) AS found;
 
--- methods/rounds/found_groups: 0.0020 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_6" AS
+-- methods/rounds/found_groups
+CREATE TEMP TABLE "temp"."main"."tmp_6" AS
 SELECT row_number() OVER (ORDER BY round NULLS LAST, k0) AS grp, *
 FROM (
 -- Every round's groups.
-SELECT round, k0 FROM "temp"."main"."tmp_6cb420db8d7b_5"
+SELECT round, k0 FROM "temp"."main"."tmp_5"
 ) AS unnumbered;
 
--- methods/rounds/members: 0.0042 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_7" AS
+-- methods/rounds/members
+CREATE TEMP TABLE "temp"."main"."tmp_7" AS
 -- Without replacement, a cell is only in the first group that it meets.
 SELECT k0, min(grp) AS grp, TRUE AS is_main
 FROM (
@@ -222,38 +218,37 @@ WITH masks AS (
     ) AS listed (round, kept_k0)
 ), masked AS (
     SELECT round, k0, k0 & kept_k0 AS group_k0
-    FROM "temp"."main"."tmp_6cb420db8d7b_4" AS cells
+    FROM "temp"."main"."tmp_4" AS cells
     CROSS JOIN masks
-    
 )
 SELECT masked.k0, grp
 FROM masked
-JOIN "temp"."main"."tmp_6cb420db8d7b_6" AS found
+JOIN "temp"."main"."tmp_6" AS found
   ON found.round = masked.round AND found.k0 = masked.group_k0
 ) AS meetings
 GROUP BY k0;
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_4";
+DROP TABLE IF EXISTS "temp"."main"."tmp_4";
 
--- methods/rounds/score_cells: 0.0037 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_8" AS
+-- methods/rounds/score_cells
+CREATE TEMP TABLE "temp"."main"."tmp_8" AS
 -- One row for each distinct key and pair of score bins among the units with overlap, and whether it has a group yet.
 WITH cells AS (
     SELECT k0, score_key, sum(arm) AS treated, sum(1 - arm) AS controls
-    FROM "temp"."main"."tmp_6cb420db8d7b_3"
+    FROM "temp"."main"."tmp_3"
     WHERE score_key >= 0
     GROUP BY k0, score_key
 ), matched AS (
-    SELECT k0, is_main FROM "temp"."main"."tmp_6cb420db8d7b_7" WHERE is_main
+    SELECT k0, is_main FROM "temp"."main"."tmp_7" WHERE is_main
 )
 SELECT k0, score_key, treated, controls, is_main IS NULL AS is_unmatched
 FROM cells
 LEFT JOIN matched USING (k0);
 
--- methods/rounds/score_groups: 0.0076 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_9" AS
+-- methods/rounds/score_groups
+CREATE TEMP TABLE "temp"."main"."tmp_9" AS
 SELECT row_number() OVER (ORDER BY round NULLS LAST, shared_key) AS place, *
 FROM (
 -- The groups on the scores. An unmatched unit joins the first round in which its bins hold both arms.
@@ -270,7 +265,7 @@ WITH rounds AS (
            sum(treated) AS treated, sum(controls) AS controls,
            sum(CASE WHEN is_unmatched THEN treated ELSE 0 END) AS unmatched_treated,
            sum(CASE WHEN is_unmatched THEN controls ELSE 0 END) AS unmatched_controls
-    FROM "temp"."main"."tmp_6cb420db8d7b_8" AS cells
+    FROM "temp"."main"."tmp_8" AS cells
     WHERE TRUE
     GROUP BY 1
 ), coarsened AS (
@@ -291,12 +286,12 @@ WHERE round = first_round
 GROUP BY round, shared_key
 ) AS unnumbered;
 
--- methods/rounds/score_counts: 0.0015 s
+-- methods/rounds/score_counts
 -- The units that each round on the scores newly matched.
-SELECT round, CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_6cb420db8d7b_9" AS found GROUP BY round;
+SELECT round, CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_9" AS found GROUP BY round;
 
--- methods/rounds/score_members: 0.0078 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_10" AS
+-- methods/rounds/score_members
+CREATE TEMP TABLE "temp"."main"."tmp_10" AS
 -- Each cell's groups: those on the covariates, and every group on the scores whose bins it lies in.
 WITH rounds AS (
     SELECT * FROM (VALUES
@@ -307,28 +302,27 @@ WITH rounds AS (
     ) AS listed (round, mask, propensity_bits, prognosis_bits)
 ), stratified AS (
     SELECT cells.*
-    FROM "temp"."main"."tmp_6cb420db8d7b_8" AS cells
+    FROM "temp"."main"."tmp_8" AS cells
 ), blocks AS (
     SELECT DISTINCT score_key FROM stratified
 ), coarsened AS (
     SELECT blocks.*, round, score_key & mask AS shared_key FROM blocks CROSS JOIN rounds
-    
 ), placed AS (
     SELECT score_key, 15 + place AS grp,
            place = min(place) OVER (PARTITION BY score_key) AS is_first
     FROM coarsened
-    JOIN "temp"."main"."tmp_6cb420db8d7b_9" AS found ON found.round = coarsened.round AND found.shared_key = coarsened.shared_key
+    JOIN "temp"."main"."tmp_9" AS found ON found.round = coarsened.round AND found.shared_key = coarsened.shared_key
 )
 SELECT k0, score_key, grp, is_main
-FROM "temp"."main"."tmp_6cb420db8d7b_8" AS cells
-JOIN "temp"."main"."tmp_6cb420db8d7b_7" AS members USING (k0)
+FROM "temp"."main"."tmp_8" AS cells
+JOIN "temp"."main"."tmp_7" AS members USING (k0)
 UNION ALL
 SELECT k0, score_key, grp, is_unmatched AND is_first
 FROM stratified
 JOIN placed USING (score_key);
 
--- methods/rounds/described_groups: 0.0052 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_11" AS
+-- methods/rounds/described_groups
+CREATE TEMP TABLE "temp"."main"."tmp_11" AS
 -- Every group. One on the scores says which range of each it covers.
 WITH rounds AS (
     SELECT * FROM (VALUES
@@ -342,10 +336,10 @@ WITH rounds AS (
     SELECT 15 + place AS grp, round,
            (8 + (shared_key >> 3)) >> (3 - propensity_bits) AS propensity_bin,
            (8 + (shared_key & 7)) >> (3 - prognosis_bits) AS prognosis_bin
-    FROM "temp"."main"."tmp_6cb420db8d7b_9" AS found
+    FROM "temp"."main"."tmp_9" AS found
     JOIN rounds USING (round)
 )
-SELECT grp, round, CAST(NULL AS TEXT) AS description FROM "temp"."main"."tmp_6cb420db8d7b_6" AS found
+SELECT grp, round, CAST(NULL AS TEXT) AS description FROM "temp"."main"."tmp_6" AS found
 UNION ALL
 SELECT grp, round, propensity.words || ', ' || prognosis.words
 FROM numbered
@@ -384,24 +378,24 @@ JOIN (VALUES
     (15, 'predicted outcome from 88.33')
 ) AS prognosis (bin, words) ON prognosis.bin = prognosis_bin;
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_8";
+DROP TABLE IF EXISTS "temp"."main"."tmp_8";
 
--- engines/drop_table: 0.0004 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_9";
+DROP TABLE IF EXISTS "temp"."main"."tmp_9";
 
--- engines/drop_table: 0.0003 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_7";
+DROP TABLE IF EXISTS "temp"."main"."tmp_7";
 
--- engines/drop_table: 0.0003 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_6";
+DROP TABLE IF EXISTS "temp"."main"."tmp_6";
 
--- estimation/group_sums: 0.0126 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_12" AS
+-- estimation/group_sums
+CREATE TEMP TABLE "temp"."main"."tmp_12" AS
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
 WITH memberships AS (
     SELECT grp, is_main, unit, arm, outcome, residual, sampling_weight, modelled_effect,
@@ -414,13 +408,13 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_6cb420db8d7b_3" AS units
+    FROM "temp"."main"."tmp_3" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-    JOIN "temp"."main"."tmp_6cb420db8d7b_10" AS members USING (k0, score_key)
+    JOIN "temp"."main"."tmp_10" AS members USING (k0, score_key)
     WHERE arm IS NOT NULL AND NOT held_out
 ), by_arm AS (
     SELECT grp, arm, min(unit) AS first_unit,
@@ -458,32 +452,32 @@ SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
      , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
      , min(found.description) AS description
 FROM by_arm
-JOIN "temp"."main"."tmp_6cb420db8d7b_11" AS found USING (grp)
+JOIN "temp"."main"."tmp_11" AS found USING (grp)
 GROUP BY grp;
 
--- estimation/within_groups: 0.0024 s
+-- estimation/within_groups
 -- The residuals' sum of squares within groups, and its degrees of freedom: for the controls, then the treated.
 SELECT sum((control_size - 1) * control_residual_variance), CAST(sum(greatest(control_size - 1, 0)) AS BIGINT),
        sum((treated_size - 1) * treated_residual_variance), CAST(sum(greatest(treated_size - 1, 0)) AS BIGINT)
-FROM "temp"."main"."tmp_6cb420db8d7b_12" AS sums;
+FROM "temp"."main"."tmp_12" AS sums;
 
--- estimation/between_groups: 0.0035 s
+-- estimation/between_groups
 -- Precision-weighted moments of the groups' departures from the model.
 SELECT count(noise), sum(1 / noise), sum(departure / noise), sum(departure * departure / noise)
 FROM (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142.29697922750228' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122.37875662384357' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM "temp"."main"."tmp_6cb420db8d7b_12" AS sums
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM "temp"."main"."tmp_12" AS sums
 )
 SELECT *, CAST('0.0' AS DOUBLE) + coalesce(CAST('0.0' AS DOUBLE) / (CAST('0.0' AS DOUBLE) + noise) * (departure - CAST('0.0' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats;
 
--- estimation/units: 0.0129 s
-CREATE TEMP TABLE "temp"."main"."tmp_6cb420db8d7b_13" AS
+-- estimation/units
+CREATE TEMP TABLE "temp"."main"."tmp_13" AS
 -- The stored unit table, whose short names are part of the store's format.
 WITH placed AS (
     SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
@@ -497,7 +491,7 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_6cb420db8d7b_3" AS units
+    FROM "temp"."main"."tmp_3" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
@@ -511,22 +505,22 @@ SELECT k0, score_key, is_main, grp, round, cate, shrunk_departure,
        control_main_total / treated_weight AS treated_loan,
        treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
        control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_6cb420db8d7b_10" AS members
+FROM "temp"."main"."tmp_10" AS members
 JOIN (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142.29697922750228' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122.37875662384357' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
     FROM (
 -- A group's effect is the difference of its two means.
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_6cb420db8d7b_12" AS sums
+FROM "temp"."main"."tmp_12" AS sums
 ) AS sums
 )
-SELECT *, CAST('-0.139142000476933' AS DOUBLE) + coalesce(CAST('6.146778201048342' AS DOUBLE) / (CAST('6.146778201048342' AS DOUBLE) + noise) * (departure - CAST('-0.139142000476933' AS DOUBLE)), 0) AS shrunk_departure
+SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats USING (grp)
 ) AS loans USING (k0, score_key)
@@ -553,7 +547,7 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
        c4, c0, c1, c2, c3
 FROM weighted;
 
--- estimation/groups: 0.0087 s
+-- estimation/groups
 CREATE TABLE "memory"."flame"."run_RUN_groups" AS
 -- The stored group table, whose short names are part of the store's format. The values matched on are read from one
 -- member; a dropped covariate is NULL. NULLIF, unlike CASE, keeps a decimal's precision.
@@ -576,42 +570,42 @@ FROM (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142.29697922750228' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122.37875662384357' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
     FROM (
 -- A group's effect is the difference of its two means.
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_6cb420db8d7b_12" AS sums
+FROM "temp"."main"."tmp_12" AS sums
 ) AS sums
 )
-SELECT *, CAST('-0.139142000476933' AS DOUBLE) + coalesce(CAST('6.146778201048342' AS DOUBLE) / (CAST('6.146778201048342' AS DOUBLE) + noise) * (departure - CAST('-0.139142000476933' AS DOUBLE)), 0) AS shrunk_departure
+SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats
-JOIN "temp"."main"."tmp_6cb420db8d7b_3" AS units ON units.unit = stats.first_unit;
+JOIN "temp"."main"."tmp_3" AS units ON units.unit = stats.first_unit;
 
--- engines/drop_table: 0.0007 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_12";
+DROP TABLE IF EXISTS "temp"."main"."tmp_12";
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_10";
+DROP TABLE IF EXISTS "temp"."main"."tmp_10";
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_11";
+DROP TABLE IF EXISTS "temp"."main"."tmp_11";
 
--- engines/drop_table: 0.0005 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_3";
+DROP TABLE IF EXISTS "temp"."main"."tmp_3";
 
--- estimation/weights/matched_counts: 0.0015 s
+-- estimation/weights/matched_counts
 -- The matched controls and treated.
-SELECT count(*) FILTER (WHERE arm = 0), count(*) FILTER (WHERE arm = 1) FROM "temp"."main"."tmp_6cb420db8d7b_13" WHERE status = 'matched';
+SELECT count(*) FILTER (WHERE arm = 0), count(*) FILTER (WHERE arm = 1) FROM "temp"."main"."tmp_13" WHERE status = 'matched';
 
--- matching/sample: 0.0049 s
+-- matching/sample
 -- What a model sees of some units.
 SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
        draw AS fold
@@ -624,18 +618,18 @@ FROM (
 -- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
        CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
-FROM "temp"."main"."tmp_6cb420db8d7b_13" AS units
+FROM "temp"."main"."tmp_13" AS units
 ) AS units
 WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
 
--- sources/everything: 0.0017 s
-SELECT * FROM "temp"."main"."tmp_6cb420db8d7b_13" AS source;
+-- sources/everything
+SELECT * FROM "temp"."main"."tmp_13" AS source;
 
--- estimation/weights/balanced: 0.0161 s
+-- estimation/weights/balanced
 CREATE TABLE "memory"."flame"."run_RUN_units" AS
 -- The stored unit table with its balanced weights. A last, slight tilt balances the predicted outcome exactly.
 WITH finished AS (
-    SELECT *, lent * greatest(0, CASE WHEN arm = 1 THEN 1.000965288444653e0 + 0.00011158192857891488e0 * (mu1 - 14.97134689855566e0) ELSE 0.9999500651069636e0 + 5.788634546567949e-06 * (mu0 - -2.2815335228210865e0) END) AS borrowed
+    SELECT *, lent * greatest(0, CASE WHEN arm = 1 THEN 1 + 0.000112 * (mu1 - 15) ELSE 1 + 6e-06 * (mu0 - -2.28) END) AS borrowed
     FROM (
 -- Each unit's lent weight. It grows as exp(tilted) up to a bend and in a straight line from there.
 WITH bent AS (
@@ -650,20 +644,17 @@ WITH with_knots AS (
 -- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
        CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
-FROM "temp"."main"."tmp_6cb420db8d7b_13" AS units
+FROM "temp"."main"."tmp_13" AS units
 ) AS units
-    
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.3333333333333333, 0.03333333333333333, 0.04, 0.3333333333333333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
+        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
     FROM with_knots
-    
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
     FROM with_shares
-    
 ), with_index_knots AS (
     SELECT *
     FROM with_index
@@ -671,12 +662,11 @@ FROM "temp"."main"."tmp_6cb420db8d7b_13" AS units
     -- Also what the trees split on.
     SELECT *
     FROM with_index_knots
-    
 )
 SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c2, c3, target, start
-    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN least(start + (-0.6799273939578666e0 + ((CAST('[0.9693588604154577, 1.14899133200029, 1.0017929045124045, -0.037013206830916856, -1.1872277788409589, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[1.14899133200029, 1.0017929045124045, -0.037013206830916856, -1.1872277788409589, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.012423412690435127, 0.07972803592094685, -0.09215713156454686]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[-0.3400882388588939, -0.4261737191567668, -0.507470576244436, 0.5011616940995568, 0.7725651571350377]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu1 < 585.3101260166851e0 THEN CASE WHEN mu1 < -566.8857572029568e0 THEN -0.9542215217736818e0 ELSE -0.9542215217736818e0 + (mu1 - -566.8857572029568e0) * 0.00045391414175085826e0 END ELSE -0.4312235163131659e0 END), 1.0399939169118664e0) ELSE least(start + (0.7451847198015437e0 + ((CAST('[-1.3982323296528816, -0.8138967727903132, -1.2686827934909348, 0.26397425973355043, 1.8047425373896573, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[-0.8138967727903132, -1.2686827934909348, 0.26397425973355043, 1.8047425373896573, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.020682249013345352, -0.009266111148670013, -0.011375175846758987]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[0.24953196296637298, 0.5984614649109549, 0.7416226988649892, -0.47501685079240275, -1.1145583139535018]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu0 < 576.6852043843593e0 THEN CASE WHEN mu0 < -575.5106788352826e0 THEN -4.46410764265737e0 ELSE -4.46410764265737e0 + (mu0 - -575.5106788352826e0) * 0.00874147930526058e0 END ELSE 5.607788826113566e0 END), 1.9887875246870883e0) END END AS tilted
-    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN 2.302585092994046e0 ELSE 2.302585092994046e0 END END AS bend
-    , CASE WHEN arm IS NOT NULL THEN CAST('1.0' AS DOUBLE) * CASE WHEN arm = 1 THEN 2.0071211788901473e0 ELSE 0.4974052376404459e0 END END AS factor
+    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN least(start + (-0.68 + ((CAST('[0.969, 1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.0124, 0.0797, -0.0922]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[-0.34, -0.426, -0.507, 0.501, 0.773]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu1 < 585 THEN CASE WHEN mu1 < -567 THEN -0.954 ELSE -0.954 + (mu1 - -567) * 0.000454 END ELSE -0.431 END), 1.04) ELSE least(start + (0.745 + ((CAST('[-1.4, -0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[-0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.0207, -0.00927, -0.0114]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[0.25, 0.598, 0.742, -0.475, -1.11]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu0 < 577 THEN CASE WHEN mu0 < -576 THEN -4.46 ELSE -4.46 + (mu0 - -576) * 0.00874 END ELSE 5.61 END), 1.99) END END AS tilted
+    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN 2.3 ELSE 2.3 END END AS bend
+    , CASE WHEN arm IS NOT NULL THEN CAST('1.0' AS DOUBLE) * CASE WHEN arm = 1 THEN 2.01 ELSE 0.497 END END AS factor
 FROM prepared
 ) AS units
 )
@@ -689,11 +679,11 @@ SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, pro
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 0 THEN atc ELSE borrowed END AS balanced_atc
 FROM finished;
 
--- engines/drop_table: 0.0013 s
+-- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6cb420db8d7b_13";
+DROP TABLE IF EXISTS "temp"."main"."tmp_13";
 
--- estimation/sums: 0.0094 s
+-- estimation/sums
 -- Weighted sums for each subgroup and arm.
 SELECT subgroup, arm
     , sum(sampling_weight)
@@ -768,7 +758,7 @@ FROM taking_part
 ) AS units
 GROUP BY subgroup, arm;
 
--- estimation/influence_sums: 0.0152 s
+-- estimation/influence_sums
 -- The sums in the variance of each estimand's two means, and in its degrees of freedom.
 WITH squared AS (
     SELECT *, on_treated - on_controls AS on_difference,
@@ -777,9 +767,9 @@ WITH squared AS (
 -- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
 WITH means AS (
     SELECT * FROM (VALUES
-        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('132.99999999999997' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.346425266229822' AS DOUBLE), CAST('14.971346898555652' AS DOUBLE), CAST('-0.5559263907714591' AS DOUBLE), CAST('6.484902991488184e-06' AS DOUBLE), CAST('1.0133888242884699' AS DOUBLE), CAST('1.0119136879384918' AS DOUBLE)),
-        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400.00000000000006' AS DOUBLE), CAST('399.99999999999983' AS DOUBLE), CAST('0.5872627745383397' AS DOUBLE), CAST('9.212184406864177' AS DOUBLE), CAST('-0.18484689844843571' AS DOUBLE), CAST('0.07892535356295127' AS DOUBLE), CAST('1.0094168314417786' AS DOUBLE), CAST('1.0100503790924997' AS DOUBLE)),
-        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('-2.281533522821088' AS DOUBLE), CAST('6.343388109504753' AS DOUBLE), CAST('-2.0577032557866914e-06' AS DOUBLE), CAST('0.11823699974937707' AS DOUBLE), CAST('1.0069564880116226' AS DOUBLE), CAST('1.0094618852880344' AS DOUBLE))
+        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.185' AS DOUBLE), CAST('0.0789' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('0.118' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
     ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
                  control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
 ), shares AS (
@@ -820,7 +810,7 @@ SELECT subgroup, estimand,
 FROM squared
 GROUP BY subgroup, estimand;
 
--- estimation/sums: 0.0063 s
+-- estimation/sums
 -- Weighted sums for each subgroup and arm.
 SELECT subgroup, arm
     , sum(sampling_weight * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
@@ -849,7 +839,7 @@ FROM taking_part
 ) AS units
 GROUP BY subgroup, arm;
 
--- estimation/level_sums: 0.0075 s
+-- estimation/level_sums
 -- The weight in each combination of a few covariates' levels.
 SELECT subgroup, arm, ((k0 >> 0) & 31) AS levels
     , sum(sampling_weight) AS sampling_weight
@@ -873,12 +863,12 @@ FROM taking_part
 ) AS units
 GROUP BY 1, 2, 3;
 
--- store/effects: 0.0043 s
+-- store/effects
 -- rows are streamed into "memory"."flame"."run_RUN_effects";
 
--- store/rounds: 0.0029 s
+-- store/rounds
 -- rows are streamed into "memory"."flame"."run_RUN_rounds";
 
--- store/balance: 0.0028 s
+-- store/balance
 -- rows are streamed into "memory"."flame"."run_RUN_balance";
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -21,4 +22,6 @@ def example_sql() -> str:
         roles = {"treatment": "offer", "outcome": "spend", "id": "customer", "covariates": "plan,age"}
         run = flame_db.match(simulate(400, 0), **roles, sql_log=log).run
         text = log.read_text(encoding="utf-8").replace(run, "RUN")
-    return _HEADING + text
+    text = re.sub(r"(?m)^(-- [\w/]+): [\d.]+ s$", r"\1", re.sub(r"tmp_[0-9a-f]{12}_", "tmp_", text))
+    text = re.sub(r"-?\d+\.\d{5,}(e[+-]?\d+)?", lambda found: f"{round(float(found[0]), 6) + 0.0:.3g}", text)
+    return _HEADING + re.sub(r"(?m)^ +\n", "", text)

@@ -18,6 +18,9 @@ from flame_db.planner.columns import Floats, Ints
 
 # By estimand, for the controls and the treated.
 Widening = dict[str, tuple[float, float]]
+# The rows of greatest weight get their own leverage, and the rest the mean.
+_EXACT_LEVERAGES = 4000
+_LEAST_KEPT = 0.02
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,6 @@ class Balancing:
 
     widening: Widening
     bias: dict[str, float]
-
-
-# The rows of greatest weight get their own leverage, and the rest the mean.
-_EXACT_LEVERAGES = 4000
-_LEAST_KEPT = 0.02
 
 
 def widening(

@@ -63,4 +63,7 @@ def test_an_old_store_opens_whole(db, restored):
         assert db.sql(f"SELECT count(*) FROM {SCHEMA}.{name}_units") == [(len(FRAME),)]
     assert [record["status"] for record in flame_db.list_runs(db.url, "flame", schema=SCHEMA)] == ["done", "rejected"]
     new = db.match(FRAME, id="id", name="flame", **RUNS["flame"])
+    old = flame_db.open_run(db.url, run=flame_db.list_runs(db.url, "flame", schema=SCHEMA)[1]["run"], schema=SCHEMA)
+    cuts = [[list(map(float, own.cuts)) for own in run._stored.manifest.layout.binned] for run in (old, new)]
+    assert cuts[0] == cuts[1] != []
     assert db.sql(f"SELECT DISTINCT run FROM {SCHEMA}.flame_rounds") == [(new.run,)]

@@ -47,6 +47,21 @@ def test_the_summary_is_readable(duck, capsys):
     assert f"{summary['effects']['att']['estimate']:.3f}" in out
     assert f"Matched {summary['units']['matched_treated']} of {summary['units']['treated']} treated" in out
     assert "Covariates: a, b, c, d, e" in out
+    estimate, low, high = (f"{summary['effects']['att'][key]:.2f}" for key in ("estimate", "ci_low", "ci_high"))
+    sentence = (
+        f"We estimate that “t” raised “y” by {estimate} on average (95% interval for the effect: {low} to {high})."
+    )
+    assert out.startswith(f"{sentence}\n\n")
+
+
+def test_a_subgroup_is_not_known_by_its_label(duck):
+    frame = random_table(1, 600).assign(kind=["<5", "(missing)", None] * 200, size=lambda f: f.id % 50)
+    result = duck.match(frame, id="id", covariates="a,b", by="kind,size", bins={"size": [25]})
+    counts = {row["subgroup"]: row["effects"]["ate"] for row in result.summary()["subgroups"] if row["by"] == "kind"}
+    assert {label: own["treated"] + own["control"] for label, own in counts.items()} == dict.fromkeys(
+        ["(missing)", "<5", "((missing))"], 200
+    )
+    assert ("kind = <5" in repr(result), "size < 25" in repr(result)) == (True, True)
 
 
 def test_the_demo_recovers_the_truth(capsys):

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-import flame_db
 from benchmarks.warehouse_designs import drawn
 from flame_db.estimation.models import scoring
 from flame_db.matching import sample
-from tests.helpers import answer, cli, random_table, tangled_table
+from tests.helpers import answer, random_table, tangled_table
 
 ESTIMANDS = ("att", "ate", "atc")
 ROLES = {"id": "id", "exclude": "effect"}
@@ -246,48 +245,6 @@ def test_covariates_that_only_part_the_arms_do_not_unmatch_everyone(duck):
     assert summary["model"]["not_balanced"] == sorted(noise)
     assert summary["units"]["matched_treated"] == frame.t.sum()
     assert abs(att["estimate"] - (1 + frame.a[frame.t == 1].mean())) < 3 * att["std_error"]
-
-
-def test_bias_that_is_left_is_told_and_gated(duck, capsys, tmp_path):
-    drawn("kang", 60_000, 0).to_parquet(path := tmp_path / "kang.parquet")
-    roles = ["--treatment", "t", "--outcome", "y", "--exclude", "effect,id"]
-    failed = cli(capsys, "match", path, *roles, "--max-bias", "0.5")
-    assert failed.code == 3
-    assert "--max-bias is 0.5" in failed.err
-    assert "A bias of about -0.0" in failed.err
-    assert duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5).summary()["published"]
-    with pytest.raises(flame_db.InputError, match="--max-bias needs --outcome-model auto"):
-        duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5, outcome_model="ridge")
-
-
-def test_a_number_that_bends_between_its_knots_gets_a_second_curve(duck):
-    random = np.random.default_rng(0)
-    x, z = random.random(8000), random.normal(size=8000)
-    frame = pd.DataFrame({"x": x, "z": z, "t": random.binomial(1, expit(np.sin(50 * x)))})
-    frame["y"] = random.normal(3 * np.sin(50 * x) + z + frame.t, 0.5)
-    att = duck.match(frame).summary()["effects"]["att"]
-    assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.06
-
-
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_shape_that_no_model_resolves_draws_the_bias_warning(duck, seed):
-    summary = duck.match(tangled_table(seed), **ROLES).summary()
-    att = summary["effects"]["att"]
-    assert any("A bias of about" in warning for warning in summary["warnings"])
-    assert (att["estimate"] - 1) / 4 < att["bias"] < att["estimate"] - 1
-
-
-def test_many_faint_products_draw_the_bias_warning(duck):
-    """No one of the 780 products stands out, but together they confound."""
-    random = np.random.default_rng(6)
-    x = random.choice([-1, 1], (40_000, 40))
-    joint = np.sum(x @ np.triu(random.choice([-1, 1], (40, 40)), 1) * x, axis=1) / np.sqrt(780)
-    frame = pd.DataFrame(x).add_prefix("x").assign(t=random.binomial(1, expit(0.4 * joint)))
-    summary = duck.match(frame.assign(y=0.2 * joint + random.normal(size=40_000)), max_pe_increase=0).summary()
-    att = summary["effects"]["att"]
-    assert any("A bias of about" in warning for warning in summary["warnings"])
-    assert att["estimate"] / 2 < att["bias"] < 2 * att["estimate"]
-    assert att["ci_low"] < 0
 
 
 def test_weights_that_cannot_give_the_estimate_say_so(duck):

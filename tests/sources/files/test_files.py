@@ -14,12 +14,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from flame_db.spec import SourceSpec
 
 import flame_db
 from flame_db import InputError
 from flame_db.common.notes import Notes
-from flame_db.sources.workspace import open_workspace
+from flame_db.options.reading import SourceOptions
+from flame_db.sources.workspace import Access, open_workspace
 from flame_db.store import export
 from tests.helpers import answer, cli, random_table
 
@@ -155,7 +155,7 @@ def test_a_sheet_must_be_chosen_among_like_ones(tmp_path, expected):
 
 def read(path, **options):
     """The file's columns as lists."""
-    with open_workspace(path, SourceSpec.parse(options), Notes(), "read") as workspace:
+    with open_workspace(path, Access(SourceOptions.pick(options)), Notes(), "read") as workspace:
         source, engine = workspace.source(), workspace.engine
         source.raise_doubts(column.name for column in source.columns)
         return engine.arrow(engine.sql("sources/everything", source=source.relation)).to_pydict()

@@ -214,6 +214,14 @@ def test_a_users_object_is_never_replaced(db, theirs):
     assert db.objects() == [theirs.partition(".")[2]]
 
 
+def test_a_users_view_with_another_methods_suffix_is_left_alone(db):
+    table = db.load(random_table(1))
+    db.match(table, name="n", max_rounds=0)
+    db.sql(f"CREATE VIEW {db.schema}.n_boxes AS SELECT 1 AS precious")
+    assert db.match(table, name="n", max_rounds=0).summary()["published"]
+    assert db.sql(f"SELECT precious FROM {db.schema}.n_boxes") == [(1,)]
+
+
 def test_keep_and_clean_remove_only_old_runs(db, capsys):
     table = db.load(random_table(1))
     first, other = db.match(table, name="n"), db.match(table, name="other")

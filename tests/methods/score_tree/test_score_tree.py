@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import flame_db
-from flame_db.methods.score_tree import growing, method
+from flame_db.methods.score_tree import growing, matching
 from flame_db.planner.rules import leaves_of
 from tests.helpers import answer
 
@@ -85,8 +85,8 @@ def test_a_constant_effect_gets_few_leaves(duck):
 
 
 def test_the_tree_finds_who_gains(duck, monkeypatch):
-    monkeypatch.setattr(method, "FITTING_ROWS", 3000)
-    monkeypatch.setattr(method, "PART_ROWS", 2500)
+    monkeypatch.setattr(matching, "FITTING_ROWS", 3000)
+    monkeypatch.setattr(matching, "PART_ROWS", 2500)
     frame = study(2, 6000)
     result = duck.match(frame, **OPTIONS | {"bootstrap": 30})
     units, truth, summary = result.units(), 3.0 * (frame.a + 2 * frame.b > 0), result.summary()

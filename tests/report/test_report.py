@@ -91,7 +91,8 @@ def test_the_sql_notices_a_changed_row(tmp_path, monkeypatch):
     ],
     ids=["dame", "flame"],
 )
-def test_the_command_and_the_call_repeat_the_run(tmp_path, capsys, options):
+def test_the_command_and_the_call_repeat_the_run(tmp_path, capsys, monkeypatch, options):
+    monkeypatch.chdir(tmp_path)
     MIXED.rename(columns={"z": "it's, $z"}).to_csv(tmp_path / "my data.csv", index=False)
     result = flame_db.match(tmp_path / "my data.csv", id="id", memory_limit="1GB", **OPTIONS, **options)
     page = page_of(result, tmp_path)
@@ -99,6 +100,20 @@ def test_the_command_and_the_call_repeat_the_run(tmp_path, capsys, options):
     assert program == "flame-db"
     assert answer(json.loads(cli(capsys, *arguments, "--json").out)) == answer(result)
     assert answer(eval(page.code["python"])) == answer(result)
+
+
+@pytest.mark.parametrize(("source", "shown"), [("all.csv", "all.csv"), ("a*.csv", "'a*.csv'"), ("", "parts/")])
+def test_the_page_names_no_folder(tmp_path, source, shown):
+    folder = tmp_path / "confidential" / "parts"
+    folder.mkdir(parents=True)
+    MIXED.assign(word="café").to_csv(folder / "all.csv", index=False, encoding="cp1252")
+    places = {"store": folder.parent / "store.duckdb", "holdout_from": folder / "all.csv"}
+    result = flame_db.match(f"{folder}/{source}", id="id", outcome_model="ridge", **OPTIONS, **places)
+    page = page_of(result, tmp_path)
+    assert "confidential" in str(result.summary()["notices"] + result.summary()["warnings"])
+    assert "confidential" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.code["command"].startswith(f"flame-db match {shown} ")
+    assert "--store store.duckdb" in page.code["command"]
 
 
 def test_no_individuals_row_unless_asked(tmp_path):

@@ -5,13 +5,13 @@ import pytest
 from scipy.optimize import minimize
 
 from benchmarks.warehouse_designs import drawn
-from flame_db import analysis
 from flame_db.estimation.models.design import Design
 from flame_db.estimation.models.fitting import Fit, exponential_up_to, identity, logistic
 from flame_db.estimation.models.placing import better_placed
 from flame_db.estimation.models.terms import CONSTANT, Curve, Levels, Step, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, Variable
+from flame_db.pipeline import analysis
 from tests.helpers import tangled_table
 
 X, Z = Variable(None, "x", True), Variable(None, "z", True)

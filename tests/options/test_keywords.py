@@ -1,0 +1,79 @@
+"""What an editor, `help` and a type checker know of the options and the summaries."""
+
+import pydoc
+import re
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
+
+import pytest
+from mypy import api as mypy
+
+import flame_db
+from flame_db.results.summary import Checked
+from tests.helpers import cli, random_table
+
+OPTIONS = {"treatment": "t", "outcome": "y", "id": "id"}
+PROGRAM = """\
+import flame_db
+
+result = flame_db.match("a.csv", treatment="t", outcome="y", covariates=["a"], bins={"a": 3}, method="dame")
+estimate: float | None = result.summary()["effects"]["att"]["estimate"]
+flame_db.match("a.csv", treatment="t", outcome="y", covariate="a")  # wrong
+flame_db.match("a.csv", treatment="t", outcome="y", method="flames")  # wrong
+flame_db.check("a.csv", treatment="t", outcome="y", seed="one")  # wrong
+flame_db.assess("a.csv", treatment="t", outcome="y")  # wrong
+result.summary()["effect"]  # wrong
+flame_db.matches  # wrong
+"""
+
+
+@pytest.mark.slow
+def test_a_type_checker_finds_mistakes(monkeypatch):
+    monkeypatch.chdir(Path(flame_db.__file__).parent.parent)
+    report, *_ = mypy.run(["-c", PROGRAM])
+    wrong = {at for at, line in enumerate(PROGRAM.splitlines(), 1) if line.endswith("# wrong")}
+    assert set(map(int, re.findall(r"<string>:(\d+): error", report))) == wrong, report
+
+
+def test_help_lists_each_keyword_with_its_type_and_meaning():
+    text = pydoc.render_doc(flame_db.match, renderer=pydoc.plaintext)
+    assert "treatment: str," in text
+    assert "neighbours: int | None = None" in text
+    assert "neighbours: Neighbours in the other arm." in text
+
+
+def test_the_commands_help_has_sections_with_the_most_used_first(capsys):
+    first, *others = re.split(r"(?m)^(?=\w.*:$)", cli(capsys, "match", "--help").out)[1:]
+    assert first.startswith("Most used:\n  --treatment")
+    assert 6 <= len(re.findall(r"(?m)^  --", first)) <= 10
+    (boxes,) = (" ".join(section.split()) for section in others if section.startswith("Hyper-boxes:"))
+    assert "The reward for each member. Default: 2.0. Only for ahb-mip." in boxes
+
+
+def has_type(value, kind):
+    if is_typeddict(kind):
+        kinds = get_type_hints(kind)
+        return (
+            type(value) is dict
+            and kind.__required_keys__ <= value.keys() <= kinds.keys()
+            and all(has_type(item, kinds[key]) for key, item in value.items())
+        )
+    if isinstance(kind, UnionType) or type(None) in get_args(kind):
+        return any(has_type(value, own) for own in get_args(kind))
+    if container := get_origin(kind):
+        items = value.values() if isinstance(value, dict) else value
+        return type(value) is container and all(has_type(item, get_args(kind)[-1]) for item in items)
+    return kind is Any or type(value) is kind or (kind is float and type(value) is int)
+
+
+def test_the_summaries_are_plain_dicts_of_their_types():
+    frame = random_table(0, 300, missing=0.05)
+    binary = frame.assign(y=frame.y > frame.y.median())
+    for rows, more in ((binary, {"by": "a", "missing": "impute", "imputations": 2}), (frame, {"max_rounds": 0})):
+        summary = flame_db.match(rows, **OPTIONS, **more).summary()
+        assert has_type(summary, flame_db.Summary)
+    assert not has_type(summary | {"groups": "many"}, flame_db.Summary)
+    assessed = flame_db.assess(frame.assign(guess=1.0), predictions="guess", distance="mahalanobis", **OPTIONS)
+    assert has_type(assessed.summary(), flame_db.AssessmentSummary)
+    assert has_type(flame_db.check(frame, **OPTIONS), Checked)
