@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SPARK_CORE := --spark -k "spark_core or test_spark.py"
 
-.PHONY: demo test test-spark test-spark-core test-browser lint reference bench bench-spark accuracy
+.PHONY: demo test test-quick test-oldest test-spark test-spark-core test-browser lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
@@ -9,11 +10,18 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
 
+test-quick: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --quick
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -q -n 2
+	.venv-oldest/bin/pytest -q -n 2 $(SPARK_CORE)
+
 test-spark: .venv/installed-dev .venv/installed-spark
 	$(BIN)/pytest -q -n 3 --dist loadgroup --spark
 
 test-spark-core: .venv/installed-dev .venv/installed-spark
-	$(BIN)/pytest -q -n 2 --spark -k "spark_core or test_spark.py"
+	$(BIN)/pytest -q -n 2 $(SPARK_CORE)
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser
@@ -35,6 +43,11 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@
+
+.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -c constraints-oldest.txt -e '.[dev,spark]'
 	touch $@
 
 bench: .venv/installed-bench

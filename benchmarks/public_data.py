@@ -107,7 +107,7 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
     both = chosen & theirs.notna()
     rows["dame-flame, those of them it matched"] = [
         *errors(frame, theirs, both),
-        both.sum() / summary["units"]["treated"],
+        both.sum() / result.summary()["units"]["treated"],
     ]
     return rows
 

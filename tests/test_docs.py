@@ -20,7 +20,7 @@ from docs.reference import generate
 from flame_db.cli.demo import simulate
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 ON_EVERY_STORE = ("tutorial", "scheduling")
 
 

@@ -133,7 +133,7 @@ def stored_tables() -> Iterator[str]:
         columns = {part: store.execute(f"DESCRIBE flame.{view}").fetchall() for part, view in views.items()}
         theirs = {name for name, *_ in store.execute("DESCRIBE offers").fetchall()}
     yield _HEADING.format("Stored tables and the summary")
-    yield "Types are DuckDB's, or another engine's nearest. [Estimands](../background/estimands.md) has the formulas."
+    yield "Types are DuckDB's, or another engine's nearest. [Estimands](../estimands.md) has the formulas."
     for part, found in columns.items():
         own = {name: kind for name, kind, *_ in found if name not in theirs}
         assert own.keys() == meanings[part].keys() - {"about"}, f"meanings.toml is out of date for {part}"

@@ -130,7 +130,10 @@ class DuckDBEngine(Engine):
         return self.connection.execute(text).fetchall()
 
     def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
-        reader = self.connection.sql(text).to_arrow_reader(BATCH_ROWS)
+        relation = self.connection.sql(text)
+        # Older releases have only the second name.
+        read = relation.to_arrow_reader if hasattr(type(relation), "to_arrow_reader") else relation.fetch_arrow_reader
+        reader = read(BATCH_ROWS)
         try:
             yield next(reader, None) or pa.RecordBatch.from_pylist([], reader.schema)
             yield from reader

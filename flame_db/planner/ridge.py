@@ -71,8 +71,8 @@ class _ArmRidge:
         inverse, curvature = self._inverse, self._curvature
         step = np.linalg.solve(inverse[:, gone[:, None], gone], inverse[:, gone])
         half = curvature[:, gone] - curvature[:, gone[:, None], gone] @ step / 2
-        inverse -= step.mT @ inverse[:, gone]
-        curvature -= np.concatenate([step, half], axis=1).mT @ np.concatenate([half, step], axis=1)
+        inverse -= step.swapaxes(-1, -2) @ inverse[:, gone]
+        curvature -= np.concatenate([step, half], axis=1).swapaxes(-1, -2) @ np.concatenate([half, step], axis=1)
         self._kept[gone] = False
         inverse[:, gone], inverse[:, :, gone] = 0, 0
         if 0 < self._kept.sum() < 0.8 * len(self._kept):
