@@ -76,6 +76,7 @@ def outputs(store):
         for frame_name in ("units", "groups", "rounds", "effects", "balance"):
             yield f"columns of {frame_name}() of {name}", list(getattr(result, frame_name)())
     yield "columns of predict()", list(result.predict(frame))
+    flame_db.match(store, name="exact", max_rounds=0, **ROLES)
     assessed = flame_db.assess(store, name="pairs", predictions="guess", distance="mahalanobis", **ROLES)
     others = {
         "assess": assessed.summary(),
@@ -84,7 +85,7 @@ def outputs(store):
         "list_runs": [
             record | {"summary": None, "options": None, "timings": None} for record in flame_db.list_runs(store)
         ],
-        "compare_runs": flame_db.compare_runs(store, "tree", against="boxes"),
+        "compare_runs": flame_db.compare_runs(store, "tree", against="exact"),
         "clean": flame_db.clean(store),
         "migrate": flame_db.migrate(store),
     }
@@ -92,7 +93,7 @@ def outputs(store):
     with duckdb.connect(store) as connection:
         views = connection.sql("SELECT view_name FROM duckdb_views() WHERE schema_name = 'flame' ORDER BY 1").fetchall()
         for (view,) in (*views, ("runs",)):
-            yield f"columns of the view {view}", connection.table(f"flame.{view}").columns
+            yield f"columns of the view {view}", connection.sql(f"FROM flame.{view}").columns
 
 
 def surface():

@@ -19,6 +19,7 @@ import flame_db
 from docs.reference import generate
 from flame_db.cli.demo import simulate
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 ON_EVERY_STORE = ("tutorial", "scheduling")

@@ -5,8 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import flame_db
 from tests.helpers import answer, random_table
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_wheel_works_in_a_clean_environment(tmp_path):

@@ -112,7 +112,7 @@ def _read_rows(
     )
     if sampled := sum(wanted) < sum(sizes):
         notes.notice(
-            f"A random sample of {len(rows['y']):,} of the {sum(sizes):,} rows is assessed. --max-rows changes that."
+            f"A random sample of {len(rows['unit']):,} of the {sum(sizes):,} rows is assessed. --max-rows changes that."
         )
     return rows, sampled
 

@@ -61,7 +61,7 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
     else:
         low, high = (number(effect[end] * scale, 3) for end in ("ci_low", "ci_high"))
         interval = f"The 95% interval for the effect is {low} to {high}{unit}."
-        brief = f"95% interval for the effect: {low} to {high}"
+        brief = f"95% interval {low} to {high}"
         if effect["ci_low"] <= 0 <= effect["ci_high"]:
             signed = number(effect["estimate"] * scale, 3)
             sentence = f"The data show no clear effect of {treatment} on {what}: the estimate is {signed}{unit}."

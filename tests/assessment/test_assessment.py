@@ -97,6 +97,7 @@ def study(seed, rows=500):
 
 @pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("distance", ["proximity", "prognostic", "mahalanobis"])
+@pytest.mark.slow
 def test_the_true_model_wins_and_the_pairs_show_why(db, capsys, distance):
     frame = study(1)
     flags = ["--id", "id", "--predictions", "wrong,good,flat", "--distance", distance, "--name", "n", "--json"]
@@ -168,6 +169,7 @@ def test_near_candidates_are_the_nearest(kind):
     )
 
 
+@pytest.mark.slow
 def test_a_large_table_is_sampled_and_says_so(monkeypatch):
     monkeypatch.setattr(pairing, "ALL_PAIRS", 1000)
     frame = study(5, 3000).assign(flat=lambda f: f.flat.mask(f.id < 7))

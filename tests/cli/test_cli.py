@@ -14,9 +14,11 @@ import pytest
 
 import flame_db
 from flame_db.common.redaction import redact_location
+from flame_db.common.text import number
 from tests.helpers import COMMAND, answer, cli, cli_process, random_table
 
 
+@pytest.mark.slow
 def test_json_and_output(db, capsys, tmp_path):
     table = db.load(random_table(1).assign(z=np.arange(200) / 7))
     done = cli(capsys, "match", *db.arguments(table), "--id", "id", "--json", "--output", tmp_path / "units.csv")
@@ -47,10 +49,8 @@ def test_the_summary_is_readable(duck, capsys):
     assert f"{summary['effects']['att']['estimate']:.3f}" in out
     assert f"Matched {summary['units']['matched_treated']} of {summary['units']['treated']} treated" in out
     assert "Covariates: a, b, c, d, e" in out
-    estimate, low, high = (f"{summary['effects']['att'][key]:.2f}" for key in ("estimate", "ci_low", "ci_high"))
-    sentence = (
-        f"We estimate that “t” raised “y” by {estimate} on average (95% interval for the effect: {low} to {high})."
-    )
+    estimate, low, high = (number(summary["effects"]["att"][key], 3) for key in ("estimate", "ci_low", "ci_high"))
+    sentence = f"We estimate that “t” raised “y” by {estimate} on average (95% interval {low} to {high})."
     assert out.startswith(f"{sentence}\n\n")
 
 
@@ -70,6 +70,7 @@ def test_the_demo_recovers_the_truth(capsys):
     assert abs(att["estimate"] - truth["att"]) < 3 * att["std_error"] < abs(truth["raw_difference"] - truth["att"])
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     reader, terminal = pty.openpty()
     environment = os.environ | {"TERM": "xterm"}
@@ -190,6 +191,7 @@ def test_a_missing_database_file_is_not_created(capsys, tmp_path):
         "host=127.0.0.1 port={} password='my s3cret'",
     ],
 )
+@pytest.mark.slow
 def test_an_unreachable_database_shows_no_password(url):
     with socket.socket() as closed_port:
         closed_port.bind(("127.0.0.1", 0))

@@ -9,6 +9,7 @@ import flame_db
 from benchmarks import designs
 from benchmarks.coverage import coverage, one_run
 
+pytestmark = pytest.mark.slow
 RUNS = 50
 
 

@@ -265,6 +265,7 @@ def test_smoothing_keeps_what_large_groups_show_and_the_model_cannot(duck):
     assert (units.flame_cate_smooth - 5 * (units.a ^ units.b)).abs().max() < 0.2
 
 
+@pytest.mark.slow
 def test_boosting_corrects_for_a_curve_inside_a_bin(duck):
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, 6000)
@@ -376,6 +377,7 @@ def incomplete():
     return frame.assign(a=frame.a.mask(lost), z=frame.z.mask(random.random(4000) < 0.1))
 
 
+@pytest.mark.slow
 def test_imputation_removes_the_bias_of_complete_rows(db, incomplete):
     result = db.match(incomplete, id="id", missing="impute", imputations=3, by="b")
     summary = result.summary()

@@ -185,6 +185,7 @@ def test_a_repeated_id_is_shown(db):
 
 
 @pytest.mark.parametrize("key", [None, "id"])
+@pytest.mark.slow
 def test_row_order_column_order_and_threads_do_not_matter(db, key):
     frame = random_table(8, 900, missing=0.02).assign(y=lambda f: f.y.round(), z=lambda f: f.id * 7 % 101 / 3)
     options = {"id": "id"} if key else {"exclude": "id"}

@@ -29,11 +29,12 @@ flame_db.matches  # wrong
 
 
 @pytest.mark.slow
-def test_a_type_checker_finds_mistakes(monkeypatch):
+def test_a_type_checker_finds_mistakes(monkeypatch, tmp_path):
     monkeypatch.chdir(Path(flame_db.__file__).parent.parent)
-    report, *_ = mypy.run(["-c", PROGRAM])
+    (tmp_path / "program.py").write_text(PROGRAM)
+    report, *_ = mypy.run([str(tmp_path / "program.py"), "flame_db"])
     wrong = {at for at, line in enumerate(PROGRAM.splitlines(), 1) if line.endswith("# wrong")}
-    assert set(map(int, re.findall(r"<string>:(\d+): error", report))) == wrong, report
+    assert set(map(int, re.findall(r"program.py:(\d+): error", report))) == wrong, report
 
 
 def test_help_lists_each_keyword_with_its_type_and_meaning():

@@ -15,6 +15,7 @@ import flame_db
 from tests.helpers import COMMAND, answer, cli_process, random_table, wait_for
 from tests.warehouses import PostgresWarehouse
 
+pytestmark = pytest.mark.slow
 FRAME = random_table(1, 1500, (4, 5, 4, 5, 6, 5, 4))
 OPTIONS = {"id": "id", "name": "n", "max_pe_increase": 3}
 # The command line, but it waits for a line of input before the nth statement of some step.

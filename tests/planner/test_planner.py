@@ -107,6 +107,7 @@ class TableOfErrors:
         return 1 + sum(self.errors[name] for name in dropped)
 
 
+@pytest.mark.slow
 def test_the_pruned_search_picks_what_the_exhaustive_one_picks(monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", 0)
     asked, offered = [], 0

@@ -36,6 +36,7 @@ def page_of(result, tmp_path, **options):
     ids=str,
 )
 @pytest.mark.spark_core
+@pytest.mark.slow
 def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     result = db.match(MIXED, id="id", by="a", max_pe_increase=2, report=tmp_path / "asked.html", **options)
     page, summary, groups = Page.at(tmp_path / "asked.html"), result.summary(), result.groups()
@@ -91,6 +92,7 @@ def test_the_sql_notices_a_changed_row(tmp_path, monkeypatch):
     ],
     ids=["dame", "flame"],
 )
+@pytest.mark.slow
 def test_the_command_and_the_call_repeat_the_run(tmp_path, capsys, monkeypatch, options):
     monkeypatch.chdir(tmp_path)
     MIXED.rename(columns={"z": "it's, $z"}).to_csv(tmp_path / "my data.csv", index=False)
@@ -110,7 +112,7 @@ def test_the_page_names_no_folder(tmp_path, source, shown):
     places = {"store": folder.parent / "store.duckdb", "holdout_from": folder / "all.csv"}
     result = flame_db.match(f"{folder}/{source}", id="id", outcome_model="ridge", **OPTIONS, **places)
     page = page_of(result, tmp_path)
-    assert "confidential" in str(result.summary()["notices"] + result.summary()["warnings"])
+    assert "all.csv is not UTF-8" in page.text
     assert "confidential" not in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.code["command"].startswith(f"flame-db match {shown} ")
     assert "--store store.duckdb" in page.code["command"]
@@ -136,6 +138,7 @@ def test_the_rows_asked_for_include_reused_members(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_page_is_bounded_and_loads_nothing(tmp_path):
     """Each part is at or past its limit, and the text is of characters that are long when escaped."""
     random, rows = np.random.default_rng(0), 12_000
@@ -156,7 +159,7 @@ def test_the_page_is_bounded_and_loads_nothing(tmp_path):
 def test_the_plots_hold_the_runs_figures():
     result = flame_db.match(MIXED, id="id", by="b", max_pe_increase=2, **OPTIONS)
     plots, rounds, groups = result.plots(), result.rounds(), result.groups()
-    assert list(plots) == ["units", "rounds", "covariates", "overlap", "balance", "groups", "by b"]
+    assert list(plots) == ["units", "overlap", "balance", "groups", "by b", "rounds", "covariates"]
     assert all(isinstance(figure, Figure) and figure._repr_png_()[1:4] == b"PNG" for figure in plots.values())
 
     errors, matched = plots["rounds"].axes
@@ -207,6 +210,7 @@ def stepped():
 
 @pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("covariates", ["u,v", "v", "w,v"])
+@pytest.mark.slow
 def test_boxes(db, stepped, tmp_path, covariates):
     result = db.match(stepped, method="ahb", covariates=covariates, boxes="control" if covariates == "v" else None)
     page, bounds = page_of(result, tmp_path), result.boxes()
@@ -236,6 +240,7 @@ def test_the_score_tree(stepped, tmp_path, leaf):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binary", "count"])
+@pytest.mark.slow
 def test_an_assessment(duck, stepped, tmp_path, family):
     frame = stepped.assign(
         flat=2.5, y={"binary": stepped.y > 7, "count": stepped.y.abs().round()}.get(family, stepped.y)
@@ -277,6 +282,7 @@ def test_the_notebook_display_keeps_text_as_text():
     assert ("“<b>y”" in page.text, "b" in dict(page.tags)) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_stored_runs_report_and_a_rejected_ones(duck, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = duck.load(MIXED)

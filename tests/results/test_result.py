@@ -78,6 +78,7 @@ def test_a_view_and_a_query_give_the_tables_result(db):
     assert answer(db.match(None, query=f"SELECT * FROM {table} WHERE 'a%' LIKE '%' -- all\n;", id="id")) == expected
 
 
+@pytest.mark.slow
 def test_files_and_frames_give_the_tables_result(db, tmp_path):
     frame = random_table(2)
     frame.to_csv(tmp_path / "data.csv", index=False)

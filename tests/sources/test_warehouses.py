@@ -68,6 +68,7 @@ def sqlite(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_sqlite(db, sqlite, monkeypatch):
     monkeypatch.setattr(foreign, "_CELLS_AT_ONCE", 400)
     expected = answer(flame_db.match(FRAME, id="id", **OPTIONS))

@@ -56,6 +56,7 @@ def restored(request, db, tmp_path):
 
 
 @pytest.mark.spark_core
+@pytest.mark.slow
 def test_an_old_store_opens_whole(db, restored):
     for name, expected in restored.items():
         assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)

@@ -70,6 +70,7 @@ def test_a_stored_run_opens_without_its_source(db, capsys):
     assert "published" in cli(capsys, "runs", *store).out
 
 
+@pytest.mark.slow
 def test_show_against_says_what_changed(db, capsys):
     frame, store = random_table(1), [db.url, "--schema", db.schema]
     first = db.match(db.load(frame, "s"), id="id", name="n")
@@ -174,6 +175,7 @@ def test_a_failed_run_is_recorded_and_the_last_result_stays(db):
 
 
 @pytest.mark.not_on_spark("a change of columns cannot be tried and rolled back")
+@pytest.mark.slow
 def test_users_views_survive_and_are_never_broken(db):
     frame, mine = random_table(1), db.table("mine")
     db.match(frame, id="id", name="n")
@@ -222,6 +224,7 @@ def test_a_users_view_with_another_methods_suffix_is_left_alone(db):
     assert db.sql(f"SELECT precious FROM {db.schema}.n_boxes") == [(1,)]
 
 
+@pytest.mark.slow
 def test_keep_and_clean_remove_only_old_runs(db, capsys):
     table = db.load(random_table(1))
     first, other = db.match(table, name="n"), db.match(table, name="other")

@@ -75,7 +75,7 @@ def match_tree(problem: Problem[TreeOptions]) -> Decision:
         raise InputError("The score tree needs at least two sampled units in each arm. Use --method flame.")
     if len(rows["outcome"]) < total:
         notes.notice(
-            f"The scores and the tree are fitted on a random {len(rows['y']):,} rows. Every row is then matched."
+            f"The scores and the tree are fitted on a random {len(rows['unit']):,} rows. Every row is then matched."
         )
     scorer = fit_scores(
         rows["x"], rows["outcome"], rows["arm"], (options.propensity_model, options.prognostic_model), problem.seed

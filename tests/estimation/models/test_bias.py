@@ -9,6 +9,7 @@ import flame_db
 from benchmarks.warehouse_designs import drawn
 from tests.helpers import cli, tangled_table
 
+pytestmark = pytest.mark.slow
 ROLES = {"id": "id", "exclude": "effect"}
 
 

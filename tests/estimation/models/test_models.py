@@ -98,6 +98,7 @@ def test_knots_crowd_where_the_mass_is():
 
 @pytest.mark.cases_on_spark(2)
 @pytest.mark.parametrize("name", ["tangled", "kang", "rules", "spending", "geography", "gaps"])
+@pytest.mark.slow
 def test_the_engine_scores_as_python_does(db, name, monkeypatch):
     seen, score_units = [], analysis.score_units
     monkeypatch.setattr(analysis, "score_units", lambda *given: seen.append(given[3]) or score_units(*given))

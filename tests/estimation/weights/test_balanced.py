@@ -66,6 +66,7 @@ def test_balanced_weights_give_the_estimates(db, options):
 
 
 @pytest.mark.parametrize("method", ["ahb", "score-tree"])
+@pytest.mark.slow
 def test_the_other_methods_get_balanced_weights(duck, method):
     frame = drawn("rules", 1500, 0)
     result = duck.match(frame, method=method, **ROLES)
@@ -75,6 +76,7 @@ def test_the_other_methods_get_balanced_weights(duck, method):
 
 
 @pytest.mark.parametrize("name", ["crossed", "stores", "curved", "products", "rules", "gaps", "geography"])
+@pytest.mark.slow
 def test_what_an_additive_model_misses_is_adjusted_for(duck, name):
     frame = drawn(name, 30_000, 0)
     result = duck.match(frame, **ROLES)
@@ -100,12 +102,14 @@ def test_what_sways_the_treatment_is_dropped_after_what_does_not(duck):
     assert duck.match(frame, id="id").summary()["rounds"][1]["dropped"] == ["idle"]
 
 
+@pytest.mark.slow
 def test_a_table_that_needs_no_trees_grows_none(duck):
     assert duck.match(drawn("products", 8000, 0), **ROLES).summary()["model"]["trees"] == 0
 
 
 @pytest.mark.parametrize("name", ["gaps", "geography"])
 @pytest.mark.spark_core
+@pytest.mark.slow
 def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     """Also lists of coefficients too long to write out."""
     monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
@@ -146,6 +150,7 @@ def plain_score_rounds(units, rounds, exact):
 
 @pytest.mark.parametrize(("seed", "options"), [(0, {}), (1, {"method": "dame"}), (2, {"exact": "x_region"})])
 @pytest.mark.spark_core
+@pytest.mark.slow
 def test_rounds_on_the_scores_against_a_plain_loop(db, seed, options):
     result = db.match(drawn("rules", 700, seed), **ROLES, **options)
     units, rounds = result.units(), result.summary()["rounds"]
@@ -255,6 +260,7 @@ def test_weights_that_cannot_give_the_estimate_say_so(duck):
     assert any("weights do not reproduce" in warning and "bias" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 def test_a_level_for_every_row_does_not_shrink_the_interval(duck):
     frame = random_table(7, 1000, (2, 3)).assign(z=np.random.default_rng(0).normal(size=1000))
     without, labelled = (

@@ -172,6 +172,7 @@ def members_by_bounds(result):
     "options", [{}, {"box_estimator": "b", "boxes": "treated", "min_matches": 3}, {"exact": "sex"}], ids=str
 )
 @pytest.mark.parametrize("holdout", [0.4, None])
+@pytest.mark.slow
 def test_members_means_and_weights_follow_from_the_bounds(db, options, holdout, monkeypatch):
     monkeypatch.setattr(blocks, "ONE_BLOCK", 100)
     monkeypatch.setattr(blocks, "BLOCK_POINTS", 100)
@@ -201,6 +202,7 @@ def test_members_means_and_weights_follow_from_the_bounds(db, options, holdout, 
 
 
 @pytest.mark.parametrize("method", ["ahb", "ahb-mip"])
+@pytest.mark.slow
 def test_no_matched_units_outcome_shapes_a_box(duck, method):
     frame, options = study(2, 70), {"id": "id", "method": method, "holdout_from": study(3), "covariates": "age,region"}
     scrambled = frame.assign(y=np.random.default_rng(0).normal(0, 9, 70).round(1) + frame.y.mean())
@@ -223,6 +225,7 @@ def own_boxes(result):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_without_a_holdout_no_units_outcome_shapes_its_own_box(duck, options, monkeypatch):
     monkeypatch.setattr(blocks, "ONE_BLOCK", 60)
     monkeypatch.setattr(blocks, "BLOCK_POINTS", 60)
@@ -281,6 +284,7 @@ def test_engines_and_row_orders_agree(duck, postgres, more, monkeypatch):
 
 
 @pytest.mark.not_on_spark("the method is refused there")
+@pytest.mark.slow
 def test_a_name_can_change_its_method(db):
     table = db.load(study(4, 200))
     db.match(table, id="id", name="n", method="ahb")
@@ -336,6 +340,7 @@ def test_screening_tuning_and_another_model(duck, holdout):
     assert summary["details"]["growth"] == min(summary["details"]["tuning"], key=lambda row: row["loss"])["growth"]
 
 
+@pytest.mark.slow
 def test_the_time_limit_is_reported(duck):
     summary = duck.match(
         study(6, 120), id="id", method="ahb-mip", holdout_from=study(7), boxes="treated", time_limit=1e-6

@@ -69,6 +69,7 @@ def test_fixed_weights_with_ties(db, seed, method, replace):
 
 
 @pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.slow
 def test_keys_of_several_words(db, replace):
     """Near copies of a few rows, so that matches happen with many covariates still in play."""
     random = np.random.default_rng(7)
@@ -85,6 +86,7 @@ def test_keys_of_several_words(db, replace):
 
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path):
     """Enough covariates that cells are set aside and taken back, with keys of one word and of two."""
     levels = [(3,) * 22, (2, 3, 4) * 7, (9,) * 20][seed]

@@ -45,6 +45,7 @@ def test_dame_says_when_it_meets_its_cap(db, sparse, monkeypatch):
     assert any("default cap of 3" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_weak_covariates_are_not_all_dropped(db):
     """They explain under 5% of the variance, so the paper's limit never binds."""
     frame = random_table(3, 30_000, (2, 2, 30, 30, 20))
@@ -67,6 +68,7 @@ def test_pe_models_keep_what_matters(db, model):
     assert result.summary()["rounds"][-1]["dropped"] == ["c", "d"]
 
 
+@pytest.mark.slow
 def test_trees_see_an_interaction_that_ridge_does_not(duck):
     frame = random_table(2, 1500, (2, 2, 9, 9))
     frame["y"] = 9 * (frame.a ^ frame.b) + frame.c / 2 + np.random.default_rng(0).normal(size=1500)

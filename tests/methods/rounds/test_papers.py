@@ -66,6 +66,7 @@ def binary_table(random, rows):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", ["flame", "dame"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_preset_paper_equals_dame_flame(db, method, seed):
     random = np.random.default_rng(seed)
     frame, holdout = binary_table(random, 300), binary_table(random, 400)

@@ -78,12 +78,14 @@ def test_pruning_equals_scikit_learns(price):
     np.testing.assert_array_equal(ours, np.unique(theirs, return_inverse=True)[1] + 1)
 
 
+@pytest.mark.slow
 def test_a_constant_effect_gets_few_leaves(duck):
     """Neighbours share outcomes, which ordinary cross-validation takes for differences in the effect."""
     frames = (study(seed, 3000).assign(y=lambda f: f.y - 3 * f.t * (f.a + 2 * f.b > 0)) for seed in range(5))
     assert np.median([duck.match(frame, **OPTIONS | {"bootstrap": 0}).summary()["groups"] for frame in frames]) <= 2
 
 
+@pytest.mark.slow
 def test_the_tree_finds_who_gains(duck, monkeypatch):
     monkeypatch.setattr(matching, "FITTING_ROWS", 3000)
     monkeypatch.setattr(matching, "PART_ROWS", 2500)
@@ -124,6 +126,7 @@ def test_other_models_predict_from_a_stored_run(duck):
     pd.testing.assert_frame_equal(stored.predict(new, propensity_model=pipeline), expected)
 
 
+@pytest.mark.slow
 def test_many_covariates_get_the_lasso(duck):
     frame = study(7, 400).join(pd.DataFrame(np.random.default_rng(0).normal(size=(400, 60))).add_prefix("noise"))
     result = duck.match(frame, **OPTIONS)

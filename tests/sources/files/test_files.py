@@ -123,6 +123,7 @@ def workbook(path, sheets):
 ROWS = [list(CLEAN), *CLEAN.astype(object).where(CLEAN.notna(), None).to_numpy().tolist()]
 
 
+@pytest.mark.slow
 def test_other_forms(tmp_path, expected):
     (tmp_path / "parts").mkdir()
     CLEAN.to_parquet(tmp_path / "by_a", partition_cols="a")
@@ -320,6 +321,7 @@ def test_any_table_survives_any_dialect(tmp_path, seed):
     assert read(path) == {"number": numbers, "count": counts, "word": words}
 
 
+@pytest.mark.slow
 def test_row_numbers_follow_the_file(tmp_path):
     frame = random_table(1, 300_000, (2,)).assign(a=lambda f: f.a.map({0: "x", 1: None}))
     frame.to_csv(tmp_path / "long.csv", index=False)
