@@ -93,7 +93,7 @@ class DuckDBWarehouse(Warehouse):
 
     def _load(self, frame, table):
         with self.connect() as connection:
-            connection.register("frame", frame)
+            connection.register("frame", frame.copy())
             connection.execute(f"CREATE OR REPLACE TABLE {table} AS SELECT * FROM frame")
 
 

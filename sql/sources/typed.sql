@@ -1,4 +1,4 @@
-{% from 'sources/_cells.sql' import trimmed, unsigned, one_of, named_date %}
+{% from 'sources/_cells.sql' import trimmed, unsigned, one_of, named_date, with_seconds %}
 -- A text file's columns in their types. Empty rows are left out.
 SELECT
 {% for column in columns %}
@@ -19,7 +19,7 @@ SELECT
         {% elif column.date_order %}
         CAST(regexp_replace({{ value }}, '^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})', '{{ '\\3-\\2-\\1' if column.date_order == 'dmy' else '\\3-\\1-\\2' }}') AS {{ column.kind }})
         {% elif column.kind == 'TIMESTAMP' %}
-        CASE WHEN regexp_matches({{ value }}, ':.*(Z|UTC|[+-])') THEN timezone('UTC', CAST({{ value }} AS TIMESTAMPTZ)) ELSE CAST({{ value }} AS TIMESTAMP) END
+        CASE WHEN regexp_matches({{ value }}, ':.*(Z|UTC|[+-])') THEN timezone('UTC', CAST({{ with_seconds(value) }} AS TIMESTAMPTZ)) ELSE CAST({{ value }} AS TIMESTAMP) END
         {% else %}
         CAST({{ value }} AS {{ column.kind }})
         {% endif %}

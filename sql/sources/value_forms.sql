@@ -1,4 +1,4 @@
-{% from 'sources/_cells.sql' import trimmed, unsigned, one_of, named_date %}
+{% from 'sources/_cells.sql' import trimmed, unsigned, one_of, named_date, with_seconds %}
 -- For each column, which forms its distinct values take: whole numbers, decimal commas, dates and so on.
 WITH cells AS (
     SELECT DISTINCT place, cell
@@ -20,7 +20,13 @@ SELECT place,
         WHEN regexp_full_match(number, {{ d.literal(pattern) }}) THEN '{{ form }}'
 {% endfor %}
 {% for form, pattern in other_forms.items() %}
-        WHEN regexp_full_match(value, {{ d.literal(pattern) }}){{ ' AND TRY_CAST(value AS TIMESTAMP) IS NOT NULL' if form in ('date', 'timestamp') }}{{ ' AND %s IS NOT NULL' % named_date('value') if form == 'named month' }} THEN '{{ form }}'
+        WHEN regexp_full_match(value, {{ d.literal(pattern) }})
+    {% if form in ('date', 'timestamp') %}
+         AND TRY_CAST({{ with_seconds('value') }} AS TIMESTAMP) IS NOT NULL
+    {% elif form == 'named month' %}
+         AND {{ named_date('value') }} IS NOT NULL
+    {% endif %}
+        THEN '{{ form }}'
 {% endfor %}
         ELSE 'words'
     END AS form,

@@ -6,6 +6,7 @@ import json
 import re
 from pathlib import Path
 
+import duckdb
 import pytest
 
 import flame_db
@@ -49,6 +50,8 @@ def restored(request, db, tmp_path):
     if db.engine == "spark":
         return restore_in_spark(db, json.loads(read("spark.json")), tmp_path)
     if db.engine == "duckdb":
+        if duckdb.__version__.startswith("1."):
+            pytest.skip("the file was written by DuckDB 2, which older releases cannot open")
         Path(db.url).write_bytes(read("store.duckdb"))
     else:
         db.sql(read("store.sql").decode())

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sklearn
 from scipy.special import logit
 from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegressionCV, Ridge
 
@@ -21,6 +22,10 @@ OPTIONS = ("--propensity-model", "--prognostic-model")
 _ROWS_PER_COLUMN = 10
 _FOLDS = 10
 _SUREST = 1e-6
+# scikit-learn renamed these settings.
+_RELEASE = tuple(map(int, sklearn.__version__.split(".")[:2]))
+_L1 = {"l1_ratios": (1,), "use_legacy_attributes": False} if _RELEASE >= (1, 8) else {"penalty": "l1"}
+_ALPHAS = {"alphas" if _RELEASE >= (1, 7) else "n_alphas": 25}
 
 
 @dataclass(frozen=True)
@@ -62,16 +67,15 @@ def _fit_linear(which: int, x: Floats, target: Any, lasso: bool, seed: int) -> S
     if lasso and which == 0:
         model = LogisticRegressionCV(
             Cs=np.geomspace(0.3, 30, 7) / np.sqrt(len(x)),
-            l1_ratios=(1,),
             solver="liblinear",
             intercept_scaling=100,
             scoring="neg_log_loss",
             cv=_FOLDS,
             random_state=seed,
-            use_legacy_attributes=False,
+            **_L1,
         )
     elif lasso:
-        model = LassoCV(cv=_FOLDS, alphas=25, eps=0.02, max_iter=5000)
+        model = LassoCV(cv=_FOLDS, eps=0.02, max_iter=5000, **_ALPHAS)
     model.fit((x - centre) / scale, target)
     coefficients = np.ravel(model.coef_) / scale
     return Score(float(np.ravel(model.intercept_)[0] - centre @ coefficients), tuple(coefficients.tolist()))
