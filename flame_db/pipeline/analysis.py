@@ -58,12 +58,8 @@ class Analysis:
         outcome_model: str,
         work: WorkOptions,
     ) -> None:
-        self._session, self._engine, self._notes, self._timings = (
-            run.session,
-            run.session.engine,
-            run.notes,
-            run.timings,
-        )
+        self._session, self._engine = run.session, run.session.engine
+        self._notes, self._timings = run.notes, run.timings
         self._study, self._method, self._own, self._needs = study, method, own, own.needs()
         self._imputations, self._outcome_model, self._work = coding.imputations, outcome_model, work
         self._layout = Layout.of(study, coding.missing)

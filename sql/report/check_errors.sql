@@ -1,12 +1,16 @@
 -- Each model's error: its mean loss over the pairs.
-{% set treated, control = 'flame_treated_outcome', 'flame_control_outcome' %}
+WITH outcomes AS (
+    SELECT *, flame_treated_outcome - flame_control_outcome AS flame_difference FROM {{ pairs }} AS pairs
+)
 SELECT
 {% for name in models %}
     {% set effect = d.quote(name) %}
-    {% if family == 'gaussian' %}
-    avg(power({{ treated }} - {{ control }} - {{ effect }}, 2))
-    {%- else %}
-    avg({{ 'abs(%s - %s) * ' % (treated, control) if family == 'binary' }}({{ treated }} * ln(1 + exp(-{{ effect }})) + {{ control }} * ln(1 + exp({{ effect }}))))
-    {%- endif %} AS {{ effect }}{{ ',' if not loop.last }}
+    {% set log_loss = 'flame_treated_outcome * ln(1 + exp(-%s)) + flame_control_outcome * ln(1 + exp(%s))' % (effect, effect) %}
+    {% set losses = {
+        'gaussian': 'power(flame_difference - %s, 2)' % effect,
+        'count': log_loss,
+        'binary': 'abs(flame_difference) * (%s)' % log_loss,
+    } %}
+    avg({{ losses[family] }}) AS {{ effect }}{{ ',' if not loop.last }}
 {% endfor %}
-FROM {{ pairs }} AS pairs
+FROM outcomes

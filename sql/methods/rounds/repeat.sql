@@ -3,25 +3,40 @@
 -- are left out, and so are those on the two scores.
 WITH taking_part AS (
     SELECT CASE WHEN flame_round <= {{ last_round }} THEN flame_round END AS flame_round,
-           CASE WHEN {{ treated }} THEN 1 ELSE 0 END AS flame_arm
+           CASE WHEN {{ treated }} THEN 1 ELSE 0 END AS flame_arm,
+           CAST(NULL AS INTEGER) AS flame_at_first
 {% for field in fields %}
     {% set value = field.slot.value(d) %}
     {% if field.binned %}
-        , CASE{% for cut in field.cuts %} WHEN {{ value }} < {{ d.literal(cut) }} THEN {{ loop.index0 }}{% endfor %} WHEN {{ value }} IS NOT NULL THEN {{ field.cuts | length }} END AS {{ field.slot.sql }}
+         , CASE
+        {%- for cut in field.cuts %} WHEN {{ value }} < {{ d.literal(cut) }} THEN {{ loop.index0 }}{% endfor %}
+ WHEN {{ value }} IS NOT NULL THEN {{ field.cuts | length }} END AS {{ field.slot.sql }}
+    {% elif value == field.slot.sql %}
+         , {{ value }}
     {% else %}
-        , {{ value }}{{ ' AS ' ~ field.slot.sql if value != field.slot.sql }}
+         , {{ value }} AS {{ field.slot.sql }}
     {% endif %}
 {% endfor %}
     FROM {{ units }} AS units
-    WHERE flame_status IN ('matched', 'unmatched'){{ ' AND flame_overlap' if has_scores }}
+    WHERE flame_status IN ('matched', 'unmatched')
+{% if has_scores %}
+      AND flame_overlap
+{% endif %}
 {% for round, names in rounds.items() %}
     {% set used = fields | selectattr('name', 'in', names) | list %}
-    {% set before = none if loop.first else 'flame_by_%d' % loop.previtem[0] %}
+    {% set earlier = 'taking_part' if loop.first else 'round_%d' % loop.previtem[0] %}
+    {% set so_far = 'flame_at_first' if loop.first else 'flame_by_%d' % loop.previtem[0] %}
+    {# Without replacement, the matched no longer count. #}
+    {% set alike = ([] if replace else [so_far ~ ' IS NULL']) + used | map(attribute='slot.sql') | list %}
 ), round_{{ round }} AS (
-    SELECT *, CASE{{ ' WHEN %s IS NOT NULL THEN %s' % (before, before) if before }}
-                   WHEN min(flame_arm) OVER alike < max(flame_arm) OVER alike{% for field in used if field.flagged %} AND {{ field.slot.sql }} IS NOT NULL{% endfor %} THEN {{ round }} END AS flame_by_{{ round }}
-    FROM {{ 'taking_part' if loop.first else 'round_%d' % loop.previtem[0] }}
-    WINDOW alike AS (PARTITION BY {{ before ~ ' IS NULL, ' if before and not replace }}{{ used | map(attribute='slot.sql') | join(', ') }})
+    SELECT *, CASE WHEN {{ so_far }} IS NOT NULL THEN {{ so_far }}
+                   WHEN min(flame_arm) OVER alike < max(flame_arm) OVER alike
+    {% for field in used if field.flagged %}
+                    AND {{ field.slot.sql }} IS NOT NULL
+    {% endfor %}
+                   THEN {{ round }} END AS flame_by_{{ round }}
+    FROM {{ earlier }}
+    WINDOW alike AS (PARTITION BY {{ alike | join(', ') }})
 {% endfor %}
 )
 {% set last = rounds | list | last %}

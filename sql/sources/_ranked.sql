@@ -1,0 +1,6 @@
+, ranked AS (
+    SELECT value, copies,
+           CAST(sum(copies) OVER (ORDER BY value ROWS UNBOUNDED PRECEDING) - copies AS BIGINT) * {{ bins }} AS below,
+           lag(copies) OVER (ORDER BY value) * {{ bins }} AS previous
+    FROM counted
+)
