@@ -49,24 +49,24 @@ SELECT CAST(c0 AS INTEGER) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c0 AS
 
 -- sources/screen
 -- The size of each arm, the outcome's range, a fingerprint of the rows, and what the excluded rows lack.
-SELECT
-    count(*) FILTER (WHERE arm = 0),
-    count(*) FILTER (WHERE arm = 1),
-    min(y) FILTER (WHERE arm IS NOT NULL),
-    max(y) FILTER (WHERE arm IS NOT NULL),
-    avg(y) FILTER (WHERE arm IS NOT NULL AND abs(y) <= CAST('1e+60' AS DOUBLE)),
-    count(*) FILTER (WHERE arm IS NOT NULL AND y <> 0 AND y <> 1),
-    min(weight),
-    max(weight),
-    sum(hashed)
-    , count(*) FILTER (WHERE NOT has0)
-    , count(*) FILTER (WHERE NOT has1)
-FROM (
-    SELECT CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm, CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) AS y, 1 AS weight, hash(hash(c0, c1, c2, c3, c4)) AS hashed
-        , CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AS has0
-        , CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL AS has1
+WITH screened AS (
+    SELECT CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm, CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) AS outcome, 1 AS weight, hash(hash(c0, c1, c2, c3, c4)) AS hashed
+         , CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AS meets_need1
+         , CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL AS meets_need2
     FROM "temp"."main"."tmp_1"
-) AS screened;
+)
+SELECT count(*) FILTER (WHERE arm = 0),
+       count(*) FILTER (WHERE arm = 1),
+       min(outcome) FILTER (WHERE arm IS NOT NULL),
+       max(outcome) FILTER (WHERE arm IS NOT NULL),
+       avg(outcome) FILTER (WHERE arm IS NOT NULL AND abs(outcome) <= CAST('1e+60' AS DOUBLE)),
+       count(*) FILTER (WHERE arm IS NOT NULL AND outcome <> 0 AND outcome <> 1),
+       min(weight),
+       max(weight),
+       sum(hashed)
+     , count(*) FILTER (WHERE NOT meets_need1)
+     , count(*) FILTER (WHERE NOT meets_need2)
+FROM screened;
 
 -- sources/extents
 -- For each column, how many values it has and, unless it is text, their range.
@@ -83,13 +83,14 @@ SELECT CAST(c2 AS TEXT) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c2 AS TE
 -- A column's values if they are few, and otherwise its cut points: the first value above each quantile.
 -- Exact and in whole numbers, so that every engine cuts in the same places.
 WITH counted AS (
-    SELECT c3 AS value, count(*) AS n FROM "temp"."main"."tmp_1" AS source WHERE c3 IS NOT NULL GROUP BY 1
+    SELECT c3 AS value, count(*) AS copies FROM "temp"."main"."tmp_1" AS source WHERE c3 IS NOT NULL GROUP BY 1
 ), totals AS (
-    SELECT count(*) AS distinct_values, CAST(sum(n) AS BIGINT) AS total FROM counted
-), ranked AS (
-    SELECT value, n,
-           CAST(sum(n) OVER (ORDER BY value ROWS UNBOUNDED PRECEDING) - n AS BIGINT) * 5 AS below,
-           coalesce(lag(n) OVER (ORDER BY value), NULL) * 5 AS previous
+    SELECT count(*) AS distinct_values, CAST(sum(copies) AS BIGINT) AS total FROM counted
+)
+, ranked AS (
+    SELECT value, copies,
+           CAST(sum(copies) OVER (ORDER BY value ROWS UNBOUNDED PRECEDING) - copies AS BIGINT) * 5 AS below,
+           lag(copies) OVER (ORDER BY value) * 5 AS previous
     FROM counted
 )
 SELECT value, distinct_values
@@ -98,7 +99,7 @@ WHERE distinct_values <= 20
    -- A multiple of the total lies between the previous value's rank and this one's.
    OR below % total < previous
    -- The greatest value holds a quantile, and has no value above it to cut at.
-   OR (below + n * 5 = total * 5 AND below < total * 4);
+   OR (below + copies * 5 = total * 5 AND below < total * 4);
 
 -- matching/units
 CREATE TEMP TABLE "temp"."main"."tmp_2" AS
