@@ -35,7 +35,9 @@ QUICK_SPARK = {
 
 def pytest_addoption(parser):
     parser.addoption("--spark", action="store_true", help="run the tests that take `db` on Spark, and Spark's own")
-    parser.addoption("--every-case", action="store_true", help="with --spark, run every case of each shared test")
+    parser.addoption(
+        "--every-case", action="store_true", help="run every case of each shared test on Postgres and Spark too"
+    )
     parser.addoption("--quick", action="store_true", help="one case of each test that is not slow, in DuckDB alone")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
 
@@ -55,10 +57,23 @@ def pytest_generate_tests(metafunc):
             metafunc.parametrize(name, ["spark"] if metafunc.config.option.spark else usual, indirect=True)
 
 
-def spread_of(cases):
+def spread_of(cases, count):
+    return [cases[round(at)] for at in np.linspace(len(cases) - 1, 0, min(count, len(cases)))]
+
+
+def on_spark(cases):
     """A run takes Spark seconds, so a shared test gets its last case there, or as many as it is marked with."""
     mark = cases[0].get_closest_marker("cases_on_spark")
-    return [cases[round(at)] for at in np.linspace(len(cases) - 1, 0, mark.args[0] if mark else 1)]
+    return spread_of(cases, mark.args[0] if mark else 1)
+
+
+def spared_on_postgres(items):
+    """DuckDB runs every seed of a property test, and Postgres some."""
+    seeded = (item for item in items if item.get_closest_marker("cases_on_postgres"))
+    for _, cases in groupby(seeded, lambda item: item.function):
+        cases = [case for case in cases if case.callspec.params["db"] == "postgres"]
+        if cases:
+            yield from set(cases) - set(spread_of(cases, cases[0].get_closest_marker("cases_on_postgres").args[0]))
 
 
 def is_quick(item):
@@ -76,7 +91,9 @@ def pytest_collection_modifyitems(config, items):
         shared = (item for item in items if {"db", "other_db"} & set(item.fixturenames))
         for _, cases in groupby(shared, lambda item: item.function):
             cases = [case for case in cases if not case.get_closest_marker("not_on_spark")]
-            wanted.update(cases if config.option.every_case or not cases else spread_of(cases))
+            wanted.update(cases if config.option.every_case or not cases else on_spark(cases))
+    if not config.option.every_case:
+        wanted.difference_update(spared_on_postgres(items))
     if config.option.quick:
         quick = (item for item in items if item in wanted and is_quick(item))
         wanted = {next(cases) for _, cases in groupby(quick, lambda item: item.function)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
 from flame_db.errors import InputError
@@ -27,6 +28,7 @@ class MethodChoice(Topic):
     method: MethodName = option(DEFAULT_METHOD, "The matching method.")
 
 
+@cache
 def _options_of_methods() -> dict[str, Option]:
     found: dict[str, Option] = {}
     for method_name, method in METHODS.items():

@@ -13,13 +13,10 @@ pytestmark = pytest.mark.slow
 RUNS = 50
 
 
-@pytest.mark.parametrize(
-    ("name", "replace"),
-    [("weak confounders", False), ("clustered rows", True), ("unequal noise, varying effects", True)],
-)
-def test_intervals_cover(name, replace):
-    design, options = designs.COVERAGE[name]
-    runs = pd.DataFrame(row for seed in range(RUNS) for row in one_run(design, seed, options | {"replace": replace}))
+def test_intervals_cover():
+    """`python -m benchmarks.accuracy` has the other designs."""
+    design, options = designs.COVERAGE["clustered rows"]
+    runs = pd.DataFrame(row for seed in range(RUNS) for row in one_run(design, seed, options | {"replace": True}))
     for _, own in runs.groupby("estimand"):
         figures = coverage(own)
         # With true coverage of 95%, fewer than 43 of 50 happens 0.3% of the time.

@@ -135,6 +135,7 @@ RIDGE = OPTIONS | {"outcome_model": "ridge", "holdout": 0.2}
 
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("options", [{}, {"replace": True}, {"method": "dame"}, {"covariates": "a,b,d,e,z"}], ids=str)
+@pytest.mark.cases_on_postgres(4)
 def test_corrected_estimates_and_their_errors(db, options, weight):
     result = db.match(study(1), sample_weight=weight, **RIDGE | options)
     plain, effects = PlainEstimator(result, weight), result.summary()["effects"]

@@ -173,6 +173,7 @@ def members_by_bounds(result):
 )
 @pytest.mark.parametrize("holdout", [0.4, None])
 @pytest.mark.slow
+@pytest.mark.cases_on_postgres(3)
 def test_members_means_and_weights_follow_from_the_bounds(db, options, holdout, monkeypatch):
     monkeypatch.setattr(blocks, "ONE_BLOCK", 100)
     monkeypatch.setattr(blocks, "BLOCK_POINTS", 100)

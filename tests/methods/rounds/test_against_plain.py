@@ -37,6 +37,7 @@ def assert_same(result, plain):
 @pytest.mark.parametrize("method", ["flame", "dame", "hybrid"])
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.cases_on_spark(4)
+@pytest.mark.cases_on_postgres(6)
 def test_learned_pe(db, seed, method, replace, monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", [0, 10**9][seed % 2])
     frame = random_table(seed, 260, (2, 3, 2, 4, 2, 3), missing=[0, 0.08, 0.05, 0][seed])
@@ -59,6 +60,7 @@ def test_learned_pe(db, seed, method, replace, monkeypatch):
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("method", ["flame", "dame", "hybrid"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.cases_on_postgres(4)
 def test_fixed_weights_with_ties(db, seed, method, replace):
     frame = random_table(100 + seed, 90, (3, 4, 3, 5, 2), missing=0.1 * seed)
     weights = dict(zip("edcba", np.random.default_rng(seed).integers(1, 4, 5).tolist(), strict=True))
@@ -87,6 +89,7 @@ def test_keys_of_several_words(db, replace):
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
+@pytest.mark.cases_on_postgres(2)
 def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path):
     """Enough covariates that cells are set aside and taken back, with keys of one word and of two."""
     levels = [(3,) * 22, (2, 3, 4) * 7, (9,) * 20][seed]

@@ -67,6 +67,7 @@ def binary_table(random, rows):
 @pytest.mark.parametrize("method", ["flame", "dame"])
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
+@pytest.mark.cases_on_postgres(2)
 def test_preset_paper_equals_dame_flame(db, method, seed):
     random = np.random.default_rng(seed)
     frame, holdout = binary_table(random, 300), binary_table(random, 400)
