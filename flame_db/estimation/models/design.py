@@ -1,13 +1,13 @@
-"""Some terms' columns on a sample, as one sparse matrix that grows as terms are admitted."""
+"""Some terms' columns on a sample, which grow as terms are admitted."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from flame_db.estimation.models.terms import Coefficients, Levels, Term, matrix_of
+from flame_db.estimation.models.matrix import Matrix
+from flame_db.estimation.models.terms import Coefficients, Levels, Term
 from flame_db.estimation.models.variables import ARM, Values
 from flame_db.planner.columns import Floats, Ints
 
@@ -15,9 +15,6 @@ from flame_db.planner.columns import Floats, Ints
 MOST_MAIN_COLUMNS = 1100
 MOST_DENSE_LEVELS = 120
 _ROUGH_ROWS = 20_000
-_CHUNK_CELLS = 1_000_000
-# A product of sparse entries costs about as much as this many of dense ones.
-_SPARSE_COST = 200
 
 
 def wide_terms(terms: Sequence[Term]) -> set[Term]:
@@ -31,17 +28,6 @@ def wide_terms(terms: Sequence[Term]) -> set[Term]:
     return wide
 
 
-def cross_products(left: sparse.csr_array, right: sparse.csr_array) -> Floats:
-    rows = max(left.shape[0], 1)
-    if _SPARSE_COST * (left.nnz / rows) * (right.nnz / rows) < left.shape[1] * right.shape[1]:
-        return np.asarray((left.T @ right).toarray())
-    products, step = np.zeros((left.shape[1], right.shape[1])), _CHUNK_CELLS // right.shape[1] + 1
-    for start in range(0, rows, step):
-        chunk = right[start : start + step].toarray()
-        products += (chunk if left is right else left[start : start + step].toarray()).T @ chunk
-    return products
-
-
 class Design:
     """The wide terms' columns come first. `gram` has the products of all the others, which are called dense."""
 
@@ -52,50 +38,58 @@ class Design:
         self.width = 0
         self._wide = self._placed([term for term in terms if term in self.wide])
         self.first_dense = self.width
-        self.dense = self._placed([term for term in terms if term not in self.wide])
+        # One for each admission.
+        self._dense = [first := self._placed([term for term in terms if term not in self.wide])]
         self.gram_weight = np.ones(self.rows) if rough_weight is None else rough_weight
-        self.gram = cross_products(self.dense, self.dense) if rough_weight is None else self._rough_gram()
+        self.gram = first.products(first) if rough_weight is None else self._rough_gram(first)
 
-    def _rough_gram(self) -> Floats:
-        part = self.dense[:_ROUGH_ROWS].multiply(np.sqrt(self.gram_weight[:_ROUGH_ROWS, None])).tocsr()
-        gram = cross_products(part, part) * self.rows / part.shape[0]
+    def _rough_gram(self, dense: Matrix) -> Floats:
+        weight = self.gram_weight[:_ROUGH_ROWS]
+        gram = dense.products(dense, weight) * self.rows / len(weight)
         # A column that those rows lack must not seem to be empty.
         unseen = np.flatnonzero(np.diagonal(gram) == 0)
         gram[unseen, unseen] = self.totals(self.gram_weight)[self.first_dense + unseen]
         return np.asarray(gram)
 
-    def _placed(self, terms: Sequence[Term]) -> sparse.csr_array:
+    def _placed(self, terms: Sequence[Term]) -> Matrix:
         for term in terms:
             self.columns[term] = slice(self.width, self.width + term.size)
             self.width += term.size
-        return matrix_of(terms, self.values)
+        return Matrix(terms, self.values)
 
     def add(self, terms: Sequence[Term]) -> None:
         new, before = self._placed(terms), len(self.gram)
-        self.dense = sparse.hstack([self.dense, new], "csr")
-        products = cross_products(new, self.dense)
+        self._dense.append(new)
+        products = np.hstack([new.products(part) for part in self._dense])
         self.gram = np.block([[self.gram, products[:, :before].T], [products]])
 
     def swap(self, changes: Mapping[Term, Term]) -> None:
-        """Each new term takes the columns of an old one of its size."""
+        """Each new term takes the columns of an admitted one of its size."""
         self.columns = {changes.get(term, term): at for term, at in self.columns.items()}
-        self.dense = matrix_of([term for term in self.columns if term not in self.wide], self.values)
-        own = self.places(changes.values()) - self.first_dense
-        products = cross_products(matrix_of(list(changes.values()), self.values), self.dense)
+        admitted = (term for term, at in self.columns.items() if at.start >= self.first_dense + self._dense[0].width)
+        self._dense[1:] = [Matrix(list(admitted), self.values)]
+        own, new = self.places(changes.values()) - self.first_dense, Matrix(list(changes.values()), self.values)
+        products = np.hstack([new.products(part) for part in self._dense])
         self.gram[own], self.gram[:, own] = products, products.T
 
     def times(self, coefficients: Floats) -> Floats:
-        total = self.dense @ coefficients[self.first_dense :]
-        return np.asarray(total + self._wide @ coefficients[: self.first_dense] if self.wide else total)
+        total, start = np.zeros(self.rows), 0
+        for part in (self._wide, *self._dense):
+            if (own := coefficients[start : start + part.width]).any():
+                total += part.times(own)
+            start += part.width
+        return total
 
     def totals(self, amounts: Floats) -> Floats:
         """Each column's products with one amount a row."""
-        dense = np.asarray(amounts @ self.dense)
-        return np.concatenate([amounts @ self._wide, dense]) if self.wide else dense
+        return np.concatenate([part.totals(amounts) for part in (self._wide, *self._dense) if part.width])
 
     def totals_elsewhere(self, values: Values, amounts: Floats) -> Floats:
         """The same for other rows."""
-        return np.concatenate([term.totals(values, amounts) for term in self.columns])
+        return Matrix(list(self.columns), values).totals(amounts)
+
+    def dense_rows(self, rows: Ints) -> Floats:
+        return np.hstack([part.take(rows) for part in self._dense])
 
     def places(self, terms: Iterable[Term]) -> Ints:
         return np.concatenate([np.arange(0), *(np.r_[self.columns[term]] for term in terms)])

@@ -158,6 +158,10 @@ class Fit:
         self.solve(target, 1e-12 if self.link is identity else 0.03)
         self.noise = self._noise(y)
 
+    def unexplained(self, column: Floats) -> Floats:
+        """Nearly what least squares on the same terms leaves of a column."""
+        return column - self.design.times(self.curvature.guess(self.design.totals(column)))
+
     def _noise(self, y: Floats) -> float:
         if self.link is logistic:
             return 1.0

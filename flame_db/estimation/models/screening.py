@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -21,7 +22,7 @@ _DEGREES = 4
 _FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
 _MOST_FEATURES, _MOST_IN_TRIPLES = 400, 24
 _MOST_PRODUCTS = 1e9
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,10 @@ def _features(variable: Variable, values: Floats, scanner: Scanner, effects: Lev
         shapes += [eval_legendre(degree, rank) * ~gap for degree in range(2, min(_DEGREES, len(starts)) + 1)]
     else:
         places = common_places(variable, values)[values.astype(int)]
-        shapes = [places == place for place in range(int(places.max()))]
-        if len(shapes) > 1 and (by_effect := effects(variable)[values.astype(int)]).std() > 1e-9:
+        # Two rarer levels seldom meet, and their product would only repeat each one's own residuals.
+        common = max(1, int(np.sum(np.bincount(places)[:-1] >= math.sqrt(len(places)))))
+        shapes = [places == place for place in range(min(common, int(places.max())))]
+        if places.max() > 1 and (by_effect := effects(variable)[values.astype(int)]).std() > 1e-9:
             shapes.insert(0, by_effect / by_effect.std())
     kept: list[Floats] = []
     for shape in shapes:
@@ -143,13 +146,12 @@ class Screen:
         return leads
 
     def triples(self, residual: Floats, noise: Floats) -> list[Lead]:
-        chosen = [at for at, variable in enumerate(self.variables) if variable is not ARM][:_MOST_IN_TRIPLES]
-        count = len(chosen)
+        count = min(len(self.variables), _MOST_IN_TRIPLES)
         if count < 3:
             return []
         sums, spreads = np.zeros((2, count, count, count))
         for rows in self._chunks(count**3):
-            own = self._features[self._starts[chosen], rows]
+            own = self._features[self._starts[:count], rows]
             squares, amounts, variances = own**2, residual[rows].astype(np.float32), noise[rows].astype(np.float32)
             for at in range(count - 2):
                 later = slice(at + 1, None)
@@ -158,6 +160,6 @@ class Screen:
         triples = np.array(list(combinations(range(count), 3)))
         excess, needed = (sums**2 / (spreads + 1e-30))[tuple(triples.T)] - 1, needed_excess(1, len(triples))
         return [
-            Lead(tuple(self.variables[chosen[at]] for at in triple), float(own), needed)
+            Lead(tuple(self.variables[at] for at in triple), float(own), needed)
             for triple, own in zip(triples[excess > needed], excess[excess > needed], strict=True)
         ]

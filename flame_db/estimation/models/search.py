@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,13 +25,25 @@ _MOST_LEADS = 12
 _LEAST_MASS, _MOST_MASS = 0.01, 200
 # Roughly how many different thresholds a scan amounts to.
 _THRESHOLDS = 200
+_LEAST_CHANGE = 0.003
+# A proposal waits unless it keeps this share of what it explains beside the stronger ones.
+_LEAST_OWN_SHARE = 0.3
 
 
 class Search:
-    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner, effects: LevelEffects) -> None:
-        self._values, self._scanner = values, scanner
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        values: Values,
+        scanner: Scanner,
+        effects: LevelEffects,
+        unexplained: Callable[[Floats], Floats],
+    ) -> None:
+        """`unexplained` gives what the terms so far leave of a column."""
+        self._values, self._scanner, self._unexplained = values, scanner, unexplained
         self.screen = Screen(variables, values, scanner, effects)
         self._factors: dict[tuple[Variable, int], Factor] = {}
+        self._blank: list[Floats] = []
         # How often each product has been refined.
         self.stage: dict[Term, int] = {}
 
@@ -49,9 +61,7 @@ class Search:
 
     def proposals(self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool) -> list[Term]:
         """`noise` is each row's variance. A proposal waits while a much stronger one may explain it."""
-        leads = self.screen.pairs(residual, noise) + self.screen.triples(residual, noise)
-        leads = [lead for lead in leads if of_outcome or not {ARM, INDEX} & set(lead.variables)]
-        leads.sort(key=lambda lead: -lead.excess)
+        leads = self._leads(residual, noise, of_outcome)
         found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
         if not any(found) or all(term.is_main or not term.factors for term in terms):
             found += self._jumps(terms, residual, noise)
@@ -68,7 +78,32 @@ class Search:
             )
             if term.size <= _LARGEST_TERM and not any(rivals):
                 chosen.append((excess, term))
-        return [term for _, term in chosen]
+        terms = [term for _, term in chosen]
+        return list(self._without_proxies(terms, residual)) if len(terms) > 1 else terms
+
+    def _leads(self, residual: Floats, noise: Floats, of_outcome: bool) -> list[Lead]:
+        """A residual that showed nothing is not screened again until it has changed."""
+        if any(np.var(residual - blank) < _LEAST_CHANGE * np.var(blank) for blank in self._blank):
+            return []
+        leads = self.screen.pairs(residual, noise) + self.screen.triples(residual, noise)
+        leads = [lead for lead in leads if of_outcome or not {ARM, INDEX} & set(lead.variables)]
+        if not (leads or of_outcome):
+            self._blank.append(residual)
+        return sorted(leads, key=lambda lead: -lead.excess)
+
+    def _without_proxies(self, terms: Sequence[Term], residual: Floats) -> Iterator[Term]:
+        """Where covariates go together, many terms stand out for the same reason. The strongest comes first."""
+        shapes: list[Floats] = []
+        for term in terms:
+            matrix = term.matrix(self._values)
+            shape = self._unexplained(matrix @ (residual @ matrix / (matrix.sum(axis=0) + 1)))
+            alone = (shape @ residual) ** 2 / (shape @ shape + 1e-300)
+            for earlier in shapes:
+                shape -= earlier * (earlier @ shape)
+            shape /= np.sqrt(shape @ shape + 1e-300)
+            if not shapes or (shape @ residual) ** 2 > _LEAST_OWN_SHARE * alone:
+                shapes.append(shape)
+                yield term
 
     def _product(self, variables: Sequence[Variable], treated_only: bool, evidence: float) -> Term:
         knots = _KNOTS[len(variables)][0]
@@ -91,7 +126,8 @@ class Search:
             if score - 4 * len(variables) > lead.excess:
                 own = tuple(condition for condition in conditions if condition.variable is not ARM)
                 return self._new_rule(score, Term(own, modifies, evidence), terms)
-        if any(t in self.stage and (t.variables, t.treated_only) == (frozenset(variables), modifies) for t in terms):
+        products = (term for term in terms if term in self.stage or (term.is_exact and not term.is_main))
+        if any((term.variables, term.treated_only) == (frozenset(variables), modifies) for term in products):
             return None
         return lead.excess, self._product(variables, modifies, evidence)
 
@@ -181,6 +217,15 @@ class Search:
         return float(np.sum(sums[seen] ** 2 / spreads[seen]) / shared - freedom), needed_excess(freedom, tests)
 
 
+def standardised(residual: Floats) -> tuple[Floats, Floats] | None:
+    """An outcome's residual, with each row's variance. None if the fit is exact."""
+    if residual.std() <= 1e-4:
+        return None
+    residual = residual / residual.std()
+    # Each row's own square allows for unequal noise; the floor keeps a few rows from passing for a pattern.
+    return residual, np.maximum(residual**2, 0.1)
+
+
 def knot_mass(residual: Floats) -> Floats:
     return np.asarray(_LEAST_MASS + np.minimum(residual**2 / np.mean(residual**2), _MOST_MASS))
 
@@ -197,8 +242,8 @@ def _conditions(term: Term) -> frozenset[object]:
     def key(factor: Factor) -> object:
         if isinstance(factor, Step):
             return factor.threshold
-        if isinstance(factor, Levels) and factor.places is not None:
-            return (factor.places == factor.places[0]).tobytes()
+        if isinstance(factor, Levels):
+            return None if factor.places is None else (factor.places == factor.places[0]).tobytes()
         return factor
 
     return frozenset((factor.variable, key(factor)) for factor in term.factors)

@@ -9,9 +9,10 @@ import numpy as np
 
 from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
+from flame_db.estimation.models.pilot import plain_products
 from flame_db.estimation.models.placing import better_placed
 from flame_db.estimation.models.screening import MOST_PLACES, Screen
-from flame_db.estimation.models.search import FINE_STAGE, Search
+from flame_db.estimation.models.search import FINE_STAGE, Search, standardised
 from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
@@ -47,6 +48,16 @@ def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) 
     return [term for term in terms if term.size > 1]
 
 
+def _link_for(raw: Floats) -> tuple[Link | None, Floats]:
+    """Chances add on the scale of log odds, and amounts that are never negative often on that of logs."""
+    if np.isin(raw, (0, 1)).all() and 0 < raw.mean() < 1:
+        return logistic, raw
+    if raw.min() >= 0 and raw.std() > raw.mean() / 2 > 0:
+        raw = raw / raw.mean()
+        return exponential_up_to(float(np.log(np.quantile(raw[raw > 0], 0.999))) + 1), raw
+    return None, raw
+
+
 class Selection:
     """`y` is in standard deviations. `raw` is the outcome as it was given, whose kind chooses the index's link."""
 
@@ -67,17 +78,25 @@ class Selection:
         self.screen: Screen | None = None
         # The products that went on calling for finer grids.
         self.finest: list[Term] = []
+        # Whether the search ended because it found nothing more.
+        self.is_complete = False
         self._raw = raw
 
     def grow(self, check_cancelled: Callable[[], None]) -> None:
         if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
-            self._fit_index()
-            search = Search([INDEX, *self.by_importance()], self.values, self.scanner, self.level_effects)
-            self.screen = search.screen
             room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
+            link, raw = _link_for(self._raw)
+            if link is None:
+                self._admit(plain_products(self.mains, self.by_importance(), self.values, self.y), room)
+            self._fit_index(link, raw)
+            variables = [INDEX, *self.by_importance()]
+            search = Search(variables, self.values, self.scanner, self.level_effects, self.outcome.unexplained)
+            self.screen = search.screen
             for _ in range(_MOST_ROUNDS):
                 check_cancelled()
-                if not self._admit(self._proposals(search) or self._faint_confounders(search), room):
+                proposed = self._proposals(search) or self._faint_confounders(search)
+                self.is_complete = not proposed
+                if not self._admit(proposed, room):
                     break
                 self._place_thresholds()
             self._place_thresholds()
@@ -136,21 +155,14 @@ class Selection:
         carried = shared @ np.linalg.pinv(design.gram[np.ix_(others, others)], 1e-10, hermitian=True) @ shared
         return max(float(own @ design.gram[np.ix_(rows, rows)] @ own - carried), 0.0) / design.rows
 
-    def _fit_index(self) -> None:
-        """Chances add on the scale of log odds, and amounts that are never negative often on that of logs."""
-        raw, fit = self._raw, self.outcome
-        link: Link | None = None
-        if np.isin(raw, (0, 1)).all() and 0 < raw.mean() < 1:
-            link = logistic
-        elif raw.min() >= 0 and raw.std() > raw.mean() / 2 > 0:
-            raw = raw / raw.mean()
-            link = exponential_up_to(float(np.log(np.quantile(raw[raw > 0], 0.999))) + 1)
+    def _fit_index(self, link: Link | None, raw: Floats) -> None:
+        fit = self.outcome
         if link:
             start = {term: 10.0 if term.factors else LEAST_PENALTY for term in fit.penalties}
             fit = Fit(self.design, link, start)
             fit.learn(raw, {}, 1)
         coefficients = fit.coefficients.copy()
-        coefficients[self.design.places([CONSTANT, MEAN_EFFECT])] = 0
+        coefficients[self.design.places([CONSTANT, MEAN_EFFECT, *self.admitted])] = 0
         # A rare level's effect is largely its own rows' noise, which a curve on the index would then fit twice.
         wide = slice(self.design.first_dense)
         coefficients[wide] *= self.outcome.curvature.counts[wide] >= _LEAST_ROWS_IN_INDEX
@@ -158,7 +170,7 @@ class Selection:
 
     def _proposals(self, search: Search) -> list[Term]:
         terms, proposed = list(self.design.columns), []
-        if of_outcome := self._outcome_residual():
+        if of_outcome := standardised(self.y - self.outcome.mean):
             residual, noise = of_outcome
             proposed = search.proposals(terms, residual, noise, of_outcome=True)
             if not any(term.variables == {INDEX} and not term.treated_only for term in terms):
@@ -171,22 +183,13 @@ class Selection:
         others = search.proposals(terms, *self._treatment_residual(), of_outcome=False)
         return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
 
-    def _outcome_residual(self) -> tuple[Floats, Floats] | None:
-        """With each row's variance. None if the fit is exact."""
-        residual = self.y - self.outcome.mean
-        if residual.std() <= 1e-4:
-            return None
-        residual = residual / residual.std()
-        # Each row's own square allows for unequal noise; the floor keeps a few rows from passing for a pattern.
-        return residual, np.maximum(residual**2, 0.1)
-
     def _treatment_residual(self) -> tuple[Floats, Floats]:
         chance = self.treatment.mean
         return self.arm - chance, (chance * (1 - chance) + (self.arm - chance) ** 2) / 2 + 1e-3
 
     def _faint_confounders(self, search: Search) -> list[Term]:
         """What is too faint in either residual alone can stand out in their sum, or in their difference."""
-        of_outcome = self._outcome_residual()
+        of_outcome = standardised(self.y - self.outcome.mean)
         if of_outcome is None or self.design.rows > _MOST_ROWS_FOR_FAINT:
             return []
         (residual, noise), (other, other_noise) = of_outcome, self._treatment_residual()

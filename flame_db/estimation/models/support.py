@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from flame_db.estimation.models.selection import Selection
-from flame_db.estimation.models.terms import Coefficients, Curve, Levels, Step, Term
+from flame_db.estimation.models.terms import Coefficients, Curve, Levels, Step, Term, predict
 from flame_db.estimation.models.variables import INDEX, Values, Variable, as_category
 from flame_db.planner.columns import Floats
 
@@ -69,11 +69,28 @@ def instruments(selection: Selection, one_sided: Coefficients, treated_log_odds:
     for term in selection.design.columns:
         if not term.is_main and selection.spread(outcome, term) * selection.design.rows > 20 * outcome.noise:
             kept |= term.covariates
+    share, slope = selection.arm.mean(), _slope_on_the_index(selection)
+    everyone, among_treated = (selection.design.totals(rows) for rows in (np.ones(len(selection.arm)), selection.arm))
     for term in selection.mains:
         if term not in selection.design.wide and not term.covariates & kept:
-            block, own = outcome.curvature.blocks[term], outcome.coefficients[selection.design.columns[term]]
+            at, block = selection.design.columns[term], outcome.curvature.blocks[term]
+            own = outcome.coefficients[at] + slope * selection.index.get(term, 0.0)
             score = own @ np.linalg.solve(inverse[block, block], own) / outcome.noise
             is_idle = score < chdtri(term.size - 1, 0.01 / len(selection.mains))
-            if is_idle and selection.spread(selection.treatment, term) > 0.05:
+            # Among very many such covariates, each has a slight part in the fit.
+            surplus = among_treated[at] - share * everyone[at]
+            apart = np.sum(surplus**2 / np.maximum(everyone[at], 1)) / selection.arm.var() / len(selection.arm)
+            if is_idle and max(selection.spread(selection.treatment, term), 4 * apart) > 0.05:
                 found |= term.variables
     return found
+
+
+def _slope_on_the_index(selection: Selection) -> float:
+    """A covariate reaches the outcome through the index too, which its own term may only be undoing."""
+    fitted, values = selection.design.split(selection.outcome.coefficients), selection.values
+    curved = {term: own for term, own in fitted.items() if INDEX in term.variables}
+    if not curved:
+        return 0.0
+    step = 1e-4 * float(values[INDEX].std()) or 1.0
+    above, below = (predict(curved, values | {INDEX: values[INDEX] + shift}) for shift in (step, -step))
+    return float(np.mean(above - below)) / (2 * step)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -101,7 +100,7 @@ class Levels:
         return self.variable.levels if self.places is None else int(self.places.max()) + 1
 
     def entries(self, values: Values) -> Entries:
-        codes = values[self.variable].astype(np.int32)
+        codes = values[self.variable].astype(np.int32, copy=False)
         return [(codes if self.places is None else self.places[codes], 1.0)]
 
     @property
@@ -156,6 +155,11 @@ class Term:
     def is_main(self) -> bool:
         return math.isinf(self.evidence) and not self.treated_only
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has a place for every combination of its variables' values."""
+        return all(isinstance(factor, Levels) and factor.places is None for factor in self.factors)
+
     @cached_property
     def precision(self) -> Floats:
         inverses: list[Any] = [np.linalg.inv(factor.prior) for factor in self.factors]
@@ -169,7 +173,7 @@ class Term:
         return entries
 
     def matrix(self, values: Values) -> sparse.csr_array:
-        return matrix_of([self], values)
+        return sparse_rows(self.entries(values), len(values[ARM]), self.size)
 
     def totals(self, values: Values, amounts: Floats) -> Floats:
         """Each column's products with one amount a row."""
@@ -180,19 +184,12 @@ class Term:
         return np.asarray(np.sum(list(sums), axis=0), float)
 
 
-def matrix_of(terms: Sequence[Term], values: Values) -> sparse.csr_array:
-    """The terms' columns side by side."""
-    rows, width, entries = len(values[ARM]), 0, Entries()
-    for term in terms:
-        entries += [(at + width, share) for at, share in term.entries(values)]
-        width += term.size
+def sparse_rows(entries: Entries, rows: int, width: int) -> sparse.csr_array:
     places, shares = np.empty((len(entries), rows), np.int32), np.empty((len(entries), rows))
     for row, (at, share) in enumerate(entries):
         places[row], shares[row] = at, share
     starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
-    matrix = sparse.csr_array((shares.T.ravel(), places.T.ravel(), starts), (rows, width))
-    matrix.eliminate_zeros()
-    return matrix
+    return sparse.csr_array((shares.T.ravel(), places.T.ravel(), starts), (rows, width))
 
 
 CONSTANT = Term(())

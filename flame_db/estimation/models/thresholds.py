@@ -112,4 +112,4 @@ class Scanner:
         # Sorting the levels by their own noise is worth about this much by itself.
         flattery = 0.7 * (np.count_nonzero(by_level[2]) - 2)
         inside = np.isin(np.arange(variable.levels), order[: best + 1])
-        return float(scores[best] - flattery), Levels(variable, inside.astype(int))
+        return float(scores[best] - flattery), Levels(variable, inside.astype(int) if variable.levels > 2 else None)

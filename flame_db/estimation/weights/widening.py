@@ -81,8 +81,8 @@ def _kept_by_the_fit(models: Models, weight: Floats) -> Floats:
     inverse[np.ix_(own, own)] = curvature.inverse()
     leverage = np.full(design.rows, np.sum(inverse * design.gram) / design.rows)
     heaviest = np.argsort(-weight.round(12), kind="stable")[:_EXACT_LEVERAGES]
-    rows = design.dense[heaviest]
-    leverage[heaviest] = rows.multiply(rows @ inverse).sum(axis=1)
+    rows = design.dense_rows(heaviest)
+    leverage[heaviest] = np.sum(rows @ inverse * rows, axis=1)
     kept = np.maximum(1 - leverage, _LEAST_KEPT)
     for term in design.wide:
         count = term.matrix(design.values) @ curvature.counts[design.columns[term]]

@@ -1,0 +1,151 @@
+"""Some terms' columns on a sample. Terms of a few levels each share a block, in which a row has just one cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from flame_db.estimation.models.terms import Curve, Entries, Factor, Levels, Term, sparse_rows
+from flame_db.estimation.models.variables import ARM, Values
+from flame_db.planner.columns import Floats, Ints
+
+_MOST_CELLS = 256
+_CHUNK_CELLS = 1_000_000
+# In products of dense entries: what it costs to count a row or fill an entry, and to start counting.
+_ROW_COST, _CALL_COST = 100, 300_000
+
+
+@dataclass(frozen=True)
+class _Block:
+    entries: Entries
+    # The columns that it fills, and their values in each of its cells; None if its cells are its columns.
+    columns: Ints
+    by_cell: Floats | None = None
+
+    @property
+    def cells(self) -> int:
+        return len(self.columns if self.by_cell is None else self.by_cell)
+
+    def products(self, other: _Block, rows: int, weight: Floats | None) -> Floats:
+        sums = np.zeros(self.cells * other.cells)
+        for at, share in self.entries:
+            first, amount = at[:rows].astype(np.intp) * other.cells, _times(share, weight, rows)
+            for place, own in other.entries:
+                sums += np.bincount(first + place[:rows], _times(own, amount, rows), len(sums))
+        table = sums.reshape(self.cells, other.cells)
+        table = table if self.by_cell is None else self.by_cell.T @ table
+        return table if other.by_cell is None else table @ other.by_cell
+
+
+def _times(share: Floats | float, weight: Floats | None, rows: int) -> Floats | None:
+    """None stands for all ones."""
+    if isinstance(share, float):
+        return weight
+    return share[:rows] if weight is None else share[:rows] * weight
+
+
+def _axes(term: Term) -> dict[object, Factor]:
+    """By a name that factors with the same places share. The arm of an effect's term comes last."""
+    factors = (*term.factors, *[Levels(ARM)] * term.treated_only)
+    return {f.variable if isinstance(f, Levels) and f.places is None else f: f for f in factors}
+
+
+def _packed(columns: dict[Term, Ints], axes: dict[object, Factor], values: Values) -> _Block:
+    shape = [factor.size for factor in axes.values()]
+    places = dict(zip(axes, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
+    parts = []
+    for term in columns:
+        place = np.zeros(math.prod(shape), int)
+        for name, factor in _axes(Term(term.factors)).items():
+            place = place * factor.size + places[name]
+        own = place[:, None] == np.arange(term.size)
+        parts.append(own * places[ARM][:, None] if term.treated_only else own)
+    cell = np.zeros(len(values[ARM]), np.int32)
+    for factor in axes.values():
+        cell *= factor.size
+        cell += factor.entries(values)[0][0]
+    return _Block([(cell, 1.0)], np.concatenate(list(columns.values())), np.hstack(parts).astype(float))
+
+
+def _blocks(terms: Sequence[Term], values: Values) -> list[_Block]:
+    packs: list[tuple[dict[Term, Ints], dict[object, Factor]]] = []
+    blocks, width = [], 0
+
+    def fits(axes: dict[object, Factor]) -> bool:
+        return math.prod(factor.size for factor in axes.values()) <= _MOST_CELLS
+
+    for term in terms:
+        columns, axes, width = width + np.arange(term.size), _axes(term), width + term.size
+        if any(isinstance(factor, Curve) for factor in term.factors) or not fits(axes):
+            blocks.append(_Block(term.entries(values), columns))
+            continue
+        pack = next((pack for pack in packs if fits(pack[1] | axes)), None)
+        if pack is None:
+            packs.append(pack := ({}, {}))
+        pack[0][term] = columns
+        pack[1].update(axes)
+    return [*(_packed(*pack, values) for pack in packs), *blocks]
+
+
+class Matrix:
+    """The product of each row's cells and each cell's columns."""
+
+    def __init__(self, terms: Sequence[Term], values: Values) -> None:
+        self.rows, self.width = len(values[ARM]), sum(term.size for term in terms)
+        self._blocks = _blocks(terms, values)
+        starts = np.cumsum([0, *(block.cells for block in self._blocks)]).tolist()
+        placed = list(zip(self._blocks, starts, strict=False))
+        entries = [(at + start, share) for block, start in placed for at, share in block.entries]
+        self._cells = sparse_rows(entries, self.rows, starts[-1])
+        found = [np.zeros((2, 0), int)]
+        for block, start in placed:
+            cell, column = np.diag_indices(block.cells) if block.by_cell is None else np.nonzero(block.by_cell)
+            found.append(np.array([start + cell, block.columns[column]]))
+        places = np.hstack(found)
+        self._columns = sparse.csr_array((np.ones(places.shape[1]), tuple(places)), (starts[-1], self.width))
+
+    @cached_property
+    def _transposed(self) -> tuple[sparse.csc_array, sparse.csc_array]:
+        return self._cells.T, self._columns.T
+
+    def times(self, coefficients: Floats) -> Floats:
+        return np.asarray(self._cells @ (self._columns @ coefficients))
+
+    def totals(self, amounts: Floats) -> Floats:
+        """Each column's products with one amount a row."""
+        cells, columns = self._transposed
+        return np.asarray(columns @ (cells @ amounts))
+
+    def take(self, rows: Ints | slice) -> Floats:
+        return np.asarray((self._cells[rows] @ self._columns).toarray())
+
+    def products(self, other: Matrix, weight: Floats | None = None) -> Floats:
+        """Of its columns with the other's: on as many of the first rows as have a weight, or else on all."""
+        rows, found = self.rows if weight is None else len(weight), np.zeros((self.width, other.width))
+        pairs = [
+            (left, right)
+            for at, left in enumerate(self._blocks)
+            for right in other._blocks[at if other is self else 0 :]
+        ]
+        counting = sum(
+            len(left.entries) * len(right.entries) * (_CALL_COST + _ROW_COST * (rows + left.cells * right.cells))
+            for left, right in pairs
+        )
+        if counting < rows * (found.size + _ROW_COST * (self.width + other.width)):
+            for left, right in pairs:
+                found[np.ix_(left.columns, right.columns)] = own = left.products(right, rows, weight)
+                if other is self:
+                    found[np.ix_(right.columns, left.columns)] = own.T
+            return found
+        step = _CHUNK_CELLS // max(self.width, other.width) + 1
+        for start in range(0, rows, step):
+            part = slice(start, min(start + step, rows))
+            root = 1.0 if weight is None else np.sqrt(weight[part, None])
+            chunk = self.take(part) * root
+            found += chunk.T @ (chunk if other is self else other.take(part) * root)
+        return found

@@ -1,0 +1,34 @@
+"""Blocks of terms give what their plain columns give."""
+
+import numpy as np
+import pytest
+
+from flame_db.estimation.models import matrix
+from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Curve, Levels, Step, Term
+from flame_db.estimation.models.variables import ARM, Variable
+
+
+@pytest.mark.parametrize("row_cost", [0, 10**9], ids=["counted", "dense"])
+@pytest.mark.parametrize("seed", range(3))
+def test_products_equal_the_plain_columns(seed, row_cost, monkeypatch):
+    monkeypatch.setattr(matrix, "_ROW_COST", 0)
+    monkeypatch.setattr(matrix, "_CALL_COST", row_cost)
+    random, number = np.random.default_rng(seed), Variable(None, "z", ordered=True)
+    flags = [Variable(None, f"f{at}", ordered=False) for at in range(11)]
+    values = {variable: random.integers(0, 2, 200).astype(float) for variable in (ARM, *flags)}
+    values[number] = np.where(random.random(200) < 0.1, np.nan, random.normal(size=200))
+    factors = [*map(Levels, flags), Levels(flags[0], np.array([1, 0])), Step(number, 0.2)]
+    factors.append(Curve(number, np.array([-1.0, 0.0, 2.0]), True))
+    products = (random.choice(len(factors), random.integers(1, 4), replace=False) for _ in range(30))
+    terms = [
+        CONSTANT,
+        MEAN_EFFECT,
+        *(Term(tuple(factors[at] for at in own), random.random() < 0.3) for own in products),
+    ]
+    first, second = (matrix.Matrix(own, values) for own in (terms[:20], terms[20:]))
+    x, z = (np.hstack([term.matrix(values).toarray() for term in own]) for own in (terms[:20], terms[20:]))
+    weight, coefficients = random.random(200), random.normal(size=first.width)
+    np.testing.assert_allclose(first.times(coefficients), x @ coefficients)
+    np.testing.assert_allclose(first.totals(weight), weight @ x)
+    np.testing.assert_allclose(first.products(second), x.T @ z)
+    np.testing.assert_allclose(first.products(first, weight[:150]), x[:150].T * weight[:150] @ x[:150])
