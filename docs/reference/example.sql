@@ -101,14 +101,26 @@ WHERE distinct_values <= 20
    -- The greatest value holds a quantile, and has no value above it to cut at.
    OR (below + copies * 5 = total * 5 AND below < total * 4);
 
+-- engines/duckdb/is_collated
+-- Whether texts that differ may be equal in a run's scratch tables.
+SELECT current_setting('default_collation') <> '' OR count(*) > 0
+FROM duckdb_tables()
+WHERE starts_with(table_name, 'tmp_') AND contains(sql, ' COLLATE ');
+
+-- sources/everything
+SELECT * FROM "temp"."main"."tmp_1" AS source;
+
 -- matching/units
 CREATE TEMP TABLE "temp"."main"."tmp_2" AS
 -- Coded rows with a seeded random draw, which picks the holdout. With no id, a row's place stands in for one.
 SELECT
     unit, arm,
     CAST('0x' || substr(md5('0' || ' ' || CAST(c4 AS TEXT)), 1, 13) AS BIGINT) AS draw,
-    k0,
-    c0, c1, c2, c3, c4
+    k0
+    , c0
+    , c1
+    , c3
+    , c4
 FROM (
 -- Each row's arm (NULL if excluded), and its covariates' codes packed into 63-bit words.
 SELECT source.*, CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm
@@ -132,21 +144,22 @@ WHERE TRUE AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 450
 -- estimation/models/score_key
 CREATE TEMP TABLE "temp"."main"."tmp_3" AS
 -- The scored units with their bins of the two scores, or -1 where the other arm has nobody comparable.
-SELECT unit, arm, draw, k0, c4, c0, c1, c2, c3, prognosis, lift, log_odds,
-       CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.88' AS DOUBLE) AND CAST('1.16' AS DOUBLE)
-            THEN (CASE WHEN log_odds < -0.895 THEN CASE WHEN log_odds < -1.1 THEN CASE WHEN log_odds < -1.23 THEN 0 ELSE 1 END ELSE CASE WHEN log_odds < -0.984 THEN 2 ELSE 3 END END ELSE CASE WHEN log_odds < -0.456 THEN CASE WHEN log_odds < -0.764 THEN 4 ELSE 5 END ELSE CASE WHEN log_odds < 0.258 THEN 6 ELSE 7 END END END) * 8 + (CASE WHEN prognosis < -0.365 THEN CASE WHEN prognosis < -11.8 THEN CASE WHEN prognosis < -17.5 THEN 0 ELSE 1 END ELSE CASE WHEN prognosis < -4.69 THEN 2 ELSE 3 END END ELSE CASE WHEN prognosis < 15.3 THEN CASE WHEN prognosis < 4.59 THEN 4 ELSE 5 END ELSE CASE WHEN prognosis < 24.3 THEN 6 ELSE 7 END END END)
-            ELSE -1 END AS score_key
-FROM (
+WITH banded AS (
+    -- A band is a run of bins.
+    SELECT *
+        , CASE WHEN log_odds < -0.895 THEN CASE WHEN log_odds < -1.1 THEN 0 ELSE 1 END ELSE CASE WHEN log_odds < -0.456 THEN 2 ELSE 3 END END AS log_odds_band
+        , CASE WHEN prognosis < -0.365 THEN CASE WHEN prognosis < -11.8 THEN 0 ELSE 1 END ELSE CASE WHEN prognosis < 15.3 THEN 2 ELSE 3 END END AS prognosis_band
+    FROM (
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
 WITH with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END END AS curve0_knot
+        , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS curve0_knot
     FROM "temp"."main"."tmp_2" AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
+        , CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END AS curve0_share
     FROM with_knots
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
@@ -160,13 +173,20 @@ WITH with_knots AS (
     SELECT *
     FROM with_index_knots
 )
-SELECT unit, arm, draw, k0, c4, c0, c1, c2, c3
-    , CASE WHEN arm IS NOT NULL THEN 3.46 + (3.13 + ((CAST('[11.6, 8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 END AS prognosis
-    , CASE WHEN arm IS NOT NULL THEN (8.62) + 0.0e0 END AS lift
-    , CASE WHEN arm IS NOT NULL THEN (-0.223 + ((CAST('[0.0878, 0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) END AS log_odds
-    , CASE WHEN arm IS NOT NULL THEN (0.0e0) END AS one_sided
+SELECT unit, arm, draw, k0, c4, c0, c1, c3
+    , 3.46 + (3.13 + ((CAST('[11.6, 8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 AS prognosis
+    , (8.62) + 0.0e0 AS lift
+    , (-0.223 + ((CAST('[0.0878, 0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) AS log_odds
+    , (0.0e0) AS one_sided
 FROM prepared
-) AS scored;
+) AS scored
+)
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, prognosis, lift, log_odds,
+       CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.88' AS DOUBLE) AND CAST('1.16' AS DOUBLE)
+            THEN (log_odds_band * 2 + CASE WHEN log_odds < (CAST('[-1.23, -0.984, -0.764, 0.258]' AS DOUBLE[]))[log_odds_band + 1] THEN 0 ELSE 1 END) * 8
+               + (prognosis_band * 2 + CASE WHEN prognosis < (CAST('[-17.5, -4.69, 4.59, 24.3]' AS DOUBLE[]))[prognosis_band + 1] THEN 0 ELSE 1 END)
+            ELSE -1 END AS score_key
+FROM banded;
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -398,36 +418,6 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_6";
 -- estimation/group_sums
 CREATE TEMP TABLE "temp"."main"."tmp_12" AS
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
-WITH memberships AS (
-    SELECT grp, is_main, unit, arm, outcome, residual, sampling_weight, modelled_effect,
-           treated_prediction - control_prediction AS predicted_difference,
-           CASE WHEN is_main THEN sampling_weight ELSE 0 END AS main_weight
-    FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_3" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    JOIN "temp"."main"."tmp_10" AS members USING (k0, score_key)
-    WHERE arm IS NOT NULL AND NOT held_out
-), by_arm AS (
-    SELECT grp, arm, min(unit) AS first_unit,
-           count(*) AS size, count(CASE WHEN is_main THEN 1 END) AS main_size,
-           sum(sampling_weight) AS weight, sum(sampling_weight * sampling_weight) AS squared_weight,
-           sum(main_weight) AS main_total, sum(main_weight * main_weight) AS main_squared_weight,
-           sum(sampling_weight * outcome) / sum(sampling_weight) AS mean, var_samp(outcome) AS variance,
-           sum(sampling_weight * residual) / sum(sampling_weight) AS mean_residual, var_samp(residual) AS residual_variance,
-           sum(main_weight * modelled_effect) AS total_modelled, sum(main_weight * predicted_difference) AS total_predicted
-    FROM memberships
-    GROUP BY grp, arm
-)
 SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
        sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
        sum(total_predicted) / NULLIF(sum(main_total), 0) AS group_predicted_difference
@@ -452,7 +442,41 @@ SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
      , max(CASE WHEN arm = 0 THEN mean_residual END) AS control_mean_residual
      , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
      , min(found.description) AS description
-FROM by_arm
+FROM (
+-- As `weighted_arm_sums`, where every sampling weight is 1 and the model's effect is the difference of its predictions.
+WITH sums AS (
+    SELECT grp, arm, min(unit) AS first_unit,
+           count(*) AS size, count(CASE WHEN is_main THEN 1 END) AS main_size,
+           sum(outcome) AS total, var_samp(outcome) AS variance,
+           sum(residual) AS total_residual, var_samp(residual) AS residual_variance,
+           sum(CASE WHEN is_main THEN predicted_difference ELSE 0 END) AS total_predicted
+    FROM (
+-- Each unit once for every group that it is in.
+SELECT grp, is_main, unit, arm, outcome, residual, sampling_weight, modelled_effect,
+       treated_prediction - control_prediction AS predicted_difference
+FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_3" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+JOIN "temp"."main"."tmp_10" AS members USING (k0, score_key)
+WHERE arm IS NOT NULL AND NOT held_out
+) AS memberships
+    GROUP BY grp, arm
+)
+SELECT *, total / size AS mean, total_residual / size AS mean_residual, total_predicted AS total_modelled,
+       CAST(size AS DOUBLE) AS weight, CAST(size AS DOUBLE) AS squared_weight,
+       CAST(main_size AS DOUBLE) AS main_total, CAST(main_size AS DOUBLE) AS main_squared_weight
+FROM sums
+) AS by_arm
 JOIN "temp"."main"."tmp_11" AS found USING (grp)
 GROUP BY grp;
 
@@ -545,13 +569,19 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
        CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
        -- The part of its squared weight that comes from being lent more than once.
        CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c2, c3
+       c4, c0, c1, c3
 FROM weighted;
 
 -- estimation/groups
 CREATE TABLE "memory"."flame"."run_RUN_groups" AS
 -- The stored group table, whose short names are part of the store's format. The values matched on are read from one
--- member; a dropped covariate is NULL. NULLIF, unlike CASE, keeps a decimal's precision.
+-- member: its key, and any column that the key cannot give back. A dropped covariate is NULL.
+WITH masks AS (
+    -- The bits of each word that a round matched on.
+    SELECT * FROM (VALUES
+        (0, CAST(31 AS BIGINT))
+    ) AS listed (round, kept_k0)
+)
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
        treated_mean_residual AS e1, control_mean_residual AS e0,
        treated_mean + CAST('64.0' AS DOUBLE) AS mean1, control_mean + CAST('64.0' AS DOUBLE) AS mean0,
@@ -559,14 +589,14 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
        power(sqrt(treated_variance) + sqrt(control_variance), 2) AS variance_bound,
        group_modelled_effect + shrunk_departure AS cate_smooth
      , description
-     , CASE WHEN NOT ((CAST('[0.0]' AS DOUBLE[]))[round + 1] = 1) THEN CASE ((k0 >> 0) & 7)
+     , k0 & kept_k0 AS k0, kept_k0
+     , CASE WHEN ((kept_k0 & 1) <> 0) THEN CASE ((k0 >> 0) & 7)
            WHEN 0 THEN '< 33'
            WHEN 1 THEN '[33, 45)'
            WHEN 2 THEN '[45, 58)'
            WHEN 3 THEN '[58, 70)'
            WHEN 4 THEN '>= 70'
        END END AS c3
-     , NULLIF(c2, CASE WHEN (CAST('[0.0]' AS DOUBLE[]))[round + 1] = 1 THEN c2 END) AS c2
 FROM (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
@@ -584,6 +614,7 @@ FROM "temp"."main"."tmp_12" AS sums
 SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats
+JOIN masks USING (round)
 JOIN "temp"."main"."tmp_3" AS units ON units.unit = stats.first_unit;
 
 -- engines/drop_table
@@ -640,7 +671,7 @@ WITH bent AS (
 WITH with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END END AS curve0_knot
+        , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS curve0_knot
     FROM (
 -- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
@@ -650,7 +681,7 @@ FROM "temp"."main"."tmp_13" AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN arm IS NOT NULL THEN CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END END AS curve0_share
+        , CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END AS curve0_share
     FROM with_knots
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
@@ -664,18 +695,18 @@ FROM "temp"."main"."tmp_13" AS units
     SELECT *
     FROM with_index_knots
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c2, c3, target, start
-    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN least(start + (-0.68 + ((CAST('[0.969, 1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.0124, 0.0797, -0.0922]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[-0.34, -0.426, -0.507, 0.501, 0.773]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu1 < 585 THEN CASE WHEN mu1 < -567 THEN -0.954 ELSE -0.954 + (mu1 - -567) * 0.000454 END ELSE -0.431 END), 1.04) ELSE least(start + (0.745 + ((CAST('[-1.4, -0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[-0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[0.0207, -0.00927, -0.0114]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1]) + ((CAST('[0.25, 0.598, 0.742, -0.475, -1.11]' AS DOUBLE[]))[(CAST(((k0 >> 0) & 7) AS INTEGER) * 1) + 1]) + CASE WHEN mu0 < 577 THEN CASE WHEN mu0 < -576 THEN -4.46 ELSE -4.46 + (mu0 - -576) * 0.00874 END ELSE 5.61 END), 1.99) END END AS tilted
-    , CASE WHEN arm IS NOT NULL THEN CASE WHEN arm = 1 THEN 2.3 ELSE 2.3 END END AS bend
-    , CASE WHEN arm IS NOT NULL THEN CAST('1.0' AS DOUBLE) * CASE WHEN arm = 1 THEN 2.01 ELSE 0.497 END END AS factor
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, target, start
+    , CASE WHEN arm = 1 THEN least(start + ((CAST('[-0.328, -0.414, -0.495, 0.514, 0.785, 0.785, 0.785, 0.785, -0.26, -0.346, -0.428, 0.581, 0.852, 0.852, 0.852, 0.852, -0.432, -0.518, -0.6, 0.409, 0.68, 0.68, 0.68, 0.68, -0.432, -0.518, -0.6, 0.409, 0.68, 0.68, 0.68, 0.68]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.68 + ((CAST('[0.969, 1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + CASE WHEN mu1 < 585 THEN CASE WHEN mu1 < -567 THEN -0.954 ELSE -0.954 + (mu1 - -567) * 0.000454 END ELSE -0.431 END), 1.04) ELSE least(start + ((CAST('[0.27, 0.619, 0.762, -0.454, -1.09, -1.09, -1.09, -1.09, 0.24, 0.589, 0.732, -0.484, -1.12, -1.12, -1.12, -1.12, 0.238, 0.587, 0.73, -0.486, -1.13, -1.13, -1.13, -1.13, 0.238, 0.587, 0.73, -0.486, -1.13, -1.13, -1.13, -1.13]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.745 + ((CAST('[-1.4, -0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[-0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + CASE WHEN mu0 < 577 THEN CASE WHEN mu0 < -576 THEN -4.46 ELSE -4.46 + (mu0 - -576) * 0.00874 END ELSE 5.61 END), 1.99) END AS tilted
+    , CASE WHEN arm = 1 THEN 2.3 ELSE 2.3 END AS bend
+    , CAST('1.0' AS DOUBLE) * CASE WHEN arm = 1 THEN 2.01 ELSE 0.497 END AS factor
 FROM prepared
 ) AS units
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c2, c3, target, CASE WHEN start IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, target, CASE WHEN start IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
 FROM bent
 ) AS units
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c2, c3,
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 1 THEN att ELSE borrowed END AS balanced_att,
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 0 THEN atc ELSE borrowed END AS balanced_atc
 FROM finished;
@@ -807,7 +838,7 @@ FROM shares
 SELECT subgroup, estimand,
        sum(on_controls * on_controls), sum(on_treated * on_treated), sum(on_difference * on_difference),
        sum(squared_share), sum(squared_share * squared_share),
-       count(*) FILTER (WHERE control_share > 0), count(*) FILTER (WHERE treated_share > 0)
+       count(CASE WHEN control_share > 0 THEN 1 END), count(CASE WHEN treated_share > 0 THEN 1 END)
 FROM squared
 GROUP BY subgroup, estimand;
 

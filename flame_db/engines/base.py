@@ -177,9 +177,9 @@ class Engine(Dialect):
         """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
         return None
 
-    def quick_quantiles(self, rows: object, value: str, count: int, bins: int) -> list[Row]:
-        """What `sources/quantiles` gives for a column of many values, if there is a faster way; else nothing."""
-        return []
+    def is_surely_unique(self, rows: Table, column: str) -> bool:
+        """True if a way faster than grouping shows that every row has a whole number of its own."""
+        return False
 
     def append(self, table: Table, query: Statement) -> None:
         self.run(Statement(query.step, f"INSERT INTO {table}\n{query.text}"))
@@ -289,6 +289,11 @@ class Engine(Dialect):
 
     def columns_of(self, relation: object) -> list[Column]:
         return self.describe(self.sql("sources/everything", source=relation))
+
+    def plain_types(self, table: Table) -> dict[str, str]:
+        """The SQL type of each column of whole numbers, truth values or text that a cast restores exactly."""
+        plain = ("integer", "boolean", "text")
+        return {column.name: column.type_name for column in self.columns_of(table) if column.kind in plain}
 
     @abstractmethod
     def primary_key(self, relation: Relation) -> tuple[str, ...]: ...

@@ -15,7 +15,19 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from flame_db.engines.base import BATCH_ROWS, Column, Engine, Kind, Limits, Lock, Relation, Row, Statement, breaks_views
+from flame_db.engines.base import (
+    BATCH_ROWS,
+    Column,
+    Engine,
+    Kind,
+    Limits,
+    Lock,
+    Relation,
+    Row,
+    Statement,
+    Table,
+    breaks_views,
+)
 from flame_db.errors import BusyError, EngineError, FlameError, InputError
 
 _KINDS: dict[str, Kind] = {
@@ -30,8 +42,8 @@ _KINDS: dict[str, Kind] = {
 _COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', "NULL")
 # DuckDB's limit covers its buffers alone; the rest of --memory-limit is for what it holds beside them.
 _BUFFER_SHARE = 0.8
-# Quantiles by selection hold a whole column in memory, which cannot spill.
-SELECTED_ROWS = (50_000, 10_000_000)
+# DuckDB refuses a longer string of bits.
+_LEAST_ROWS_FOR_BITS, _MOST_BITS = 50_000, 10**9
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
 _LOCKS: dict[tuple[str, str, str], threading.Lock] = {}
 
@@ -56,7 +68,7 @@ class DuckDBEngine(Engine):
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits, owned: bool) -> None:
         super().__init__()
         self.connection = connection
-        self._owned, self._has_memory_limit = owned, bool(limits.memory_bytes)
+        self._owned = owned
         self._remove_folder: Callable[[], object] = lambda: None
         self._registered: list[str] = []
         self._settings_before: dict[str, Any] = {}
@@ -153,12 +165,14 @@ class DuckDBEngine(Engine):
             return f"{message} Give --store a database that can be written to."
         return message
 
-    def quick_quantiles(self, rows: object, value: str, count: int, bins: int) -> list[Row]:
-        if not (SELECTED_ROWS[0] <= count <= SELECTED_ROWS[1] and bins <= 20) or self._has_memory_limit:
-            return []
-        # Halfway into a rank, so that rounding cannot pick its neighbour.
-        shares = [(-(-count * part // bins) - 0.5) / count for part in range(1, bins)]
-        return self.rows(self.sql("engines/duckdb/quantiles", rows=rows, value=value, shares=shares))
+    def is_surely_unique(self, rows: Table, column: str) -> bool:
+        if rows.rows < _LEAST_ROWS_FOR_BITS:
+            return False
+        low, high = self.row(self.sql("engines/measure", table=rows, measures=[f"min({column})", f"max({column})"]))
+        if low is None or high - low >= min(64 * rows.rows, _MOST_BITS) or max(-low, high) >= 2**63:
+            return False
+        query = self.sql("engines/duckdb/count_by_bits", rows=rows, column=column, low=low, high=high)
+        return bool(self.row(query)[0] == rows.rows)
 
     def _scratch_name(self, name: str) -> str:
         return self.quote("temp", "main", name)
@@ -249,6 +263,10 @@ class DuckDBEngine(Engine):
         if "transaction within a transaction" in message:
             return InputError("The DuckDB connection has a transaction open. Commit it or roll it back first.")
         return EngineError(message, isinstance(error, duckdb.TransactionException) and "conflict" in message.lower())
+
+    def plain_types(self, table: Table) -> dict[str, str]:
+        (is_collated,) = self.row(self.sql("engines/duckdb/is_collated", prefix=self.scratch_prefix))
+        return {name: own for name, own in super().plain_types(table).items() if not (is_collated and own == "varchar")}
 
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         keys = self.rows(self.sql("engines/duckdb/primary_keys", name=relation.name))

@@ -14,7 +14,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from flame_db.common.redaction import redact, redact_location
 from flame_db.engines import postgres_arrow
-from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, breaks_views
+from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, Table, breaks_views
 from flame_db.errors import EngineError, FlameError, InputError
 
 _OLDEST_SERVER = 140000
@@ -262,6 +262,9 @@ class PostgresEngine(Engine):
         return EngineError(
             message, isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected)
         )
+
+    def plain_types(self, table: Table) -> dict[str, str]:
+        return dict(self.rows(self.sql("engines/postgres/plain_types", table=table)))
 
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         return tuple(name for (name,) in self.rows(self.sql("engines/postgres/primary_key", table=relation)))

@@ -87,7 +87,8 @@ def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
     # Other covariates' moments follow from their levels.
     queried = [field for field in fields if field.binned or field.has_missing]
     centres = {field.name: _middle(field) for field in fields}
-    values = [f"({field.slot.number(engine)} - {engine.literal(centres[field.name])})" for field in queried]
+    slots = [totals.layout.read(engine, field.slot) for field in queried]
+    values = [f"({slot.number(engine)} - {engine.literal(centres[slot.name])})" for slot in slots]
     gapped = [field for field in queried if field.has_missing]
     known = [f"CASE WHEN {values[queried.index(field)]} IS NOT NULL THEN 1 END" for field in gapped]
     sums = totals.sums([*values, *(f"{value} * {value}" for value in values), *known])[0]

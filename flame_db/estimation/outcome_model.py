@@ -17,7 +17,7 @@ from flame_db.planner.columns import Columns, Floats, Ints, centred
 MOST_INDICATORS = 1500
 # The penalty is this many times columns ÷ rows: enough to steady a small fit, too little to bias a large one.
 _PENALTY = 10.0
-_LOOKUP_BITS = 8
+LOOKUP_BITS = 8
 # Above this many rows for each column, every row's leverage is taken to be the mean.
 _ROWS_FOR_MEAN_LEVERAGE = 50
 
@@ -83,7 +83,7 @@ class Features:
     def sql(self, engine: Engine, intercept: float, coefficients: Floats) -> str:
         padded = np.append(coefficients, 0.0)
         terms = [engine.literal(intercept)]
-        for span in spans(self.fields, _LOOKUP_BITS):
+        for span in spans(self.fields, LOOKUP_BITS):
             keys, table = np.arange(1 << span.bits), np.zeros(1 << span.bits)
             for field in span.fields:
                 table += np.append(padded[self.columns[field.name]], 0.0).take(

@@ -8,6 +8,7 @@ from statistics import NormalDist
 
 from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.intervals import LEVEL
+from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import OFFSETS, Matches
 from flame_db.planner.interface import Dropped
@@ -68,7 +69,11 @@ def build_tables(
     )
     offsets = list(OFFSETS) * (matches.intervals == "given")
     given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
-    sums = engine.materialise(engine.sql("estimation/group_sums", scored=scored, matches=matches, given=given))
+    by_arm = engine.sql(
+        "estimation/weighted_arm_sums" if layout.weight or predictions.boosted else "estimation/arm_sums",
+        memberships=engine.sql("estimation/memberships", scored=scored, matches=matches),
+    )
+    sums = engine.materialise(engine.sql("estimation/group_sums", by_arm=by_arm, matches=matches, given=given))
     with_effects = sums if matches.weighted else engine.sql("estimation/group_effects", sums=sums)
     stats = engine.sql(
         "estimation/group_stats", sums=with_effects, shrinkage=_shrinkage(engine, sums, predictions.noise)
@@ -83,10 +88,9 @@ def build_tables(
         **shared,
     )
     units = engine.materialise(query, into[0])
-    dropped_in = {field.name: [field.name in dropped for dropped in matched.dropped] for field in layout.covariates}
-    groups = engine.materialise(
-        engine.sql("estimation/groups", units=matched.units, dropped_in=dropped_in, **shared), into[1]
-    )
+    masks = Masks(layout.covariates)
+    kept = [masks.without(dropped).kept for dropped in matched.dropped]
+    groups = engine.materialise(engine.sql("estimation/groups", units=matched.units, kept=kept, **shared), into[1])
     engine.drop(sums, matches.members, matches.groups)
     return units, groups
 

@@ -44,8 +44,10 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             dictionaries=[entry for entry in dictionaries if entry[1] in used],
         )
         order = ["arm IS NULL", *order, *words[len(layout.words) :], "unit"]
+        kept = [slot for slot in slots if slot not in layout.in_key or (layout.has_excluded and rows is study.source)]
         with nullcontext(coded) if ids else engine.numbered(coded, "place", order) as placed:
-            query = engine.sql("matching/units", coded=placed, words=words, slots=slots, ids=ids, seed=seed)
+            names = {"words": words, "slots": kept, "in_key": layout.in_key, "ids": ids, "seed": seed}
+            query = engine.sql("matching/units", coded=placed, **names)
             units = engine.materialise(query)
         engine.drop(rows.table)
         return units

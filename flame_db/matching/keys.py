@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
+from flame_db.engines.dialect import Dialect
 from flame_db.planner.columns import Ints
 from flame_db.sources.coding import Coding
 from flame_db.sources.values import Slot
@@ -31,6 +33,11 @@ class Field:
     flagged: bool
     # If it is binned, the least value of each bin but the first. A date is in seconds.
     cuts: tuple[int | float | Decimal, ...] = ()
+    # If the key says all that the column did, the units keep only the key, and this is the column's SQL type.
+    decoded_as: str | None = None
+
+    def __hash__(self) -> int:
+        return hash(self.slot)
 
     @property
     def name(self) -> str:
@@ -62,6 +69,23 @@ class Field:
     @property
     def code_sql(self) -> str:
         return f"((k{self.word} >> {self.shift}) & {(1 << self.bits) - 1})"
+
+    @property
+    def is_kept_sql(self) -> str:
+        """Whether a stored group matched on it."""
+        return f"((kept_k{self.word} & {1 << self.shift}) <> 0)"
+
+    def decoded(self, dialect: Dialect) -> str:
+        """SQL for the value that a unit's code stands for."""
+        kind, code = self.slot.kind, self.code_sql
+        values: list[Any] = [int(label) if kind == "integer" else label for label in self.labels]
+        if kind == "integer" and values[-1] - values[0] == len(values) - 1 and abs(values[0]) < 2**62:
+            code = f"NULLIF({code}, {len(values)})" if self.has_missing else code
+            value = f"{code} + {dialect.literal(values[0])}" if values[0] else code
+        else:
+            cases = (f"WHEN {at} THEN {dialect.literal(own)}" for at, own in enumerate(values))
+            value = f"CASE {code} {' '.join(cases)} END"
+        return f"CAST({value} AS {self.decoded_as})"
 
     def code_of(self, word: Ints, shifted_by: int = 0) -> Ints:
         codes = (word >> self.shift - shifted_by) & (1 << self.bits) - 1
@@ -108,6 +132,27 @@ class Mask:
                 if field.flagged:
                     flags[word] = flags.get(word, 0) | field.missing_flag
         return cls(kept, flags)
+
+
+class Masks:
+    """The masks of many sets of one key's fields, without reading every field for each."""
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        self._whole, self.words = Mask.of(fields, ()), word_names(fields)
+        self._bits = {field.name: (f"k{field.word}", ~field.mask) for field in fields}
+
+    def without(self, dropped: Iterable[str], start: Mask | None = None) -> Mask:
+        start = start or self._whole
+        kept = dict(start.kept)
+        for name in dropped:
+            word, others = self._bits[name]
+            kept[word] &= others
+        flags = {word: left for word, own in start.flags.items() if (left := own & kept[word])}
+        return Mask({word: own for word, own in kept.items() if own}, flags)
+
+    def without_each(self, dropped: Iterable[str], candidates: Iterable[str]) -> list[Mask]:
+        start = self.without(dropped)
+        return [self.without([name], start) for name in candidates]
 
 
 @dataclass(frozen=True)

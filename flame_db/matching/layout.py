@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field, pack, word_names
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
 from flame_db.sources.values import Outcome, Slot
+
+_MOST_DECODED_LEVELS = 40
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Layout:
     cluster: Slot | None
     # Whether missing covariates are imputed, in which case a unit's key may say more than its columns.
     imputed: bool = False
+    # An excluded row has no key, so it alone keeps the columns that the others' keys stand for.
+    has_excluded: bool = False
 
     @classmethod
     def of(cls, study: Study, missing: str) -> Layout:
@@ -44,7 +50,39 @@ class Layout:
             weight=slots[roles.sample_weight] if roles.sample_weight else None,
             cluster=slots[roles.cluster] if roles.cluster else None,
             imputed=missing == "impute" and any(field.has_missing for field in covariates),
+            has_excluded=study.source.excluded > 0,
         )
+
+    def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
+        """Without the columns that the key can give back. `plain_types` has those that a cast restores exactly."""
+        needed = (*self.ids, self.weight, self.cluster, self.outcome.slot)
+
+        def narrow(field: Field) -> Field:
+            is_whole = not (field.binned or (self.imputed and field.has_missing))
+            is_whole &= field.slot.kind in ("integer", "boolean", "text")
+            if is_whole and 0 < len(field.labels) <= _MOST_DECODED_LEVELS and field.slot not in needed:
+                return replace(field, decoded_as=plain_types.get(field.slot.sql))
+            return field
+
+        return replace(self, covariates=tuple(map(narrow, self.covariates)))
+
+    @cached_property
+    def in_key(self) -> dict[Slot, Field]:
+        return {field.slot: field for field in self.covariates if field.decoded_as}
+
+    @property
+    def kept_slots(self) -> list[Slot]:
+        """The columns that the unit table has."""
+        return [slot for slot in self.slots if self.has_excluded or slot not in self.in_key]
+
+    def read(self, engine: Engine, slot: Slot) -> Slot:
+        """As a statement on the unit table finds it."""
+        if slot not in self.in_key:
+            return slot
+        decoded = self.in_key[slot].decoded(engine)
+        if self.has_excluded:
+            decoded = f"CASE WHEN arm IS NULL THEN {slot.sql} ELSE {decoded} END"
+        return replace(slot, sql=decoded)
 
     @property
     def words(self) -> list[str]:
@@ -56,7 +94,7 @@ class Layout:
 
     @property
     def unit_columns(self) -> list[str]:
-        return ["unit", "arm", "draw", *self.all_words, *(slot.sql for slot in self.slots)]
+        return ["unit", "arm", "draw", *self.all_words, *(slot.sql for slot in self.kept_slots)]
 
     @property
     def binned(self) -> list[Field]:

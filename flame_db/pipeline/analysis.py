@@ -63,6 +63,8 @@ class Analysis:
         self._study, self._method, self._own, self._needs = study, method, own, own.needs()
         self._imputations, self._outcome_model, self._work = coding.imputations, outcome_model, work
         self._layout = Layout.of(study, coding.missing)
+        if method.matches_on_bins:
+            self._layout = self._layout.narrowed(self._engine.plain_types(study.source.table))
 
     def run(self) -> list[Pass]:
         """Stores the unit and group tables of the first pass, and any of the method's own."""

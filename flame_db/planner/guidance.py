@@ -28,7 +28,7 @@ class WithInteractions:
         self._explained = {names: share * own for names, own in explained.items()}
 
     def __call__(self, dropped: Dropped) -> float:
-        return self._additive(dropped) - sum(own for names, own in self._explained.items() if not names & dropped)
+        return self._additive(dropped) - sum(own for names, own in self._explained.items() if names.isdisjoint(dropped))
 
     def settle(self, dropped: Dropped) -> None:
         self._additive.settle(dropped)

@@ -32,7 +32,7 @@ class Scope(Protocol):
     def unmatched(self) -> Counts: ...
 
     def narrow(self, dropped: Dropped) -> Scope:
-        """The cells that would be in a group with `dropped` dropped. No subset of it matches any other."""
+        """At least the cells that would be in a group with `dropped` dropped. No subset of it matches any other."""
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         """The units newly matched by dropping each candidate as well as `dropped`."""
@@ -49,6 +49,10 @@ class Matcher(Protocol):
 
     @property
     def focused(self) -> bool: ...
+
+    @property
+    def statement_cost(self) -> float:
+        """How dear a question is to start, where a statement in DuckDB costs 1."""
 
     def scope(self, options: Sequence[Dropped]) -> Scope:
         """Every cell that can match when one of the options is dropped."""

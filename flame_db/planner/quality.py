@@ -70,7 +70,7 @@ class LearnedError(Quality):
         prices: Mapping[str, float] | None = None,
     ) -> None:
         """`prices` add to the cost of dropping each covariate, and so change the order of the drops but no limit."""
-        self._prices = prices or {}
+        self._prices, self._paid, self._settled = prices or {}, 0.0, frozenset[str]()
         self._error, self._max_increase, self._max_loss = error, max_increase, max_loss
         self._known: dict[Dropped, float] = {}
         self._first = self._best = self.pe(frozenset())
@@ -84,7 +84,10 @@ class LearnedError(Quality):
         return self._known[dropped]
 
     def cost(self, dropped: Dropped) -> float:
-        return self.pe(dropped) / self._divisor + math.fsum(self._prices.get(name, 0.0) for name in dropped)
+        return self.pe(dropped) / self._divisor + self._price(dropped)
+
+    def _price(self, dropped: Dropped) -> float:
+        return self._paid + math.fsum(self._prices[name] for name in dropped - self._settled) if self._prices else 0.0
 
     def refusal(self, dropped: Dropped) -> str | None:
         pe = self.pe(dropped) - TIE * self._typical
@@ -103,5 +106,5 @@ class LearnedError(Quality):
         pe = self.pe(dropped)
         self._best = min(self._best, pe)
         if for_good:
-            self._known = {dropped: pe}
+            self._known, self._paid, self._settled = {dropped: pe}, self._price(dropped), dropped
             self._error.settle(dropped)

@@ -40,6 +40,9 @@ class _ArmRidge:
         trains = np.array([centred(rest, rest) for rest in rests])
         tests = np.array([centred(gram, rest) for gram, rest in zip(grams, rests, strict=True)])
         alpha = _best_alpha(trains, tests) if folds > 1 and design.width else PAPER_ALPHA
+        self._by_width: dict[int, dict[str, Ints]] = {}
+        for name, columns in design.columns.items():
+            self._by_width.setdefault(len(columns), {})[name] = columns
         self._place, self._kept = np.arange(design.width), np.ones(design.width, bool)
         self._inverse = np.linalg.inv(trains[:, :-1, :-1] + alpha * np.eye(design.width))
         self._train_xy, self._test_xy = trains[:, :-1, -1:].copy(), tests[:, :-1, -1:].copy()
@@ -54,16 +57,27 @@ class _ArmRidge:
         self._slope = self._inverse @ misfit
         explained = np.sum(self._coefficients * (self._test_xy - misfit))
         self._error = self.without_covariates - float(explained) / self._rows
+        self._singles: dict[str, float] = {}
 
     def _columns(self, names: Dropped) -> Ints:
         return self._place[self._design.columns_of(names)]
 
     def error(self, names: Dropped) -> float:
-        gone = self._columns(names)
-        block = (slice(None), gone[:, None], gone)
+        if len(names) != 1:
+            return float(self._errors(self._columns(names)[None])[0])
+        if not self._singles:
+            # Whoever asks about one covariate goes on to ask about the others.
+            for alike in self._by_width.values():
+                errors = self._errors(self._place[np.array(list(alike.values()), int)])
+                self._singles.update(zip(alike, errors.tolist(), strict=True))
+        return self._singles[next(iter(names))]
+
+    def _errors(self, gone: Ints) -> Floats:
+        """For each row of columns to remove."""
+        block = (slice(None), gone[:, :, None], gone[:, None, :])
         shift = np.linalg.solve(self._inverse[block], self._coefficients[:, gone])
-        change = np.sum(shift * (self._curvature[block] @ shift - 2 * self._slope[:, gone]))
-        return self._error + float(change) / self._rows
+        change = np.sum(shift * (self._curvature[block] @ shift - 2 * self._slope[:, gone]), axis=(0, 2, 3))
+        return np.asarray(self._error + change / self._rows)
 
     def remove(self, names: Dropped) -> None:
         """In place: the removed columns' rows of H become 0, and are cut out once they are many."""
@@ -74,6 +88,11 @@ class _ArmRidge:
         inverse -= step.swapaxes(-1, -2) @ inverse[:, gone]
         curvature -= np.concatenate([step, half], axis=1).swapaxes(-1, -2) @ np.concatenate([half, step], axis=1)
         self._kept[gone] = False
+        for name in names:
+            width = len(self._design.columns[name])
+            del self._by_width[width][name]
+            if not self._by_width[width]:
+                del self._by_width[width]
         inverse[:, gone], inverse[:, :, gone] = 0, 0
         if 0 < self._kept.sum() < 0.8 * len(self._kept):
             kept = np.flatnonzero(self._kept)
@@ -94,7 +113,8 @@ class RidgeError:
         self.without_covariates = sum(arm.without_covariates for arm in self._arms)
 
     def __call__(self, dropped: Dropped) -> float:
-        return sum(arm.error(dropped - self._settled) for arm in self._arms)
+        names = dropped - self._settled
+        return sum(arm.error(names) for arm in self._arms)
 
     def settle(self, dropped: Dropped) -> None:
         for arm in self._arms:

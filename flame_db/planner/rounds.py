@@ -31,7 +31,6 @@ class Settings:
     flame_rounds: int | None = None
     stop_unmatched_treated: float | None = None
     stop_unmatched_control: float | None = None
-    statement_cost: int = 1
     # What the reason to stop calls one of those that take part.
     units_are: str = "unit"
 
@@ -102,7 +101,7 @@ class Planner:
 
     def _flame(self, most_rounds: float) -> str:
         quality = self._quality
-        search = Search(self._matcher, quality, self._settings.tradeoff, self._settings.statement_cost)
+        search = Search(self._matcher, quality, self._settings.tradeoff)
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)
             if len(dropped) >= min(self._most_dropped, most_rounds):

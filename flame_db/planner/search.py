@@ -25,9 +25,7 @@ _LEAST_LOOKAHEAD = 2
 
 
 class Search:
-    def __init__(self, matcher: Matcher, quality: Quality, tradeoff: float, statement_cost: int = 1) -> None:
-        """Where statements are dear to start, more candidates are scored in each."""
-        self._direct_work, self._focus_cells = DIRECT_WORK * statement_cost, FOCUS_CELLS * statement_cost
+    def __init__(self, matcher: Matcher, quality: Quality, tradeoff: float) -> None:
         self._matcher, self._quality, self._tradeoff = matcher, quality, tradeoff
         self._last_bf: dict[str, float] = {}
         # Learned as it goes: how many covariates can be dropped while few cells match, and how wide a block may be.
@@ -63,7 +61,9 @@ class Search:
                 if len(block) == 1 and not blocks and standing(block[0], Counts(0, 0)) == best:
                     break  # It leads even if it matches nobody.
                 parts = _split(block, min(self._width, math.ceil(len(block) / 2)))
-                if len(parts[0]) < _SMALLEST_BLOCK or scope.cells * len(block) <= self._direct_work:
+                # Where statements are dear to start, more candidates are scored in each.
+                is_light = scope.cells * len(block) <= DIRECT_WORK * self._matcher.statement_cost
+                if len(parts[0]) < _SMALLEST_BLOCK or is_light:
                     for name, gain in zip(block, scope.gains(dropped, block), strict=True):
                         best, self._last_bf[name] = min(best, standing(name, gain)), balancing_factor(gain, before)
                     continue
@@ -88,7 +88,7 @@ class Search:
         whole = self._matcher.scope(options)
         if self._depth is None:
             self._depth = len(dropped) + math.ceil(0.65 * len(contenders))
-        while not self._matcher.focused and whole.cells >= self._focus_cells:
+        while not self._matcher.focused and whole.cells >= FOCUS_CELLS * self._matcher.statement_cost:
             reach = min(self._depth - len(dropped), len(contenders) - 2)
             ahead = reach // 2
             if ahead < _LEAST_LOOKAHEAD:

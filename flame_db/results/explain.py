@@ -78,9 +78,9 @@ def _why_unmatched(engine: Engine, stored: StoredRun, is_unit: str) -> str:
 
 def _ranges(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, list[Any]]:
     """How closely a group's members agree: the least and greatest value of each number in which they differ."""
-    slots = [field.slot for field in stored.manifest.layout.covariates if field.slot.kind in ORDERED_KINDS][
-        :_MOST_RANGES
-    ]
+    layout = stored.manifest.layout
+    ordered = [field.slot for field in layout.covariates if field.slot.kind in ORDERED_KINDS]
+    slots = [layout.read(engine, slot) for slot in ordered[:_MOST_RANGES]]
     if not slots:
         return {}
     ends = engine.row(engine.sql("store/ranges", units=stored.table(engine, "units"), slots=slots, where=in_group))

@@ -14,6 +14,7 @@ from typing import Any
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
+from flame_db.sources import quantiles
 from flame_db.sources.roles import ORDERED_KINDS, fold
 from flame_db.sources.values import Slot
 
@@ -96,20 +97,21 @@ def choose_coding(
             _warn_of_id(slot, len(levels), extent, notes)
         return coding(levels)
     most = bins or MOST_CATEGORIES
-    names: dict[str, Any] = {"rows": rows, "value": slot.value(engine), "bins": bins or DEFAULT_BINS}
-    found = engine.quick_quantiles(count=extent.present, **names)
-    if not found or found[0][1] <= most:
-        part = engine.sorting_part(rows, slot.number(engine), extent.present)
-        found = engine.rows(engine.sql("sources/quantiles", most=most, part=part, **names))
-    values, distinct = sorted(value for value, _ in found), found[0][1] if found else 0
-    if distinct <= most:
-        return coding(values)
-    binned = coding(values, binned=True)
-    if whole and distinct == extent.present and (extent.high - extent.low < 10 * distinct or _is_id(slot.name)):
-        _warn_of_id(slot, distinct, extent, notes)
+    cuts = quantiles.cuts_of(engine, rows, slot, extent.present, extent.low, bins or DEFAULT_BINS, most)
+    distinct = cuts.distinct
+    if distinct is not None and distinct <= most:
+        return coding(cuts.values)
+    binned = coding(cuts.values, binned=True)
+    if whole and extent.high - extent.low >= extent.present - 1:
+        is_dense = extent.high - extent.low < 10 * extent.present
+        if distinct is None and (is_dense or _is_id(slot.name)):
+            (distinct,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
+        if distinct == extent.present and (is_dense or _is_id(slot.name)):
+            _warn_of_id(slot, extent.present, extent, notes)
     if bins is None:
+        count = f"{distinct:,}" if extent.present < quantiles.BRACKETED_ROWS else f"more than {most}"
         notes.notice(
-            f"{slot.name!r} has {distinct:,} distinct values, so it is cut into {len(values) + 1} bins at "
+            f"{slot.name!r} has {count} distinct values, so it is cut into {len(cuts.values) + 1} bins at "
             f"quantiles. Override with --bins {slot.name}=N or --categorical {slot.name}."
         )
     return binned

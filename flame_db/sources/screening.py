@@ -85,6 +85,8 @@ def _centre(low: float, high: float, mean: float) -> float:
 
 
 def check_ids(engine: Engine, rows: Table, ids: Sequence[Slot]) -> None:
+    if len(ids) == 1 and ids[0].kind == "integer" and engine.is_surely_unique(rows, ids[0].sql):
+        return
     names = listing(slot.name for slot in ids)
     for missing, count, *values in engine.rows(engine.sql("sources/bad_id", rows=rows, ids=ids)):
         if missing:

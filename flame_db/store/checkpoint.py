@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from flame_db.engines.base import Table
 from flame_db.planner.interface import Counts, Dropped
@@ -29,9 +29,10 @@ class Checkpoint:
     def tables(self) -> list[Table]:
         return [Table(self._rounds, 0), Table(self.groups, 0)]
 
-    def start(self, finished: Sequence[tuple[Dropped, Counts]], eager: bool) -> None:
+    def start(self, finished: Sequence[tuple[Dropped, Counts]], save_groups: Callable[[], None], eager: bool) -> None:
         """Unless `eager`, quick rounds are written together, since each write waits for the disk."""
         self._engine.materialise(self._engine.sql("store/no_rounds"), self._rounds)
+        self._save_groups = save_groups
         self._interval = 0.0 if eager else _QUICK_SECONDS * self._engine.statement_cost
         self._waiting = [_row(number, *done) for number, done in enumerate(finished)]
         self._write()
@@ -43,6 +44,7 @@ class Checkpoint:
 
     def _write(self) -> None:
         if self._waiting:
+            self._save_groups()
             self._engine.append(Table(self._rounds, 0), self._engine.sql("store/values", rows=self._waiting))
         self._waiting, self._written_at = [], time.monotonic()
 

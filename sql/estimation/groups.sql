@@ -1,5 +1,13 @@
 -- The stored group table, whose short names are part of the store's format. The values matched on are read from one
--- member; a dropped covariate is NULL. NULLIF, unlike CASE, keeps a decimal's precision.
+-- member: its key, and any column that the key cannot give back. A dropped covariate is NULL.
+WITH masks AS (
+    -- The bits of each word that a round matched on.
+    SELECT * FROM (VALUES
+{% for bits in kept %}
+        ({{ loop.index0 }}{% for word in layout.words %}, CAST({{ bits.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
+{% endfor %}
+    ) AS listed (round, kept_{{ layout.words | join(', kept_') }})
+)
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
        treated_mean_residual AS e1, control_mean_residual AS e0,
        treated_mean + {{ d.literal(layout.centre) }} AS mean1, control_mean + {{ d.literal(layout.centre) }} AS mean0,
@@ -9,17 +17,21 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
 {% if matches.described %}
      , description
 {% endif %}
-{% for field in layout.covariates %}
-    {% set is_dropped = d.lookup(dropped_in[field.name], 'round') ~ ' = 1' %}
+{% for word in layout.words %}
+     , {{ word }} & kept_{{ word }} AS {{ word }}, kept_{{ word }}
+{% endfor %}
+{% for field in layout.covariates if not field.decoded_as %}
     {% if field.binned or (layout.imputed and field.has_missing) %}
-     , CASE WHEN NOT ({{ is_dropped }}) THEN CASE {{ field.code_sql }}
+     , CASE WHEN {{ field.is_kept_sql }} THEN CASE {{ field.code_sql }}
         {% for label in field.labels %}
            WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}
         {% endfor %}
        END END AS {{ field.slot.sql }}
     {% else %}
-     , NULLIF({{ field.slot.sql }}, CASE WHEN {{ is_dropped }} THEN {{ field.slot.sql }} END) AS {{ field.slot.sql }}
+     {# NULLIF, unlike CASE, keeps a decimal's precision. #}
+     , NULLIF({{ field.slot.sql }}, CASE WHEN NOT {{ field.is_kept_sql }} THEN {{ field.slot.sql }} END) AS {{ field.slot.sql }}
     {% endif %}
 {% endfor %}
 FROM {{ stats }} AS stats
+JOIN masks USING (round)
 JOIN {{ units }} AS units ON units.unit = stats.first_unit

@@ -7,6 +7,6 @@ WITH squared AS (
 SELECT subgroup, estimand,
        sum(on_controls * on_controls), sum(on_treated * on_treated), sum(on_difference * on_difference),
        sum(squared_share), sum(squared_share * squared_share),
-       count(*) FILTER (WHERE control_share > 0), count(*) FILTER (WHERE treated_share > 0)
+       count(CASE WHEN control_share > 0 THEN 1 END), count(CASE WHEN treated_share > 0 THEN 1 END)
 FROM squared
 GROUP BY subgroup, estimand

@@ -26,5 +26,5 @@ SELECT unit, arm, draw, {{ layout.all_words | join(', ') }}, control_prediction 
        CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
        -- The part of its squared weight that comes from being lent more than once.
        CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       {{ layout.slots | map(attribute='sql') | join(', ') }}
+       {{ layout.kept_slots | map(attribute='sql') | join(', ') }}
 FROM weighted

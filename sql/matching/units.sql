@@ -3,6 +3,12 @@
 SELECT
     unit, arm,
     {{ d.draw("'" ~ seed ~ "'" ~ key) }} AS draw,
-    {{ words | join(', ') }},
-    {{ slots | map(attribute='sql') | join(', ') }}
+    {{ words | join(', ') }}
+{% for slot in slots %}
+    {% if slot in in_key %}
+    , CASE WHEN arm IS NULL THEN {{ slot.sql }} END AS {{ slot.sql }}
+    {% else %}
+    , {{ slot.sql }}
+    {% endif %}
+{% endfor %}
 FROM {{ coded }} AS coded

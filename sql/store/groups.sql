@@ -5,7 +5,11 @@ SELECT
     description AS flame_description,
 {% endif %}
 {% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') and (slot.name in manifest.exact or not manifest.dimensions) %}
+    {% if slot in layout.in_key %}
+    CASE WHEN {{ layout.in_key[slot].is_kept_sql }} THEN {{ layout.in_key[slot].decoded(d) }} END AS {{ d.quote(slot.name) }},
+    {% else %}
     {{ slot.sql }} AS {{ d.quote(slot.name) }},
+    {% endif %}
 {% endfor %}
     n1 AS flame_treated, n0 AS flame_control, main1 AS flame_main_treated, main0 AS flame_main_control,
     mean1 AS flame_treated_mean, mean0 AS flame_control_mean,

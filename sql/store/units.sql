@@ -4,7 +4,7 @@ SELECT
     unit AS flame_row,
 {% endif %}
 {% for slot in layout.slots %}
-    {{ slot.sql }} AS {{ d.quote(slot.name) }},
+    {{ layout.read(d, slot).sql }} AS {{ d.quote(slot.name) }},
 {% endfor %}
     status AS flame_status, round AS flame_round, grp AS flame_group,
     cate AS flame_cate, cate_smooth AS flame_cate_smooth,

@@ -101,7 +101,7 @@ def nightly(db):
     [
         ("sources/screen", 1),
         ("methods/rounds/cells", 1),
-        ("methods/rounds/merge", 2),
+        ("methods/rounds/group_keys", 1),
         ("estimation/groups", 1),
         ("engines/insert_record", 2),
         ("engines/replace_view", 3),
@@ -150,14 +150,17 @@ def test_clean_removes_what_a_killed_run_left(nightly):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "hybrid", "flame_rounds": 1}], ids=["flame", "hybrid"])
-def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options):
+def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options, monkeypatch):
     nightly = Nightly(db, **options)
     with nightly.paused_at("store/values", 4, "--resume"):
         pass
+    # FLAME goes on in the engine, from groups that were found in memory.
+    monkeypatch.setattr("flame_db.methods.rounds.matcher.MOST_HELD", 10**9 if options else 0)
     summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
     assert any("after round 2" in notice for notice in summary["notices"])
     new_rounds = [row for row in summary["rounds"][3:] if row["matched"] and not row["propensity_bins"]]
-    assert (tmp_path / "log.sql").read_text().count("-- methods/rounds/record_groups:") == len(new_rounds) > 0
+    step = "group_keys" if options else "record_groups"
+    assert (tmp_path / "log.sql").read_text().count(f"-- methods/rounds/{step}:") == len(new_rounds) > 0
 
 
 @pytest.mark.parametrize("changed", ["source", "options"])
@@ -234,7 +237,7 @@ def test_a_killed_runs_query_ends_too(postgres):
 def test_the_server_ends_a_connection(postgres, which):
     nightly = Nightly(postgres)
     nightly.arguments[1] = postgres.url_with(application_name=postgres.schema)
-    with nightly.paused_at("methods/rounds/merge") as process:
+    with nightly.paused_at("methods/rounds/live_cells") as process:
         state = "idle" if which == "work" else "idle in transaction"
         mine = f"application_name = '{postgres.schema}' AND state = '{state}'"
         assert postgres.sql(f"SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE {mine}") == [(True,)]
@@ -276,7 +279,7 @@ def test_duckdbs_disk_fills_up(duck, rows):
 
 def test_a_second_run_of_the_name_exits_4(nightly):
     db = nightly.db
-    with nightly.paused_at("methods/rounds/merge") as first:
+    with nightly.paused_at("methods/rounds/live_cells") as first:
         second = cli_process(*nightly.arguments)
         assert (second.code, "Another" in second.err) == (4, True)
         if db.engine != "duckdb":
@@ -382,7 +385,7 @@ def test_a_busy_reader_does_not_starve_publishing(postgres, tmp_path):
 
 
 def test_a_row_too_wide_for_postgres_names_the_remedy(postgres):
-    columns = ", ".join(f"CAST(n / 2 % 2 AS BIGINT) AS x{at}" for at in range(1000))
+    columns = ", ".join(f"CAST(n / 2 % 2 AS DOUBLE PRECISION) AS x{at}" for at in range(1000))
     wide = f"SELECT n % 2 AS t, n AS y, {columns} FROM generate_series(1, 8) AS n"
     with pytest.raises(flame_db.EngineError, match=r"row is too big.*Name fewer --covariates"):
         postgres.match(None, query=wide, max_rounds=0)

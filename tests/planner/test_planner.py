@@ -69,6 +69,8 @@ def test_an_exhausted_arm_adds_nothing_to_bf():
 class RowScope:
     """The planner's interface, on rows in memory."""
 
+    statement_cost = 1
+
     def __init__(self, plain, asked):
         self.plain, self.asked, self.cells = plain, asked, len(plain.units)
         self.unmatched = self._count(plain.unmatched)

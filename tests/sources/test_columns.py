@@ -151,10 +151,13 @@ def test_primary_keys_are_ids(db, columns, values, wanted):
     assert result.explain(wanted)["unit"]["y"] == 2
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_quantiles_by_selection_are_those_by_sorting(duck, seed, monkeypatch):
+@pytest.mark.parametrize("reach", [4, 0.2], ids=["sound", "misled"])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.cases_on_postgres(2)
+@pytest.mark.cases_on_spark(2)
+def test_quantiles_in_brackets_are_those_by_sorting(db, seed, reach, monkeypatch, tmp_path):
     random = np.random.default_rng(seed)
-    rows = int(random.integers(200, 400))
+    rows = int(random.integers(2000, 3000))
     frame = random_table(seed, rows, (2,)).assign(
         smooth=random.normal(size=rows),
         floor=random.integers(-60, 60, rows).clip(0),
@@ -163,8 +166,25 @@ def test_quantiles_by_selection_are_those_by_sorting(duck, seed, monkeypatch):
         day=pd.Timestamp("2024-01-01") + pd.to_timedelta(random.integers(0, 90, rows), "D"),
     )
     options = {"id": "id", "max_rounds": 0, "outcome_model": "ridge", "bins": {"smooth": 2 + seed}}
-    by_sorting = duck.match(frame, **options).summary()
-    monkeypatch.setattr("flame_db.engines.duckdb.SELECTED_ROWS", (0, 1000))
-    by_selection = duck.match(frame, **options).summary()
+    table = db.load(frame)
+    by_sorting = db.match(table, **options).summary()
+    for name, value in {"BRACKETED_ROWS": 0, "_SAMPLE_ROWS": 800, "_LEAST_DISTINCT": 0, "_REACH": reach}.items():
+        monkeypatch.setattr(f"flame_db.sources.quantiles.{name}", value)
+    in_brackets = db.match(table, sql_log=tmp_path / "log.sql", **options).summary()
+    assert (tmp_path / "log.sql").read_text().count("where they lie in a bracket") == 5
     assert len(by_sorting["bins"]) == 5
-    assert [by_selection[key] for key in ("bins", "notices")] == [by_sorting[key] for key in ("bins", "notices")]
+    assert in_brackets["bins"] == by_sorting["bins"]
+
+
+@pytest.mark.parametrize("fault", [None, "repeated", "missing"])
+def test_many_whole_ids_are_checked_by_bits(duck, fault, monkeypatch, tmp_path):
+    monkeypatch.setattr("flame_db.engines.duckdb._LEAST_ROWS_FOR_BITS", 0)
+    frame = random_table(0, 200, (2,))
+    frame["id"] = (3 * frame.id - 70).astype("Int64")
+    if fault:
+        frame.loc[9, "id"] = frame.id[150] if fault == "repeated" else None
+        with pytest.raises(flame_db.InputError, match="not unique" if fault == "repeated" else "missing in some"):
+            duck.match(frame, id="id", max_rounds=0)
+    else:
+        duck.match(frame, id="id", max_rounds=0, sql_log=tmp_path / "log.sql")
+        assert "sources/bad_id" not in (tmp_path / "log.sql").read_text()

@@ -15,10 +15,11 @@ from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.models.design import MOST_DENSE_LEVELS
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
-from flame_db.estimation.models.terms import Coefficients, Curve, Factor, Step, Term
+from flame_db.estimation.models.terms import Coefficients, Curve, Factor, Step, Term, predict
 from flame_db.estimation.models.trees import FOLDS, Feature, Trees
-from flame_db.estimation.models.variables import INDEX
-from flame_db.estimation.outcome_model import balanced_sum
+from flame_db.estimation.models.variables import ARM, INDEX, Values
+from flame_db.estimation.outcome_model import LOOKUP_BITS, balanced_sum
+from flame_db.matching.keys import Field, Span, spans
 from flame_db.matching.layout import Layout
 from flame_db.planner.columns import Floats
 
@@ -40,6 +41,12 @@ def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], fi
     return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
 
 
+def _coded_fields(term: Term) -> set[Field]:
+    """The covariates whose codes alone decide a term; none if it reads a number."""
+    fields = {None if variable.ordered else variable.covariate for variable in term.variables}
+    return set() if None in fields else set(filter(None, fields))
+
+
 @dataclass(frozen=True)
 class _Position:
     """SQL for the knot of a curve that a row has passed, and its share of the way to the next."""
@@ -52,8 +59,8 @@ class _Position:
 class ScoreWriter:
     """Collects what one statement's scores share: joined lists, the index, and places on curves."""
 
-    def __init__(self, engine: Engine, index: Coefficients) -> None:
-        self._engine, self._index = engine, index
+    def __init__(self, engine: Engine, index: Coefficients, has_excluded: bool) -> None:
+        self._engine, self._index, self._has_excluded = engine, index, has_excluded
         self._uses_index = False
         self._lists: list[tuple[Table, str]] = []
         self._curves: dict[Curve, _Position] = {}
@@ -65,11 +72,31 @@ class ScoreWriter:
     def sum(self, coefficients: Coefficients, times: float = 1.0) -> str:
         """Whether a term is only for the treated is the caller's concern."""
         tables = {term: np.where(np.abs(own) < _NEGLIGIBLE, 0.0, own * times) for term, own in coefficients.items()}
-        return balanced_sum([self._term(term, own) for term, own in tables.items() if own.any()] or [self.number(0)])
+        tables = {term: own for term, own in tables.items() if own.any()}
+        coded = {term: fields for term in tables if (fields := _coded_fields(term))}
+        parts = []
+        for span in spans({field for fields in coded.values() for field in fields}, LOOKUP_BITS):
+            inside = [term for term, fields in coded.items() if fields <= set(span.fields)]
+            if len(inside) > 1 and span.bits <= LOOKUP_BITS:
+                parts.append(self._by_key(span, {term: tables.pop(term) for term in inside}))
+        return balanced_sum([*parts, *(self._term(term, own) for term, own in tables.items())] or [self.number(0)])
+
+    def _by_key(self, span: Span, coefficients: Coefficients) -> str:
+        """Terms on neighbouring bits of the key take one look-up together."""
+        keys = np.arange(1 << span.bits)
+        values: Values = {ARM: np.ones(len(keys))}
+        for variable in (variable for term in coefficients for variable in term.variables):
+            assert variable.covariate
+            values[variable] = variable.covariate.code_of(keys, span.shift).clip(max=variable.levels - 1).astype(float)
+        return self._engine.lookup(predict(coefficients, values).tolist(), span.sql)
 
     def _value(self, factor: Factor | Feature) -> str:
         self._uses_index |= factor.variable is INDEX
         return factor.variable.sql
+
+    def _known(self, curve: Curve) -> str:
+        self._value(curve)
+        return curve.variable.known_sql
 
     def _term(self, term: Term, table: Floats) -> str:
         if not term.factors:
@@ -98,7 +125,7 @@ class ScoreWriter:
 
     def _written_out(self, curve: Curve, heights: Floats) -> str:
         """It needs no columns of its own, of which a very wide table has none to spare."""
-        value, knots = self._value(curve), curve.knots
+        value, knots = self._known(curve), curve.knots
 
         def stretch(at: int) -> str:
             if at in (0, len(knots)):
@@ -110,13 +137,13 @@ class ScoreWriter:
         return self._or_gap(curve, known, self.number(heights[curve.gap_place]))
 
     def _position(self, curve: Curve) -> _Position:
-        name, value, knots = f"curve{len(self._curves)}", self._value(curve), curve.knots
+        name, value, knots = f"curve{len(self._curves)}", self._known(curve), curve.knots
         knot = by_halving(value, [self.number(knot) for knot in knots[1:]], str)
         start, steepness = (
             self._engine.lookup([*own.tolist(), 0.0, 0.0], f"{name}_knot") for own in (knots, 1 / np.diff(knots))
         )
         share = f"({value} - {start}) * {steepness}"
-        share = f"CASE WHEN {value} > {self.number(knots[0])} THEN {share} ELSE 0 END"
+        share = f"CASE WHEN {self._value(curve)} > {self.number(knots[0])} THEN {share} ELSE 0 END"
         return _Position(name, self._or_gap(curve, knot, str(curve.gap_place)), share)
 
     def _place(self, factor: Factor) -> str:
@@ -181,6 +208,7 @@ class ScoreWriter:
             late=[position for curve, position in self._curves.items() if curve.variable is INDEX],
             features=dict(self._features.values()),
             scores=scores,
+            has_excluded=self._has_excluded,
         )
 
     @property
@@ -191,7 +219,7 @@ class ScoreWriter:
 
 def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bins: ScoreBins | None) -> Table:
     """A copy of the units with their `prognosis` (the centred outcome without treatment), `lift` and `log_odds`."""
-    writer = ScoreWriter(engine, models.selection.index)
+    writer = ScoreWriter(engine, models.selection.index, layout.has_excluded)
     prognosis, lift = _outcome_sql(writer, layout, models, _with_every_level_fitted(engine, units, layout, models))
     scores = {"prognosis": prognosis, "lift": lift, "log_odds": writer.sum(models.treatment)}
     if bins:
@@ -203,12 +231,23 @@ def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bi
             scored=query,
             columns=layout.unit_columns,
             bins=bins,
-            propensity_bin=by_halving("log_odds", [writer.number(cut) for cut in bins.log_odds_cuts], str),
-            prognosis_bin=by_halving("prognosis", [writer.number(cut) for cut in bins.prognosis_cuts], str),
+            scores={
+                name: _in_two_steps(engine, name, cuts)
+                for name, cuts in (("log_odds", bins.log_odds_cuts), ("prognosis", bins.prognosis_cuts))
+            },
         )
     scored = engine.materialise(query)
     engine.drop(*writer.tables)
     return scored
+
+
+def _in_two_steps(engine: Engine, score: str, cuts: Floats) -> tuple[str, str]:
+    """SQL for a score's band, and for its bin given that. One CASE with a branch for every bin is far slower."""
+    width = 1 << len(cuts).bit_length() // 2
+    by_band = np.append(cuts, 0).reshape(-1, width)
+    band = by_halving(score, [engine.finite(cut) for cut in by_band[:-1, -1].tolist()], str)
+    inner = [engine.lookup(own.tolist(), f"{score}_band") for own in by_band.T[:-1]]
+    return band, f"{score}_band * {width} + {by_halving(score, inner, str)}"
 
 
 def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: Coefficients) -> tuple[str, str]:
@@ -228,7 +267,7 @@ def _with_every_level_fitted(engine: Engine, units: Table, layout: Layout, model
         term for term in selection.design.columns if term in selection.design.wide and term.size > MOST_DENSE_LEVELS
     ]
     for term in wide if models.stands_for.max() > 1 else ():
-        writer = ScoreWriter(engine, selection.index)
+        writer = ScoreWriter(engine, selection.index, layout.has_excluded)
         prognosis, lift = _outcome_sql(writer, layout, models, {t: own for t, own in outcome.items() if t is not term})
         scores = {
             "level": term.factors[0].variable.sql,

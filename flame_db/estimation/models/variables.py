@@ -24,6 +24,12 @@ class Variable:
     ordered: bool
     # Under imputation: for each bin, the value that stands in for a gap.
     stand_ins: Floats | None = field(default=None, repr=False)
+    plain_sql: str = ""
+
+    @property
+    def known_sql(self) -> str:
+        """Its value where that is no gap, without the test for one."""
+        return self.plain_sql or self.sql
 
     @property
     def levels(self) -> int:
@@ -52,7 +58,8 @@ def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) 
     if covariate.binned:
         number = covariate.slot.number(engine)
         if not (layout.imputed and covariate.has_missing):
-            return Variable(covariate, number, True)
+            plain = f"CAST({covariate.slot.sql} AS {engine.double})" if covariate.slot.kind == "float" else number
+            return Variable(covariate, number if covariate.has_missing else plain, True, plain_sql=plain)
         values, codes = sample.numbers[covariate.name], sample.codes(covariate)
         known = ~np.isnan(values)
         sums, counts = (np.bincount(codes[known], amounts, covariate.size) for amounts in (values[known], None))

@@ -33,14 +33,15 @@ def add_balanced_weights(
     arms = [_arm(models, layout, own, which, sizes[which]) for which, own in enumerate(sampled)]
     tilts = [calibrate(models, lender, arms[lender], arms[1 - lender]) for lender in (0, 1)]
 
-    columns, writer = [column.name for column in engine.columns_of(units)], ScoreWriter(engine, models.selection.index)
+    columns = [column.name for column in engine.columns_of(units)]
+    writer = ScoreWriter(engine, models.selection.index, layout.has_excluded)
     scores = _tilted(writer, layout, engine, tilts)
 
     kept = [*columns, "target"]
     tilted = writer.statement(lending, [*kept, "start"], scores)
     rows = engine.sql("estimation/weights/lent", tilted=tilted, columns=kept, least=_LEAST_LOG_WEIGHT)
     centres = [float(arm.values[PREDICTIONS[which]].mean()) for which, arm in enumerate(arms)]
-    raking, scratch = Raking(engine, models), writer.tables
+    raking, scratch = Raking(engine, models, layout.has_excluded), writer.tables
     if all(arm.stands_for == 1 for arm in arms):
         moments = _sampled_moments(arms, tilts, centres)
     else:

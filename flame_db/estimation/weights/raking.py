@@ -25,8 +25,8 @@ _WEIGHTS = ("lent", "target")
 
 
 class Raking:
-    def __init__(self, engine: Engine, models: Models) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, models: Models, has_excluded: bool) -> None:
+        self._engine, self._has_excluded = engine, has_excluded
         idle = {variable.covariate for variable in models.instruments}
         variables = [variable for variable in (*models.variables, *models.bins) if variable.covariate not in idle]
         self._fields = {Term((Levels(v),)): v.covariate for v in variables if v.covariate and not v.ordered}
@@ -38,7 +38,7 @@ class Raking:
         self._writers: list[ScoreWriter] = []
 
     def corrected(self, rows: object, columns: Sequence[str], **more: str) -> Statement:
-        self._writers.append(writer := ScoreWriter(self._engine, {}))
+        self._writers.append(writer := ScoreWriter(self._engine, {}, self._has_excluded))
         control, treated = map(writer.sum, self._corrections)
         lent = f"lent * exp(CASE WHEN arm = 1 THEN {treated} ELSE {control} END)"
         return writer.statement(rows, columns, {"lent": lent, **more})
@@ -58,8 +58,7 @@ class Raking:
                 for arm, weights in lenders.items():
                     slack = _WIDE_PENALTY * weights.mean()
                     self._add(arm, {term: np.log((target[1 - arm] + slack) / (lent[arm] + slack))})
-            current = self.corrected(rows, columns, subgroup="0")
-            sums, largest = self._level_sums(current, together) | self._line_sums(current), 0.0
+            sums, largest = self._sums(self.corrected(rows, columns, subgroup="0"), together), 0.0
             for arm, design in designs.items() if sums else ():
                 shares = {term: (own[1, 1 - arm], own[0, arm]) for term, own in sums.items()}
                 gaps = {term: target / target.sum() - lent / lent.sum() for term, (target, lent) in shares.items()}
@@ -72,12 +71,20 @@ class Raking:
         for term, own in correction.items():
             self._corrections[arm][term] = self._corrections[arm].get(term, 0.0) + own
 
-    def _level_sums(self, rows: Statement, terms: Sequence[Term]) -> dict[Term, Floats]:
+    def _sums(self, rows: Statement, terms: Sequence[Term]) -> dict[Term, Floats]:
+        """They take several scans, so corrected weights are worked out first."""
+        kept = [self._engine.materialise(rows)] if any(self._corrections) else []
+        source = kept[0] if kept else rows
+        sums = self._level_sums(source, terms) | self._line_sums(source)
+        self._engine.drop(*kept)
+        return sums
+
+    def _level_sums(self, rows: object, terms: Sequence[Term]) -> dict[Term, Floats]:
         """For each term, an array [lent or target, arm, place]."""
         sums = level_sums(self._engine, rows, [self._fields[term] for term in terms], _WEIGHTS, 1)
         return {term: sums[self._fields[term].name][0].swapaxes(0, 1) for term in terms}
 
-    def _line_sums(self, rows: Statement) -> dict[Term, Floats]:
+    def _line_sums(self, rows: object) -> dict[Term, Floats]:
         """The same, with each line carried on beyond the sample's range, so that its gap is that of the mean."""
         number, terms = self._engine.finite, ["{w}"]
         for line in self._lines.values():

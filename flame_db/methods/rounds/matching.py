@@ -12,6 +12,7 @@ from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import below
 from flame_db.methods.problem import Decision, Problem
+from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import FlameOptions, HybridOptions, RoundOptions
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.score_rounds import ScoreRound, match_on_scores
@@ -30,7 +31,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     checkpoint, earlier = problem.checkpoint, problem.earlier
     engine, units, layout, samples = problem.engine, problem.units, problem.layout, problem.samples
     roles, options, notes = problem.study.roles, problem.options, problem.notes
-    settings = replace(_settings(layout, roles, options), statement_cost=engine.statement_cost)
+    settings = _settings(layout, roles, options)
     untrained = options.needs().training and not samples.training
     if untrained:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
@@ -49,40 +50,41 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     if earlier:
         notes.notice(f"Resuming run {earlier.run} after round {len(finished) - 1}.")
         pool.restore(earlier.groups, finished)
+    matcher = PoolMatcher(pool)
     if checkpoint:
-        checkpoint.start(finished, eager=options.resume)
+        checkpoint.start(finished, matcher.save_groups, eager=options.resume)
 
     def on_round(done: Round) -> None:
         if checkpoint:
             checkpoint.save(done.number, done.dropped, done.matched)
-        share = 1 - sum(pool.unmatched) / max(sum(pool.total), 1)
+        share = 1 - sum(matcher.unmatched) / max(sum(pool.total), 1)
         progress(f"Round {done.number}: {len(done.dropped)} covariates dropped, {share:.1%} matched", share)
 
-    plan = Planner(pool, quality, settings, on_round, finished).run()
-    if untrained and any(pool.unmatched):
+    plan = Planner(matcher, quality, settings, on_round, finished).run()
+    if untrained and any(matcher.unmatched):
         plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
     if plan.met_default_cap:
         tell = notes.notice if problem.score_bins else notes.warn
         tell(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
     if problem.score_bins:
-        decision = _finish_on_scores(problem, problem.score_bins, pool, plan)
+        decision = _finish_on_scores(problem, problem.score_bins, matcher, plan)
     else:
         dropped = [done.dropped for done in plan.rounds]
         used_up_without = () if options.reuses_units else tuple(sorted(dropped[-1]))
-        matched = Matched(units, samples.holdout, pool.finish(), dropped)
+        matched = Matched(units, samples.holdout, matcher.finish(), dropped)
         decision = Decision(matched, plan, pool.total, used_up_without=used_up_without)
     is_exact = not layout.binned and not any(done.dropped and any(done.matched) for done in decision.plan.rounds)
     return replace(decision, reuses_units=options.reuses_units, is_exact=is_exact)
 
 
-def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, pool: Pool, plan: Plan) -> Decision:
-    layout, roles, left = problem.layout, problem.study.roles, pool.unmatched
+def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: PoolMatcher, plan: Plan) -> Decision:
+    layout, roles, left = problem.layout, problem.study.roles, matcher.unmatched
     progress("Matching the rest on the two scores")
     stages = [ScoreRound(len(plan.rounds) + at, bins.mask(stage), *stage) for at, stage in enumerate(bins.stages())]
     matches, counts = match_on_scores(
         problem.engine,
         problem.units,
-        pool.finish(),
+        matcher.finish(),
         exact_mask(layout, roles.exact),
         stages,
         bins.ranges(layout.centre),

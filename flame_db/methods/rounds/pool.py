@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
+
 from flame_db.engines.base import Engine, Row, Statement, Table
-from flame_db.matching.keys import Mask
+from flame_db.matching.keys import Mask, Masks
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import Matches
 from flame_db.planner.interface import Counts, Dropped
@@ -38,7 +40,7 @@ class CellScope:
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         pool = self.pool
-        masks = [pool.mask(dropped | {name}) for name in candidates]
+        masks = pool.masks.without_each(dropped, candidates)
         found = pool.engine.rows(pool.sql("gains", cells=self.source, mask=pool.mask(dropped), masks=masks))
         counts = {place: Counts(treated, control) for place, treated, control in found}
         return [counts.get(place, Counts(0, 0)) for place in range(len(candidates))]
@@ -80,6 +82,7 @@ class Pool:
         The groups' keys go to `groups_table` if it is given, so that they outlive the process.
         """
         self.engine, self._layout, self.reuses_units = engine, layout, replace
+        self.masks, self.statement_cost = Masks(layout.covariates), engine.statement_cost
         self._unmatched_columns = _UNMATCHED if replace else _ARMS
         self._settled = self.mask(frozenset())
         self._cells, _, self.total = self.counted(self.sql("cells", units=units, eligible=eligible))
@@ -110,7 +113,7 @@ class Pool:
         return self.sql("mark_found" if self.reuses_units else "retire_found", cells=cells, found=found, mask=mask)
 
     def mask(self, dropped: Dropped) -> Mask:
-        return Mask.of(self._layout.covariates, dropped)
+        return self.masks.without(dropped)
 
     def counted(self, query: Statement, valid_on: Mask | None = None) -> tuple[Table, int, Counts]:
         """A query's cells, how many there are, and their unmatched units. Given a mask, only its groups count."""
@@ -186,6 +189,21 @@ class Pool:
         self._size = self._table.rows
         if old is not self._cells and not (self._aside and old is self._aside.chosen):
             self.engine.drop(old)
+
+    @property
+    def size(self) -> int:
+        """Its cells times one more than the words of their key."""
+        return self._size * (len(self._settled.kept) + 1)
+
+    def live_cells(self) -> pa.Table:
+        return self.engine.arrow(self.sql("live_cells", cells=self._live))
+
+    def note_round(self, number: int, dropped: Dropped) -> None:
+        """Its groups were found elsewhere, and come by `add_groups`."""
+        self._masks[number] = self.mask(dropped)
+
+    def add_groups(self, keys: pa.Table) -> None:
+        self.engine.upload_more("methods/rounds/group_keys", keys, self._groups)
 
     def restore(self, groups: str, finished: Sequence[tuple[Dropped, Counts]]) -> None:
         """Take up an earlier attempt's rounds from the keys of their groups."""

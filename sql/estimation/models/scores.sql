@@ -1,9 +1,10 @@
+{% macro unless_excluded(value) %}{{ 'CASE WHEN arm IS NOT NULL THEN %s END' % value if has_excluded else value }}{% endmacro %}
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
 WITH with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
 {% for curve in early %}
-        , CASE WHEN arm IS NOT NULL THEN {{ curve.knot }} END AS {{ curve.name }}_knot
+        , {{ unless_excluded(curve.knot) }} AS {{ curve.name }}_knot
 {% endfor %}
 {% for list, place in lists %}
         , list{{ loop.index }}.coefficient AS listed{{ loop.index }}
@@ -17,7 +18,7 @@ WITH with_knots AS (
     -- How far it is toward the next knot.
     SELECT *
 {% for curve in early %}
-        , CASE WHEN arm IS NOT NULL THEN {{ curve.share }} END AS {{ curve.name }}_share
+        , {{ unless_excluded(curve.share) }} AS {{ curve.name }}_share
 {% endfor %}
     FROM with_knots
     {{ d.fence }}
@@ -25,7 +26,7 @@ WITH with_knots AS (
     -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
 {% if index %}
-        , CASE WHEN arm IS NOT NULL THEN {{ index }} END AS outcome_index
+        , {{ unless_excluded(index) }} AS outcome_index
 {% endif %}
     FROM with_shares
     {{ d.fence if index }}
@@ -42,14 +43,14 @@ WITH with_knots AS (
         , {{ curve.share }} AS {{ curve.name }}_share
 {% endfor %}
 {% for name, value in features.items() %}
-        , CASE WHEN arm IS NOT NULL THEN {{ value }} END AS {{ name }}
+        , {{ unless_excluded(value) }} AS {{ name }}
 {% endfor %}
     FROM with_index_knots
     {{ d.fence if late or features }}
 )
 SELECT {{ columns | join(', ') }}
 {% for name, value in scores.items() %}
-    , CASE WHEN arm IS NOT NULL THEN {{ value }} END AS {{ name }}
+    , {{ unless_excluded(value) }} AS {{ name }}
 {% endfor %}
 FROM prepared
 {{ d.fence }}

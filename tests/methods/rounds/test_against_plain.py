@@ -1,10 +1,11 @@
-"""Seeded property tests: the SQL gives the groups, rounds and weights of the plain version."""
+"""Seeded property tests: in SQL and in memory, the rounds give the groups and weights of the plain version."""
 
 from functools import cache
 
 import numpy as np
 import pytest
 
+from flame_db.methods.rounds import matcher
 from flame_db.planner import search
 from tests.helpers import answer, covariates_of, random_table
 from tests.plain import PlainMatcher, paper_pe
@@ -40,6 +41,8 @@ def assert_same(result, plain):
 @pytest.mark.cases_on_postgres(6)
 def test_learned_pe(db, seed, method, replace, monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", [0, 10**9][seed % 2])
+    # In the engine throughout, until the pool has shrunk, or in memory.
+    monkeypatch.setattr(matcher, "MOST_HELD", [0, 150, 10**9, 0][(seed + replace) % 4])
     frame = random_table(seed, 260, (2, 3, 2, 4, 2, 3), missing=[0, 0.08, 0.05, 0][seed])
     names, missing, exact = covariates_of(frame), "category" if seed == 2 else "skip", ("b",) * (seed == 3)
     options = {"flame_rounds": 2} if method == "hybrid" else {}
@@ -61,7 +64,8 @@ def test_learned_pe(db, seed, method, replace, monkeypatch):
 @pytest.mark.parametrize("method", ["flame", "dame", "hybrid"])
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.cases_on_postgres(4)
-def test_fixed_weights_with_ties(db, seed, method, replace):
+def test_fixed_weights_with_ties(db, seed, method, replace, monkeypatch):
+    monkeypatch.setattr(matcher, "MOST_HELD", [0, 10**9][(seed + replace) % 2])
     frame = random_table(100 + seed, 90, (3, 4, 3, 5, 2), missing=0.1 * seed)
     weights = dict(zip("edcba", np.random.default_rng(seed).integers(1, 4, 5).tolist(), strict=True))
     result = db.match(frame, id="id", method=method, replace=replace, covariate_weights=weights)
@@ -71,9 +75,12 @@ def test_fixed_weights_with_ties(db, seed, method, replace):
 
 
 @pytest.mark.parametrize("replace", [False, True])
+@pytest.mark.parametrize("held", [10**9, 0])
 @pytest.mark.slow
-def test_keys_of_several_words(db, replace):
+@pytest.mark.cases_on_postgres(2)
+def test_keys_of_several_words(db, replace, held, monkeypatch):
     """Near copies of a few rows, so that matches happen with many covariates still in play."""
+    monkeypatch.setattr(matcher, "MOST_HELD", held)
     random = np.random.default_rng(7)
     names = [f"x{at:02}" for at in range(30)]
     values = random.integers(0, 15, (25, 30))[random.integers(0, 25, 120)]
@@ -100,11 +107,13 @@ def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path
     exhaustive = db.match(table, **options)
     monkeypatch.setattr(search, "DIRECT_WORK", 0)
     monkeypatch.setattr(search, "FOCUS_CELLS", 0)
-    pruned = db.match(table, sql_log=tmp_path / "log.sql", **options)
-    assert "The cells that were set aside" in (tmp_path / "log.sql").read_text()
-    assert pruned.summary()["groups"] > 0
-    assert answer(pruned) == answer(exhaustive)
-    assert pruned.units().flame_group.equals(exhaustive.units().flame_group)
+    for held in (0, 10**9):
+        monkeypatch.setattr(matcher, "MOST_HELD", held)
+        pruned = db.match(table, sql_log=tmp_path / "log.sql", **options)
+        assert ("The cells that were set aside" in (tmp_path / "log.sql").read_text()) == (not held)
+        assert pruned.summary()["groups"] > 0
+        assert answer(pruned) == answer(exhaustive)
+        assert pruned.units().flame_group.equals(exhaustive.units().flame_group)
 
 
 @pytest.mark.parametrize("seed", range(3))
