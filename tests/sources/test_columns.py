@@ -183,7 +183,7 @@ def test_many_whole_ids_are_checked_by_bits(duck, fault, monkeypatch, tmp_path):
     frame["id"] = (3 * frame.id - 70).astype("Int64")
     if fault:
         frame.loc[9, "id"] = frame.id[150] if fault == "repeated" else None
-        with pytest.raises(flame_db.InputError, match="not unique" if fault == "repeated" else "missing in some"):
+        with pytest.raises(InputError, match="not unique" if fault == "repeated" else "missing in some"):
             duck.match(frame, id="id", max_rounds=0)
     else:
         duck.match(frame, id="id", max_rounds=0, sql_log=tmp_path / "log.sql")
