@@ -51,15 +51,23 @@ class Predictions:
     boosted: Table | None = None
 
 
+@dataclass(frozen=True)
+class Built:
+    # The `scratch` tables are to be dropped once it has been read.
+    units: Statement
+    groups: Table
+    scratch: Sequence[Table]
+
+
 def build_tables(
     engine: Engine,
     layout: Layout,
     matched: Matched,
     predictions: Predictions,
     scores: Sequence[str],
-    into: Sequence[str | None] = (None, None),
-) -> tuple[Table, Table]:
-    """The units and the groups, as scratch tables or under the names `into`. The units keep their `scores` columns."""
+    groups_into: str | None,
+) -> Built:
+    """The groups are a scratch table unless given a name. The units keep their `scores` columns."""
     matches = matched.matches
     source: object = matched.units
     if predictions.boosted:
@@ -79,20 +87,21 @@ def build_tables(
         "estimation/group_stats", sums=with_effects, shrinkage=_shrinkage(engine, sums, predictions.noise)
     )
     shared = {"stats": stats, "matches": matches, "layout": layout}
-    query = engine.sql(
+    loans, scratch = _loans(engine, matches, stats, offsets), [sums, matches.members, matches.groups]
+    if matches.overlapping:
+        scratch.append(engine.materialise(loans))
+    units = engine.sql(
         "estimation/units",
         scored=scored,
-        loans=_loans(engine, matches, stats, offsets),
+        loans=scratch[-1] if matches.overlapping else loans,
         effect=_OWN_EFFECT if matches.own_outcome else "cate",
         more=_interval_ends(engine, matches) | {name: name for name in scores},
         **shared,
     )
-    units = engine.materialise(query, into[0])
     masks = Masks(layout.covariates)
     kept = [masks.without(dropped).kept for dropped in matched.dropped]
-    groups = engine.materialise(engine.sql("estimation/groups", units=matched.units, kept=kept, **shared), into[1])
-    engine.drop(sums, matches.members, matches.groups)
-    return units, groups
+    groups = engine.materialise(engine.sql("estimation/groups", units=matched.units, kept=kept, **shared), groups_into)
+    return Built(units, groups, [*scratch, matched.units])
 
 
 def _loans(engine: Engine, matches: Matches, stats: Statement, offsets: Sequence[str]) -> Statement:

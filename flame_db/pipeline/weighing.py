@@ -29,21 +29,22 @@ class Weighed:
 
 
 def weigh(problem: Problem[Any], decision: Decision, outcome_model: str, into: Sequence[str | None]) -> Weighed:
-    """The tables are scratch, or have the names `into`. The problem's units are dropped."""
+    """The tables are scratch, or have the names `into`. The matched units are dropped."""
     engine, is_auto = problem.engine, outcome_model == "auto"
     scores = ["prognosis", "log_odds"] * bool(problem.models) + ["score_key"] * bool(problem.score_bins)
     # Where every group agrees on every value, any model cancels. The ridge model then only gauges the noise.
     needs_model = not decision.is_exact and decision.left != decision.taking_part
     if is_auto and problem.models and needs_model:
         return _balanced(problem, decision, problem.models, scores, into)
-    model, boosted = _ridge(problem, outcome_model == "boosting")
+    model, boosted = _ridge(problem, decision.matched.units, outcome_model == "boosting")
     predictions = Predictions(model.sql(engine), [fit.residual_variance for fit in model.fits])
     if boosted:
         with_trees = [f"{sql} + boosted{arm}" for arm, sql in enumerate(predictions.sql)]
         predictions = Predictions(with_trees, predictions.noise, "boosted_effect", boosted)
-    units, groups = build_tables(engine, problem.layout, decision.matched, predictions, scores, into)
-    engine.drop(problem.units, *filter(None, [boosted]))
-    return Weighed(units, groups, model, "groups" if is_auto else "none")
+    built = build_tables(engine, problem.layout, decision.matched, predictions, scores, into[1])
+    units = engine.materialise(built.units, into[0])
+    engine.drop(*built.scratch, *filter(None, [boosted]))
+    return Weighed(units, built.groups, model, "groups" if is_auto else "none")
 
 
 def _balanced(
@@ -51,18 +52,17 @@ def _balanced(
 ) -> Weighed:
     engine, layout = problem.engine, problem.layout
     predictions = Predictions(["prognosis", "prognosis + lift"], models.noise)
-    placed, groups = build_tables(engine, layout, decision.matched, predictions, scores, [None, into[1]])
-    engine.drop(problem.units)
+    built = build_tables(engine, layout, decision.matched, predictions, scores, into[1])
     # The odds describe the matched units only if being matched does not depend on the treatment.
     from_odds = problem.score_bins is not None and not problem.study.roles.exact
-    units, widening = add_balanced_weights(engine, layout, placed, models, from_odds, into[0])
-    engine.drop(placed)
-    bias, (treated, control) = likely_bias(models), decision.taking_part.less(decision.left)
+    treated, control = decision.taking_part.less(decision.left)
+    units, widening = add_balanced_weights(engine, layout, built, (control, treated), models, from_odds, into[0])
+    bias = likely_bias(models)
     bias["ate"] = (treated * bias["att"] + control * bias["atc"]) / (treated + control)
-    return Weighed(units, groups, Balancing(widening, bias), "stored")
+    return Weighed(units, built.groups, Balancing(widening, bias), "stored")
 
 
-def _ridge(problem: Problem[Any], boosts: bool) -> tuple[OutcomeModel, Table | None]:
+def _ridge(problem: Problem[Any], units: Table, boosts: bool) -> tuple[OutcomeModel, Table | None]:
     """With boosting, the ridge model is fitted to what the trees leave, and the table holds their part."""
     layout, samples = problem.layout, problem.samples.model
     if not boosts:
@@ -71,4 +71,4 @@ def _ridge(problem: Problem[Any], boosts: bool) -> tuple[OutcomeModel, Table | N
 
     trees = Boosting(layout, samples, problem.seed)
     offsets = [trees.predict(sample)[arm] for arm, sample in enumerate(samples)]
-    return OutcomeModel(layout, samples, offsets), trees.score(problem.engine, problem.units)
+    return OutcomeModel(layout, samples, offsets), trees.score(problem.engine, units)

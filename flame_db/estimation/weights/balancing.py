@@ -9,6 +9,7 @@ import numpy as np
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.scoring import ScoreWriter
+from flame_db.estimation.tables import Built
 from flame_db.estimation.weights.calibration import PREDICTIONS, Arm, Tilt, calibrate
 from flame_db.estimation.weights.raking import Raking
 from flame_db.estimation.weights.widening import Widening, widening
@@ -21,10 +22,19 @@ _LEAST_LOG_WEIGHT = -30
 
 
 def add_balanced_weights(
-    engine: Engine, layout: Layout, units: Table, models: Models, from_odds: bool, into: str | None
+    engine: Engine,
+    layout: Layout,
+    built: Built,
+    sizes: Sequence[int],
+    models: Models,
+    from_odds: bool,
+    into: str | None,
 ) -> tuple[Table, Widening]:
-    """The weights start from the groups' own or, if `from_odds`, from the odds of treatment, which are steadier."""
-    sizes = engine.row(engine.sql("estimation/weights/matched_counts", units=units))
+    """The weights start from the groups' own or, if `from_odds`, from the odds of treatment, which are steadier.
+
+    `sizes` counts the matched controls and treated.
+    """
+    units = built.units
     lending = engine.sql(
         f"estimation/weights/{'lending_by_odds' if from_odds else 'lending'}", units=units, layout=layout
     )
@@ -41,11 +51,13 @@ def add_balanced_weights(
     tilted = writer.statement(lending, [*kept, "start"], scores)
     rows = engine.sql("estimation/weights/lent", tilted=tilted, columns=kept, least=_LEAST_LOG_WEIGHT)
     centres = [float(arm.values[PREDICTIONS[which]].mean()) for which, arm in enumerate(arms)]
-    raking, scratch = Raking(engine, models, layout.has_excluded), writer.tables
+    raking, scratch = Raking(engine, models, layout.has_excluded), [*writer.tables, *built.scratch]
     if all(arm.stands_for == 1 for arm in arms):
         moments = _sampled_moments(arms, tilts, centres)
     else:
-        scratch.append(lent := engine.materialise(rows))
+        lent = engine.materialise(rows)
+        engine.drop(*scratch)
+        scratch = [lent]
         narrow = ["arm", "target", "mu0", "mu1", *layout.words, *(field.slot.sql for field in layout.binned)]
         matched = engine.sql("estimation/weights/matched", rows=lent, columns=narrow)
         raking.fit(matched, narrow, arms, tilts)

@@ -15,7 +15,7 @@ from flame_db.methods.problem import Decision, Problem
 from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import FlameOptions, HybridOptions, RoundOptions
 from flame_db.methods.rounds.pool import Pool
-from flame_db.methods.rounds.score_rounds import ScoreRound, match_on_scores
+from flame_db.methods.rounds.score_rounds import ScoreRound, by_group, match_on_scores
 from flame_db.methods.rounds.scoring import learned_error
 from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
 from flame_db.planner.quality import FixedWeights, Quality
@@ -81,14 +81,10 @@ def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: 
     layout, roles, left = problem.layout, problem.study.roles, matcher.unmatched
     progress("Matching the rest on the two scores")
     stages = [ScoreRound(len(plan.rounds) + at, bins.mask(stage), *stage) for at, stage in enumerate(bins.stages())]
-    matches, counts = match_on_scores(
-        problem.engine,
-        problem.units,
-        matcher.finish(),
-        exact_mask(layout, roles.exact),
-        stages,
-        bins.ranges(layout.centre),
-    )
+    engine, units, earlier, exact = problem.engine, problem.units, matcher.finish(), exact_mask(layout, roles.exact)
+    if not earlier.overlapping:
+        units, earlier, exact = by_group(engine, units, earlier, exact)
+    matches, counts = match_on_scores(engine, units, earlier, exact, stages, bins.ranges(layout.centre))
     stages = [stage for stage in stages if stage.number <= max(counts, default=0)]
     rounds, dropped = list(plan.rounds), frozenset(roles.covariates) - roles.exact
     for stage in stages:
@@ -97,7 +93,7 @@ def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: 
         left = left.less(matched)
     control, treated = problem.study.source.arm_sizes
     return Decision(
-        Matched(problem.units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
+        Matched(units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
         replace(
             plan,
             rounds=rounds,

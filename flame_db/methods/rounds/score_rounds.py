@@ -20,6 +20,19 @@ class ScoreRound:
     prognosis_bits: int
 
 
+def by_group(engine: Engine, units: Table, earlier: Matches, exact: Mask) -> tuple[Table, Matches, Mask]:
+    """A copy of the units in which a unit's one group and its --exact values stand for its key.
+
+    Those have far fewer values than the key, so every later join is to a small table.
+    """
+    names = {"earlier": earlier, "exact": exact}
+    placed = engine.materialise(engine.sql("methods/rounds/placed_units", units=units, **names))
+    members = engine.materialise(engine.sql("methods/rounds/own_members", **names))
+    engine.drop(units, earlier.members)
+    shared = Mask(*({f"shared_{word}": bits for word, bits in own.items()} for own in (exact.kept, exact.flags)))
+    return placed, Matches(earlier.groups, members, ["first_group", *shared.kept], overlapping=False), shared
+
+
 def match_on_scores(
     engine: Engine,
     units: Table,
