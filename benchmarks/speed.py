@@ -48,6 +48,7 @@ CASES = {
     "small-postgres": Case("FLAME, 100,000 × 30", "postgres", 100_000, rivals=_ALL),
     "dame": Case("DAME, 100,000 × 15, 50 rounds", "duckdb", 100_000, 15, "dame", _DAME, 7, ("floor", "dame-flame")),
     "million-duckdb": Case("FLAME, 1,000,000 × 30", "duckdb", 10**6, repeats=5, rivals=("floor", "paper's SQL")),
+    "million-dame-flame": Case("FLAME, 1,000,000 × 30, beside dame-flame", "duckdb", 10**6, rivals=("dame-flame",)),
     "million-postgres": Case("FLAME, 1,000,000 × 30", "postgres", 10**6),
     "census": Case("FLAME, census-shaped, 1,200,000 × 59", "duckdb", 1_200_000, 59, "census"),
     "wide": Case("FLAME, 100,000 × 300", "duckdb", 100_000, 300, repeats=1),

@@ -253,23 +253,44 @@ GROUP BY k0;
 -- Never CASCADE: users build their own views on ours.
 DROP TABLE IF EXISTS "temp"."main"."tmp_4";
 
--- methods/rounds/score_cells
+-- methods/rounds/placed_units
 CREATE TEMP TABLE "temp"."main"."tmp_8" AS
+-- The units with their group on the covariates, or 0, and the bits of their --exact values.
+SELECT units.*, coalesce(members.grp, 0) AS first_group
+FROM "temp"."main"."tmp_3" AS units
+LEFT JOIN "temp"."main"."tmp_7" AS members USING (k0);
+
+-- methods/rounds/own_members
+CREATE TEMP TABLE "temp"."main"."tmp_9" AS
+-- A group's members, once each unit has its group's number.
+SELECT grp AS first_group, grp, TRUE AS is_main
+FROM "temp"."main"."tmp_6" AS found;
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_3";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_7";
+
+-- methods/rounds/score_cells
+CREATE TEMP TABLE "temp"."main"."tmp_10" AS
 -- One row for each distinct key and pair of score bins among the units with overlap, and whether it has a group yet.
 WITH cells AS (
-    SELECT k0, score_key, sum(arm) AS treated, sum(1 - arm) AS controls
-    FROM "temp"."main"."tmp_3"
+    SELECT first_group, score_key, sum(arm) AS treated, sum(1 - arm) AS controls
+    FROM "temp"."main"."tmp_8"
     WHERE score_key >= 0
-    GROUP BY k0, score_key
+    GROUP BY first_group, score_key
 ), matched AS (
-    SELECT k0, is_main FROM "temp"."main"."tmp_7" WHERE is_main
+    SELECT first_group, is_main FROM "temp"."main"."tmp_9" WHERE is_main
 )
-SELECT k0, score_key, treated, controls, is_main IS NULL AS is_unmatched
+SELECT first_group, score_key, treated, controls, is_main IS NULL AS is_unmatched
 FROM cells
-LEFT JOIN matched USING (k0);
+LEFT JOIN matched USING (first_group);
 
 -- methods/rounds/score_groups
-CREATE TEMP TABLE "temp"."main"."tmp_9" AS
+CREATE TEMP TABLE "temp"."main"."tmp_11" AS
 SELECT row_number() OVER (ORDER BY round NULLS LAST, shared_key) AS place, *
 FROM (
 -- The groups on the scores. An unmatched unit joins the first round in which its bins hold both arms.
@@ -286,7 +307,7 @@ WITH rounds AS (
            sum(treated) AS treated, sum(controls) AS controls,
            sum(CASE WHEN is_unmatched THEN treated ELSE 0 END) AS unmatched_treated,
            sum(CASE WHEN is_unmatched THEN controls ELSE 0 END) AS unmatched_controls
-    FROM "temp"."main"."tmp_8" AS cells
+    FROM "temp"."main"."tmp_10" AS cells
     WHERE TRUE
     GROUP BY 1
 ), coarsened AS (
@@ -309,10 +330,10 @@ GROUP BY round, shared_key
 
 -- methods/rounds/score_counts
 -- The units that each round on the scores newly matched.
-SELECT round, CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_9" AS found GROUP BY round;
+SELECT round, CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_11" AS found GROUP BY round;
 
 -- methods/rounds/score_members
-CREATE TEMP TABLE "temp"."main"."tmp_10" AS
+CREATE TEMP TABLE "temp"."main"."tmp_12" AS
 -- Each cell's groups: those on the covariates, and every group on the scores whose bins it lies in.
 WITH rounds AS (
     SELECT * FROM (VALUES
@@ -323,7 +344,7 @@ WITH rounds AS (
     ) AS listed (round, mask, propensity_bits, prognosis_bits)
 ), stratified AS (
     SELECT cells.*
-    FROM "temp"."main"."tmp_8" AS cells
+    FROM "temp"."main"."tmp_10" AS cells
 ), blocks AS (
     SELECT DISTINCT score_key FROM stratified
 ), coarsened AS (
@@ -332,18 +353,18 @@ WITH rounds AS (
     SELECT score_key, 15 + place AS grp,
            place = min(place) OVER (PARTITION BY score_key) AS is_first
     FROM coarsened
-    JOIN "temp"."main"."tmp_9" AS found ON found.round = coarsened.round AND found.shared_key = coarsened.shared_key
+    JOIN "temp"."main"."tmp_11" AS found ON found.round = coarsened.round AND found.shared_key = coarsened.shared_key
 )
-SELECT k0, score_key, grp, is_main
-FROM "temp"."main"."tmp_8" AS cells
-JOIN "temp"."main"."tmp_7" AS members USING (k0)
+SELECT first_group, score_key, grp, is_main
+FROM "temp"."main"."tmp_10" AS cells
+JOIN "temp"."main"."tmp_9" AS members USING (first_group)
 UNION ALL
-SELECT k0, score_key, grp, is_unmatched AND is_first
+SELECT first_group, score_key, grp, is_unmatched AND is_first
 FROM stratified
 JOIN placed USING (score_key);
 
 -- methods/rounds/described_groups
-CREATE TEMP TABLE "temp"."main"."tmp_11" AS
+CREATE TEMP TABLE "temp"."main"."tmp_13" AS
 -- Every group. One on the scores says which range of each it covers.
 WITH rounds AS (
     SELECT * FROM (VALUES
@@ -357,7 +378,7 @@ WITH rounds AS (
     SELECT 15 + place AS grp, round,
            (8 + (shared_key >> 3)) >> (3 - propensity_bits) AS propensity_bin,
            (8 + (shared_key & 7)) >> (3 - prognosis_bits) AS prognosis_bin
-    FROM "temp"."main"."tmp_9" AS found
+    FROM "temp"."main"."tmp_11" AS found
     JOIN rounds USING (round)
 )
 SELECT grp, round, CAST(NULL AS TEXT) AS description FROM "temp"."main"."tmp_6" AS found
@@ -401,7 +422,11 @@ JOIN (VALUES
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_8";
+DROP TABLE IF EXISTS "temp"."main"."tmp_10";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_11";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -409,14 +434,10 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_9";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_7";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
 DROP TABLE IF EXISTS "temp"."main"."tmp_6";
 
 -- estimation/group_sums
-CREATE TEMP TABLE "temp"."main"."tmp_12" AS
+CREATE TEMP TABLE "temp"."main"."tmp_14" AS
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
 SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
        sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
@@ -461,13 +482,13 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_3" AS units
+    FROM "temp"."main"."tmp_8" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-JOIN "temp"."main"."tmp_10" AS members USING (k0, score_key)
+JOIN "temp"."main"."tmp_12" AS members USING (first_group, score_key)
 WHERE arm IS NOT NULL AND NOT held_out
 ) AS memberships
     GROUP BY grp, arm
@@ -477,14 +498,14 @@ SELECT *, total / size AS mean, total_residual / size AS mean_residual, total_pr
        CAST(main_size AS DOUBLE) AS main_total, CAST(main_size AS DOUBLE) AS main_squared_weight
 FROM sums
 ) AS by_arm
-JOIN "temp"."main"."tmp_11" AS found USING (grp)
+JOIN "temp"."main"."tmp_13" AS found USING (grp)
 GROUP BY grp;
 
 -- estimation/within_groups
 -- The residuals' sum of squares within groups, and its degrees of freedom: for the controls, then the treated.
 SELECT sum((control_size - 1) * control_residual_variance), CAST(sum(greatest(control_size - 1, 0)) AS BIGINT),
        sum((treated_size - 1) * treated_residual_variance), CAST(sum(greatest(treated_size - 1, 0)) AS BIGINT)
-FROM "temp"."main"."tmp_12" AS sums;
+FROM "temp"."main"."tmp_14" AS sums;
 
 -- estimation/between_groups
 -- Precision-weighted moments of the groups' departures from the model.
@@ -495,82 +516,11 @@ WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
            CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
          + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM "temp"."main"."tmp_12" AS sums
+    FROM "temp"."main"."tmp_14" AS sums
 )
 SELECT *, CAST('0.0' AS DOUBLE) + coalesce(CAST('0.0' AS DOUBLE) / (CAST('0.0' AS DOUBLE) + noise) * (departure - CAST('0.0' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats;
-
--- estimation/units
-CREATE TEMP TABLE "temp"."main"."tmp_13" AS
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
-    FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_3" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN (
--- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
--- the weight that each member lends, for each unit of its own sampling weight.
-SELECT k0, score_key, is_main, grp, round, cate, shrunk_departure,
-       treated_main_total / control_weight AS control_loan,
-       control_main_total / treated_weight AS treated_loan,
-       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
-       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_10" AS members
-JOIN (
--- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
-WITH departures AS (
-    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM (
--- A group's effect is the difference of its two means.
-SELECT *, treated_mean - control_mean AS cate,
-       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
-          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_12" AS sums
-) AS sums
-)
-SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
-FROM departures
-) AS stats USING (grp)
-) AS loans USING (k0, score_key)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
-       score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted;
 
 -- estimation/groups
 CREATE TABLE "memory"."flame"."run_RUN_groups" AS
@@ -608,34 +558,14 @@ WITH departures AS (
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_12" AS sums
+FROM "temp"."main"."tmp_14" AS sums
 ) AS sums
 )
 SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats
 JOIN masks USING (round)
-JOIN "temp"."main"."tmp_3" AS units ON units.unit = stats.first_unit;
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_12";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_10";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_11";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_3";
-
--- estimation/weights/matched_counts
--- The matched controls and treated.
-SELECT count(*) FILTER (WHERE arm = 0), count(*) FILTER (WHERE arm = 1) FROM "temp"."main"."tmp_13" WHERE status = 'matched';
+JOIN "temp"."main"."tmp_8" AS units ON units.unit = stats.first_unit;
 
 -- matching/sample
 -- What a model sees of some units.
@@ -650,12 +580,150 @@ FROM (
 -- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
        CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
-FROM "temp"."main"."tmp_13" AS units
+FROM (
+-- The stored unit table, whose short names are part of the store's format.
+WITH placed AS (
+    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
+           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
+           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
+           CASE WHEN NOT held_out THEN cate END AS effect
+    FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_8" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+    LEFT JOIN (
+-- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
+-- the weight that each member lends, for each unit of its own sampling weight.
+SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
+       treated_main_total / control_weight AS control_loan,
+       control_main_total / treated_weight AS treated_loan,
+       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
+       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
+FROM "temp"."main"."tmp_12" AS members
+JOIN (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_14" AS sums
+) AS sums
+)
+SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats USING (grp)
+) AS loans USING (first_group, score_key)
+), weighted AS (
+    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
+           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
+    FROM placed
+)
+SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
+       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
+            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
+       CASE WHEN is_matched THEN round END AS round,
+       CASE WHEN is_matched THEN grp END AS grp,
+       effect AS cate,
+       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       prognosis AS prognosis,
+       log_odds AS log_odds,
+       score_key AS score_key,
+       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
+       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+       c4, c0, c1, c3
+FROM weighted
+) AS units
 ) AS units
 WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
 
 -- sources/everything
-SELECT * FROM "temp"."main"."tmp_13" AS source;
+SELECT * FROM (
+-- The stored unit table, whose short names are part of the store's format.
+WITH placed AS (
+    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
+           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
+           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
+           CASE WHEN NOT held_out THEN cate END AS effect
+    FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_8" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+    LEFT JOIN (
+-- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
+-- the weight that each member lends, for each unit of its own sampling weight.
+SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
+       treated_main_total / control_weight AS control_loan,
+       control_main_total / treated_weight AS treated_loan,
+       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
+       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
+FROM "temp"."main"."tmp_12" AS members
+JOIN (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_14" AS sums
+) AS sums
+)
+SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats USING (grp)
+) AS loans USING (first_group, score_key)
+), weighted AS (
+    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
+           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
+    FROM placed
+)
+SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
+       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
+            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
+       CASE WHEN is_matched THEN round END AS round,
+       CASE WHEN is_matched THEN grp END AS grp,
+       effect AS cate,
+       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       prognosis AS prognosis,
+       log_odds AS log_odds,
+       score_key AS score_key,
+       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
+       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+       c4, c0, c1, c3
+FROM weighted
+) AS source;
 
 -- estimation/weights/balanced
 CREATE TABLE "memory"."flame"."run_RUN_units" AS
@@ -676,7 +744,76 @@ WITH with_knots AS (
 -- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
        CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
-FROM "temp"."main"."tmp_13" AS units
+FROM (
+-- The stored unit table, whose short names are part of the store's format.
+WITH placed AS (
+    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
+           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
+           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
+           CASE WHEN NOT held_out THEN cate END AS effect
+    FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_8" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+    LEFT JOIN (
+-- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
+-- the weight that each member lends, for each unit of its own sampling weight.
+SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
+       treated_main_total / control_weight AS control_loan,
+       control_main_total / treated_weight AS treated_loan,
+       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
+       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
+FROM "temp"."main"."tmp_12" AS members
+JOIN (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_14" AS sums
+) AS sums
+)
+SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats USING (grp)
+) AS loans USING (first_group, score_key)
+), weighted AS (
+    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
+           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
+    FROM placed
+)
+SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
+       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
+            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
+       CASE WHEN is_matched THEN round END AS round,
+       CASE WHEN is_matched THEN grp END AS grp,
+       effect AS cate,
+       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       prognosis AS prognosis,
+       log_odds AS log_odds,
+       score_key AS score_key,
+       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
+       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+       c4, c0, c1, c3
+FROM weighted
+) AS units
 ) AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
@@ -713,7 +850,19 @@ FROM finished;
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_14";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_12";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
 DROP TABLE IF EXISTS "temp"."main"."tmp_13";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_8";
 
 -- estimation/sums
 -- Weighted sums for each subgroup and arm.
@@ -799,9 +948,9 @@ WITH squared AS (
 -- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
 WITH means AS (
     SELECT * FROM (VALUES
-        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
         (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.185' AS DOUBLE), CAST('0.0789' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
-        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('0.118' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
+        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('0.118' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
     ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
                  control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
 ), shares AS (

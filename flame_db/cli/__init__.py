@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ for command in (*matching.COMMANDS, *stored.COMMANDS):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # Imports make many objects and little garbage, and collecting as often as usual slows every command's start.
+    gc.set_threshold(100_000)
     try:
         code = cli.main(arguments, prog_name="flame-db", standalone_mode=False)
         sys.stdout.flush()

@@ -3,10 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
+
+
+def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], first: int = 0) -> str:
+    """`answer` of how many of the ascending cuts are at or below the value."""
+    if not cuts:
+        return answer(first)
+    half = len(cuts) // 2
+    below, above = (
+        by_halving(value, cuts[:half], answer, first),
+        by_halving(value, cuts[half + 1 :], answer, first + half + 1),
+    )
+    return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
 
 
 class Dialect(ABC):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -26,9 +27,13 @@ class WithInteractions:
         total = sum(explained.values())
         share = min(1.0, max(additive(frozenset()) - least, 0.0) / total) if total else 0.0
         self._explained = {names: share * own for names, own in explained.items()}
+        self._interacting, self._kept = frozenset[str]().union(*explained), cache(self._explained_without)
 
     def __call__(self, dropped: Dropped) -> float:
-        return self._additive(dropped) - sum(own for names, own in self._explained.items() if names.isdisjoint(dropped))
+        return self._additive(dropped) - self._kept(self._interacting & dropped)
+
+    def _explained_without(self, dropped: Dropped) -> float:
+        return sum(own for names, own in self._explained.items() if names.isdisjoint(dropped))
 
     def settle(self, dropped: Dropped) -> None:
         self._additive.settle(dropped)

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cache
 
 from flame_db.planner.interface import Counts, Dropped, Matcher, Scope, balancing_factor
 from flame_db.planner.quality import Quality
@@ -22,6 +23,7 @@ DIRECT_WORK = 120_000
 FOCUS_CELLS = 20_000
 _SMALLEST_BLOCK = 3
 _LEAST_LOOKAHEAD = 2
+_NOBODY = Counts(0, 0)
 
 
 class Search:
@@ -34,14 +36,16 @@ class Search:
 
     def best_drop(self, dropped: Dropped, candidates: Sequence[str]) -> str:
         """The candidate with the least cost − C·BF; of equals, the first."""
-        costs = {name: self._quality.cost(dropped | {name}) for name in candidates}
+        options = {name: dropped | {name} for name in candidates}
+        costs = {name: self._quality.cost(option) for name, option in options.items()}
         places = {name: place for place, name in enumerate(candidates)}
         before = self._matcher.unmatched
+        reward = cache(lambda gain: self._tradeoff * balancing_factor(gain, before))
 
         def standing(name: str, gain: Counts) -> tuple[int, int]:
-            return self._quality.rank(costs[name] - self._tradeoff * balancing_factor(gain, before)), places[name]
+            return self._quality.rank(costs[name] - reward(gain)), places[name]
 
-        best = min(standing(name, Counts(0, 0)) for name in candidates)
+        best = min(standing(name, _NOBODY) for name in candidates)
         contenders = [name for name in candidates if standing(name, before) <= best]
         if len(contenders) == 1:
             return contenders[0]
@@ -52,13 +56,13 @@ class Search:
         def add(block: list[str], scope: Scope) -> None:
             heapq.heappush(blocks, (min(standing(name, scope.unmatched) for name in block), next(order), block, scope))
 
-        whole = self._scope(dropped, contenders)
+        whole = self._scope(dropped, contenders, [options[name] for name in contenders])
         add(contenders, whole)
         with ExitStack() as scopes:
             while blocks and blocks[0][0] < best:
                 _, _, block, scope = heapq.heappop(blocks)
                 block = [name for name in block if standing(name, scope.unmatched) <= best]
-                if len(block) == 1 and not blocks and standing(block[0], Counts(0, 0)) == best:
+                if len(block) == 1 and not blocks and standing(block[0], _NOBODY) == best:
                     break  # It leads even if it matches nobody.
                 parts = _split(block, min(self._width, math.ceil(len(block) / 2)))
                 # Where statements are dear to start, more candidates are scored in each.
@@ -79,12 +83,11 @@ class Search:
         if share_left > 0.55 or (share_left > 0.3 and width > _SMALLEST_BLOCK):
             self._width = math.floor(0.8 * width)
 
-    def _scope(self, dropped: Dropped, contenders: Sequence[str]) -> Scope:
+    def _scope(self, dropped: Dropped, contenders: Sequence[str], options: Sequence[Dropped]) -> Scope:
         """While matches are rare, set aside the cells that cannot match in the next few rounds.
 
         Those rounds probably drop the leading contenders. If they do not, the matcher takes the cells back.
         """
-        options = [dropped | {name} for name in contenders]
         whole = self._matcher.scope(options)
         if self._depth is None:
             self._depth = len(dropped) + math.ceil(0.65 * len(contenders))

@@ -57,14 +57,3 @@ class SparkDialect(Dialect):
 
     def doubles(self, values: Sequence[float]) -> str:
         return f"CAST(split('{','.join(repr(float(value)) for value in values)}', ',') AS ARRAY<DOUBLE>)"
-
-    def range_of(self, value: str, edges: Sequence[float], first: int = 0) -> str:
-        """How many of the sorted edges lie below a value, by halving."""
-        if not edges:
-            return str(first)
-        half = len(edges) // 2
-        below, above = (
-            self.range_of(value, edges[:half], first),
-            self.range_of(value, edges[half + 1 :], first + half + 1),
-        )
-        return f"IF({value} <= {self.literal(edges[half])}, {below}, {above})"

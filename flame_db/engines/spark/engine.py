@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from flame_db.engines.base import Lock, Migration, Relation, Row, Statement, Table
+from flame_db.engines.dialect import by_halving
 from flame_db.engines.spark import arrow, leases, sizing, tables
 from flame_db.engines.spark.connection import DRIVER_ERRORS, Link
 from flame_db.engines.spark.records import Records
@@ -103,7 +104,7 @@ class SparkEngine(SparkRunner):
             return None
         shares = [part / parts for part in range(1, parts)]
         (edges,) = self.row(self.sql("engines/spark/edges", rows=rows, number=number, shares=shares))
-        return self.range_of("CAST(value AS DOUBLE)", sorted(set(edges)))
+        return by_halving("CAST(value AS DOUBLE)", [self.literal(edge) for edge in sorted(set(edges))], str)
 
     def drop(self, *tables: Table) -> None:
         for table in tables:

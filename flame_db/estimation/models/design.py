@@ -86,7 +86,7 @@ class Design:
 
     def totals_elsewhere(self, values: Values, amounts: Floats) -> Floats:
         """The same for other rows."""
-        return Matrix(list(self.columns), values).totals(amounts)
+        return np.concatenate([term.totals(values, amounts) for term in self.columns])
 
     def dense_rows(self, rows: Ints) -> Floats:
         return np.hstack([part.take(rows) for part in self._dense])

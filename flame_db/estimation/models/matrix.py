@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -55,41 +55,46 @@ def _axes(term: Term) -> dict[object, Factor]:
     return {f.variable if isinstance(f, Levels) and f.places is None else f: f for f in factors}
 
 
-def _packed(columns: dict[Term, Ints], axes: dict[object, Factor], values: Values) -> _Block:
-    shape = [factor.size for factor in axes.values()]
-    places = dict(zip(axes, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
-    parts = []
-    for term in columns:
-        place = np.zeros(math.prod(shape), int)
-        for name, factor in _axes(Term(term.factors)).items():
-            place = place * factor.size + places[name]
-        own = place[:, None] == np.arange(term.size)
-        parts.append(own * places[ARM][:, None] if term.treated_only else own)
-    cell = np.zeros(len(values[ARM]), np.int32)
-    for factor in axes.values():
-        cell *= factor.size
-        cell += factor.entries(values)[0][0]
-    return _Block([(cell, 1.0)], np.concatenate(list(columns.values())), np.hstack(parts).astype(float))
+@dataclass
+class _Pack:
+    """Terms that are to share a block, which has a cell for each combination of their axes' places."""
+
+    columns: dict[Term, Ints] = field(default_factory=dict)
+    axes: dict[object, Factor] = field(default_factory=dict)
+    cells: int = 1
+
+    def cells_with(self, axes: dict[object, Factor]) -> int:
+        return self.cells * math.prod([factor.size for name, factor in axes.items() if name not in self.axes])
+
+    def block(self, values: Values) -> _Block:
+        shape = [factor.size for factor in self.axes.values()]
+        places, parts = dict(zip(self.axes, np.indices(shape).reshape(len(shape), self.cells), strict=True)), []
+        for term in self.columns:
+            place = np.zeros(self.cells, int)
+            for name, factor in _axes(Term(term.factors)).items():
+                place = place * factor.size + places[name]
+            own = place[:, None] == np.arange(term.size)
+            parts.append(own * places[ARM][:, None] if term.treated_only else own)
+        cell = np.zeros(len(values[ARM]), np.int32)
+        for factor in self.axes.values():
+            cell *= factor.size
+            cell += factor.entries(values)[0][0]
+        return _Block([(cell, 1.0)], np.concatenate(list(self.columns.values())), np.hstack(parts).astype(float))
 
 
 def _blocks(terms: Sequence[Term], values: Values) -> list[_Block]:
-    packs: list[tuple[dict[Term, Ints], dict[object, Factor]]] = []
-    blocks, width = [], 0
-
-    def fits(axes: dict[object, Factor]) -> bool:
-        return math.prod(factor.size for factor in axes.values()) <= _MOST_CELLS
-
+    packs, alone, width = list[_Pack](), [], 0
     for term in terms:
         columns, axes, width = width + np.arange(term.size), _axes(term), width + term.size
-        if any(isinstance(factor, Curve) for factor in term.factors) or not fits(axes):
-            blocks.append(_Block(term.entries(values), columns))
+        if any(isinstance(factor, Curve) for factor in term.factors) or _Pack().cells_with(axes) > _MOST_CELLS:
+            alone.append(_Block(term.entries(values), columns))
             continue
-        pack = next((pack for pack in packs if fits(pack[1] | axes)), None)
+        pack = next((pack for pack in packs if pack.cells_with(axes) <= _MOST_CELLS), None)
         if pack is None:
-            packs.append(pack := ({}, {}))
-        pack[0][term] = columns
-        pack[1].update(axes)
-    return [*(_packed(*pack, values) for pack in packs), *blocks]
+            packs.append(pack := _Pack())
+        pack.cells, pack.columns[term] = pack.cells_with(axes), columns
+        pack.axes |= axes
+    return [*(pack.block(values) for pack in packs), *alone]
 
 
 class Matrix:

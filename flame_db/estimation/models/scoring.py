@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.dialect import by_halving
 from flame_db.estimation.models.design import MOST_DENSE_LEVELS
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
@@ -27,18 +28,6 @@ from flame_db.planner.columns import Floats
 _LONGEST_LIST = 4096
 _FEW_KNOTS = 3
 _NEGLIGIBLE = 1e-14
-
-
-def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], first: int = 0) -> str:
-    """`answer` of how many of the ascending cuts are at or below the value."""
-    if not cuts:
-        return answer(first)
-    half = len(cuts) // 2
-    below, above = (
-        by_halving(value, cuts[:half], answer, first),
-        by_halving(value, cuts[half + 1 :], answer, first + half + 1),
-    )
-    return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
 
 
 def _coded_fields(term: Term) -> set[Field]:

@@ -139,7 +139,7 @@ class Term:
     def shape(self) -> tuple[int, ...]:
         return tuple(factor.size for factor in self.factors)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -166,6 +166,8 @@ class Term:
         return np.asarray(reduce(np.kron, inverses) if inverses else np.ones((1, 1)))
 
     def entries(self, values: Values) -> Entries:
+        if len(self.factors) == 1 and not self.treated_only:
+            return self.factors[0].entries(values)
         entries: Entries = [(np.zeros(1, np.int32), values[ARM] if self.treated_only else 1.0)]
         for factor in self.factors:
             own = factor.entries(values)
