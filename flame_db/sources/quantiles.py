@@ -34,7 +34,8 @@ def cuts_of(engine: Engine, rows: object, slot: Slot, count: int, least: Any, bi
         share = min(max(_SAMPLE_ROWS, count // 500), 10 * _SAMPLE_ROWS) / count
         query = engine.sql("sources/some_values", rows=rows, value=value, share=share)
         sample = sorted(engine.arrow(query).column(0).to_pylist())
-        if brackets := _brackets(sample, bins, most):
+        # Arrow rounds the widest whole numbers.
+        if (brackets := _brackets(sample, bins, most)) and type(sample[0]) is type(least):
             near = engine.sql("sources/bracketed", rows=rows, value=value, brackets=brackets, least=least)
             found = _sorted_cuts(engine, near, Slot(slot.name, "value", "integer"), count // 10, bins, most=0).values
             # A sample can mislead, and then a cut falls on a bracket's edge.
