@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Field:
     def size(self) -> int:
         return len(self.labels) + self.has_missing
 
-    @property
+    @cached_property
     def all_labels(self) -> tuple[str, ...]:
         missing = MISSING_LABEL
         while missing in self.labels:

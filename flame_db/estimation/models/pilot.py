@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from flame_db.estimation.models.design import Design
+from flame_db.estimation.models.design import MOST_DENSE_LEVELS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, identity
 from flame_db.estimation.models.screening import MOST_PLACES
 from flame_db.estimation.models.search import Search, standardised
@@ -25,6 +25,8 @@ def plain_products(mains: Sequence[Term], important: Sequence[Variable], values:
     if every < _LEAST_SAVING or 2 * len(categories) <= len(important):
         return []
     values, y = {variable: own[::every].copy() for variable, own in values.items()}, y[::every]
+    # So few rows cannot fit very many levels.
+    mains = [term for term in mains if term.size <= MOST_DENSE_LEVELS]
     design = Design([CONSTANT, MEAN_EFFECT, *mains], values)
     fit = Fit(design, identity, dict.fromkeys(design.columns, 0.1) | {CONSTANT: LEAST_PENALTY})
     fit.solve(design.totals(y), 1e-9)
