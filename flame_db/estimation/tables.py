@@ -98,9 +98,9 @@ def build_tables(
         more=_interval_ends(engine, matches) | {name: name for name in scores},
         **shared,
     )
-    masks = Masks(layout.covariates)
-    kept = [masks.without(dropped).kept for dropped in matched.dropped]
-    groups = engine.materialise(engine.sql("estimation/groups", units=matched.units, kept=kept, **shared), groups_into)
+    masks = dict(enumerate(map(Masks(layout.covariates).without, matched.dropped)))
+    query = engine.sql("estimation/groups", units=matched.units, masks=masks, **shared)
+    groups = engine.materialise(query, groups_into)
     return Built(units, groups, [*scratch, matched.units])
 
 

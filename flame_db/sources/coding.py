@@ -102,11 +102,10 @@ def choose_coding(
     if distinct is not None and distinct <= most:
         return coding(cuts.values)
     binned = coding(cuts.values, binned=True)
-    if whole and extent.high - extent.low >= extent.present - 1:
-        is_dense = extent.high - extent.low < 10 * extent.present
-        if distinct is None and (is_dense or _is_id(slot.name)):
+    if whole and _might_be_id(slot, extent):
+        if distinct is None:
             (distinct,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
-        if distinct == extent.present and (is_dense or _is_id(slot.name)):
+        if distinct == extent.present:
             _warn_of_id(slot, extent.present, extent, notes)
     if bins is None:
         count = f"{distinct:,}" if extent.present < quantiles.BRACKETED_ROWS else f"more than {most}"
@@ -117,8 +116,10 @@ def choose_coding(
     return binned
 
 
-def _is_id(name: str) -> bool:
-    return name.casefold().endswith(("id", "key", "number"))
+def _might_be_id(slot: Slot, extent: Extent) -> bool:
+    """Whether its range has room for a whole number for each row, and either little more or an id's name."""
+    span, is_named = extent.high - extent.low, slot.name.casefold().endswith(("id", "key", "number"))
+    return bool(span >= extent.present - 1 and (span < 10 * extent.present or is_named))
 
 
 def _warn_of_id(slot: Slot, distinct: int, extent: Extent, notes: Notes) -> None:

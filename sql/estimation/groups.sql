@@ -1,12 +1,9 @@
+{% from 'matching/_keys.sql' import round_masks %}
 -- The stored group table, whose short names are part of the store's format. The values matched on are read from one
 -- member: its key, and any column that the key cannot give back. A dropped covariate is NULL.
 WITH masks AS (
     -- The bits of each word that a round matched on.
-    SELECT * FROM (VALUES
-{% for bits in kept %}
-        ({{ loop.index0 }}{% for word in layout.words %}, CAST({{ bits.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
-{% endfor %}
-    ) AS listed (round, kept_{{ layout.words | join(', kept_') }})
+{{ round_masks(masks, layout.words) }}
 )
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
        treated_mean_residual AS e1, control_mean_residual AS e0,

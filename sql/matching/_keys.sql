@@ -11,3 +11,10 @@
 {% macro summed(columns) %}
 {% for column in columns %}CAST(sum({{ column }}) AS BIGINT) AS {{ column }}{{ ', ' if not loop.last }}{% endfor %}
 {% endmacro %}
+{% macro round_masks(masks, words) %}
+    SELECT * FROM (VALUES
+{% for round, mask in masks.items() %}
+        ({{ round }}{% for word in words %}, CAST({{ mask.kept.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
+{% endfor %}
+    ) AS listed (round, kept_{{ words | join(', kept_') }})
+{%- endmacro %}

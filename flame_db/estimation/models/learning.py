@@ -69,10 +69,8 @@ class Models:
         for which, rows in enumerate((np.arange(len(fold)), np.flatnonzero(selection.arm))):
             # Trees find nothing where the screens saw no interaction, or no effect that varies; nor beyond exact terms.
             seen = [term for term in selection.admitted if (term.treated_only if which else len(term.covariates) > 1)]
-            if selection.is_complete and all(term.is_exact for term in seen):
-                continue
-            residual = self.residual[rows]
-            if seen and residual.std() > 1e-4:
+            is_settled = not seen or (selection.is_complete and all(term.is_exact for term in seen))
+            if not is_settled and (residual := self.residual[rows]).std() > 1e-4:
                 features = [self._feature(own) for own in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
                 values = {variable: own[rows] for variable, own in selection.values.items()}
                 self.trees[which] = grow_trees(features, values, residual, fold[rows], self.seed)

@@ -1,10 +1,7 @@
+{% from 'matching/_keys.sql' import round_masks %}
 -- Each cell with every group whose key it has, under that round's mask.
 WITH masks AS (
-    SELECT * FROM (VALUES
-{% for round, mask in masks.items() %}
-        ({{ round }}{% for word in all_words %}, CAST({{ mask.kept.get(word, 0) }} AS BIGINT){% endfor %}){{ ',' if not loop.last }}
-{% endfor %}
-    ) AS listed (round, kept_{{ all_words | join(', kept_') }})
+{{ round_masks(masks, all_words) }}
 ), masked AS (
     SELECT round{% for word in all_words %}, {{ word }}, {{ word }} & kept_{{ word }} AS group_{{ word }}{% endfor +%}
     FROM {{ cells }} AS cells
