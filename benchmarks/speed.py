@@ -10,12 +10,15 @@ import json
 import logging
 import re
 import resource
+import shutil
 import statistics
 import tempfile
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
@@ -27,6 +30,7 @@ from benchmarks.servers import connect, database
 
 SETTINGS = {"defaults": {}, "paper": {"preset": "paper"}}
 HOLDOUT_ROWS = 20_000
+DISK_BYTES_A_ROW = 255  # The source and a run at its peak, with a little to spare.
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,11 @@ class Case:
     rivals: tuple[str, ...] = ("floor",)
 
 
+def free_disk() -> int:
+    return shutil.disk_usage(tempfile.gettempdir()).free
+
+
+_MOST_ROWS = min(10**9, round(free_disk() // DISK_BYTES_A_ROW - 5 * 10**6, -7))
 _ALL = ("floor", "paper's SQL", "dame-flame")
 _DAME = {"method": "dame", "max_rounds": 50}
 CASES = {
@@ -59,7 +68,16 @@ CASES = {
     "hundred-million": Case(
         "FLAME, 100,000,000 × 30, 2GB limit", "duckdb", 10**8, options={"memory_limit": "2GB"}, repeats=1, rivals=()
     ),
+    "largest": Case(
+        f"FLAME, {_MOST_ROWS:,} × 30, 12GB limit",
+        "duckdb",
+        _MOST_ROWS,
+        options={"memory_limit": "12GB"},
+        repeats=1,
+        rivals=(),
+    ),
 }
+ON_REQUEST = ("million-dame-flame", "largest")
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -72,6 +90,22 @@ def peak_megabytes(process: int | str = "self") -> int:
     if status.exists():  # Linux carries getrusage's peak over from the parent process.
         return int(re.findall(r"VmHWM:\s+(\d+)", status.read_text())[0]) * 1024 // 10**6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 10**6
+
+
+@contextmanager
+def disk_taken() -> Iterator[list[int]]:
+    """The bytes of disk taken since the start, read every second."""
+    before, taken, done = free_disk(), [0], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(1):
+            taken.append(before - free_disk())
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield taken
+    finally:
+        done.set()
 
 
 def seconds_by_step(sql_log: str) -> Counter[str]:
@@ -108,7 +142,7 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
         if "floor" in case.rivals:
             floors.append(statistics.median(rivals.floor(url, tables.names(case.covariates)) for _ in range(3)))
         clock.moments.clear()
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, disk_taken() as disk:
             started = time.perf_counter()
             result = flame_db.match(url, table="source", sql_log=Path(folder) / "log.sql", **options)
             seconds.append(time.perf_counter() - started)
@@ -123,6 +157,7 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
         "seconds": statistics.median(seconds),
         "floor": statistics.median(floors) if floors else None,
         "peak": peak,
+        "disk": max(disk),
         "report": report_bytes,
         "drops": [row["dropped"] for row in summary["rounds"]],
         "matched": sum(row["matched"] for row in summary["rounds"]),
@@ -193,8 +228,11 @@ def report(results: dict[str, dict[str, Any]]) -> None:
         for key, found in results.items()
     )
     print_table("Where the time goes, under the defaults", ["case", "steps"], profiles)
-    sizes = ([key, f"{found['defaults']['report'] / 1000:,.0f}"] for key, found in results.items())
-    print_table("The report's size", ["case", "kB"], sizes)
+    sizes = (
+        [key, f"{found['defaults']['report'] / 1000:,.0f}", f"{found['defaults']['disk'] / 10**9:.1f}"]
+        for key, found in results.items()
+    )
+    print_table("Sizes", ["case", "the report, kB", "disk at the peak, GB"], sizes)
     for name in filter(results.get("rounds", {}).get, SETTINGS):
         each = results["rounds"][name]["round_seconds"]
         first, last = statistics.median(each[:100]), statistics.median(each[-100:])
@@ -207,7 +245,7 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     scaling = {
-        key: case for key, case in CASES.items() if key in results and case.label.split(", 2GB")[0].endswith("× 30")
+        key: case for key, case in CASES.items() if key in results and re.search(r"× 30(, \d+GB limit)?$", case.label)
     }
     for engine, label in (("duckdb", "DuckDB"), ("postgres", "Postgres")):
         points = sorted(
@@ -224,7 +262,12 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}; default: all")
+    parser.add_argument(
+        "cases",
+        nargs="*",
+        metavar="CASE",
+        help=f"any of {', '.join(CASES)}; default: all but {' and '.join(ON_REQUEST)}",
+    )
     parser.add_argument("--defaults-only", action="store_true", help="leave out --preset paper and the paper's SQL")
     parser.add_argument("--plot", type=Path, help="draw time against rows to this file")
     parser.add_argument("--save", type=Path, help="keep the figures in this JSON file, beside any that it holds")
@@ -232,7 +275,7 @@ def main() -> None:
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     results = json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
-    for key in arguments.cases or CASES:
+    for key in arguments.cases or [key for key in CASES if key not in ON_REQUEST]:
         results[key] = measure(CASES[key], ["defaults"] if arguments.defaults_only else list(SETTINGS))
         if arguments.save:
             arguments.save.write_text(json.dumps(results))
