@@ -9,13 +9,14 @@ from flame_db._version import VERSION as __version__
 from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, InputError, QualityGateError, StoreError
 
 if TYPE_CHECKING:
-    from flame_db.api import check, match, run_job
+    from flame_db.api import check, estimate, match, run_job
     from flame_db.assessment.api import assess
     from flame_db.assessment.validation import EffectEstimator, MatchedCV, MatchingEstimator
     from flame_db.results.assessment import Assessment
+    from flame_db.results.estimates import Estimates
     from flame_db.results.result import Result
     from flame_db.results.runs import clean, compare_runs, list_runs, migrate, open_run
-    from flame_db.results.summary import AssessmentSummary, Summary
+    from flame_db.results.summary import AssessmentSummary, EstimateSummary, Summary
     from flame_db.sources.inspection import inspect
 
 __all__ = [
@@ -25,6 +26,8 @@ __all__ = [
     "CancelledError",
     "EffectEstimator",
     "EngineError",
+    "EstimateSummary",
+    "Estimates",
     "FlameError",
     "InputError",
     "MatchedCV",
@@ -38,6 +41,7 @@ __all__ = [
     "check",
     "clean",
     "compare_runs",
+    "estimate",
     "inspect",
     "list_runs",
     "match",
@@ -48,14 +52,15 @@ __all__ = [
 
 # Loaded on first use, so that `flame-db --help` imports no engine.
 _HOMES = {
-    **dict.fromkeys(("check", "match", "run_job"), "api"),
+    **dict.fromkeys(("check", "estimate", "match", "run_job"), "api"),
     **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "results.runs"),
     **dict.fromkeys(("EffectEstimator", "MatchedCV", "MatchingEstimator"), "assessment.validation"),
     "assess": "assessment.api",
     "Assessment": "results.assessment",
+    "Estimates": "results.estimates",
     "inspect": "sources.inspection",
     "Result": "results.result",
-    **dict.fromkeys(("AssessmentSummary", "Summary"), "results.summary"),
+    **dict.fromkeys(("AssessmentSummary", "EstimateSummary", "Summary"), "results.summary"),
 }
 
 

@@ -1,15 +1,18 @@
-"""`match`, `check` and `run_job`."""
+"""`match`, `estimate`, `check` and `run_job`."""
 
 from __future__ import annotations
 
 import os
 from typing import Any, Unpack
 
-from flame_db.options.keywords import MatchKeywords
+from flame_db.options.keywords import EstimateKeywords, MatchKeywords
+from flame_db.options.later import EstimateRequest
 from flame_db.options.signatures import takes
 from flame_db.pipeline.jobs import read_job
+from flame_db.pipeline.later import run_estimate
 from flame_db.pipeline.match import check_match, run_match
 from flame_db.pipeline.request import MatchRequest
+from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.summary import Checked
 
@@ -19,8 +22,8 @@ def match(source: Any = None, **options: Unpack[MatchKeywords]) -> Result:
     """Match treated units to controls and estimate the treatment's effect.
 
     `source` is a connection string, a path, a pandas, Polars or Arrow table, a DuckDB connection, a
-    SQLAlchemy engine, or a Spark session or frame; it defaults to $FLAME_DB_URL. `treatment` and `outcome` are
-    required. The other options are those of `flame-db match`, in snake case.
+    SQLAlchemy engine, or a Spark session or frame; it defaults to $FLAME_DB_URL. `treatment` is required.
+    The other options are those of `flame-db match`, in snake case.
     """
     return run_match(source, MatchRequest.parse(options))
 
@@ -31,7 +34,17 @@ def check(source: Any = None, **options: Unpack[MatchKeywords]) -> Checked:
     return check_match(source, MatchRequest.parse(options))
 
 
-def run_job(path: str | os.PathLike[str]) -> Result:
-    """Run the `match` that a TOML job file describes."""
+@takes(EstimateRequest)
+def estimate(store: Any = None, source: Any = None, **options: Unpack[EstimateKeywords]) -> Estimates:
+    """Estimate a stored match's effects on outcomes that came later, without matching again.
+
+    `store` is where the match is kept, or its Result. `source` holds the match's id and the outcomes: anything
+    that `match` reads, or the name of a table in the store. The options are those of `flame-db estimate`.
+    """
+    return run_estimate(store, source, EstimateRequest.parse(options))
+
+
+def run_job(path: str | os.PathLike[str]) -> Any:
+    """Run what a TOML job file describes. Returns a Result, or Estimates if its command is "estimate"."""
     job = read_job(path)
-    return match(job.source, **job.options)
+    return estimate(source=job.source, **job.options) if job.command == "estimate" else match(job.source, **job.options)

@@ -45,7 +45,7 @@ LIMIT 1;
 
 -- sources/levels
 -- A column's distinct values.
-SELECT CAST(c0 AS INTEGER) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c0 AS INTEGER) IS NOT NULL GROUP BY 1 LIMIT 50;
+SELECT CAST(c0 AS INTEGER) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c0 AS INTEGER) IS NOT NULL GROUP BY 1 LIMIT 1000;
 
 -- sources/screen
 -- The size of each arm, the outcome's range, a fingerprint of the rows, and what the excluded rows lack.
@@ -383,7 +383,7 @@ WITH rounds AS (
 )
 SELECT grp, round, CAST(NULL AS TEXT) AS description FROM "temp"."main"."tmp_6" AS found
 UNION ALL
-SELECT grp, round, propensity.words || ', ' || prognosis.words
+SELECT grp, round, propensity.words || prognosis.words
 FROM numbered
 JOIN (VALUES
     (1, 'propensity 0.1320 to 0.7615'),
@@ -403,21 +403,21 @@ JOIN (VALUES
     (15, 'propensity 0.5642 to 0.7615')
 ) AS propensity (bin, words) ON propensity.bin = propensity_bin
 JOIN (VALUES
-    (1, 'any predicted outcome'),
-    (2, 'predicted outcome under 63.63'),
-    (3, 'predicted outcome from 63.63'),
-    (4, 'predicted outcome under 52.20'),
-    (5, 'predicted outcome 52.20 to 63.63'),
-    (6, 'predicted outcome 63.63 to 79.33'),
-    (7, 'predicted outcome from 79.33'),
-    (8, 'predicted outcome under 46.51'),
-    (9, 'predicted outcome 46.51 to 52.20'),
-    (10, 'predicted outcome 52.20 to 59.31'),
-    (11, 'predicted outcome 59.31 to 63.63'),
-    (12, 'predicted outcome 63.63 to 68.59'),
-    (13, 'predicted outcome 68.59 to 79.33'),
-    (14, 'predicted outcome 79.33 to 88.33'),
-    (15, 'predicted outcome from 88.33')
+    (1, ', any prognosis'),
+    (2, ', prognosis under 63.63'),
+    (3, ', prognosis from 63.63'),
+    (4, ', prognosis under 52.20'),
+    (5, ', prognosis 52.20 to 63.63'),
+    (6, ', prognosis 63.63 to 79.33'),
+    (7, ', prognosis from 79.33'),
+    (8, ', prognosis under 46.51'),
+    (9, ', prognosis 46.51 to 52.20'),
+    (10, ', prognosis 52.20 to 59.31'),
+    (11, ', prognosis 59.31 to 63.63'),
+    (12, ', prognosis 63.63 to 68.59'),
+    (13, ', prognosis 68.59 to 79.33'),
+    (14, ', prognosis 79.33 to 88.33'),
+    (15, ', prognosis from 88.33')
 ) AS prognosis (bin, words) ON prognosis.bin = prognosis_bin;
 
 -- engines/drop_table
@@ -929,7 +929,7 @@ WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units"
+    FROM "memory"."flame"."run_RUN_units" AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -948,8 +948,8 @@ WITH squared AS (
 -- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
 WITH means AS (
     SELECT * FROM (VALUES
-        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
-        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.185' AS DOUBLE), CAST('0.0789' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400.0' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.185' AS DOUBLE), CAST('0.0789' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
         (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('0.118' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
     ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
                  control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
@@ -967,7 +967,7 @@ WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units"
+    FROM "memory"."flame"."run_RUN_units" AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -1010,7 +1010,7 @@ WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units"
+    FROM "memory"."flame"."run_RUN_units" AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -1034,7 +1034,7 @@ WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units"
+    FROM "memory"."flame"."run_RUN_units" AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual

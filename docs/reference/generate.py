@@ -18,12 +18,16 @@ from flame_db.assessment.options import AssessRequest
 from flame_db.cli import cli
 from flame_db.cli.demo import simulate
 from flame_db.cli.options import RequestCommand
+from flame_db.options.later import EstimateRequest
 from flame_db.options.signatures import accepted_type
 from flame_db.pipeline.request import MatchRequest
 from flame_db.store.manifest import MATCH_PARTS
 
 FOLDER = Path(__file__).parent
 _HEADING = "<!-- Written by `make reference`. -->\n\n# {}"
+_KEYWORDS = {"MatchKeywords": MatchRequest, "EstimateKeywords": EstimateRequest, "AssessKeywords": AssessRequest}
+# The views whose columns another has too.
+_EXTENDS = {"outcomes": ["effects"], "later_effects": ["outcomes"], "later_curves": ["curves", "later_effects"]}
 # What scikit-learn calls, not users.
 _PROTOCOL = ("get_params", "set_params", "get_n_splits")
 
@@ -64,7 +68,7 @@ def command_line() -> Iterator[str]:
                     _table(["option", "meaning"], (rows[p.name] for p in options if p.name in rows)),
                 )
             continue
-        shared = [row for row in rows.values() if row in described and name in ("inspect", "assess")]
+        shared = [row for row in rows.values() if row in described and name in ("estimate", "inspect", "assess")]
         yield from (
             [f"As for `match`: {', '.join(row[0].split()[0].strip('`').join('``') for row in shared)}."]
             if shared
@@ -76,7 +80,8 @@ def command_line() -> Iterator[str]:
 def _call(name: str, function: Callable[..., Any]) -> str:
     signature = inspect.signature(function)
     if "__signature__" in vars(function):
-        return f"`{name}(source=None, **options)`"
+        first = [own.name for own in signature.parameters.values() if own.kind is not own.KEYWORD_ONLY]
+        return f"`{name}({''.join(f'{own}=None, ' for own in first)}**options)`"
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
     return f"`{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}`"
 
@@ -92,8 +97,8 @@ def python_api() -> Iterator[str]:
     yield _HEADING.format("Python")
     yield "Everything is imported from `flame_db`. `**options` are the [command line's](cli.md), in snake case."
     yield (
-        "An editor completes and checks the options of `match`, `check` and `assess`, and `help` lists them. "
-        "`Summary` and `AssessmentSummary` are the types of [the summaries](tables.md#the-summary), "
+        "An editor completes and checks the options of `match`, `check`, `estimate` and `assess`, "
+        "and `help` lists them. `Summary`, `EstimateSummary` and `AssessmentSummary` are the types of [the summaries](tables.md#the-summary), "
         "which are plain dicts."
     )
     yield "## Functions"
@@ -112,7 +117,7 @@ def python_api() -> Iterator[str]:
             if isinstance(value, property)
             or (inspect.isfunction(value) and key not in _PROTOCOL and value.__module__.startswith("flame_db"))
         ]
-        is_returned = name in ("Result", "Assessment")
+        is_returned = name in ("Result", "Estimates", "Assessment")
         yield from (f"## `{name}`", _words(kind) if is_returned else f"{_call(name, kind.__init__)}\n\n{_words(kind)}")
         yield _table(["member", "what it gives"], rows)
     yield "## Errors"
@@ -124,38 +129,49 @@ def python_api() -> Iterator[str]:
 def stored_tables() -> Iterator[str]:
     meanings = tomllib.loads((FOLDER / "meanings.toml").read_text(encoding="utf-8"))
     with duckdb.connect() as store:
-        store.register("offers", simulate(200, 0))
+        store.register("simulated", simulate(200, 0))
+        store.execute("CREATE TABLE offers AS SELECT *, row_number() OVER () AS key, true AS ended FROM simulated")
         options = {"table": "offers", "treatment": "offer", "outcome": "spend", "covariates": "age,plan", "name": "n"}
         matched = flame_db.match(store, method="ahb", box_model="Ridge", **options).summary()
         options |= {"name": "pairs", "distance": "mahalanobis", "max_matches": 3}
         assessed = flame_db.assess(store, predictions="true_effect", **options).summary()
-        views = {part: f"n_{part}" for part in (*MATCH_PARTS, "boxes")} | {"pairs": "pairs_pairs", "runs": "runs"}
+        later = {"table": "offers", "outcome": "age", "outcomes": "spend", "event": "ended", "horizon": 30}
+        flame_db.match(store, treatment="offer", id="key", covariates="plan", name="t", **later)
+        estimated = flame_db.estimate(store, name="t", table="offers", outcome="spend").summary()
+        views = {part: f"n_{part}" for part in (*MATCH_PARTS, "boxes")}
+        views |= {part: f"t_{part}" for part in ("outcomes", "curves", "later_effects", "later_curves")}
+        views |= {"pairs": "pairs_pairs", "runs": "runs"}
         columns = {part: store.execute(f"DESCRIBE flame.{view}").fetchall() for part, view in views.items()}
         theirs = {name for name, *_ in store.execute("DESCRIBE offers").fetchall()}
     yield _HEADING.format("Stored tables and the summary")
     yield "Types are DuckDB's, or another engine's nearest. [Estimands](../estimands.md) has the formulas."
     for part, found in columns.items():
-        own = {name: kind for name, kind, *_ in found if name not in theirs}
+        shown = theirs | {name for other in _EXTENDS.get(part, ()) for name, *_ in columns[other]}
+        own = {name: kind for name, kind, *_ in found if name not in shown}
         assert own.keys() == meanings[part].keys() - {"about"}, f"meanings.toml is out of date for {part}"
         yield from (f"## `<schema>.{'runs' if part == 'runs' else f'<name>_{part}'}`", meanings[part]["about"])
-        yield _table(["column", "type", "meaning"], ([f"`{n}`", own[n].lower(), meanings[part][n]] for n in own))
+        if own:
+            yield _table(["column", "type", "meaning"], ([f"`{n}`", own[n].lower(), meanings[part][n]] for n in own))
     yield from ("## The summary", meanings["summary"]["about"])
-    only = {key: "" if key in assessed else "match" for key in matched} | {
-        k: "assess" for k in assessed if k not in matched
-    }
-    yield _table(["key", "meaning", "only from"], ([f"`{key}`", meanings["summary"][key], only[key]] for key in only))
+    summaries = {"match": matched, "estimate": estimated, "assess": assessed}
+    sources = {key: [name for name in summaries if key in summaries[name]] for own in summaries.values() for key in own}
+    rows = (
+        [f"`{key}`", meanings["summary"][key], ", ".join(own) if len(own) < len(summaries) else ""]
+        for key, own in sources.items()
+    )
+    yield _table(["key", "meaning", "only from"], rows)
 
 
 def keywords() -> str:
     """Type checkers cannot read the options' own declarations, so they get this copy."""
     lines = [
-        '"""The keywords of `match`, `check` and `assess`, for type checkers. Written by `make reference`."""',
+        '"""The keywords of `match`, `check`, `estimate` and `assess`, for type checkers: see `make reference`."""',
         "\n# ruff: noqa: E501\n",
         "from collections.abc import Iterable, Mapping",
         "from os import PathLike",
         "from typing import Any, Literal, Required, TypedDict",
     ]
-    for name, request in (("MatchKeywords", MatchRequest), ("AssessKeywords", AssessRequest)):
+    for name, request in _KEYWORDS.items():
         lines.append(f"\n\nclass {name}(TypedDict, total=False):")
         for option in (option for section in request.sections().values() for option in section):
             kind = accepted_type(option)

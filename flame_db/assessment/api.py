@@ -22,9 +22,10 @@ from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing
-from flame_db.pipeline.opening import Run, Task, running
+from flame_db.pipeline.opening import Prepared, Run, Task, running
 from flame_db.report.assessment import Ranking
 from flame_db.results.assessment import Assessment
+from flame_db.sources.copying import copy_source
 from flame_db.sources.roles import FurtherRoles
 from flame_db.sources.study import Study, read_study
 from flame_db.store.manifest import ASSESSMENT_PARTS, Manifest
@@ -42,16 +43,16 @@ def assess(source: Any = None, **options: Unpack[AssessKeywords]) -> Assessment:
     """
     request = AssessRequest.parse(options)
     task = Task("assess", FurtherRoles(predictions=request.models.predictions), ASSESSMENT_PARTS, suffix="_assessment")
-    with running(source, request, task) as run:
-        return _assess(run, request)
+    with running(source, request, task) as (job, run):
+        return _assess(job, run, request)
 
 
-def _assess(run: Run, request: AssessRequest) -> Assessment:
-    session, roles, notes, timings = run.session, run.roles, run.notes, run.timings
+def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
+    session, roles, notes, timings = run.session, job.roles, run.notes, run.timings
     engine, options, work = session.engine, request.pairs, request.work
     with timings.of("read"):
         progress("Reading the source")
-        study = read_study(engine, run.source, None, roles, notes)
+        study = read_study(engine, copy_source(engine, job.source, None, roles), notes)
         session.note_source(study.source.table.rows, study.fingerprint)
         layout = Layout.of(study, "skip")
         units, _ = encode(engine, study, layout, work.seed)

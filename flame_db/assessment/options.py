@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
+from flame_db.options.reading import ColumnOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.topic import Shape, Topic, option
 from flame_db.options.values import Bounds, Names
+
+
+class AssessedColumns(ColumnOptions):
+    outcome: Annotated[str, Shape("COL")] = option(..., "A numeric, boolean or yes/no column.", common=True)
+    control_value: Annotated[Any, Shape("V")] = option(
+        None, "The value that means control, if there are more than two."
+    )
 
 
 class ModelOptions(Topic):
@@ -50,5 +58,6 @@ class PairOptions(Topic):
 
 @dataclass(frozen=True)
 class AssessRequest(RunRequest):
+    columns: AssessedColumns
     models: ModelOptions
     pairs: PairOptions

@@ -14,25 +14,26 @@ from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import RequestCommand, given, json_option
 from flame_db.common.text import counted, number
 from flame_db.methods.table import METHODS
+from flame_db.options.later import EstimateRequest
 from flame_db.options.request import InspectRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.report import listings, terminal
 from flame_db.report.assessment import assessment_text
+from flame_db.report.comparisons import Later
 
 if TYPE_CHECKING:
+    from flame_db.results.estimates import Estimates
     from flame_db.results.result import Result
 
 
 def _summary_text(summary: Mapping[str, Any]) -> str:
     """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
-    text, count = (
-        terminal.summary_text(summary, METHODS[summary["method"]], with_warnings=False),
-        len(summary["warnings"]),
-    )
+    presenter = Later() if "match" in summary else METHODS[summary["method"]]
+    text, count = terminal.summary_text(summary, presenter, with_warnings=False), len(summary["warnings"])
     return f"{text}\n\nSee {counted(count, 'warning')} on standard error." if count else text
 
 
-def _match_and_show(run: Callable[[], Result], as_json: bool, log_format: str | None = None) -> None:
+def _match_and_show(run: Callable[[], Result | Estimates], as_json: bool, log_format: str | None = None) -> None:
     try:
         with reporting(log_format):
             summary = run().summary()
@@ -55,6 +56,23 @@ def match(source: str | None, as_json: bool, **options: Any) -> None:
     flame-db match postgresql://me@db/shop --table orders --treatment coupon --outcome spend --json
     """
     _match_and_show(lambda: flame_db.match(source, **given(options)), as_json)
+
+
+@click.command(cls=RequestCommand, request=EstimateRequest)
+@click.argument("location", metavar="[STORE]", required=False)
+@click.option("--from", "source", metavar="SOURCE", help="A file or database with the outcomes. Default: the store.")
+@click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+@json_option
+def estimate(location: str | None, store: str | None, source: str | None, as_json: bool, **options: Any) -> None:
+    """Estimate a stored match's effects on outcomes that came later.
+
+    They are joined to its units by its id. Each estimate is added to the view <name>_later_effects.
+
+    \b
+    flame-db estimate shop.duckdb --name coupons --from june.csv --outcome spend --absent zero
+    flame-db estimate postgresql://me@db/care --table visits --outcome days --event died --horizon 365
+    """
+    _match_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json)
 
 
 @click.command()
@@ -98,22 +116,30 @@ def _demo_text(summary: Mapping[str, Any]) -> str:
 @click.option("--log-format", type=click.Choice(["plain", "json"]), help="Log lines. Default: plain, with no terminal.")
 @json_option
 def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **overrides: Any) -> None:
-    """Run the match that a job file describes.
+    """Run the match or estimate that a job file describes.
 
-    The file has `source` and the options of `match` in snake case. ${NAME} is read from the environment.
+    The file has `source` and the options of `match` in snake case, or those of `estimate` with
+    command = "estimate". ${NAME} is read from the environment.
 
     flame-db run nightly.toml --log-format json
     """
     from flame_db.pipeline.jobs import read_job
+    from flame_db.pipeline.later import check_estimate
 
     log_format = log_format or (None if sys.stderr.isatty() else "plain")
     with logged_errors(log_format):
         job = read_job(job_file)
         options, as_json = job.options | given(overrides), as_json or job.as_json
+        store = options.pop("store", None) if job.command == "estimate" else None
         if check:
             with reporting(log_format):
-                checked = flame_db.check(job.source, **options)
+                if job.command == "estimate":
+                    checked = check_estimate(store, job.source, EstimateRequest.parse(options))
+                else:
+                    checked = flame_db.check(job.source, **options)
             show(checked, as_json, listings.checked_text)
+        elif job.command == "estimate":
+            _match_and_show(lambda: flame_db.estimate(store, job.source, **options), as_json, log_format)
         else:
             _match_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
 
@@ -144,4 +170,4 @@ def assess(source: str | None, as_json: bool, **options: Any) -> None:
     show(summary, as_json, assessment_text)
 
 
-COMMANDS = (match, demo, run, inspect, assess)
+COMMANDS = (match, estimate, demo, run, inspect, assess)

@@ -17,6 +17,13 @@ from flame_db.report import listings
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
 _run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
+_arm_option = click.option("--arm", metavar="V", help="One arm of a run that has several.")
+
+
+def _one_arm(opened: Any, arm: str | None) -> Any:
+    if arm is not None and not hasattr(opened, "arm"):
+        raise flame_db.InputError("An assessment has no arms. Remove --arm.")
+    return opened if arm is None else opened.arm(arm)
 
 
 def _store_command(name: str) -> Callable[[Callable[..., None]], click.Command]:
@@ -51,9 +58,10 @@ def runs(store: str | None, schema: str, name: str | None, as_json: bool) -> Non
 @_store_command("show")
 @_name_option
 @_run_option
+@_arm_option
 @click.option("--against", metavar="RUN", help="Say what changed from this run: an id, a name, or 'previous'.")
 @json_option
-def show_run(store: str | None, against: str | None, as_json: bool, **which: Any) -> None:
+def show_run(store: str | None, against: str | None, arm: str | None, as_json: bool, **which: Any) -> None:
     """Show a stored run's summary, or what changed between two runs.
 
     flame-db show shop.duckdb --name coupons --against previous
@@ -61,7 +69,7 @@ def show_run(store: str | None, against: str | None, as_json: bool, **which: Any
     if against:
         show(flame_db.compare_runs(store, against=against, **which), as_json, listings.changes_text)
     else:
-        opened = flame_db.open_run(store, **which)
+        opened = _one_arm(flame_db.open_run(store, **which), arm)
         show(opened.summary(), as_json, lambda _: repr(opened))
 
 
@@ -69,16 +77,17 @@ def show_run(store: str | None, against: str | None, as_json: bool, **which: Any
 @click.option("--unit", required=True, multiple=True, metavar="ID", help="The unit's id; once for each part of it.")
 @_name_option
 @_run_option
+@_arm_option
 @click.option("--limit", type=click.IntRange(0), default=20, show_default=True, help="Members to list in each arm.")
 @json_option
-def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool, **which: Any) -> None:
+def explain(store: str | None, unit: tuple[str, ...], limit: int, arm: str | None, as_json: bool, **which: Any) -> None:
     """Show a unit's group, what it matched on, and its members.
 
     flame-db explain shop.duckdb --name coupons --unit 1042
     """
     from flame_db.results.runs import open_match
 
-    result = open_match(store, **which)
+    result = _one_arm(open_match(store, **which), arm)
     method = METHODS[result.summary()["method"]]
     show(result.explain(unit, limit), as_json, lambda explained: listings.explanation_text(explained, method))
 
@@ -86,16 +95,17 @@ def explain(store: str | None, unit: tuple[str, ...], limit: int, as_json: bool,
 @_store_command("report")
 @_name_option
 @_run_option
+@_arm_option
 @click.option(
     "--report", "--output", "path", default="report.html", metavar="FILE", show_default=True, help="The page."
 )
 @click.option("--report-rows", is_flag=True, help="Also show small groups and some individuals' rows.")
-def report(store: str | None, path: str, report_rows: bool, **which: Any) -> None:
+def report(store: str | None, path: str, report_rows: bool, arm: str | None, **which: Any) -> None:
     """Write a stored run's report as one HTML page.
 
     flame-db report shop.duckdb --name coupons --report coupons.html
     """
-    opened = flame_db.open_run(store, **which)
+    opened = _one_arm(flame_db.open_run(store, **which), arm)
     opened.report(path, report_rows)
     click.echo(printable(f"Wrote the report of run {opened.run} to {path}."))
 

@@ -129,6 +129,10 @@ class DuckDBEngine(Engine):
     def finite(self, value: float) -> str:
         return repr(value) if "e" in repr(value) else f"{value!r}e0"
 
+    def epoch(self, value: str) -> str:
+        # DuckDB 2.0 misjudges the range of `epoch` on nanoseconds, and then skips rows in joins and filters.
+        return f"(epoch_us({value}) / 1e6)"
+
     def draw(self, text: str) -> str:
         return f"CAST('0x' || substr(md5({text}), 1, 13) AS BIGINT)"
 

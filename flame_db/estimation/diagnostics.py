@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flame_db.common.notes import Notes
@@ -47,15 +47,25 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         )
 
 
-def warn_of_answer(summary: Mapping[str, Any], remedy: str, matches_on_bins: bool, notes: Notes) -> None:
+def warn_of_answer(
+    summary: Mapping[str, Any], estimands: Sequence[str], remedy: str, matches_on_bins: bool, notes: Notes
+) -> None:
     """`remedy` says how the method can match more."""
-    effects = summary["effects"]
     if not summary["groups"]:
         notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
         return
-    _tell_of_unmatched(summary, remedy, notes)
+    _tell_of_unmatched(summary, estimands, remedy, notes)
     _warn_of_imbalance(summary, matches_on_bins, notes)
+    if summary["effects"]:
+        warn_of_effects(summary["effects"], summary["subgroups"], notes)
+
+
+def warn_of_effects(effects: Mapping[str, Any], subgroups: Sequence[Mapping[str, Any]], notes: Notes) -> None:
     _warn_of_bias(effects, notes)
+    if "hazard_ratio" in effects["att"] and all(effect["estimate"] is None for effect in effects.values()):
+        notes.warn(
+            "In one arm, no matched unit is followed up to --horizon, so there is no estimate. Choose an earlier one."
+        )
     known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
     if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:
         notes.warn(
@@ -68,7 +78,7 @@ def warn_of_answer(summary: Mapping[str, Any], remedy: str, matches_on_bins: boo
             "so the intervals are rough. Check the weights in the unit table."
         )
     wanted = [name.lower() for name in known]
-    bare = [row for row in summary["subgroups"] if any(row["effects"][name]["std_error"] is None for name in wanted)]
+    bare = [row for row in subgroups if any(row["effects"][name]["std_error"] is None for name in wanted)]
     if bare:
         names = listing((f"{row['by']} = {row['subgroup']}" for row in bare), 5)
         notes.warn(
@@ -83,11 +93,11 @@ def warn_of_answer(summary: Mapping[str, Any], remedy: str, matches_on_bins: boo
         )
 
 
-def _tell_of_unmatched(summary: Mapping[str, Any], remedy: str, notes: Notes) -> None:
-    units, effects = summary["units"], summary["effects"]
+def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], remedy: str, notes: Notes) -> None:
+    units = summary["units"]
     for arm, other, about in (("treated", "controls", "ATT and ATE"), ("control", "treated units", "ATC and ATE")):
         left = units[arm] - units[f"matched_{arm}"]
-        if not left or effects[about[:3].lower()]["estimate"] is None:
+        if not left or about[:3].lower() not in estimands:
             continue
         count = f"{left:,} of {units[arm]:,} {arm} units ({share(left, units[arm])})"
         count += " are unmatched" if left > 1 else " is unmatched"

@@ -27,12 +27,12 @@ class Spread:
         return self if self.covariance is None else replace(self, covariance=self.covariance + self.correction * more)
 
 
-def influence_of(totals: Totals, means: Sequence[Means], widening: Widening | None = None) -> Statement:
-    """Under the balanced weights, if there are any."""
+def influence_of(totals: Totals, means: Sequence[Means], widenings: Sequence[Widening] = ()) -> Statement:
+    """Under the balanced weights, if there are any. Each layer has its widening."""
     engine, listed = totals.engine, []
     for mean in means:
         targets = int(mean.estimand != "att"), int(mean.estimand != "atc")
-        factors = widening[mean.estimand] if widening else (1, 1)
+        factors = widenings[mean.subgroup // totals.codes][mean.estimand] if widenings else (1, 1)
         parts = map(float, [mean.target_weight, *mean.arm_weight, *mean.predicted, *mean.residual, *factors])
         listed.append(list(map(engine.literal, (mean.subgroup, ESTIMANDS.index(mean.estimand), *targets, *parts))))
     names = {"rows": totals.rows, "cluster": totals.cluster, "kind": totals.kinds[-1]}

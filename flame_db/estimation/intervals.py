@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, variance
 
 from scipy.special import stdtrit
@@ -27,9 +27,15 @@ class Estimate:
 
     @property
     def interval(self) -> tuple[float, float] | None:
+        return self.interval_at(LEVEL)
+
+    def widened(self, bias: float) -> Estimate:
+        return self if self.variance is None else replace(self, variance=self.variance + bias**2)
+
+    def interval_at(self, level: float) -> tuple[float, float] | None:
         if self.std_error is None:
             return None
-        margin = float(stdtrit(self.freedom, (1 + LEVEL) / 2)) * self.std_error
+        margin = float(stdtrit(self.freedom, (1 + level) / 2)) * self.std_error
         return self.value - margin, self.value + margin
 
 

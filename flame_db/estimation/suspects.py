@@ -20,32 +20,46 @@ _MOST_ROWS_TO_JUDGE = 10_000
 
 
 def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
-    # Both arms shrink alike, so that the treatment keeps its odds.
-    share = min(1.0, _MOST_ROWS_TO_JUDGE / sum(map(len, samples)))
-    samples = [sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples]
-    arm = np.repeat([0.0, 1.0], [len(sample) for sample in samples])
-    if len(arm) < _LEAST_ROWS_TO_JUDGE:
-        return
-    y = np.concatenate([sample.y for sample in samples])
-    for field in layout.covariates:
-        codes = np.concatenate([sample.codes(field) for sample in samples])
-        values = np.concatenate([sample.numbers[field.name] for sample in samples]) if field.binned else None
-        if max(_explained(arm, codes), _separated(arm, values)) > _DETERMINES_TREATMENT:
+    sample, arm = _some_rows(samples)
+    for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
+        parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
+        if parted > _DETERMINES_TREATMENT:
             notes.warn(
                 f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
                 "arms. If it records or follows from the treatment, leave it out with --exclude; if it is a "
                 "true confounder, the arms cannot be compared."
             )
-        if max(_explained(y, codes), _explained_by_line(y, values)) > _DETERMINES_OUTCOME:
+    if layout.outcome:
+        _warn_of_outcome("the outcome", "leave it out with --exclude", layout, sample, notes)
+
+
+def warn_of_later_outcome(name: str, layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+    if all(map(len, samples)):
+        _warn_of_outcome(
+            f"the outcome {name!r}", "match again with it in --exclude", layout, _some_rows(samples)[0], notes
+        )
+
+
+def _some_rows(samples: Sequence[Sample]) -> tuple[Sample, Floats]:
+    """With their arms. Both shrink alike, so that the treatment keeps its odds."""
+    share = min(1.0, _MOST_ROWS_TO_JUDGE / sum(map(len, samples)))
+    samples = [sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples]
+    return Sample.joined(samples), np.repeat([0.0, 1.0], [len(sample) for sample in samples])
+
+
+def _warn_of_outcome(outcome: str, remedy: str, layout: Layout, sample: Sample, notes: Notes) -> None:
+    y = sample.y
+    for field in layout.covariates if len(y) >= _LEAST_ROWS_TO_JUDGE else ():
+        explained = max(_explained(y, sample.codes(field)), _explained_by_line(y, sample.numbers.get(field.name)))
+        if explained > _DETERMINES_OUTCOME:
             notes.warn(
-                f"{field.name!r} all but determines the outcome. If it was measured after the treatment, "
-                "matching on it hides the effect: leave it out with --exclude."
+                f"{field.name!r} all but determines {outcome}. If it was measured after the treatment, "
+                f"matching on it hides the effect: {remedy}."
             )
-    numbers = {f.name: np.concatenate([sample.numbers[f.name] for sample in samples]) for f in layout.binned}
-    if len(names := _summing_to(y, numbers)) > 1:
+    if len(names := _summing_to(y, sample.numbers)) > 1:
         notes.warn(
-            f"{listing(names, 5)} together all but determine the outcome. If one was measured after the treatment, "
-            "the estimates are near 0 whatever the effect is: leave it out with --exclude."
+            f"{listing(names, 5)} together all but determine {outcome}. If one was measured after the treatment, "
+            f"the estimates are near 0 whatever the effect is: {remedy}."
         )
 
 

@@ -25,15 +25,20 @@ _SUMS_AT_ONCE = 280
 class Totals:
     """Arrays are indexed [subgroup, arm, weight, …]. With no `by` there is one subgroup."""
 
-    def __init__(self, engine: Engine, units: object, layout: Layout, by: Field | None, balanced: bool = False) -> None:
-        """If the units have `balanced` weights, those follow the groups' own."""
+    def __init__(
+        self, engine: Engine, units: object, layout: Layout, by: Field | None, balanced: bool = False, layers: int = 1
+    ) -> None:
+        """If the units have `balanced` weights, those follow the groups' own.
+
+        With several `layers`, each unit comes once for each outcome, and each layer has its own run of subgroups.
+        """
         self.engine, self.layout, self.by = engine, layout, by
-        self.subgroups = by.size if by else 1
+        self.codes = by.size if by else 1
+        self.subgroups = self.codes * layers
         self.kinds = ("", BALANCED) if balanced else ("",)
         self.weights = ("sampling_weight", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
-        self.rows = engine.sql(
-            "estimation/weighted", units=units, layout=layout, subgroup=by.code_sql if by else 0, kinds=self.kinds
-        )
+        subgroup = f"layer * {self.codes} + " * (layers > 1) + (by.code_sql if by else "0")
+        self.rows = engine.sql("estimation/weighted", units=units, layout=layout, subgroup=subgroup, kinds=self.kinds)
         # An ATE's weight is the sum of the ATT's and the ATC's, so most of its sums need no query.
         self._summed = [weight for weight in self.weights if not weight.endswith("ate")]
         self._parts = np.array([[w in (own, f"{own[:-1]}e") for own in self._summed] for w in self.weights], float)

@@ -31,7 +31,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         # source's rows, the outcome's scale and the treatment's spelling cannot change the holdout.
         binned = [field.slot for field in layout.binned]
         others = [slot for slot in (layout.weight, layout.cluster) if slot in slots and slot]
-        order = [layout.outcome.number(engine), "arm", *layout.words]
+        order = [*(own.number(engine) for own in [layout.outcome] if own), "arm", *layout.words]
         others += [study.slots[name] for name in sorted(study.roles.predictions)]
         order += [slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
@@ -43,7 +43,8 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             codes=codes,
             dictionaries=[entry for entry in dictionaries if entry[1] in used],
         )
-        order = ["arm IS NULL", *order, *words[len(layout.words) :], "unit"]
+        further = [own.number(engine) for own in study.further if own.slot in slots]
+        order = ["arm IS NULL", *order, *words[len(layout.words) :], *further, "unit"]
         kept = [slot for slot in slots if slot not in layout.in_key or (layout.has_excluded and rows is study.source)]
         with nullcontext(coded) if ids else engine.numbered(coded, "place", order) as placed:
             names = {"words": words, "slots": kept, "in_key": layout.in_key, "ids": ids, "seed": seed}
@@ -53,7 +54,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         return units
 
     units = units_of(study.source, fields, list(study.slots.values()), layout.ids)
-    shared = [layout.outcome.slot, *(field.slot for field in layout.covariates)]
+    shared = [*(own.slot for own in [layout.outcome] if own), *(field.slot for field in layout.covariates)]
     training = units_of(study.training, layout.covariates, shared, ()) if study.training else None
     engine.drop(*(table for table, _ in dictionaries))
     return units, training

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field, pack, word_names
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
-from flame_db.sources.values import Outcome, Slot
+from flame_db.sources.values import FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
+# The id of a run that was given none.
+ROW_NUMBER = Slot("flame_row", "unit", "integer")
+# The kind of an outcome.
+Scale = Literal["number", "binary", "time"]
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,8 @@ class Layout:
     # Every source column, in the order that users see.
     slots: tuple[Slot, ...]
     ids: tuple[Slot, ...]
-    outcome: Outcome
+    # What the models and the groups see. With a time to an event, that is a pseudo-value.
+    outcome: Outcome | None
     centre: float
     binary_outcome: bool
     # In name order.
@@ -33,6 +39,9 @@ class Layout:
     imputed: bool = False
     # An excluded row has no key, so it alone keeps the columns that the others' keys stand for.
     has_excluded: bool = False
+    # A covariate that stands in where there is no outcome.
+    proxy: Slot | None = None
+    follow_up: FollowUp | None = None
 
     @classmethod
     def of(cls, study: Study, missing: str) -> Layout:
@@ -40,22 +49,24 @@ class Layout:
         covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), missing == "skip")
         extras = sorted(set(roles.by) - set(roles.covariates), key=name_order)
         return cls(
-            slots=tuple(slots[name] for name in roles.columns),
+            slots=tuple(slots[name] for name in dict.fromkeys([*roles.columns, *slots])),
             ids=tuple(slots[name] for name in roles.ids),
             outcome=study.outcome,
             centre=study.source.centre,
-            binary_outcome=study.source.binary_outcome,
+            binary_outcome=study.source.binary_outcome and study.outcome is not None,
             covariates=covariates,
             extras=pack((study.codings[name] for name in extras), False, len(word_names(covariates))),
             weight=slots[roles.sample_weight] if roles.sample_weight else None,
             cluster=slots[roles.cluster] if roles.cluster else None,
             imputed=missing == "impute" and any(field.has_missing for field in covariates),
             has_excluded=study.source.excluded > 0,
+            proxy=slots[roles.proxy] if roles.proxy else None,
+            follow_up=study.follow_up,
         )
 
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
         """Without the columns that the key can give back. `plain_types` has those that a cast restores exactly."""
-        needed = (*self.ids, self.weight, self.cluster, self.outcome.slot)
+        needed = (*self.ids, self.weight, self.cluster, self.proxy)
 
         def narrow(field: Field) -> Field:
             is_whole = not (field.binned or (self.imputed and field.has_missing))
@@ -85,6 +96,10 @@ class Layout:
         return replace(slot, sql=decoded)
 
     @property
+    def scale(self) -> Scale:
+        return "time" if self.follow_up else "binary" if self.binary_outcome else "number"
+
+    @property
     def words(self) -> list[str]:
         return word_names(self.covariates)
 
@@ -109,8 +124,11 @@ class Layout:
         return next(field for field in (*self.covariates, *self.extras) if field.name == name)
 
     def outcome_sql(self, engine: Engine) -> str:
-        """The centred outcome."""
-        return f"({self.outcome.number(engine)} - {engine.literal(self.centre)})"
+        """The centred outcome or proxy. With neither it is 0, and the models learn only the treatment."""
+        centre, zero = engine.literal(self.centre), engine.literal(0.0)
+        if self.outcome:
+            return f"({self.outcome.number(engine)} - {centre})"
+        return f"coalesce({self.proxy.number(engine)} - {centre}, {zero})" if self.proxy else zero
 
     def weight_sql(self, engine: Engine) -> str:
         """The sampling weight."""

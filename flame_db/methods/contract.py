@@ -30,10 +30,9 @@ class Finished(Protocol):
 class Method(Presenter, ABC, Generic[Own]):
     """How it matches is here; how its runs are shown and explained is in `Presenter`."""
 
-    # The names of its own stored tables, which are published as `<name>_<table>`.
-    tables: ClassVar[tuple[str, ...]] = ()
     # Whether all its work on rows is SQL, as a cluster needs.
     runs_distributed: ClassVar[bool] = False
+    needs_outcome: ClassVar[bool] = True
     missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
     to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
+from pydantic import model_validator
+
+from flame_db.errors import InputError
 from flame_db.options.topic import Shape, Topic, option
 from flame_db.options.values import Column, Names
 
@@ -21,15 +24,57 @@ class EstimateOptions(Topic):
     sample_weight: Column = option(None, "Sampling weights.")
 
 
-class GateOptions(Topic):
+class OutcomeOptions(Topic):
+    title = "Further outcomes, and times to an event"
+
+    outcomes: Names = option((), "Further outcomes, each with its own correction and missing rows.")
+    placebo: Names = option((), "Outcomes that the treatment cannot have moved. An effect on one is a warning.")
+    event: Column = option(None, "The outcome is a time, and this yes/no column says whether it ended in the event.")
+    horizon: Annotated[float | None, Shape("T")] = option(
+        None, "With --event, the time up to which survival is compared, in the outcome's units.", gt=0
+    )
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if self.event is None and self.horizon is not None:
+            raise ValueError("--horizon needs --event, the column that says whether each time ended in the event")
+        if self.event is not None and self.horizon is None:
+            raise ValueError("--event needs --horizon. Choose a time up to which many of each arm are still followed")
+        return self
+
+
+class MatchOutcomeOptions(OutcomeOptions):
+    proxy: Column = option(
+        None,
+        "Without --outcome, a number from before the treatment that stands in for it, such as last year's spend. "
+        "Default: match on what predicts the treatment.",
+    )
+
+
+class EffectGates(Topic):
     title = "Quality gates, which a run must pass to be published"
 
+    max_bias: Annotated[float | None, Shape("SE")] = option(
+        None, "The greatest bias that may be left, in standard errors of sampling.", ge=0
+    )
+    max_placebo: Annotated[float | None, Shape("SE")] = option(
+        None, "The greatest effect on a --placebo outcome, in standard errors.", ge=0
+    )
+
+
+class GateOptions(EffectGates):
     min_treated_matched: Annotated[float | None, Shape("F")] = option(
         None, "The least share of the treated that must be matched.", ge=0, le=1
     )
     max_imbalance: Annotated[float | None, Shape("SMD")] = option(
         None, "The greatest standardised mean difference allowed under the groups' weights (ATT).", ge=0
     )
-    max_bias: Annotated[float | None, Shape("SE")] = option(
-        None, "The greatest bias that may be left, in standard errors of sampling.", ge=0
-    )
+
+
+def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGates) -> None:
+    if further.event is not None and outcome is None:
+        raise InputError("--event needs --outcome, the time at which follow-up ended. Name that column.")
+    if gates.max_placebo is not None and not further.placebo:
+        raise InputError("--max-placebo needs --placebo. Name an outcome that the treatment cannot have moved.")
+    if gates.max_bias is not None and outcome is None and not further.outcomes:
+        raise InputError("--max-bias needs an outcome. Give --outcome, or move the gate to `flame-db estimate`.")

@@ -1,4 +1,4 @@
-"""The keywords of `match`, `check` and `assess`, for type checkers. Written by `make reference`."""
+"""The keywords of `match`, `check`, `estimate` and `assess`, for type checkers: see `make reference`."""
 
 # ruff: noqa: E501
 
@@ -10,8 +10,8 @@ from typing import Any, Literal, Required, TypedDict
 class MatchKeywords(TypedDict, total=False):
     treatment: Required[str]
     """The column that marks treated units. Required."""
-    outcome: Required[str]
-    """A numeric, boolean or yes/no column. Required."""
+    outcome: str | None
+    """A numeric, boolean or yes/no column. Default: none, and no effect is estimated yet."""
     covariates: str | Iterable[Any] | None
     """Columns to match on. Default: every column with no other role."""
     exclude: str | Iterable[Any] | None
@@ -20,14 +20,16 @@ class MatchKeywords(TypedDict, total=False):
     """The unit's key. Default: the primary key, else a row number (flame_row)."""
     table: str | None
     """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
-    output: str | PathLike[str] | None
-    """Write the units (for assess, the pairs) as CSV or Parquet."""
     report: str | PathLike[str] | None
     """Write a report as one HTML page."""
+    output: str | PathLike[str] | None
+    """Write the units (for assess, the pairs) as CSV or Parquet."""
     by: str | Iterable[Any] | None
     """Also report effects for each value of these columns."""
     treated_value: Any
     """The value that means treated. Default: 1, true or yes, in their usual spellings."""
+    control_value: Any
+    """The value that means control. Without --treated-value, every other value is an arm to compare with it."""
     exact: str | Iterable[Any] | None
     """Covariates that are always matched exactly."""
     categorical: str | Iterable[Any] | None
@@ -54,10 +56,10 @@ class MatchKeywords(TypedDict, total=False):
     """The published name. Default: the table's."""
     keep: int | None
     """After publishing, keep this many runs of the name. Default: all."""
-    report_rows: bool | None
-    """Let the report show small groups and some individuals' rows."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
+    report_rows: bool | None
+    """Let the report show small groups and some individuals' rows."""
     seed: int | None
     """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None
@@ -80,12 +82,24 @@ class MatchKeywords(TypedDict, total=False):
     """Rows that share this column's value may be correlated."""
     sample_weight: str | None
     """Sampling weights."""
+    outcomes: str | Iterable[Any] | None
+    """Further outcomes, each with its own correction and missing rows."""
+    placebo: str | Iterable[Any] | None
+    """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
+    event: str | None
+    """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    horizon: float | None
+    """With --event, the time up to which survival is compared, in the outcome's units."""
+    proxy: str | None
+    """Without --outcome, a number from before the treatment that stands in for it, such as last year's spend. Default: match on what predicts the treatment."""
+    max_bias: float | None
+    """The greatest bias that may be left, in standard errors of sampling."""
+    max_placebo: float | None
+    """The greatest effect on a --placebo outcome, in standard errors."""
     min_treated_matched: float | None
     """The least share of the treated that must be matched."""
     max_imbalance: float | None
     """The greatest standardised mean difference allowed under the groups' weights (ATT)."""
-    max_bias: float | None
-    """The greatest bias that may be left, in standard errors of sampling."""
     holdout: float | None
     """Share of each arm that trains the models and is never matched. Default: none; with --preset paper, 0.2, up to 25,000 an arm. Only for flame, dame, hybrid, ahb, ahb-mip."""
     holdout_from: Any
@@ -158,6 +172,65 @@ class MatchKeywords(TypedDict, total=False):
     """Resamples for the leaves' intervals; 0 gives none. Default: 50."""
 
 
+class EstimateKeywords(TypedDict, total=False):
+    name: str | None
+    """Its published name. Needed if the store has several."""
+    outcome: str | None
+    """A numeric, boolean or yes/no column."""
+    table: str | None
+    """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
+    report: str | PathLike[str] | None
+    """Write a report as one HTML page."""
+    run: str | None
+    """A run's id. Default: the name's published run."""
+    schema: str | None
+    """The store's schema. Default: flame."""
+    keep: int | None
+    """Keep this many estimates' records. The published history stays whole."""
+    id: str | Iterable[Any] | None
+    """The columns that hold the match's id. Default: those of the same names."""
+    absent: Literal["missing", "zero"] | None
+    """A unit with no row has no outcome (missing), or an outcome of 0 (zero), as for purchases. Default: missing."""
+    by: str | Iterable[Any] | None
+    """Also report effects by these covariates or --by columns. Default: the match's --by."""
+    query: str | None
+    """A SELECT to read in place of a table. It sees a file or frame as the table `source`."""
+    encoding: str | None
+    """A text file's encoding. Default: what it marks, else UTF-8, else cp1252."""
+    delimiter: str | None
+    """A text file's delimiter. Default: comma, semicolon, tab or bar, whichever fits."""
+    decimal: Literal[".", ","] | None
+    """A file's decimal mark. Default: what its numbers show."""
+    na: str | int | Iterable[Any] | None
+    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    date_order: Literal["dmy", "mdy"] | None
+    """How a file's dates such as 01/02/2024 are read."""
+    sheet: str | None
+    """The sheet of a spreadsheet."""
+    outcomes: str | Iterable[Any] | None
+    """Further outcomes, each with its own correction and missing rows."""
+    placebo: str | Iterable[Any] | None
+    """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
+    event: str | None
+    """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    horizon: float | None
+    """With --event, the time up to which survival is compared, in the outcome's units."""
+    max_bias: float | None
+    """The greatest bias that may be left, in standard errors of sampling."""
+    max_placebo: float | None
+    """The greatest effect on a --placebo outcome, in standard errors."""
+    sql_log: str | PathLike[str] | None
+    """Write every statement run, with its time."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
+    memory_limit: int | str | None
+    """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
+    threads: int | None
+    """Cores for the engine. Default: all."""
+    timeout: float | None
+    """Cancel a run that takes longer."""
+
+
 class AssessKeywords(TypedDict, total=False):
     treatment: Required[str]
     """The column that marks treated units. Required."""
@@ -173,12 +246,14 @@ class AssessKeywords(TypedDict, total=False):
     """The unit's key. Default: the primary key, else a row number (flame_row)."""
     table: str | None
     """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
-    output: str | PathLike[str] | None
-    """Write the units (for assess, the pairs) as CSV or Parquet."""
     report: str | PathLike[str] | None
     """Write a report as one HTML page."""
+    output: str | PathLike[str] | None
+    """Write the units (for assess, the pairs) as CSV or Parquet."""
     treated_value: Any
     """The value that means treated. Default: 1, true or yes, in their usual spellings."""
+    control_value: Any
+    """The value that means control, if there are more than two."""
     exact: str | Iterable[Any] | None
     """Covariates that are always matched exactly."""
     categorical: str | Iterable[Any] | None
@@ -205,10 +280,10 @@ class AssessKeywords(TypedDict, total=False):
     """The published name. Default: the table's."""
     keep: int | None
     """After publishing, keep this many runs of the name. Default: all."""
-    report_rows: bool | None
-    """Let the report show small groups and some individuals' rows."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
+    report_rows: bool | None
+    """Let the report show small groups and some individuals' rows."""
     seed: int | None
     """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None

@@ -43,9 +43,14 @@ class ColumnOptions(Topic):
     title = "Columns"
 
     treatment: Annotated[str, Shape("COL")] = option(..., "The column that marks treated units.", common=True)
-    outcome: Annotated[str, Shape("COL")] = option(..., "A numeric, boolean or yes/no column.", common=True)
+    outcome: Column = option(
+        None, "A numeric, boolean or yes/no column. Default: none, and no effect is estimated yet.", common=True
+    )
     treated_value: Annotated[Any, Shape("V")] = option(
         None, "The value that means treated. Default: 1, true or yes, in their usual spellings."
+    )
+    control_value: Annotated[Any, Shape("V")] = option(
+        None, "The value that means control. Without --treated-value, every other value is an arm to compare with it."
     )
     covariates: Names = option((), "Columns to match on. Default: every column with no other role.", common=True)
     exclude: Names = option((), "Columns to leave out of the default covariates.", common=True)

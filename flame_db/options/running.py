@@ -25,15 +25,18 @@ class StoreOptions(Topic):
     )
 
 
-class OutputOptions(Topic):
+class ReportOptions(Topic):
     title = "Files to write"
 
+    report: File = option(None, "Write a report as one HTML page.", common=True, incidental=True)
+    sql_log: File = option(None, "Write every statement run, with its time.", incidental=True)
+
+
+class OutputOptions(ReportOptions):
     output: File = option(
         None, "Write the units (for assess, the pairs) as CSV or Parquet.", common=True, incidental=True
     )
-    report: File = option(None, "Write a report as one HTML page.", common=True, incidental=True)
     report_rows: bool = option(False, "Let the report show small groups and some individuals' rows.", incidental=True)
-    sql_log: File = option(None, "Write every statement run, with its time.", incidental=True)
 
     @model_validator(mode="after")
     def _rows_need_a_report(self) -> Self:

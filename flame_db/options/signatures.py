@@ -44,7 +44,8 @@ def takes(request: type[Request]) -> Callable[[Function], Function]:
                 lines += textwrap.wrap(
                     f"{option.name}: {option.help}", 100, initial_indent="    ", subsequent_indent=" " * 8
                 )
-        vars(function)["__signature__"] = signature.replace(parameters=[signature.parameters["source"], *parameters])
+        first = [own for own in signature.parameters.values() if own.kind is not own.VAR_KEYWORD]
+        vars(function)["__signature__"] = signature.replace(parameters=[*first, *parameters])
         function.__doc__ = "\n".join(lines)
         return function
 

@@ -12,25 +12,24 @@ from flame_db.common.notes import progress
 from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.balance import balance_table
-from flame_db.estimation.effects import Effects, estimate_effects
+from flame_db.estimation.effects import Effects, Layer, estimate_effects
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.scoring import score_units
+from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
+from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
 from flame_db.estimation.suspects import warn_of_covariates
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
-from flame_db.methods.contract import Method
 from flame_db.methods.holdout import Samples, draw_samples
-from flame_db.methods.options import MethodOptions
 from flame_db.methods.problem import Decision, Problem
-from flame_db.options.reading import CodingOptions
-from flame_db.options.running import WorkOptions
 from flame_db.pipeline.opening import Run
-from flame_db.pipeline.weighing import weigh
+from flame_db.pipeline.request import MatchRequest
+from flame_db.pipeline.weighing import Weighed, weigh
 from flame_db.sources.study import Study
-from flame_db.store.manifest import Manifest
+from flame_db.store.manifest import Manifest, outcome_parts
 
 
 @dataclass(frozen=True)
@@ -40,30 +39,25 @@ class Pass:
     decision: Decision
     manifest: Manifest
     groups: int
-    # By --by column; None is overall.
+    # By --by column; None is overall. Empty if there is no outcome.
     effects: dict[str | None, Effects]
+    curves: pa.Table | None
+    further: list[Measured]
     balance: pa.Table
     # Its own part of the summary.
     described: dict[str, Any]
 
 
 class Analysis:
-    def __init__(
-        self,
-        run: Run,
-        study: Study,
-        method: Method[Any],
-        own: MethodOptions,
-        coding: CodingOptions,
-        outcome_model: str,
-        work: WorkOptions,
-    ) -> None:
-        self._session, self._engine = run.session, run.session.engine
+    def __init__(self, run: Run, study: Study, request: MatchRequest, prefix: str = "") -> None:
+        """`prefix` starts the names of its tables, if it is one arm of several."""
+        self._session, self._engine, self._prefix = run.session, run.session.engine, prefix
         self._notes, self._timings = run.notes, run.timings
-        self._study, self._method, self._own, self._needs = study, method, own, own.needs()
-        self._imputations, self._outcome_model, self._work = coding.imputations, outcome_model, work
-        self._layout = Layout.of(study, coding.missing)
-        if method.matches_on_bins:
+        self._study, self._method, self._own, self._needs = study, request.method, request.own, request.own.needs()
+        self._imputations, self._work = request.coding.imputations, request.work
+        self._outcome_model = request.estimates.outcome_model
+        self._layout = Layout.of(study, request.coding.missing)
+        if self._method.matches_on_bins:
             self._layout = self._layout.narrowed(self._engine.plain_types(study.source.table))
 
     def run(self) -> list[Pass]:
@@ -78,7 +72,10 @@ class Analysis:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
             passes = [self._pass(units, training_units, samples, stored=True)]
-        diagnostics.warn_of_extrapolation(passes[0].effects[None][0], self._notes)
+        if layout.outcome:
+            diagnostics.warn_of_extrapolation(passes[0].effects[None][0], self._notes)
+        if study.further and self._outcome_model != "auto":
+            self._notes.notice("--outcome-model applies to --outcome. Further outcomes use the default models.")
         return passes
 
     def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[Pass]:
@@ -100,7 +97,7 @@ class Analysis:
             yield self._pass(filled, None, own_samples, stored=number == 0)
 
     def _decide(self, problem: Problem[Any], stored: bool) -> Decision:
-        if not stored:
+        if not stored or self._prefix:
             return self._method.match(problem)
         session, study = self._session, self._study
         earlier = session.note_source(study.source.table.rows, study.fingerprint)
@@ -122,7 +119,8 @@ class Analysis:
         progress("Learning the outcome and the treatment")
         models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
         diagnostics.tell_of_models(models, self._notes)
-        bins = ScoreBins.of(models, min(study.source.arm_sizes)) if ends_on_scores else None
+        predicted = "prognosis" if layout.outcome else layout.proxy.name if layout.proxy else None
+        bins = ScoreBins.of(models, min(study.source.arm_sizes), predicted) if ends_on_scores else None
         scored = score_units(engine, units, layout, models, bins)
         engine.drop(units)
         return replace(problem, units=scored, models=models, score_bins=bins)
@@ -134,26 +132,28 @@ class Analysis:
         with self._timings.of("match"):
             decision = self._decide(problem, stored)
             for part, table in decision.tables.items():
-                engine.materialise(engine.sql("sources/everything", source=table), session.table(part))
+                engine.materialise(engine.sql("sources/everything", source=table), session.table(self._prefix + part))
         with self._timings.of("weights"):
             progress("Weighting the units")
-            into = [session.table(part) if stored else None for part in ("units", "groups")]
+            into = [session.table(self._prefix + part) if stored else None for part in ("units", "groups")]
             weighed = weigh(problem, decision, self._outcome_model, into)
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
             estimands, used_up = decision.estimands, decision.used_up_without
-            groups = None if decision.matched.matches.weighted else weighed.groups
-            totals = {
-                by: Totals(engine, weighed.units, layout, layout.field(by) if by else None, bool(weighed.balancing))
-                for by in (None, *study.roles.by)
-            }
-            effects = {
-                by: estimate_effects(own, groups, weighed.model, estimands, used_up) for by, own in totals.items()
-            }
-            balance = balance_table(totals[None], estimands, weighed.balanced_weights != "none")
+            totals = Totals(engine, weighed.units, layout, None, bool(weighed.balancing))
+            effects, curves = self._effects(weighed, decision, totals)
+            balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
             unmatched = {}
             if stored and problem.models and problem.score_bins:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
+        further = []
+        if study.further:
+            with self._timings.of("outcomes"):
+                work, has_balanced = self._work, bool(weighed.balancing)
+                cohort = Cohort(
+                    weighed.units, layout, has_balanced, estimands, used_up, study.roles.by, work.seed, work.threads
+                )
+                further = measure_outcomes(engine, cohort, study.further, self._notes)
         if not stored:
             engine.drop(weighed.units, weighed.groups)
         manifest = Manifest(
@@ -171,6 +171,26 @@ class Analysis:
             has_scores=problem.models is not None,
             has_score_key=problem.score_bins is not None,
             score_masks=dict(decision.score_masks),
+            outcome_parts=outcome_parts(bool(study.further), bool(study.follow_up)),
         )
-        model = problem.models.describe() if problem.models else None
-        return Pass(decision, manifest, weighed.groups.rows, effects, balance, {"model": model, "unmatched": unmatched})
+        described = {"model": problem.models.describe() if problem.models else None, "unmatched": unmatched}
+        return Pass(decision, manifest, weighed.groups.rows, effects, curves, further, balance, described)
+
+    def _effects(
+        self, weighed: Weighed, decision: Decision, overall: Totals
+    ) -> tuple[dict[str | None, Effects], pa.Table | None]:
+        engine, layout, estimands = self._engine, self._layout, decision.estimands
+        fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by) if layout.outcome}
+        if layout.follow_up:
+            survival = {
+                by: survival_effects(engine, weighed.units, layout, field, weighed.balancing, estimands)
+                for by, field in fields.items()
+            }
+            tell_of_rounding(survival[None], self._notes)
+            return {by: own.effects for by, own in survival.items()}, survival[None].curves
+        groups = None if decision.matched.matches.weighted else weighed.groups
+        layers, effects = [Layer(layout.centre, layout.binary_outcome, weighed.model, estimands)], {}
+        for by, field in fields.items():
+            totals = Totals(engine, weighed.units, layout, field, bool(weighed.balancing)) if field else overall
+            (effects[by],) = estimate_effects(totals, groups, layers, decision.used_up_without)
+        return effects, None

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from flame_db.estimation.balance import worst_balance
-from flame_db.estimation.effects import as_json, pool_effects, subgroups_json
+from flame_db.estimation.effects import pool_effects
+from flame_db.estimation.figures import as_json
+from flame_db.estimation.outcomes.summary import first_outcome_json, outcomes_json, pooled
 from flame_db.pipeline.analysis import Pass
 from flame_db.sources.study import Study
 
@@ -14,13 +16,16 @@ from flame_db.sources.study import Study
 def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
     first, source, roles = passes[0], study.source, study.roles
     layout, decision = first.manifest.layout, first.decision
-    binary = layout.binary_outcome
-    pooled = {by: pool_effects([each.effects[by] for each in passes]) for by in first.effects}
+    effects = {by: pool_effects([each.effects[by] for each in passes]) for by in first.effects}
+    further = [pooled(imputed) for imputed in zip(*(each.further for each in passes), strict=True)]
     places = {field.name: place for place, field in enumerate(layout.covariates)}
     return {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
-        "binary_outcome": binary,
+        "binary_outcome": layout.binary_outcome,
+        "event": roles.event,
+        "horizon": study.follow_up.horizon if study.follow_up else None,
+        "proxy": roles.proxy,
         "id": list(roles.ids),
         "covariates": list(roles.covariates),
         "bins": {field.name: list(field.labels) for field in layout.binned},
@@ -48,10 +53,11 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
             }
             for done in decision.plan.rounds
         ],
-        "effects": as_json(pooled[None][0], binary),
-        "subgroups": [row for by in roles.by for row in subgroups_json(layout.field(by), pooled[by], binary)],
+        **first_outcome_json(effects, layout, layout.scale),
+        **outcomes_json(further, layout, roles.placebos),
         "balance": worst_balance(first.balance),
         **first.described,
         "details": dict(decision.details),
-        "imputations": [as_json(each.effects[None][0], binary) for each in passes] if len(passes) > 1 else [],
+        "imputations": [as_json(each.effects[None][0], layout.scale) for each in passes if effects and len(passes) > 1],
+        "arms": {},
     }

@@ -2,33 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flame_db.estimation.diagnostics import bias_in_errors
-from flame_db.options.estimating import GateOptions
+from flame_db.estimation.outcomes.summary import main_effect, placebos_of
+from flame_db.options.estimating import EffectGates, GateOptions
 
 
-def failed_gates(summary: Mapping[str, Any], gates: GateOptions) -> str | None:
+def failed_gates(summary: Mapping[str, Any], gates: EffectGates) -> str | None:
     failures = []
+    for arm, own in summary["arms"].items() if len(summary["arms"]) > 1 else [(None, summary)]:
+        found = [*(_of_matching(own, gates) if isinstance(gates, GateOptions) else ()), *_of_effects(own, gates)]
+        failures += [f"Arm {arm!r}:"] * bool(found and arm is not None) + found
+    return " ".join(failures) or None
+
+
+def _of_matching(summary: Mapping[str, Any], gates: GateOptions) -> Iterator[str]:
     share = summary["units"]["matched_treated"] / summary["units"]["treated"]
     if gates.min_treated_matched is not None and share < gates.min_treated_matched:
-        failures.append(
-            f"{share:.2%} of the treated are matched; --min-treated-matched is {gates.min_treated_matched:g}."
-        )
+        yield f"{share:.2%} of the treated are matched; --min-treated-matched is {gates.min_treated_matched:g}."
     if gates.max_imbalance is not None:
         worst = max(summary["balance"], key=lambda row: row["smd_after"] or 0)
         if not summary["groups"]:
-            failures.append("Nothing matched, so --max-imbalance cannot be met.")
+            yield "Nothing matched, so --max-imbalance cannot be met."
         elif (worst["smd_after"] or 0) > gates.max_imbalance + 1e-12:
-            failures.append(
+            yield (
                 f"The imbalance on {worst['covariate']!r} is {worst['smd_after']:.3g}; "
                 f"--max-imbalance is {gates.max_imbalance:g}."
             )
-    if gates.max_bias is not None:
-        for name, size in bias_in_errors(summary["effects"]).items():
-            if size > gates.max_bias:
-                failures.append(
-                    f"The {name.upper()} may be off by {size:.3g} standard errors; --max-bias is {gates.max_bias:g}."
-                )
-    return " ".join(failures) or None
+
+
+def _of_effects(summary: Mapping[str, Any], gates: EffectGates) -> Iterator[str]:
+    placebos = placebos_of(summary)
+    outcomes = {f" on {name!r}": own for name, own in summary["outcomes"].items() if name not in placebos}
+    if (most := gates.max_bias) is not None:
+        for on, effects in {"": summary["effects"] or {}, **outcomes}.items():
+            for name, size in bias_in_errors(effects).items():
+                if size > most:
+                    yield f"The {name.upper()}{on} may be off by {size:.3g} standard errors; --max-bias is {most:g}."
+    if (most := gates.max_placebo) is not None:
+        for name, effects in placebos.items():
+            _, effect = main_effect(effects)
+            if effect["std_error"] is None:
+                yield f"The placebo {name!r} has no interval, so --max-placebo cannot be met."
+            elif (size := abs(effect["estimate"]) / max(effect["std_error"], 1e-12)) > most:
+                yield f"The effect on the placebo {name!r} is {size:.3g} standard errors; --max-placebo is {most:g}."

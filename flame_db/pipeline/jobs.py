@@ -1,4 +1,4 @@
-"""Job files: the options of `match` in TOML, with secrets taken from the environment."""
+"""Job files: the options of `match` or `estimate` in TOML, with secrets taken from the environment."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from urllib.parse import quote
 from flame_db.common.notes import Notes
 from flame_db.engines.databases import is_connection_string
 from flame_db.errors import InputError, nearest_hint
+from flame_db.options.later import EstimateRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.sources.files import names_a_file
 from flame_db.sources.files.decoding import as_utf8
@@ -24,6 +25,7 @@ _PATHS = ("source", "store", "output", "report", "sql_log")
 
 @dataclass(frozen=True)
 class Job:
+    command: str
     source: str | None
     options: dict[str, Any]
     as_json: bool
@@ -40,9 +42,13 @@ def read_job(path: str | os.PathLike[str]) -> Job:
         written = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Put Windows paths in single quotes.") from None
-    known, options = ["source", "json", *MatchRequest.declared()], {}
+    command = written.pop("command", "match")
+    if command not in ("match", "estimate"):
+        raise InputError(f'{path} has the command {command!r}. Choose "match" or "estimate".')
+    keys = MatchRequest.declared() if command == "match" else ["store", *EstimateRequest.declared()]
+    known, options = ["source", "json", *keys], {}
     for key, value in written.items():
-        name = key.replace("-", "_")
+        name = "source" if (command, key) == ("estimate", "from") else key.replace("-", "_")
         if name not in known or name in options:
             problem = "twice" if name in options else f"but there is no such key. {nearest_hint(name, known)}"
             raise InputError(f"{path} sets {key!r} {problem}")
@@ -51,7 +57,7 @@ def read_job(path: str | os.PathLike[str]) -> Job:
         is_path = isinstance(value, str) and (name in _PATHS or (name == "holdout_from" and names_a_file(value)))
         if is_path and not is_connection_string(value):
             options[name] = str(path.parent.resolve() / Path(value).expanduser())
-    return Job(options.pop("source", None), options, bool(options.pop("json", False)))
+    return Job(command, options.pop("source", None), options, bool(options.pop("json", False)))
 
 
 def _expanded(text: str, key: str) -> str:

@@ -2,65 +2,146 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flame_db.common.notes import progress
+from flame_db.errors import InputError
 from flame_db.estimation.diagnostics import warn_of_answer
-from flame_db.pipeline import closing
-from flame_db.pipeline.analysis import Analysis
+from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of_gaps, warn_of_outcomes
+from flame_db.estimation.survival.pseudo import as_pseudo_values
+from flame_db.pipeline import arms, closing
+from flame_db.pipeline.analysis import Analysis, Pass
 from flame_db.pipeline.findings import findings_of
 from flame_db.pipeline.gates import failed_gates
-from flame_db.pipeline.opening import Task, prepared, running
+from flame_db.pipeline.opening import Run, Task, prepared, running
 from flame_db.pipeline.request import MatchRequest
 from flame_db.results.result import Result
 from flame_db.results.summary import Checked
+from flame_db.sources.copying import Copied, copy_source
 from flame_db.sources.roles import ColumnFinder, FurtherRoles
-from flame_db.sources.study import read_study
+from flame_db.sources.study import Study, read_study
 from flame_db.store.catalogue import Catalogue
-from flame_db.store.manifest import MATCH_PARTS
+from flame_db.store.manifest import MATCH_PARTS, outcome_parts
 from flame_db.store.session import check_store
-from flame_db.store.stored_run import StoredRun, effects_table, rounds_table
+from flame_db.store.stored_run import StoredRun, arm_prefix
+from flame_db.store.summary_tables import effects_table, outcomes_table, rounds_table, with_overall
+
+
+@dataclass(frozen=True)
+class _Compared:
+    """One arm against the controls."""
+
+    study: Study
+    first: Pass
+    summary: dict[str, Any]
 
 
 def _task(request: MatchRequest) -> Task:
-    method, needs, estimates = request.method, request.own.needs(), request.estimates
+    method, needs, estimates, further = request.method, request.own.needs(), request.estimates, request.further
     roles = FurtherRoles(
-        request.coding.bins, needs.covariate_weights, estimates.by, estimates.cluster, estimates.sample_weight
+        bins=request.coding.bins,
+        weights=needs.covariate_weights,
+        by=estimates.by,
+        cluster=estimates.cluster,
+        sample_weight=estimates.sample_weight,
+        outcomes=further.outcomes,
+        placebos=further.placebo,
+        event=further.event,
+        proxy=further.proxy,
     )
-    return Task(request.choice.method, roles, (*MATCH_PARTS, *method.tables), method.runs_distributed, needs)
+    parts = (
+        *MATCH_PARTS,
+        *method.tables,
+        *outcome_parts(bool(further.outcomes or further.placebo), bool(further.event)),
+    )
+    return Task(request.choice.method, roles, parts, method.runs_distributed, needs)
 
 
 def run_match(source: Any, request: MatchRequest) -> Result:
-    method, coding = request.method, request.coding
-    with running(source, request, _task(request)) as run:
+    with running(source, request, _task(request)) as (job, run):
         session, engine = run.session, run.session.engine
         with run.timings.of("read"):
             progress("Reading the source")
-            study = read_study(
-                engine,
-                run.source,
-                run.training,
-                run.roles,
-                run.notes,
-                drops_missing=coding.missing == "drop",
-                matches_on_bins=method.matches_on_bins,
+            copied = copy_source(engine, job.source, job.training, job.roles)
+        if len(labels := list(copied.arms())) > 1:
+            by_arm = _compare_arms(run, copied, request)
+            compared = list(by_arm.values())
+            summary = closing.whole_summary(
+                run, arms.together({arm: own.summary for arm, own in by_arm.items()}, run.notes)
             )
-
-        passes = Analysis(run, study, method, request.own, coding, request.estimates.outcome_model, request.work).run()
-        found, first = findings_of(study, passes), passes[0]
-        warn_of_answer(found, method.to_match_more, method.matches_on_bins, run.notes)
-        summary = closing.whole_summary(run, found)
+            manifest = replace(
+                compared[0].first.manifest, arms={arm: own.first.manifest for arm, own in by_arm.items()}
+            )
+        else:
+            compared = [_compare(run, copied, request)]
+            summary, manifest = compared[0].summary, compared[0].first.manifest
+            summary = summary | {"arms": dict.fromkeys(labels, summary)}
 
         progress("Storing the result")
-        stored = StoredRun(session.schema, session.run, first.manifest)
-        overall = {"by": None, "subgroup": None, "effects": found["effects"]}
-        stored.save(engine, "effects", effects_table(session.run, [overall, *found["subgroups"]]))
-        stored.save(engine, "rounds", rounds_table(summary))
-        stored.save(engine, "balance", first.balance)
+        stored = StoredRun(session.schema, session.run, manifest)
+        for own, tables in zip(compared, stored.arms, strict=True):
+            _store(run, tables, own)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
-        result = Result(run.workspace.store, stored, summary, first.decision.fitted)
-        closing.write_files(run, stored, result.summary(), method, request.output)
+        fitted = [own.first.decision.fitted for own in compared]
+        result = Result(run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0])
+        closing.write_files(run, stored, result.summary(), result._presenter, request.output)
         return result
+
+
+def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") -> _Compared:
+    engine, method, notes = run.session.engine, request.method, run.notes
+    with run.timings.of("read"):
+        study = read_study(
+            engine,
+            copied,
+            notes,
+            horizon=request.further.horizon,
+            drops_missing=request.coding.missing == "drop",
+            matches_on_bins=method.matches_on_bins,
+        )
+        study = as_pseudo_values(engine, study, notes)
+    if prefix:
+        arms.warn_of_small_arm(study.source.arm_sizes[1], notes)
+    passes = Analysis(run, study, request, prefix).run()
+    found, first = findings_of(study, passes), passes[0]
+    allow_for_their_number(found)
+    warn_of_answer(found, first.decision.estimands, method.to_match_more, method.matches_on_bins, notes)
+    if first.groups:
+        for own in first.further:
+            tell_of_gaps(own, "", notes)
+        warn_of_outcomes(found, notes)
+    return _Compared(study, first, closing.whole_summary(run, found))
+
+
+def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, _Compared]:
+    engine, found = run.session.engine, {}
+    if request.own.needs().resume:
+        raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
+    if blank := copied.rows_in_no_arm(engine):
+        run.notes.warn(
+            f"{blank:,} of {copied.tables[0].rows:,} rows have no {copied.roles.treatment!r}, and are left out."
+        )
+    for at, (arm, rows) in enumerate(copied.by_arm(engine)):
+        with arms.for_arm(run, arm) as own_run:
+            found[arm] = _compare(own_run, rows, request, arm_prefix(at))
+            found[arm].summary["options"] = run.intent.options | {"treated_value": arm}
+    run.session.note_source(copied.tables[0].rows, "-".join(own.study.fingerprint for own in found.values()))
+    return found
+
+
+def _store(run: Run, stored: StoredRun, compared: _Compared) -> None:
+    summary, first = compared.summary, compared.first
+    tables = {
+        "effects": effects_table(stored.run, with_overall(summary["effects"], summary["subgroups"])),
+        "rounds": rounds_table(summary),
+        "balance": first.balance,
+        "outcomes": outcomes_table(summary),
+        "curves": first.curves,
+    }
+    for part, rows in tables.items():
+        if part in stored.manifest.parts:
+            stored.save(run.session.engine, part, rows)
 
 
 def check_match(source: Any, request: MatchRequest) -> Checked:
@@ -68,10 +149,10 @@ def check_match(source: Any, request: MatchRequest) -> Checked:
     with prepared(source, request, task, "check") as job:
         workspace, roles = job.workspace, job.roles
         if job.training:
-            for name in (roles.treatment, roles.outcome, *roles.covariates):
+            for name in roles.trained_on:
                 ColumnFinder(job.training.columns, "--holdout-from").one(name, "holdout_from")
         if workspace.store.lasting:
-            check_store(Catalogue(workspace.engine, request.store.schema_name), job.name, task.parts)
+            check_store(Catalogue(workspace.engine, request.store.schema_name), job.name, task.method, task.parts)
         return {
             "source": workspace.source_label,
             "store": workspace.store.label,

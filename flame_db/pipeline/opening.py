@@ -62,9 +62,11 @@ class Prepared:
 
 
 @dataclass(frozen=True)
-class Run(Prepared):
+class Run:
     """A run that holds its name, is on record, and can be cancelled."""
 
+    workspace: Workspace
+    notes: Notes
     session: Session
     intent: Intent
     timings: Timings
@@ -75,7 +77,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
     columns, store, output, notes = request.columns, request.store, request.output, Notes()
     access = Access(
         request.source,
-        expected=(columns.treatment, columns.outcome),
+        expected=tuple(filter(None, (columns.treatment, columns.outcome))),
         ids=columns.id,
         second_source=task.needs.holdout_from,
         store=store.store,
@@ -100,19 +102,19 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         export.check_destinations(
             {"--output": output.output, "--report": output.report, "--sql-log": output.sql_log}, files
         )
-        name = choose_name(workspace.engine, store.name, (rows.name or "query") + task.suffix, store.schema_name)
+        natural = (rows.name or "query") + task.suffix
+        name = choose_name(workspace.engine, store.name, natural, store.schema_name, task.parts)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
         yield Prepared(workspace, rows, training, roles, name, notes)
 
 
 @contextmanager
-def running(source: Any, request: RunRequest, task: Task) -> Iterator[Run]:
+def running(source: Any, request: RunRequest, task: Task) -> Iterator[tuple[Prepared, Run]]:
     with prepared(source, request, task) as job:
-        workspace, schema = job.workspace, request.store.schema_name
         intent = Intent(
             job.name,
-            workspace.source_label,
+            job.workspace.source_label,
             task.method,
             request.work.seed,
             request.given(),
@@ -120,15 +122,16 @@ def running(source: Any, request: RunRequest, task: Task) -> Iterator[Run]:
             task.parts,
             task.needs.resume,
         )
-        session = temporary_session(workspace.engine, schema, job.name)
-        if workspace.store.lasting:
-            session = stored_session(Catalogue(workspace.engine, schema), intent, job.notes)
-        # Some libraries make numpy raise on every underflow, for the whole process.
-        usual_arithmetic = np.errstate(all="warn", under="ignore")
-        with (
-            cancellable(workspace.engines, request.work.timeout),
-            one_blas_thread(),
-            usual_arithmetic,
-            session as started,
-        ):
-            yield Run(**vars(job), session=started, intent=intent, timings=Timings())
+        with recorded(job.workspace, request.store.schema_name, intent, request.work.timeout, job.notes) as run:
+            yield job, run
+
+
+@contextmanager
+def recorded(workspace: Workspace, schema: str, intent: Intent, timeout: float | None, notes: Notes) -> Iterator[Run]:
+    session = temporary_session(workspace.engine, schema, intent.name)
+    if workspace.store.lasting:
+        session = stored_session(Catalogue(workspace.engine, schema), intent, notes)
+    # Some libraries make numpy raise on every underflow, for the whole process.
+    usual_arithmetic = np.errstate(all="warn", under="ignore")
+    with cancellable(workspace.engines, timeout), one_blas_thread(), usual_arithmetic, session as started:
+        yield Run(workspace, notes, started, intent, Timings())

@@ -11,7 +11,7 @@ from flame_db.errors import InputError
 from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
-from flame_db.options.estimating import EstimateOptions, GateOptions
+from flame_db.options.estimating import EstimateOptions, GateOptions, MatchOutcomeOptions, check_outcomes
 from flame_db.options.reading import CodingOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.topic import Option, Topic, flag, option
@@ -47,6 +47,7 @@ class MatchRequest(RunRequest):
     choice: MethodChoice
     coding: CodingOptions
     estimates: EstimateOptions
+    further: MatchOutcomeOptions
     gates: GateOptions
     own: MethodOptions
 
@@ -80,5 +81,16 @@ class MatchRequest(RunRequest):
             raise InputError(
                 "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them."
             )
+        check_outcomes(self.columns.outcome, self.further, self.gates)
+        self._check_outcome()
         if self.own.needs().resume and missing == "impute":
             raise InputError("--resume does not apply with --missing impute. Remove one of them.")
+
+    def _check_outcome(self) -> None:
+        if self.columns.outcome is not None:
+            if self.further.proxy is not None:
+                raise InputError("--proxy stands in for --outcome. Give one, and name the other in --covariates.")
+        elif self.method.needs_outcome:
+            raise InputError(f"--outcome is required for --method {self.choice.method}, whose groups come from it.")
+        elif self.estimates.outcome_model != "auto":
+            raise InputError("--outcome-model needs --outcome. Give that, or remove it.")

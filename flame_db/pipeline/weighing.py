@@ -57,9 +57,7 @@ def _balanced(
     from_odds = problem.score_bins is not None and not problem.study.roles.exact
     treated, control = decision.taking_part.less(decision.left)
     units, widening = add_balanced_weights(engine, layout, built, (control, treated), models, from_odds, into[0])
-    bias = likely_bias(models)
-    bias["ate"] = (treated * bias["att"] + control * bias["atc"]) / (treated + control)
-    return Weighed(units, built.groups, Balancing(widening, bias), "stored")
+    return Weighed(units, built.groups, Balancing(widening, likely_bias(models, (control, treated))), "stored")
 
 
 def _ridge(problem: Problem[Any], units: Table, boosts: bool) -> tuple[OutcomeModel, Table | None]:

@@ -57,7 +57,8 @@ def _ranking(summary: Mapping[str, Any]) -> Answer:
 
 
 def _ranking_plot(facts: Facts) -> Figure:
-    from flame_db.report.plots import MOST_ROWS, forest
+    from flame_db.report.effect_plots import forest
+    from flame_db.report.figures import MOST_ROWS
 
     summary = facts.summary
     names = summary["ranking"][:MOST_ROWS]

@@ -8,11 +8,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import pyarrow.compute as pc
+
 from flame_db.engines.base import Engine
+from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.report.wording import first_few, main_estimand
 from flame_db.sources.coding import label
 from flame_db.sources.values import Slot
 from flame_db.store.groups import group_words, same_key, shared_values
+from flame_db.store.history import curves_of
 from flame_db.store.stored_run import StoredRun
 
 MOST_GROUPS = 300
@@ -34,6 +38,14 @@ class Facts:
     def records(self, step: str, part: str, **names: Any) -> list[Record]:
         table = self.stored.table(self.engine, part)
         return list(self.engine.arrow(self.engine.sql(step, table=table, **names)).to_pylist())
+
+    def of_arm(self, arm: str) -> Facts:
+        return Facts(self.engine, self.stored.of_arm(arm), self.summary["arms"][arm], self.with_rows)
+
+    @cached_property
+    def curves(self) -> Batch:
+        table = curves_of(self.engine, self.stored)
+        return as_arrays(table.filter(pc.equal(table["estimand"], self.estimand)).drop_columns("estimand"))
 
     @property
     def estimand(self) -> str:

@@ -19,6 +19,7 @@ from flame_db.common.text import printable
 
 BLUE, ORANGE, GREY, PALE, INK = "#1f63a0", "#d9781f", "#8a939c", "#dfe4e9", "#1c2630"
 WIDTH = 4.4
+MOST_ROWS = 40
 ROW_HEIGHT = 0.22
 TEXT_SIZE = 9
 

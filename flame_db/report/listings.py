@@ -62,6 +62,8 @@ def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
         f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
         f"{counted(explained['control'], 'control')}.",
     ]
+    if explained["treated_mean"] is None:
+        lines[-1] = f"The group has {explained['treated']:,} treated and {counted(explained['control'], 'control')}."
     if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
         lines.insert(-1, f"Its members span: {', '.join(spans)}")
     names = [

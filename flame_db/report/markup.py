@@ -24,7 +24,14 @@ def environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     made.filters |= {"number": number, "spelled": spelled, "interval": terminal.interval, "clipped": wording.clipped}
-    made.globals |= {"counted": counted, "share": share, "ABOUT": terminal.ABOUT}
+    made.globals |= {
+        "counted": counted,
+        "share": share,
+        "ABOUT": terminal.ABOUT,
+        "other_figures": terminal.other_figures,
+    }
+    made.globals |= {name: vars(wording)[name] for name in ("comparisons", "has_arms", "CENSORING")}
+    made.filters["joint_interval"] = terminal.joint_interval
     return made
 
 

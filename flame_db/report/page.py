@@ -12,9 +12,8 @@ import matplotlib.style
 from flame_db.report import facts as limits
 from flame_db.report import markup, repeat
 from flame_db.report.facts import Facts
-from flame_db.report.figures import as_data_url
+from flame_db.report.figures import MOST_ROWS, as_data_url
 from flame_db.report.folders import without_folders
-from flame_db.report.plots import MOST_ROWS
 from flame_db.report.presenter import GROUPS_WITH_ROWS, ROWS_OF_AN_ARM, Presenter
 from flame_db.store.export import whole_file
 
@@ -62,4 +61,4 @@ def _published_rows(facts: Facts, lasting: bool) -> object:
     if not lasting:
         return engine.literal(f"{part}.parquet")
     view = engine.qualified(facts.stored.schema, f"{summary['name']}_{part}")
-    return view if summary["published"] else facts.stored.select(engine, part)
+    return view if summary["published"] and facts.stored.arm is None else facts.stored.select(engine, part)

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from flame_db.estimation.diagnostics import MOST_IMBALANCE
+from flame_db.report.effect_plots import effect_plots
 from flame_db.report.facts import Facts
-from flame_db.report.figures import BLUE, GREY, INK, ORANGE, PALE, legend, new_figure, plain, rows_figure, short_numbers
+from flame_db.report.figures import (
+    BLUE,
+    GREY,
+    INK,
+    MOST_ROWS,
+    ORANGE,
+    PALE,
+    legend,
+    new_figure,
+    plain,
+    rows_figure,
+    short_numbers,
+)
 
-MOST_ROWS = 40
 # Beyond this, a bitmap is smaller than shapes.
 _MOST_DOTS = 300
 _CHANCES = np.array([0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999])
@@ -27,9 +37,9 @@ def match_plots(facts: Facts) -> dict[str, Callable[[Facts], Figure]]:
     if facts.manifest.has_scores:
         plots["overlap"] = overlap
     plots["balance"] = balance
-    if facts.summary["groups"]:
+    if facts.summary["groups"] and facts.summary["effects"]:
         plots["groups"] = groups
-    return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
+    return plots | effect_plots(facts)
 
 
 def units(facts: Facts) -> Figure:
@@ -101,32 +111,4 @@ def groups(facts: Facts) -> Figure:
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if size.max() < 200 * size.min() else (1,)))
     axes.xaxis.set_minor_formatter(NullFormatter())
     short_numbers(axes.xaxis)
-    return figure
-
-
-def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
-    figure, axes = rows_figure([plain(name) for name in names])
-    middle, low, high = (np.array([e[key] for e in estimates], float) for key in ("estimate", "ci_low", "ci_high"))
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    known = np.flatnonzero(~np.isnan(low))
-    axes.hlines(known, low[known], high[known], color=BLUE)
-    axes.plot(middle, range(len(names)), "o", color=BLUE, ms=5)
-    if len(bare := np.flatnonzero(np.isnan(low) & ~np.isnan(middle))):
-        # Or the least certain would look the most.
-        axes.plot(middle[bare], bare, "o", color=GREY, mfc="white", ms=6, label="too few for an interval")
-    axes.set_xlabel(label)
-    return figure, axes
-
-
-def subgroups(facts: Facts, by: str) -> Figure:
-    estimand = facts.estimand
-    rows = [row for row in facts.summary["subgroups"] if row["by"] == by]
-    sizes = [row["effects"][estimand]["treated"] + row["effects"][estimand]["control"] for row in rows]
-    rows = [rows[at] for at in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_ROWS])]
-    effects = [row["effects"][estimand] for row in rows]
-    figure, axes = forest([row["subgroup"] for row in rows], effects, f"{estimand.upper()} and 95% interval")
-    axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
-    if (overall := facts.summary["effects"][estimand]["estimate"]) is not None:
-        axes.axvline(overall, color=ORANGE, label="overall", zorder=1)
-        legend(figure, 2)
     return figure

@@ -34,6 +34,10 @@ class Presenter:
     page: ClassVar[str] = "report/templates/match.html"
     section: ClassVar[str | None] = None
     notebook: ClassVar[str] = "report/templates/effects.html"
+    # What comes before the source in its command, and in its Python call.
+    source_words: ClassVar[tuple[tuple[str, ...], str]] = ((), "")
+    # The names of its own stored tables, which are published as `<name>_<table>`.
+    tables: tuple[str, ...] = ()
     # Whether it matches on the bins of numbers, and not on the numbers themselves.
     matches_on_bins: ClassVar[bool] = False
 
@@ -43,6 +47,11 @@ class Presenter:
     def text(self, summary: Mapping[str, Any]) -> list[str]:
         """Its own paragraphs of the terminal's summary."""
         return []
+
+    def views(self, summary: Mapping[str, Any]) -> list[str]:
+        further = [own for own in (summary, *summary.get("arms", {}).values()) if own.get("outcomes")]
+        optional = [*["outcomes"] * bool(further), *["curves"] * bool(summary.get("event"))]
+        return ["units", "groups", "rounds", "effects", "balance", *self.tables, *optional]
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
         """The first lines of `explain` for a unit that has a group."""
@@ -77,8 +86,8 @@ class Presenter:
     def checks(self, facts: Facts, rows: object) -> list[Check]:
         """Statements over the published `rows` that give the run's figures again."""
         engine, layout = facts.engine, facts.manifest.layout
-        # Imputed runs are pooled, and their keys say more than their columns.
-        if not facts.summary["groups"] or layout.imputed:
+        # Imputed runs are pooled, and their keys say more than their columns. Curves are no weighted means.
+        if not (facts.summary["groups"] and layout.outcome) or layout.imputed or layout.follow_up:
             return []
         outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot)).number(engine)
         names = {"units": rows, "treated": facts.is_treated_sql, "outcome": outcome, "estimand": facts.estimand}

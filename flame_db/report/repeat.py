@@ -45,7 +45,7 @@ def _flags(name: str, value: Any) -> Iterator[list[str]]:
 
 
 def command(summary: Mapping[str, Any], presenter: Presenter) -> str:
-    lines = [["flame-db", presenter.command, _source(summary) or "SOURCE"]]
+    lines = [["flame-db", presenter.command, *presenter.source_words[0], _source(summary) or "SOURCE"]]
     lines += [words for name, value in _options(summary, presenter).items() for words in _flags(name, value)]
     return " \\\n  ".join(map(shlex.join, lines))
 
@@ -53,7 +53,7 @@ def command(summary: Mapping[str, Any], presenter: Presenter) -> str:
 def python_call(summary: Mapping[str, Any], presenter: Presenter) -> str:
     source = _source(summary)
     arguments = [
-        repr(source) if source else "source",
+        presenter.source_words[1] + (repr(source) if source else "source"),
         *(f"{n}={value!r}" for n, value in _options(summary, presenter).items()),
     ]
     return f"flame_db.{presenter.command}(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"

@@ -8,6 +8,7 @@ from typing import Any
 
 from flame_db.common.text import counted, number, printable
 from flame_db.report.presenter import Presenter
+from flame_db.report.wording import CENSORING, OWN_ARM, comparisons, has_arms
 
 _WIDTH = 100
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
@@ -34,39 +35,76 @@ def paragraph(text: str) -> str:
     )
 
 
+def joint_interval(effect: Mapping[str, Any]) -> str:
+    return interval({end: effect.get(f"joint_{end}") for end in ("ci_low", "ci_high")})
+
+
 def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings: bool = True) -> str:
-    units = summary["units"]
+    what = (
+        f"Effect of {summary['treatment']} on {summary['outcome']}"
+        if summary["outcome"]
+        else f"Match on {summary['treatment']}"
+    )
     parts = [
         paragraph(presenter.answer(summary).headline),
-        paragraph(
-            f"Effect of {summary['treatment']} on {summary['outcome']} ({summary['method']}, run {summary['run']})"
-        ),
-        _effects(summary),
+        paragraph(f"{what} ({summary['method']}, run {summary['run']})"),
+        *([_effects(summary)] if summary["effects"] else []),
+        *([_comparisons(summary)] if comparisons(summary) else []),
+        *([paragraph(CENSORING)] if summary.get("event") else []),
         *([_subgroups(summary)] if summary["subgroups"] else []),
-        "\n".join(
-            map(
-                paragraph,
-                [
-                    f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
-                    f"{units['matched_control']:,} of {units['control']:,} controls in "
-                    f"{counted(summary['groups'], 'group')}.",
-                    *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
-                    f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
-                    f"Covariates: {', '.join(summary['covariates'])}",
-                    *_balance(summary),
-                ],
-            )
-        ),
-        *presenter.text(summary),
     ]
+    if has_arms(summary):
+        lines = [f"{arm}: {' '.join([_matched(own), *_balance(own)])}" for arm, own in summary["arms"].items()]
+        parts += [paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(summary)]))]
+    else:
+        parts += [_who(summary), *presenter.text(summary)]
     if summary["published"]:
-        schema = summary["options"].get("schema", "flame")
-        parts.append(
-            paragraph(f"Published as {schema}.{summary['name']}_units, _groups, _rounds, _effects and _balance.")
-        )
+        first, *views, last = (f"_{part}" for part in presenter.views(summary))
+        name = f"{summary['options'].get('schema', 'flame')}.{summary['name']}{first}"
+        parts.append(paragraph(f"Published as {', '.join([name, *views])} and {last}."))
     if with_warnings and summary["warnings"]:
         parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in summary["warnings"]))
     return "\n\n".join(parts)
+
+
+def _matched(summary: Mapping[str, Any]) -> str:
+    units = summary["units"]
+    return (
+        f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
+        f"{units['matched_control']:,} of {units['control']:,} controls in {counted(summary['groups'], 'group')}."
+    )
+
+
+def _covariates(summary: Mapping[str, Any]) -> str:
+    return f"Covariates: {', '.join(summary['covariates'])}"
+
+
+def _who(summary: Mapping[str, Any]) -> str:
+    units = summary["units"]
+    lines = [
+        _matched(summary),
+        *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
+        f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
+        _covariates(summary),
+        *_balance(summary),
+    ]
+    return "\n".join(map(paragraph, lines))
+
+
+def _comparisons(summary: Mapping[str, Any]) -> str:
+    found, skipped = comparisons(summary), not has_arms(summary)
+    header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once"]
+    rows = [
+        [
+            own.arm,
+            own.outcome + " (placebo)" * own.placebo,
+            *(number(own.effect[figure]) for figure in ("estimate", "std_error")),
+            interval(own.effect),
+            joint_interval(own.effect),
+        ][skipped:]
+        for own in found
+    ]
+    return table(header[skipped:], rows, left=range(2 - skipped))
 
 
 def _effects(summary: Mapping[str, Any]) -> str:
@@ -83,16 +121,22 @@ def _effects(summary: Mapping[str, Any]) -> str:
         for name, e in effects.items()
     ]
     text = table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
-    if summary["binary_outcome"]:
-        ratios = [
-            [
-                name.upper(),
-                *(cell for r in ("risk_ratio", "odds_ratio") for cell in (number(e[r]["estimate"]), interval(e[r]))),
-            ]
+    if others := other_figures(summary):
+        rows = [
+            [name.upper(), *(cell for key in others for cell in (number(e[key]["estimate"]), interval(e[key])))]
             for name, e in effects.items()
         ]
-        text += "\n\n" + table(["", "risk ratio", "95% interval", "odds ratio", "95% interval"], ratios)
+        text += "\n\n" + table(
+            ["", *(cell for key in others for cell in (key.replace("_", " "), "95% interval"))], rows
+        )
     return text
+
+
+def other_figures(summary: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those that stand beside an estimate."""
+    if summary.get("event"):
+        return "risk_difference", "hazard_ratio"
+    return ("risk_ratio", "odds_ratio") if summary["binary_outcome"] else ()
 
 
 def _subgroups(summary: Mapping[str, Any]) -> str:

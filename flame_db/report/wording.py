@@ -4,9 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from flame_db.common.text import number, printable, share
+from flame_db.common.text import counted, number, printable, share, spelled
+
+_ASSUMED = "It is a causal effect only if the covariates hold everything that sways both treatment and outcome."
+OWN_ARM = (
+    "Each ATT is about its own arm's units. So two arms' ATTs may differ because of who is in them, and their "
+    "difference is not the effect of one treatment against the other."
+)
+CENSORING = (
+    "Censoring is assumed to say nothing of a unit's risk, within its arm. If those who leave early are sicker or "
+    "healthier than those who stay, the curves are biased."
+)
 
 
 @dataclass(frozen=True)
@@ -40,19 +50,55 @@ def first_few(texts: Sequence[str], room: int = 600) -> list[str]:
 
 def main_estimand(summary: Mapping[str, Any]) -> str:
     """The ATT, unless the run could give only another."""
-    return next((name for name, effect in summary["effects"].items() if effect["estimate"] is not None), "att")
+    effects: Mapping[str, Any] = summary["effects"] or next(iter(summary.get("outcomes", {}).values()), {})
+    return next((name for name, effect in effects.items() if effect["estimate"] is not None), "att")
+
+
+def has_arms(summary: Mapping[str, Any]) -> bool:
+    return len(summary.get("arms", ())) > 1
+
+
+class Compared(NamedTuple):
+    """The main effect of one arm on one outcome."""
+
+    arm: str | None
+    outcome: str
+    placebo: bool
+    estimand: str
+    effect: Mapping[str, Any]
+
+
+def comparisons(summary: Mapping[str, Any]) -> list[Compared]:
+    """None if the run has but one."""
+    found = []
+    for arm, own in summary["arms"].items() if has_arms(summary) else [(None, summary)]:
+        estimand, further = main_estimand(own), own.get("outcomes", {})
+        for name, effects in ({own["outcome"]: own["effects"]} | further).items():
+            if effects and (arm is not None or further):
+                placebo = name in further and own["outcome_details"][name]["placebo"]
+                found.append(Compared(arm, name, placebo, estimand, effects[estimand]))
+    return found
+
+
+def quoted(name: object) -> str:
+    return f"“{clipped(name, 80)}”"
 
 
 def answer_of(summary: Mapping[str, Any]) -> Answer:
-    treatment, outcome = (f"“{clipped(summary[role], 80)}”" for role in ("treatment", "outcome"))
+    treatment, outcome = quoted(summary["treatment"]), quoted(summary["outcome"])
     if "treated_value" in summary["options"]:
         treatment += f" = {clipped(summary['options']['treated_value'], 40)}"
+    if not summary["effects"]:
+        return _answer_of_several(summary, treatment) if comparisons(summary) else _answer_of_cohort(summary, treatment)
     estimand, binary, units = main_estimand(summary), summary["binary_outcome"], summary["units"]
     effect, scale = summary["effects"][estimand], 100 if binary else 1
     if effect["estimate"] is None:
-        return Answer(f"No units could be matched, so there is no estimate of the effect of {treatment}.", "", "")
+        why = "An arm has no outcome to compare" if summary["groups"] else "No units could be matched"
+        return Answer(f"{why}, so there is no estimate of the effect of {treatment}.", "", "")
     size, unit = number(abs(effect["estimate"]) * scale, 3), " percentage points" * binary
     what = f"the chance of {outcome}" if binary else outcome
+    if summary.get("event"):
+        what = f"the time without {quoted(summary['event'])} ({outcome}, up to {spelled(summary['horizon'])})"
     change = f"{'raised' if effect['estimate'] > 0 else 'lowered'} {what} by {size}{unit} on average"
     sentence = f"We estimate that {treatment} {'would have ' * (estimand == 'atc')}{change}."
     if effect["ci_low"] is None:
@@ -68,8 +114,35 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
             interval += " It includes zero, which does not show that there is no effect."
     arm, who = ("control", "controls") if estimand == "atc" else ("treated", "treated units")
     about = (
-        f"This is the {estimand.upper()}. It is about the {effect[arm]:,} {who} that found a match, "
-        f"{share(effect[arm], units[arm])} of the {units[arm]:,} that took part. "
-        "It is a causal effect only if the covariates hold everything that sways both treatment and outcome."
+        f"This is the {estimand.upper()}. It is about the {effect[arm]:,} {who} that found a match"
+        f"{' and have an outcome' * bool(units.get(f'missing_{arm}'))}, "
+        f"{share(effect[arm], units[arm])} of the {units[arm]:,} that took part. {_ASSUMED}"
     )
     return Answer(sentence, interval, about, brief)
+
+
+def _answer_of_cohort(summary: Mapping[str, Any], treatment: str) -> Answer:
+    units = summary["units"]
+    return Answer(
+        f"{units['matched_treated']:,} of {units['treated']:,} units with {treatment} are matched to controls.",
+        "No outcome was given, so there is no effect yet.",
+        "When there is one, `flame-db estimate` joins it to this run by the id.",
+    )
+
+
+def _answer_of_several(summary: Mapping[str, Any], treatment: str) -> Answer:
+    real = [own for own in comparisons(summary) if not own.placebo]
+    if not real:
+        return _answer_of_cohort(summary, treatment)
+    clear = [
+        own
+        for own in real
+        if own.effect["joint_ci_low"] is not None and own.effect["joint_ci_low"] * own.effect["joint_ci_high"] > 0
+    ]
+    names = [" on ".join(quoted(name) for name in (own.arm, own.outcome) if name is not None) for own in clear]
+    return Answer(
+        f"Of {counted(len(real), 'effect')} of {treatment} that we estimated, {len(clear) or 'none'} "
+        f"{'are' if len(clear) > 1 else 'is'} clear{': ' * bool(clear)}{', '.join(first_few(names, 200))}.",
+        "Clear means that its interval leaves out zero, after allowing for their number.",
+        f"{OWN_ARM} " * has_arms(summary) + _ASSUMED.replace("It is", "Each is"),
+    )

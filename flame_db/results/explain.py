@@ -8,6 +8,7 @@ from typing import Any
 
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
+from flame_db.matching.layout import ROW_NUMBER
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
 from flame_db.sources.coding import label
@@ -17,13 +18,12 @@ from flame_db.store.groups import group_words, json_value
 from flame_db.store.stored_run import StoredRun
 
 _MOST_RANGES = 500
-_ROW_NUMBER = Slot("flame_row", "unit", "integer")
 
 
 def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
     engine, stored, summary = facts.engine, facts.stored, facts.summary
     layout = stored.manifest.layout
-    ids = layout.ids or (_ROW_NUMBER,)
+    ids = layout.ids or (ROW_NUMBER,)
 
     def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
         rows = stored.first_rows(engine, part, most, where)

@@ -6,35 +6,45 @@ import copy
 import json
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
-import pyarrow.compute as pc
-
-from flame_db.errors import InputError, nearest_hint
-from flame_db.estimation.effects import estimate_effects, subgroups_json
+import flame_db
+from flame_db.errors import InputError, listing
+from flame_db.estimation.effects import Layer, estimate_effects
+from flame_db.estimation.figures import subgroups_json
 from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.survival.effects import survival_effects
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.matching.sample import MODEL_ROWS, read_samples
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
+from flame_db.options.keywords import EstimateKeywords
+from flame_db.report.comparisons import Arms
 from flame_db.report.facts import Facts
+from flame_db.report.presenter import Presenter
 from flame_db.report.terminal import summary_text
+from flame_db.results.effects import WithEffects
+from flame_db.results.estimates import Estimates
 from flame_db.results.explain import explain_unit
-from flame_db.results.stored_result import StoredResult, as_frame
+from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import Summary
 from flame_db.sources.study import check_subgroups
 from flame_db.store import export
-from flame_db.store.stored_run import effects_table, rounds_table
+from flame_db.store.summary_tables import rounds_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Result(StoredResult):
+class Result(WithEffects):
     """What `match` and `open_run` return."""
 
     @property
-    def _presenter(self) -> Method[Any]:
+    def _presenter(self) -> Presenter:
+        return Arms(self._method) if self._has_arms else self._method
+
+    @property
+    def _method(self) -> Method[Any]:
         return METHODS[self._summary["method"]]
 
     def summary(self) -> Summary:
@@ -43,8 +53,7 @@ class Result(StoredResult):
 
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all."""
-        with self._connected() as engine:
-            return as_frame(engine.arrow(self._stored.select(engine, "units", ordered=True), self._stored.id_names))
+        return self._part("units")
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
         """Stream the unit table to a CSV or Parquet file."""
@@ -54,35 +63,27 @@ class Result(StoredResult):
 
     def groups(self) -> pd.DataFrame:
         """One row for each group: the values matched on, its sizes, its means and its effect."""
-        with self._connected() as engine:
-            return as_frame(engine.arrow(self._stored.select(engine, "groups", ordered=True)))
+        return self._part("groups")
 
     def rounds(self) -> pd.DataFrame:
         """One row for each round: what it dropped and matched on, its PE and BF, and the units it matched."""
-        frame = as_frame(rounds_table(self._summary).drop_columns("run"))
+        frame = self._for_each_arm(lambda own: as_frame(rounds_table(own._summary).drop_columns("run")))
         return frame.assign(**{name: frame[name].map(json.loads) for name in ("dropped", "matched_on")})
-
-    def effects(self, by: str | None = None) -> pd.DataFrame:
-        """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`."""
-        subgroups = [{"by": None, "subgroup": None, "effects": self._summary["effects"]}]
-        if by is not None:
-            subgroups = [row for row in self._summary["subgroups"] if row["by"] == by] or self._subgroups(by)
-        table = effects_table(self.run, subgroups)
-        unwanted = ["run", *(["by_column", "subgroup"] if by is None else [])]
-        if not self._summary["binary_outcome"]:
-            unwanted += [name for name in table.column_names if "_ratio" in name]
-        return as_frame(table.drop_columns(unwanted))
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
         """Means, standardised differences and variance ratios, before matching, after it, and balanced."""
         if estimand not in ESTIMANDS:
             raise InputError(f"There is no estimand {estimand!r}. Choose from: {', '.join(ESTIMANDS)}.")
-        with self._connected() as engine:
-            table = engine.arrow(self._stored.select(engine, "balance"))
-        return as_frame(table.filter(pc.equal(table["estimand"], estimand)).drop_columns("estimand"))
+        frame = self._part("balance")
+        return frame[frame.pop("estimand") == estimand].reset_index(drop=True)
+
+    def estimate(self, source: Any = None, **options: Unpack[EstimateKeywords]) -> Estimates:
+        """Effects on outcomes that came later, as `estimate` gives them for this run."""
+        return flame_db.estimate(self, source, **options)
 
     def explain(self, id: Any, limit: int | None = 1000) -> dict[str, Any]:
         """A unit's status, its main group, what that matched on, and up to `limit` members of each arm."""
+        self._needs_one_arm()
         with self._connected() as engine:
             return explain_unit(Facts(engine, self._stored, self._summary), self._presenter, id, limit)
 
@@ -90,9 +91,7 @@ class Result(StoredResult):
         """A hyper-box run's bounds: a row for each group and bounded number or level. A missing end is open."""
         if "boxes" not in self._stored.manifest.parts:
             raise InputError("Only --method ahb and ahb-mip make boxes. Use groups().")
-        with self._connected() as engine:
-            table = engine.arrow(self._stored.select(engine, "boxes"))
-        return as_frame(table.sort_by([("flame_group", "ascending"), ("dimension", "ascending")]))
+        return self._part("boxes", "flame_group", "dimension")
 
     def predict(self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None) -> pd.DataFrame:
         """A score tree's leaf, effect, interval and scores for each row of a frame or file, in its order.
@@ -102,6 +101,7 @@ class Result(StoredResult):
         from flame_db.methods.score_tree import prediction
         from flame_db.methods.score_tree.rule import TreeRule
 
+        self._needs_one_arm()
         manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest)
         if prediction.is_linear(rule):
             self._fitted = prediction.linear_scorer(rule)
@@ -116,11 +116,14 @@ class Result(StoredResult):
         from flame_db.methods.score_tree import prediction
         from flame_db.methods.score_tree.rule import TreeRule
 
+        self._needs_one_arm()
         with self._connected() as engine:
             return prediction.rule_sql(engine, self._stored.manifest, TreeRule.of(self._stored.manifest))
 
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
+        if self._has_arms or earlier._has_arms:
+            return None
         if not self._summary["id"] or (self._summary["id"], self._database) != (
             earlier._summary["id"],
             earlier._database,
@@ -136,23 +139,39 @@ class Result(StoredResult):
     def __repr__(self) -> str:
         return summary_text(self._summary, self._presenter)
 
+    def _part(self, part: str, *order: str) -> pd.DataFrame:
+        def frame_of(own: Result) -> pd.DataFrame:
+            with own._connected() as engine:
+                table = own._stored.read(engine, part)
+            return as_frame(table.sort_by([(name, "ascending") for name in order]) if order else table)
+
+        return self._for_each_arm(frame_of)
+
+    def _needs_one_arm(self) -> None:
+        if self._has_arms:
+            arms = listing(self._summary["arms"])
+            raise InputError(f"This run has several arms. Choose one with --arm, or arm() in Python: {arms}.")
+
     def _subgroups(self, by: str) -> list[dict[str, Any]]:
         manifest = self._stored.manifest
-        layout, names = manifest.layout, self._summary["covariates"]
-        if by not in names or layout.imputed:
-            hint = "" if by in names else f" Among the covariates: {nearest_hint(by, names)}"
-            raise InputError(f"This run cannot give effects by {by!r}. Match again with by={by!r}.{hint}")
-        check_subgroups(by, len(layout.field(by).labels))
+        layout, estimands = manifest.layout, manifest.estimands
+        if by not in self._summary["covariates"] or layout.imputed:
+            return super()._subgroups(by)
+        check_subgroups(by, len((field := layout.field(by)).labels))
         with self._connected() as engine:
             units = self._stored.table(engine, "units")
-            model = manifest.balancing or OutcomeModel(
-                layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2)
-            )
-            totals = Totals(engine, units, layout, layout.field(by), manifest.balancing is not None)
-            effects = estimate_effects(totals, None, model, manifest.estimands, manifest.used_up_without)
-        return subgroups_json(layout.field(by), effects, layout.binary_outcome)
+            if layout.follow_up:
+                effects = survival_effects(engine, units, layout, field, manifest.balancing, estimands).effects
+            else:
+                model = manifest.balancing or OutcomeModel(
+                    layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2)
+                )
+                totals = Totals(engine, units, layout, field, manifest.balancing is not None)
+                layer = Layer(layout.centre, layout.binary_outcome, model, estimands)
+                (effects,) = estimate_effects(totals, None, [layer], manifest.used_up_without)
+        return subgroups_json(field, effects, layout.scale)
 
 
 def effects_for(result: Result, rows: pd.DataFrame) -> pd.Series:
     """The effect that a run's method predicts for each of some new rows."""
-    return result._presenter.effects_for(rows, result, result._stored.manifest.layout)
+    return result._method.effects_for(rows, result, result._stored.manifest.layout)

@@ -11,6 +11,8 @@ from flame_db.common.notes import Notes
 from flame_db.engines.databases import Database, given_or_default, store_database
 from flame_db.errors import InputError
 from flame_db.results.assessment import Assessment
+from flame_db.results.effects import as_published
+from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.store import cleanup
 from flame_db.store import migrate as migrations
@@ -39,7 +41,7 @@ def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flam
 
 
 def open_run(store: Any = None, name: str | None = None, *, run: str | None = None, schema: str = "flame") -> Any:
-    """The Result, or Assessment, of a name's published run or of any finished run by its id.
+    """The Result, Estimates or Assessment of a name's published run or of any finished run by its id.
 
     With one name in the store, neither is needed.
     """
@@ -52,12 +54,17 @@ def open_run(store: Any = None, name: str | None = None, *, run: str | None = No
             raise InputError(f"Run {run} is of the name {record.name!r}, not {name!r}. Give only one of them.")
         summary, manifest = catalogue.result_of(record.run)
     stored = StoredRun(schema, record.run, Manifest.from_json(manifest))
-    kind = Assessment if stored.manifest.predictions else Result
-    return kind(database, stored, summary | {"published": record.published}, problem=record.error)
+    kind = Assessment if stored.manifest.predictions else Estimates if stored.manifest.estimate_of else Result
+    return kind(database, stored, as_published(summary, record.published), problem=record.error)
 
 
 def open_match(store: Any = None, name: str | None = None, **which: Any) -> Result:
     opened = open_run(store, name, **which)
+    if isinstance(opened, Estimates):
+        name = opened.summary()["match"]["name"]
+        raise InputError(
+            f"Run {opened.run} holds later estimates, and has no groups of its own. Name their match, {name!r}."
+        )
     if not isinstance(opened, Result):
         raise InputError(f"Run {opened.run} is an assessment, which has pairs and no groups. Name a run of `match`.")
     return opened
@@ -93,14 +100,21 @@ def compare_runs(
 def _comparable(summary: Mapping[str, Any], record: dict[str, Any]) -> dict[str, Any]:
     facts = {key: record[key] for key in ("package_version", "source", "fingerprint")}
     facts |= {f"option {name}": value for name, value in summary["options"].items()}
-    facts |= {
-        "covariates": summary["covariates"],
-        **{f"bins of {name}": bins for name, bins in summary["bins"].items()},
+    if len(summary.get("arms", ())) < 2:
+        return facts | _findings(summary)
+    return facts | {
+        f"{arm}: {what}": found for arm, own in summary["arms"].items() for what, found in _findings(own).items()
     }
+
+
+def _findings(summary: Mapping[str, Any]) -> dict[str, Any]:
+    facts = {"covariates": summary["covariates"], **{f"bins of {name}": bins for name, bins in summary["bins"].items()}}
     facts |= {**summary["units"], "groups": summary["groups"], "rounds": len(summary["rounds"])}
     facts |= {"dropped in the last round": summary["rounds"][-1]["dropped"], "stop_reason": summary["stop_reason"]}
-    for name, effect in summary["effects"].items():
-        facts |= {f"{name} {figure}": effect[figure] for figure in ("estimate", "std_error")}
+    further = {f" on {name}": effects for name, effects in summary.get("outcomes", {}).items()}
+    for on, effects in {"": summary["effects"] or {}, **further}.items():
+        for name, effect in effects.items():
+            facts |= {f"{name} {figure}{on}": effect[figure] for figure in ("estimate", "std_error")}
     return facts | {"warnings": len(summary["warnings"])}
 
 

@@ -19,7 +19,6 @@ from flame_db.report import markup
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
 from flame_db.store import export
-from flame_db.store.catalogue import result_name
 from flame_db.store.stored_run import StoredRun
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ class StoredResult(ABC):
             return {name: draw(facts) for name, draw in self._presenter.plots(facts).items()}
 
     def plot(self, name: str) -> Figure:
-        """One: units, overlap, rounds, covariates, balance, groups, "by COLUMN", boxes, tree, map or ranking."""
+        """One, such as units, overlap, balance, groups, outcomes, survival, "by COLUMN", or a method's own."""
         with self._connected() as engine:
             facts = Facts(engine, self._stored, self._summary)
             plots = self._presenter.plots(facts)
@@ -84,7 +83,7 @@ class StoredResult(ABC):
     def _connected(self) -> Iterator[Engine]:
         with self._database.connected(read_only=True) as engine:
             tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
-            if result_name(self.run, self._stored.manifest.parts[0]) not in tables:
+            if self._stored.arms[0].table_name(self._stored.manifest.parts[0]) not in tables:
                 raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
             yield engine
 

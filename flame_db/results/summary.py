@@ -25,7 +25,12 @@ class Effect(Estimate):
     e_value: float | None
     e_value_ci: float | None
     bias: float | None
-    # Only for an outcome of 0 and 1.
+    outcome_sd: float | None
+    # Only where there are several outcomes or arms.
+    joint_ci_low: NotRequired[float | None]
+    joint_ci_high: NotRequired[float | None]
+    # Only for an outcome of 0 and 1, or a time to an event.
+    hazard_ratio: NotRequired[Interval]
     risk_difference: NotRequired[Interval]
     risk_ratio: NotRequired[Interval]
     odds_ratio: NotRequired[Interval]
@@ -100,6 +105,7 @@ class RunSummary(Notes):
     run: str
     method: str
     treatment: str
+    # None where there is none. The type stays `str` for the programs that always give one, as with `effects`.
     outcome: str
     id: list[str]
     timings: dict[str, float]
@@ -108,22 +114,54 @@ class RunSummary(Notes):
     package_version: str
 
 
-class Summary(RunSummary):
-    """The type of `Result.summary()`."""
+class OutcomeDetails(TypedDict):
+    placebo: bool
+    binary: bool
+    missing_treated: int
+    missing_control: int
+    subgroups: list[Subgroup]
 
+
+class EffectsSummary(RunSummary):
     binary_outcome: bool
+    event: str | None
+    horizon: float | None
     bins: dict[str, list[str]]
-    stop_reason: str
     groups: int
-    units: MatchCounts
-    rounds: list[Round]
     effects: Effects
     subgroups: list[Subgroup]
+    outcomes: dict[str, Effects]
+    outcome_details: dict[str, OutcomeDetails]
     balance: list[Balance]
-    model: Model | None
     unmatched: dict[str, str]
+
+
+class Summary(EffectsSummary):
+    """The type of `Result.summary()`."""
+
+    proxy: str | None
+    stop_reason: str
+    units: MatchCounts
+    rounds: list[Round]
+    model: Model | None
     details: dict[str, Any]
     imputations: list[Effects]
+    arms: dict[str, "Summary"]
+
+
+class LaterCounts(MatchCounts):
+    absent_treated: int
+    absent_control: int
+    missing_treated: int
+    missing_control: int
+
+
+class EstimateSummary(EffectsSummary):
+    """The type of `Estimates.summary()`."""
+
+    match: dict[str, str]
+    units: LaterCounts
+    arms: dict[str, "EstimateSummary"]
 
 
 class Elbow(TypedDict):

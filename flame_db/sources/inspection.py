@@ -10,9 +10,9 @@ from flame_db.errors import InputError
 from flame_db.options.reading import KnownColumns
 from flame_db.options.request import InspectRequest
 from flame_db.sources.coding import Extent, choose_coding, measure
+from flame_db.sources.copying import slots_of
 from flame_db.sources.inputs import Input, SqlInput
 from flame_db.sources.roles import ColumnFinder, why_unusable
-from flame_db.sources.study import slots_of
 from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Access, open_workspace
 

@@ -24,15 +24,58 @@ def meaning(value: Any) -> Decimal | str | None:
     return number if number.is_finite() else text
 
 
-def split_arms(column: str, values: Sequence[Any], treated_value: Any) -> tuple[list[Any], list[Any]]:
+def arms_against(column: str, values: Sequence[Any], control_value: Any) -> tuple[list[list[Any]], list[Any]]:
+    """Each other arm's spellings, and the control's."""
+    arms = _arms(values)
+    control = _named(column, arms, control_value, "--control-value")
+    if len(arms) < 2:
+        raise InputError(f"The treatment {column!r} has only the value {listing(control)}. Both arms are needed.")
+    return [arm for arm in arms if arm is not control], control
+
+
+def _arms(values: Sequence[Any]) -> list[list[Any]]:
+    """Among more than two arms, "n" and "f" need not both mean no."""
+    present = sorted(value for value in values if meaning(value) is not None)
+    key = meaning if len(set(map(meaning, present))) <= 2 else _spelling
+    arms: dict[Any, list[Any]] = {}
+    for value in present:
+        arms.setdefault(key(value), []).append(value)
+    return list(arms.values())
+
+
+def _spelling(value: Any) -> Decimal | str | None:
+    text = str(value).strip().casefold()
+    return text if text in _YES or text in _NO else meaning(value)
+
+
+def _named(column: str, arms: Sequence[list[Any]], wanted: Any, option: str) -> list[Any]:
+    for key in (_spelling, meaning):
+        if len(found := [arm for arm in arms if key(wanted) in map(key, arm)]) == 1:
+            return found[0]
+    raise InputError(f"{option} {wanted!r} is not in {column!r}. Choose from: {listing(arm[0] for arm in arms)}.")
+
+
+def split_arms(
+    column: str, values: Sequence[Any], treated_value: Any, control_value: Any = None
+) -> tuple[list[Any], list[Any]]:
     """The values that mean treated, and those that mean control."""
+    if control_value is not None:
+        others, control = arms_against(column, values, control_value)
+        if treated_value is not None:
+            if (named := _named(column, [*others, control], treated_value, "--treated-value")) is control:
+                raise InputError("--treated-value and --control-value name the same arm. Name two different ones.")
+            return named, control
+        if len(others) > 1:
+            raise InputError(f"The treatment {column!r} has {len(others) + 1} values. Give --treated-value too.")
+        return others[0], control
     present = sorted(value for value in values if meaning(value) is not None)
     meanings = {meaning(value) for value in present}
     if len(meanings) != 2:
         found = {0: "no values", 1: f"only one value, {listing(present)}"}.get(len(meanings))
         raise InputError(
             f"The treatment {column!r} must have two values, but has {found or f'more: {listing(present)}'}. "
-            "Choose another column, or define treated and control rows with --query."
+            + "Name the control with --control-value. " * (not found)
+            + f"{'C' if found else 'Or c'}hoose another column, or define treated and control rows with --query."
         )
     if treated_value is None and meanings != {0, 1}:
         raise InputError(

@@ -41,13 +41,18 @@ class FurtherRoles:
     cluster: str | None = None
     sample_weight: str | None = None
     predictions: tuple[str, ...] = ()
+    outcomes: tuple[str, ...] = ()
+    placebos: tuple[str, ...] = ()
+    event: str | None = None
+    proxy: str | None = None
 
 
 @dataclass(frozen=True)
 class Roles:
     treatment: str
     treated_value: Any
-    outcome: str
+    control_value: Any
+    outcome: str | None
     ids: tuple[str, ...]
     covariates: tuple[str, ...]
     exact: frozenset[str]
@@ -58,12 +63,22 @@ class Roles:
     cluster: str | None
     sample_weight: str | None
     predictions: tuple[str, ...]
+    # The further outcomes, placebos included.
+    further: tuple[str, ...]
+    placebos: frozenset[str]
+    event: str | None
+    proxy: str | None
+
+    @property
+    def trained_on(self) -> list[str]:
+        """The columns that rows for training need too."""
+        return [name for name in (self.treatment, self.outcome, self.event, *self.covariates) if name]
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the run reads, in the unit table's order."""
-        named = (*self.ids, self.treatment, self.outcome, *self.covariates, *self.by, *self.predictions)
-        return tuple(dict.fromkeys(name for name in (*named, self.cluster, self.sample_weight) if name))
+        named = (*self.ids, *self.trained_on, *self.by, *self.predictions, self.cluster, self.sample_weight)
+        return tuple(dict.fromkeys(name for name in (*named, *self.further) if name))
 
 
 class ColumnFinder:
@@ -89,6 +104,9 @@ class ColumnFinder:
             raise InputError(f"{flag(option)}: there is no column {name!r} in {self._where}. {hint}")
         return found
 
+    def optional(self, name: str | None, option: str) -> str | None:
+        return None if name is None else self.one(name, option)
+
     def several(self, texts: Sequence[str], option: str) -> tuple[str, ...]:
         names = [part for text in texts for part in ([text] if self._find(text) else text.split(","))]
         return tuple(dict.fromkeys(self.one(name, option) for name in names))
@@ -99,23 +117,33 @@ class ColumnFinder:
 
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
     find = ColumnFinder(source.columns)
-    treatment, outcome = find.one(options.treatment, "treatment"), find.one(options.outcome, "outcome")
+    treatment, outcome = find.one(options.treatment, "treatment"), find.optional(options.outcome, "outcome")
     if treatment == outcome:
         raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
     ids = find.several(options.id, "id") or source.primary_key
     predictions = find.several(further.predictions, "predictions")
-    cluster = None if further.cluster is None else find.one(further.cluster, "cluster")
-    sample_weight = None if further.sample_weight is None else find.one(further.sample_weight, "sample_weight")
+    cluster, sample_weight = (
+        find.optional(further.cluster, "cluster"),
+        find.optional(further.sample_weight, "sample_weight"),
+    )
+    event, proxy = find.optional(further.event, "event"), find.optional(further.proxy, "proxy")
+    others, placebos = further_outcomes(find, outcome, event, further.outcomes, further.placebos)
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
     exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
     named = find.several(options.covariates, "covariates") or tuple(weights or ())
-    if clash := set(excluded) & {*named, *exact}:
+    if clash := set(excluded) & {*named, *exact, *filter(None, [proxy])}:
         raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
-    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded, *predictions}
-    covariates = (*(named or _other_columns(source, taken, notes)), *exact)
+    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded, *predictions, event, *others}
+    covariates = (*(named or _other_columns(source, taken, notes)), *exact, *filter(None, [proxy]))
+    if outcome is None and not named:
+        notes.warn(
+            "There is no --outcome and no --covariates, so every other column is matched on. If any was measured "
+            "after the treatment, name it in --outcome, --outcomes or --exclude."
+        )
     roles = Roles(
         treatment=treatment,
         treated_value=options.treated_value,
+        control_value=options.control_value,
         outcome=outcome,
         ids=ids,
         covariates=tuple(dict.fromkeys(covariates)),
@@ -127,15 +155,31 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         cluster=cluster,
         sample_weight=sample_weight,
         predictions=predictions,
+        further=others,
+        placebos=placebos,
+        event=event,
+        proxy=proxy,
     )
     _check_covariates(roles)
     source.raise_doubts(
         [name for name in roles.columns if name not in ids],
-        {*roles.covariates, *roles.by, outcome} - roles.categorical,
+        {*roles.covariates, *roles.by, *others, outcome or ""} - roles.categorical,
         notes,
     )
     _check_types(roles, find.columns)
     return roles
+
+
+def further_outcomes(
+    find: ColumnFinder, outcome: str | None, event: str | None, outcomes: Sequence[str], placebo: Sequence[str]
+) -> tuple[tuple[str, ...], frozenset[str]]:
+    """All of them, and the placebos among them. Naming the first outcome again does no harm."""
+    named, placebos = find.several(outcomes, "outcomes"), find.several(placebo, "placebo")
+    if both := [name for name in placebos if name in (outcome, event, *named)]:
+        raise InputError(f"{listing(both)} is both an outcome and a --placebo. Choose one.")
+    if event is not None and event == outcome:
+        raise InputError(f"{event!r} is both the outcome and --event. The outcome is the time; name that column.")
+    return (*(name for name in named if name != outcome), *placebos), frozenset(placebos)
 
 
 def _other_columns(source: Input, taken: set[str | None], notes: Notes) -> list[str]:
@@ -166,9 +210,13 @@ def _check_covariates(roles: Roles) -> None:
             f"There are {len(roles.covariates):,} covariates and the limit is {MAX_COVARIATES:,}. "
             "Choose some with --covariates or --exclude."
         )
-    for role, name in (("treatment", roles.treatment), ("outcome", roles.outcome)):
+    parts = [("the treatment", roles.treatment), ("the outcome", roles.outcome), ("the event", roles.event)]
+    parts += [("a placebo" if name in roles.placebos else "an outcome", name) for name in roles.further]
+    for role, name in parts:
         if name in (*roles.covariates, *roles.by):
-            raise InputError(f"{name!r} is the {role}, so it cannot be a covariate or in --by. Remove it there.")
+            raise InputError(f"{name!r} is {role}, so it cannot be a covariate or in --by. Remove it there.")
+    if roles.treatment in (roles.event, *roles.further):
+        raise InputError(f"{roles.treatment!r} is both the treatment and an outcome. Name two different columns.")
     if clash := sorted(set(roles.predictions) & {*roles.covariates, roles.treatment, roles.outcome}):
         raise InputError(f"{listing(clash)} is in --predictions, so it can have no other role. Remove it there.")
     for option, names in (("bins", roles.bins), ("categorical", roles.categorical)):
@@ -177,7 +225,7 @@ def _check_covariates(roles: Roles) -> None:
     if both := sorted(roles.categorical & set(roles.bins)):
         raise InputError(f"{listing(both)} is in both --bins and --categorical. Choose one.")
     if roles.weights is not None:
-        if unweighted := sorted(set(roles.covariates) - roles.exact - set(roles.weights)):
+        if unweighted := sorted(set(roles.covariates) - roles.exact - {roles.proxy or "", *roles.weights}):
             raise InputError(f"--covariate-weights has no weight for {listing(unweighted)}. Give each one.")
         if idle := sorted(set(roles.weights) - set(roles.covariates)):
             raise InputError(f"--covariate-weights names {listing(idle)}, which is not in --covariates. Add it.")
@@ -191,6 +239,8 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in roles.bins:
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(f"--bins needs numbers or dates, but {name!r} is {columns[name].type_name}.")
+    if roles.proxy and columns[roles.proxy].kind not in (*NUMERIC_KINDS, "boolean"):
+        raise InputError(f"--proxy needs numbers, but {roles.proxy!r} is not numeric. Convert it with --query.")
     for option, names in (("sample_weight", filter(None, [roles.sample_weight])), ("predictions", roles.predictions)):
         if words := [name for name in names if columns[name].kind not in NUMERIC_KINDS]:
             raise InputError(f"{flag(option)} needs numbers, but {listing(words)} is not numeric. Convert it.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
@@ -12,7 +13,7 @@ from flame_db.sources.values import Outcome, Slot
 
 ARM_NAMES = ("control", "treated")
 # Squares and fourth powers of larger values overflow.
-_LARGEST_VALUE = 1e60
+LARGEST_VALUE = 1e60
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def screen(
     slots: Sequence[Slot],
     treated: str,
     needs: Mapping[str, str],
-    outcome: Outcome,
+    outcome: Outcome | None,
     weight: Slot | None,
 ) -> Screened:
     """`needs` pairs the words for what a row may lack with the SQL condition that it has it."""
@@ -49,11 +50,11 @@ def screen(
         "sources/screen",
         rows=table,
         arm=arm,
-        outcome=outcome.number(engine),
+        outcome=outcome.number(engine) if outcome else engine.literal(0.0),
         weight=weight.number(engine) if weight else "1",
         needs=list(needs.values()),
         columns=[slot.sql for slot in slots],
-        largest=_LARGEST_VALUE,
+        largest=LARGEST_VALUE,
     )
     controls, treateds, low, high, mean, not_binary, lightest, heaviest, hashed, *lacking = engine.row(query)
     lacks = {words: count for words, count in zip(needs, lacking, strict=True) if count}
@@ -61,22 +62,28 @@ def screen(
         if size == 0:
             causes = f" Rows are excluded: {describe_lacks(lacks)}." if lacks else ""
             raise InputError(f"No {name} row of {where} can be used.{causes} Both arms are needed.")
-    if max(-low, high) > _LARGEST_VALUE:
-        raise InputError(
-            f"The outcome {outcome.slot.name!r} has infinite or huge values in {where}. "
-            "Remove or replace them with --query."
-        )
-    if weight and not 0 <= lightest <= heaviest <= _LARGEST_VALUE:
+    if outcome:
+        check_range(outcome.slot.name, low, high, where)
+    if weight and not 0 <= lightest <= heaviest <= LARGEST_VALUE:
         raise InputError(f"--sample-weight {weight.name!r} has negative or infinite values. Correct them.")
     fingerprint = f"{int(hashed) % 2**64:016x}"
-    return Screened(table, arm, (controls, treateds), lacks, _centre(low, high, mean), not not_binary, fingerprint)
+    return Screened(table, arm, (controls, treateds), lacks, centre_of(low, high, mean), not not_binary, fingerprint)
+
+
+def check_range(name: str, low: float | None, high: float | None, where: str) -> None:
+    if low is None or high is None:
+        raise InputError(f"{name!r} has no value in any row of {where} that takes part. Choose another column.")
+    if max(-low, high) > LARGEST_VALUE:
+        raise InputError(
+            f"The outcome {name!r} has infinite or huge values in {where}. Remove or replace them with --query."
+        )
 
 
 def describe_lacks(lacking: Mapping[str, int]) -> str:
     return "; ".join(f"{count:,} {words}" for words, count in lacking.items())
 
 
-def _centre(low: float, high: float, mean: float) -> float:
+def centre_of(low: float, high: float, mean: float) -> float:
     """The mean, on a binary grid: subtracting it is then exact, and the order of summing cannot change it."""
     if low == high:
         return low
@@ -85,13 +92,25 @@ def _centre(low: float, high: float, mean: float) -> float:
 
 
 def check_ids(engine: Engine, rows: Table, ids: Sequence[Slot]) -> None:
-    if len(ids) == 1 and ids[0].kind == "integer" and engine.is_surely_unique(rows, ids[0].sql):
-        return
     names = listing(slot.name for slot in ids)
-    for missing, count, *values in engine.rows(engine.sql("sources/bad_id", rows=rows, ids=ids)):
-        if missing:
+    if bad := bad_id(engine, rows, ids):
+        if bad.is_missing:
             raise InputError(f"--id {names} is missing in some rows. Fill it in, or leave --id out.")
         raise InputError(
-            f"--id {names} is not unique: {listing(values)} occurs {count} times. "
+            f"--id {names} is not unique: {listing(bad.values)} occurs {bad.rows} times. "
             "Name a unique column or set of columns, or leave --id out."
         )
+
+
+class BadId(NamedTuple):
+    is_missing: bool
+    rows: int
+    values: Sequence[object]
+
+
+def bad_id(engine: Engine, rows: Table, ids: Sequence[Slot]) -> BadId | None:
+    """One that is repeated or missing, if there is any."""
+    if len(ids) == 1 and ids[0].kind == "integer" and engine.is_surely_unique(rows, ids[0].sql):
+        return None
+    found = engine.rows(engine.sql("sources/bad_id", rows=rows, ids=ids))
+    return BadId(found[0][0], found[0][1], found[0][2:]) if found else None

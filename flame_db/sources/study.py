@@ -1,4 +1,4 @@
-"""Copies the source and works out how to read each of its columns."""
+"""Works out how to read each column of the copied source."""
 
 from __future__ import annotations
 
@@ -6,18 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine, Table
-from flame_db.errors import InputError, listing
-from flame_db.sources.coding import Coding, choose_coding, distinct_values, measure
-from flame_db.sources.inputs import Input
-from flame_db.sources.labels import split_arms, split_yes_no
-from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
-from flame_db.sources.screening import Screened, check_ids, describe_lacks, screen
-from flame_db.sources.values import Outcome, Slot, indicator
+from flame_db.engines.base import Engine
+from flame_db.errors import InputError
+from flame_db.sources.coding import Coding, choose_coding, measure
+from flame_db.sources.copying import Copied, stacked
+from flame_db.sources.labels import meaning, split_arms
+from flame_db.sources.outcomes import read_event, read_outcome
+from flame_db.sources.roles import Roles
+from flame_db.sources.screening import Screened, describe_lacks, screen
+from flame_db.sources.values import FollowUp, Outcome, Slot, indicator
 
 MAX_SUBGROUPS = 200
-_MOST_TREATMENT_LABELS = 50
-_MOST_OUTCOME_LABELS = 1000
+_IN_ANOTHER_ARM = "in another arm"
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,11 @@ class Study:
     # The rows of --holdout-from, which hold the treatment, outcome and covariates in the same slots.
     training: Screened | None
     slots: Mapping[str, Slot]
-    outcome: Outcome
+    outcome: Outcome | None
     codings: Mapping[str, Coding]
     categorical: frozenset[str]
+    further: tuple[Outcome, ...] = ()
+    follow_up: FollowUp | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -40,54 +42,24 @@ class Study:
 
 def read_study(
     engine: Engine,
-    source: Input,
-    training: Input | None,
-    roles: Roles,
+    copied: Copied,
     notes: Notes,
     *,
+    horizon: float | None = None,
     drops_missing: bool = False,
     matches_on_bins: bool = False,
 ) -> Study:
-    shared = [roles.treatment, roles.outcome, *roles.covariates]
-    rows, slots = _copy(engine, source, list(dict.fromkeys([*shared, *roles.columns])), roles, "the source")
-    tables = [rows]
-    if training:
-        training_rows, training_slots = _copy(engine, training, shared, roles, "--holdout-from")
-        _check_same_kinds(slots, training_slots)
-        tables.append(training_rows)
-    everything = _stacked(engine, [(table, None) for table in tables], [slots[name] for name in shared])
-    if training:
-        slots |= slots_of(engine, everything, shared)
-    if roles.ids and not (roles.ids == source.primary_key and source.key_enforced):
-        check_ids(engine, rows, [slots[name] for name in roles.ids])
-
-    treatment = slots[roles.treatment]
-    labels = distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
-    treated_value = source.value_labels.get(treatment.name, {}).get(str(roles.treated_value), roles.treated_value)
-    treated = indicator(engine, treatment, *split_arms(treatment.name, labels, treated_value))
-    outcome = _read_outcome(engine, everything, slots[roles.outcome], notes)
-    needs = {
-        f"with no {roles.treatment!r}": f"{treated} IS NOT NULL",
-        f"with no {roles.outcome!r}": f"{outcome.number(engine)} IS NOT NULL",
-    }
+    roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
+    outcome = read_outcome(engine, everything, slots[roles.outcome], notes) if roles.outcome else None
+    further = tuple(read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further)
+    event = read_event(engine, everything, slots[roles.event]) if roles.event else None
+    needs = {f"with no {own.slot.name!r}": f"{own.number(engine)} IS NOT NULL" for own in (outcome, event) if own}
     if drops_missing:
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
     needs |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
-    weight = slots[roles.sample_weight] if roles.sample_weight else None
-    source_needs = needs | _design_needs(engine, weight, slots[roles.cluster] if roles.cluster else None)
-    screened = [screen(engine, rows, "the source", list(slots.values()), treated, source_needs, outcome, weight)]
-    if training:
-        shared_slots = [slots[name] for name in shared]
-        screened.append(screen(engine, tables[1], "--holdout-from", shared_slots, treated, needs, outcome, None))
-    for part, where in zip(screened, ("rows", "rows of --holdout-from"), strict=False):
-        if part.excluded:
-            notes.warn(
-                f"{part.excluded:,} of {part.table.rows:,} {where} are excluded: {describe_lacks(part.lacking)}. "
-                "If they differ from the rest, the estimates do not speak for them."
-            )
+    screened = _screened(engine, copied, needs, Outcome(slots[roles.proxy]) if roles.proxy else outcome, notes)
 
-    categorical = roles.categorical | (source.categorical - set(roles.bins))
     # Where numbers are used as they are, only the bins that are matched or reported on are news.
     binned = [name for name in roles.covariates if matches_on_bins or name in (*roles.exact, *roles.by)]
     aside, unbinned = Notes(quiet=True), [name for name in roles.covariates if name not in binned]
@@ -99,7 +71,41 @@ def read_study(
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
-    return Study(roles, screened[0], screened[1] if training else None, slots, outcome, codings, categorical)
+    follow_up = FollowUp(outcome.slot, event, horizon) if outcome and event and horizon else None
+    training = screened[1] if len(screened) > 1 else None
+    return Study(roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up)
+
+
+def _screened(
+    engine: Engine, copied: Copied, needs: Mapping[str, str], outcome: Outcome | None, notes: Notes
+) -> list[Screened]:
+    roles, slots = copied.roles, copied.slots
+    treatment, values = slots[roles.treatment], copied.treatment_values
+    arms = split_arms(treatment.name, values, roles.treated_value, roles.control_value)
+    treated = indicator(engine, treatment, *arms)
+    others = [value for value in values if meaning(value) is not None and not any(value in arm for arm in arms)]
+    weight = slots[roles.sample_weight] if roles.sample_weight else None
+
+    def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> Screened:
+        own = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
+        if others:
+            elsewhere = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
+            own = {words: f"({elsewhere} OR {need})" for words, need in own.items()}
+            own[_IN_ANOTHER_ARM] = f"NOT ({elsewhere})"
+        columns = [slots[name] for name in names]
+        return screen(engine, copied.tables[at], where, columns, treated, own, outcome, None if at else weight)
+
+    cluster = slots[roles.cluster] if roles.cluster else None
+    parts = [screened(0, "the source", list(slots), _design_needs(engine, weight, cluster))]
+    parts += [screened(1, "--holdout-from", roles.trained_on, {})] if len(copied.tables) > 1 else []
+    for part, where in zip(parts, ("rows", "rows of --holdout-from"), strict=False):
+        counts = f"{part.excluded:,} of {part.table.rows:,} {where} are excluded: {describe_lacks(part.lacking)}."
+        if part.excluded > part.lacking.get(_IN_ANOTHER_ARM, 0):
+            whose = "no outcome's estimates" if roles.further else "the estimates do not"
+            notes.warn(f"{counts} If they differ from the rest, {whose} speak for them.")
+        elif part.excluded:
+            notes.notice(counts)
+    return parts
 
 
 def check_subgroups(name: str, levels: int) -> None:
@@ -108,50 +114,6 @@ def check_subgroups(name: str, levels: int) -> None:
             f"--by {name} would give {levels:,} subgroups and the limit is {MAX_SUBGROUPS}. "
             "Group its values with --bins or --query."
         )
-
-
-def _copy(
-    engine: Engine, source: Input, names: Sequence[str], roles: Roles, where: str
-) -> tuple[Table, dict[str, Slot]]:
-    find = ColumnFinder(source.columns, where)
-    columns = [find.columns[find.one(name, "holdout_from")] for name in names]
-    source.raise_doubts(column.name for column in columns if column.name not in roles.ids)
-    rows = source.copy(engine, columns, (*roles.ids, roles.cluster or ""))
-    if rows.rows == 0:
-        raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
-    return rows, slots_of(engine, rows, names)
-
-
-def slots_of(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:
-    kinds = {column.name: column.kind for column in engine.columns_of(rows)}
-    return {name: Slot(name, f"c{position}", kinds[f"c{position}"]) for position, name in enumerate(names)}
-
-
-def _check_same_kinds(slots: Mapping[str, Slot], training_slots: Mapping[str, Slot]) -> None:
-    for name, slot in training_slots.items():
-        if slot.kind != slots[name].kind and not {slot.kind, slots[name].kind} <= set(NUMERIC_KINDS):
-            raise InputError(
-                f"The column {name!r} is {slots[name].kind} in the source but {slot.kind} in "
-                "--holdout-from. Give both the same type."
-            )
-
-
-def _stacked(engine: Engine, parts: Sequence[tuple[Table, str | None]], slots: Sequence[Slot]) -> object:
-    """The tables' rows together; where an arm is given, only the rows that have one."""
-    if len(parts) == 1 and parts[0][1] is None:
-        return parts[0][0]
-    return engine.sql("sources/stacked", parts=parts, slots=slots)
-
-
-def _read_outcome(engine: Engine, rows: object, slot: Slot, notes: Notes) -> Outcome:
-    if slot.kind in ("date", "timestamp"):
-        raise InputError(f"The outcome {slot.name!r} must be numeric, not a {slot.kind}. Convert it with --query.")
-    if slot.kind != "text":
-        return Outcome(slot)
-    yes, no = split_yes_no(slot.name, sorted(distinct_values(engine, rows, slot, _MOST_OUTCOME_LABELS)))
-    if yes and no:
-        notes.notice(f"The outcome {slot.name!r} is read as 1 for {listing(yes)} and 0 for {listing(no)}.")
-    return Outcome(slot, tuple(yes), tuple(no))
 
 
 def _design_needs(engine: Engine, weight: Slot | None, cluster: Slot | None) -> dict[str, str]:
@@ -172,7 +134,7 @@ def _codings(
     notes: Notes,
 ) -> dict[str, Coding]:
     """Levels and bins come from the rows that take part, so an excluded row changes nothing."""
-    rows = _stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
+    rows = stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
     return {
         slot.name: choose_coding(engine, rows, slot, extent, roles.bins.get(slot.name), slot.name in categorical, notes)
         for slot, extent in zip(slots, measure(engine, rows, slots), strict=True)

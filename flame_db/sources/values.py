@@ -59,3 +59,12 @@ class Outcome:
         if self.slot.kind != "text":
             return self.slot.number(engine)
         return f"CAST({indicator(engine, self.slot, self.yes, self.no)} AS {engine.double})"
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """A time to an event, which is 1 if it ended in the event and 0 if it was censored."""
+
+    time: Slot
+    event: Outcome
+    horizon: float

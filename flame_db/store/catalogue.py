@@ -16,6 +16,8 @@ from flame_db.store import migrate
 
 # A run in one of these states has a whole result.
 FINISHED = ("done", "rejected", "unpublished")
+# What the record of a later estimate has for a method.
+ESTIMATE = "estimate"
 _JSON_COLUMNS = ("options", "timings", "summary")
 _OWNED_TABLE = re.compile(r"(run|tmp)_(\d{8}_\d{6}_[0-9a-f]{6})_[a-z0-9_]+")
 
@@ -126,9 +128,10 @@ class Catalogue:
         """A run by its id, or a name's published run. With one name in the store, that may be left out."""
         records = self.records()
         names = sorted({record.name for record in records})
-        if wanted is None and len(names) != 1:
+        matches = sorted({record.name for record in records if record.method != ESTIMATE})
+        if wanted is None and len(matches) != 1:
             raise InputError(f"Say which run or name to open. {nearest_hint('', names)}")
-        wanted = wanted or names[0]
+        wanted = wanted or matches[0]
         named = [record for record in records if record.name == wanted]
         for record in records:
             if record.run == wanted or (record.name == wanted and record.published):

@@ -20,6 +20,10 @@ MATCH_PARTS = ("units", "groups", "rounds", "effects", "balance")
 ASSESSMENT_PARTS = ("pairs",)
 
 
+def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
+    return ("outcomes",) * has_further + ("curves",) * has_event
+
+
 @dataclass(frozen=True)
 class Manifest:
     """It is stored as JSON, so a new field needs a default."""
@@ -47,11 +51,18 @@ class Manifest:
     has_scores: bool = False
     has_score_key: bool = False
     score_masks: dict[int, int] = field(default_factory=dict)
+    outcome_parts: tuple[str, ...] = ()
+    # For a run of several arms, each arm's own. The fields above are then the first arm's.
+    arms: dict[str, Manifest] = field(default_factory=dict)
+    # For later estimates, which have only effects and curves: the run whose match they use.
+    estimate_of: str | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
         """Its tables, the main one first."""
-        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.own_parts)
+        if self.estimate_of:
+            return ("effects", *self.outcome_parts)
+        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.own_parts, *self.outcome_parts)
 
     def balanced_sql(self, engine: Engine, estimand: str) -> str:
         columns = {"stored": f"balanced_{estimand}", "groups": estimand}

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 
 from flame_db.engines.base import Statement
 from flame_db.errors import EngineError, InputError, StoreError
-from flame_db.store.catalogue import Catalogue
+from flame_db.store.catalogue import ESTIMATE, Catalogue
 from flame_db.store.manifest import Manifest
 from flame_db.store.stored_run import StoredRun
 
@@ -18,6 +18,17 @@ def _published_parts(catalogue: Catalogue, name: str) -> set[str]:
     shown = catalogue.engine.run_in_views(catalogue.schema, name)
     runs = [record.run for record in catalogue.records(name) if record.published or record.run == shown]
     return {part for run in runs for part in Manifest.from_json(catalogue.result_of(run)[1]).parts}
+
+
+def check_name_is_free(catalogue: Catalogue, name: str, method: str) -> None:
+    """Later estimates keep a history under their name, which no other kind of run may replace or be replaced by."""
+    for record in catalogue.records():
+        if record.published and record.name.casefold() == name.casefold() and ESTIMATE in {method} ^ {record.method}:
+            if method == ESTIMATE:
+                raise InputError(
+                    f"Later estimates are published as {name!r}, but a run has that name. Match under another --name."
+                )
+            raise InputError(f"The name {name!r} holds the later estimates of a match. Choose another --name.")
 
 
 def check_views_are_ours(catalogue: Catalogue, name: str, parts: Iterable[str]) -> None:

@@ -17,11 +17,10 @@ from flame_db.errors import BusyError, CancelledError, FlameError, InputError, S
 from flame_db.store import cleanup, migrate
 from flame_db.store.catalogue import Catalogue, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
-from flame_db.store.publish import check_views_are_ours, publish
+from flame_db.store.publish import check_name_is_free, check_views_are_ours, publish
 
-# Postgres cuts names at 63 bytes, and "_effects" must fit.
-_LONGEST_NAME = 55
-_LONGEST_SCHEMA = 63
+# Postgres cuts names at this many bytes.
+_LONGEST = 63
 
 
 @dataclass(frozen=True)
@@ -40,23 +39,24 @@ class Intent:
     resume: bool
 
 
-def choose_name(engine: Engine, given: str | None, natural: str, schema: str) -> str:
+def choose_name(engine: Engine, given: str | None, natural: str, schema: str, parts: Sequence[str]) -> str:
+    longest = _LONGEST - 1 - max(map(len, ("effects", *parts)))
     for option, name in (("--schema", schema), ("--name", given or "")):
         if (allowed := engine.allowed_name(name)) != name:
             raise InputError(f"{engine.name} does not allow {option} {name!r}. Choose one such as {allowed!r}.")
-    if not 0 < len(schema.encode()) <= _LONGEST_SCHEMA:
-        raise InputError(f"--schema must have 1 to {_LONGEST_SCHEMA} bytes. Choose another.")
+    if not 0 < len(schema.encode()) <= _LONGEST:
+        raise InputError(f"--schema must have 1 to {_LONGEST} bytes. Choose another.")
     if given is not None:
-        if not 0 < len(given.encode()) <= _LONGEST_NAME:
-            raise InputError(f"--name must have 1 to {_LONGEST_NAME} bytes. Choose another.")
+        if not 0 < len(given.encode()) <= longest:
+            raise InputError(f"--name must have 1 to {longest} bytes. Choose another.")
         return given
     encoded = engine.allowed_name(natural).encode()
-    if len(encoded) <= _LONGEST_NAME:
+    if len(encoded) <= longest:
         return encoded.decode()
-    return f"{encoded[: _LONGEST_NAME - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
+    return f"{encoded[: longest - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
 
 
-def check_store(catalogue: Catalogue, name: str, parts: Sequence[str]) -> None:
+def check_store(catalogue: Catalogue, name: str, method: str, parts: Sequence[str]) -> None:
     """Does what a run would do to the store, in a transaction that is rolled back.
 
     Without transactions it takes the lock and makes and drops a table, which need the same rights.
@@ -68,6 +68,7 @@ def check_store(catalogue: Catalogue, name: str, parts: Sequence[str]) -> None:
             catalogue.update(trial, status="running")
             catalogue.save_manifest(trial, "")
         if migrate.stored_revision(engine, catalogue.schema):
+            check_name_is_free(catalogue, name, method)
             check_views_are_ours(catalogue, name, parts)
         engine.drop(engine.materialise(engine.sql("store/no_rounds"), catalogue.table(f"tmp_{trial}_rounds")))
 
@@ -110,6 +111,7 @@ class StoredSession(Session):
         with catalogue.lock():
             self._made_schema = not engine.has_schema(self.schema)
             self._made_catalogue = migrate.upgrade(engine, self.schema) is None
+            check_name_is_free(catalogue, self.name, intent.method)
             check_views_are_ours(catalogue, self.name, intent.parts)
             catalogue.insert(
                 run=self.run,

@@ -2,41 +2,21 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement
-from flame_db.store.catalogue import result_name, result_table
+from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 
-_EFFECT_FIGURES = (
-    *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
-    *("effective_treated", "effective_control", "degrees_of_freedom", "e_value", "e_value_ci"),
-)
-_RATIO_PARTS = {"": "estimate", "_ci_low": "ci_low", "_ci_high": "ci_high"}
-_EFFECTS = pa.schema(
-    [
-        *((name, pa.string()) for name in ("run", "by_column", "subgroup", "estimand")),
-        *((name, pa.float64()) for name in _EFFECT_FIGURES),
-        *((ratio + part, pa.float64()) for ratio in ("risk_ratio", "odds_ratio") for part in _RATIO_PARTS),
-        *((name, pa.int64()) for name in ("treated", "control")),
-        ("bias", pa.float64()),
-    ]
-)
-_ROUNDS = pa.schema(
-    [
-        ("run", pa.string()),
-        ("round", pa.int64()),
-        *((name, pa.string()) for name in ("dropped", "matched_on")),
-        *((name, pa.float64()) for name in ("pe", "bf")),
-        *((name, pa.int64()) for name in ("matched", "matched_treated", "matched_control")),
-        *((name, pa.int64()) for name in ("propensity_bins", "prognosis_bins")),
-    ]
-)
+ARM_COLUMN = "flame_arm"
+
+
+def arm_prefix(place: int) -> str:
+    return f"arm{place + 1}_"
 
 
 @dataclass(frozen=True)
@@ -44,9 +24,25 @@ class StoredRun:
     schema: str
     run: str
     manifest: Manifest
+    # For one arm of several: its label, and what its tables' names start with.
+    arm: str | None = None
+    prefix: str = ""
+
+    @property
+    def arms(self) -> list[StoredRun]:
+        """Each arm of a run of several, or else the run itself."""
+        arms = enumerate(self.manifest.arms.items())
+        return [replace(self, manifest=own, arm=arm, prefix=arm_prefix(at)) for at, (arm, own) in arms] or [self]
+
+    def of_arm(self, arm: str) -> StoredRun:
+        """Later estimates keep their arms in one table."""
+        return next((own for own in self.arms if own.arm == arm), replace(self, arm=arm))
+
+    def table_name(self, part: str) -> str:
+        return result_name(self.run, self.prefix + part)
 
     def table(self, engine: Engine, part: str) -> str:
-        return result_table(engine, self.schema, self.run, part)
+        return engine.qualified(self.schema, self.table_name(part))
 
     def select(
         self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, largest_first: bool = False
@@ -55,10 +51,22 @@ class StoredRun:
 
     def views(self, engine: Engine) -> dict[str, Statement]:
         """What each published view selects."""
-        return {
-            part: self._select(engine, part, engine.named_in_view(self.schema, result_name(self.run, part)))
-            for part in self.manifest.parts
+        return {part: self._view(engine, part) for part in self.manifest.parts}
+
+    def _view(self, engine: Engine, part: str) -> Statement:
+        selects = {
+            own.arm: own._select(engine, part, engine.named_in_view(self.schema, own.table_name(part)))
+            for own in self.arms
         }
+        if not self.manifest.arms:
+            return selects[self.arm]
+        # One arm may bin a number that another takes as it is.
+        kinds: dict[str, set[str]] = {}
+        for own in self.arms:
+            for column in engine.describe(own.select(engine, part)):
+                kinds.setdefault(column.name, set()).add(column.kind)
+        as_text = {name: len(own) > 1 for name, own in kinds.items()}
+        return engine.sql("store/arms", selects=selects, as_text=as_text, arm_column=ARM_COLUMN)
 
     def _select(
         self,
@@ -81,8 +89,13 @@ class StoredRun:
         query = engine.sql("store/first_rows", rows=select.text, limit=most)
         return list(engine.arrow(query, self.id_names).to_pylist())
 
+    def read(self, engine: Engine, part: str) -> pa.Table:
+        return engine.arrow(self.select(engine, part, ordered=True), self.id_names)
+
     def main_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
-        return engine.batches(self.select(engine, self.manifest.parts[0], ordered=True), self.id_names)
+        for own in self.arms:
+            for batch in engine.batches(own.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
+                yield batch.append_column(ARM_COLUMN, pa.repeat(own.arm, len(batch))) if self.manifest.arms else batch
 
     @property
     def id_names(self) -> list[str]:
@@ -91,34 +104,3 @@ class StoredRun:
 
     def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
         engine.upload_table(f"store/{part}", rows, self.table(engine, part))
-
-
-def rounds_table(summary: Mapping[str, Any]) -> pa.Table:
-    rows = [
-        row
-        | {
-            "run": summary["run"],
-            "dropped": json.dumps(row["dropped"], ensure_ascii=False),
-            "matched_on": json.dumps(matched_on(summary, row["round"]), ensure_ascii=False),
-        }
-        for row in summary["rounds"]
-    ]
-    return pa.Table.from_pylist(rows, _ROUNDS)
-
-
-def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:
-    dropped = set(summary["rounds"][number]["dropped"])
-    return [name for name in summary["covariates"] if name not in dropped]
-
-
-def effects_table(run: str, subgroups: Sequence[Mapping[str, Any]]) -> pa.Table:
-    """Each subgroup has `by`, `subgroup` and `effects`; the overall effects have None for the first two."""
-    rows = []
-    for subgroup in subgroups:
-        for estimand, effect in subgroup["effects"].items():
-            row = {"run": run, "by_column": subgroup["by"], "subgroup": subgroup["subgroup"], "estimand": estimand}
-            row |= effect
-            for ratio in {"risk_ratio", "odds_ratio"} & set(effect):
-                row |= {ratio + part: effect[ratio][key] for part, key in _RATIO_PARTS.items()}
-            rows.append(row)
-    return pa.Table.from_pylist(rows, _EFFECTS)

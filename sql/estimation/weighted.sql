@@ -3,7 +3,7 @@ WITH taking_part AS (
     SELECT *, {{ subgroup }} AS subgroup, {{ layout.outcome_sql(d) }} AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE {{ layout.weight_sql(d) }} END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM {{ units }}
+    FROM {{ units }} AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual

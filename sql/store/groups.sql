@@ -1,3 +1,4 @@
+{% from 'store/_figures.sql' import of_outcome with context %}
 -- The group table as users see it. A covariate that the group did not match on is NULL.
 SELECT
     grp AS flame_group, round AS flame_round,
@@ -12,9 +13,9 @@ SELECT
     {% endif %}
 {% endfor %}
     n1 AS flame_treated, n0 AS flame_control, main1 AS flame_main_treated, main0 AS flame_main_control,
-    mean1 AS flame_treated_mean, mean0 AS flame_control_mean,
-    cate AS flame_cate, cate_se AS flame_cate_se, variance_bound AS flame_variance_bound,
-    cate_smooth AS flame_cate_smooth
+    {{ of_outcome('mean1') }} AS flame_treated_mean, {{ of_outcome('mean0') }} AS flame_control_mean,
+    {{ of_outcome('cate') }} AS flame_cate, {{ of_outcome('cate_se') }} AS flame_cate_se,
+    {{ of_outcome('variance_bound') }} AS flame_variance_bound, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth
 {% if manifest.balanced_weights and not manifest.dimensions %}
     , {{ 'description' if manifest.score_masks else 'CAST(NULL AS %s)' % d.text }} AS flame_description
 {% endif %}

@@ -1,3 +1,4 @@
+{% from 'store/_figures.sql' import of_outcome with context %}
 -- The unit table as users see it.
 SELECT
 {% if not layout.ids %}
@@ -7,7 +8,7 @@ SELECT
     {{ layout.read(d, slot).sql }} AS {{ d.quote(slot.name) }},
 {% endfor %}
     status AS flame_status, round AS flame_round, grp AS flame_group,
-    cate AS flame_cate, cate_smooth AS flame_cate_smooth,
+    {{ of_outcome('cate') }} AS flame_cate, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth,
     att AS flame_weight_att, att + atc AS flame_weight_ate, atc AS flame_weight_atc
 {% if manifest.dimensions %}
     , cate_low AS flame_cate_low, cate_high AS flame_cate_high
@@ -18,7 +19,7 @@ SELECT
     , {{ manifest.balanced_sql(d, 'atc') }} AS flame_balanced_atc
     {% if manifest.has_scores %}
     , CASE WHEN log_odds < -500 THEN 0 WHEN log_odds > 500 THEN 1 ELSE 1 / (1 + exp(-log_odds)) END AS flame_propensity
-    , prognosis + {{ d.literal(layout.centre) }} AS flame_prognosis
+    , {{ of_outcome('prognosis + ' ~ d.literal(layout.centre)) }} AS flame_prognosis
     {% else %}
     , CAST(NULL AS {{ d.double }}) AS flame_propensity, CAST(NULL AS {{ d.double }}) AS flame_prognosis
     {% endif %}

@@ -77,7 +77,7 @@ def test_quantile_bins_equal_the_plain_ones(db, seed):
 
 def test_a_number_with_many_values_is_binned_with_a_notice(db):
     frame = random_table(1, 400, (20,)).assign(age=lambda f: f.id % 40)
-    frame["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.id % 50, "D")
+    frame["day"] = (pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.id % 50, "D")).astype("datetime64[ns]")
     summary = db.match(frame, id="id", max_rounds=0).summary()
     assert summary["bins"]["age"] == ["< 8", "[8, 16)", "[16, 24)", "[24, 32)", ">= 32"]
     assert summary["bins"]["day"][:2] == ["< 2024-01-11", "[2024-01-11, 2024-01-21)"]

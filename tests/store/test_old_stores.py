@@ -65,6 +65,11 @@ def test_an_old_store_opens_whole(db, restored):
         assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)
     for name in RUNS.keys() & restored.keys():
         assert db.sql(f"SELECT count(*) FROM {SCHEMA}.{name}_units") == [(len(FRAME),)]
+    for name in RUNS.keys() & restored.keys():
+        opened = flame_db.open_run(db.url, name, schema=SCHEMA)
+        later = opened.estimate(FRAME, outcome="y").summary()["effects"]["att"]
+        assert later["treated"] == opened.summary()["effects"]["att"]["treated"]
+        assert abs(later["estimate"] - opened.summary()["effects"]["att"]["estimate"]) < 2 * later["std_error"]
     assert [record["status"] for record in flame_db.list_runs(db.url, "flame", schema=SCHEMA)] == ["done", "rejected"]
     new = db.match(FRAME, id="id", name="flame", **RUNS["flame"])
     old = flame_db.open_run(db.url, run=flame_db.list_runs(db.url, "flame", schema=SCHEMA)[1]["run"], schema=SCHEMA)

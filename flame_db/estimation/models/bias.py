@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,20 +24,23 @@ _NEIGHBOURS, _MOST_DIMENSIONS = 8, 6
 _MOST_ROWS_FOR_NEIGHBOURS = 30_000
 
 
-def likely_bias(models: Models) -> dict[str, float]:
-    """For the ATT and the ATC, with its sign, in the outcome's units."""
+def likely_bias(models: Models, sizes: Sequence[float]) -> dict[str, float]:
+    """By estimand, with its sign, in the outcome's units. `sizes` counts the matched controls and treated."""
     # These all gauge the same unresolved shape.
     checks = (_within_the_grids, _beyond_the_grids, _beyond_the_trees, _among_neighbours)
     gauges = np.array([check(models) for check in checks])
     biases = gauges[np.abs(gauges).argmax(axis=0), [0, 1]] + _in_faint_products(models)
-    return dict(zip(("att", "atc"), (biases * models.scale).tolist(), strict=True))
+    att, atc = (biases * models.scale).tolist()
+    return {"att": att, "atc": atc, "ate": (sizes[1] * att + sizes[0] * atc) / (sum(sizes) or 1)}
 
 
 def _signed_weights(models: Models, lender: int) -> Floats:
     """Plain weights by the odds: those of the treated add up to 1, and those of the controls to −1."""
     arm, log_odds = models.selection.arm, models.selection.treatment.eta
-    weight = models.two_sided * np.where(
-        arm == lender, np.exp(np.minimum((1 - 2 * lender) * log_odds, _MOST_LOG_ODDS)), 1
+    weight = (
+        models.two_sided
+        * models.selection.observed
+        * np.where(arm == lender, np.exp(np.minimum((1 - 2 * lender) * log_odds, _MOST_LOG_ODDS)), 1)
     )
     totals = np.bincount(arm.astype(int), weight)
     return np.asarray((2 * arm - 1) * weight / np.where(totals > 0, totals, 1)[arm.astype(int)])
@@ -47,12 +51,12 @@ def _in_faint_products(models: Models) -> Floats:
 
     So the residuals are summed against the part of the weights that all the screen's products together explain.
     """
-    screen, residual, found = models.selection.screen, models.residual, np.zeros(2)
-    if screen is None or residual.std() <= 1e-4:
+    search, residual, found = models.selection.search, models.residual, np.zeros(2)
+    if search is None or residual.std() <= 1e-4:
         return found
     for lender in (0, 1):
         weights = _signed_weights(models, lender)
-        rows, explained = screen.explain(weights)
+        rows, explained = search.screen.explain(weights)
         parts = explained * residual[rows]
         if parts.sum() ** 2 > _LEAST_SIGNIFICANCE**2 * (parts @ parts):
             found[lender] = parts.sum() * len(residual) / len(rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -42,6 +43,12 @@ class Design:
         self._dense = [first := self._placed([term for term in terms if term not in self.wide])]
         self.gram_weight = np.ones(self.rows) if rough_weight is None else rough_weight
         self.gram = first.products(first) if rough_weight is None else self._rough_gram(first)
+
+    def on(self, values: Values) -> Design:
+        """A copy that grows by itself. The values may differ only in what no term has read yet."""
+        own = copy.copy(self)
+        own.values, own.columns, own._dense, own.gram = values, dict(self.columns), list(self._dense), self.gram.copy()
+        return own
 
     def _rough_gram(self, dense: Matrix) -> Floats:
         weight = self.gram_weight[:_ROUGH_ROWS]

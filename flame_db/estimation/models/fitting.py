@@ -151,7 +151,7 @@ class Fit:
 
     def learn(self, y: Floats, caps: Mapping[Term, float], passes: int) -> None:
         """Fit `y`, with each term's penalty at most its cap and otherwise as the data suggest (MacKay, 1992)."""
-        target = self.design.totals(y)
+        target = self.design.totals(self.weight * y)
         for _ in range(passes):
             self.solve(target, 1e-9 if self.link is identity else 0.3)
             self._tune(self._noise(y), caps)
@@ -171,8 +171,10 @@ class Fit:
             for term in self.design.wide & set(self.penalties)
             for counts in [curvature.counts[self.design.columns[term]]]
         )
-        spare = max(len(y) - used - min(len(curvature.dense), len(y) / 2) / 2, len(y) / 20)
-        return max(float(np.sum((y - self.mean) ** 2) / curvature.by_row.mean() / spare), _LEAST_NOISE)
+        rows = len(y) * np.mean(self.weight)
+        spare = max(rows - used - min(len(curvature.dense), rows / 2) / 2, rows / 20)
+        squares = np.sum(self.weight * (y - self.mean) ** 2)
+        return max(float(squares / (curvature.by_row.sum() / rows) / spare), _LEAST_NOISE)
 
     def _tune(self, noise: float, caps: Mapping[Term, float]) -> None:
         curvature, penalties = self.curvature, self.penalties

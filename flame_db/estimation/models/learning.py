@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +34,8 @@ class Models:
         seed: int,
     ) -> None:
         self.sample, self.seed = Sample.joined(samples), seed
+        # With no outcome, or only a proxy, any covariate that sways the treatment may be a confounder.
+        self.is_blind = layout.outcome is None
         sample, sizes = self.sample, [len(arm) for arm in samples]
         self.variables = variables_of(engine, layout, sample)
         self.bins = support.binned_as_categories(self.variables)
@@ -46,10 +49,25 @@ class Models:
         self.stands_for = np.divide(arm_sizes, sizes)
         self._shift = math.log(self.stands_for[1] / self.stands_for[0])
         self._find_support()
-        # The trees of the outcome without treatment, and of the effect.
-        self.trees: list[Trees | None] = [None, None]
-        self.boosted = np.zeros((2, len(sample)))
         self._boost()
+
+    def for_outcome(self, y: Floats, centre: float, check_cancelled: Callable[[], None]) -> Models:
+        """From models that had no outcome. `y` is that of each sampled row, less `centre`, and NaN for a gap."""
+        own = copy.copy(self)
+        for cached in ("outcome", "sampled_prognosis"):
+            vars(own).pop(cached, None)
+        own.centre, own.scale = float(np.nanmean(y)), float(np.nanstd(y)) or 1.0
+        own.selection = self.selection.for_outcome((y - own.centre) / own.scale, y + centre)
+        own.selection.grow(check_cancelled)
+        own._boost()
+        return own
+
+    def shift_among(self, observed: Floats) -> Floats:
+        """How the coefficients of the log odds of treatment change where only some rows count."""
+        selection, fit = self.selection, copy.copy(self.selection.treatment)
+        fit.weight = observed
+        fit.solve(selection.design.totals(selection.arm * observed), 1e-3)
+        return fit.coefficients - selection.treatment.coefficients
 
     def _find_support(self) -> None:
         selection, codes = self.selection, values_of(self.bins, self.sample)
@@ -60,17 +78,21 @@ class Models:
             math.log(self.stands_for[1] * selection.arm.sum() / (self.stands_for[0] * np.sum(1 - selection.arm))), 0
         )
         treated = self.sampled_log_odds[self.two_sided & (selection.arm == 1)] - usual
-        self.instruments = support.instruments(selection, self.one_sided, treated)
+        self.instruments = set() if self.is_blind else support.instruments(selection, self.one_sided, treated)
         if self.instruments:
             selection.leave_out_of_treatment(self.instruments)
 
     def _boost(self) -> None:
         selection, fold = self.selection, self.sample.fold
-        for which, rows in enumerate((np.arange(len(fold)), np.flatnonzero(selection.arm))):
+        # The trees of the outcome without treatment, and of the effect.
+        self.trees: list[Trees | None] = [None, None]
+        self.boosted = np.zeros((2, len(fold)))
+        observed = np.ones(len(fold)) * selection.observed
+        for which, rows in enumerate((np.flatnonzero(observed), np.flatnonzero(observed * selection.arm))):
             # Trees find nothing where the screens saw no interaction, or no effect that varies; nor beyond exact terms.
             seen = [term for term in selection.admitted if (term.treated_only if which else len(term.covariates) > 1)]
             is_settled = not seen or (selection.is_complete and all(term.is_exact for term in seen))
-            if not is_settled and (residual := self.residual[rows]).std() > 1e-4:
+            if not is_settled and len(rows) and (residual := self.residual[rows]).std() > 1e-4:
                 features = [self._feature(own) for own in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
                 values = {variable: own[rows] for variable, own in selection.values.items()}
                 self.trees[which] = grow_trees(features, values, residual, fold[rows], self.seed)
@@ -86,11 +108,12 @@ class Models:
 
     @property
     def left_by_trees(self) -> Floats:
-        return np.asarray(self.selection.y - self.boosted[0] - self.selection.arm * self.boosted[1])
+        selection = self.selection
+        return np.asarray((selection.y - self.boosted[0] - selection.arm * self.boosted[1]) * selection.observed)
 
     @property
     def residual(self) -> Floats:
-        return self.left_by_trees - self.selection.outcome.mean
+        return self.left_by_trees - self.selection.outcome.mean * self.selection.observed
 
     def values(self, sample: Sample, arm: Floats) -> Values:
         """For other rows than the models' own."""

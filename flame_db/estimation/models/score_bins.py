@@ -28,9 +28,11 @@ class ScoreBins:
     prognosis_cuts: Floats
     # Beyond these log odds, one arm has run out.
     overlap: tuple[float, float]
+    # What the prognosis is, in words. With no outcome and no proxy there is none.
+    predicted: str | None
 
     @classmethod
-    def of(cls, models: Models, smaller_arm: int) -> ScoreBins:
+    def of(cls, models: Models, smaller_arm: int, predicted: str | None) -> ScoreBins:
         bits = int(np.clip(round(math.log2(smaller_arm / _ROWS_PER_CELL) / 2), 1, _MOST_BITS))
         arm, log_odds = models.selection.arm, models.sampled_log_odds
         controls, treated = (log_odds[models.two_sided & (arm == which)] for which in (0, 1))
@@ -39,10 +41,12 @@ class ScoreBins:
         # Each arm counts alike, so that the bins are fine wherever either is dense.
         weight = (1 / np.bincount(arm.astype(int)))[arm.astype(int)][inside]
         cuts = [_cuts(score[inside], weight, 1 << bits) for score in (log_odds, models.sampled_prognosis)]
-        return cls(bits, cuts[0], cuts[1], overlap)
+        return cls(bits, cuts[0], cuts[1], overlap, predicted)
 
     def stages(self) -> list[tuple[int, int]]:
         """The bits kept of each score, round by round. The last still tells high propensities from low."""
+        if self.predicted is None:
+            return [(kept, 0) for kept in range(self.bits, 0, -1)]
         return [*((kept, kept) for kept in range(self.bits, 0, -1)), (1, 0)]
 
     def mask(self, stage: tuple[int, int]) -> int:
@@ -53,7 +57,10 @@ class ScoreBins:
         """For each score, every nested bin in words, under 2 ** (bits kept) + its number."""
         propensity = expit(np.clip([self.overlap[0], *self.log_odds_cuts, self.overlap[1]], -30, 30))
         prognosis = np.array([-np.inf, *(self.prognosis_cuts + centre), np.inf])
-        return [dict(_ranges("propensity", propensity)), dict(_ranges("predicted outcome", prognosis))]
+        second = (
+            {node: f", {words}" for node, words in _ranges(self.predicted, prognosis)} if self.predicted else {1: ""}
+        )
+        return [dict(_ranges("propensity", propensity)), second]
 
 
 def _cuts(values: Floats, weight: Floats, bins: int) -> Floats:

@@ -49,11 +49,17 @@ class ScoreWriter:
     """Collects what one statement's scores share: joined lists, the index, and places on curves."""
 
     def __init__(self, engine: Engine, index: Coefficients, has_excluded: bool) -> None:
-        self._engine, self._index, self._has_excluded = engine, index, has_excluded
-        self._uses_index = False
+        self._engine, self._has_excluded = engine, has_excluded
+        # The index of the model that is being written, under its column's name; and those that were read.
+        self._index = INDEX.sql, index
+        self._indexes: dict[str, Coefficients] = {}
         self._lists: list[tuple[Table, str]] = []
         self._curves: dict[Curve, _Position] = {}
         self._features: dict[Feature, tuple[str, str]] = {}
+
+    def turn_to(self, index: Coefficients) -> None:
+        """The next terms are those of another outcome's model."""
+        self._index = f"{INDEX.sql}{len(self._indexes)}", index
 
     def number(self, value: float) -> str:
         return self._engine.finite(float(value))
@@ -80,12 +86,13 @@ class ScoreWriter:
         return self._engine.lookup(predict(coefficients, values).tolist(), span.sql)
 
     def _value(self, factor: Factor | Feature) -> str:
-        self._uses_index |= factor.variable is INDEX
-        return factor.variable.sql
+        if factor.variable is not INDEX:
+            return factor.variable.sql
+        self._indexes.update([self._index])
+        return self._index[0]
 
     def _known(self, curve: Curve) -> str:
-        self._value(curve)
-        return curve.variable.known_sql
+        return self._value(curve) if curve.variable is INDEX else curve.variable.known_sql
 
     def _term(self, term: Term, table: Floats) -> str:
         if not term.factors:
@@ -186,13 +193,13 @@ class ScoreWriter:
 
     def statement(self, rows: object, columns: Sequence[str], scores: Mapping[str, str]) -> Statement:
         """The rows' `columns`, and the scores, which are NULL for an excluded row."""
-        index = self.sum(self._index) if self._uses_index else None
+        indexes = {name: self.sum(index) for name, index in self._indexes.items()}
         return self._engine.sql(
             "estimation/models/scores",
             rows=rows,
             columns=columns,
             lists=self._lists,
-            index=index,
+            indexes=indexes,
             early=[position for curve, position in self._curves.items() if curve.variable is not INDEX],
             late=[position for curve, position in self._curves.items() if curve.variable is INDEX],
             features=dict(self._features.values()),
@@ -209,7 +216,7 @@ class ScoreWriter:
 def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bins: ScoreBins | None) -> Table:
     """A copy of the units with their `prognosis` (the centred outcome without treatment), `lift` and `log_odds`."""
     writer = ScoreWriter(engine, models.selection.index, layout.has_excluded)
-    prognosis, lift = _outcome_sql(writer, layout, models, _with_every_level_fitted(engine, units, layout, models))
+    prognosis, lift = predictions(writer, engine, units, layout, models)
     scores = {"prognosis": prognosis, "lift": lift, "log_odds": writer.sum(models.treatment)}
     if bins:
         scores["one_sided"] = writer.sum(models.one_sided)
@@ -239,8 +246,12 @@ def _in_two_steps(engine: Engine, score: str, cuts: Floats) -> tuple[str, str]:
     return band, f"{score}_band * {width} + {by_halving(score, inner, str)}"
 
 
+def predictions(writer: ScoreWriter, engine: Engine, units: object, layout: Layout, models: Models) -> tuple[str, str]:
+    """SQL for the centred outcome without treatment, and for what the treatment adds."""
+    return _outcome_sql(writer, layout, models, _with_every_level_fitted(engine, units, layout, models))
+
+
 def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: Coefficients) -> tuple[str, str]:
-    """The centred outcome without treatment, and what the treatment adds."""
     parts = [{term: own for term, own in outcome.items() if term.treated_only == only} for only in (False, True)]
     prognosis, lift = (
         f"{writer.sum(part, models.scale)} + {writer.trees(trees, layout, models.scale)}"
@@ -249,7 +260,7 @@ def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: C
     return f"{writer.number(models.centre)} + {prognosis}", lift
 
 
-def _with_every_level_fitted(engine: Engine, units: Table, layout: Layout, models: Models) -> Coefficients:
+def _with_every_level_fitted(engine: Engine, units: object, layout: Layout, models: Models) -> Coefficients:
     """A sample has few rows of each of very many levels, so their effects are fitted again on the whole table."""
     outcome, selection = dict(models.outcome), models.selection
     wide = [

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtri, eval_legendre
 
 from flame_db.estimation.models.thresholds import Scanner
-from flame_db.estimation.models.variables import ARM, Values, Variable
+from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats, Ints
 
 LevelEffects = Callable[[Variable], Floats]
@@ -70,19 +70,35 @@ def _features(variable: Variable, values: Floats, scanner: Scanner, effects: Lev
 
 
 class Screen:
-    def __init__(self, variables: Sequence[Variable], values: Values, scanner: Scanner, effects: LevelEffects) -> None:
-        """`variables` come in order of importance, since only so many are screened."""
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        values: Values,
+        scanner: Scanner,
+        effects: LevelEffects,
+        earlier: Screen | None = None,
+    ) -> None:
+        """`variables` come in order of importance, since only so many are screened. An `earlier` screen of the same
+        rows lends the shapes that do not depend on the outcome."""
         blocks: list[NDArray[np.float32]] = []
         self.variables: list[Variable] = []
         for variable in (ARM, *variables):
-            if sum(map(len, blocks)) < _MOST_FEATURES and len(
-                own := _features(variable, values[variable], scanner, effects)
-            ):
+            if sum(map(len, blocks)) >= _MOST_FEATURES:
+                break
+            own = earlier._shapes(variable) if earlier else None
+            own = _features(variable, values[variable], scanner, effects) if own is None else own
+            if len(own):
                 self.variables.append(variable)
                 blocks.append(own)
         self._sizes = np.array([len(block) for block in blocks], int)
         self._starts = np.cumsum(self._sizes) - self._sizes
         self._features = np.vstack([np.zeros((0, len(values[ARM])), np.float32), *blocks])
+
+    def _shapes(self, variable: Variable) -> NDArray[np.float32] | None:
+        if variable not in self.variables or variable is INDEX or not (variable.ordered or variable.levels <= 2):
+            return None
+        at = self.variables.index(variable)
+        return self._features[self._starts[at] : self._starts[at] + self._sizes[at]]
 
     def plainest(self, variable: Variable) -> Floats:
         return np.asarray(self._features[self._starts[self.variables.index(variable)]], float)

@@ -38,14 +38,15 @@ class Search:
         scanner: Scanner,
         effects: LevelEffects,
         unexplained: Callable[[Floats], Floats],
+        earlier: Search | None = None,
     ) -> None:
-        """`unexplained` gives what the terms so far leave of a column."""
+        """`unexplained` gives what the terms so far leave of a column. An `earlier` search admitted some of them."""
         self._values, self._scanner, self._unexplained = values, scanner, unexplained
-        self.screen = Screen(variables, values, scanner, effects)
+        self.screen: Screen = Screen(variables, values, scanner, effects, earlier.screen if earlier else None)
         self._factors: dict[tuple[Variable, int], Factor] = {}
         self._blank: list[Floats] = []
         # How often each product has been refined.
-        self.stage: dict[Term, int] = {}
+        self.stage: dict[Term, int] = dict(earlier.stage) if earlier else {}
 
     def factor(self, variable: Variable, knots: int) -> Factor:
         key = variable, knots * variable.ordered

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
 from flame_db.estimation.models.pilot import plain_products
 from flame_db.estimation.models.placing import better_placed
-from flame_db.estimation.models.screening import MOST_PLACES, Screen
+from flame_db.estimation.models.screening import MOST_PLACES
 from flame_db.estimation.models.search import FINE_STAGE, Search, standardised
 from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.models.thresholds import Scanner
@@ -48,50 +49,72 @@ def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) 
     return [term for term in terms if term.size > 1]
 
 
-def _link_for(raw: Floats) -> tuple[Link | None, Floats]:
-    """Chances add on the scale of log odds, and amounts that are never negative often on that of logs."""
+def _link_for(raw: Floats) -> tuple[Link | None, float]:
+    """Chances add on the scale of log odds, and amounts that are never negative often on that of logs.
+
+    Also what to divide the outcome by.
+    """
     if np.isin(raw, (0, 1)).all() and 0 < raw.mean() < 1:
-        return logistic, raw
+        return logistic, 1.0
     if raw.min() >= 0 and raw.std() > raw.mean() / 2 > 0:
-        raw = raw / raw.mean()
-        return exponential_up_to(float(np.log(np.quantile(raw[raw > 0], 0.999))) + 1), raw
-    return None, raw
+        return exponential_up_to(float(np.log(np.quantile(raw[raw > 0] / raw.mean(), 0.999))) + 1), float(raw.mean())
+    return None, 1.0
 
 
 class Selection:
     """`y` is in standard deviations. `raw` is the outcome as it was given, whose kind chooses the index's link."""
 
     def __init__(self, variables: Sequence[Variable], values: Values, y: Floats, raw: Floats) -> None:
-        self.values, self.y, self.arm = values, y, values[ARM]
+        self.values, self.arm = values, values[ARM]
         self.scanner = Scanner(values)
         self.mains = main_terms(variables, values, self.scanner)
         self.design = design = Design([CONSTANT, MEAN_EFFECT, *self.mains], values)
         # However little a covariate seems to matter, it is barely shrunk.
         cap = 1 + 100 * len(design.gram) / design.rows
         self.caps = {term: cap for term in self.mains if term not in design.wide}
-        start = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)}
-        self.outcome = Fit(design, identity, start | {MEAN_EFFECT: LEAST_PENALTY})
-        self.treatment = Fit(design, logistic, dict(start))
-        self.outcome.learn(y, self.caps, 1 + bool(design.wide))
+        self.treatment = Fit(design, logistic, {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)})
         self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
+        self.search: Search | None = None
+        self._learns_treatment = True
+        self._start(y, raw, 1.0)
+
+    def _start(self, y: Floats, raw: Floats, observed: Floats | float) -> None:
+        self.y, self._raw, self.observed = y, raw, observed
+        start = {CONSTANT: LEAST_PENALTY, **dict.fromkeys([*self.mains, *self.admitted], 1.0)}
+        self.outcome = Fit(self.design, identity, start | {MEAN_EFFECT: LEAST_PENALTY}, weight=observed)
+        self.outcome.learn(y, self.caps, 1 + bool(self.design.wide))
         self.index: Coefficients = {}
-        self.screen: Screen | None = None
         # The products that went on calling for finer grids.
         self.finest: list[Term] = []
         # Whether the search ended because it found nothing more.
         self.is_complete = False
-        self._raw = raw
+
+    def for_outcome(self, y: Floats, raw: Floats) -> Selection:
+        """A copy of one that had no outcome, with its terms and its model of the treatment. NaN is a gap."""
+        own, observed = copy.copy(self), ~np.isnan(y)
+        own.values, own.treatment, own._learns_treatment = dict(self.values), copy.copy(self.treatment), False
+        own.scanner, own.design = self.scanner.on(own.values), self.design.on(own.values)
+        own.treatment.design, own.treatment.penalties = own.design, dict(self.treatment.penalties)
+        own._start(np.nan_to_num(y), raw, 1.0 if observed.all() else observed.astype(float))
+        return own
+
+    @property
+    def residual(self) -> Floats:
+        return (self.y - self.outcome.mean) * self.observed
 
     def grow(self, check_cancelled: Callable[[], None]) -> None:
-        if self.design.rows >= _LEAST_ROWS_TO_SEARCH:
-            room = min(_MOST_ADMITTED_COLUMNS, self.design.rows / _ROWS_PER_COLUMN) + len(self.design.gram)
-            link, raw = _link_for(self._raw)
+        rows = self.design.rows * float(np.mean(self.observed))
+        if rows >= _LEAST_ROWS_TO_SEARCH:
+            room = min(_MOST_ADMITTED_COLUMNS, rows / _ROWS_PER_COLUMN) + len(self.design.gram)
+            link, unit = _link_for(self._raw[~np.isnan(self._raw)])
             if link is None:
-                self._admit(plain_products(self.mains, self.by_importance(), self.values, self.y), room)
-            self._fit_index(link, raw)
+                filled = np.where(self.observed, self.y, self.outcome.mean)
+                self._admit(plain_products(self.mains, self.by_importance(), self.values, filled), room)
+            self._fit_index(link, np.nan_to_num(self._raw) / unit)
             variables = [INDEX, *self.by_importance()]
-            search = Search(variables, self.values, self.scanner, self.level_effects, self.outcome.unexplained)
-            self.screen = search.screen
+            self.search = search = Search(
+                variables, self.values, self.scanner, self.level_effects, self.outcome.unexplained, self.search
+            )
             for _ in range(_MOST_ROUNDS):
                 check_cancelled()
                 proposed = self._proposals(search) or self._faint_confounders(search)
@@ -159,7 +182,7 @@ class Selection:
         fit = self.outcome
         if link:
             start = {term: 10.0 if term.factors else LEAST_PENALTY for term in fit.penalties}
-            fit = Fit(self.design, link, start)
+            fit = Fit(self.design, link, start, weight=self.observed)
             fit.learn(raw, {}, 1)
         coefficients = fit.coefficients.copy()
         coefficients[self.design.places([CONSTANT, MEAN_EFFECT, *self.admitted])] = 0
@@ -170,7 +193,7 @@ class Selection:
 
     def _proposals(self, search: Search) -> list[Term]:
         terms, proposed = list(self.design.columns), []
-        if of_outcome := standardised(self.y - self.outcome.mean):
+        if of_outcome := standardised(self.residual):
             residual, noise = of_outcome
             proposed = search.proposals(terms, residual, noise, of_outcome=True)
             if not any(term.variables == {INDEX} and not term.treated_only for term in terms):
@@ -180,6 +203,8 @@ class Selection:
                     # Every product of important covariates would stand out until the curve is in.
                     stronger = [term for term in proposed if term.evidence > 2 * excess / needed]
                     proposed = [*stronger, replace(curve, evidence=excess / needed)]
+        if not self._learns_treatment:
+            return proposed
         others = search.proposals(terms, *self._treatment_residual(), of_outcome=False)
         return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
 
@@ -189,7 +214,7 @@ class Selection:
 
     def _faint_confounders(self, search: Search) -> list[Term]:
         """What is too faint in either residual alone can stand out in their sum, or in their difference."""
-        of_outcome = standardised(self.y - self.outcome.mean)
+        of_outcome = standardised(self.residual)
         if of_outcome is None or self.design.rows > _MOST_ROWS_FOR_FAINT:
             return []
         (residual, noise), (other, other_noise) = of_outcome, self._treatment_residual()
@@ -217,7 +242,7 @@ class Selection:
             self.design.add(new)
             self.outcome.penalties |= dict.fromkeys(new, 1.0)
             self.outcome.learn(self.y, self.caps, 1)
-            if shared := [term for term in new if not term.treated_only]:
+            if shared := [term for term in new if self._learns_treatment and not term.treated_only]:
                 self.treatment.penalties |= dict.fromkeys(shared, 3.0)
                 self.treatment.learn(self.arm, {}, 1)
             self.treatment.coefficients = np.pad(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from flame_db.estimation.models.terms import Curve, Levels, Step, Term
-from flame_db.estimation.models.variables import Values, Variable
+from flame_db.estimation.models.variables import INDEX, Values, Variable
 from flame_db.planner.columns import Floats, Ints
 
 Condition = Step | Levels
@@ -25,6 +25,13 @@ class Scanner:
         self._values = values
         self._sorted: dict[Variable, tuple[Ints, Floats, Ints]] = {}
         self._bases: dict[Curve, tuple[sparse.csr_array, Floats]] = {}
+
+    def on(self, values: Values) -> Scanner:
+        """For the same covariates and another index."""
+        own = Scanner(values)
+        own._sorted = {variable: found for variable, found in self._sorted.items() if variable is not INDEX}
+        own._bases = self._bases
+        return own
 
     def ascending(self, variable: Variable) -> Floats:
         return self.sorted(variable)[1]

@@ -12,7 +12,7 @@ from flame_db.estimation.models.scoring import ScoreWriter
 from flame_db.estimation.tables import Built
 from flame_db.estimation.weights.calibration import PREDICTIONS, Arm, Tilt, calibrate
 from flame_db.estimation.weights.raking import Raking
-from flame_db.estimation.weights.widening import Widening, widening
+from flame_db.estimation.weights.widening import Weighted, Widening, widening
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import fitting_rows, read_columns, sample_from
 from flame_db.planner.columns import Floats
@@ -72,8 +72,11 @@ def add_balanced_weights(
     table = engine.materialise(engine.sql("estimation/weights/balanced", rows=rows, columns=columns, tilts=last), into)
     engine.drop(*scratch)
     raking.release()
-    residuals = [own["outcome"] - own[f"mu{arm}"] for arm, own in enumerate(sampled)]
-    return table, widening(models, arms, [tilt.lent for tilt in tilts], [own["unit"] for own in sampled], residuals)
+    weighted = [
+        Weighted(arm.values, own["unit"], arm.target, tilt.lent, own["outcome"] - own[f"mu{which}"], arm.stands_for)
+        for which, (arm, own, tilt) in enumerate(zip(arms, sampled, tilts, strict=True))
+    ]
+    return table, widening(models, weighted)
 
 
 def _arm(models: Models, layout: Layout, columns: dict[str, Floats], which: int, size: int) -> Arm:

@@ -60,7 +60,7 @@ def _penalties(models: Models, lender: int) -> Penalties:
     """Covariates and their bins are balanced tightly, and each further term as far as it bears on the outcome."""
     selection = models.selection
     penalties = {CONSTANT: LEAST_PENALTY}
-    for term, penalty in selection.outcome.penalties.items():
+    for term, penalty in (selection.treatment if models.is_blind else selection.outcome).penalties.items():
         if term.is_main and term.factors:
             penalties[term] = _TIGHT_FOR_WIDE if term in selection.design.wide else _TIGHT
         elif term.factors and (lender or not term.treated_only):

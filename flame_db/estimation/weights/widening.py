@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.variables import ARM
-from flame_db.estimation.weights.calibration import Arm
+from flame_db.estimation.models.variables import ARM, Values
+from flame_db.estimation.totals import ESTIMANDS
 from flame_db.planner.columns import Floats, Ints
 
 # By estimand, for the controls and the treated.
@@ -31,23 +31,48 @@ class Balancing:
     bias: dict[str, float]
 
 
-def widening(
-    models: Models, arms: Sequence[Arm], lent: Sequence[Floats], units: Sequence[Ints], residuals: Sequence[Floats]
-) -> Widening:
-    """`lent`, `units` and `residuals` belong to the matched samples, which hold every matched unit of the models'."""
+UNWIDENED = Balancing(dict.fromkeys(ESTIMANDS, (1.0, 1.0)), dict.fromkeys(ESTIMANDS, 0.0))
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """A sample of one arm's matched units, which holds every matched unit of the models' own."""
+
+    # None if the two arms' samples are just the models' own rows.
+    values: Values | None
+    unit: Ints
+    # Its weight in the arm's own estimand, and in the other's.
+    target: Floats
+    lent: Floats
+    residual: Floats
+    stands_for: float
+
+
+def _imbalance(models: Models, arms: Sequence[Weighted], signed: Sequence[Floats], lender: int) -> Floats:
+    """The signed weights' sum of each column, as if every row were in the lending arm."""
+    design, amounts = models.selection.design, [own * arm.stands_for for arm, own in zip(arms, signed, strict=True)]
+
+    def lending(values: Values) -> Values:
+        return values | {ARM: np.full(len(values[ARM]), float(lender))}
+
+    if arms[0].values and arms[1].values:
+        parts = [design.totals_elsewhere(lending(a.values or {}), own) for a, own in zip(arms, amounts, strict=True)]
+        return np.asarray(parts[0] + parts[1])
+    totals = design.totals(joined := np.concatenate(amounts))
+    for term in (term for term in design.columns if term.treated_only):
+        totals[design.columns[term]] = term.totals(lending(design.values), joined)
+    return totals
+
+
+def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
     selection, design = models.selection, models.selection.design
     sizes = [float(arm.target.sum() * arm.stands_for) for arm in arms]
     # For the ATT and then the ATC: each arm's signed weights, and the weights that the model adds.
     signed, implied = [], []
     for lender in (0, 1):
-        own = [(2 * arm - 1) * (lent[arm] if arm == lender else arms[arm].target) for arm in (0, 1)]
-        imbalance = sum(
-            design.totals_elsewhere(arm.values | {ARM: np.full(len(weights), float(lender))}, weights * arm.stands_for)
-            for arm, weights in zip(arms, own, strict=True)
-        )
-        signed.append(own)
-        implied.append(-design.times(selection.outcome.curvature.solve(np.asarray(imbalance), 1e-4)))
-    known = np.concatenate(units)
+        signed.append(own := [(2 * at - 1) * (arm.lent if at == lender else arm.target) for at, arm in enumerate(arms)])
+        implied.append(-design.times(selection.outcome.curvature.solve(_imbalance(models, arms, own, lender), 1e-4)))
+    known = np.concatenate([arm.unit for arm in arms])
     order = np.argsort(known)
     place = order[np.searchsorted(known, models.sample.unit, sorter=order).clip(max=len(known) - 1)]
     is_matched = known[place] == models.sample.unit
@@ -58,7 +83,7 @@ def widening(
     squares = (models.residual * models.scale) ** 2
     noise = squares / _kept_by_the_fit(models, np.asarray(heaviest))
     # Beyond the sample, the terms are out of balance by chance.
-    by_chance = len(design.gram) / design.rows
+    by_chance = len(design.gram) / design.rows / float(np.mean(selection.observed))
     found = {}
     for estimand, parts in (("att", [0]), ("ate", [0, 1]), ("atc", [1])):
         weights = [np.sum([signed[part][arm] for part in parts], axis=0) for arm in (0, 1)]
@@ -66,7 +91,7 @@ def widening(
         added = (plain + np.sum([implied[part] for part in parts], axis=0)) ** 2 * noise - plain**2 * squares
         factors = []
         for arm in (0, 1):
-            base = arms[arm].stands_for * (weights[arm] ** 2 @ residuals[arm] ** 2)
+            base = arms[arm].stands_for * (weights[arm] ** 2 @ arms[arm].residual ** 2)
             extra = added[selection.arm == arm].sum() / base if base > 0 else 0.0
             factors.append(float(np.sqrt(max(1 + extra + by_chance * (arms[arm].stands_for - 1), 0.0))))
         found[estimand] = factors[0], factors[1]

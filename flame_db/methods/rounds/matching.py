@@ -37,7 +37,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
         settings = replace(settings, max_rounds=0)
     quality: Quality = FixedWeights(roles.weights or {}, options.min_weight_retained)
-    if samples.training:
+    if samples.training and roles.covariates != (roles.proxy,):
         progress("Scoring the covariates")
         quality = learned_error(problem, options)
 
@@ -79,7 +79,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
 
 def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: PoolMatcher, plan: Plan) -> Decision:
     layout, roles, left = problem.layout, problem.study.roles, matcher.unmatched
-    progress("Matching the rest on the two scores")
+    progress("Matching the rest on scores")
     stages = [ScoreRound(len(plan.rounds) + at, bins.mask(stage), *stage) for at, stage in enumerate(bins.stages())]
     engine, units, earlier, exact = problem.engine, problem.units, matcher.finish(), exact_mask(layout, roles.exact)
     if not earlier.overlapping:
@@ -92,12 +92,13 @@ def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: 
         rounds.append(Round(stage.number, dropped, None, balancing_factor(matched, left), matched, sizes))
         left = left.less(matched)
     control, treated = problem.study.source.arm_sizes
+    scores = "the two scores" if bins.predicted else "the propensity"
     return Decision(
         Matched(units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
         replace(
             plan,
             rounds=rounds,
-            stop_reason=plan.stop_reason + " Rounds on the two scores followed, reusing units." * bool(stages),
+            stop_reason=plan.stop_reason + f" Rounds on {scores} followed, reusing units." * bool(stages),
         ),
         Counts(treated, control),
         score_masks={stage.number: stage.mask for stage in stages},
@@ -110,8 +111,8 @@ def _settings(layout: Layout, roles: Roles, options: RoundOptions) -> Settings:
         tradeoff = 0.0 if roles.weights else PAPER_TRADEOFF if options.preset else DEFAULT_TRADEOFF
     return Settings(
         method=options.search,
-        droppable=[field.name for field in layout.covariates if field.name not in roles.exact],
-        has_exact=bool(roles.exact),
+        droppable=[field.name for field in layout.covariates if field.name not in (*roles.exact, roles.proxy)],
+        has_exact=bool(roles.exact or roles.proxy),
         replace=options.reuses_units,
         tradeoff=tradeoff,
         max_rounds=options.max_rounds,

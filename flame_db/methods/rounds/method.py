@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 class Rounds(Method[RoundOptions]):
     runs_distributed = True
     matches_on_bins = True
+    needs_outcome = False
     missing_rules = ("skip", "category", "drop", "impute")
     to_match_more = (
         "match on fewer covariates or --bins, let more be dropped (--max-pe-increase), or reuse units (--replace)"

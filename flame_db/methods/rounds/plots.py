@@ -12,8 +12,18 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from flame_db.report.facts import Facts
-from flame_db.report.figures import BLUE, GREY, ORANGE, PALE, legend, new_figure, plain, rows_figure, short_numbers
-from flame_db.report.plots import MOST_ROWS
+from flame_db.report.figures import (
+    BLUE,
+    GREY,
+    MOST_ROWS,
+    ORANGE,
+    PALE,
+    legend,
+    new_figure,
+    plain,
+    rows_figure,
+    short_numbers,
+)
 
 # Beyond this, a bitmap is smaller than shapes.
 _MOST_SQUARES = 1500

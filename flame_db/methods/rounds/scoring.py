@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from flame_db.errors import listing
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample, uniform
 from flame_db.methods.holdout import warn_of_small_holdout
 from flame_db.methods.problem import Problem
 from flame_db.methods.rounds.options import FlameOptions, RoundOptions
-from flame_db.planner.features import designs
+from flame_db.planner.features import Arm, designs
 from flame_db.planner.guidance import WithInteractions, confounding
 from flame_db.planner.interface import Dropped, PredictiveError
 from flame_db.planner.quality import LearnedError
@@ -20,17 +26,17 @@ _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 
 
 def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
-    training, notes = problem.samples.training, problem.notes
-    coded = [arm.arm(problem.layout.covariates) for arm in training]
-    arms, summarised = designs(coded)
+    training, notes, layout = problem.samples.training, problem.notes, problem.layout
+    coded = [arm.arm([field for field in layout.covariates if field.slot != layout.proxy]) for arm in training]
+    of_treatment = not (layout.outcome or layout.proxy)
+    arms, summarised = designs([_treatment_as_outcome(training, layout)] if of_treatment else coded)
     if summarised:
         notes.notice(
             f"{listing(sorted(summarised))}: too many levels for an indicator each, so PE uses each level's "
             "mean outcome. Matching is still exact on every level."
         )
-    for arm, design in zip(("control", "treated"), arms, strict=True):
-        if not problem.samples.shared:
-            warn_of_small_holdout(arm, len(design.y), design.width, notes)
+    for at, arm in enumerate(("control", "treated") if not problem.samples.shared else ()):
+        warn_of_small_holdout(arm, len(training[at]), arms[0 if of_treatment else at].width, notes)
     model = options.pe_model if options.pe_model is not None else "ridge" if options.preset else "ridge-cv"
     error: PredictiveError
     if model in ("ridge", "ridge-cv"):
@@ -47,13 +53,18 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
         max_loss = 1.0 if options.preset or options.max_pe_increase is not None else DEFAULT_EXPLAINED_LOSS
     max_increase = DEFAULT_PE_INCREASE if options.max_pe_increase is None else options.max_pe_increase
     prices = None
-    if problem.samples.shared and problem.models:
-        if isinstance(error, RidgeError):
+    if problem.samples.shared and problem.models and not of_treatment:
+        if isinstance(error, RidgeError) and layout.outcome:
             # PE adds the two arms' errors.
             explained = {names: 2 * variance for names, variance in problem.models.interactions().items()}
             error = WithInteractions(error, explained, sum(problem.models.noise))
         prices = confounding(coded, error)
     return LearnedError(error, not options.preset, max_increase, max_loss, prices)
+
+
+def _treatment_as_outcome(training: Sequence[Sample], layout: Layout) -> Arm:
+    both = replace(Sample.joined(training), y=np.repeat([0.0, 1.0], [len(arm) for arm in training]))
+    return both.take(np.argsort(uniform(both.draw, 0), kind="stable")).arm(layout.covariates)
 
 
 def screened_out(problem: Problem[Any]) -> Dropped:

@@ -10,7 +10,7 @@ import numpy as np
 from flame_db.matching.layout import Layout
 from flame_db.methods.contract import Finished
 from flame_db.report.facts import Facts
-from flame_db.store.stored_run import matched_on
+from flame_db.store.summary_tables import matched_on
 
 if TYPE_CHECKING:
     import pandas as pd

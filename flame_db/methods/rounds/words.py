@@ -15,6 +15,8 @@ _MOST_ROUNDS = 12
 def dropped_words(rounds: Sequence[Mapping[str, Any]], at: int) -> str:
     """What a round dropped; after a plus sign, beyond what the round before it did."""
     if bins := rounds[at].get("propensity_bins"):
+        if all(row.get("prognosis_bins") in (None, 1) for row in rounds):
+            return f"matched on the propensity instead, in {bins} bins"
         return f"matched on the two scores instead, in {bins} × {rounds[at]['prognosis_bins']} bins"
     before, now = set(rounds[at - 1]["dropped"] if at else ()), rounds[at]["dropped"]
     if before and before < set(now):

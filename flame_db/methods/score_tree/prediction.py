@@ -21,8 +21,8 @@ from flame_db.methods.score_tree.scores import OPTIONS, Scorer, fit_scores, line
 from flame_db.options.reading import SourceOptions
 from flame_db.planner.regressors import estimator_for
 from flame_db.planner.rules import as_case, leaves_of
+from flame_db.sources.copying import slots_of
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder
-from flame_db.sources.study import slots_of
 from flame_db.sources.workspace import Access, open_workspace
 from flame_db.store.manifest import Manifest
 

@@ -25,11 +25,11 @@ WITH with_knots AS (
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
-{% if index %}
-        , {{ unless_excluded(index) }} AS outcome_index
-{% endif %}
+{% for name, index in indexes.items() %}
+        , {{ unless_excluded(index) }} AS {{ name }}
+{% endfor %}
     FROM with_shares
-    {{ d.fence if index }}
+    {{ d.fence if indexes }}
 ), with_index_knots AS (
     SELECT *
 {% for curve in late %}

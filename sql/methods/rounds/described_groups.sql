@@ -12,7 +12,7 @@ WITH rounds AS (
 )
 SELECT grp, round, CAST(NULL AS {{ d.text }}) AS description FROM {{ earlier.groups }} AS found
 UNION ALL
-SELECT grp, round, propensity.words || ', ' || prognosis.words
+SELECT grp, round, propensity.words || prognosis.words
 FROM numbered
 {% for score in ('propensity', 'prognosis') %}
 JOIN (VALUES

@@ -1,0 +1,67 @@
+"""Effects as the summary has them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from flame_db.estimation import intervals
+from flame_db.estimation.effects import Effect, Effects
+from flame_db.estimation.intervals import Estimate
+from flame_db.estimation.totals import ESTIMANDS
+from flame_db.matching.keys import Field
+from flame_db.matching.layout import Scale
+
+_RATIOS = {"number": (), "binary": ("risk_ratio", "odds_ratio"), "time": ("risk_ratio", "hazard_ratio")}
+Figures = dict[str, dict[str, Any]]
+
+
+def as_json(effects: Mapping[str, Effect], scale: Scale) -> Figures:
+    return {estimand: _effect_json(effects.get(estimand), scale) for estimand in ESTIMANDS}
+
+
+def subgroups_json(by: Field, effects: Effects, scale: Scale) -> list[dict[str, Any]]:
+    return [
+        {"by": by.name, "subgroup": by.all_labels[code], "binned": by.binned, "effects": as_json(found, scale)}
+        for code, found in effects.items()
+    ]
+
+
+def add_joint_intervals(family: Iterable[Figures]) -> None:
+    """Šidák's intervals, which hold together in 95% of studies however the estimates are correlated."""
+    family = list(family)
+    for effects in ([own[estimand] for own in family] for estimand in ESTIMANDS):
+        count = sum(effect["std_error"] is not None for effect in effects)
+        for effect in effects:
+            ends: tuple[float | None, float | None] | None = None
+            if effect["std_error"] is not None:
+                estimate = Estimate(effect["estimate"], effect["std_error"] ** 2, effect["degrees_of_freedom"])
+                ends = estimate.interval_at(intervals.LEVEL ** (1 / count))
+            effect["joint_ci_low"], effect["joint_ci_high"] = ends or (None, None)
+
+
+def _interval_json(estimate: Estimate | None, transform: Callable[[float], float] = float) -> dict[str, float | None]:
+    low, high = map(transform, estimate.interval) if estimate and estimate.interval else (None, None)
+    return {"estimate": transform(estimate.value) if estimate else None, "ci_low": low, "ci_high": high}
+
+
+def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
+    difference, ratios = (effect.difference, effect.ratios) if effect else (None, {})
+    found: dict[str, Any] = {"estimate": None, "std_error": difference.std_error if difference else None}
+    found |= _interval_json(difference)
+    names = ("unadjusted", "treated_mean", "control_mean", "effective_treated", "effective_control")
+    found |= {name: effect.figures[name] if effect else None for name in names}
+    found |= {name: round(effect.figures[name]) if effect else 0 for name in ("treated", "control")}
+    found["degrees_of_freedom"] = difference.freedom if difference else None
+    strengths: tuple[float | None, float | None] = (None, None)
+    if "risk_ratio" in ratios:
+        strengths = intervals.e_values(ratios["risk_ratio"])
+    elif effect and effect.outcome_sd and scale == "number":
+        strengths = intervals.e_values(effect.difference, effect.outcome_sd)
+    found["e_value"], found["e_value_ci"] = strengths
+    found["bias"] = effect.figures.get("bias") if effect else None
+    found["outcome_sd"] = effect.outcome_sd if effect else None
+    if scale != "number":
+        found["risk_difference"] = _interval_json(effect.risk_difference if effect and scale == "time" else difference)
+    return found | {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS[scale]}

@@ -1,0 +1,68 @@
+"""Who among the matched has each outcome, and on what scale it lies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flame_db.engines.base import Engine
+from flame_db.planner.columns import Floats
+from flame_db.sources.screening import LARGEST_VALUE, centre_of, check_range
+from flame_db.sources.values import Outcome
+
+# In standard errors.
+_CLEAR_DIFFERENCE = 3.0
+_SUMS_EACH = 6
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Pairs are (control, treated)."""
+
+    matched: tuple[int, int]
+    missing: tuple[int, int]
+    # Whether the arms lack it more unequally than by chance, counted plainly or by their weights.
+    is_uneven: bool
+    centre: float
+    binary: bool
+
+    @property
+    def is_in_both_arms(self) -> bool:
+        return all(lacking < size for lacking, size in zip(self.missing, self.matched, strict=True))
+
+
+def coverage_of(engine: Engine, units: object, outcomes: Sequence[Outcome], estimand: str) -> list[Coverage]:
+    query = engine.sql(
+        "estimation/outcomes/coverage",
+        units=units,
+        weight="att + atc" if estimand == "ate" else estimand,
+        outcomes=[outcome.number(engine) for outcome in outcomes],
+        largest=LARGEST_VALUE,
+    )
+    sums = np.zeros((2, 3 + _SUMS_EACH * len(outcomes)))
+    for arm, *row in engine.rows(query):
+        sums[arm] = np.array(row, float)
+    size, weight, squares = sums[:, :3].T
+    found = []
+    for at, outcome in enumerate(outcomes):
+        present, weighed, low, high, total, other = sums[:, 3 + _SUMS_EACH * at :][:, :_SUMS_EACH].T
+        centre, has = 0.0, present > 0
+        if has.any():
+            check_range(outcome.slot.name, low[has].min(), high[has].max(), "the matched units")
+            centre = centre_of(float(low[has].min()), float(high[has].max()), float(total[has].sum() / present.sum()))
+        is_uneven = _differ(present, size, size) or _differ(weighed, weight, squares)
+        (controls, treated), (lacking0, lacking1) = size.astype(int).tolist(), (size - present).astype(int).tolist()
+        found.append(Coverage((controls, treated), (lacking0, lacking1), is_uneven, centre, not other.any()))
+    return found
+
+
+def _differ(present: Floats, weight: Floats, squares: Floats) -> bool:
+    if not weight.all():
+        return False
+    shares, effective = present / weight, weight**2 / squares
+    pooled = float(shares @ effective / effective.sum())
+    error = math.sqrt(max(pooled * (1 - pooled), 0) * np.sum(1 / effective))
+    return bool(abs(shares[1] - shares[0]) > _CLEAR_DIFFERENCE * error + 1e-9)

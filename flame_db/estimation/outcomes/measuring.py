@@ -1,0 +1,136 @@
+"""Effects on outcomes that the matching did not see. The groups and weights stay; each outcome has its own model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from flame_db.common.notes import Notes, progress
+from flame_db.engines.base import Engine, Table
+from flame_db.estimation.effects import Effects, Layer, estimate_effects
+from flame_db.estimation.layers import LayerColumns, carried, layered_totals, stacked
+from flame_db.estimation.models.scoring import ScoreWriter, predictions
+from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
+from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, fit_outcomes
+from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
+from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
+from flame_db.estimation.suspects import warn_of_later_outcome
+from flame_db.estimation.totals import BALANCED
+from flame_db.matching.layout import Layout, Scale
+from flame_db.sources.values import Outcome
+
+# A statement has a few columns for each, and each one's model is held until it has been written.
+_OUTCOMES_AT_ONCE = 12
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Matched units with their weights, and with the outcomes in their slots."""
+
+    units: object
+    # If it has a follow-up, the pseudo-value among the outcomes stands for that time.
+    layout: Layout
+    has_balanced: bool
+    estimands: Sequence[str]
+    used_up_without: Sequence[str]
+    by: Sequence[str]
+    seed: int
+    threads: int | None
+
+
+@dataclass(frozen=True)
+class Measured:
+    name: str
+    scale: Scale
+    coverage: Coverage
+    # By --by column; None is overall.
+    effects: dict[str | None, Effects]
+    curves: pa.Table | None = None
+
+
+def measure_outcomes(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> list[Measured]:
+    found: dict[Outcome, Measured] = {}
+    for start in range(0, len(outcomes), _OUTCOMES_AT_ONCE):
+        batch = outcomes[start : start + _OUTCOMES_AT_ONCE]
+        for outcome, coverage in zip(batch, coverage_of(engine, cohort.units, batch, cohort.estimands[0]), strict=True):
+            name, scale = _named(cohort.layout, outcome, coverage)
+            found[outcome] = Measured(name, scale, coverage, {by: {} if by else {0: {}} for by in (None, *cohort.by)})
+        if known := {outcome: found[outcome] for outcome in batch if found[outcome].coverage.is_in_both_arms}:
+            found.update(_measure(engine, cohort, known, notes))
+    return list(found.values())
+
+
+def _named(layout: Layout, outcome: Outcome, coverage: Coverage) -> tuple[str, Scale]:
+    if layout.follow_up and outcome == PSEUDO_VALUE:
+        return layout.follow_up.time.name, "time"
+    return outcome.slot.name, "binary" if coverage.binary and coverage.is_in_both_arms else "number"
+
+
+def _measure(
+    engine: Engine, cohort: Cohort, outcomes: dict[Outcome, Measured], notes: Notes
+) -> Iterator[tuple[Outcome, Measured]]:
+    layout = replace(cohort.layout, outcome=None, proxy=None, has_excluded=False)
+    kind, covered = BALANCED * cohort.has_balanced, [(outcome, own.coverage) for outcome, own in outcomes.items()]
+    progress("Learning each outcome")
+    matched = engine.sql("sources/some_rows", rows=cohort.units, where="status = 'matched'")
+    fitted = fit_outcomes(engine, matched, layout, kind, covered, cohort.seed, cohort.threads)
+    progress("Estimating each outcome's effects")
+    # Which cells are left unmatched adds to the variance, where rounds use them up.
+    taking_part = engine.sql("sources/some_rows", rows=cohort.units, where="status IN ('matched', 'unmatched')")
+    scored, columns = _scored(engine, taking_part if cohort.used_up_without else matched, layout, kind, covered, fitted)
+    layers = [
+        Layer(own.coverage.centre, own.scale == "binary", fit.balancing, cohort.estimands)
+        for own, fit in zip(outcomes.values(), fitted, strict=True)
+    ]
+    fields = {name: layout.field(name) if name else None for name in (None, *cohort.by)}
+    plain = [at for at, own in enumerate(outcomes.values()) if own.scale != "time"]
+    effects: dict[int, dict[str | None, Effects]] = {at: {} for at in range(len(outcomes))}
+    for name, by in fields.items() if plain else ():
+        rows = stacked(engine, scored, layout, [columns[at] for at in plain], kind)
+        totals = layered_totals(engine, rows, layout, by, len(plain))
+        found = estimate_effects(totals, None, [layers[at] for at in plain], cohort.used_up_without)
+        for at, own_effects in zip(plain, found, strict=True):
+            effects[at][name] = own_effects
+    for at, (outcome, own) in enumerate(outcomes.items()):
+        warn_of_later_outcome(own.name, layout, fitted[at].samples, notes)
+        if own.scale == "time":
+            rows = stacked(engine, scored, layout, [columns[at]], kind)
+            survival = {
+                name: survival_effects(engine, rows, layout, by, fitted[at].balancing, cohort.estimands)
+                for name, by in fields.items()
+            }
+            tell_of_rounding(survival[None], notes)
+            effects[at] = {name: found_by.effects for name, found_by in survival.items()}
+            own = replace(own, curves=survival[None].curves)
+        yield outcome, replace(own, effects=effects[at])
+    engine.drop(scored)
+
+
+def _scored(
+    engine: Engine,
+    rows: object,
+    layout: Layout,
+    kind: str,
+    outcomes: Sequence[tuple[Outcome, Coverage]],
+    fitted: Sequence[Fitted],
+) -> tuple[Table, list[LayerColumns]]:
+    """One statement scores every outcome, so that the models share each row's places on the curves."""
+    writer, scores, columns = ScoreWriter(engine, {}, has_excluded=False), dict[str, str](), []
+    for at, ((outcome, coverage), fit) in enumerate(zip(outcomes, fitted, strict=True)):
+        own = replace(layout, outcome=outcome, centre=coverage.centre)
+        writer.turn_to(fit.models.selection.index)
+        scores[f"outcome{at}"] = own.outcome_sql(engine)
+        scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(writer, engine, rows, own, fit.models)
+        if fit.shift:
+            shift = (
+                f"greatest({writer.number(-MOST_SHIFT)}, least({writer.number(MOST_SHIFT)}, {writer.sum(fit.shift)}))"
+            )
+            scores[f"lending{at}"] = f"exp((1 - 2 * arm) * {shift})"
+        lending = f"lending{at}" if fit.shift else engine.literal(1.0)
+        columns.append(LayerColumns(f"outcome{at}", f"prognosis{at}", f"prognosis{at} + lift{at}", lending))
+    weights = dict.fromkeys(f"{own}{name}" for own in ("", kind) for name in ("att", "atc"))
+    scored = engine.materialise(writer.statement(rows, [*carried(layout), *weights], scores))
+    engine.drop(*writer.tables)
+    return scored, columns

@@ -1,0 +1,89 @@
+"""Each outcome's own model. They share a sample, a design and the model of the treatment."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flame_db.engines.base import Engine
+from flame_db.estimation.models.bias import likely_bias
+from flame_db.estimation.models.learning import Models
+from flame_db.estimation.models.terms import Coefficients
+from flame_db.estimation.outcomes.coverage import Coverage
+from flame_db.estimation.weights.widening import UNWIDENED, Balancing, Weighted, widening
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import FITTING_ROWS, Sample, fitting_rows, read_columns, sample_from
+from flame_db.planner.columns import Floats
+from flame_db.sources.values import Outcome
+
+# The most that gaps may move the log of a lent weight.
+MOST_SHIFT = 3.0
+_MOST_THREADS = 4
+
+
+@dataclass(frozen=True)
+class Fitted:
+    models: Models
+    balancing: Balancing
+    # What having this outcome adds to the log odds of treatment; empty if every sampled unit has it.
+    shift: Coefficients
+    # The sampled controls and treated that have it.
+    samples: Sequence[Sample]
+
+
+def fit_outcomes(
+    engine: Engine,
+    matched: object,
+    layout: Layout,
+    kind: str,
+    outcomes: Sequence[tuple[Outcome, Coverage]],
+    seed: int,
+    threads: int | None,
+) -> list[Fitted]:
+    """`layout` has no outcome. `kind` is the prefix of the weights that the estimates use."""
+    sizes = outcomes[0][1].matched
+    sparsest = min(1 - sum(coverage.missing) / sum(sizes) for _, coverage in outcomes)
+    usual = fitting_rows(layout, sizes)
+    wanted = [
+        min(size, max(rows, min(int(rows / sparsest), FITTING_ROWS[1])))
+        for size, rows in zip(sizes, usual, strict=True)
+    ]
+    more = [f"{outcome.number(engine)} AS outcome{at}" for at, (outcome, _) in enumerate(outcomes)]
+    more += [f"{kind}att AS weight_att", f"{kind}atc AS weight_atc"]
+    arms = read_columns(engine, matched, layout, sizes, wanted, more=more)
+    samples = [sample_from(arm, layout, slice(None)) for arm in arms]
+    shared = Models(engine, layout, samples, sizes, seed)
+    weights = [np.concatenate([arm[f"weight_{name}"] for arm in arms]) for name in ("att", "atc")]
+
+    def fit(at: int) -> Fitted:
+        coverage = outcomes[at][1]
+        y = np.concatenate([arm[f"outcome{at}"] for arm in arms]).astype(float) - coverage.centre
+        return _fit(engine, shared, y, coverage, *weights)
+
+    with ThreadPoolExecutor(min(threads or os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(fit, range(len(outcomes))))
+
+
+def _fit(engine: Engine, shared: Models, y: Floats, coverage: Coverage, att: Floats, atc: Floats) -> Fitted:
+    arm, observed, design = shared.selection.arm, ~np.isnan(y), shared.selection.design
+    samples = [replace(shared.sample, y=y).take(np.flatnonzero(observed & (arm == which))) for which in (0, 1)]
+    if not all(map(len, samples)):
+        return Fitted(shared, UNWIDENED, {}, samples)
+    shift = np.zeros(design.width) if observed.all() else shared.shift_among(observed.astype(float))
+    lent = (
+        np.where(arm, atc, att) * observed * np.exp((1 - 2 * arm) * design.times(shift).clip(-MOST_SHIFT, MOST_SHIFT))
+    )
+    models, target = shared.for_outcome(y, coverage.centre, engine.check_cancelled), np.where(arm, att, atc) * observed
+    residual = models.residual * models.scale
+    weighted = [
+        Weighted(None, shared.sample.unit[own], target[own], lent[own], residual[own], stands_for)
+        for own, stands_for in zip((arm == 0, arm == 1), shared.stands_for, strict=True)
+    ]
+    sizes = [size - lacking for size, lacking in zip(coverage.matched, coverage.missing, strict=True)]
+    balancing = Balancing(widening(models, weighted), likely_bias(models, sizes))
+    models.selection.search = None  # It is large, and there may be many outcomes.
+    return Fitted(models, balancing, design.split(shift), samples)

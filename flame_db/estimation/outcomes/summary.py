@@ -1,0 +1,102 @@
+"""Measured outcomes as parts of a summary, and the warnings about them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from flame_db.common.notes import Notes
+from flame_db.common.text import number, share
+from flame_db.estimation.diagnostics import warn_of_effects
+from flame_db.estimation.effects import Effects, pool_effects
+from flame_db.estimation.figures import Figures, add_joint_intervals, as_json, subgroups_json
+from flame_db.estimation.outcomes.measuring import Measured
+from flame_db.matching.layout import Layout, Scale
+
+_MOST_MISSING = 0.5
+
+
+def pooled(imputed: Sequence[Measured]) -> Measured:
+    first = imputed[0]
+    return replace(first, effects={by: pool_effects([own.effects[by] for own in imputed]) for by in first.effects})
+
+
+def first_outcome_json(effects: Mapping[str | None, Effects], layout: Layout, scale: Scale) -> dict[str, Any]:
+    """The summary's `effects` and `subgroups`, from effects by --by column. With none, there is no outcome."""
+    return {
+        "effects": as_json(effects[None].get(0, {}), scale) if effects else None,
+        "subgroups": [row for by, own in effects.items() if by for row in subgroups_json(layout.field(by), own, scale)],
+    }
+
+
+def outcomes_json(measured: Sequence[Measured], layout: Layout, placebos: Collection[str]) -> dict[str, dict[str, Any]]:
+    """The summary's `outcomes` and `outcome_details`."""
+    found = {own.name: first_outcome_json(own.effects, layout, own.scale) for own in measured}
+    details = {
+        own.name: {
+            "placebo": own.name in placebos,
+            "binary": own.scale == "binary",
+            "missing_treated": own.coverage.missing[1],
+            "missing_control": own.coverage.missing[0],
+            "subgroups": found[own.name]["subgroups"],
+        }
+        for own in measured
+    }
+    return {"outcomes": {name: own["effects"] for name, own in found.items()}, "outcome_details": details}
+
+
+def allow_for_their_number(summary: Mapping[str, Any]) -> None:
+    """The outcomes are one family, and the placebos another."""
+    placebos = placebos_of(summary)
+    others = [own for name, own in summary["outcomes"].items() if name not in placebos]
+    if summary["outcomes"]:
+        add_joint_intervals([*filter(None, [summary["effects"]]), *others])
+        add_joint_intervals(placebos.values())
+
+
+def placebos_of(summary: Mapping[str, Any]) -> dict[str, Figures]:
+    return {name: own for name, own in summary["outcomes"].items() if summary["outcome_details"][name]["placebo"]}
+
+
+def main_effect(effects: Figures) -> tuple[str, Mapping[str, Any]]:
+    """The ATT, unless the run could give only another."""
+    return next(((name, own) for name, own in effects.items() if own["estimate"] is not None), ("att", effects["att"]))
+
+
+def tell_of_gaps(own: Measured, remedy: str, notes: Notes) -> None:
+    (controls, treated), (lacking0, lacking1) = own.coverage.matched, own.coverage.missing
+    if not lacking0 + lacking1:
+        return
+    counts = (
+        f"{own.name!r} is missing for {lacking1:,} of {treated:,} matched treated ({share(lacking1, treated)}) "
+        f"and {lacking0:,} of {controls:,} matched controls ({share(lacking0, controls)})"
+    )
+    if not own.coverage.is_in_both_arms:
+        notes.warn(f"{counts}, so it has no estimate.{remedy}")
+    elif own.coverage.is_uneven:
+        notes.warn(
+            f"{counts}. The arms differ in this, so if the treatment or the outcome decides who has a value, "
+            f"the estimates are biased.{remedy}"
+        )
+    else:
+        tell = notes.warn if lacking0 + lacking1 > _MOST_MISSING * (controls + treated) else notes.notice
+        tell(f"{counts}. Its estimates describe the others.{remedy}")
+
+
+def warn_of_outcomes(summary: Mapping[str, Any], notes: Notes) -> None:
+    for name, effects in summary["outcomes"].items():
+        own = Notes(quiet=True)
+        warn_of_effects(effects, summary["outcome_details"][name]["subgroups"], own)
+        for warning in own.warnings:
+            if warning not in notes.warnings:
+                notes.warn(f"For {name!r}: {warning}")
+    for name, effects in placebos_of(summary).items():
+        estimand, effect = main_effect(effects)
+        if effect["joint_ci_low"] is not None and not effect["joint_ci_low"] <= 0 <= effect["joint_ci_high"]:
+            notes.warn(
+                f"The placebo {name!r} shows an {estimand.upper()} of {number(effect['estimate'], 3)} (95% interval "
+                f"{number(effect['ci_low'], 3)} to {number(effect['ci_high'], 3)}), though the treatment cannot have "
+                "moved it. That points to hidden confounding, which biases the other estimates too. Match on more "
+                "of what sways the treatment, the placebo included if it came before."
+            )

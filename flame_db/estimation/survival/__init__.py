@@ -1,0 +1,1 @@
+"""Times to an event: weighted Kaplan-Meier curves, and the effects that are read from them."""

@@ -1,0 +1,91 @@
+"""The Kaplan-Meier curve and the hazard ratio of a life table, with each unit's influence on them.
+
+A pseudo-value is a figure plus a unit's influence on it, scaled so that the arm's weighted mean is the figure.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flame_db.planner.columns import Floats
+
+# Efron's sum over tied events is exact up to this many events, and then taken at as many points.
+_MOST_POINTS = 2_000_000
+_NEWTON_STEPS, _MOST_LOG_RATIO = 60, 20.0
+
+
+def _ratio(top: Floats | float, bottom: Floats) -> Floats:
+    return np.asarray(np.divide(top, bottom, out=np.zeros(bottom.shape), where=bottom > 0))
+
+
+def _from_each_on(amounts: Floats) -> Floats:
+    return np.cumsum(amounts[..., ::-1], axis=-1)[..., ::-1]
+
+
+class Curve:
+    """One arm. `weight` is [censored or ended in the event, time], and no time is past the horizon."""
+
+    def __init__(self, times: Floats, weight: Floats, horizon: float) -> None:
+        self.at_risk = _from_each_on(weight.sum(axis=0))
+        self._hazard = _ratio(weight[1], self.at_risk)
+        self.survival = np.cumprod(1 - self._hazard)
+        self._area_after = _from_each_on(self.survival * np.diff(times, append=horizon))
+        self.restricted_mean, self.risk = float(times[0] + self._area_after[0]), float(1 - self.survival[-1])
+        # Otherwise nobody says what became of those who were censored.
+        self.reaches_horizon = bool((times[-1] >= horizon and self.at_risk[-1] > 0) or not weight[0].any())
+
+    def pseudo_means(self) -> Floats:
+        return self.restricted_mean + self._influence(self._area_after)
+
+    def pseudo_risks(self) -> Floats:
+        return self.risk - self._influence(1 - self.risk)
+
+    def _influence(self, at_stake: Floats | float) -> Floats:
+        lost = _ratio(at_stake, self.at_risk * (1 - self._hazard))
+        spared = np.cumsum(lost * self._hazard)
+        return np.asarray(self.at_risk[0] * np.array([spared, spared - lost]))
+
+
+@dataclass(frozen=True)
+class HazardRatio:
+    log: float
+    # [arm, censored or event, time]. The difference of the arms' weighted means moves as the log ratio does.
+    pseudo: Floats
+
+
+def hazard_ratio(weight: Floats, events: Floats) -> HazardRatio | None:
+    """Cox's model of the arm alone, with Efron's rule for ties. None if the ratio is 0 or infinite.
+
+    `weight` is [arm, censored or event, time], and `events` counts the units with an event at each time.
+    """
+    ended, at_risk = weight[:, 1], _from_each_on(weight.sum(axis=1))
+    if not all(own[other > 0].any() for own, other in zip(ended, at_risk[::-1], strict=True)):
+        return None
+    points = np.ceil(events * min(1.0, _MOST_POINTS / events.sum())).astype(int)
+    time = np.repeat(np.arange(len(events)), points)
+    # The share of a time's tied events that have already left the risk set.
+    gone = (np.arange(len(time)) - (np.cumsum(points) - points)[time] + 0.5) / points[time] - 0.5 / events[time]
+    left, stands_for = at_risk[:, time] - gone * ended[:, time], ended.sum(axis=0)[time] / points[time]
+    log = 0.0
+    for _ in range(_NEWTON_STEPS):
+        whole = left[0] + np.exp(log) * left[1]
+        share = np.exp(log) * left[1] / whole
+        information = float(stands_for @ (share * (1 - share)))
+        step = (ended[1].sum() - stands_for @ share) / information
+        log += float(np.clip(step, -1, 1))
+        if abs(log) > _MOST_LOG_RATIO:
+            return None
+        if abs(step) < 1e-12:
+            break
+
+    def by_time(amounts: Floats) -> Floats:
+        return np.asarray(np.bincount(time, amounts, len(events)), float)
+
+    expected, pseudo = _ratio(by_time(share), points.astype(float)), []
+    for arm, by_risk in enumerate((share / whole, -np.exp(log) * (1 - share) / whole)):
+        exposed = np.cumsum(by_time(stands_for * by_risk))
+        score = np.array([exposed, exposed + arm - expected - by_time(stands_for * gone * by_risk)])
+        pseudo.append((2 * arm - 1) * at_risk[arm, 0] * score / information)
+    return HazardRatio(log, np.array(pseudo))

@@ -1,0 +1,173 @@
+"""Restricted mean survival, risk and the hazard ratio, from the weighted curves.
+
+Their variances are those of their pseudo-values as ordinary outcomes, so they allow for what the weights balance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.common.notes import Notes
+from flame_db.engines.base import Engine
+from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
+from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
+from flame_db.estimation.survival.curves import Curve, hazard_ratio
+from flame_db.estimation.survival.life_table import LifeTable, Lives
+from flame_db.estimation.totals import BALANCED
+from flame_db.estimation.weights.widening import UNWIDENED, Balancing
+from flame_db.matching.keys import Field
+from flame_db.matching.layout import Layout
+from flame_db.planner.columns import Floats
+
+CURVES = pa.schema(
+    [
+        ("estimand", pa.string()),
+        ("time", pa.float64()),
+        *((f"{arm}_survival", pa.float64()) for arm in ("treated", "control")),
+        *((f"{arm}_{count}", pa.int64()) for count in ("at_risk", "events") for arm in ("treated", "control")),
+    ]
+)
+_FIGURES = ("mean", "risk", "hazard")
+
+
+@dataclass(frozen=True)
+class Survival:
+    effects: Effects
+    # Of the first subgroup, which is all there is with no `by`.
+    curves: pa.Table
+    # The steps of the grid that the times were rounded to, if they were.
+    steps: int | None
+
+
+class _Compared:
+    """The two arms of one subgroup, under one estimand's weights."""
+
+    def __init__(self, lives: Lives, estimand: str, horizon: float) -> None:
+        self.lives, self._estimand = lives, estimand
+        self._weight, self._units = lives.sums[f"weight_{estimand}"], lives.sums[f"units_{estimand}"]
+        self.curves = [Curve(lives.times, own, horizon) for own in self._weight]
+        control, treated = (Curve(lives.times, own, horizon) for own in lives.sums[f"grouped_{estimand}"])
+        self.unadjusted = treated.restricted_mean - control.restricted_mean
+        self.is_known = all(curve.at_risk[0] > 0 and curve.reaches_horizon for curve in self.curves)
+        self.hazard = hazard_ratio(self._weight, self._units[:, 1].sum(axis=0)) if self.is_known else None
+        self.pseudo = {
+            "mean": np.array([curve.pseudo_means() for curve in self.curves]),
+            "risk": np.array([curve.pseudo_risks() for curve in self.curves]),
+            "hazard": self.hazard.pseudo if self.hazard else np.full(self._weight.shape, np.nan),
+        }
+
+    def slope(self, figure: str, arm: int) -> float:
+        """Of a figure's pseudo-values on the arm's predicted restricted time."""
+        weight, pseudo = self._weight[arm], np.nan_to_num(self.pseudo[figure][arm])
+        first, second = (self.lives.sums[f"{power}_{self._estimand}"][arm] for power in ("predicted", "squared"))
+        mean = first.sum() / weight.sum()
+        spread = second.sum() - mean * first.sum()
+        return float(np.sum(pseudo * (first - mean * weight)) / spread) if spread > 1e-9 * second.sum() else 0.0
+
+    def effect(self, modelled: dict[str, Effect | None]) -> Effect:
+        """The curves' own figures, with their pseudo-values' variances. What the model would still correct is bias."""
+        control, treated = self.curves
+        mean, risk, hazard = (modelled[figure] for figure in _FIGURES)
+        assert mean
+        assert risk
+
+        def on_the_curves(own: Effect, value: float) -> Any:
+            return replace(own.difference, value=value).widened(own.figures["weighted"] - own.difference.value)
+
+        ratios = {"hazard_ratio": on_the_curves(hazard, self.hazard.log)} if hazard and self.hazard else {}
+        if "risk_ratio" in risk.ratios and control.risk > 0 and treated.risk > 0:
+            ratios["risk_ratio"] = replace(risk.ratios["risk_ratio"], value=math.log(treated.risk / control.risk))
+        left, bias = mean.figures["weighted"] - mean.difference.value, mean.figures["bias"]
+        figures = {name: value for name, value in mean.figures.items() if name != "weighted"} | {
+            "unadjusted": self.unadjusted,
+            "treated_mean": treated.restricted_mean,
+            "control_mean": control.restricted_mean,
+            "bias": math.copysign(math.hypot(left, bias), left + bias)
+            * (max(abs(left), abs(bias)) > 1e-9 * mean.outcome_sd),
+        }
+        difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
+        return Effect(difference, ratios, figures, mean.outcome_sd, on_the_curves(risk, treated.risk - control.risk))
+
+    def rows(self) -> pa.Table:
+        """At the start, at each event and at the last time."""
+        times, events = self.lives.times, self._units[:, 1]
+        at_risk = np.cumsum(self._units.sum(axis=1)[:, ::-1], axis=1)[:, ::-1]
+        columns = [times, *(curve.survival for curve in self.curves[::-1]), *at_risk[::-1], *events[::-1]]
+        rows = np.array(columns)[:, (events.sum(axis=0) > 0) | (times == times[-1])]
+        if rows[0, 0] > 0:
+            rows = np.column_stack([[0, 1, 1, *at_risk[::-1, 0], 0, 0], rows])
+        return pa.table([[self._estimand] * rows.shape[1], *rows], names=CURVES.names).cast(CURVES)
+
+
+def survival_effects(
+    engine: Engine,
+    units: object,
+    layout: Layout,
+    by: Field | None,
+    balancing: Balancing | None,
+    estimands: Sequence[str],
+) -> Survival:
+    """`units` has the predicted restricted time as mu0 and mu1 and, with `balancing`, balanced weights."""
+    assert layout.follow_up
+    kind, code, codes = BALANCED if balancing else "", by.code_sql if by else "0", by.size if by else 1
+    matched = engine.sql("sources/some_rows", rows=units, where="status = 'matched'")
+    table = LifeTable(engine, matched, layout.follow_up, _sums(kind, estimands), subgroup=code, subgroups=codes)
+    compared = {
+        (lives.code, name): own
+        for lives in table
+        for name in estimands
+        if (own := _Compared(lives, name, layout.follow_up.horizon)).is_known
+    }
+    effects: Effects = {lives.code: {} for lives in table} or ({} if by else {0: {}})
+    curves = pa.concat_tables([CURVES.empty_table(), *(own.rows() for (at, _), own in compared.items() if at == 0)])
+    if not compared:
+        return Survival(effects, curves, table.steps)
+
+    wanted = [(figure, name) for figure in _FIGURES for name in estimands]
+    values: dict[str, Floats] = {}
+    columns, layers, model = [], [], balancing or UNWIDENED
+    for figure, name in wanted:
+        pseudo, slopes = values.setdefault(f"{figure}_{name}", np.full(len(table), np.nan)), np.zeros((2, codes))
+        for own in (own for (_, estimand), own in compared.items() if estimand == name):
+            pseudo[own.lives.rows] = own.pseudo[figure][own.lives.places]
+            slopes[:, own.lives.code] = own.slope(figure, 0), own.slope(figure, 1)
+        mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
+        columns.append(LayerColumns(f"{figure}_{name}", mu0, mu1))
+        bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
+        layers.append(Layer(0.0, figure == "risk", Balancing(model.widening, {name: bias}), [name]))
+    joined, cells = table.joined(matched, values)
+    totals = layered_totals(engine, stacked(engine, joined, layout, columns, kind), layout, by, len(layers))
+    modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
+    engine.drop(cells)
+    for (at, name), own in compared.items():
+        parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
+        if parts["mean"]:
+            effects[at][name] = own.effect(parts)
+    return Survival(effects, curves, table.steps)
+
+
+def tell_of_rounding(survival: Survival, notes: Notes) -> None:
+    if survival.steps:
+        notes.notice(
+            f"There are very many distinct times, so they are rounded to {survival.steps:,} steps up to the horizon."
+        )
+
+
+def _sums(kind: str, estimands: Sequence[str]) -> dict[str, str]:
+    predicted, sums = "CASE WHEN arm = 1 THEN mu1 ELSE mu0 END", dict[str, str]()
+    for name in estimands:
+        weight, grouped = (f"({own}att + {own}atc)" if name == "ate" else own + name for own in (kind, ""))
+        sums |= {
+            f"weight_{name}": weight,
+            f"units_{name}": f"sign({weight})",
+            f"grouped_{name}": grouped,
+            f"predicted_{name}": f"{weight} * {predicted}",
+            f"squared_{name}": f"{weight} * power({predicted}, 2)",
+        }
+    return sums

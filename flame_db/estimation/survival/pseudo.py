@@ -1,0 +1,77 @@
+"""A censored time as an ordinary outcome, for the models and the groups: its restricted mean's pseudo-value."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from flame_db.common.notes import Notes
+from flame_db.common.text import counted, spelled
+from flame_db.engines.base import Engine, Table
+from flame_db.errors import InputError
+from flame_db.estimation.survival.curves import Curve
+from flame_db.estimation.survival.life_table import LifeTable
+from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
+from flame_db.sources.study import Study
+from flame_db.sources.values import FollowUp, Outcome, Slot
+
+PSEUDO_VALUE = Outcome(Slot("flame_restricted_time", "restricted_time", "float"))
+_FEW_FOLLOWED = 10
+
+
+def as_pseudo_values(engine: Engine, study: Study, notes: Notes) -> Study:
+    """With a time to an event, the study whose outcome is the pseudo-value. Any other stays as it is."""
+    if not (follow_up := study.follow_up):
+        return study
+
+    def converted(rows: Screened, notes: Notes) -> Screened:
+        table, mean = with_pseudo_values(engine, rows.table, rows.arm, follow_up, notes)
+        return replace(rows, table=table, centre=centre_of(0.0, follow_up.horizon, mean), binary_outcome=False)
+
+    return replace(
+        study,
+        source=converted(study.source, notes),
+        training=converted(study.training, Notes(quiet=True)) if study.training else None,
+        slots={**study.slots, PSEUDO_VALUE.slot.name: PSEUDO_VALUE.slot},
+        outcome=PSEUDO_VALUE,
+    )
+
+
+def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowUp, notes: Notes) -> tuple[Table, float]:
+    """A copy in place of the rows, and the pseudo-values' mean. Refuses times and horizons that cannot be used."""
+    name, horizon = follow_up.time.name, follow_up.horizon
+    names = {"time": follow_up.time.number(engine), "event": follow_up.event.number(engine)}
+    extents = sorted(engine.rows(engine.sql("estimation/survival/times", rows=rows, arm=arm, **names)))
+    if len(extents) < 2:
+        raise InputError(
+            f"An arm has no unit with both {name!r} and {follow_up.event.slot.name!r}. Both arms are needed."
+        )
+    _, shortest, longest, negative = zip(*extents, strict=True)
+    if sum(negative):
+        raise InputError(
+            f"The time {name!r} is negative in {counted(sum(negative), 'row')}, down to {spelled(min(shortest))}. "
+            "Count it from the start of follow-up, or leave those rows out with --query."
+        )
+    table = LifeTable(engine, rows, follow_up, {"units": "1"}, arm)
+    (lives,) = table
+    counts = lives.sums["units"]
+    curves = [Curve(lives.times, own, horizon) for own in counts]
+    for which, curve in enumerate(curves):
+        if not curve.reaches_horizon:
+            raise InputError(
+                f"--horizon {spelled(horizon)} is past all follow-up of the {ARM_NAMES[which]} arm, whose longest "
+                f"{name!r} is {spelled(longest[which])}. Choose a horizon of at most {spelled(min(longest))}, "
+                "in the same units."
+            )
+        followed = int(curve.at_risk[-1]) if lives.times[-1] >= horizon else 0
+        if followed < _FEW_FOLLOWED:
+            notes.warn(
+                f"The {ARM_NAMES[which]} arm has {counted(followed, 'unit')} still followed at --horizon "
+                f"{spelled(horizon)}, so the end of its curve and the risk difference are rough. Choose an earlier one."
+            )
+    values = np.array([curve.pseudo_means() for curve in curves])
+    joined, cells = table.joined(rows, {PSEUDO_VALUE.slot.sql: values[lives.places]})
+    copy = engine.materialise(joined)
+    engine.drop(cells, rows)
+    return copy, float(np.sum(values * counts) / counts.sum())

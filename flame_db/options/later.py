@@ -1,0 +1,59 @@
+"""The options of `estimate`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from flame_db.errors import InputError
+from flame_db.options.estimating import EffectGates, OutcomeOptions, check_outcomes
+from flame_db.options.reading import SourceOptions
+from flame_db.options.request import Request
+from flame_db.options.running import ReportOptions, WorkOptions
+from flame_db.options.topic import Shape, Topic, option
+from flame_db.options.values import Column, Names
+
+
+class WhichMatch(Topic):
+    title = "The stored match"
+
+    name: Annotated[str | None, Shape("N")] = option(
+        None, "Its published name. Needed if the store has several.", common=True
+    )
+    run: Annotated[str | None, Shape("ID")] = option(None, "A run's id. Default: the name's published run.")
+    schema_name: Annotated[str, Shape("S")] = option("flame", "The store's schema.", alias="schema")
+    keep: Annotated[int | None, Shape("N")] = option(
+        None, "Keep this many estimates' records. The published history stays whole.", ge=1, incidental=True
+    )
+
+
+class LaterColumns(Topic):
+    title = "Columns"
+
+    outcome: Column = option(None, "A numeric, boolean or yes/no column.", common=True)
+    id: Names = option((), "The columns that hold the match's id. Default: those of the same names.")
+    absent: Literal["missing", "zero"] = option(
+        "missing", "A unit with no row has no outcome (missing), or an outcome of 0 (zero), as for purchases."
+    )
+    by: Names = option((), "Also report effects by these covariates or --by columns. Default: the match's --by.")
+
+
+@dataclass(frozen=True)
+class EstimateRequest(Request):
+    which: WhichMatch
+    columns: LaterColumns
+    source: SourceOptions
+    further: OutcomeOptions
+    gates: EffectGates
+    output: ReportOptions
+    work: WorkOptions
+
+    def __post_init__(self) -> None:
+        if self.columns.outcome is None and not (self.further.outcomes or self.further.placebo):
+            raise InputError("--outcome is required, or --outcomes for several.")
+        check_outcomes(self.columns.outcome, self.further, self.gates)
+        if self.columns.absent == "zero" and self.further.event is not None:
+            raise InputError(
+                "--absent zero does not apply with --event, since a unit with no event still needs its time of "
+                "follow-up. Give every unit a row, with --query."
+            )

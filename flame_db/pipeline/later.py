@@ -1,0 +1,269 @@
+"""`estimate`, step by step: join later outcomes to a stored match, estimate, and add to its history."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.common.notes import Notes, progress
+from flame_db.engines.base import Column, Limits
+from flame_db.engines.databases import Database, Spark, is_connection_string
+from flame_db.errors import InputError
+from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.outcomes import summary as outcomes
+from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
+from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
+from flame_db.estimation.totals import BALANCED
+from flame_db.matching.layout import ROW_NUMBER, Layout
+from flame_db.methods.table import METHODS
+from flame_db.options.later import EstimateRequest
+from flame_db.pipeline import arms, closing
+from flame_db.pipeline.gates import failed_gates
+from flame_db.pipeline.opening import Run, recorded
+from flame_db.results.estimates import Estimates
+from flame_db.results.result import Result
+from flame_db.results.runs import open_match
+from flame_db.results.summary import Checked
+from flame_db.sources.files import names_a_file
+from flame_db.sources.inputs import Input
+from flame_db.sources.later import LaterRoles, LaterRows, later_roles
+from flame_db.sources.roles import ColumnFinder
+from flame_db.sources.study import check_subgroups
+from flame_db.sources.values import FollowUp
+from flame_db.sources.workspace import Access, Purpose, Workspace, open_workspace
+from flame_db.store import export
+from flame_db.store.catalogue import ESTIMATE, Catalogue
+from flame_db.store.history import LATER_PARTS, LATER_SUFFIX, save_history
+from flame_db.store.manifest import Manifest
+from flame_db.store.session import Intent, check_store, choose_name
+from flame_db.store.stored_run import StoredRun
+
+_ZERO_REMEDY = " If a unit with no row has an outcome of 0, as for purchases, give --absent zero."
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    workspace: Workspace
+    source: Input
+    roles: LaterRoles
+    name: str
+    notes: Notes
+
+
+def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates:
+    match = _match(store, request)
+    schema, whole = match._stored.schema, match.summary()
+    with _prepared(match, source, request) as job:
+        workspace, options = job.workspace, request.given() | {"run": match.run, "schema": schema}
+        options |= {"store": workspace.store.label} if workspace.store.lasting else {}
+        options |= {"table": source} if _names_a_table(source, request) else {}
+        intent = Intent(
+            job.name,
+            workspace.source_label,
+            ESTIMATE,
+            request.work.seed,
+            options,
+            request.incidental(),
+            LATER_PARTS,
+            False,
+        )
+        with recorded(workspace, schema, intent, request.work.timeout, job.notes) as run:
+            engine = run.session.engine
+            with run.timings.of("read"):
+                progress("Reading the outcomes")
+                rows = LaterRows(engine, job.source, job.roles, run.notes)
+                run.session.note_source(rows.table.rows, "")
+            summaries: dict[str | None, dict[str, Any]] = {}
+            curves: dict[str | None, pa.Table | None] = {}
+            for own in match._stored.arms:
+                with ExitStack() as stack:
+                    own_run = run if own.arm is None else stack.enter_context(arms.for_arm(run, own.arm))
+                    matched = whole if own.arm is None else whole["arms"][own.arm]
+                    found, curves[own.arm] = _estimate(own_run, own, matched, rows, job.roles, request)
+                    summaries[own.arm] = closing.whole_summary(own_run, found)
+            summary = summaries.get(None) or closing.whole_summary(
+                run, arms.together({str(arm): own for arm, own in summaries.items()}, run.notes)
+            )
+            _refuse_if_empty(summaries)
+
+            progress("Storing the estimates")
+            of = match._stored.manifest
+            manifest = Manifest(
+                of.layout, of.arm_sizes, of.replace, outcome_parts=LATER_PARTS[1:], estimate_of=match.run
+            )
+            stored = StoredRun(schema, run.session.run, manifest)
+            save_history(engine, stored, summaries, curves, workspace.store.lasting)
+            summary = closing.publish(run, stored, summary, request.which.keep, failed_gates(summary, request.gates))
+            result = Estimates(workspace.store, stored, summary)
+            closing.write_files(run, stored, result.summary(), result._presenter, request.output)
+            return result
+
+
+def check_estimate(store: Any, source: Any, request: EstimateRequest) -> Checked:
+    match = _match(store, request)
+    with _prepared(match, source, request, "check") as job:
+        workspace = job.workspace
+        if workspace.store.lasting:
+            check_store(Catalogue(workspace.engine, match._stored.schema), job.name, ESTIMATE, LATER_PARTS)
+        return {
+            "source": workspace.source_label,
+            "store": workspace.store.label,
+            "name": job.name,
+            "covariates": match.summary()["covariates"],
+            "notices": job.notes.notices,
+            "warnings": job.notes.warnings,
+        }
+
+
+def _match(store: Any, request: EstimateRequest) -> Result:
+    which = request.which
+    if not isinstance(store, Result):
+        return open_match(store, which.name, run=which.run, schema=which.schema_name)
+    if which.model_fields_set - {"keep"}:
+        raise InputError("A result is one run already, so name, run and schema do not apply. Remove them.")
+    if store._stored.arm is not None:
+        raise InputError("Later outcomes are estimated for all of a run's arms. Call estimate on the whole result.")
+    return store
+
+
+def _names_a_table(source: Any, request: EstimateRequest) -> bool:
+    if not isinstance(source, str) or request.source.table is not None or request.source.query is not None:
+        return False
+    return not (
+        is_connection_string(source) or names_a_file(source) or os.path.exists(source) or source.endswith(".duckdb")
+    )
+
+
+@contextmanager
+def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Purpose = "write") -> Iterator[_Prepared]:
+    with match._connected():
+        stored, reading, output, notes = match._stored, request.source, request.output, Notes()
+    if not match.summary()["groups"]:
+        raise InputError(f"Run {match.run} matched nothing, so there is nothing to estimate. Match again.")
+    store: Database = replace(match._database, frame=None) if isinstance(match._database, Spark) else match._database
+    if store.lasting and _names_a_table(source, request):
+        source, reading = None, reading.model_copy(update={"table": source})
+    if source is None and reading.table is None and reading.query is None:
+        raise InputError("Say where the outcomes are: give --from, or --table or --query for a table in the store.")
+    ids = stored.manifest.layout.ids or (ROW_NUMBER,)
+    named = request.columns.id or tuple(slot.name for slot in ids)
+    access = Access(
+        reading,
+        expected=(*named, *filter(None, [request.columns.outcome])),
+        ids=named,
+        store=store,
+        limits=Limits(request.work.memory_limit, request.work.threads),
+        logs_sql=output.sql_log is not None,
+    )
+    with open_workspace(store if source is None else source, access, notes, purpose) as workspace, ExitStack() as stack:
+        rows = workspace.source()
+        if not (stored.manifest.layout.ids or request.columns.id or any(c.name == named[0] for c in rows.columns)):
+            raise InputError(
+                f"Run {match.run} was matched without --id, so its units are known only by the flame_row of its unit "
+                "table, which the outcomes lack. Add that column to them, or match again with --id."
+            )
+        roles = later_roles(rows, request, ids, notes)
+        _by(stored.manifest.layout, match.summary(), request)
+        files = [*rows.files, *workspace.database_files]
+        export.check_destinations({"--report": output.report, "--sql-log": output.sql_log}, files)
+        name = choose_name(workspace.engine, None, match.summary()["name"] + LATER_SUFFIX, stored.schema, LATER_PARTS)
+        if output.sql_log and purpose == "write":
+            stack.enter_context(workspace.logging_to(output.sql_log))
+        yield _Prepared(workspace, rows, roles, name, notes)
+
+
+def _by(layout: Layout, matched: Mapping[str, Any], request: EstimateRequest) -> tuple[str, ...]:
+    fields = (*layout.covariates, *layout.extras)
+    find = ColumnFinder((Column(own.name, own.slot.kind, "") for own in fields), "the match's covariates and --by")
+    names = find.several(request.columns.by or matched["options"].get("by", ()), "by")
+    for name in names:
+        check_subgroups(name, len(layout.field(name).labels))
+    return names
+
+
+def _estimate(
+    run: Run,
+    stored: StoredRun,
+    matched: Mapping[str, Any],
+    rows: LaterRows,
+    roles: LaterRoles,
+    request: EstimateRequest,
+) -> tuple[dict[str, Any], pa.Table | None]:
+    """For one arm: its part of the summary, and its curves."""
+    notes, layout, method = run.notes, stored.manifest.layout, METHODS[matched["method"]]
+    if layout.imputed:
+        notes.warn(
+            "The match imputed covariates, and only its first imputation is stored. These intervals leave out the "
+            "doubt that imputing adds; give the outcomes to `match` to pool them all."
+        )
+    measured, absent = _measure(run, stored, rows, roles, _by(layout, matched, request), request)
+    first, further = (measured[0], measured[1:]) if roles.outcome else (None, measured)
+    missing = first.coverage.missing if first else (0, 0)
+    found = {
+        "match": {key: matched[key] for key in ("run", "name", "method")},
+        **{key: matched[key] for key in ("treatment", "id", "covariates", "bins", "groups")},
+        "outcome": roles.outcome,
+        "binary_outcome": bool(first and first.scale == "binary"),
+        "event": roles.event,
+        "horizon": request.further.horizon,
+        "units": matched["units"]
+        | {"absent_treated": absent[1], "absent_control": absent[0]}
+        | {"missing_treated": missing[1], "missing_control": missing[0]},
+        **outcomes.first_outcome_json(first.effects if first else {}, layout, first.scale if first else "number"),
+        **outcomes.outcomes_json(further, layout, roles.placebos),
+        "balance": [{"smd_balanced": None} | row for row in matched["balance"]],
+        "unmatched": matched.get("unmatched", {}),
+        "arms": {},
+    }
+    outcomes.allow_for_their_number(found)
+    is_zero = request.columns.absent == "zero"
+    if is_zero and any(absent):
+        notes.notice(f"{absent[1]:,} matched treated and {absent[0]:,} matched controls have no row, and count as 0.")
+    for own in measured if matched["groups"] else ():
+        outcomes.tell_of_gaps(own, _ZERO_REMEDY * (any(absent) and not is_zero and not roles.event), notes)
+    warn_of_answer(
+        found, stored.manifest.estimands, f"match again and {method.to_match_more}", method.matches_on_bins, notes
+    )
+    outcomes.warn_of_outcomes(found, notes)
+    return found, first.curves if first else None
+
+
+def _measure(
+    run: Run, stored: StoredRun, rows: LaterRows, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
+) -> tuple[list[Measured], tuple[int, int]]:
+    """The first outcome comes first. With them, the matched controls and treated that have no row."""
+    engine, manifest, work, notes = run.session.engine, stored.manifest, request.work, run.notes
+    slots = tuple(slot for slot in manifest.layout.slots if slot != PSEUDO_VALUE.slot)
+    layout, has_balanced = replace(manifest.layout, slots=slots, follow_up=None), manifest.balanced_weights == "stored"
+    weights = [kind + name for kind in ("", BALANCED)[: 1 + has_balanced] for name in ("att", "atc")]
+    with run.timings.of("join"):
+        columns = [*layout.unit_columns, "status", *weights]
+        joined = rows.join(
+            stored.table(engine, "units"), layout.ids or (ROW_NUMBER,), columns, request.columns.absent == "zero", notes
+        )
+    units, wanted = joined.units, [rows.outcomes[name] for name in (roles.outcome, *roles.further) if name]
+    with run.timings.of("outcomes"):
+        if roles.event and request.further.horizon:
+            follow_up = FollowUp(wanted[0].slot, rows.outcomes[roles.event], request.further.horizon)
+            units, _ = with_pseudo_values(engine, units, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
+            layout, wanted[0] = replace(layout, follow_up=follow_up), PSEUDO_VALUE
+        cohort = Cohort(
+            units, layout, has_balanced, manifest.estimands, manifest.used_up_without, by, work.seed, work.threads
+        )
+        measured = measure_outcomes(engine, cohort, wanted, notes)
+    engine.drop(units)
+    return measured, joined.absent
+
+
+def _refuse_if_empty(summaries: Mapping[str | None, Mapping[str, Any]]) -> None:
+    every = [
+        effects for own in summaries.values() for effects in (own["effects"], *own["outcomes"].values()) if effects
+    ]
+    if all(outcomes.main_effect(effects)[1]["estimate"] is None for effects in every):
+        why = next((text for own in summaries.values() for text in own["warnings"] if "no estimate" in text), "")
+        raise InputError(f"No effect can be estimated, so nothing is stored. {why or 'Both arms need outcomes.'}")

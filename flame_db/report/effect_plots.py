@@ -1,0 +1,99 @@
+"""Plots of effects: forests of subgroups, outcomes and arms, and survival curves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from flame_db.report.facts import Facts
+from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, legend, new_figure, plain, rows_figure
+from flame_db.report.wording import comparisons, has_arms
+
+Plots = dict[str, Callable[[Facts], Figure]]
+_MOST_STEPS = 500
+_ENDS = ("estimate", "ci_low", "ci_high", "joint_ci_low", "joint_ci_high")
+
+
+def effect_plots(facts: Facts) -> Plots:
+    summary = facts.summary
+    plots: Plots = {"outcomes": outcomes} if comparisons(summary) and summary["groups"] else {}
+    if summary.get("event") and summary["groups"]:
+        plots |= of_each_arm(facts, "survival", survival) if has_arms(summary) else {"survival": survival}
+    return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
+
+
+def of_each_arm(facts: Facts, name: str, draw: Callable[[Facts], Figure]) -> Plots:
+    def of_arm(arm: str, whole: Facts) -> Figure:
+        return draw(whole.of_arm(arm))
+
+    return {f"{name} {arm}": partial(of_arm, arm) for arm in facts.summary["arms"]}
+
+
+def outcomes(facts: Facts) -> Figure:
+    """Different outcomes share an axis only as standard deviations."""
+    rows = comparisons(facts.summary)[:MOST_ROWS]
+    is_mixed = len({own.outcome for own in rows}) > 1
+    names = [
+        ": ".join(name for name in (own.arm, own.outcome if is_mixed or own.arm is None else None) if name is not None)
+        + " (placebo)" * own.placebo
+        for own in rows
+    ]
+    ends = np.array([[own.effect[end] for end in _ENDS] for own in rows], float)
+    if is_mixed:
+        ends /= np.array([[own.effect["outcome_sd"] or 1.0] for own in rows])
+    label = rows[0].estimand.upper() + ", in standard deviations" * is_mixed
+    figure, axes = forest(names, [dict(zip(_ENDS, own, strict=True)) for own in ends], label)
+    axes.hlines(range(len(rows)), ends[:, 3], ends[:, 4], color=GREY, linewidth=0.8, zorder=1, label="all at once")
+    axes.plot([], [], color=BLUE, label="95% interval")
+    legend(figure, 2)
+    return figure
+
+
+def survival(facts: Facts) -> Figure:
+    figure, axes = new_figure(3.0)
+    curves = facts.curves
+    shown = np.unique(
+        np.linspace(0, len(curves["time"]) - 1, min(len(curves["time"]), _MOST_STEPS)).round().astype(int)
+    )
+    for arm, name, colour in (("treated", "treated", BLUE), ("control", "controls", ORANGE)):
+        axes.step(curves["time"][shown], curves[f"{arm}_survival"][shown], where="post", color=colour, label=name)
+    summary = facts.summary
+    axes.set(
+        xlabel=plain(summary["outcome"], 50), ylabel=f"without {plain(summary['event'])}", xlim=(0, summary["horizon"])
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    legend(figure, 2)
+    return figure
+
+
+def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
+    figure, axes = rows_figure([plain(name) for name in names])
+    middle, low, high = (np.array([e[key] for e in estimates], float) for key in ("estimate", "ci_low", "ci_high"))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    known = np.flatnonzero(~np.isnan(low))
+    axes.hlines(known, low[known], high[known], color=BLUE)
+    axes.plot(middle, range(len(names)), "o", color=BLUE, ms=5)
+    if len(bare := np.flatnonzero(np.isnan(low) & ~np.isnan(middle))):
+        # Or the least certain would look the most.
+        axes.plot(middle[bare], bare, "o", color=GREY, mfc="white", ms=6, label="too few for an interval")
+    axes.set_xlabel(label)
+    return figure, axes
+
+
+def subgroups(facts: Facts, by: str) -> Figure:
+    estimand = facts.estimand
+    rows = [row for row in facts.summary["subgroups"] if row["by"] == by]
+    sizes = [row["effects"][estimand]["treated"] + row["effects"][estimand]["control"] for row in rows]
+    rows = [rows[at] for at in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_ROWS])]
+    effects = [row["effects"][estimand] for row in rows]
+    figure, axes = forest([row["subgroup"] for row in rows], effects, f"{estimand.upper()} and 95% interval")
+    axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
+    if (overall := facts.summary["effects"][estimand]["estimate"]) is not None:
+        axes.axvline(overall, color=ORANGE, label="overall", zorder=1)
+        legend(figure, 2)
+    return figure

@@ -1,0 +1,85 @@
+"""What a match and a later estimate share: effects, for any number of outcomes and arms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from flame_db.errors import InputError, listing, nearest_hint
+from flame_db.results.stored_result import StoredResult, as_frame
+from flame_db.sources.labels import meaning
+from flame_db.store.history import curves_of
+from flame_db.store.stored_run import ARM_COLUMN
+from flame_db.store.summary_tables import effects_table, outcomes_table, unused_columns, with_overall
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def as_published(summary: Mapping[str, Any], published: bool) -> dict[str, Any]:
+    arms = {arm: own | {"published": published} for arm, own in summary.get("arms", {}).items()}
+    return {**summary, "published": published} | ({"arms": arms} if arms else {})
+
+
+class WithEffects(StoredResult):
+    """With several arms, each table has them all, and ends with a column flame_arm."""
+
+    def effects(self, by: str | None = None) -> pd.DataFrame:
+        """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`."""
+        return self._for_each_arm(lambda own: own._effects(by))
+
+    def outcomes(self) -> pd.DataFrame:
+        """Every outcome's effects, overall and for subgroups, with intervals that allow for their number."""
+        return self._for_each_arm(lambda own: as_frame(outcomes_table(own._summary).drop_columns("run")))
+
+    def curves(self) -> pd.DataFrame:
+        """The weighted Kaplan-Meier curves of each estimand, at each time with an event."""
+        if not self._summary.get("event"):
+            raise InputError("This run has no time to an event. Give event and horizon.")
+        return self._for_each_arm(WithEffects._curves)
+
+    def arm(self, value: Any) -> Self:
+        """One arm's comparison with the controls, as a result of its own."""
+        arms = self._summary.get("arms", {})
+        found = [arm for arm in arms if arm == str(value)] or [arm for arm in arms if meaning(arm) == meaning(value)]
+        if not found:
+            known = f"Choose from: {listing(arms)}." if arms else "Only a run with --control-value has arms."
+            raise InputError(f"This run has no arm {value!r}. {known}")
+        if len(arms) == 1:
+            return self
+        fitted = self._fitted and self._fitted[list(arms).index(found[0])]
+        return type(self)(self._database, self._stored.of_arm(found[0]), arms[found[0]], fitted, self._problem)
+
+    @property
+    def _has_arms(self) -> bool:
+        return len(self._summary.get("arms", ())) > 1
+
+    def _for_each_arm(self, frame_of: Callable[[Self], pd.DataFrame]) -> pd.DataFrame:
+        if not self._has_arms:
+            return frame_of(self)
+        import pandas as pd
+
+        frames = [frame_of(self.arm(arm)).assign(**{ARM_COLUMN: arm}) for arm in self._summary["arms"]]
+        return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+
+    def _curves(self) -> pd.DataFrame:
+        with self._connected() as engine:
+            return as_frame(curves_of(engine, self._stored))
+
+    def _effects(self, by: str | None) -> pd.DataFrame:
+        summary = self._summary
+        if not summary["effects"]:
+            remedy = "Use outcomes()." if summary["outcomes"] else "Use estimate() when there is one."
+            raise InputError(f"This run was given no outcome, so it has no effects. {remedy}")
+        subgroups: Sequence[Mapping[str, Any]] = with_overall(summary["effects"])
+        if by is not None:
+            subgroups = [row for row in summary["subgroups"] if row["by"] == by] or self._subgroups(by)
+        unwanted = ["run", *(["by_column", "subgroup"] if by is None else []), *unused_columns(summary)]
+        return as_frame(effects_table(self.run, subgroups).drop_columns(unwanted))
+
+    def _subgroups(self, by: str) -> list[dict[str, Any]]:
+        """Those that the run was not asked for."""
+        names = self._summary["covariates"]
+        hint = "" if by in names else f" Among the covariates: {nearest_hint(by, names)}"
+        verb = "Estimate" if self._stored.manifest.estimate_of else "Match"
+        raise InputError(f"This run cannot give effects by {by!r}. {verb} again with by={by!r}.{hint}")

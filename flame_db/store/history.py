@@ -1,0 +1,61 @@
+"""The tables of later estimates. Each holds the earlier ones' rows too, so that one view shows the whole history."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flame_db.engines.base import Engine
+from flame_db.estimation.survival.effects import CURVES
+from flame_db.store.catalogue import Catalogue, result_table
+from flame_db.store.stored_run import ARM_COLUMN, StoredRun
+from flame_db.store.summary_tables import outcomes_table
+
+LATER_SUFFIX = "_later"
+LATER_PARTS = ("effects", "curves")
+
+
+def save_history(
+    engine: Engine,
+    stored: StoredRun,
+    summaries: Mapping[str | None, Mapping[str, Any]],
+    curves: Mapping[str | None, pa.Table | None],
+    lasting: bool,
+) -> None:
+    """Both mappings are by arm. Curves are long, so only each outcome's newest stay."""
+    first, moment = next(iter(summaries.values())), datetime.now(UTC)
+    records = Catalogue(engine, stored.schema).records(first["name"]) if lasting else []
+    earlier = next((record.run for record in records if record.published), None)
+    effects, steps = [], []
+    for arm, summary in summaries.items():
+        shared = {"horizon": (summary["horizon"], pa.float64()), "match_run": (summary["match"]["run"], pa.string())}
+        shared[ARM_COLUMN] = (arm, pa.string())
+        effects.append(_with(outcomes_table(summary), shared))
+        named = {"run": (stored.run, pa.string()), "outcome": (summary["outcome"], pa.string())}
+        steps.append(_with(curves[arm] or CURVES.empty_table(), named | shared))
+    other_outcomes = f"outcome <> {engine.literal(first['outcome'])}" if first["event"] else "TRUE"
+    for part, tables, kept in (("effects", effects, "TRUE"), ("curves", steps, other_outcomes)):
+        new = engine.upload_table(f"store/{part}", pa.concat_tables(tables))
+        names = {"new": new, "columns": list(map(engine.quote, tables[0].column_names)), "moment": moment, "kept": kept}
+        before = result_table(engine, stored.schema, earlier, part) if earlier else None
+        engine.materialise(engine.sql("store/history", earlier=before, **names), stored.table(engine, part))
+        engine.drop(new)
+
+
+def _with(table: pa.Table, constants: Mapping[str, tuple[Any, pa.DataType]]) -> pa.Table:
+    for name, (value, kind) in constants.items():
+        table = table.append_column(name, pa.array([value] * len(table), kind))
+    return table
+
+
+def curves_of(engine: Engine, stored: StoredRun) -> pa.Table:
+    """The survival curves of one run, or of one of its arms."""
+    table = stored.read(engine, "curves")
+    if stored.manifest.estimate_of:
+        table = table.filter(pc.equal(table["run"], stored.run))
+        table = table if stored.arm is None else table.filter(pc.equal(table[ARM_COLUMN], stored.arm))
+    return table.select(CURVES.names).sort_by([("estimand", "descending"), ("time", "ascending")])

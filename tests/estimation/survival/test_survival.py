@@ -1,0 +1,137 @@
+"""Times to an event, against lifelines."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import CoxPHFitter, KaplanMeierFitter
+
+import flame_db
+from benchmarks import study_designs as designs
+from flame_db.estimation.survival import life_table
+from flame_db.estimation.survival.curves import Curve, hazard_ratio
+
+pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+TIMES = {"outcome": "y", "event": "died", "horizon": designs.HORIZON}
+ROLES = {"treatment": "t", "id": "id", "covariates": designs.COVARIATES}
+
+
+def study(seed=0, rows=700):
+    frame = designs.survival(np.random.default_rng(seed), rows)
+    return frame.assign(y=frame.y.round(1)) if seed % 2 else frame
+
+
+def by_lifelines(units, weight, horizon=designs.HORIZON):
+    units = units[units[weight] > 0]
+    curves = [
+        KaplanMeierFitter().fit(own.y, own.died, weights=own[weight]).survival_function_.iloc[:, 0]
+        for _, own in units.groupby("t")
+    ]
+    curves = [curve[curve.index <= horizon] for curve in curves]
+    means = [np.diff(curve.index, append=horizon) @ curve for curve in curves]
+    stopped = pd.DataFrame(
+        {"t": units.t, "y": units.y.clip(upper=horizon), "died": units.died * (units.y <= horizon), "w": units[weight]}
+    )
+    cox = CoxPHFitter().fit(
+        stopped, "y", "died", weights_col="w", fit_options={"precision": 1e-12, "r_precision": 1e-14}
+    )
+    return curves, [means[1] - means[0], curves[0].iloc[-1] - curves[1].iloc[-1], cox.hazard_ratios_["t"]]
+
+
+def figures(effect):
+    return [effect["estimate"], effect["risk_difference"]["estimate"], effect["hazard_ratio"]["estimate"]]
+
+
+@pytest.mark.spark_core
+@pytest.mark.cases_on_postgres(1)
+@pytest.mark.parametrize("seed", range(2))
+def test_given_the_weights_the_figures_are_those_of_lifelines(db, seed):
+    result = db.match(study(seed), name="lives", by="member", **TIMES, **ROLES)
+    units, summary, curves = result.units(), result.summary(), result.curves()
+    for estimand, effect in summary["effects"].items():
+        expected, numbers = by_lifelines(units, f"flame_balanced_{estimand}")
+        assert figures(effect) == pytest.approx(numbers, abs=1e-6)
+        own = curves[(curves.estimand == estimand) & (curves.time > 0)]
+        for arm, name in enumerate(("control", "treated")):
+            assert own[f"{name}_survival"].tolist() == pytest.approx(
+                expected[arm].asof(own.time.to_numpy()).tolist(), abs=1e-6
+            )
+        assert effect["hazard_ratio"]["ci_low"] < effect["hazard_ratio"]["estimate"] < effect["hazard_ratio"]["ci_high"]
+    members = summary["subgroups"][1]["effects"]["att"]
+    assert figures(members) == pytest.approx(by_lifelines(units[units.member == 1], "flame_balanced_att")[1], abs=1e-6)
+    assert db.sql(f"SELECT count(*) FROM {db.schema}.lives_curves") == [(len(curves),)]
+
+
+def test_a_later_time_uses_the_frozen_weights(db):
+    frame = study(1)
+    cohort = db.match(frame, outcome=None, name="cohort", **ROLES)
+    later = cohort.estimate(frame[["id", "y", "died"]], **TIMES)
+    units = cohort.units().merge(frame[["id", "y", "died"]])
+    assert figures(later.summary()["effects"]["att"]) == pytest.approx(
+        by_lifelines(units, "flame_balanced_att")[1], abs=1e-6
+    )
+    assert db.sql(f"SELECT count(*) FROM {db.schema}.cohort_later_curves") == [(len(later.curves()),)]
+
+
+@pytest.mark.parametrize(
+    "options", [{"outcome_model": "ridge"}, {"preset": "paper", "covariates": "region,member"}], ids=str
+)
+def test_other_weights_give_their_own_curves(options):
+    result = flame_db.match(study(), **TIMES, **ROLES | options)
+    units = result.units()
+    weight = "flame_weight_att" if "outcome_model" in options else "flame_balanced_att"
+    assert figures(result.summary()["effects"]["att"]) == pytest.approx(by_lifelines(units, weight)[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_pseudo_value_is_the_slope_of_the_figure_in_that_units_weight(seed):
+    random = np.random.default_rng(seed)
+    times, weight = np.append(np.sort(random.random(7)), 1.0), random.random((2, 2, 8)) + 0.1
+    events, step = np.full(8, 2.0), 1e-6
+    curve, hazard = Curve(times, weight[1], 1.0), hazard_ratio(weight, events)
+    for place in np.ndindex(2, 8):
+        more = weight.copy()
+        more[1][place] += step
+        moved, scale = Curve(times, more[1], 1.0), weight[1].sum() / step
+        assert curve.pseudo_means()[place] == pytest.approx(
+            curve.restricted_mean + (moved.restricted_mean - curve.restricted_mean) * scale, abs=1e-4
+        )
+        assert curve.pseudo_risks()[place] == pytest.approx(curve.risk + (moved.risk - curve.risk) * scale, abs=1e-4)
+        assert hazard.pseudo[1][place] == pytest.approx((hazard_ratio(more, events).log - hazard.log) * scale, abs=1e-3)
+
+
+def test_very_many_times_are_rounded_to_a_grid(monkeypatch):
+    exact = flame_db.match(study(), max_rounds=0, treatment="t", covariates="region", **TIMES)
+    monkeypatch.setattr(life_table, "MOST_CELLS", 400)
+    rounded = flame_db.match(study(), max_rounds=0, treatment="t", covariates="region", **TIMES).summary()
+    assert any("rounded to 99 steps" in text for text in rounded["notices"])
+    assert figures(rounded["effects"]["att"]) == pytest.approx(figures(exact.summary()["effects"]["att"]), abs=0.02)
+
+
+def test_the_text_and_report_say_what_is_assumed(tmp_path):
+    frame = study().assign(died=lambda f: f.died.map({0: "No", 1: "Yes"}))
+    result = flame_db.match(frame, report=tmp_path / "r.html", **TIMES, **ROLES)
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    for text in (repr(result), page):
+        assert "Censoring is assumed" in text
+        assert "hazard ratio" in text
+    assert "Kaplan-Meier" in page
+    assert result.effects(by="region").hazard_ratio.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        ({"y": lambda f: f.y.mask(f.id == 3, -2)}, {}, "negative in 1 row, down to -2"),
+        ({}, {"horizon": 500}, "past all follow-up"),
+        ({"died": lambda f: f.id % 3}, {}, "must be 1 or yes"),
+        ({}, {"horizon": None}, "--event needs --horizon"),
+    ],
+)
+def test_bad_times_are_refused_and_the_stored_run_stays(duck, change, options, words):
+    frame = study(rows=200)
+    frame.loc[frame.groupby("t").y.idxmax(), "died"] = 0
+    cohort = duck.match(frame, outcome=None, name="n", treatment="t", id="id", covariates="region")
+    for call in (lambda rows, **own: duck.match(rows, name="n", **own, **ROLES), cohort.estimate):
+        with pytest.raises(flame_db.InputError, match=words):
+            call(frame.assign(**change), **TIMES | options)
+    pd.testing.assert_frame_equal(flame_db.open_run(duck.url).units(), cohort.units())
