@@ -924,7 +924,7 @@ SELECT subgroup, arm
     , sum(balanced_atc * balanced_atc)
     , sum(balanced_atc * balanced_atc * balanced_atc * balanced_atc)
 FROM (
--- The stored units that are not excluded, with their weights. The holdout weighs nothing.
+-- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
@@ -962,7 +962,7 @@ WITH means AS (
            control_prediction - control_predicted AS control_deviation, (residual - control_residual) * control_widening AS control_error,
            treated_prediction - treated_predicted AS treated_deviation, (residual - treated_residual) * treated_widening AS treated_error
     FROM (
--- The stored units that are not excluded, with their weights. The holdout weighs nothing.
+-- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
@@ -1005,7 +1005,7 @@ SELECT subgroup, arm
     , sum(balanced_atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
     , sum(balanced_atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
 FROM (
--- The stored units that are not excluded, with their weights. The holdout weighs nothing.
+-- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
@@ -1029,7 +1029,7 @@ SELECT subgroup, arm, ((k0 >> 0) & 31) AS levels
     , sum(balanced_att) AS balanced_att
     , sum(balanced_atc) AS balanced_atc
 FROM (
--- The stored units that are not excluded, with their weights. The holdout weighs nothing.
+-- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,

@@ -98,8 +98,8 @@ def python_api() -> Iterator[str]:
     yield "Everything is imported from `flame_db`. `**options` are the [command line's](cli.md), in snake case."
     yield (
         "An editor completes and checks the options of `match`, `check`, `estimate` and `assess`, "
-        "and `help` lists them. `Summary`, `EstimateSummary` and `AssessmentSummary` are the types of [the summaries](tables.md#the-summary), "
-        "which are plain dicts."
+        "and `help` lists them. `Summary`, `EstimateSummary` and `AssessmentSummary` are the types of "
+        "[the summaries](tables.md#the-summary), which are plain dicts."
     )
     yield "## Functions"
     yield _table(

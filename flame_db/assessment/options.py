@@ -14,6 +14,7 @@ from flame_db.options.values import Bounds, Names
 
 
 class AssessedColumns(ColumnOptions):
+    treatment: Annotated[str, Shape("COL")] = option(..., "The column that marks treated units.", common=True)
     outcome: Annotated[str, Shape("COL")] = option(..., "A numeric, boolean or yes/no column.", common=True)
     control_value: Annotated[Any, Shape("V")] = option(
         None, "The value that means control, if there are more than two."

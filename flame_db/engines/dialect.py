@@ -70,6 +70,10 @@ class Dialect(ABC):
     def epoch(self, value: str) -> str:
         return f"CAST(extract(epoch FROM {value}) AS {self.double})"
 
+    def series(self, first: str, last: str) -> str:
+        """In a select list, repeats the row for each whole number from `first` to `last`, which is no less."""
+        return f"generate_series(CAST({first} AS BIGINT), CAST({last} AS BIGINT))"
+
     def double_as_text(self, value: str) -> str:
         """The shortest digits that give the number back, as in 0.25 and 1e-05."""
         return f"CAST({value} AS {self.text})"

@@ -133,6 +133,9 @@ class DuckDBEngine(Engine):
         # DuckDB 2.0 misjudges the range of `epoch` on nanoseconds, and then skips rows in joins and filters.
         return f"(epoch_us({value}) / 1e6)"
 
+    def series(self, first: str, last: str) -> str:
+        return f"unnest({super().series(first, last)})"
+
     def draw(self, text: str) -> str:
         return f"CAST('0x' || substr(md5({text}), 1, 13) AS BIGINT)"
 

@@ -120,7 +120,7 @@ def _variances(
     if isinstance(model, Balancing):
         widenings = [layer.model.widening for layer in layers if isinstance(layer.model, Balancing)]
         spreads = spreads_of(totals, means, influence_of(totals, means, widenings))
-    elif totals.by or totals.layout.cluster or groups is None:
+    elif totals.by or totals.layout.cluster_sql or groups is None:
         # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
         spreads = list(influence_spreads(totals, model, means))
     else:

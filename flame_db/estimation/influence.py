@@ -37,7 +37,7 @@ def influence_of(totals: Totals, means: Sequence[Means], widenings: Sequence[Wid
         listed.append(list(map(engine.literal, (mean.subgroup, ESTIMANDS.index(mean.estimand), *targets, *parts))))
     names = {"rows": totals.rows, "cluster": totals.cluster, "kind": totals.kinds[-1]}
     by_unit = engine.sql("estimation/influence", means=listed, **names)
-    return engine.sql("estimation/cluster_influence", influence=by_unit) if totals.layout.cluster else by_unit
+    return engine.sql("estimation/cluster_influence", influence=by_unit) if totals.layout.cluster_sql else by_unit
 
 
 def spreads_of(totals: Totals, means: Sequence[Means], influence: Statement) -> list[Spread]:

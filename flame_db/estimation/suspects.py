@@ -8,6 +8,7 @@ import numpy as np
 
 from flame_db.common.notes import Notes
 from flame_db.errors import listing
+from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats, Ints
@@ -23,7 +24,13 @@ def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) 
     sample, arm = _some_rows(samples)
     for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
         parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
-        if parted > _DETERMINES_TREATMENT:
+        if _is_date_of_treatment(field, sample, arm):
+            notes.warn(
+                f"The date {field.name!r} is present only for the treated. If it is when they were treated, give "
+                f"--method nearest --index-date {field.name}: comparing them with the never treated credits the "
+                "treatment with the time that they had to last to get it. Otherwise leave it out with --exclude."
+            )
+        elif parted > _DETERMINES_TREATMENT:
             notes.warn(
                 f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
                 "arms. If it records or follows from the treatment, leave it out with --exclude; if it is a "
@@ -31,6 +38,13 @@ def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) 
             )
     if layout.outcome:
         _warn_of_outcome("the outcome", "leave it out with --exclude", layout, sample, notes)
+
+
+def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
+    if not (field.slot.is_date and field.has_missing):
+        return False
+    is_present = sample.codes(field) < len(field.labels)
+    return bool(is_present[arm == 0].mean() < 0.01 and is_present[arm == 1].mean() > 0.5)
 
 
 def warn_of_later_outcome(name: str, layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:

@@ -43,7 +43,7 @@ class Totals:
         self._summed = [weight for weight in self.weights if not weight.endswith("ate")]
         self._parts = np.array([[w in (own, f"{own[:-1]}e") for own in self._summed] for w in self.weights], float)
         # Each unit is a cluster of its own unless --cluster is given.
-        self.cluster = layout.cluster.sql if layout.cluster else "unit"
+        self.cluster = layout.cluster_sql or "unit"
         self._features: Floats | None = None
         # {w} is the weight.
         sums = self._sums(

@@ -80,7 +80,7 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -
     for mean, spread in zip(means, spreads_of(totals, means, influence), strict=True):
         if mean.subgroup not in fetched:
             # Clusters span subgroups, so those come one at a time.
-            fetched = range(mean.subgroup, mean.subgroup + 1 if totals.layout.cluster else totals.subgroups)
+            fetched = range(mean.subgroup, mean.subgroup + 1 if totals.layout.cluster_sql else totals.subgroups)
             query = engine.sql(
                 "estimation/sampled_influence", influence=influence, first=fetched[0], last=fetched[-1], **shared
             )

@@ -32,7 +32,8 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         binned = [field.slot for field in layout.binned]
         others = [slot for slot in (layout.weight, layout.cluster) if slot in slots and slot]
         order = [*(own.number(engine) for own in [layout.outcome] if own), "arm", *layout.words]
-        others += [study.slots[name] for name in sorted(study.roles.predictions)]
+        others += [study.slots[name] for name in (*sorted(study.roles.predictions), *study.roles.dates)]
+        others += [study.follow_up.time, study.follow_up.event.slot] if study.follow_up and not study.outcome else []
         order += [slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
         words = word_names(fields)

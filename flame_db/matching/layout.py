@@ -14,8 +14,7 @@ from flame_db.sources.study import Study
 from flame_db.sources.values import FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
-# The id of a run that was given none.
-ROW_NUMBER = Slot("flame_row", "unit", "integer")
+RISK_SET_COLUMNS = ("person", "index_date")
 # The kind of an outcome.
 Scale = Literal["number", "binary", "time"]
 
@@ -42,6 +41,10 @@ class Layout:
     # A covariate that stands in where there is no outcome.
     proxy: Slot | None = None
     follow_up: FollowUp | None = None
+    # Whether the groups are small and share no unit, so that each is one independent draw.
+    in_sets: bool = False
+    # The date of treatment, for risk sets. A person then has a further row for each further set that it serves in.
+    risk_sets: Slot | None = None
 
     @classmethod
     def of(cls, study: Study, missing: str) -> Layout:
@@ -61,7 +64,7 @@ class Layout:
             imputed=missing == "impute" and any(field.has_missing for field in covariates),
             has_excluded=study.source.excluded > 0,
             proxy=slots[roles.proxy] if roles.proxy else None,
-            follow_up=study.follow_up,
+            follow_up=study.follow_up if study.outcome else None,
         )
 
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
@@ -94,6 +97,23 @@ class Layout:
         if self.has_excluded:
             decoded = f"CASE WHEN arm IS NULL THEN {slot.sql} ELSE {decoded} END"
         return replace(slot, sql=decoded)
+
+    @property
+    def row_number(self) -> Slot:
+        """The id of a run that was given none."""
+        return Slot("flame_row", "person" if self.risk_sets else "unit", "integer")
+
+    @property
+    def cluster_sql(self) -> str | None:
+        """What rows that may be correlated share."""
+        if self.cluster:
+            return self.cluster.sql
+        return "coalesce(grp, -unit)" if self.in_sets else "person" if self.risk_sets else None
+
+    @property
+    def set_columns(self) -> list[str]:
+        """What matched units have because they are in sets."""
+        return [*["grp"] * self.in_sets, *RISK_SET_COLUMNS * bool(self.risk_sets)]
 
     @property
     def scale(self) -> Scale:

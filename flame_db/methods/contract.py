@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from flame_db.matching.layout import Layout
     from flame_db.methods.problem import Decision, Problem
+    from flame_db.sources.roles import Roles
 
 
 class Finished(Protocol):
@@ -41,6 +42,10 @@ class Method(Presenter, ABC, Generic[Own]):
 
     @abstractmethod
     def match(self, problem: Problem[Own]) -> Decision: ...
+
+    def uses_scores(self, options: Own, roles: Roles) -> bool:
+        """Whether it matches on the default models' scores as they are."""
+        return False
 
     def effects_for(self, rows: pd.DataFrame, result: Finished, layout: Layout) -> pd.Series:
         """The effect that a run predicts for each of some new rows."""

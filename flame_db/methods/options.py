@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import model_validator
 
+from flame_db.options.reading import CohortRoles
 from flame_db.options.topic import Shape, Topic, option
 
 
@@ -28,6 +29,8 @@ class Needs:
     covariate_weights: Mapping[str, float] | None = None
     # A stopped run's checkpoint.
     resume: bool = False
+    # It builds a cohort by rules, so it needs the default models only for its scores or for an outcome.
+    cohort: CohortRoles | None = None
 
 
 class MethodOptions(Topic):

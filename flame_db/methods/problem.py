@@ -63,6 +63,9 @@ class Decision:
     fitted: Any = None
     # For each round on the two scores, the bits of the score key that it matched on.
     score_masks: Mapping[int, int] = field(default_factory=dict)
+    # If it changed how the units are read, and the columns that it added to them.
+    layout: Layout | None = None
+    unit_columns: tuple[str, ...] = ()
 
     @property
     def left(self) -> Counts:

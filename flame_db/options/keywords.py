@@ -8,8 +8,8 @@ from typing import Any, Literal, Required, TypedDict
 
 
 class MatchKeywords(TypedDict, total=False):
-    treatment: Required[str]
-    """The column that marks treated units. Required."""
+    treatment: str | None
+    """The column that marks treated units. Required, unless a date of treatment is given."""
     outcome: str | None
     """A numeric, boolean or yes/no column. Default: none, and no effect is estimated yet."""
     covariates: str | Iterable[Any] | None
@@ -68,7 +68,7 @@ class MatchKeywords(TypedDict, total=False):
     """Cores for the engine. Default: all."""
     timeout: float | None
     """Cancel a run that takes longer."""
-    method: Literal["flame", "dame", "hybrid", "ahb", "ahb-mip", "score-tree"] | None
+    method: Literal["flame", "dame", "hybrid", "nearest", "ahb", "ahb-mip", "score-tree"] | None
     """The matching method. Default: flame."""
     bins: Mapping[str, int | str | Iterable[float]] | str | Iterable[str] | None
     """A number of quantile bins, or cut points. Each bin includes its lower end."""
@@ -105,7 +105,7 @@ class MatchKeywords(TypedDict, total=False):
     holdout_from: Any
     """Train on these rows and match the whole source. Only for flame, dame, hybrid, ahb, ahb-mip."""
     replace: bool | None
-    """Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; for DAME and the hybrid always."""
+    """Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; for DAME and the hybrid always. For nearest, a control may then serve in several sets. Only for flame, dame, hybrid, nearest."""
     covariate_weights: Mapping[str, float] | str | Iterable[str] | None
     """Fixed importances, in place of predictive error (PE)."""
     preset: Literal["paper"] | None
@@ -130,6 +130,18 @@ class MatchKeywords(TypedDict, total=False):
     """FLAME drops the covariate with the greatest C·BF − PE. Default: 0.1. Only for flame, hybrid."""
     flame_rounds: int | None
     """FLAME rounds before DAME. Default: until half the covariates, and at most 10, are left. Only for hybrid."""
+    ratio: int | None
+    """The most controls for each treated unit. Default: 1."""
+    caliper: Mapping[str, Any] | str | Iterable[str] | None
+    """The greatest difference allowed in a number, in a date (in days) or in the score. A width that ends in sd is in standard deviations."""
+    score: str | None
+    """A column to find the nearest by, such as a propensity of your own."""
+    index_date: str | None
+    """When a unit was treated; empty if never. A control must be untreated then, and takes that date."""
+    eligible_from: str | None
+    """The first date on which a unit can be a control. Empty is always."""
+    eligible_until: str | None
+    """The last such date. Empty is for ever."""
     box_model: Any
     """Each arm's outcome model: boosting (default), or a scikit-learn regressor or its name."""
     boxes: Literal["treated", "control", "both"] | None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
@@ -42,7 +44,9 @@ class SourceOptions(Topic):
 class ColumnOptions(Topic):
     title = "Columns"
 
-    treatment: Annotated[str, Shape("COL")] = option(..., "The column that marks treated units.", common=True)
+    treatment: Column = option(
+        None, "The column that marks treated units. Required, unless a date of treatment is given.", common=True
+    )
     outcome: Column = option(
         None, "A numeric, boolean or yes/no column. Default: none, and no effect is estimated yet.", common=True
     )
@@ -57,6 +61,18 @@ class ColumnOptions(Topic):
     id: Names = option((), "The unit's key. Default: the primary key, else a row number (flame_row).", common=True)
     exact: Names = option((), "Covariates that are always matched exactly.")
     categorical: Names = option((), "Numeric or date columns to keep as categories.")
+
+
+@dataclass(frozen=True)
+class CohortRoles:
+    """The columns of a method that builds a cohort by rules, as the user wrote them."""
+
+    # Numbers and dates that it compares, with the option that named each. Given alone, they are all the covariates.
+    measured: Mapping[str, str]
+    may_be_absent: tuple[str, ...]
+    treated_from: str | None
+    # The first and the last date.
+    eligible: tuple[str | None, str | None]
 
 
 class KnownColumns(Topic):

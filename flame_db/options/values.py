@@ -6,6 +6,9 @@ import codecs
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -58,6 +61,28 @@ def _count_or_cuts(setting: Any) -> int | tuple[float, ...]:
     return cuts
 
 
+@dataclass(frozen=True)
+class Width:
+    size: float
+    in_sd: bool
+
+    def __str__(self) -> str:
+        return f"{self.size:.15g}{'sd' * self.in_sd}"
+
+
+def _as_calipers(value: Any) -> Any:
+    pairs = _as_pairs(value)
+    return {name: _width(setting) for name, setting in pairs.items()} if isinstance(pairs, Mapping) else pairs
+
+
+def _width(setting: Any) -> Width:
+    text = str(setting.total_seconds() / 86400 if isinstance(setting, timedelta) else setting).strip().lower()
+    with suppress(ValueError):
+        if 0 <= (size := float(text.removesuffix("sd"))) < 1e100:
+            return Width(size, text.endswith("sd"))
+    raise ValueError("give a width of 0 or more (age=3), in days for a date, or in standard deviations (score=0.2sd)")
+
+
 def _as_bytes(value: Any) -> Any:
     if not isinstance(value, str):
         return value
@@ -107,6 +132,11 @@ Bins = Annotated[
     dict[str, int | tuple[float, ...]],
     BeforeValidator(_as_bins),
     Shape("A=5|A=18:30", True, "Mapping[str, int | str | Iterable[float]] | str | Iterable[str]"),
+]
+Calipers = Annotated[
+    dict[str, Width],
+    BeforeValidator(_as_calipers),
+    Shape("A=3,score=0.2sd", True, "Mapping[str, Any] | str | Iterable[str]"),
 ]
 Bounds = Annotated[
     tuple[int, int] | None, BeforeValidator(_as_bounds), Shape("N|T:C", accepts="int | str | Iterable[int]")

@@ -16,13 +16,15 @@ from flame_db.estimation.effects import Effects, Layer, estimate_effects
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.scoring import score_units
-from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
+from flame_db.estimation.outcomes.follow_up import measure_cohort
+from flame_db.estimation.outcomes.measuring import Cohort, Measured
+from flame_db.estimation.outcomes.summary import tell_of_gaps
 from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
 from flame_db.estimation.suspects import warn_of_covariates
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
-from flame_db.matching.layout import Layout
+from flame_db.matching.layout import Layout, Scale
 from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
@@ -41,6 +43,7 @@ class Pass:
     groups: int
     # By --by column; None is overall. Empty if there is no outcome.
     effects: dict[str | None, Effects]
+    scale: Scale
     curves: pa.Table | None
     further: list[Measured]
     balance: pa.Table
@@ -114,7 +117,8 @@ class Analysis:
         )
         ends_on_scores = self._needs.score_bins and samples.shared
         is_exact = self._needs.exact_only and not layout.binned
-        if not (ends_on_scores or (self._outcome_model == "auto" and not is_exact)):
+        corrects = self._outcome_model == "auto" and not is_exact and (layout.outcome or not self._needs.cohort)
+        if not (ends_on_scores or corrects or self._method.uses_scores(self._own, study.roles)):
             return problem
         progress("Learning the outcome and the treatment")
         models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
@@ -131,6 +135,7 @@ class Analysis:
             problem = self._problem(units, training_units, samples)
         with self._timings.of("match"):
             decision = self._decide(problem, stored)
+            problem = replace(problem, layout=(layout := decision.layout or layout))
             for part, table in decision.tables.items():
                 engine.materialise(engine.sql("sources/everything", source=table), session.table(self._prefix + part))
         with self._timings.of("weights"):
@@ -146,14 +151,11 @@ class Analysis:
             unmatched = {}
             if stored and problem.models and problem.score_bins:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
-        further = []
-        if study.further:
-            with self._timings.of("outcomes"):
-                work, has_balanced = self._work, bool(weighed.balancing)
-                cohort = Cohort(
-                    weighed.units, layout, has_balanced, estimands, used_up, study.roles.by, work.seed, work.threads
-                )
-                further = measure_outcomes(engine, cohort, study.further, self._notes)
+        further, scale = self._measured_after(weighed, decision, layout), layout.scale
+        if study.roles.outcome and not layout.outcome:
+            first = further.pop(0)
+            tell_of_gaps(first, "", self._notes)
+            effects, curves, scale = first.effects, first.curves, first.scale
         if not stored:
             engine.drop(weighed.units, weighed.groups)
         manifest = Manifest(
@@ -174,12 +176,25 @@ class Analysis:
             outcome_parts=outcome_parts(bool(study.further), bool(study.follow_up)),
         )
         described = {"model": problem.models.describe() if problem.models else None, "unmatched": unmatched}
-        return Pass(decision, manifest, weighed.groups.rows, effects, curves, further, balance, described)
+        return Pass(decision, manifest, weighed.groups.rows, effects, scale, curves, further, balance, described)
+
+    def _measured_after(self, weighed: Weighed, decision: Decision, layout: Layout) -> list[Measured]:
+        """The outcomes that the matching did not see."""
+        study, work = self._study, self._work
+        follow_up = None if layout.outcome else study.follow_up
+        if not (study.further or follow_up):
+            return []
+        with self._timings.of("outcomes"):
+            weights = bool(weighed.balancing), decision.estimands, decision.used_up_without
+            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, work.threads)
+            return measure_cohort(self._engine, cohort, follow_up, study.further, self._notes)
 
     def _effects(
         self, weighed: Weighed, decision: Decision, overall: Totals
     ) -> tuple[dict[str | None, Effects], pa.Table | None]:
-        engine, layout, estimands = self._engine, self._layout, decision.estimands
+        engine, layout, estimands = self._engine, overall.layout, decision.estimands
+        if weighed.model is None:
+            return {}, None
         fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by) if layout.outcome}
         if layout.follow_up:
             survival = {

@@ -22,7 +22,7 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
     return {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
-        "binary_outcome": layout.binary_outcome,
+        "binary_outcome": first.scale == "binary",
         "event": roles.event,
         "horizon": study.follow_up.horizon if study.follow_up else None,
         "proxy": roles.proxy,
@@ -53,11 +53,11 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
             }
             for done in decision.plan.rounds
         ],
-        **first_outcome_json(effects, layout, layout.scale),
+        **first_outcome_json(effects, layout, first.scale),
         **outcomes_json(further, layout, roles.placebos),
         "balance": worst_balance(first.balance),
         **first.described,
         "details": dict(decision.details),
-        "imputations": [as_json(each.effects[None][0], layout.scale) for each in passes if effects and len(passes) > 1],
+        "imputations": [as_json(each.effects[None][0], first.scale) for each in passes if effects and len(passes) > 1],
         "arms": {},
     }

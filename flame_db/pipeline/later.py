@@ -16,10 +16,11 @@ from flame_db.engines.databases import Database, Spark, is_connection_string
 from flame_db.errors import InputError
 from flame_db.estimation.diagnostics import warn_of_answer
 from flame_db.estimation.outcomes import summary as outcomes
-from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
-from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
+from flame_db.estimation.outcomes.follow_up import measure_cohort
+from flame_db.estimation.outcomes.measuring import Cohort, Measured
+from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.totals import BALANCED
-from flame_db.matching.layout import ROW_NUMBER, Layout
+from flame_db.matching.layout import Layout
 from flame_db.methods.table import METHODS
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
@@ -76,7 +77,7 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             engine = run.session.engine
             with run.timings.of("read"):
                 progress("Reading the outcomes")
-                rows = LaterRows(engine, job.source, job.roles, run.notes)
+                rows = LaterRows(engine, job.source, job.roles, match._stored.manifest.layout.risk_sets, run.notes)
                 run.session.note_source(rows.table.rows, "")
             summaries: dict[str | None, dict[str, Any]] = {}
             curves: dict[str | None, pa.Table | None] = {}
@@ -150,7 +151,7 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
         source, reading = None, reading.model_copy(update={"table": source})
     if source is None and reading.table is None and reading.query is None:
         raise InputError("Say where the outcomes are: give --from, or --table or --query for a table in the store.")
-    ids = stored.manifest.layout.ids or (ROW_NUMBER,)
+    ids = stored.manifest.layout.ids or (stored.manifest.layout.row_number,)
     named = request.columns.id or tuple(slot.name for slot in ids)
     access = Access(
         reading,
@@ -242,21 +243,30 @@ def _measure(
     layout, has_balanced = replace(manifest.layout, slots=slots, follow_up=None), manifest.balanced_weights == "stored"
     weights = [kind + name for kind in ("", BALANCED)[: 1 + has_balanced] for name in ("att", "atc")]
     with run.timings.of("join"):
-        columns = [*layout.unit_columns, "status", *weights]
+        columns = [*layout.unit_columns, *layout.set_columns, "status", *weights]
         joined = rows.join(
-            stored.table(engine, "units"), layout.ids or (ROW_NUMBER,), columns, request.columns.absent == "zero", notes
+            stored.table(engine, "units"),
+            layout.ids or (layout.row_number,),
+            columns,
+            request.columns.absent == "zero",
+            notes,
         )
-    units, wanted = joined.units, [rows.outcomes[name] for name in (roles.outcome, *roles.further) if name]
+    wanted = [rows.outcomes[name] for name in (roles.outcome, *roles.further) if name]
+    horizon = request.further.horizon
+    follow_up = FollowUp(wanted.pop(0).slot, rows.outcomes[roles.event], horizon) if roles.event and horizon else None
     with run.timings.of("outcomes"):
-        if roles.event and request.further.horizon:
-            follow_up = FollowUp(wanted[0].slot, rows.outcomes[roles.event], request.further.horizon)
-            units, _ = with_pseudo_values(engine, units, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
-            layout, wanted[0] = replace(layout, follow_up=follow_up), PSEUDO_VALUE
         cohort = Cohort(
-            units, layout, has_balanced, manifest.estimands, manifest.used_up_without, by, work.seed, work.threads
+            joined.units,
+            layout,
+            has_balanced,
+            manifest.estimands,
+            manifest.used_up_without,
+            by,
+            work.seed,
+            work.threads,
         )
-        measured = measure_outcomes(engine, cohort, wanted, notes)
-    engine.drop(units)
+        measured = measure_cohort(engine, cohort, follow_up, wanted, notes)
+    engine.drop(joined.units)
     return measured, joined.absent
 
 

@@ -49,6 +49,7 @@ def _task(request: MatchRequest) -> Task:
         placebos=further.placebo,
         event=further.event,
         proxy=further.proxy,
+        cohort=needs.cohort,
     )
     parts = (
         *MATCH_PARTS,

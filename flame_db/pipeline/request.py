@@ -33,7 +33,8 @@ def _options_of_methods() -> dict[str, Option]:
     found: dict[str, Option] = {}
     for method_name, method in METHODS.items():
         for name, own in method.options.declared().items():
-            found[name] = replace(own, methods=(*found.get(name, own).methods, method_name))
+            first = found.get(name, own)
+            found[name] = replace(first, methods=(*first.methods, method_name))
     # A heading that several methods' options inherit names none of them.
     titles = [method.options.title for method in METHODS.values()]
     return {
@@ -71,6 +72,7 @@ class MatchRequest(RunRequest):
         return super().topics(given) | {"own": METHODS[chosen].options}
 
     def __post_init__(self) -> None:
+        self._check_treatment()
         missing = self.coding.missing
         if "missing" in self.coding.model_fields_set and missing not in self.method.missing_rules:
             raise InputError(
@@ -85,6 +87,13 @@ class MatchRequest(RunRequest):
         self._check_outcome()
         if self.own.needs().resume and missing == "impute":
             raise InputError("--resume does not apply with --missing impute. Remove one of them.")
+
+    def _check_treatment(self) -> None:
+        columns, cohort = self.columns, self.own.needs().cohort
+        if columns.treatment is None and not (cohort and cohort.treated_from):
+            raise InputError("--treatment is required.")
+        if columns.treatment is None and columns.model_fields_set & {"treated_value", "control_value"}:
+            raise InputError("--treated-value and --control-value need --treatment. Give it, or remove them.")
 
     def _check_outcome(self) -> None:
         if self.columns.outcome is not None:

@@ -20,7 +20,8 @@ from flame_db.methods.problem import Decision, Problem
 class Weighed:
     units: Table
     groups: Table
-    model: OutcomeModel | Balancing
+    # None if there is neither an outcome nor anything to balance.
+    model: OutcomeModel | Balancing | None
     balanced_weights: Literal["stored", "groups", "none"]
 
     @property
@@ -31,13 +32,20 @@ class Weighed:
 def weigh(problem: Problem[Any], decision: Decision, outcome_model: str, into: Sequence[str | None]) -> Weighed:
     """The tables are scratch, or have the names `into`. The matched units are dropped."""
     engine, is_auto = problem.engine, outcome_model == "auto"
-    scores = ["prognosis", "log_odds"] * bool(problem.models) + ["score_key"] * bool(problem.score_bins)
+    scores = (
+        ["prognosis", "log_odds"] * bool(problem.models)
+        + ["score_key"] * bool(problem.score_bins)
+        + list(decision.unit_columns)
+    )
     # Where every group agrees on every value, any model cancels. The ridge model then only gauges the noise.
     needs_model = not decision.is_exact and decision.left != decision.taking_part
-    if is_auto and problem.models and needs_model:
+    # Risk sets keep their own weights, since the odds of ever being treated are known only in hindsight.
+    if is_auto and problem.models and needs_model and not problem.layout.risk_sets:
         return _balanced(problem, decision, problem.models, scores, into)
-    model, boosted = _ridge(problem, decision.matched.units, outcome_model == "boosting")
-    predictions = Predictions(model.sql(engine), [fit.residual_variance for fit in model.fits])
+    model, boosted, predictions = None, None, Predictions([engine.literal(0.0)] * 2, [1.0, 1.0])
+    if problem.layout.outcome:
+        model, boosted = _ridge(problem, decision.matched.units, outcome_model == "boosting")
+        predictions = Predictions(model.sql(engine), [fit.residual_variance for fit in model.fits])
     if boosted:
         with_trees = [f"{sql} + boosted{arm}" for arm, sql in enumerate(predictions.sql)]
         predictions = Predictions(with_trees, predictions.noise, "boosted_effect", boosted)

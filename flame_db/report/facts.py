@@ -126,11 +126,15 @@ class Facts:
     @property
     def is_treated_sql(self) -> str:
         """Over the published units."""
+        if self.treatment == self.manifest.layout.risk_sets:
+            return f"{self.published(self.treatment).value(self.engine)} IS NOT NULL"
         values = ", ".join(map(self.engine.literal, self.treated_values))
         return f"{self.published(self.treatment).value(self.engine)} IN ({values})"
 
     @property
     def treated_words(self) -> str:
+        if self.treatment == self.manifest.layout.risk_sets:
+            return "not empty"
         return " or ".join(label(self.treatment, value) for value in self.treated_values)
 
     @cached_property

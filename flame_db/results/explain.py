@@ -8,7 +8,6 @@ from typing import Any
 
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
-from flame_db.matching.layout import ROW_NUMBER
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
 from flame_db.sources.coding import label
@@ -23,7 +22,7 @@ _MOST_RANGES = 500
 def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
     engine, stored, summary = facts.engine, facts.stored, facts.summary
     layout = stored.manifest.layout
-    ids = layout.ids or (ROW_NUMBER,)
+    ids = layout.ids or (layout.row_number,)
 
     def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
         rows = stored.first_rows(engine, part, most, where)

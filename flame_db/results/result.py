@@ -93,6 +93,14 @@ class Result(WithEffects):
             raise InputError("Only --method ahb and ahb-mip make boxes. Use groups().")
         return self._part("boxes", "flame_group", "dimension")
 
+    def sets(self) -> pd.DataFrame:
+        """For nearest matching, a row for each member of each set: its role, order, weight and dates."""
+        return self._of_sets("sets")
+
+    def attrition(self) -> pd.DataFrame:
+        """For nearest matching, how many treated units each condition lost, and how many controls the rest got."""
+        return self._of_sets("attrition", "step")
+
     def predict(self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None) -> pd.DataFrame:
         """A score tree's leaf, effect, interval and scores for each row of a frame or file, in its order.
 
@@ -131,7 +139,7 @@ class Result(WithEffects):
             return None
         with self._connected() as engine:
             tables = {"earlier": earlier._stored, "later": self._stored}
-            names: dict[str, Any] = {key: run.table(engine, "units") for key, run in tables.items()}
+            names: dict[str, Any] = {key: run.people(engine) for key, run in tables.items()}
             names |= {f"{key}_ids": run.manifest.layout.ids for key, run in tables.items()}
             rows = engine.rows(engine.sql("store/status_changes", **names))
         return [dict(zip(("before", "after", "units"), row, strict=True)) for row in rows]
@@ -147,6 +155,11 @@ class Result(WithEffects):
 
         return self._for_each_arm(frame_of)
 
+    def _of_sets(self, part: str, *order: str) -> pd.DataFrame:
+        if part not in self._stored.manifest.parts:
+            raise InputError("Only --method nearest makes sets. Use groups() and rounds().")
+        return self._part(part, *order)
+
     def _needs_one_arm(self) -> None:
         if self._has_arms:
             arms = listing(self._summary["arms"])
@@ -155,7 +168,7 @@ class Result(WithEffects):
     def _subgroups(self, by: str) -> list[dict[str, Any]]:
         manifest = self._stored.manifest
         layout, estimands = manifest.layout, manifest.estimands
-        if by not in self._summary["covariates"] or layout.imputed:
+        if by not in self._summary["covariates"] or layout.imputed or not layout.outcome:
             return super()._subgroups(by)
         check_subgroups(by, len((field := layout.field(by)).labels))
         with self._connected() as engine:

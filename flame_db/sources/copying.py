@@ -82,7 +82,9 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
         tables,
         slots,
         replace(roles, treated_value=treated, control_value=control),
-        distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS),
+        ()
+        if roles.treatment == roles.treated_from
+        else distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS),
         roles.categorical | (source.categorical - set(roles.bins)),
     )
 

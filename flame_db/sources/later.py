@@ -11,7 +11,7 @@ from flame_db.errors import InputError, listing
 from flame_db.options.later import EstimateRequest
 from flame_db.sources.copying import copy_columns
 from flame_db.sources.inputs import Input
-from flame_db.sources.outcomes import read_event, read_outcome
+from flame_db.sources.outcomes import read_end, read_event, read_outcome
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, further_outcomes
 from flame_db.sources.screening import bad_id
 from flame_db.sources.values import Outcome, Slot
@@ -63,7 +63,8 @@ class Joined:
 class LaterRows:
     """A copy of the source, with one row for each id."""
 
-    def __init__(self, engine: Engine, source: Input, roles: LaterRoles, notes: Notes) -> None:
+    def __init__(self, engine: Engine, source: Input, roles: LaterRoles, index: Slot | None, notes: Notes) -> None:
+        """`index` is the match's date of treatment, if it made risk sets."""
         self._engine = engine
         rows, slots = copy_columns(
             engine, source, list(dict.fromkeys([*roles.ids, *roles.measured])), roles.ids, _WHERE
@@ -74,11 +75,12 @@ class LaterRows:
         # By name, as the joined units hold them.
         self.outcomes: dict[str, Outcome] = {}
         for at, name in enumerate(dict.fromkeys(roles.measured)):
-            own = (
-                read_event(engine, self.table, slots[name])
-                if name == roles.event
-                else read_outcome(engine, self.table, slots[name], notes)
-            )
+            if name == roles.event:
+                own = read_event(engine, self.table, slots[name])
+            elif name == roles.outcome and roles.event and index:
+                own = read_end(slots[name], index)
+            else:
+                own = read_outcome(engine, self.table, slots[name], notes)
             self._values[f"later{at}"] = own.number(engine)
             self.outcomes[name] = Outcome(Slot(name, f"later{at}", "float"))
 

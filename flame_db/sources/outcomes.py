@@ -23,6 +23,17 @@ def read_outcome(engine: Engine, rows: object, slot: Slot, notes: Notes) -> Outc
     return Outcome(slot, tuple(yes), tuple(no))
 
 
+def read_end(slot: Slot, index: Slot) -> Outcome:
+    """When follow-up ended, on the clock of the index dates."""
+    if slot.is_date != index.is_date or slot.kind in ("text", "boolean"):
+        what = "date" if index.is_date else "number"
+        raise InputError(
+            f"Follow-up starts at each set's date, so the outcome {slot.name!r} must be the {what} at which it ended, "
+            f"like {index.name!r}, and not a length of time. Convert it with --query."
+        )
+    return Outcome(slot)
+
+
 def read_event(engine: Engine, rows: object, slot: Slot) -> Outcome:
     values = sorted(distinct_values(engine, rows, slot, _MOST_LABELS))
     if slot.kind in ("date", "timestamp") or any(meaning(value) not in (None, 0, 1) for value in values):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Column
 from flame_db.errors import InputError, listing, nearest_hint
-from flame_db.options.reading import ColumnOptions
+from flame_db.options.reading import CohortRoles, ColumnOptions
 from flame_db.options.topic import flag
 from flame_db.sources.inputs import Input
 
@@ -45,6 +45,7 @@ class FurtherRoles:
     placebos: tuple[str, ...] = ()
     event: str | None = None
     proxy: str | None = None
+    cohort: CohortRoles | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ class Roles:
     placebos: frozenset[str]
     event: str | None
     proxy: str | None
+    # The columns that a cohort's rules compare, by the names that the user gave them.
+    measured: Mapping[str, str]
+    treated_from: str | None
+    eligible: tuple[str | None, ...]
+
+    @property
+    def dates(self) -> list[str]:
+        return [name for name in (self.treated_from, *self.eligible) if name]
 
     @property
     def trained_on(self) -> list[str]:
@@ -78,7 +87,7 @@ class Roles:
     def columns(self) -> tuple[str, ...]:
         """Every column that the run reads, in the unit table's order."""
         named = (*self.ids, *self.trained_on, *self.by, *self.predictions, self.cluster, self.sample_weight)
-        return tuple(dict.fromkeys(name for name in (*named, *self.further) if name))
+        return tuple(dict.fromkeys(name for name in (*named, *self.further, *self.dates) if name))
 
 
 class ColumnFinder:
@@ -91,14 +100,14 @@ class ColumnFinder:
             if self.columns.setdefault(column.name, column) is not column:
                 raise InputError(f"Two columns of {where} are named {column.name!r}. Rename one.")
 
-    def _find(self, name: str) -> str | None:
+    def find(self, name: str) -> str | None:
         if name in self.columns:
             return name
         close = [known for known in self.columns if fold(known) == fold(name)]
         return close[0] if len(close) == 1 else None
 
     def one(self, name: str, option: str) -> str:
-        found = self._find(name)
+        found = self.find(name)
         if found is None:
             hint = nearest_hint(name, self.columns)
             raise InputError(f"{flag(option)}: there is no column {name!r} in {self._where}. {hint}")
@@ -108,7 +117,7 @@ class ColumnFinder:
         return None if name is None else self.one(name, option)
 
     def several(self, texts: Sequence[str], option: str) -> tuple[str, ...]:
-        names = [part for text in texts for part in ([text] if self._find(text) else text.split(","))]
+        names = [part for text in texts for part in ([text] if self.find(text) else text.split(","))]
         return tuple(dict.fromkeys(self.one(name, option) for name in names))
 
     def keyed(self, settings: Mapping[str, Setting], option: str) -> dict[str, Setting]:
@@ -117,7 +126,18 @@ class ColumnFinder:
 
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
     find = ColumnFinder(source.columns)
-    treatment, outcome = find.one(options.treatment, "treatment"), find.optional(options.outcome, "outcome")
+    cohort = further.cohort or CohortRoles({}, (), None, (None, None))
+    treated_from = find.optional(cohort.treated_from, "index_date")
+    eligible = tuple(map(find.optional, cohort.eligible, ("eligible_from", "eligible_until")))
+    measured = {
+        name: find.one(name, option)
+        for name, option in cohort.measured.items()
+        if name not in cohort.may_be_absent or find.find(name)
+    }
+    treatment = (
+        treated_from if options.treatment is None and treated_from else find.one(str(options.treatment), "treatment")
+    )
+    outcome = find.optional(options.outcome, "outcome")
     if treatment == outcome:
         raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
     ids = find.several(options.id, "id") or source.primary_key
@@ -131,10 +151,28 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
     exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
     named = find.several(options.covariates, "covariates") or tuple(weights or ())
-    if clash := set(excluded) & {*named, *exact, *filter(None, [proxy])}:
+    if measured and not named and len(measured) == len(cohort.measured):
+        named = tuple(measured.values())
+    required = (*exact, *measured.values(), *filter(None, [proxy]))
+    if clash := set(excluded) & {*named, *required}:
         raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
-    taken = {treatment, outcome, cluster, sample_weight, *ids, *excluded, *predictions, event, *others}
-    covariates = (*(named or _other_columns(source, taken, notes)), *exact, *filter(None, [proxy]))
+    taken = {
+        treatment,
+        outcome,
+        cluster,
+        sample_weight,
+        *ids,
+        *excluded,
+        *predictions,
+        event,
+        *others,
+        treated_from,
+        *eligible,
+    }
+    covariates = (*(named or _other_columns(source, taken, notes)), *required)
+    bins = find.keyed(further.bins, "bins")
+    # A cohort's rule is the same practice, not the same fifth of the practices' codes.
+    unbinned = set(exact) - set(bins) if further.cohort else set()
     if outcome is None and not named:
         notes.warn(
             "There is no --outcome and no --covariates, so every other column is matched on. If any was measured "
@@ -148,8 +186,8 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         ids=ids,
         covariates=tuple(dict.fromkeys(covariates)),
         exact=frozenset(exact),
-        categorical=frozenset(find.several(options.categorical, "categorical")),
-        bins=find.keyed(further.bins, "bins"),
+        categorical=frozenset({*find.several(options.categorical, "categorical"), *unbinned}),
+        bins=bins,
         weights=weights,
         by=find.several(further.by, "by"),
         cluster=cluster,
@@ -159,11 +197,14 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         placebos=placebos,
         event=event,
         proxy=proxy,
+        measured=measured,
+        treated_from=treated_from,
+        eligible=eligible,
     )
     _check_covariates(roles)
     source.raise_doubts(
         [name for name in roles.columns if name not in ids],
-        {*roles.covariates, *roles.by, *others, outcome or ""} - roles.categorical,
+        {*roles.covariates, *roles.by, *others, *roles.dates, outcome or ""} - roles.categorical,
         notes,
     )
     _check_types(roles, find.columns)
@@ -211,6 +252,7 @@ def _check_covariates(roles: Roles) -> None:
             "Choose some with --covariates or --exclude."
         )
     parts = [("the treatment", roles.treatment), ("the outcome", roles.outcome), ("the event", roles.event)]
+    parts.append(("the date of treatment", roles.treated_from))
     parts += [("a placebo" if name in roles.placebos else "an outcome", name) for name in roles.further]
     for role, name in parts:
         if name in (*roles.covariates, *roles.by):
@@ -239,6 +281,13 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in roles.bins:
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(f"--bins needs numbers or dates, but {name!r} is {columns[name].type_name}.")
+    for name in (*roles.measured.values(), *roles.dates):
+        if columns[name].kind not in ORDERED_KINDS:
+            raise InputError(
+                f"{name!r} must be a number or a date, but is {columns[name].type_name}. Convert it with --query."
+            )
+    if len({columns[name].kind in NUMERIC_KINDS for name in roles.dates}) > 1:
+        raise InputError(f"{listing(roles.dates)} must all be dates, or all numbers. Convert them with --query.")
     if roles.proxy and columns[roles.proxy].kind not in (*NUMERIC_KINDS, "boolean"):
         raise InputError(f"--proxy needs numbers, but {roles.proxy!r} is not numeric. Convert it with --query.")
     for option, names in (("sample_weight", filter(None, [roles.sample_weight])), ("predictions", roles.predictions)):

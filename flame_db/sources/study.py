@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
@@ -11,7 +12,7 @@ from flame_db.errors import InputError
 from flame_db.sources.coding import Coding, choose_coding, measure
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import meaning, split_arms
-from flame_db.sources.outcomes import read_event, read_outcome
+from flame_db.sources.outcomes import read_end, read_event, read_outcome
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import Screened, describe_lacks, screen
 from flame_db.sources.values import FollowUp, Outcome, Slot, indicator
@@ -50,10 +51,14 @@ def read_study(
     matches_on_bins: bool = False,
 ) -> Study:
     roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
-    outcome = read_outcome(engine, everything, slots[roles.outcome], notes) if roles.outcome else None
+    first = _first_outcome(engine, everything, roles, slots, notes)
     further = tuple(read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further)
     event = read_event(engine, everything, slots[roles.event]) if roles.event else None
-    needs = {f"with no {own.slot.name!r}": f"{own.number(engine)} IS NOT NULL" for own in (outcome, event) if own}
+    # In risk sets an outcome counts from the set's date, so it is measured only after the matching.
+    outcome = None if roles.treated_from else first
+    further = (first, *further) if first and not (outcome or event) else further
+    needed = (first, event) if outcome or event else ()
+    needs = {f"with no {own.slot.name!r}": f"{own.number(engine)} IS NOT NULL" for own in needed if own}
     if drops_missing:
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
@@ -71,19 +76,49 @@ def read_study(
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
-    follow_up = FollowUp(outcome.slot, event, horizon) if outcome and event and horizon else None
+    follow_up = FollowUp(first.slot, event, horizon) if first and event and horizon else None
+    if follow_up and roles.treated_from and (open_ended := screened[0].lacking.get(f"with no {roles.outcome!r}")):
+        raise InputError(
+            f"{roles.outcome!r} is empty in {open_ended:,} rows. For a unit that is still followed, give the last "
+            "date of follow-up, with --query."
+        )
     training = screened[1] if len(screened) > 1 else None
     return Study(roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up)
+
+
+def _first_outcome(
+    engine: Engine, rows: object, roles: Roles, slots: Mapping[str, Slot], notes: Notes
+) -> Outcome | None:
+    if roles.outcome and roles.event and roles.treated_from:
+        return read_end(slots[roles.outcome], slots[roles.treated_from])
+    return read_outcome(engine, rows, slots[roles.outcome], notes) if roles.outcome else None
+
+
+def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
+    """SQL for 1, 0 or NULL, and the treatment's values that are in neither arm."""
+    roles, slots, values = copied.roles, copied.slots, copied.treatment_values
+    has_date = (
+        f"CASE WHEN {slots[roles.treated_from].value(engine)} IS NULL THEN 0 ELSE 1 END" if roles.treated_from else ""
+    )
+    if roles.treatment == roles.treated_from:
+        return has_date, []
+    arms = split_arms(roles.treatment, values, roles.treated_value, roles.control_value)
+    treated = indicator(engine, slots[roles.treatment], *arms)
+    if has_date:
+        measures = [f"count(CASE WHEN {treated} = {arm} AND {has_date} <> {arm} THEN 1 END)" for arm in (1, 0)]
+        if any(counts := engine.row(engine.sql("engines/measure", table=copied.tables[0], measures=measures))):
+            raise InputError(
+                f"{counts[0]:,} treated rows have no {roles.treated_from!r}, and {counts[1]:,} controls have one. "
+                "It is the date of treatment, empty if never. Correct it with --query, or leave out --treatment."
+            )
+    return treated, [value for value in values if meaning(value) is not None and not any(value in arm for arm in arms)]
 
 
 def _screened(
     engine: Engine, copied: Copied, needs: Mapping[str, str], outcome: Outcome | None, notes: Notes
 ) -> list[Screened]:
     roles, slots = copied.roles, copied.slots
-    treatment, values = slots[roles.treatment], copied.treatment_values
-    arms = split_arms(treatment.name, values, roles.treated_value, roles.control_value)
-    treated = indicator(engine, treatment, *arms)
-    others = [value for value in values if meaning(value) is not None and not any(value in arm for arm in arms)]
+    treatment, (treated, others) = slots[roles.treatment], _arm_sql(engine, copied)
     weight = slots[roles.sample_weight] if roles.sample_weight else None
 
     def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> Screened:

@@ -8,6 +8,9 @@ from typing import Any
 
 from flame_db.engines.base import Engine, Kind
 
+# In the seconds that dates are read as.
+DAY = 86_400
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -16,6 +19,10 @@ class Slot:
     name: str
     sql: str
     kind: Kind
+
+    @property
+    def is_date(self) -> bool:
+        return self.kind in ("date", "timestamp")
 
     def value(self, engine: Engine) -> str:
         """Text or a number, and NULL where missing. Dates and times are seconds since 1970."""

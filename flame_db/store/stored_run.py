@@ -44,6 +44,15 @@ class StoredRun:
     def table(self, engine: Engine, part: str) -> str:
         return engine.qualified(self.schema, self.table_name(part))
 
+    def people(self, engine: Engine) -> object:
+        """The stored units, one row for each source row."""
+        units = self.table(engine, "units")
+        return (
+            engine.sql("sources/some_rows", rows=units, where="person = unit")
+            if self.manifest.layout.risk_sets
+            else units
+        )
+
     def select(
         self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, largest_first: bool = False
     ) -> Statement:
@@ -77,7 +86,7 @@ class StoredRun:
         ordered: bool = False,
         largest_first: bool = False,
     ) -> Statement:
-        step = f"store/{part}" if part in ("units", "groups", "pairs") else "sources/everything"
+        step = f"store/{part}" if part in ("units", "groups", "pairs", "sets") else "sources/everything"
         names = {"where": where, "ordered": ordered, "largest_first": largest_first}
         return engine.sql(step, source=source, manifest=self.manifest, layout=self.manifest.layout, **names)
 

@@ -2,7 +2,7 @@
 -- The unit table as users see it.
 SELECT
 {% if not layout.ids %}
-    unit AS flame_row,
+    {{ layout.row_number.sql }} AS flame_row,
 {% endif %}
 {% for slot in layout.slots %}
     {{ layout.read(d, slot).sql }} AS {{ d.quote(slot.name) }},
@@ -25,10 +25,13 @@ SELECT
     {% endif %}
     , {{ 'CASE WHEN arm IS NOT NULL THEN score_key >= 0 END' if manifest.has_score_key else 'CAST(NULL AS BOOLEAN)' }} AS flame_overlap
 {% endif %}
+{% if layout.risk_sets %}
+    , index_date AS flame_index_date
+{% endif %}
 FROM {{ source }} AS units
-{% if where %}
-WHERE {{ where }}
+{% if where or layout.risk_sets %}
+WHERE {{ where or 'person = unit' }}
 {% endif %}
 {% if ordered %}
-ORDER BY {% for slot in layout.ids %}units.{{ slot.sql }}{{ ', ' if not loop.last }}{% else %}units.unit{% endfor +%}
+ORDER BY {% for slot in layout.ids %}units.{{ slot.sql }}, {% endfor %}units.unit
 {% endif %}

@@ -45,6 +45,9 @@ class SparkDialect(Dialect):
         padded = f"regexp_replace({signed}, r'e-(\\d)$', 'e-0$1')"
         return f"CASE WHEN abs({value}) >= 1e-4 AND abs({value}) < 1e16 THEN {plain} ELSE {padded} END"
 
+    def series(self, first: str, last: str) -> str:
+        return f"explode(sequence(CAST({first} AS BIGINT), CAST({last} AS BIGINT)))"
+
     def draw(self, text: str) -> str:
         return f"CAST(conv(substr(md5({text}), 1, 13), 16, 10) AS BIGINT)"
 

@@ -22,7 +22,7 @@ _FEW_FOLLOWED = 10
 
 def as_pseudo_values(engine: Engine, study: Study, notes: Notes) -> Study:
     """With a time to an event, the study whose outcome is the pseudo-value. Any other stays as it is."""
-    if not (follow_up := study.follow_up):
+    if not ((follow_up := study.follow_up) and study.outcome):
         return study
 
     def converted(rows: Screened, notes: Notes) -> Screened:

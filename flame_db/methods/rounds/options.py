@@ -22,7 +22,7 @@ class RoundOptions(HoldoutOptions):
     replace: bool | None = option(
         None,
         "Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; "
-        "for DAME and the hybrid always.",
+        "for DAME and the hybrid always. For nearest, a control may then serve in several sets.",
     )
     covariate_weights: Weights = option(None, "Fixed importances, in place of predictive error (PE).", min_length=1)
     preset: Literal["paper"] | None = option(

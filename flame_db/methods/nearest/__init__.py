@@ -1,0 +1,1 @@
+"""Sets of one treated unit and its nearest controls, within calipers and, with dates, within risk sets."""

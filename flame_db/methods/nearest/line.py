@@ -1,0 +1,74 @@
+"""Matching without replacement along one axis. Each pass is a largest matching, found on counts and ranks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from flame_db.common.notes import progress
+from flame_db.engines.base import Engine, Statement, Table
+from flame_db.matching.sample import DRAWS
+from flame_db.methods.nearest.space import Axis, Space
+
+_RADIX = 8
+
+
+def pair_on_line(engine: Engine, space: Space, axis: Axis, ratio: int) -> Table:
+    """The pairs, as treated, control and nth. Only `axis` counts."""
+    return _Line(engine, space, axis).pair(ratio)
+
+
+class _Line:
+    def __init__(self, engine: Engine, space: Space, axis: Axis) -> None:
+        self._engine, self._keys, self._width = engine, space.keys, engine.literal(axis.reach)
+        columns = {key: key for key in space.keys} | {"x": axis.column}
+        self._points = engine.sql("methods/nearest/points", units=space.points, columns=columns, complete="TRUE")
+
+    def _sql(self, step: str, **names: Any) -> Statement:
+        return self._engine.sql(f"methods/nearest/{step}", keys=self._keys, **names)
+
+    def pair(self, ratio: int) -> Table:
+        engine, passes = self._engine, list[Table]()
+        cells = engine.materialise(self._sql("cells", points=self._points, by_arm=True))
+        treated, controls = (engine.sql("sources/some_rows", rows=cells, where=f"arm = {arm}") for arm in (1, 0))
+        seeking, supply = treated, engine.materialise(self._sql("supply", cells=controls))
+        for nth in range(1, ratio + 1):
+            progress(f"Finding control {nth} of {ratio}", (nth - 1) / ratio)
+            passes.append(pairs := self._pass(seeking, supply, nth))
+            if nth == ratio or not pairs.rows:
+                break
+            seeking = self._sql("recounted", cells=treated, pairs=pairs, side="treated", left=False)
+            left = self._sql("recounted", cells=supply, pairs=pairs, side="control", left=True)
+            supply, spent = engine.materialise(self._sql("supply", cells=left)), supply
+            engine.drop(spent)
+        names = {"passes": passes, "cells": cells, "points": self._points, "draws": float(DRAWS)}
+        found = engine.materialise(self._sql("paired_units", is_bounded=True, **names))
+        if found.rows < sum(own.rows for own in passes):
+            engine.drop(found)
+            found = engine.materialise(self._sql("paired_units", is_bounded=False, **names))
+        engine.drop(cells, supply, *passes)
+        return found
+
+    def _pass(self, seeking: Statement, supply: Table, nth: int) -> Table:
+        engine, roles = self._engine, {"seeker": "treated", "supplier": "control", "nth": nth}
+        reach = self._sql("reach", seeking=seeking, supply=supply, width=self._width)
+        runs, (crowded,) = engine.materialise_measured(
+            self._sql("runs", reach=reach, nth=nth), ["count(CASE WHEN NOT has_room THEN 1 END)"]
+        )
+        if not crowded:
+            pairs = engine.materialise(self._sql("pairs", runs=runs, supply=supply, **roles))
+            engine.drop(runs)
+            return pairs
+        # Not all can be served. A largest matching settles which controls are used, and they then choose the treated.
+        most = self._sql("most", reach=reach, radix=_RADIX, steps=math.ceil(math.log(runs.rows + 1, _RADIX)))
+        trial = engine.materialise(
+            self._sql("pairs", runs=self._sql("runs", reach=most, nth=nth), supply=supply, **roles)
+        )
+        used = self._sql("recounted", cells=supply, pairs=trial, side="control", left=False)
+        treated = engine.materialise(self._sql("supply", cells=seeking))
+        back = self._sql("runs", reach=self._sql("reach", seeking=used, supply=treated, width=self._width), nth=nth)
+        pairs = engine.materialise(
+            self._sql("pairs", runs=back, supply=treated, seeker="control", supplier="treated", nth=nth)
+        )
+        engine.drop(runs, trial, treated)
+        return pairs

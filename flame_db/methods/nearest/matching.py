@@ -1,0 +1,116 @@
+"""Finds the pairs, and makes sets of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from flame_db.common.notes import progress
+from flame_db.common.text import counted
+from flame_db.engines.base import Table
+from flame_db.estimation.tables import Matched
+from flame_db.matching.layout import RISK_SET_COLUMNS
+from flame_db.matching.matches import Matches
+from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
+from flame_db.methods.nearest.line import pair_on_line
+from flame_db.methods.nearest.options import NearestOptions
+from flame_db.methods.nearest.search import Found, Search
+from flame_db.methods.nearest.space import Space, space_of
+from flame_db.methods.problem import Decision, Problem
+from flame_db.planner.interface import Counts, Plan, Round, balancing_factor
+
+_MOST_REASSIGNED = 0.01
+
+
+def match_nearest(problem: Problem[NearestOptions]) -> Decision:
+    engine, options, study, units = problem.engine, problem.options, problem.study, problem.units
+    roles, reuses, (controls, treated) = study.roles, bool(options.replace), study.source.arm_sizes
+    space = space_of(problem)
+    if len(space.axes) == 1 and not (reuses or space.is_dated):
+        found = Found(pair_on_line(engine, space, space.axes[0], options.ratio))
+    else:
+        found = Search(engine, space, reuses, treated).run(options.ratio)
+
+    progress("Listing the sets")
+    index = study.slots[roles.treated_from] if roles.treated_from else None
+    query = engine.sql("methods/nearest/sets", pairs=found.pairs, units=units, index=index and index.sql)
+    sets = engine.materialise_numbered(query, "grp", ["draw", "treated"])
+    names = {"sets": sets, "pairs": found.pairs, "is_dated": space.is_dated, "repeats": reuses or space.is_dated}
+    members = engine.materialise(engine.sql("methods/nearest/members", **names))
+    listed = engine.sql(
+        "methods/nearest/listed", members=members, units=units, ids=problem.layout.ids, index=index and index.sql
+    )
+    steps = attrition(problem, space, found, sets)
+    tables = {
+        "sets": engine.materialise(listed),
+        "attrition": engine.upload_table("methods/nearest/attrition", pa.Table.from_pylist(steps, ATTRITION)),
+    }
+    matched = Counts(sets.rows, _controls_used(problem, members) if names["repeats"] else found.pairs.rows)
+    _tell(problem, space, found, sets.rows)
+    details = _details(options, space, found, steps)
+    engine.drop(*filter(None, [found.pairs, found.seen]))
+
+    layout = replace(problem.layout, in_sets=not reuses and not (index and not study.follow_up), risk_sets=index)
+    if index:
+        units, members = _member_rows(problem, members)
+    dropped, taking_part = frozenset(roles.covariates) - roles.exact, Counts(treated, controls)
+    return Decision(
+        Matched(units, (0, 0), Matches(sets, members, ["unit"], reuses and not index), [dropped]),
+        Plan(
+            [Round(0, dropped, None, balancing_factor(matched, taking_part), matched)],
+            "Every set was filled as far as it could be.",
+        ),
+        taking_part,
+        estimands=("att",),
+        reuses_units=reuses,
+        details=details,
+        tables=tables,
+        layout=layout,
+        unit_columns=RISK_SET_COLUMNS if index else (),
+    )
+
+
+def _controls_used(problem: Problem[NearestOptions], members: Table) -> int:
+    """Those that were never treated."""
+    counts = problem.engine.sql("matching/arm_counts", units=problem.units, members=members, where="TRUE")
+    return int(problem.engine.row(counts)[3])
+
+
+def _member_rows(problem: Problem[NearestOptions], members: Table) -> tuple[Table, Table]:
+    engine, units = problem.engine, problem.units
+    columns = [column.name for column in engine.columns_of(units) if column.name not in ("unit", "arm", "draw")]
+    (last,) = engine.row(engine.sql("engines/measure", table=units, measures=["max(unit)"]))
+    names = {"members": members, "units": units, "columns": columns, "rows": last, "ratio": problem.options.ratio}
+    rows = engine.materialise(engine.sql("methods/nearest/member_rows", **names))
+    engine.drop(units, members)
+    return rows, engine.materialise(engine.sql("methods/nearest/members_of_rows", rows=rows))
+
+
+def _details(options: NearestOptions, space: Space, found: Found, steps: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "ratio": options.ratio,
+        "nearness": space.nearness,
+        "calipers": {axis.name: (axis.width or 0.0) / axis.unit for axis in space.calipers},
+        "conditions": [caliper_words(axis) for axis in space.calipers],
+        "pairs": found.pairs.rows,
+        "attrition": steps,
+    }
+
+
+def _tell(problem: Problem[NearestOptions], space: Space, found: Found, sets: int) -> None:
+    notes = problem.notes
+    notes.notice(f"Controls are chosen by {'nearness in ' * (space.nearness != 'chance')}{space.nearness}.")
+    if found.cut_short:
+        notes.notice(
+            f"For {counted(found.cut_short, 'treated unit')} with fewer controls than --ratio, only a sample of a "
+            "very large pool was searched, so a rare control that fits may have been missed."
+        )
+    if found.reassigned:
+        tell = notes.warn if found.reassigned > _MOST_REASSIGNED * sets else notes.notice
+        tell(
+            f"Controls are scarce: {counted(found.reassigned, 'treated unit')} got a first one only by taking it "
+            "from an earlier set. That set loses a control known to have lasted, which flatters the treatment. "
+            "Give --replace or a lower --ratio."
+        )

@@ -1,0 +1,156 @@
+"""Matching under any conditions. In each round the treated try a bounded number of controls near them in rank."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from flame_db.common.notes import progress
+from flame_db.engines.base import Engine, Statement, Table
+from flame_db.matching.sample import DRAWS
+from flame_db.methods.nearest.line import pair_on_line
+from flame_db.methods.nearest.space import FAR, Space
+from flame_db.methods.nearest.tiles import tiles_of
+
+# A round tries about this many candidates, or a few for each treated unit if that is more.
+LEAST_TRIES = 500_000
+_MOST_ROUNDS, _MOST_MISSES, _MOST_SWEEPS = 60, 3, 3
+
+
+@dataclass(frozen=True)
+class Found:
+    # treated, control and nth.
+    pairs: Table
+    # The treated who met a control that kept every rule. None if every one in reach of a caliper does.
+    seen: Table | None = None
+    # The treated who stopped short of their controls before they had tried every possible one.
+    cut_short: int = 0
+    # The first controls that were taken from sets of an earlier date.
+    reassigned: int = 0
+
+
+class Search:
+    def __init__(self, engine: Engine, space: Space, reuses: bool, treated: int) -> None:
+        self._engine, self._space, self._reuses, self._treated_count = engine, space, reuses, treated
+        own, serving = tiles_of(engine, space)
+        self._keys = [*space.keys, *own]
+        self._treated = self._sql("tiled", points=space.points, where="arm = 1", tiles=own)
+        self._controls = self._sql("tiled", points=space.points, where=space.can_serve, tiles=serving)
+        self._held = engine.materialise(self._sql("no_pairs"))
+        self._seen: Table | None = None
+        self._round = self._cut_short = 0
+
+    def _sql(self, step: str, **names: Any) -> Statement:
+        return self._engine.sql(f"methods/nearest/{step}", keys=self._keys, axes=self._space.axes, **names)
+
+    def run(self, ratio: int) -> Found:
+        reassigned = 0
+        if self._reuses:
+            self._fill(ratio)
+        elif self._space.is_dated:
+            # In the order of their dates, so that no choice depends on what came later.
+            self._fill(ratio)
+            reassigned = self._serve_the_rest(ratio)
+        else:
+            self._fill(wanted := 1)
+            self._enlarge()
+            while wanted < ratio:
+                self._fill(wanted := min(ratio, wanted + max(1, wanted // 3)))
+            if len(self._space.calipers) > 1:
+                self._serve_the_rest(ratio)
+        pairs = self._engine.materialise(self._ordered())
+        self._engine.drop(self._held)
+        return Found(pairs, self._seen, self._cut_short, reassigned)
+
+    def _ordered(self) -> Statement:
+        return self._sql("ordered", held=self._held, points=self._space.points)
+
+    def _hold(self, pairs: Statement) -> None:
+        self._held, before = self._engine.materialise(pairs), self._held
+        self._engine.drop(before)
+
+    def _served(self) -> int:
+        return int(
+            self._engine.row(
+                self._engine.sql("engines/measure", table=self._held, measures=["count(DISTINCT treated)"])
+            )[0]
+        )
+
+    def _enlarge(self) -> None:
+        """Under one caliper a largest matching is known. If it serves more, its sets look for nearer controls."""
+        if len(calipers := self._space.calipers) != 1 or self._held.rows == self._treated_count:
+            return
+        largest = pair_on_line(self._engine, self._space, calipers[0], 1)
+        if largest.rows > self._held.rows:
+            self._hold(self._sql("some_pairs", pairs=largest, moment="0", where="TRUE"))
+            self._fill(2)
+            self._hold(self._sql("some_pairs", pairs=self._ordered(), moment="0", where="nth = 1"))
+        self._cut_short = 0
+        self._engine.drop(largest)
+
+    def _serve_the_rest(self, ratio: int) -> int:
+        """A treated unit with no control takes one from a set that has several. Returns how many did."""
+        at_first, far = (served := self._served()), self._engine.literal(FAR)
+        for _ in range(_MOST_SWEEPS * (ratio > 1 and served < self._treated_count)):
+            # Each set keeps one control safe: first its nearest, then its farthest.
+            for kept in ("1", "holds"):
+                claim = f"CASE WHEN nth = {kept} THEN -{far} ELSE {far} END"
+                self._hold(self._sql("some_pairs", pairs=self._ordered(), moment=claim, where="TRUE"))
+                self._sweep(1, only_free=False)
+            served, before = self._served(), served
+            if served == before:
+                break
+            self._fill(ratio)
+        return served - at_first
+
+    def _fill(self, wanted: int) -> None:
+        """Those who gave up in a crowd try again among the controls that are still free."""
+        for sweep in range(1 if self._reuses else _MOST_SWEEPS):
+            before = self._held.rows
+            self._cut_short = self._sweep(wanted, only_free=bool(before))
+            if not self._cut_short or (sweep and self._held.rows == before):
+                break
+
+    def _sweep(self, wanted: int, only_free: bool) -> int:
+        """Returns how many stopped before they had seen all in their reach."""
+        engine, space = self._engine, self._space
+        pool = engine.materialise(self._sql("pool", controls=self._controls, held=self._held if only_free else None))
+        is_active = f"holds < {wanted} AND NOT has_seen_all AND misses < {_MOST_MISSES}"
+        counts = [
+            f"count(CASE WHEN {test} THEN 1 END)" for test in (is_active, f"holds < {wanted} AND NOT has_seen_all")
+        ]
+        seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanted), counts)
+        columns = ["unit", "draw", "moment", *self._keys, *(axis.column for axis in space.axes)]
+        radius, rules = 2 * wanted + 4, {"wanted": wanted, "reuses": self._reuses, "is_dated": space.is_dated}
+        for _ in range(_MOST_ROUNDS):
+            if not active:
+                break
+            self._round += 1
+            progress(f"Round {self._round}: {active:,} treated units seek controls", 1 - active / self._treated_count)
+            tries = max(2 * radius + 1, max(LEAST_TRIES, 4 * self._treated_count) // active)
+            windows = self._sql("windows", seekers=seekers, radius=radius, most_tries=tries, is_active=f"({is_active})")
+            factor = pow(48271, self._round, 1000003)
+            offers = engine.materialise(
+                self._sql("offers", windows=windows, pool=pool, held=self._held, factor=factor, **rules)
+            )
+            self._hold(self._sql("held", offers=offers, held=self._held, **rules))
+            query, before = (
+                self._sql("sought", windows=windows, offers=offers, held=self._held, columns=columns, **rules),
+                seekers,
+            )
+            seekers, (active, unsure) = engine.materialise_measured(query, counts)
+            engine.drop(offers, before)
+        self._seen, seen = engine.materialise(self._sql("seen", seekers=seekers, before=self._seen)), self._seen
+        engine.drop(pool, seekers, *filter(None, [seen]))
+        return int(unsure or 0)
+
+    def _seekers(self, pool: Table, wanted: int) -> Statement:
+        supply = self._sql("supply", cells=self._sql("cells", points=pool, by_arm=False))
+        seeking, width = (
+            self._sql("cells", points=self._treated, by_arm=False),
+            self._engine.literal(self._space.axes[0].reach),
+        )
+        reach = self._sql("reach", seeking=seeking, supply=supply, width=width)
+        return self._sql(
+            "seekers", treated=self._treated, reach=reach, held=self._held, wanted=wanted, draws=float(DRAWS)
+        )

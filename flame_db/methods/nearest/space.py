@@ -1,0 +1,194 @@
+"""What makes two units near, and what forbids a pair: blocks, axes with their calipers, and dates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from flame_db.common.text import counted
+from flame_db.engines.base import Engine, Statement
+from flame_db.errors import InputError
+from flame_db.matching.dimensions import exact_mask
+from flame_db.methods.nearest.options import SCORE, NearestOptions
+from flame_db.methods.problem import Problem
+from flame_db.sources.roles import Roles
+from flame_db.sources.values import DAY, Slot
+
+FAR = 1e200
+# As a share of a value: a few steps in the last digit of a double.
+_ROUNDING = 2e-15
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    sql: str
+    # Its caliper, in the units of `sql`.
+    width: float | None = None
+    # A difference of this size adds 1 to the squared distance. With None, it has no part in nearness.
+    scale: float | None = None
+    spread: float = 0.0
+    largest: float = 0.0
+    # What one of the user's units is.
+    unit: float = 1.0
+    column: str = "x"
+
+    @property
+    def reach(self) -> float:
+        """Its caliper, allowing for rounding: 25.3 is within 0.5 of 24.8."""
+        return FAR if self.width is None else self.width + _ROUNDING * (self.largest + self.width) * bool(self.width)
+
+    @property
+    def tightness(self) -> float:
+        return 0.0 if self.width is None else self.spread / self.width if self.width else FAR
+
+
+@dataclass(frozen=True)
+class Space:
+    # Every unit that takes part: unit, arm, draw, is_complete, the keys, the axes' columns, moment, opens and closes.
+    everyone: Statement
+    # Those that have every value that is matched on.
+    points: Statement
+    keys: Sequence[str]
+    # The first leads: units are sorted along it.
+    axes: Sequence[Axis]
+    is_dated: bool
+    # What nearness is by, in words.
+    nearness: str
+
+    @property
+    def calipers(self) -> list[Axis]:
+        return [axis for axis in self.axes if axis.width is not None]
+
+    @property
+    def can_serve(self) -> str:
+        """Which points can be controls."""
+        return "opens <= closes" if self.is_dated else "arm = 0"
+
+
+def learns_scores(options: NearestOptions, roles: Roles) -> bool:
+    """Unless a score is given, or the calipers and --exact are all there is to match on."""
+    if options.score is not None:
+        return False
+    is_on_score = SCORE in options.caliper and SCORE not in roles.measured
+    return is_on_score or not set(roles.covariates) <= {*roles.exact, *roles.measured.values()}
+
+
+def space_of(problem: Problem[NearestOptions]) -> Space:
+    engine, roles = problem.engine, problem.study.roles
+    axes, nearness = _axes(problem)
+    axes = [replace(axis, column=f"x{at or ''}") for at, axis in enumerate(axes)]
+    mask, zero = exact_mask(problem.layout, roles.exact), engine.literal(0.0)
+    keys = {f"block{at}": f"({word} & {bits})" for at, (word, bits) in enumerate(mask.kept.items())} or {"block": "0"}
+    # Adding 0 turns −0 into 0.
+    columns = keys | {axis.column: f"({axis.sql} + {zero})" for axis in axes} | (_dates(problem) or {"moment": zero})
+    complete = [
+        *(f"({word} & {bits}) = 0" for word, bits in mask.flags.items()),
+        *(f"{axis.sql} IS NOT NULL" for axis in axes),
+    ]
+    everyone = engine.sql(
+        "methods/nearest/points", units=problem.units, columns=columns, complete=f"({' AND '.join(complete)})"
+    )
+    points = engine.sql("sources/some_rows", rows=everyone, where="is_complete")
+    return Space(everyone, points, list(keys), axes, roles.treated_from is not None, nearness)
+
+
+def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
+    engine, options, roles, slots = problem.engine, problem.options, problem.study.roles, problem.study.slots
+    widths = {roles.measured[name]: width for name, width in options.caliper.items() if name in roles.measured}
+    on_score = None if SCORE in roles.measured else options.caliper.get(SCORE)
+    axes = {name: _of_column(engine, slots[name]) for name in widths}
+    scores: list[Axis] = []
+    if options.score is not None:
+        name = roles.measured[options.score]
+        if on_score and name in widths:
+            raise InputError(f"--caliper has two widths for {name!r}, which is the score. Give one.")
+        scores, nearness = [_of_column(engine, slots[name])], name
+        on_score = widths.pop(name, on_score)
+        axes.pop(name, None)
+    elif learns_scores(options, roles):
+        # A plain width is a difference in chance. Sums differ in their last digits between engines.
+        is_chance = on_score is not None and not on_score.in_sd
+        propensity = "1 / (1 + exp(-least(greatest(log_odds, -30), 30)))" if is_chance else "log_odds"
+        scores, nearness = [Axis(SCORE, f"floor({propensity} * 1e9 + 0.5) / {engine.literal(1e9)}")], "the propensity"
+        if problem.layout.outcome or problem.layout.proxy:
+            scores.append(Axis("prognosis", "prognosis"))
+            nearness += " and the prognosis"
+    else:
+        nearness = ", ".join(axes) or "chance"
+    measured = _measured(problem, [*scores, *axes.values()])
+    asked = [on_score, *[None] * (len(scores) - 1)][: len(scores)] + list(widths.values())
+    found = []
+    for at, (axis, width) in enumerate(zip(measured, asked, strict=True)):
+        own = None if width is None else width.size * (axis.spread if width.in_sd else axis.unit)
+        scale = (axis.spread if at < len(scores) else None) if scores else own
+        if axis.sql == "prognosis" and axis.spread:
+            step = engine.literal(axis.spread * 1e-6)
+            axis = replace(axis, sql=f"floor(prognosis / {step} + 0.5) * {step}")
+        found.append(replace(axis, width=own, scale=scale or None))
+    if not scores:
+        found.sort(key=lambda axis: (not axis.scale, -axis.tightness, axis.name))
+    return found or [Axis("chance", engine.literal(0.0))], nearness
+
+
+def _of_column(engine: Engine, slot: Slot) -> Axis:
+    return Axis(slot.name, slot.number(engine), unit=DAY if slot.is_date else 1.0)
+
+
+def _measured(problem: Problem[NearestOptions], axes: Sequence[Axis]) -> list[Axis]:
+    if not axes:
+        return []
+    engine = problem.engine
+    rows = engine.sql("sources/some_rows", rows=problem.units, where="arm IS NOT NULL")
+    finite = [f"CASE WHEN abs({axis.sql}) < 1e100 THEN {axis.sql} END" for axis in axes]
+    measures = [*(f"stddev_samp({value})" for value in finite), *(f"max(abs({axis.sql}))" for axis in axes)]
+    found = [
+        float(value or 0)
+        for value in engine.row(engine.sql("engines/measure", table=f"{rows} AS units", measures=measures))
+    ]
+    for axis, largest in zip(axes, found[len(axes) :], strict=True):
+        if largest >= 1e100:
+            raise InputError(
+                f"{axis.name!r} has infinite values, which are near to nothing. Replace them with --query."
+            )
+    return [
+        replace(axis, spread=float(f"{spread:.8g}"), largest=largest)
+        for axis, spread, largest in zip(axes, found, found[len(axes) :], strict=False)
+    ]
+
+
+def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
+    """A unit's own date as its moment, and the first and last moment at which it can be a control."""
+    engine, study, roles = problem.engine, problem.study, problem.study.roles
+    if roles.treated_from is None:
+        return {}
+    index, (first, last) = (
+        study.slots[roles.treated_from],
+        (study.slots[name] if name else None for name in roles.eligible),
+    )
+
+    def before(value: str) -> str:
+        return f"({value} - abs({value}) * {engine.literal(_ROUNDING)} - {engine.literal(1 / FAR)})"
+
+    def through(slot: Slot) -> str:
+        is_whole_day = (slot.kind, index.kind) == ("date", "timestamp")
+        return before(f"({slot.number(engine)} + {DAY})") if is_whole_day else slot.number(engine)
+
+    def count(where: str) -> int:
+        rows = engine.sql("sources/some_rows", rows=problem.units, where=f"arm = 1 AND ({where})")
+        return int(engine.row(engine.sql("engines/measure", table=f"{rows} AS units", measures=["count(*)"]))[0])
+
+    moment = index.number(engine)
+    opens = f"coalesce({first.number(engine)}, {engine.literal(-FAR)})" if first else engine.literal(-FAR)
+    ends = [engine.literal(FAR), *(through(slot) for slot in [last] if slot)]
+    if (first or last) and (outside := count(f"{moment} < {opens} OR {moment} > {ends[-1]}")):
+        problem.notes.warn(
+            f"{counted(outside, 'treated unit')} would not be eligible on their own date, as their controls must be. "
+            "They are matched all the same; to leave them out, use --query."
+        )
+    if study.follow_up:
+        # Controls may end on the set's date only if the treated do.
+        end = study.follow_up.time
+        is_inclusive = count(f"{end.number(engine)} <= {moment}")
+        ends.append(through(end) if is_inclusive else before(end.number(engine)))
+    return {"moment": moment, "opens": opens, "closes": f"least({', '.join([*ends, before(moment)])})"}

@@ -1,0 +1,1 @@
+SELECT count(*) FROM {{ rows }} AS units JOIN {{ others }} AS others ON others.unit = units.unit
