@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from flame_db.options.keywords import EstimateKeywords, MatchKeywords
 from flame_db.options.later import EstimateRequest
 from flame_db.options.signatures import takes
+from flame_db.panel.study import run_panel
 from flame_db.pipeline.jobs import read_job
 from flame_db.pipeline.later import run_estimate
 from flame_db.pipeline.match import check_match, run_match
@@ -25,7 +26,8 @@ def match(source: Any = None, **options: Unpack[MatchKeywords]) -> Result:
     SQLAlchemy engine, or a Spark session or frame; it defaults to $FLAME_DB_URL. `treatment` is required.
     The other options are those of `flame-db match`, in snake case.
     """
-    return run_match(source, MatchRequest.parse(options))
+    request = MatchRequest.parse(options)
+    return run_match(source, request) if request.panel.time is None else run_panel(source, request)
 
 
 @takes(MatchRequest)

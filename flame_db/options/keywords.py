@@ -92,6 +92,18 @@ class MatchKeywords(TypedDict, total=False):
     """With --event, the time up to which survival is compared, in the outcome's units."""
     proxy: str | None
     """Without --outcome, a number from before the treatment that stands in for it, such as last year's spend. Default: match on what predicts the treatment."""
+    time: str | None
+    """The period of each row, as a whole number or a date. --id is then the unit."""
+    treated_from: str | None
+    """When a unit's treatment starts; empty or 0 is never. Default: the first period with --treatment on."""
+    time_step: str | int | None
+    """A period's length: a number (of days, for dates), or day, week, month, quarter or year. Default: detected."""
+    lags: int | None
+    """Also match on this many outcomes from before the start. Default: 0."""
+    leads: int | None
+    """Follow up to this many periods after the start. Default: all."""
+    controls: Literal["not-yet", "never"] | None
+    """The controls are the units not yet treated, or never treated. Default: not-yet."""
     max_bias: float | None
     """The greatest bias that may be left, in standard errors of sampling."""
     max_placebo: float | None

@@ -52,8 +52,9 @@ class Pass:
 
 
 class Analysis:
-    def __init__(self, run: Run, study: Study, request: MatchRequest, prefix: str = "") -> None:
-        """`prefix` starts the names of its tables, if it is one arm of several."""
+    def __init__(self, run: Run, study: Study, request: MatchRequest, prefix: str = "", estimates: bool = True) -> None:
+        """`prefix` starts its tables' names, for one arm of several. A caller may do its own `estimates`."""
+        self._estimates = estimates
         self._session, self._engine, self._prefix = run.session, run.session.engine, prefix
         self._notes, self._timings = run.notes, run.timings
         self._study, self._method, self._own, self._needs = study, request.method, request.own, request.own.needs()
@@ -75,7 +76,7 @@ class Analysis:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
             passes = [self._pass(units, training_units, samples, stored=True)]
-        if layout.outcome:
+        if layout.outcome and self._estimates:
             diagnostics.warn_of_extrapolation(passes[0].effects[None][0], self._notes)
         if study.further and self._outcome_model != "auto":
             self._notes.notice("--outcome-model applies to --outcome. Further outcomes use the default models.")
@@ -193,7 +194,7 @@ class Analysis:
         self, weighed: Weighed, decision: Decision, overall: Totals
     ) -> tuple[dict[str | None, Effects], pa.Table | None]:
         engine, layout, estimands = self._engine, overall.layout, decision.estimands
-        if weighed.model is None:
+        if weighed.model is None or not self._estimates:
             return {}, None
         fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by) if layout.outcome}
         if layout.follow_up:

@@ -60,4 +60,6 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
         "details": dict(decision.details),
         "imputations": [as_json(each.effects[None][0], first.scale) for each in passes if effects and len(passes) > 1],
         "arms": {},
+        "event_study": [],
+        "panel": None,
     }

@@ -144,6 +144,10 @@ def _names_a_table(source: Any, request: EstimateRequest) -> bool:
 def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Purpose = "write") -> Iterator[_Prepared]:
     with match._connected():
         stored, reading, output, notes = match._stored, request.source, request.output, Notes()
+    if stored.manifest.is_panel:
+        raise InputError(
+            f"Run {match.run} is of a panel, whose outcomes come by period. Match the longer panel instead."
+        )
     if not match.summary()["groups"]:
         raise InputError(f"Run {match.run} matched nothing, so there is nothing to estimate. Match again.")
     store: Database = replace(match._database, frame=None) if isinstance(match._database, Spark) else match._database

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,10 +23,10 @@ from flame_db.sources.copying import Copied, copy_source
 from flame_db.sources.roles import ColumnFinder, FurtherRoles
 from flame_db.sources.study import Study, read_study
 from flame_db.store.catalogue import Catalogue
-from flame_db.store.manifest import MATCH_PARTS, outcome_parts
+from flame_db.store.manifest import MATCH_PARTS, PANEL_PARTS, outcome_parts
 from flame_db.store.session import check_store
 from flame_db.store.stored_run import StoredRun, arm_prefix
-from flame_db.store.summary_tables import effects_table, outcomes_table, rounds_table, with_overall
+from flame_db.store.summary_tables import effects_table, event_study_table, outcomes_table, rounds_table, with_overall
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class _Compared:
     summary: dict[str, Any]
 
 
-def _task(request: MatchRequest) -> Task:
+def task_of(request: MatchRequest) -> Task:
     method, needs, estimates, further = request.method, request.own.needs(), request.estimates, request.further
     roles = FurtherRoles(
         bins=request.coding.bins,
@@ -50,17 +51,20 @@ def _task(request: MatchRequest) -> Task:
         event=further.event,
         proxy=further.proxy,
         cohort=needs.cohort,
+        time=request.panel.time,
+        treated_from=request.panel.treated_from,
     )
     parts = (
         *MATCH_PARTS,
         *method.tables,
         *outcome_parts(bool(further.outcomes or further.placebo), bool(further.event)),
     )
+    parts += PANEL_PARTS * bool(request.panel.time)
     return Task(request.choice.method, roles, parts, method.runs_distributed, needs)
 
 
 def run_match(source: Any, request: MatchRequest) -> Result:
-    with running(source, request, _task(request)) as (job, run):
+    with running(source, request, task_of(request)) as (job, run):
         session, engine = run.session, run.session.engine
         with run.timings.of("read"):
             progress("Reading the source")
@@ -82,7 +86,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         progress("Storing the result")
         stored = StoredRun(session.schema, session.run, manifest)
         for own, tables in zip(compared, stored.arms, strict=True):
-            _store(run, tables, own)
+            store_tables(run, tables, own.summary, own.first)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
         fitted = [own.first.decision.fitted for own in compared]
         result = Result(run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0])
@@ -131,14 +135,14 @@ def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, 
     return found
 
 
-def _store(run: Run, stored: StoredRun, compared: _Compared) -> None:
-    summary, first = compared.summary, compared.first
+def store_tables(run: Run, stored: StoredRun, summary: Mapping[str, Any], first: Pass) -> None:
     tables = {
         "effects": effects_table(stored.run, with_overall(summary["effects"], summary["subgroups"])),
         "rounds": rounds_table(summary),
         "balance": first.balance,
         "outcomes": outcomes_table(summary),
         "curves": first.curves,
+        "event_study": event_study_table(summary),
     }
     for part, rows in tables.items():
         if part in stored.manifest.parts:
@@ -146,7 +150,7 @@ def _store(run: Run, stored: StoredRun, compared: _Compared) -> None:
 
 
 def check_match(source: Any, request: MatchRequest) -> Checked:
-    task = _task(request)
+    task = task_of(request)
     with prepared(source, request, task, "check") as job:
         workspace, roles = job.workspace, job.roles
         if job.training:

@@ -12,6 +12,7 @@ from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
 from flame_db.options.estimating import EstimateOptions, GateOptions, MatchOutcomeOptions, check_outcomes
+from flame_db.options.panel import PanelOptions
 from flame_db.options.reading import CodingOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.topic import Option, Topic, flag, option
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     MethodName = str
 else:
     MethodName = Literal[tuple(METHODS)]
+
+
+_NOT_FOR_PANELS = ("outcomes", "placebo", "event", "control_value", "index_date", "holdout_from", "resume", "max_bias")
 
 
 class MethodChoice(Topic):
@@ -49,6 +53,7 @@ class MatchRequest(RunRequest):
     coding: CodingOptions
     estimates: EstimateOptions
     further: MatchOutcomeOptions
+    panel: PanelOptions
     gates: GateOptions
     own: MethodOptions
 
@@ -73,6 +78,8 @@ class MatchRequest(RunRequest):
 
     def __post_init__(self) -> None:
         self._check_treatment()
+        if self.panel.time is not None:
+            self._check_panel()
         missing = self.coding.missing
         if "missing" in self.coding.model_fields_set and missing not in self.method.missing_rules:
             raise InputError(
@@ -90,10 +97,18 @@ class MatchRequest(RunRequest):
 
     def _check_treatment(self) -> None:
         columns, cohort = self.columns, self.own.needs().cohort
-        if columns.treatment is None and not (cohort and cohort.treated_from):
+        if columns.treatment is None and not (self.panel.treated_from or (cohort and cohort.treated_from)):
             raise InputError("--treatment is required.")
         if columns.treatment is None and columns.model_fields_set & {"treated_value", "control_value"}:
             raise InputError("--treated-value and --control-value need --treatment. Give it, or remove them.")
+
+    def _check_panel(self) -> None:
+        if not self.columns.id or self.columns.outcome is None:
+            raise InputError("--time needs --id, the unit that the rows follow, and --outcome.")
+        given = self.given()
+        unsuited = [flag(name) for name in _NOT_FOR_PANELS if given.get(name) not in (None, False, [])]
+        if unsuited := unsuited + ["--missing impute"] * (self.coding.missing == "impute"):
+            raise InputError(f"{unsuited[0]} does not apply to a panel. Remove it, or --time.")
 
     def _check_outcome(self) -> None:
         if self.columns.outcome is not None:

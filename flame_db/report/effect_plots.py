@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from flame_db.report.facts import Facts
 from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, legend, new_figure, plain, rows_figure
@@ -22,6 +22,8 @@ _ENDS = ("estimate", "ci_low", "ci_high", "joint_ci_low", "joint_ci_high")
 def effect_plots(facts: Facts) -> Plots:
     summary = facts.summary
     plots: Plots = {"outcomes": outcomes} if comparisons(summary) and summary["groups"] else {}
+    if summary.get("event_study"):
+        plots["event study"] = event_study
     if summary.get("event") and summary["groups"]:
         plots |= of_each_arm(facts, "survival", survival) if has_arms(summary) else {"survival": survival}
     return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
@@ -51,6 +53,31 @@ def outcomes(facts: Facts) -> Figure:
     axes.hlines(range(len(rows)), ends[:, 3], ends[:, 4], color=GREY, linewidth=0.8, zorder=1, label="all at once")
     axes.plot([], [], color=BLUE, label="95% interval")
     legend(figure, 2)
+    return figure
+
+
+def event_study(facts: Facts) -> Figure:
+    figure, axes = new_figure(3.2)
+    rows = facts.summary["event_study"]
+    kinds = (
+        ("effect", BLUE, BLUE, [row for row in rows if row["period"] >= 0]),
+        ("check", ORANGE, ORANGE, [row for row in rows if row["is_check"]]),
+        (
+            "matched on" if facts.summary["panel"]["lags"] else "base",
+            GREY,
+            "white",
+            [row for row in rows if row["period"] < 0 and not row["is_check"]],
+        ),
+    )
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.axvline(-0.5, color=GREY, linestyle="--", linewidth=0.8)
+    for name, colour, fill, own in (kind for kind in kinds if kind[3]):
+        period, middle, low, high = (np.array([row[key] for row in own], float) for key in ("period", *_ENDS[:3]))
+        axes.vlines(period, low, high, color=colour)
+        axes.plot(period, middle, "o", color=colour, mfc=fill, ms=4, label=name)
+    axes.set(xlabel="periods since the start", ylabel=plain(facts.summary["outcome"], 36))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(figure, 3)
     return figure
 
 

@@ -62,7 +62,7 @@ def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
         f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
         f"{counted(explained['control'], 'control')}.",
     ]
-    if explained["treated_mean"] is None:
+    if explained["treated_mean"] is None or "path" in explained:
         lines[-1] = f"The group has {explained['treated']:,} treated and {counted(explained['control'], 'control')}."
     if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
         lines.insert(-1, f"Its members span: {', '.join(spans)}")
@@ -73,6 +73,9 @@ def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
         ["-" if member[name] is None else spelled(member[name]) for name in names] for member in explained["members"]
     ]
     parts = ["\n".join(map(paragraph, lines)), table(names, rows, left=[])]
+    if path := explained.get("path"):
+        header = ["time", "period", "outcome", "change", "controls", "their outcome", "their change"]
+        parts.insert(1, table(header, [[spelled(row["time"]), *map(number, list(row.values())[1:])] for row in path]))
     if more := explained["treated"] + explained["control"] - len(rows):
         parts.append(f"  … and {more:,} more; --limit shows them.")
     return "\n\n".join(parts)

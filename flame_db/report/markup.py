@@ -31,7 +31,7 @@ def environment() -> jinja2.Environment:
         "other_figures": terminal.other_figures,
     }
     made.globals |= {name: vars(wording)[name] for name in ("comparisons", "has_arms", "CENSORING")}
-    made.filters["joint_interval"] = terminal.joint_interval
+    made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
     return made
 
 

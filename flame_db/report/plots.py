@@ -37,7 +37,7 @@ def match_plots(facts: Facts) -> dict[str, Callable[[Facts], Figure]]:
     if facts.manifest.has_scores:
         plots["overlap"] = overlap
     plots["balance"] = balance
-    if facts.summary["groups"] and facts.manifest.layout.outcome:
+    if facts.summary["groups"] and facts.manifest.layout.outcome and not facts.manifest.is_panel:
         plots["groups"] = groups
     return plots | effect_plots(facts)
 

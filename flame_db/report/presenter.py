@@ -51,6 +51,7 @@ class Presenter:
     def views(self, summary: Mapping[str, Any]) -> list[str]:
         further = [own for own in (summary, *summary.get("arms", {}).values()) if own.get("outcomes")]
         optional = [*["outcomes"] * bool(further), *["curves"] * bool(summary.get("event"))]
+        optional += ["event_study", "paths"] * bool(summary.get("panel"))
         return ["units", "groups", "rounds", "effects", "balance", *self.tables, *optional]
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
@@ -86,8 +87,13 @@ class Presenter:
     def checks(self, facts: Facts, rows: object) -> list[Check]:
         """Statements over the published `rows` that give the run's figures again."""
         engine, layout = facts.engine, facts.manifest.layout
-        # Imputed runs are pooled, and their keys say more than their columns. Curves are no weighted means.
-        if not (facts.summary["groups"] and layout.outcome) or layout.imputed or layout.follow_up:
+        # Imputed runs are pooled, and their keys say more than their columns. Curves and panels are no one mean.
+        if (
+            not (facts.summary["groups"] and layout.outcome)
+            or layout.imputed
+            or layout.follow_up
+            or facts.manifest.is_panel
+        ):
             return []
         outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot)).number(engine)
         names = {"units": rows, "treated": facts.is_treated_sql, "outcome": outcome, "estimand": facts.estimand}

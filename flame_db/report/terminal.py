@@ -49,6 +49,7 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
         paragraph(presenter.answer(summary).headline),
         paragraph(f"{what} ({summary['method']}, run {summary['run']})"),
         *([_effects(summary)] if summary["effects"] else []),
+        *([_event_study(summary)] if summary.get("event_study") else []),
         *([_comparisons(summary)] if comparisons(summary) else []),
         *([paragraph(CENSORING)] if summary.get("event") else []),
         *([_subgroups(summary)] if summary["subgroups"] else []),
@@ -79,9 +80,17 @@ def _covariates(summary: Mapping[str, Any]) -> str:
     return f"Covariates: {', '.join(summary['covariates'])}"
 
 
+def _panel(panel: Mapping[str, Any]) -> str:
+    return (
+        f"{counted(panel['units'], 'unit')} in {panel['periods']:,} periods: {panel['starters']:,} start, and "
+        f"{panel['never_treated']:,} are never treated. Below, a control counts once for each start."
+    )
+
+
 def _who(summary: Mapping[str, Any]) -> str:
     units = summary["units"]
     lines = [
+        *([_panel(summary["panel"])] if summary.get("panel") else []),
         _matched(summary),
         *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
         f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
@@ -89,6 +98,26 @@ def _who(summary: Mapping[str, Any]) -> str:
         *_balance(summary),
     ]
     return "\n".join(map(paragraph, lines))
+
+
+def _event_study(summary: Mapping[str, Any]) -> str:
+    rows = [
+        [
+            row["period"],
+            *(number(row[key]) for key in ("estimate", "std_error")),
+            interval(row),
+            number(row["treated"]),
+            period_words(row),
+        ]
+        for row in summary["event_study"]
+    ]
+    return table(["period", "estimate", "std. error", "95% interval", "treated", ""], rows, left=[5])
+
+
+def period_words(row: Mapping[str, Any]) -> str:
+    if row["period"] >= 0:
+        return ""
+    return "check" if row["is_check"] else "base" if row["period"] == -1 else "matched on"
 
 
 def _comparisons(summary: Mapping[str, Any]) -> str:
@@ -108,7 +137,9 @@ def _comparisons(summary: Mapping[str, Any]) -> str:
 
 
 def _effects(summary: Mapping[str, Any]) -> str:
-    effects = summary["effects"]
+    effects = {name: own for name, own in summary["effects"].items() if own["estimate"] is not None} or summary[
+        "effects"
+    ]
     rows = [
         [
             f"{name.upper()} ({ABOUT[name]})",
@@ -140,19 +171,16 @@ def other_figures(summary: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _subgroups(summary: Mapping[str, Any]) -> str:
+    names = ["att", "ate"][: 1 + (summary["effects"]["ate"]["estimate"] is not None)]
     rows = [
         [
             f"{row['by']} {'' if row.get('binned', row['by'] in summary['bins']) else '= '}{row['subgroup']}",
             number(row["effects"]["att"]["treated"]),
-            *(
-                cell
-                for e in (row["effects"]["att"], row["effects"]["ate"])
-                for cell in (number(e["estimate"]), interval(e))
-            ),
+            *(cell for e in map(row["effects"].get, names) for cell in (number(e["estimate"]), interval(e))),
         ]
         for row in summary["subgroups"]
     ]
-    return table(["subgroup", "treated", "ATT", "95% interval", "ATE", "95% interval"], rows)
+    return table(["subgroup", "treated", *(cell for name in names for cell in (name.upper(), "95% interval"))], rows)
 
 
 def _balance(summary: Mapping[str, Any]) -> list[str]:

@@ -118,6 +118,12 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
         f"{' and have an outcome' * bool(units.get(f'missing_{arm}'))}, "
         f"{share(effect[arm], units[arm])} of the {units[arm]:,} that took part. {_ASSUMED}"
     )
+    if panel := summary.get("panel"):
+        about = (
+            f"This is the ATT: the mean over the periods since their start, for {effect['treated']:,} of the "
+            f"{panel['starters']:,} units that start. It is a causal effect only if, without the treatment, their "
+            "outcomes would have moved as their matched controls' did."
+        )
     return Answer(sentence, interval, about, brief)
 
 

@@ -28,11 +28,17 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         rows = stored.first_rows(engine, part, most, where)
         return [{name: json_value(value) for name, value in row.items()} for row in rows]
 
-    is_unit = " AND ".join(_equals(engine, slot, part) for slot, part in zip(ids, _parts(unit_id, ids), strict=True))
+    # In a panel a unit has a row for each start, which need not be named.
+    has_all = isinstance(unit_id, tuple | list) and len(unit_id) == len(ids)
+    named = ids[:-1] if stored.manifest.is_panel and not has_all else ids
+    is_unit = " AND ".join(
+        _equals(engine, slot, part) for slot, part in zip(named, _parts(unit_id, named), strict=True)
+    )
     found = read("units", is_unit)
     if not found:
-        raise InputError(f"No unit has {listing(slot.name for slot in ids)} = {unit_id!r}. Check the id.")
-    unit = found[0]
+        remedy = " A unit that is treated from its first period is left out." * stored.manifest.is_panel
+        raise InputError(f"No unit has {listing(slot.name for slot in named)} = {unit_id!r}. Check the id.{remedy}")
+    unit = min(found, key=lambda row: (not row.get("flame_starter"), row["flame_group"] is None))
     key = [unit[slot.name] for slot in ids]
     explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
     explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
@@ -51,6 +57,8 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
 
     (group,) = read("groups", f"grp = {unit['flame_group']}")
     in_group, shared = presenter.members(facts, group)
+    if stored.manifest.is_panel:
+        explanation["path"] = _path(facts, unit, in_group)
     return explanation | {
         "matched_on": shared,
         "description": ", ".join(group_words(summary, group)),
@@ -61,6 +69,23 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         "ranges": _ranges(engine, stored, in_group),
         "reason": "",
     }
+
+
+def _path(facts: Facts, unit: dict[str, Any], in_group: str) -> list[dict[str, Any]]:
+    engine, stored, times = facts.engine, facts.stored, facts.summary["panel"]["times"]
+    tables = {part: stored.table(engine, part) for part in ("units", "paths")}
+    return [
+        {
+            "time": times[period],
+            "period": period - unit["flame_start_period"],
+            "outcome": outcome,
+            "change": outcome - unit["flame_base"],
+            **dict(zip(("controls", "control_outcome", "control_change"), others, strict=True)),
+        }
+        for period, outcome, *others in engine.rows(
+            engine.sql("panel/path", person=unit["flame_unit"], members=in_group, **tables)
+        )
+    ]
 
 
 def _why_unmatched(engine: Engine, stored: StoredRun, is_unit: str) -> str:

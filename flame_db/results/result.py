@@ -30,7 +30,7 @@ from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import Summary
 from flame_db.sources.study import check_subgroups
 from flame_db.store import export
-from flame_db.store.summary_tables import rounds_table
+from flame_db.store.summary_tables import event_study_table, rounds_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +92,12 @@ class Result(WithEffects):
         if "boxes" not in self._stored.manifest.parts:
             raise InputError("Only --method ahb and ahb-mip make boxes. Use groups().")
         return self._part("boxes", "flame_group", "dimension")
+
+    def event_study(self) -> pd.DataFrame:
+        """For a panel, the effect in each period since the start, and the differences in those before it."""
+        if not self._stored.manifest.is_panel:
+            raise InputError("Only a panel has an event study. Give time.")
+        return as_frame(event_study_table(self._summary).drop_columns("run"))
 
     def sets(self) -> pd.DataFrame:
         """For nearest matching, a row for each member of each set: its role, order, weight and dates."""
@@ -168,7 +174,7 @@ class Result(WithEffects):
     def _subgroups(self, by: str) -> list[dict[str, Any]]:
         manifest = self._stored.manifest
         layout, estimands = manifest.layout, manifest.estimands
-        if by not in self._summary["covariates"] or layout.imputed or not layout.outcome:
+        if by not in self._summary["covariates"] or layout.imputed or not layout.outcome or manifest.is_panel:
             return super()._subgroups(by)
         check_subgroups(by, len((field := layout.field(by)).labels))
         with self._connected() as engine:

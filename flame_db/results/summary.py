@@ -122,6 +122,13 @@ class OutcomeDetails(TypedDict):
     subgroups: list[Subgroup]
 
 
+class Period(Estimate):
+    period: int
+    treated: int
+    control: int
+    is_check: bool
+
+
 class EffectsSummary(RunSummary):
     binary_outcome: bool
     event: str | None
@@ -147,6 +154,8 @@ class Summary(EffectsSummary):
     details: dict[str, Any]
     imputations: list[Effects]
     arms: dict[str, "Summary"]
+    event_study: list[Period]
+    panel: dict[str, Any] | None
 
 
 class LaterCounts(MatchCounts):

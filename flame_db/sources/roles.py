@@ -46,6 +46,9 @@ class FurtherRoles:
     event: str | None = None
     proxy: str | None = None
     cohort: CohortRoles | None = None
+    # For a panel.
+    time: str | None = None
+    treated_from: str | None = None
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,11 @@ class Roles:
     measured: Mapping[str, str]
     treated_from: str | None
     eligible: tuple[str | None, ...]
+    time: str | None
 
     @property
     def dates(self) -> list[str]:
-        return [name for name in (self.treated_from, *self.eligible) if name]
+        return [name for name in (self.time, self.treated_from, *self.eligible) if name]
 
     @property
     def trained_on(self) -> list[str]:
@@ -127,7 +131,10 @@ class ColumnFinder:
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
     find = ColumnFinder(source.columns)
     cohort = further.cohort or CohortRoles({}, (), None, (None, None))
-    treated_from = find.optional(cohort.treated_from, "index_date")
+    treated_from = find.optional(cohort.treated_from, "index_date") or find.optional(
+        further.treated_from, "treated_from"
+    )
+    time = find.optional(further.time, "time")
     eligible = tuple(map(find.optional, cohort.eligible, ("eligible_from", "eligible_until")))
     measured = {
         name: find.one(name, option)
@@ -169,6 +176,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         treated_from,
         *eligible,
     }
+    taken.add(time)
     covariates = (*(named or _other_columns(source, taken, notes)), *required)
     bins = find.keyed(further.bins, "bins")
     # A cohort's rule is the same practice, not the same fifth of the practices' codes.
@@ -200,6 +208,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         measured=measured,
         treated_from=treated_from,
         eligible=eligible,
+        time=time,
     )
     _check_covariates(roles)
     source.raise_doubts(
@@ -244,7 +253,9 @@ def why_unusable(column: Column) -> str | None:
 
 
 def _check_covariates(roles: Roles) -> None:
-    if not roles.covariates:
+    if roles.time in (*roles.ids, roles.outcome, roles.treatment, roles.treated_from) and roles.time:
+        raise InputError(f"{roles.time!r} is --time, so it can have no other role. --id is the unit alone.")
+    if not (roles.covariates or roles.time):
         raise InputError("There is no covariate to match on. Name some with --covariates.")
     if len(roles.covariates) > MAX_COVARIATES:
         raise InputError(
@@ -252,7 +263,7 @@ def _check_covariates(roles: Roles) -> None:
             "Choose some with --covariates or --exclude."
         )
     parts = [("the treatment", roles.treatment), ("the outcome", roles.outcome), ("the event", roles.event)]
-    parts.append(("the date of treatment", roles.treated_from))
+    parts += [("the date of treatment", roles.treated_from), ("the time", roles.time)]
     parts += [("a placebo" if name in roles.placebos else "an outcome", name) for name in roles.further]
     for role, name in parts:
         if name in (*roles.covariates, *roles.by):

@@ -17,6 +17,7 @@ from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
 
 MATCH_PARTS = ("units", "groups", "rounds", "effects", "balance")
+PANEL_PARTS = ("event_study", "paths")
 ASSESSMENT_PARTS = ("pairs",)
 
 
@@ -63,6 +64,11 @@ class Manifest:
         if self.estimate_of:
             return ("effects", *self.outcome_parts)
         return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.own_parts, *self.outcome_parts)
+
+    @property
+    def is_panel(self) -> bool:
+        """Its units are then those of each start, and their outcome a trend."""
+        return self.outcome_parts == PANEL_PARTS
 
     def balanced_sql(self, engine: Engine, estimand: str) -> str:
         columns = {"stored": f"balanced_{estimand}", "groups": estimand}

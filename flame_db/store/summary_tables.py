@@ -33,6 +33,15 @@ _OUTCOMES = pa.schema(
         *((name, pa.float64()) for name in ("joint_ci_low", "joint_ci_high")),
     ]
 )
+_EVENT_STUDY = pa.schema(
+    [
+        ("run", pa.string()),
+        ("period", pa.int64()),
+        *((name, pa.float64()) for name in ("estimate", "std_error", "ci_low", "ci_high")),
+        *((name, pa.int64()) for name in ("treated", "control")),
+        ("is_check", pa.bool_()),
+    ]
+)
 _ROUNDS = pa.schema(
     [
         ("run", pa.string()),
@@ -56,6 +65,10 @@ def rounds_table(summary: Mapping[str, Any]) -> pa.Table:
         for row in summary["rounds"]
     ]
     return pa.Table.from_pylist(rows, _ROUNDS)
+
+
+def event_study_table(summary: Mapping[str, Any]) -> pa.Table:
+    return pa.Table.from_pylist([row | {"run": summary["run"]} for row in summary["event_study"]], _EVENT_STUDY)
 
 
 def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:

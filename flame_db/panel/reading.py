@@ -1,0 +1,154 @@
+"""Reads a panel: its periods, its units and when each starts, and each unit's path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from flame_db.common.notes import Notes
+from flame_db.common.text import counted
+from flame_db.engines.base import Engine, Statement, Table
+from flame_db.errors import InputError, listing
+from flame_db.options.panel import PanelOptions
+from flame_db.panel.clock import Clock, clock_of
+from flame_db.sources.coding import distinct_values
+from flame_db.sources.copying import copy_columns
+from flame_db.sources.inputs import Input
+from flame_db.sources.labels import split_arms
+from flame_db.sources.outcomes import read_outcome
+from flame_db.sources.roles import Roles
+from flame_db.sources.screening import check_range
+from flame_db.sources.values import Slot, indicator
+
+_MOST_TIMES = 200_000
+
+
+@dataclass(frozen=True)
+class Panel:
+    rows: Table
+    slots: Mapping[str, Slot]
+    # The rows with their periods, and a row for each unit, numbered as `person`.
+    dated: Statement
+    people: Table
+    paths: Table
+    clock: Clock
+    last: int
+    # By period, how many units start in it.
+    starts: Mapping[int, int]
+    counts: dict[str, int]
+
+
+def read_panel(engine: Engine, source: Input, roles: Roles, options: PanelOptions, into: str, notes: Notes) -> Panel:
+    """The paths are stored as `into`."""
+    assert roles.time
+    assert roles.outcome
+    rows, slots = copy_columns(engine, source, roles.columns, (*roles.ids, roles.cluster or ""), "the source")
+    time, ids = slots[roles.time], [slots[name] for name in roles.ids]
+    clock = clock_of(time, times := _moments(engine, rows, time), options.time_step)
+    last, outcome = clock.period(times[-1]), read_outcome(engine, rows, slots[roles.outcome], notes).number(engine)
+    if options.time_step is None:
+        notes.notice(f"A period of {time.name!r} is {clock.words}. --time-step changes that.")
+    names = {"rows": rows, "ids": ids, "time": time.number(engine), "times": _periods(engine, times, clock.period)}
+    if roles.treated_from:
+        start = slots[roles.treated_from]
+        if roles.treatment != roles.treated_from:
+            notes.notice(f"The starts come from {start.name!r}, so {roles.treatment!r} is not used.")
+        starts = [moment for moment in _moments(engine, rows, start) if start.is_date or moment != 0]
+        names |= {"start": start.number(engine), "starts": _periods(engine, starts, clock.start), "is_on": None}
+    else:
+        treatment = slots[roles.treatment]
+        values = distinct_values(engine, rows, treatment, 1000)
+        codes = source.value_labels.get(roles.treatment, {})
+        is_on = indicator(
+            engine,
+            treatment,
+            *split_arms(treatment.name, values, codes.get(str(roles.treated_value), roles.treated_value)),
+        )
+        names |= {"start": None, "is_on": is_on}
+        outcome = f"CASE WHEN {is_on} IS NOT NULL THEN {outcome} END"
+    dated, keys = engine.sql("panel/dated", outcome=outcome, **names), [slot.sql for slot in ids]
+    people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys), "person", keys)
+    paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
+    extent = engine.row(
+        engine.sql("engines/measure", table=paths, measures=["min(flame_outcome)", "max(flame_outcome)"])
+    )
+    check_range(roles.outcome, *extent, where="the source")  # type: ignore[misc]
+
+    def name_of(where: str) -> str:
+        unit = engine.sql("sources/some_rows", rows=people, where=where)
+        return listing(engine.row(engine.sql("sources/one_id", rows=f"{unit} AS people", ids=ids)))
+
+    for person, period, count in engine.rows(engine.sql("panel/repeated", paths=paths)):
+        raise InputError(
+            f"The unit {name_of(f'person = {person}')} has {count} rows in the period {clock.label(period)}. Give each "
+            "unit one row a period, for example with a --query that sums them, or check --id and --time-step."
+        )
+    counts = _counts(engine, people, last) | {"periods": last + 1, "rows_without_id_or_time": rows.rows - paths.rows}
+    if counts.pop("with_two_starts") and roles.treated_from:
+        raise InputError(
+            f"{roles.treated_from!r} differs between the rows of the unit {name_of('start_period < last_start')}. "
+            "Give each unit one start, with --query."
+        )
+    counts["turned_off"] *= not roles.treated_from
+    starting: dict[int, int] = dict(engine.rows(engine.sql("panel/starts", people=people, last=last)))
+    if not starting:
+        raise InputError(
+            f"No unit starts the treatment after a period without it: {counts['treated_from_the_first']:,} are treated "
+            f"from their first period, and {counts['never_treated']:,} never. If the treatment marks a group, give "
+            "--treated-from."
+        )
+    return Panel(rows, slots, dated, people, paths, clock, last, starting, counts)
+
+
+def _moments(engine: Engine, rows: Table, slot: Slot) -> list[float]:
+    values = distinct_values(engine, rows, slot, _MOST_TIMES + 1)
+    if len(values) > _MOST_TIMES:
+        raise InputError(
+            f"{slot.name!r} has more than {_MOST_TIMES:,} distinct times. Round them to periods with --query."
+        )
+    return sorted(map(float, values))
+
+
+def _periods(engine: Engine, moments: list[float], period_of: Callable[[float], int]) -> Table:
+    columns = {"moment": pa.array(moments, pa.float64()), "period": pa.array(map(period_of, moments), pa.int64())}
+    return engine.upload_table("panel/periods", pa.table(columns))
+
+
+def _counts(engine: Engine, people: Table, last: int) -> dict[str, int]:
+    tests = {
+        "units": "TRUE",
+        "starters": f"start_period > first_row AND start_period <= {last}",
+        "never_treated": f"start_period IS NULL OR start_period > {last}",
+        "treated_from_the_first": "start_period <= first_row",
+        "turned_off": "last_off > start_period",
+        "late_entry": "first_period > 0",
+        "early_exit": f"last_period < {last}",
+        "with_gaps": "periods <= last_period - first_period",
+        "with_two_starts": "start_period < last_start",
+    }
+    measures = [f"count(CASE WHEN {test} THEN 1 END)" for test in tests.values()]
+    return dict(zip(tests, engine.row(engine.sql("engines/measure", table=people, measures=measures)), strict=True))
+
+
+def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:
+    if lacking := counts["rows_without_id_or_time"]:
+        notes.warn(f"Left out: {counted(lacking, 'row')} with no id or no time.")
+    if early := counts["treated_from_the_first"]:
+        notes.warn(
+            f"Left out: {counted(early, 'unit')} treated from their first period, with no earlier one to compare with."
+        )
+    if unseen := counts["without_period_before"]:
+        notes.warn(f"Left out as starters: {counted(unseen, 'unit')} with no outcome in the period before their start.")
+    if off := counts["turned_off"]:
+        notes.warn(
+            f"The treatment turns off again for {counted(off, 'unit')}. Each counts as treated from its first start "
+            "on, so the effects are those of having started. To follow them only while it is on, drop their later "
+            "rows with --query."
+        )
+    if any(counts[kind] for kind in ("late_entry", "early_exit", "with_gaps")):
+        notes.notice(
+            f"Of {counted(counts['units'], 'unit')}, {counts['late_entry']:,} enter late, {counts['early_exit']:,} "
+            f"leave early and {counts['with_gaps']:,} have gaps. Each counts in the periods that it has."
+        )

@@ -1,0 +1,116 @@
+"""One table of every start's starters and possible controls, which is matched like any other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import pyarrow as pa
+
+from flame_db.common.notes import Notes
+from flame_db.engines.base import Engine, Table
+from flame_db.errors import InputError, listing
+from flame_db.options.panel import PanelOptions
+from flame_db.panel.reading import Panel
+from flame_db.sources.copying import Copied
+from flame_db.sources.roles import Roles
+from flame_db.sources.values import Slot
+
+START, STARTER = "flame_start", "flame_starter"
+MOST_STARTS = 1000
+# By the name that users see.
+_COLUMNS = {
+    START: "start_label",
+    STARTER: "is_starter",
+    "flame_trend": "trend",
+    "flame_unit": "start_person",
+    "flame_start_period": "start_period",
+    "flame_treated_period": "treated_from",
+    "flame_base": "base",
+}
+
+
+def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are_chosen: bool, notes: Notes) -> Copied:
+    """`are_chosen` says whether the user named the covariates."""
+    if len(panel.starts) > MOST_STARTS:
+        raise InputError(
+            f"There are {len(panel.starts):,} starts and the limit is {MOST_STARTS:,}. Give a longer --time-step."
+        )
+    if options.controls == "never" and not panel.counts["never_treated"]:
+        raise InputError("Every unit is treated at some time, so --controls never has none. Use not-yet.")
+    periods, carried = (
+        list(panel.starts),
+        (*roles.ids, *roles.covariates, *roles.by, roles.cluster, roles.sample_weight),
+    )
+    starts = pa.table(
+        {"period": periods, "label": list(map(panel.clock.label, periods)), "place": range(1, len(periods) + 1)}
+    )
+    slots = {name: panel.slots[name] for name in carried if name}
+    query = engine.sql(
+        "panel/stacked",
+        dated=panel.dated,
+        people=panel.people,
+        paths=panel.paths,
+        starts=engine.upload_table("panel/starts", starts),
+        ids=[slots[name].sql for name in roles.ids],
+        columns=[slot.sql for slot in slots.values()],
+        last=panel.last,
+        never=options.controls == "never",
+        lags=options.lags,
+        leads=panel.last if options.leads is None else min(options.leads, panel.last),
+    )
+    rows, (starters,) = engine.materialise_measured(query, ["sum(is_starter)"])
+    engine.drop(panel.rows, panel.people)
+    panel.counts["without_period_before"] = panel.counts["starters"] - int(starters or 0)
+    if not 0 < (starters or 0) < rows.rows:
+        raise InputError(
+            "No start has both starters and untreated units with an outcome in the period before it. "
+            "Check --time-step, and that some units start later than others or never."
+        )
+    lags = {f"flame_lag_{lag}": f"lag{lag}" for lag in range(1, options.lags + 1)}
+    kinds = {column.name: column.kind for column in engine.columns_of(rows)}
+    slots |= {name: Slot(name, sql, kinds[sql]) for name, sql in (_COLUMNS | lags).items()}
+    covariates = (
+        _without_hindsight(engine, rows, roles, slots, are_chosen, notes)
+        if options.controls == "never" or panel.counts["never_treated"]
+        else roles.covariates
+    )
+    stacked = replace(
+        roles,
+        treatment=STARTER,
+        treated_value=None,
+        outcome="flame_trend",
+        ids=(*roles.ids, START),
+        covariates=(START, *covariates, *lags),
+        exact=roles.exact | {START},
+        categorical=roles.categorical | {START},
+        weights=roles.weights and dict.fromkeys(lags, max(roles.weights.values())) | dict(roles.weights),
+        cluster=roles.cluster or "flame_unit",
+        time=None,
+        treated_from=None,
+    )
+    return Copied([rows], slots, stacked, [0, 1], stacked.categorical)
+
+
+def _without_hindsight(
+    engine: Engine, rows: Table, roles: Roles, slots: Mapping[str, Slot], are_chosen: bool, notes: Notes
+) -> tuple[str, ...]:
+    """A column that tells who is ever treated holds the future, whichever row it is read from."""
+    ranges = engine.rows(engine.sql("panel/ranges", stack=rows, slots=[slots[name] for name in roles.covariates]))
+    telling = []
+    for at, name in enumerate(roles.covariates if len(ranges) == 2 else ()):
+        (low, high), (other_low, other_high) = (row[1 + 2 * at : 3 + 2 * at] for row in ranges)
+        is_constant = low == high or other_low == other_high
+        if (low is None) != (other_low is None) or (
+            low is not None and is_constant and (high < other_low or other_high < low)
+        ):
+            telling.append(name)
+    named = [name for name in telling if are_chosen or name in roles.exact]
+    if named:
+        notes.warn(
+            f"{listing(named)} tells the units that are ever treated from the others, so those cannot be "
+            "controls. If it records the treatment, leave it out."
+        )
+    if left_out := [name for name in telling if name not in named]:
+        notes.notice(f"Left out {listing(left_out)}, which only tells the units that are ever treated from the others.")
+    return tuple(name for name in roles.covariates if name not in left_out)

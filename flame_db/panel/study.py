@@ -1,0 +1,161 @@
+"""`match` on a panel, step by step: read, stack, match, compare the changes, publish."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from flame_db.common.notes import Notes, progress
+from flame_db.common.text import number
+from flame_db.errors import listing
+from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.effects import Effect
+from flame_db.estimation.figures import as_json, subgroups_json
+from flame_db.estimation.intervals import LEVEL
+from flame_db.panel.differences import Differences, Window, differences
+from flame_db.panel.reading import Panel, read_panel, tell_of_units
+from flame_db.panel.stacking import START, stack
+from flame_db.pipeline import closing
+from flame_db.pipeline.analysis import Analysis
+from flame_db.pipeline.findings import findings_of
+from flame_db.pipeline.gates import failed_gates
+from flame_db.pipeline.match import store_tables, task_of
+from flame_db.pipeline.opening import running
+from flame_db.pipeline.request import MatchRequest
+from flame_db.results.result import Result
+from flame_db.sources.study import read_study
+from flame_db.store.groups import json_value
+from flame_db.store.manifest import PANEL_PARTS
+from flame_db.store.stored_run import StoredRun
+
+# How many periods are checked before those that were matched on.
+_CHECKED_PERIODS = 11
+
+
+def run_panel(source: Any, request: MatchRequest) -> Result:
+    options, method = request.panel, request.method
+    with running(source, request, task_of(request)) as (job, run):
+        session, engine, notes, roles = run.session, run.session.engine, run.notes, job.roles
+        with run.timings.of("read"):
+            progress("Reading the panel")
+            panel = read_panel(engine, job.source, roles, options, session.table("paths"), notes)
+            copied = stack(engine, panel, roles, options, bool(request.columns.covariates), notes)
+            tell_of_units(panel.counts, notes)
+            drops_missing = request.coding.missing == "drop"
+            study = read_study(
+                engine, copied, notes, drops_missing=drops_missing, matches_on_bins=method.matches_on_bins
+            )
+        (matched,) = Analysis(run, study, request, estimates=False).run()
+        manifest = replace(matched.manifest, estimands=("att",), outcome_parts=PANEL_PARTS)
+        leads = panel.last if options.leads is None else min(options.leads, panel.last)
+        window = Window(max(options.lags, 1) + _CHECKED_PERIODS, leads, options.lags)
+        in_groups = matched.decision.is_exact or not matched.decision.matched.matches.overlapping
+        in_groups &= not matched.decision.matched.matches.weighted
+        with run.timings.of("effects"):
+            progress("Comparing the changes")
+            shared = (engine, session.table("units"), panel.paths, manifest, in_groups, window)
+            overall = differences(*shared)
+            by = {field: differences(*shared, field).overall for field in map(manifest.layout.field, roles.by)}
+
+        found: dict[str, Any] = findings_of(study, [matched]) | {
+            "treatment": roles.treatment,
+            "outcome": roles.outcome,
+            "id": list(roles.ids),
+        }
+        found |= _findings(panel, overall, window)
+        found["panel"] |= {"time": roles.time, "controls": options.controls}
+        found["subgroups"] += [
+            row
+            for field, own in by.items()
+            for row in subgroups_json(field, {code: {"att": each} for code, each in own.items()}, "number")
+        ]
+        # A start with a single unit has no interval, and nothing can be merged to give it one.
+        warn_of_answer(
+            found | {"subgroups": found["subgroups"][len(overall.by_start) :]},
+            ["att"],
+            method.to_match_more,
+            method.matches_on_bins,
+            notes,
+        )
+        _warn(overall, window, found, notes)
+
+        progress("Storing the result")
+        stored, summary = StoredRun(session.schema, session.run, manifest), closing.whole_summary(run, found)
+        store_tables(run, stored, summary, matched)
+        summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
+        result = Result(run.workspace.store, stored, summary)
+        closing.write_files(run, stored, result.summary(), method, request.output)
+        return result
+
+
+def _row(effect: Effect) -> dict[str, Any]:
+    figures = as_json({"att": effect}, "number")["att"]
+    return {key: figures[key] for key in ("estimate", "std_error", "ci_low", "ci_high", "treated", "control")}
+
+
+def _findings(panel: Panel, found: Differences, window: Window) -> dict[str, Any]:
+    labels = [json_value(panel.clock.label(period)) for period in range(panel.last + 1)]
+    periods = {
+        period: _row(own) | {"treated": round(own.figures["unit_periods"])} for period, own in found.by_period.items()
+    }
+    if found.overall:
+        # The base, from which every change is taken.
+        base = _row(found.overall[0]) | {
+            "treated": periods[min(period for period in periods if period >= 0)]["treated"]
+        }
+        periods[-1] = base | dict.fromkeys(("estimate", "std_error", "ci_low", "ci_high"), 0.0)
+    return {
+        "effects": as_json({"att": found.overall[0]} if found.overall else {}, "number"),
+        "subgroups": [
+            {"by": START, "subgroup": str(labels[period]), "binned": False, "effects": as_json({"att": own}, "number")}
+            for period, own in found.by_start.items()
+        ],
+        "event_study": [
+            {"period": period, **periods[period], "is_check": period < -max(window.lags, 1)}
+            for period in sorted(periods)
+        ],
+        "panel": {
+            "step": panel.clock.words,
+            "times": labels,
+            "lags": window.lags,
+            **panel.counts,
+            "starts": [{"start": labels[period], **_row(own)} for period, own in found.by_start.items()],
+            "before": _row(found.before) if found.before else None,
+        },
+    }
+
+
+def _warn(found: Differences, window: Window, summary: Mapping[str, Any], notes: Notes) -> None:
+    if not found.overall:
+        if summary["groups"]:
+            notes.warn("No matched starter has a control that still counts after the start, so there is no estimate.")
+        return
+    if window.lags:
+        matched_on = "Period −1 was" if window.lags == 1 else f"Periods −{window.lags} to −1 were"
+        notes.warn(
+            f"{matched_on} matched on, so flatness there proves nothing. Matching on noisy earlier outcomes can itself "
+            "bias a difference in differences: if the arms differ in their usual level, the matched controls drift "
+            "back to theirs. Compare with --lags 0."
+        )
+    checks = {period: own.difference for period, own in found.by_period.items() if period < -max(window.lags, 1)}
+    checks = {period: own for period, own in checks.items() if own.interval}
+    if not (checks and found.before):
+        notes.warn("There is no earlier period to check the trends in, so nothing shows that they were parallel.")
+        return
+    # Half of the 5% goes to their mean, and half to the periods one by one.
+    level = (1 + LEVEL) / 2
+    ends = {period: own.interval_at(level ** (1 / len(checks))) for period, own in checks.items()}
+    off = [period for period, own in ends.items() if own and _leaves_out_zero(own, found.before)]
+    mean = found.before.difference
+    if off or ((own := mean.interval_at(level)) and _leaves_out_zero(own, found.before)):
+        notes.warn(
+            f"The periods before the start are not flat: their mean difference is {number(mean.value, 3)}"
+            f"{f', and periods {listing(off, 6)} differ from 0' * bool(off)}. The arms were already moving apart, or "
+            "the treatment was foreseen, so the effects may be biased. Match on what drives the trends."
+        )
+
+
+def _leaves_out_zero(interval: tuple[float, float], effect: Effect) -> bool:
+    rounding = 1e-9 * effect.outcome_sd
+    return interval[0] > rounding or interval[1] < -rounding

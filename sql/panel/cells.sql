@@ -1,0 +1,9 @@
+-- For each start and period: the treated's sums, and the controls' when each stratum's weigh as much as its treated.
+SELECT subgroup, start_period, since, CAST(sum(treated_size) AS {{ d.double }}) AS treated, sum(treated_total) AS total,
+       sum(scaling * scaling * control_squares) AS control_squares, sum(plain_difference) AS plain_difference
+{% for name in products %}
+     , sum(treated_{{ name }}) AS treated_{{ name }}, sum(treated_total * mean_{{ name }}) AS control_{{ name }}
+{% endfor %}
+FROM {{ sums }}
+GROUP BY subgroup, start_period, since
+ORDER BY subgroup, start_period, since
