@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SPARK_CORE := --spark -k "spark_core or test_spark.py"
 
-.PHONY: demo test test-quick test-oldest test-spark test-spark-core test-browser lint reference bench bench-spark accuracy
+.PHONY: demo test test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
@@ -25,6 +25,9 @@ test-spark-core: .venv/installed-dev .venv/installed-spark
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser
+
+test-places: .venv/installed-dev .venv/installed-places
+	$(BIN)/pytest -q -n 2 --places
 
 reference: .venv/installed
 	$(BIN)/python -m docs.reference.generate

@@ -1,6 +1,6 @@
 # A Postgres to try flame_db on, reachable from this machine only:
 #   export PGPASSWORD=choose-one
-#   docker compose up -d postgres
+#   docker compose up --wait postgres
 #   flame-db demo postgresql://flame@127.0.0.1:5432/flame
 services:
   postgres:

@@ -17,6 +17,7 @@ import pytest  # noqa: E402
 from tests.spark_servers import connect_server  # noqa: E402
 from tests.warehouses import DuckDBWarehouse, PostgresWarehouse, PrivateServer, SparkWarehouse  # noqa: E402
 
+ON_REQUEST = ("spark", "browser", "places")
 SPARK_URL = "FLAME_DB_TEST_SPARK"
 # Thousands of tiny queries: nothing compiled for one use, no history, and no checksum files.
 QUICK_SPARK = {
@@ -40,6 +41,7 @@ def pytest_addoption(parser):
     )
     parser.addoption("--quick", action="store_true", help="one case of each test that is not slow, in DuckDB alone")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
+    parser.addoption("--places", action="store_true", help="run the tests of lakes, S3, ClickHouse, dbt and notebooks")
 
 
 def pytest_configure(config):
@@ -83,10 +85,8 @@ def is_quick(item):
 
 
 def pytest_collection_modifyitems(config, items):
-    asked = {name for name in ("spark", "browser") if config.getoption(name)}
-    wanted = {
-        item for item in items if asked == {name for name in ("spark", "browser") if item.get_closest_marker(name)}
-    }
+    asked = {name for name in ON_REQUEST if config.getoption(name)}
+    wanted = {item for item in items if asked == {name for name in ON_REQUEST if item.get_closest_marker(name)}}
     if "spark" in asked:
         shared = (item for item in items if {"db", "other_db"} & set(item.fixturenames))
         for _, cases in groupby(shared, lambda item: item.function):

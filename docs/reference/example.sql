@@ -25,7 +25,7 @@ FROM (
 SELECT
     "offer" AS c0,
     "spend" AS c1,
-    "plan" AS c2,
+    "plan" COLLATE "binary" AS c2,
     "age" AS c3,
     "customer" AS c4
 FROM "tmp_input0" AS source
@@ -100,12 +100,6 @@ WHERE distinct_values <= 20
    OR below % total < previous
    -- The greatest value holds a quantile, and has no value above it to cut at.
    OR (below + copies * 5 = total * 5 AND below < total * 4);
-
--- engines/duckdb/is_collated
--- Whether texts that differ may be equal in a run's scratch tables.
-SELECT current_setting('default_collation') <> '' OR count(*) > 0
-FROM duckdb_tables()
-WHERE starts_with(table_name, 'tmp_') AND contains(sql, ' COLLATE ');
 
 -- sources/everything
 SELECT * FROM "temp"."main"."tmp_1" AS source;

@@ -52,7 +52,7 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
     engine, options, work = session.engine, request.pairs, request.work
     with timings.of("read"):
         progress("Reading the source")
-        study = read_study(engine, copy_source(engine, job.source, None, roles), notes)
+        study = read_study(engine, copy_source(engine, job.source, None, roles, notes), notes)
         session.note_source(study.source.table.rows, study.fingerprint)
         layout = Layout.of(study, "skip")
         units, _ = encode(engine, study, layout, work.seed)

@@ -6,7 +6,7 @@ import time
 import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TextIO
 
@@ -20,6 +20,12 @@ from flame_db.errors import CancelledError, FlameError, StoreError
 Kind = Literal["boolean", "integer", "decimal", "float", "text", "date", "timestamp", "unsupported"]
 Row = tuple[Any, ...]
 BATCH_ROWS = 50_000
+# The one statement that reads the source. A view or query in it must mean what it does in the user's own client.
+READS_SOURCE = "sources/snapshot"
+# An infinite date is copied as one of these, which every engine and file form can hold.
+FINITE_DATE = (
+    "CASE WHEN isfinite({}) THEN {} WHEN {} > '2000-01-01' THEN '9999-12-31' WHEN {} IS NOT NULL THEN '0001-01-02' END"
+)
 
 
 @dataclass(frozen=True)
@@ -27,8 +33,8 @@ class Column:
     name: str
     kind: Kind
     type_name: str
-    # Copied as text, so that a stored run does not depend on a type that the user may drop.
-    copy_as_text: bool = False
+    # SQL for what is copied, with {} for the column.
+    copied_as: str = "{}"
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,8 @@ class Engine(Dialect):
         self.check_cancelled()
         started, self.busy = time.perf_counter(), True
         try:
-            yield
+            with self._as_the_user() if statement.step == READS_SOURCE else nullcontext():
+                yield
         except self.driver_errors as error:
             self.check_cancelled()
             reason = redact(self._explain(error))
@@ -128,6 +135,10 @@ class Engine(Dialect):
                 seconds = time.perf_counter() - started
                 self.log.write(f"-- {statement.step}: {seconds:.4f} s\n{statement.text};\n\n")
                 self.log.flush()
+
+    def _as_the_user(self) -> AbstractContextManager[None]:
+        """For a while, without the settings that a run's own statements need."""
+        return nullcontext()
 
     @abstractmethod
     def _execute(self, text: str) -> list[Row]: ...
@@ -241,6 +252,9 @@ class Engine(Dialect):
         for statement in migration(self.schema_sql(schema)):
             self.run(statement)
 
+    def allow_changes(self, schema: str, tables: Sequence[str]) -> None:
+        """Whatever else it takes for their rows to be updated and deleted."""
+
     def insert_record(self, schema: str, table: str, values: Mapping[str, str]) -> None:
         self._change_records("insert_record", schema, table, values=values)
 
@@ -294,6 +308,9 @@ class Engine(Dialect):
         """The SQL type of each column of whole numbers, truth values or text that a cast restores exactly."""
         plain = ("integer", "boolean", "text")
         return {column.name: column.type_name for column in self.columns_of(table) if column.kind in plain}
+
+    def has_row_security(self, relation: Relation) -> bool:
+        return False
 
     @abstractmethod
     def primary_key(self, relation: Relation) -> tuple[str, ...]: ...

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -23,6 +24,10 @@ from flame_db.errors import InputError
 URL_VARIABLE = "FLAME_DB_URL"
 DUCKDB_SUFFIXES = (".duckdb", ".ddb", ".db")
 _POSTGRES_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
+REDSHIFT_URL = re.compile(
+    _POSTGRES_URL.pattern + r"(?:[^/]*@)?[^/@]*\.redshift(?:-serverless)?\.amazonaws\.com(?:\.cn)?(?:[:/?]|$)",
+    re.IGNORECASE,
+)
 _LIBPQ_KEYWORDS = re.compile(r"\s*(?:\w+\s*=\s*\S+\s+)*(?:host|hostaddr|port|dbname|user|password|service)\s*=")
 
 
@@ -101,11 +106,17 @@ class TemporaryDuckDB(Database):
 @dataclass(frozen=True, repr=False)
 class Postgres(Database):
     conninfo: str
+    # The caller's SQLAlchemy engine, which then makes the connections.
+    engine: Any = None
 
     def open(self, limits: Limits, read_only: bool = False) -> Engine:
-        from flame_db.engines.postgres import PostgresEngine
+        from flame_db.engines import postgres
 
-        return PostgresEngine(self.conninfo, limits)
+        if self.engine is None:
+            return postgres.PostgresEngine(partial(postgres.connect, self.conninfo), limits)
+        from flame_db.engines import postgres_alchemy
+
+        return postgres.PostgresEngine(partial(postgres_alchemy.connect, self.engine), limits)
 
     @property
     def label(self) -> str:
@@ -152,10 +163,15 @@ def is_connection_string(text: str) -> bool:
     return "://" in text or bool(_LIBPQ_KEYWORDS.match(text))
 
 
+def is_s3_url(text: str) -> bool:
+    return text.lower().startswith(("s3://", "s3a://"))
+
+
 def is_foreign(location: Any) -> bool:
     """Whether it is a database that matching cannot run in, given that `find_database` found none."""
     if isinstance(location, str | os.PathLike):
-        return "://" in str(location) or _starts(Path(location).expanduser()) == b"SQLite format 3\0"
+        is_url = "://" in str(location) and not is_s3_url(str(location))
+        return is_url or _starts(Path(location).expanduser()) == b"SQLite format 3\0"
     return is_sqlalchemy_engine(location)
 
 
@@ -169,13 +185,13 @@ def find_database(location: Any) -> Database | None:
         return Spark(location)
     if _is_spark(location, "DataFrame"):
         return Spark(location.sparkSession, location)
-    if is_sqlalchemy_engine(location):
-        location = location.url.render_as_string(hide_password=False)
+    if engine := location if is_sqlalchemy_engine(location) else None:
+        location = engine.url.render_as_string(hide_password=False)
     if not isinstance(location, str | os.PathLike):
         return None
     text = str(os.fspath(location))
     if scheme := _POSTGRES_URL.match(text):
-        return Postgres("postgresql://" + text[scheme.end() :])
+        return None if REDSHIFT_URL.match(text) else Postgres("postgresql://" + text[scheme.end() :], engine)
     if _LIBPQ_KEYWORDS.match(text) and not os.path.exists(text):
         return Postgres(text)
     if text.startswith("sc://"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import shutil
 import tempfile
 import threading
@@ -17,6 +18,7 @@ import pyarrow as pa
 
 from flame_db.engines.base import (
     BATCH_ROWS,
+    FINITE_DATE,
     Column,
     Engine,
     Kind,
@@ -39,9 +41,18 @@ _KINDS: dict[str, Kind] = {
     "VARCHAR": "text",
     "UUID": "text",
 }
-_COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", "INTERVAL", '"NULL"', "NULL")
+_COPIED_AS_TEXT = ("ENUM", "TIME", "TIME WITH TIME ZONE", '"NULL"', "NULL")
 # DuckDB's limit covers its buffers alone; the rest of --memory-limit is for what it holds beside them.
 _BUFFER_SHARE = 0.8
+# What a run's own statements assume.
+_SETTINGS = {
+    "TimeZone": "UTC",
+    "default_order": "ASCENDING",
+    "default_null_order": "NULLS_LAST",
+    "default_collation": "",
+    "integer_division": False,
+    "preserve_insertion_order": True,
+}
 # DuckDB refuses a longer string of bits.
 _LEAST_ROWS_FOR_BITS, _MOST_BITS = 50_000, 10**9
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
@@ -51,13 +62,18 @@ _LOCKS: dict[tuple[str, str, str], threading.Lock] = {}
 def _column(name: str, type_name: str) -> Column:
     base = "LIST" if type_name.endswith("]") else type_name.partition("(")[0]
     if base in _COPIED_AS_TEXT:
-        return Column(name, "text", base.lower(), copy_as_text=True)
+        return Column(name, "text", base.lower(), "CAST({} AS TEXT)")
+    if base == "INTERVAL":
+        return Column(name, "float", "interval", "epoch({}) / 86400")
     kind = _KINDS.get(base, "unsupported")
     if base.endswith(("INT", "INTEGER")):
         kind = "integer"
     elif base.startswith("TIMESTAMP"):
         kind = "timestamp"
-    return Column(name, kind, type_name.lower())
+    if base == "VARCHAR":
+        return Column(name, kind, type_name.lower(), '{} COLLATE "binary"')
+    may_be_infinite = base in ("DATE", "TIMESTAMP", "TIMESTAMP WITH TIME ZONE")
+    return Column(name, kind, type_name.lower(), FINITE_DATE if may_be_infinite else "{}")
 
 
 class DuckDBEngine(Engine):
@@ -75,8 +91,14 @@ class DuckDBEngine(Engine):
         self._database, path = self.row(self.sql("engines/duckdb/current_database"))
         self._identity = str(path or id(connection))
         if owned:
-            self._execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
             self._execute("SET autoinstall_known_extensions = false")
+            # In a notebook with no widgets there is no bar, and DuckDB refuses the setting.
+            with suppress(duckdb.InvalidInputException):
+                self._execute("SET enable_progress_bar = false")
+        (found,) = self._execute(f"SELECT {', '.join(f'current_setting({name!r})' for name in _SETTINGS)}")
+        self._users = {name: own for name, own in zip(_SETTINGS, found, strict=True) if own != _SETTINGS[name]}
+        for name in self._users:
+            self._set(name, _SETTINGS[name])
         if limits.memory_bytes:
             self._set("memory_limit", f"{int(limits.memory_bytes * _BUFFER_SHARE)}B")
         if limits.threads:
@@ -99,12 +121,14 @@ class DuckDBEngine(Engine):
                 # This process has the file open in the other mode, and DuckDB allows only one.
                 connection = duckdb.connect(str(path), read_only=not read_only)
         except duckdb.Error as error:
-            if "lock" in str(error).lower():
+            if re.search(r"Could not set lock on file|used by another process", str(error)):
                 raise BusyError(
                     f"Another process has the DuckDB file {path} open, and DuckDB allows one writer at a "
                     "time. Close that program or wait for it, or use Postgres for concurrent work."
                 ) from None
-            raise InputError(f"Cannot open the DuckDB file {path}: {error}") from None
+            raise InputError(
+                f"Cannot open the DuckDB file {path}: {error}. Check the path, or restore the file."
+            ) from None
         return cls(connection, limits, owned=True)
 
     def _set(self, setting: str, value: object) -> None:
@@ -112,6 +136,19 @@ class DuckDBEngine(Engine):
         before = self._execute(f"SELECT current_setting('{setting}')")[0][0]
         self._settings_before.setdefault(setting, before)
         self._execute(f"SET {setting} = {self.literal(value)}")
+
+    @contextmanager
+    def _as_the_user(self) -> Iterator[None]:
+        # Rows are numbered as they come, so that one setting stays.
+        changed = {name: own for name, own in self._users.items() if name != "preserve_insertion_order"}
+        for name, own in changed.items():
+            self._set(name, own)
+        try:
+            yield
+        finally:
+            with suppress(duckdb.Error):
+                for name in changed:
+                    self._set(name, _SETTINGS[name])
 
     def restore_settings(self) -> None:
         with suppress(duckdb.Error):
@@ -270,10 +307,6 @@ class DuckDBEngine(Engine):
         if "transaction within a transaction" in message:
             return InputError("The DuckDB connection has a transaction open. Commit it or roll it back first.")
         return EngineError(message, isinstance(error, duckdb.TransactionException) and "conflict" in message.lower())
-
-    def plain_types(self, table: Table) -> dict[str, str]:
-        (is_collated,) = self.row(self.sql("engines/duckdb/is_collated", prefix=self.scratch_prefix))
-        return {name: own for name, own in super().plain_types(table).items() if not (is_collated and own == "varchar")}
 
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         keys = self.rows(self.sql("engines/duckdb/primary_keys", name=relation.name))

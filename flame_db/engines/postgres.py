@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
@@ -20,6 +20,7 @@ from flame_db.errors import EngineError, FlameError, InputError
 _OLDEST_SERVER = 140000
 _DEFAULT_WORK_BYTES = 128 * 2**20
 _ANALYSE_ABOVE_ROWS = 5000
+_UTC = "SET LOCAL TimeZone = 'UTC';"
 _REMEDIES = {
     "42501": "Ask for that privilege, or give --store a database that you can write to.",
     "25006": "This connection is read-only: give --store a database that you can write to.",
@@ -45,12 +46,11 @@ def _settings(limits: Limits) -> dict[str, str]:
         "default_statistics_target": "10",
         "extra_float_digits": "3",
         "DateStyle": "ISO",
-        "TimeZone": "UTC",
         "client_min_messages": "error",
     }
 
 
-def _connect(conninfo: str) -> psycopg.Connection[Row]:
+def connect(conninfo: str) -> psycopg.Connection[Row]:
     try:
         given = conninfo_to_dict(conninfo)
     except psycopg.Error:
@@ -98,13 +98,19 @@ class PostgresEngine(Engine):
     driver_errors = (psycopg.Error,)
     fence = "OFFSET 0"
 
-    def __init__(self, conninfo: str, limits: Limits) -> None:
+    def __init__(self, connect: Callable[[], psycopg.Connection[Row]], limits: Limits) -> None:
         super().__init__()
-        self._conninfo = conninfo
+        self._connect, self._zone = connect, _UTC
         self._contended_parts: list[str] = []
-        self.connection = _connect(conninfo)
+        self.connection = connect()
         if self.connection.info.server_version < _OLDEST_SERVER:
+            is_redshift = "Redshift" in str(self.connection.execute("SELECT version()").fetchone())
             self.close()
+            if is_redshift:
+                raise InputError(
+                    "This server is Redshift, which flame_db can read but not work in. Start its URL with "
+                    "redshift+psycopg2://, and give --store a DuckDB file or a Postgres URL to keep the run."
+                )
             raise InputError("flame_db needs Postgres 14 or later. Upgrade the server.")
         self._prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in _settings(limits).items())
         # The server then ends a killed run's statement, so that it frees its tables. Not on every platform.
@@ -131,10 +137,18 @@ class PostgresEngine(Engine):
         listed = ",".join(repr(float(value)) for value in values)
         return f"(CAST('{{{listed}}}' AS DOUBLE PRECISION[]))[{index} + 1]"
 
+    @contextmanager
+    def _as_the_user(self) -> Iterator[None]:
+        self._zone = ""
+        try:
+            yield
+        finally:
+            self._zone = _UTC
+
     def _send(self, text: str) -> psycopg.Cursor[Row]:
         """Statements sent together share a transaction, which scopes the settings."""
         alone = text in ("BEGIN", "COMMIT", "ROLLBACK")
-        cursor = self.connection.execute((text if alone else self._prelude + text).encode())
+        cursor = self.connection.execute((text if alone else self._prelude + self._zone + text).encode())
         while cursor.nextset():
             pass
         return cursor
@@ -266,6 +280,13 @@ class PostgresEngine(Engine):
     def plain_types(self, table: Table) -> dict[str, str]:
         return dict(self.rows(self.sql("engines/postgres/plain_types", table=table)))
 
+    def allow_changes(self, schema: str, tables: Sequence[str]) -> None:
+        for (table,) in self.rows(self.sql("engines/postgres/without_identity", schema=schema, tables=tables)):
+            self.run(self.sql("engines/postgres/give_identity", table=self.qualified(schema, table)))
+
+    def has_row_security(self, relation: Relation) -> bool:
+        return bool(self.row(self.sql("engines/postgres/row_security", table=relation))[0])
+
     def primary_key(self, relation: Relation) -> tuple[str, ...]:
         return tuple(name for (name,) in self.rows(self.sql("engines/postgres/primary_key", table=relation)))
 
@@ -282,7 +303,7 @@ class PostgresEngine(Engine):
             hashlib.sha256(f"flame_db {[schema.casefold(), key]}".encode()).digest()[:8], signed=True
         )
         statement = self.sql("engines/postgres/lock", number=number, wait=wait)
-        with closing(_connect(self._conninfo)) as connection:
+        with closing(self._connect()) as connection:
             with self._running(statement):
                 connection.execute("BEGIN ISOLATION LEVEL READ COMMITTED")
                 connection.execute(self.sql("engines/postgres/stay_idle").text.encode())
@@ -303,7 +324,7 @@ class PostgresEngine(Engine):
         if self.connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
             self.connection.close()
             with suppress(InputError):
-                self.connection = _connect(self._conninfo)
+                self.connection = self._connect()
 
     def close(self) -> None:
         self.connection.close()

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from flame_db.engines.base import Column, Kind
+from flame_db.engines.base import FINITE_DATE, Column, Kind
 from flame_db.errors import InputError
 
 _BATCH_BYTES = 8 * 2**20
@@ -30,8 +30,13 @@ _TYPES: dict[str, tuple[Kind, pa.DataType]] = {
     "varchar": ("text", pa.string()),
     "uuid": ("text", pa.string()),
 }
-# pg_type.typcategory: enums, strings, times, intervals, network addresses and bit strings.
-_TEXT_CATEGORIES = "ESDTIV"
+_CONVERTED: dict[str, tuple[Kind, str]] = {
+    "money": ("decimal", "CAST({} AS NUMERIC)"),
+    "interval": ("float", "CAST(extract(epoch FROM {}) / 86400 AS DOUBLE PRECISION)"),
+    **{name: (_TYPES[name][0], FINITE_DATE) for name in ("date", "timestamp", "timestamptz")},
+}
+# pg_type.typcategory: enums, strings, times, network addresses and bit strings.
+_TEXT_CATEGORIES = "ESDIV"
 
 
 class ResultColumn(NamedTuple):
@@ -42,10 +47,13 @@ class ResultColumn(NamedTuple):
 
 
 def column_of(name: str, type_name: str, category: str) -> Column:
+    if type_name in _CONVERTED:
+        return Column(name, _CONVERTED[type_name][0], type_name, _CONVERTED[type_name][1])
     if type_name in _TYPES:
         return Column(name, _TYPES[type_name][0], type_name)
+    # As text, a stored run does not depend on a type that the user may drop.
     if category in _TEXT_CATEGORIES or type_name == "char":
-        return Column(name, "text", type_name, copy_as_text=True)
+        return Column(name, "text", type_name, "CAST({} AS TEXT)")
     return Column(name, "unsupported", f"{type_name[1:]}[]" if category == "A" else type_name)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from flame_db.common.notes import Notes
+from flame_db.common.text import number
 from flame_db.errors import listing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
@@ -18,6 +19,8 @@ _DETERMINES_OUTCOME = 0.95
 _SUMS_TO_OUTCOME = 0.999
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
+_TRACKS_OUTCOME = 0.3
+_LEAST_ROWS_TO_TRACK, _MOST_LEVELS, _MOST_COLUMNS = 100, 60, 500
 
 
 def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
@@ -45,6 +48,39 @@ def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
         return False
     is_present = sample.codes(field) < len(field.labels)
     return bool(is_present[arm == 0].mean() < 0.01 and is_present[arm == 1].mean() > 0.5)
+
+
+def warn_of_second_outcomes(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+    """A confounder differs between the arms for reasons of its own. A second outcome differs only as the first does."""
+    sample, arm = _some_rows(samples)
+    if not layout.binned or len(arm) < _LEAST_ROWS_TO_TRACK or not sample.y.std():
+        return
+    numbers = {name: own for name, own in sample.numbers.items() if len(np.unique(own[~np.isnan(own)])) > 1}
+    columns = [arm, sample.y, *(np.nan_to_num(own - np.nanmean(own)) for own in numbers.values())]
+    for field in (field for field in layout.covariates if not field.binned and field.size <= _MOST_LEVELS):
+        codes = sample.codes(field)
+        columns += [(codes == code) * 1.0 for code in np.unique(codes)[1:]]
+    if len(columns) > min(_MOST_COLUMNS, len(arm) / 5):
+        return
+    correlation = np.corrcoef(columns) + 1e-8 * np.eye(len(columns))
+    precision, spare = np.linalg.inv(correlation), len(arm) - len(columns)
+    for at, name in enumerate(numbers, 2):
+        # Of the treatment, the outcome and this number, given the other covariates.
+        own = np.linalg.inv(precision[np.ix_([0, 1, at], [0, 1, at])])
+        tracks, given_outcome = (
+            -precision[at, other] / np.sqrt(precision[at, at] * precision[other, other]) for other in (1, 0)
+        )
+        moves = own[0, 2] / np.sqrt(own[0, 0] * own[2, 2])
+        is_explained = abs(given_outcome) < min(abs(moves) / 4, 3 / np.sqrt(spare))
+        if abs(tracks) > _TRACKS_OUTCOME and abs(moves) > 6 / np.sqrt(spare) and is_explained:
+            scale = float(sample.y.std() / arm.std())
+            without, with_it = float(own[0, 1] / own[0, 0]) * scale, float(-precision[0, 1] / precision[1, 1]) * scale
+            notes.warn(
+                f"{name!r} tracks the outcome, and moves with the treatment just as far as the outcome does. If it was "
+                "measured after the treatment, matching on it hides the effect: a linear estimate is "
+                f"{number(without, 3)} without it and {number(with_it, 3)} with it. Name it in --outcomes or "
+                "--exclude, or give --covariates."
+            )
 
 
 def warn_of_later_outcome(name: str, layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:

@@ -77,15 +77,15 @@ def build_tables(
     )
     offsets = list(OFFSETS) * (matches.intervals == "given")
     given = offsets + ["description"] * matches.described + ["cate", "cate_se"] * matches.weighted
+    plain = "arm_sums" if layout.outcome else "arm_counts"
     by_arm = engine.sql(
-        "estimation/weighted_arm_sums" if layout.weight or predictions.boosted else "estimation/arm_sums",
+        f"estimation/{'weighted_arm_sums' if layout.weight or predictions.boosted else plain}",
         memberships=engine.sql("estimation/memberships", scored=scored, matches=matches),
     )
     sums = engine.materialise(engine.sql("estimation/group_sums", by_arm=by_arm, matches=matches, given=given))
     with_effects = sums if matches.weighted else engine.sql("estimation/group_effects", sums=sums)
-    stats = engine.sql(
-        "estimation/group_stats", sums=with_effects, shrinkage=_shrinkage(engine, sums, predictions.noise)
-    )
+    shrinkage = _shrinkage(engine, sums, predictions.noise) if layout.outcome else Shrinkage((1.0, 1.0))
+    stats = engine.sql("estimation/group_stats", sums=with_effects, shrinkage=shrinkage)
     shared = {"stats": stats, "matches": matches, "layout": layout}
     loans, scratch = _loans(engine, matches, stats, offsets), [sums, matches.members, matches.groups]
     if matches.overlapping:

@@ -18,6 +18,7 @@ from flame_db.sources.values import Slot
 
 # More levels than this are coded by a join, not by a CASE.
 _MOST_CASES = 40
+_MOST_EXPRESSIONS = 600
 
 
 def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
@@ -34,7 +35,8 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         order = [*(own.number(engine) for own in [layout.outcome] if own), "arm", *layout.words]
         others += [study.slots[name] for name in (*sorted(study.roles.predictions), *study.roles.dates)]
         others += [study.follow_up.time, study.follow_up.event.slot] if study.follow_up and not study.outcome else []
-        order += [slot.value(engine) for slot in (*binned, *others)]
+        # Postgres counts each expression in an order against its limit on columns, but not a column itself.
+        order += [slot.sql if len(binned) > _MOST_EXPRESSIONS else slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
         words = word_names(fields)
         coded = engine.sql(

@@ -23,7 +23,7 @@ class MatchKeywords(TypedDict, total=False):
     report: str | PathLike[str] | None
     """Write a report as one HTML page."""
     output: str | PathLike[str] | None
-    """Write the units (for assess, the pairs) as CSV or Parquet."""
+    """Write the units (for assess, the pairs) as CSV, Parquet, Stata, SPSS or Excel."""
     by: str | Iterable[Any] | None
     """Also report effects for each value of these columns."""
     treated_value: Any
@@ -43,11 +43,13 @@ class MatchKeywords(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     """A file's decimal mark. Default: what its numbers show."""
     na: str | int | Iterable[Any] | None
-    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    """What means missing, in any column or in one, as in age=-999. In a text file, those for any column replace the usual NA, NULL, a full stop and the like."""
     date_order: Literal["dmy", "mdy"] | None
     """How a file's dates such as 01/02/2024 are read."""
     sheet: str | None
     """The sheet of a spreadsheet."""
+    catalog: str | PathLike[str] | None
+    """A SAS file's catalogue of formats. Default: one beside it, of its name or named formats.sas7bcat."""
     store: Any
     """Where work and results go. Default: the source's database; for a file or frame, a temporary DuckDB."""
     schema: str | None
@@ -104,6 +106,8 @@ class MatchKeywords(TypedDict, total=False):
     """Follow up to this many periods after the start. Default: all."""
     controls: Literal["not-yet", "never"] | None
     """The controls are the units not yet treated, or never treated. Default: not-yet."""
+    all_controls: bool | None
+    """Match every possible control. Default: on a large panel with covariates, a random sample for each start."""
     max_bias: float | None
     """The greatest bias that may be left, in standard errors of sampling."""
     max_placebo: float | None
@@ -226,11 +230,13 @@ class EstimateKeywords(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     """A file's decimal mark. Default: what its numbers show."""
     na: str | int | Iterable[Any] | None
-    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    """What means missing, in any column or in one, as in age=-999. In a text file, those for any column replace the usual NA, NULL, a full stop and the like."""
     date_order: Literal["dmy", "mdy"] | None
     """How a file's dates such as 01/02/2024 are read."""
     sheet: str | None
     """The sheet of a spreadsheet."""
+    catalog: str | PathLike[str] | None
+    """A SAS file's catalogue of formats. Default: one beside it, of its name or named formats.sas7bcat."""
     outcomes: str | Iterable[Any] | None
     """Further outcomes, each with its own correction and missing rows."""
     placebo: str | Iterable[Any] | None
@@ -273,7 +279,7 @@ class AssessKeywords(TypedDict, total=False):
     report: str | PathLike[str] | None
     """Write a report as one HTML page."""
     output: str | PathLike[str] | None
-    """Write the units (for assess, the pairs) as CSV or Parquet."""
+    """Write the units (for assess, the pairs) as CSV, Parquet, Stata, SPSS or Excel."""
     treated_value: Any
     """The value that means treated. Default: 1, true or yes, in their usual spellings."""
     control_value: Any
@@ -291,11 +297,13 @@ class AssessKeywords(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     """A file's decimal mark. Default: what its numbers show."""
     na: str | int | Iterable[Any] | None
-    """What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."""
+    """What means missing, in any column or in one, as in age=-999. In a text file, those for any column replace the usual NA, NULL, a full stop and the like."""
     date_order: Literal["dmy", "mdy"] | None
     """How a file's dates such as 01/02/2024 are read."""
     sheet: str | None
     """The sheet of a spreadsheet."""
+    catalog: str | PathLike[str] | None
+    """A SAS file's catalogue of formats. Default: one beside it, of its name or named formats.sas7bcat."""
     store: Any
     """Where work and results go. Default: the source's database; for a file or frame, a temporary DuckDB."""
     schema: str | None

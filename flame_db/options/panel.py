@@ -28,6 +28,10 @@ class PanelOptions(Topic):
     controls: Literal["not-yet", "never"] = option(
         "not-yet", "The controls are the units not yet treated, or never treated."
     )
+    all_controls: bool = option(
+        False,
+        "Match every possible control. Default: on a large panel with covariates, a random sample for each start.",
+    )
 
     @model_validator(mode="after")
     def _needs_time(self) -> Self:

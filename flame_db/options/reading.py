@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import model_validator
 
 from flame_db.options.topic import Shape, Topic, option
-from flame_db.options.values import Bins, Column, Delimiter, Encoding, Names, Tokens
+from flame_db.options.values import Bins, Column, Delimiter, Encoding, File, Names, Tokens
 
-FILE_OPTIONS = frozenset({"encoding", "delimiter", "decimal", "na", "date_order", "sheet"})
+FILE_OPTIONS = frozenset({"encoding", "delimiter", "decimal", "date_order", "sheet", "catalog"})
 
 
 class SourceOptions(Topic):
@@ -29,10 +29,15 @@ class SourceOptions(Topic):
     )
     decimal: Literal[".", ","] | None = option(None, "A file's decimal mark. Default: what its numbers show.")
     na: Tokens = option(
-        (), "What means missing in a file, besides a blank. Default: NA, NULL, a full stop and the like."
+        (),
+        "What means missing, in any column or in one, as in age=-999. In a text file, those for any column replace "
+        "the usual NA, NULL, a full stop and the like.",
     )
     date_order: Literal["dmy", "mdy"] | None = option(None, "How a file's dates such as 01/02/2024 are read.")
     sheet: Annotated[str | None, Shape("NAME")] = option(None, "The sheet of a spreadsheet.")
+    catalog: File = option(
+        None, "A SAS file's catalogue of formats. Default: one beside it, of its name or named formats.sas7bcat."
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -34,7 +34,10 @@ class ReportOptions(Topic):
 
 class OutputOptions(ReportOptions):
     output: File = option(
-        None, "Write the units (for assess, the pairs) as CSV or Parquet.", common=True, incidental=True
+        None,
+        "Write the units (for assess, the pairs) as CSV, Parquet, Stata, SPSS or Excel.",
+        common=True,
+        incidental=True,
     )
     report_rows: bool = option(False, "Let the report show small groups and some individuals' rows.", incidental=True)
 

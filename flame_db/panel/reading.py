@@ -14,7 +14,7 @@ from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.clock import Clock, clock_of
 from flame_db.sources.coding import distinct_values
-from flame_db.sources.copying import copy_columns
+from flame_db.sources.copying import copy_columns, with_arms_named
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms
 from flame_db.sources.outcomes import read_outcome
@@ -40,7 +40,9 @@ class Panel:
     counts: dict[str, int]
 
 
-def read_panel(engine: Engine, source: Input, roles: Roles, options: PanelOptions, into: str, notes: Notes) -> Panel:
+def read_panel(
+    engine: Engine, source: Input, roles: Roles, options: PanelOptions, seed: int, into: str, notes: Notes
+) -> Panel:
     """The paths are stored as `into`."""
     assert roles.time
     assert roles.outcome
@@ -60,16 +62,13 @@ def read_panel(engine: Engine, source: Input, roles: Roles, options: PanelOption
     else:
         treatment = slots[roles.treatment]
         values = distinct_values(engine, rows, treatment, 1000)
-        codes = source.value_labels.get(roles.treatment, {})
-        is_on = indicator(
-            engine,
-            treatment,
-            *split_arms(treatment.name, values, codes.get(str(roles.treated_value), roles.treated_value)),
-        )
+        treated = with_arms_named(roles, source, values, notes).treated_value
+        is_on = indicator(engine, treatment, *split_arms(treatment.name, values, treated))
         names |= {"start": None, "is_on": is_on}
         outcome = f"CASE WHEN {is_on} IS NOT NULL THEN {outcome} END"
     dated, keys = engine.sql("panel/dated", outcome=outcome, **names), [slot.sql for slot in ids]
-    people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys), "person", keys)
+    draw = engine.draw(" || ' ' || ".join([f"'{seed}'", *(slot.as_text(engine) for slot in ids)]))
+    people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
     extent = engine.row(
         engine.sql("engines/measure", table=paths, measures=["min(flame_outcome)", "max(flame_outcome)"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,6 +19,9 @@ from flame_db.sources.values import Slot
 
 START, STARTER = "flame_start", "flame_starter"
 MOST_STARTS = 1000
+ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER = 15_000, 5
+# A prime: each start shuffles the units' lots by a factor of its own.
+_LOTS = 1_000_003
 # By the name that users see.
 _COLUMNS = {
     START: "start_label",
@@ -30,8 +34,7 @@ _COLUMNS = {
 }
 
 
-def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are_chosen: bool, notes: Notes) -> Copied:
-    """`are_chosen` says whether the user named the covariates."""
+def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, notes: Notes) -> Copied:
     if len(panel.starts) > MOST_STARTS:
         raise InputError(
             f"There are {len(panel.starts):,} starts and the limit is {MOST_STARTS:,}. Give a longer --time-step."
@@ -45,6 +48,14 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are
     starts = pa.table(
         {"period": periods, "label": list(map(panel.clock.label, periods)), "place": range(1, len(periods) + 1)}
     )
+    shares = _sampled_shares(panel, roles, options)
+    starts = starts.append_column("factor", pa.array(pow(48271, place + 1, _LOTS) for place in range(len(periods))))
+    starts = starts.append_column("lots_kept", pa.array(math.ceil(share * _LOTS) for share in shares))
+    if min(shares) < 1:
+        notes.notice(
+            f"A start gets a random sample of its possible controls: {_CONTROLS_FOR_A_STARTER} for each starter, and "
+            f"at least {ENOUGH_CONTROLS:,}. --all-controls takes them all, for somewhat narrower intervals."
+        )
     slots = {name: panel.slots[name] for name in carried if name}
     query = engine.sql(
         "panel/stacked",
@@ -55,6 +66,7 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are
         ids=[slots[name].sql for name in roles.ids],
         columns=[slot.sql for slot in slots.values()],
         last=panel.last,
+        lots=_LOTS,
         never=options.controls == "never",
         lags=options.lags,
         leads=panel.last if options.leads is None else min(options.leads, panel.last),
@@ -71,7 +83,7 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
     slots |= {name: Slot(name, sql, kinds[sql]) for name, sql in (_COLUMNS | lags).items()}
     covariates = (
-        _without_hindsight(engine, rows, roles, slots, are_chosen, notes)
+        _without_hindsight(engine, rows, roles, slots, notes)
         if options.controls == "never" or panel.counts["never_treated"]
         else roles.covariates
     )
@@ -92,8 +104,21 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, are
     return Copied([rows], slots, stacked, [0, 1], stacked.categorical)
 
 
+def _sampled_shares(panel: Panel, roles: Roles, options: PanelOptions) -> list[float]:
+    """For each start. Each draws its own sample, so together they leave out few units."""
+    # Rules such as the same store need every control, and with nothing to match on, all cost little.
+    if options.all_controls or roles.exact or roles.measured or not (roles.covariates or options.lags):
+        return [1.0] * len(panel.starts)
+    shares = []
+    for period, starters in panel.starts.items():
+        later = sum(count for other, count in panel.starts.items() if other > period) * (options.controls != "never")
+        wanted = max(ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER * starters)
+        shares.append(min(1.0, wanted / max(panel.counts["never_treated"] + later, 1)))
+    return shares
+
+
 def _without_hindsight(
-    engine: Engine, rows: Table, roles: Roles, slots: Mapping[str, Slot], are_chosen: bool, notes: Notes
+    engine: Engine, rows: Table, roles: Roles, slots: Mapping[str, Slot], notes: Notes
 ) -> tuple[str, ...]:
     """A column that tells who is ever treated holds the future, whichever row it is read from."""
     ranges = engine.rows(engine.sql("panel/ranges", stack=rows, slots=[slots[name] for name in roles.covariates]))
@@ -105,7 +130,7 @@ def _without_hindsight(
             low is not None and is_constant and (high < other_low or other_high < low)
         ):
             telling.append(name)
-    named = [name for name in telling if are_chosen or name in roles.exact]
+    named = [name for name in telling if roles.are_chosen or name in roles.exact]
     if named:
         notes.warn(
             f"{listing(named)} tells the units that are ever treated from the others, so those cannot be "

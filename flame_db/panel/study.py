@@ -39,8 +39,8 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         session, engine, notes, roles = run.session, run.session.engine, run.notes, job.roles
         with run.timings.of("read"):
             progress("Reading the panel")
-            panel = read_panel(engine, job.source, roles, options, session.table("paths"), notes)
-            copied = stack(engine, panel, roles, options, bool(request.columns.covariates), notes)
+            panel = read_panel(engine, job.source, roles, options, request.work.seed, session.table("paths"), notes)
+            copied = stack(engine, panel, roles, options, notes)
             tell_of_units(panel.counts, notes)
             drops_missing = request.coding.missing == "drop"
             study = read_study(

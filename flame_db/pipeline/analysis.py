@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import progress
@@ -13,6 +14,7 @@ from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
+from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.scoring import score_units
@@ -20,7 +22,7 @@ from flame_db.estimation.outcomes.follow_up import measure_cohort
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.summary import tell_of_gaps
 from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
-from flame_db.estimation.suspects import warn_of_covariates
+from flame_db.estimation.suspects import warn_of_covariates, warn_of_second_outcomes
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
@@ -72,6 +74,8 @@ class Analysis:
             units, training_units = encode(engine, study, layout, self._work.seed)
             samples = draw_samples(engine, study, layout, units, training_units, self._needs, self._notes)
             warn_of_covariates(layout, samples.model, self._notes)
+            if layout.outcome and self._estimates and not study.roles.are_chosen:
+                warn_of_second_outcomes(layout, samples.model, self._notes)
         if layout.imputed:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
@@ -149,6 +153,10 @@ class Analysis:
             totals = Totals(engine, weighed.units, layout, None, bool(weighed.balancing))
             effects, curves = self._effects(weighed, decision, totals)
             balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
+            if stored and self._estimates and layout.outcome and layout.scale == "number":
+                sampled = np.concatenate([arm.y for arm in samples.model]) + layout.centre
+                weight = totals.kinds[-1] + "att"
+                warn_of_extremes(engine, weighed.units, weight, layout.outcome, study.source.ends, sampled, self._notes)
             unmatched = {}
             if stored and problem.models and problem.score_bins:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)

@@ -20,7 +20,7 @@ from flame_db.sources.files import names_a_file
 from flame_db.sources.files.decoding import as_utf8
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
-_PATHS = ("source", "store", "output", "report", "sql_log")
+_PATHS = ("source", "store", "output", "report", "sql_log", "catalog")
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         session, engine = run.session, run.session.engine
         with run.timings.of("read"):
             progress("Reading the source")
-            copied = copy_source(engine, job.source, job.training, job.roles)
+            copied = copy_source(engine, job.source, job.training, job.roles, run.notes)
         if len(labels := list(copied.arms())) > 1:
             by_arm = _compare_arms(run, copied, request)
             compared = list(by_arm.values())
@@ -89,7 +89,9 @@ def run_match(source: Any, request: MatchRequest) -> Result:
             store_tables(run, tables, own.summary, own.first)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
         fitted = [own.first.decision.fitted for own in compared]
-        result = Result(run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0])
+        result = Result(
+            run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0], index=job.source.index
+        )
         closing.write_files(run, stored, result.summary(), result._presenter, request.output)
         return result
 

@@ -48,19 +48,21 @@ class WithEffects(StoredResult):
         if len(arms) == 1:
             return self
         fitted = self._fitted and self._fitted[list(arms).index(found[0])]
-        return type(self)(self._database, self._stored.of_arm(found[0]), arms[found[0]], fitted, self._problem)
+        return type(self)(
+            self._database, self._stored.of_arm(found[0]), arms[found[0]], fitted, self._problem, self._index
+        )
 
     @property
     def _has_arms(self) -> bool:
         return len(self._summary.get("arms", ())) > 1
 
-    def _for_each_arm(self, frame_of: Callable[[Self], pd.DataFrame]) -> pd.DataFrame:
+    def _for_each_arm(self, frame_of: Callable[[Self], pd.DataFrame], keeps_index: bool = False) -> pd.DataFrame:
         if not self._has_arms:
             return frame_of(self)
         import pandas as pd
 
         frames = [frame_of(self.arm(arm)).assign(**{ARM_COLUMN: arm}) for arm in self._summary["arms"]]
-        return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
+        return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=not keeps_index)
 
     def _curves(self) -> pd.DataFrame:
         with self._connected() as engine:

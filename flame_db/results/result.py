@@ -52,11 +52,16 @@ class Result(WithEffects):
         return cast(Summary, copy.deepcopy(self._summary))
 
     def units(self) -> pd.DataFrame:
-        """One row for each source row, with its status, group and weights. This loads them all."""
-        return self._part("units")
+        """One row for each source row, with its status, group and weights. This loads them all.
+
+        The rows of a pandas frame keep their index, so a column can be assigned back to it.
+        """
+        return (
+            self._part("units") if self._index is None else self._for_each_arm(Result._indexed_units, keeps_index=True)
+        )
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
-        """Stream the unit table to a CSV or Parquet file."""
+        """Write the unit table to a CSV, Parquet, Stata, SPSS or Excel file."""
         export.check_destinations({"--output": Path(path)}, self._own_files())
         with self._connected() as engine:
             export.write_table(self._stored.main_batches(engine), Path(path))
@@ -152,6 +157,16 @@ class Result(WithEffects):
 
     def __repr__(self) -> str:
         return summary_text(self._summary, self._presenter)
+
+    def _indexed_units(self) -> pd.DataFrame:
+        frame = self._part("units")
+        with self._connected() as engine:
+            rows = engine.arrow(
+                engine.sql("store/unit_rows", units=self._stored.people(engine), layout=self._stored.manifest.layout)
+            )
+        # An index that is also a column would make that name ambiguous.
+        index = self._index.take(rows.column(0).to_numpy() - 1)
+        return frame.set_axis(index.set_names([None if name in frame else name for name in index.names]))
 
     def _part(self, part: str, *order: str) -> pd.DataFrame:
         def frame_of(own: Result) -> pd.DataFrame:

@@ -31,7 +31,10 @@ def _database(store: Any) -> Database:
 @contextmanager
 def _catalogue(database: Database, schema: str, read_only: bool = True) -> Iterator[Catalogue]:
     with database.connected(read_only=read_only) as engine:
-        yield Catalogue.existing(engine, schema)
+        catalogue = Catalogue.existing(engine, schema)
+        if not read_only:
+            engine.allow_changes(schema, migrations.OWN_TABLES)
+        yield catalogue
 
 
 def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flame") -> list[dict[str, Any]]:

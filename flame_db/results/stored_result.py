@@ -36,7 +36,10 @@ class StoredResult(ABC):
         summary: dict[str, Any],
         fitted: Any = None,
         problem: str | None = None,
+        index: Any = None,
     ) -> None:
+        """`index` is that of a pandas frame that was the source."""
+        self._index = index
         self._database, self._stored, self._fitted, self._problem = database, stored, fitted, problem
         self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
 

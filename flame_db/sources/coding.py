@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
@@ -16,12 +17,16 @@ from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
 from flame_db.sources import quantiles
 from flame_db.sources.roles import ORDERED_KINDS, fold
-from flame_db.sources.values import Slot
+from flame_db.sources.values import DAY, Slot
 
 MOST_CATEGORIES = 20
 DEFAULT_BINS = 5
 MAX_LEVELS = 1_000_000
 _STATISTICS_AT_ONCE = 300
+# In seconds: about the years 100 and 8900.
+_EARLIEST, _LATEST = -59_000_000_000, 219_000_000_000
+_MOST_CODES, _ROWS_FOR_A_CODE = 5000, 20
+_NAMES_A_CODE = re.compile(r"(?i)(^|[_ ])(zip|plz|fips)$|(^|[_ ]|zip|post|postal)code$")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Coding:
 
 
 def label(slot: Slot, value: Any) -> str:
+    if value in (slot.floor, slot.ceiling):
+        return "infinity" if value == slot.ceiling else "-infinity"
     if slot.kind == "boolean":
         return "true" if value else "false"
     if slot.kind in ("date", "timestamp") and abs(value) < 6e10:
@@ -79,7 +86,12 @@ def choose_coding(
     categorical: bool,
     notes: Notes,
 ) -> Coding:
+    ends: list[float] = []
+    if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
+        slot, extent, ends = _with_ends(engine, rows, slot, extent)
+
     def coding(values: Sequence[Any], binned: bool = False) -> Coding:
+        values = sorted({*values, *ends}) if binned and ends else values
         if binned and not (math.isfinite(extent.low or 0) and math.isfinite(extent.high or 0)):
             raise InputError(f"The column {slot.name!r} has infinite values. Replace them with --query.")
         return Coding(slot, tuple(values), binned, extent.missing > 0)
@@ -96,6 +108,12 @@ def choose_coding(
         if len(levels) > max(MOST_CATEGORIES, extent.present / 2):
             _warn_of_id(slot, len(levels), extent, notes)
         return coding(levels)
+    if bins is None and whole and (codes := _codes(engine, rows, slot, extent)):
+        notes.notice(
+            f"{slot.name!r} looks like {len(codes):,} codes and not a quantity, so each is a category, as with "
+            f"--categorical {slot.name}. If it is a quantity, give --bins {slot.name}={DEFAULT_BINS}."
+        )
+        return coding(codes)
     most = bins or MOST_CATEGORIES
     cuts = quantiles.cuts_of(engine, rows, slot, extent.present, extent.low, bins or DEFAULT_BINS, most)
     distinct = cuts.distinct
@@ -114,6 +132,33 @@ def choose_coding(
             f"quantiles. Override with --bins {slot.name}=N or --categorical {slot.name}."
         )
     return binned
+
+
+def _with_ends(engine: Engine, rows: object, slot: Slot, extent: Extent) -> tuple[Slot, Extent, list[float]]:
+    """Brings dates such as 9999-12-31 near the others. Returns the cuts that give them bins of their own, too."""
+    finite = f"CASE WHEN {slot.value(engine)} BETWEEN {_EARLIEST} AND {_LATEST} THEN {slot.value(engine)} END"
+    measures = [f"coalesce({end}({finite}), 0)" for end in ("min", "max")]
+    low, high = map(float, engine.row(engine.sql("engines/measure", table=f"{rows} AS source", measures=measures)))
+    gap = (high - low) // (10 * DAY) * DAY + DAY
+    floor, ceiling = low - gap if extent.low <= _EARLIEST else None, high + gap if extent.high >= _LATEST else None
+    cuts = [*([low] if floor is not None else []), *([ceiling] if ceiling is not None else [])]
+    return replace(slot, floor=floor, ceiling=ceiling), replace(extent, low=low if floor is None else floor), cuts
+
+
+def _codes(engine: Engine, rows: object, slot: Slot, extent: Extent) -> list[int] | None:
+    """A whole number's values, if its name or they themselves say that it is a code, and each is common."""
+    is_named = bool(_NAMES_A_CODE.search(slot.name))
+    is_alike = extent.low >= 1000 and len(str(extent.low)) == len(str(extent.high))
+    most = min(_MOST_CODES, extent.present // _ROWS_FOR_A_CODE)
+    if (
+        not (is_named or is_alike)
+        or not MOST_CATEGORIES < len(values := sorted(distinct_values(engine, rows, slot, most + 1))) <= most
+    ):
+        return None
+    is_scattered = (
+        extent.high - extent.low > 10 * len(values) and sum(value % 5 == 0 for value in values) < len(values) / 2
+    )
+    return values if is_named or is_scattered else None
 
 
 def _might_be_id(slot: Slot, extent: Extent) -> bool:

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
 from flame_db.sources.coding import distinct_values, label
 from flame_db.sources.inputs import Input
-from flame_db.sources.labels import arms_against, meaning
+from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
 from flame_db.sources.screening import check_ids
 from flame_db.sources.values import Slot, indicator
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
+_MOST_KEYS = 3
+_NAMES_A_KEY = re.compile(
+    r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
+    r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class Copied:
     roles: Roles
     treatment_values: Sequence[Any]
     categorical: frozenset[str]
+    # Columns by which the rows might repeat. One that has no role is copied only to find that out.
+    possible_keys: Sequence[Slot] = ()
 
     def everything(self, engine: Engine) -> object:
         shared = [self.slots[name] for name in self.roles.trained_on]
@@ -63,12 +73,16 @@ class Copied:
             yield name, replace(self, tables=tables, roles=roles, treatment_values=[*values, *control])
 
 
-def copy_source(engine: Engine, source: Input, training: Input | None, roles: Roles) -> Copied:
+def copy_source(engine: Engine, source: Input, training: Input | None, roles: Roles, notes: Notes) -> Copied:
+    suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
-    rows, slots = copy_columns(engine, source, list(dict.fromkeys([*shared, *roles.columns])), keys, "the source")
+    named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or ""}
+    names = list(dict.fromkeys([*shared, *roles.columns, *suspects]))
+    rows, slots = copy_columns(engine, source, names, keys, "the source", named)
+    possible_keys = [slots[name] if name in roles.columns else slots.pop(name) for name in suspects]
     tables = [rows]
     if training:
-        training_rows, training_slots = copy_columns(engine, training, shared, keys, "--holdout-from")
+        training_rows, training_slots = copy_columns(engine, training, shared, keys, "--holdout-from", named)
         _check_same_kinds(slots, training_slots)
         tables.append(training_rows)
     everything = stacked(engine, [(table, None) for table in tables], [slots[name] for name in shared])
@@ -76,30 +90,66 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
         slots |= slots_of(engine, everything, shared)
     if roles.ids and not (roles.ids == source.primary_key and source.key_enforced):
         check_ids(engine, rows, [slots[name] for name in roles.ids])
+    is_dated = roles.treatment == roles.treated_from
+    values = () if is_dated else distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS)
+    categorical = roles.categorical | (source.categorical - set(roles.bins))
+    return Copied(tables, slots, with_arms_named(roles, source, values, notes), values, categorical, possible_keys)
+
+
+def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: Notes) -> Roles:
+    """With the treated and control values as the source holds them, whether the user, a label or a word names them."""
     codes = source.value_labels.get(roles.treatment, {})
     treated, control = (codes.get(str(value), value) for value in (roles.treated_value, roles.control_value))
-    return Copied(
-        tables,
-        slots,
-        replace(roles, treated_value=treated, control_value=control),
-        ()
-        if roles.treatment == roles.treated_from
-        else distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS),
-        roles.categorical | (source.categorical - set(roles.bins)),
-    )
+    words = {code: word for word, code in codes.items()}
+    if treated is None and control is None and (found := treated_by_word({own: words.get(own, own) for own in values})):
+        treated = found[0]
+        notes.notice(f"The treated are those whose {roles.treatment!r} is {found[1]!r}. --treated-value changes that.")
+    return replace(roles, treated_value=treated, control_value=control)
+
+
+def _possible_keys(source: Input, roles: Roles) -> list[str]:
+    taken = {roles.treatment, roles.outcome, *roles.further, *(roles.ids if len(roles.ids) == 1 else ())}
+    names = [own.name for own in source.columns if own.kind in ("integer", "text") and _NAMES_A_KEY.search(own.name)]
+    usable = [
+        name for name in names if name not in taken and name not in source.doubts and not name.startswith("flame_")
+    ]
+    return [name for name in usable[:_MOST_KEYS] if name in roles.columns or source.can_read(name)]
 
 
 def copy_columns(
-    engine: Engine, source: Input, names: Sequence[str], keys: Sequence[str], where: str
+    engine: Engine, source: Input, names: Sequence[str], keys: Sequence[str], where: str, labelled: Collection[str] = ()
 ) -> tuple[Table, dict[str, Slot]]:
-    """`keys` are copied exactly, however many digits they have."""
+    """`keys` are copied exactly, however many digits they have. `labelled` columns take any labels of their values."""
     find = ColumnFinder(source.columns, where)
     columns = [find.columns[find.one(name, "holdout_from")] for name in names]
     source.raise_doubts(column.name for column in columns if column.name not in keys)
     rows = source.copy(engine, columns, keys)
     if rows.rows == 0:
         raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
-    return rows, slots_of(engine, rows, names)
+    slots = slots_of(engine, rows, names)
+    values = {
+        slot.sql: _recoded(engine, source, slot, name in labelled) if name not in keys else slot.sql
+        for name, slot in slots.items()
+    }
+    if all(column == value for column, value in values.items()):
+        return rows, slots
+    recoded = engine.materialise(engine.sql("sources/recoded", rows=rows, values=values))
+    engine.drop(rows)
+    return recoded, slots_of(engine, recoded, names)
+
+
+def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:
+    """SQL for a column without its codes for missing, and with its values' labels."""
+    value, tokens = slot.sql, [*source.missing_codes.get(None, ()), *source.missing_codes.get(slot.name, ())]
+    compared, codes = f"CAST({value} AS {engine.text})", list[Any](tokens)
+    if slot.kind in NUMERIC_KINDS:
+        compared, codes = slot.number(engine), [float(own) for own in map(meaning, tokens) if isinstance(own, Decimal)]
+    if codes:
+        value = f"CASE WHEN {compared} NOT IN ({', '.join(map(engine.literal, codes))}) THEN {value} END"
+    if takes_labels and source.shows_labels and (labels := source.value_labels.get(slot.name)):
+        cases = " ".join(f"WHEN {engine.literal(code)} THEN {engine.literal(text)}" for text, code in labels.items())
+        return f"CASE {value} {cases} END"
+    return value
 
 
 def slots_of(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:

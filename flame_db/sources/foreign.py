@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-import tempfile
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -17,11 +17,24 @@ import sqlalchemy as sa
 
 from flame_db.common.redaction import redact, redact_location
 from flame_db.engines.base import Column, Engine, Kind, Relation, Table
+from flame_db.engines.databases import REDSHIFT_URL
 from flame_db.errors import InputError
+from flame_db.sources.fetching import batches_of, in_one_schema
 from flame_db.sources.inputs import Input, find_relation, numbered
 
-_CELLS_AT_ONCE = 200_000
 _ROWS_TO_DESCRIBE = 1000
+# SQL Server takes no WITH or ORDER BY in a subquery. BigQuery bills every column that a query with any rows names.
+NEVER_WRAPPED, BILLED_BY_COLUMN = {"mssql"}, {"bigquery"}
+# As BigQuery's driver describes a result.
+_NAMED_TYPES: dict[str, type] = {
+    **dict.fromkeys(("INTEGER", "INT64"), int),
+    **dict.fromkeys(("FLOAT", "FLOAT64"), float),
+    **dict.fromkeys(("NUMERIC", "BIGNUMERIC"), Decimal),
+    **dict.fromkeys(("BOOLEAN", "BOOL"), bool),
+    **dict.fromkeys(("TIMESTAMP", "DATETIME"), datetime.datetime),
+    "DATE": datetime.date,
+    **dict.fromkeys(("RECORD", "STRUCT", "JSON", "BYTES"), dict),
+}
 # Subclasses first.
 _KINDS: dict[type, Kind] = {
     bool: "boolean",
@@ -45,6 +58,14 @@ def _refusing(label: str) -> Iterator[None]:
         raise InputError(f"Cannot read from {label}: {reason}. Check the URL, the names and the privileges.") from None
 
 
+def _check_select(text: str) -> None:
+    """A query that is not wrapped could be any statement."""
+    bare = re.sub(r"(?s)'(?:[^']|'')*'|\[[^\]]*\]|\"[^\"]*\"|--[^\n]*|/\*.*?\*/", " ", text).strip("; \t\r\n")
+    changes = r";|\b(insert|update|delete|merge|into|drop|alter|create|truncate|exec|execute|grant|revoke)\b"
+    if not re.match(r"(?i)(select|with)\b", bare) or re.search(changes, bare, re.IGNORECASE):
+        raise InputError("--query must be one SELECT statement.")
+
+
 def _kind(python_type: type) -> Kind:
     return next((kind for known, kind in _KINDS.items() if issubclass(python_type, known)), "text")
 
@@ -60,6 +81,8 @@ class ForeignDatabase:
             url = None
         if url is None or ("@" in f"{url.host}{url.database}" and url.get_backend_name() != "sqlite"):
             raise InputError(f"Cannot read the URL {self.label}. Percent-encode '@', '/' and ':' in its password.")
+        if REDSHIFT_URL.match(text):
+            url = url.set(drivername="redshift+psycopg2")
         if url.get_backend_name() == "sqlite" and not given and "uri" not in url.query:
             self.files = [Path(url.database or "").expanduser().resolve()]
             if not self.files[0].is_file():
@@ -96,18 +119,34 @@ class ForeignDatabase:
         return rows
 
     def query(self, text: str) -> ForeignInput:
+        text = text.strip().rstrip("; \t\r\n")
+        if self.connection.dialect.name in NEVER_WRAPPED and re.search(
+            r"(?is)^(\s|;|--.*?\n|/\*.*?\*/)*with\b|\border\s+by\b", text
+        ):
+            _check_select(text)
+            return self._input(text, None, {})
         # Colons would otherwise start bound parameters.
-        escaped = text.strip().rstrip("; \t\r\n").replace(":", r"\:")
+        escaped = text.replace(":", r"\:")
         return self._input(sa.text(f"(\n{escaped}\n) queried"), None, {})
 
     def _input(self, source: Any, name: str | None, declared: dict[str, Any]) -> ForeignInput:
-        """Where a column declares no type, as in a query, its first values tell."""
+        """Where a column declares no type, as in a query, its first values tell. `source` may be a whole query."""
+        most = 0 if self.connection.dialect.name in BILLED_BY_COLUMN else _ROWS_TO_DESCRIBE
         with _refusing(self.label):
-            result = self.connection.execute(sa.select(sa.text("*")).select_from(source).limit(_ROWS_TO_DESCRIBE))
-            names, rows = list(result.keys()), result.fetchall()
+            if isinstance(source, str):
+                result = self.connection.exec_driver_sql(source, execution_options={"no_parameters": True})
+            else:
+                result = self.connection.execute(sa.select(sa.text("*")).select_from(source).limit(most))
+            with result:
+                described = (
+                    [_NAMED_TYPES.get(str(own[1]), str) for own in result.cursor.description] if result.cursor else []
+                )
+                names, rows = list(result.keys()), result.fetchmany(most) if most else []
         columns = []
         for place, column in enumerate(names):
             python_type: type = next((type(row[place]) for row in rows if row[place] is not None), str)
+            if not most:
+                python_type = described[place]
             if isinstance(declared.get(column), sa.JSON):
                 python_type = dict
             elif isinstance(declared.get(column), sa.Date | sa.DateTime | sa.Boolean | sa.LargeBinary):
@@ -124,53 +163,16 @@ class ForeignInput(Input):
     source: Any
 
     def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
-        """Batches wait on disk until all are read, because a later one may need a wider type."""
-        database, names = self.database, [f"c{place}" for place in range(len(columns))]
-        query: Any = sa.select(*(sa.column(column.name) for column in columns)).select_from(self.source)
-        size = max(1, _CELLS_AT_ONCE // len(columns))
-        with tempfile.TemporaryFile() as spool:
-            types, count = [pa.null()] * len(columns), 0
+        database, wanted = self.database, [column.name for column in columns]
+        query: Any = (
+            self.source if isinstance(self.source, str) else sa.select(*map(sa.column, wanted)).select_from(self.source)
+        )
+
+        def batches() -> Iterator[pa.Table]:
             with _refusing(database.label):
-                result = database.connection.execute(query, execution_options={"yield_per": size})
-                for rows in result.partitions(size):
+                for batch in batches_of(database.connection, query, columns):
                     into.check_cancelled()
-                    values = zip(columns, zip(*rows, strict=True), strict=True)
-                    batch = pa.record_batch([_array(column, cells) for column, cells in values], names)
-                    types, count = [_wider(a, b) for a, b in zip(types, batch.schema.types, strict=True)], count + 1
-                    with pa.ipc.new_stream(spool, batch.schema) as writer:
-                        writer.write_batch(batch)
-            spool.seek(0)
-            schema = pa.schema(
-                zip(names, [pa.string() if pa.types.is_null(kind) else kind for kind in types], strict=True)
-            )
-            tables = (pa.ipc.open_stream(spool).read_all().cast(schema, safe=False) for _ in range(count))
-            batches = (batch for table in tables for batch in table.to_batches())
-            return into.upload(
-                "sources/snapshot", numbered(batches if count else [pa.RecordBatch.from_pylist([], schema)])
-            )
+                    yield batch
 
-
-def _array(column: Column, values: Sequence[Any]) -> pa.Array:
-    if any(isinstance(value, int | float) for value in values) or column.kind != "text":
-        # SQLite keeps an imported blank as empty text, even among numbers.
-        values = [None if value == "" else value for value in values]
-    try:
-        array = pa.array(values)
-    except (pa.ArrowException, OverflowError):
-        array = None
-    if array is None or isinstance(array.type, pa.BaseExtensionType) or pa.types.is_decimal256(array.type):
-        array = pa.array([None if value is None else str(value) for value in values], pa.string())
-    # SQLite keeps dates as text.
-    wanted = {"date": pa.date32(), "timestamp": pa.timestamp("us")}.get(column.kind)
-    if wanted and pa.types.is_string(array.type):
-        with suppress(pa.ArrowException):
-            return array.cast(wanted)
-    return array
-
-
-def _wider(first: pa.DataType, second: pa.DataType) -> pa.DataType:
-    try:
-        schemas = [pa.schema([("value", kind)]) for kind in (first, second)]
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pa.ArrowException:
-        return pa.string()
+        with in_one_schema(batches(), len(columns)) as alike:
+            return into.upload("sources/snapshot", numbered(alike))

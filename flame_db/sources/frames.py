@@ -30,10 +30,14 @@ def frame_input(engine: DuckDBEngine, frame: Any, query: str | None, ids: Collec
     table = _from_pandas(frame, ids) if _is_pandas(frame) else pa.table(frame.collect() if _is_lazy(frame) else frame)
     check_distinct_names(table.column_names)
     categorical = frozenset(field.name for field in table.schema if pa.types.is_dictionary(field.type))
-    plain = pa.table([_plain(column) for column in table.columns], names=table.column_names)
-    found = SqlInput.of(engine, engine.register(plain), "frame", query)
-    found.categorical = categorical
+    found = SqlInput.of(engine, engine.register(plain_table(table)), "frame", query)
+    found.categorical, found.index = categorical, frame.index if _is_pandas(frame) and query is None else None
     return found
+
+
+def plain_table(table: pa.Table) -> pa.Table:
+    """In the types that every engine and file form takes."""
+    return pa.table([_plain(column) for column in table.columns], names=table.column_names)
 
 
 def check_distinct_names(names: list[str]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -36,6 +36,13 @@ class Input(ABC):
     files: list[Path] = field(default_factory=list)
     doubts: dict[str, Doubt] = field(default_factory=dict)
     value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Whether a covariate's labels stand in for its codes.
+    shows_labels: bool = False
+    # What means missing in each column, and under None in all.
+    missing_codes: Mapping[str | None, Sequence[str]] = field(default_factory=dict)
+    has_row_security: bool = False
+    # A pandas frame's, if the rows are its own.
+    index: Any = None
 
     def raise_doubts(self, used: Iterable[str], ordered: Collection[str] = (), notes: Notes | None = None) -> None:
         """`ordered` are the covariates that would be binned if they were numbers or dates."""
@@ -52,6 +59,13 @@ class Input(ABC):
 
     def check_readable(self, columns: Sequence[Column]) -> None:  # noqa: B027
         """Raise if the columns may not be read. Most inputs prove that by being described."""
+
+    def can_read(self, name: str) -> bool:
+        try:
+            self.check_readable([column for column in self.columns if column.name == name])
+        except InputError:
+            return False
+        return True
 
 
 @dataclass(kw_only=True)
@@ -76,7 +90,7 @@ class SqlInput(Input):
     def of_table(cls, engine: Engine, name: str) -> SqlInput:
         relation = engine.files_at(name) or find_relation(engine.relations(name), name)
         found = cls.of(engine, relation.sql, relation.name)
-        found.primary_key = engine.primary_key(relation)
+        found.primary_key, found.has_row_security = engine.primary_key(relation), engine.has_row_security(relation)
         return found
 
     def check_readable(self, columns: Sequence[Column]) -> None:

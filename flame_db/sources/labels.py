@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -10,6 +11,29 @@ from flame_db.errors import InputError, listing
 
 _YES = {"true", "t", "yes", "y"}
 _NO = {"false", "f", "no", "n"}
+_TREATED = {
+    "treated",
+    "treatment",
+    "treat",
+    "exposed",
+    "case",
+    "cases",
+    "test",
+    "intervention",
+    "experimental",
+    "variant",
+}
+_CONTROL = {
+    "control",
+    "controls",
+    "untreated",
+    "nottreated",
+    "unexposed",
+    "notexposed",
+    "holdout",
+    "placebo",
+    "comparison",
+}
 
 
 def meaning(value: Any) -> Decimal | str | None:
@@ -22,6 +46,15 @@ def meaning(value: Any) -> Decimal | str | None:
     except InvalidOperation:
         return text or None
     return number if number.is_finite() else text
+
+
+def treated_by_word(words: Mapping[Any, Any]) -> tuple[Any, str] | None:
+    """The value that means treated and its word, if the values' words are a usual pair."""
+    spelled = {value: re.sub(r"[\W_]|group$|arm$", "", str(word).strip().casefold()) for value, word in words.items()}
+    present = set(spelled.values()) - {""}
+    if len(present) == 2 and present & _TREATED and present & _CONTROL:
+        return next((value, str(words[value])) for value, word in spelled.items() if word in _TREATED)
+    return None
 
 
 def arms_against(column: str, values: Sequence[Any], control_value: Any) -> tuple[list[list[Any]], list[Any]]:

@@ -77,6 +77,8 @@ class Roles:
     treated_from: str | None
     eligible: tuple[str | None, ...]
     time: str | None
+    # Whether the user named the covariates.
+    are_chosen: bool
 
     @property
     def dates(self) -> list[str]:
@@ -209,6 +211,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         treated_from=treated_from,
         eligible=eligible,
         time=time,
+        are_chosen=bool(named),
     )
     _check_covariates(roles)
     source.raise_doubts(

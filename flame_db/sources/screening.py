@@ -28,6 +28,8 @@ class Screened:
     centre: float
     binary_outcome: bool
     fingerprint: str
+    # The outcome's least and greatest value.
+    ends: tuple[float, float]
 
     @property
     def excluded(self) -> int:
@@ -67,7 +69,9 @@ def screen(
     if weight and not 0 <= lightest <= heaviest <= LARGEST_VALUE:
         raise InputError(f"--sample-weight {weight.name!r} has negative or infinite values. Correct them.")
     fingerprint = f"{int(hashed) % 2**64:016x}"
-    return Screened(table, arm, (controls, treateds), lacks, centre_of(low, high, mean), not not_binary, fingerprint)
+    return Screened(
+        table, arm, (controls, treateds), lacks, centre_of(low, high, mean), not not_binary, fingerprint, (low, high)
+    )
 
 
 def check_range(name: str, low: float | None, high: float | None, where: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError
+from flame_db.sources import mistakes
 from flame_db.sources.coding import Coding, choose_coding, measure
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import meaning, split_arms
@@ -74,6 +75,8 @@ def read_study(
         notes.warn(warning)
     others = [slots[name] for name in roles.by if name not in codings]
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
+    slots = {**slots, **{name: coding.slot for name, coding in codings.items()}}
+    mistakes.warn_of_repeats(engine, screened[0], copied, outcome, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
     follow_up = FollowUp(first.slot, event, horizon) if first and event and horizon else None
@@ -170,7 +173,11 @@ def _codings(
 ) -> dict[str, Coding]:
     """Levels and bins come from the rows that take part, so an excluded row changes nothing."""
     rows = stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
+    extents = measure(engine, rows, slots)
+    mistakes.warn_of_codes_for_missing(
+        engine, rows, [own for own in zip(slots, extents, strict=True) if own[0].name not in categorical], notes
+    )
     return {
         slot.name: choose_coding(engine, rows, slot, extent, roles.bins.get(slot.name), slot.name in categorical, notes)
-        for slot, extent in zip(slots, measure(engine, rows, slots), strict=True)
+        for slot, extent in zip(slots, extents, strict=True)
     }

@@ -19,6 +19,9 @@ class Slot:
     name: str
     sql: str
     kind: Kind
+    # For dates that mean "always" or "for ever": what is read in their place, a little beyond the others.
+    floor: float | None = None
+    ceiling: float | None = None
 
     @property
     def is_date(self) -> bool:
@@ -34,7 +37,14 @@ class Slot:
             case "decimal":
                 return engine.decimal_value(self.sql)
             case "date" | "timestamp":
-                return engine.epoch(self.sql)
+                seconds = engine.epoch(self.sql)
+                ends = [
+                    (side, engine.literal(end))
+                    for side, end in (("<", self.floor), (">", self.ceiling))
+                    if end is not None
+                ]
+                cases = " ".join(f"WHEN {seconds} {side} {end} THEN {end}" for side, end in ends)
+                return f"CASE {cases} ELSE {seconds} END" if cases else seconds
             case "text":
                 return f"CAST({self.sql} AS {engine.text})"
         return self.sql

@@ -21,6 +21,7 @@ from flame_db.engines.databases import (
     find_database,
     given_or_default,
     is_foreign,
+    is_s3_url,
     store_database,
 )
 from flame_db.engines.duckdb import DuckDBEngine
@@ -31,6 +32,7 @@ from flame_db.sources.files import file_input, names_a_file
 from flame_db.sources.files.reading import Reading
 from flame_db.sources.frames import frame_input, is_frame
 from flame_db.sources.inputs import Input, SqlInput
+from flame_db.sources.roles import ColumnFinder
 
 if TYPE_CHECKING:
     from flame_db.sources.foreign import ForeignDatabase
@@ -127,6 +129,25 @@ class Workspace:
         return engine
 
     def source(self) -> Input:
+        found = self._with_missing_codes(self._main_input())
+        if found.has_row_security and self.store.lasting:
+            self._notes.notice(
+                "The source has row-level security. The rows that this role sees are copied into the store's tables, "
+                "which have no policy, so whoever may read its views sees them all. Grant those with care."
+            )
+        return found
+
+    def _with_missing_codes(self, found: Input) -> Input:
+        codes: dict[str | None, list[str]] = {}
+        for token in self._access.reading.na:
+            name, _, code = token.rpartition("=")
+            codes.setdefault(ColumnFinder(found.columns).one(name, "na") if name else None, []).append(
+                code if name else token
+            )
+        found.missing_codes = codes
+        return found
+
+    def _main_input(self) -> Input:
         options, is_database = self._access.reading, bool(self._database or self._foreign)
         training = self._access.second_source
         reads_two = isinstance(training, str | os.PathLike) and names_a_file(str(training))
@@ -154,6 +175,9 @@ class Workspace:
 
     def other_input(self, location: Any) -> Input:
         """A file or frame, or else a table beside the source."""
+        return self._with_missing_codes(self._other_input(location))
+
+    def _other_input(self, location: Any) -> Input:
         if isinstance(location, str) and (self._database or self._foreign):
             is_remote = not os.path.exists(location) and self._source_engine.files_at(location)
             if is_remote or not names_a_file(location):
@@ -170,7 +194,7 @@ class Workspace:
     def _file_or_frame(self, location: Any, options: SourceOptions, check_options: bool) -> Input:
         if isinstance(location, str | os.PathLike):
             path = str(os.fspath(location))
-            if redact_location(path) != path and not os.path.exists(path):
+            if redact_location(path) != path and not (os.path.exists(path) or is_s3_url(path)):
                 raise InputError(f"{redact_location(path)} is neither a file nor a connection string that fits here.")
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_db_")))
             return file_input(

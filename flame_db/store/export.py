@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flame_db.errors import InputError, StoreError
+from flame_db.store.desktop import WRITERS, library_for
 
-_SUFFIXES = {"--output": (".csv", ".parquet"), "--report": (".html", ".htm")}
+_SUFFIXES = {"--output": (".csv", ".parquet", *WRITERS), "--report": (".html", ".htm")}
 _STARTS_A_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _IS_A_NUMBER = r"^\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*$"
 
@@ -32,6 +33,8 @@ def check_destinations(destinations: Mapping[str, Path | None], inputs: Iterable
             raise InputError(f"{option} {path} cannot be written. Give a file in a folder that exists and is writable.")
         if option in _SUFFIXES and path.suffix.lower() not in _SUFFIXES[option]:
             raise InputError(f"{option} {path} must end in {' or '.join(_SUFFIXES[option])}.")
+        if option == "--output":
+            library_for(path.suffix.lower())
         taken[path.resolve()] = f"the file of {option}"
 
 
@@ -59,6 +62,10 @@ def write_table(batches: Iterator[pa.RecordBatch], path: Path) -> None:
     import pyarrow.csv
     import pyarrow.parquet
 
+    if write := WRITERS.get(path.suffix.lower()):
+        with whole_file(path) as partial:
+            write(batches, partial)
+        return
     as_csv = path.suffix.lower() == ".csv"
     if as_csv:
         batches = map(_for_spreadsheets, batches)

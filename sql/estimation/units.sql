@@ -17,14 +17,18 @@ SELECT unit, arm, draw, {{ layout.all_words | join(', ') }}, control_prediction 
             WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
        CASE WHEN is_matched THEN round END AS round,
        CASE WHEN is_matched THEN grp END AS grp,
+{% if layout.outcome %}
        effect AS cate,
        CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+{% endif %}
 {% for name, value in more.items() %}
        {{ value }} AS {{ name }},
 {% endfor %}
        CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
        CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+{% if layout.outcome %}
        -- The part of its squared weight that comes from being lent more than once.
        CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+{% endif %}
        {{ layout.kept_slots | map(attribute='sql') | join(', ') }}
 FROM weighted

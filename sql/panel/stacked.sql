@@ -9,6 +9,7 @@ WITH before AS (
     JOIN {{ starts }} AS starts ON starts.period = dated.period + 1
     JOIN {{ people }} AS people ON {% for id in ids %}people.{{ id }} = dated.{{ id }}{{ ' AND ' if not loop.last }}{% endfor +%}
     WHERE outcome IS NOT NULL
+      AND (people.start_period = starts.period OR (draw % {{ lots }} * starts.factor + starts.place) % {{ lots }} < starts.lots_kept)
       AND (people.start_period IS NULL OR people.start_period = starts.period OR people.start_period > {{ last if never else 'starts.period' }})
 )
 SELECT (person - 1) * {{ starts.rows }} + place AS unit, {{ columns | join(', ') }},

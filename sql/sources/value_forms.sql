@@ -33,5 +33,5 @@ SELECT place,
     count(*), min(value),
     CASE WHEN min(sign) = max(sign) THEN min(sign) ELSE '?' END,
     bool_or(spelled_twice), bool_or(contains(value, ':'))
-FROM (SELECT *, CASE WHEN number = value THEN '' ELSE regexp_extract(value, '[$€£¥₹%]') END AS sign FROM bare)
+FROM (SELECT *, CASE WHEN number = value THEN '' ELSE regexp_extract(translate(value, '％＄￥', '%$¥'), '[$€£¥₹%]') END AS sign FROM bare)
 GROUP BY 1, 2

@@ -8,6 +8,7 @@ import pytest
 
 import flame_db
 from benchmarks.panel_designs import COVARIATES, roll_out
+from flame_db.panel import stacking
 from tests.helpers import cli
 
 ROLES = {"id": "id", "time": "time", "treated_from": "start", "treatment": None, "outcome": "y"}
@@ -107,6 +108,19 @@ def test_matching_removes_the_bias_of_trends_that_the_check_shows(options):
         unmatched = run(frame).summary()
         assert unmatched["effects"]["att"]["ci_low"] > truth
         assert any("not flat" in text for text in unmatched["warnings"])
+
+
+def test_a_large_panel_samples_each_starts_controls(monkeypatch):
+    monkeypatch.setattr(stacking, "ENOUGH_CONTROLS", 200)
+    monkeypatch.setattr(stacking, "_CONTROLS_FOR_A_STARTER", 1)
+    frame = panel(0, 900)
+    sampled, whole = (run(frame, covariates=COVARIATES, all_controls=flag) for flag in (False, True))
+    controls = sampled.units().query("flame_starter == 0")
+    assert controls.groupby("flame_start").size().between(160, 240).all()
+    assert controls.id.nunique() > 380
+    assert sampled.summary()["units"]["treated"] == whole.summary()["units"]["treated"]
+    first, second = (own.summary()["effects"]["att"] for own in (sampled, whole))
+    assert abs(first["estimate"] - second["estimate"]) < 2 * first["std_error"]
 
 
 def test_covariates_and_lags_are_read_before_the_start(db):

@@ -2,8 +2,11 @@
 
 import sqlite3
 from contextlib import closing
+from datetime import datetime, timedelta, timezone
+from decimal import Decimal
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 import sqlalchemy
 from psycopg.conninfo import conninfo_to_dict
@@ -11,7 +14,8 @@ from psycopg.conninfo import conninfo_to_dict
 import flame_db
 from flame_db import InputError
 from flame_db.engines import postgres_arrow
-from flame_db.sources import foreign
+from flame_db.engines.base import Column
+from flame_db.sources import fetching, foreign
 from tests.helpers import answer, random_table
 from tests.warehouses import PostgresWarehouse
 
@@ -70,7 +74,7 @@ def sqlite(tmp_path):
 
 @pytest.mark.slow
 def test_sqlite(db, sqlite, monkeypatch):
-    monkeypatch.setattr(foreign, "_CELLS_AT_ONCE", 400)
+    monkeypatch.setattr(fetching, "CELLS_AT_ONCE", 400)
     expected = answer(flame_db.match(FRAME, id="id", **OPTIONS))
     for source in (
         sqlite,
@@ -84,12 +88,48 @@ def test_sqlite(db, sqlite, monkeypatch):
 
 
 def test_a_sqlite_column_whose_type_changes_late(sqlite, monkeypatch):
-    monkeypatch.setattr(foreign, "_CELLS_AT_ONCE", 40)
+    monkeypatch.setattr(fetching, "CELLS_AT_ONCE", 40)
     query = """SELECT id, t, CASE WHEN id = 299 THEN 0.5 WHEN id = 298 THEN '' ELSE 1 END AS y,
                CASE WHEN id < 100 THEN NULL WHEN id < 299 THEN 7 ELSE ':x' END AS x FROM Orders"""
     units = flame_db.match(sqlite, query=query, id="id", **OPTIONS).units()
     assert units.y[297:].fillna(-1).tolist() == [1, -1, 0.5]
     assert units.x[[0, 100, 299]].fillna("").tolist() == ["", "7", ":x"]
+
+
+def test_batches_whose_offsets_or_kinds_of_number_differ():
+    zones = [timezone(timedelta(hours=hours)) for hours in (-5, -4)]
+    columns = [Column("seen", "timestamp", ""), Column("amount", "integer", "")]
+    batches = [
+        [[datetime(2024, 3, 9, tzinfo=zones[0])], [10**12]],
+        [[datetime(2024, 3, 11, tzinfo=zones[1])], [Decimal("0.25")]],
+    ]
+    tables = (pa.table(list(map(fetching._array, columns, own)), ["a", "b"]) for own in batches)
+    with fetching.in_one_schema(tables, 2) as alike:
+        found = pa.Table.from_batches(list(alike)).to_pydict()
+    assert found == {"c0": [own[0][0] for own in batches], "c1": [10**12, Decimal("0.25")]}
+
+
+def test_what_other_warehouses_are_sent(sqlite, monkeypatch):
+    """SQLite stands in for each, under that one's rules."""
+    engine, sent = sqlalchemy.create_engine(f"sqlite:///{sqlite}", poolclass=sqlalchemy.NullPool), []
+    sqlalchemy.event.listen(
+        engine,
+        "before_cursor_execute",
+        lambda *call: sent.append((" ".join(call[2].split()), call[3], call[4].execution_options)),
+    )
+    monkeypatch.setattr(foreign, "NEVER_WRAPPED", {"sqlite"})
+    monkeypatch.setattr(fetching, "MOST_ROWS", {"sqlite": 70})
+    query = "WITH o AS (SELECT * FROM Orders WHERE word NOT LIKE '%:x') SELECT * FROM o ORDER BY y"
+    assert len(flame_db.match(engine, query=query, id="id", covariates="a", **OPTIONS).units()) == 240
+    assert [text for text, *_ in sent] == [query, query]
+    assert sent[-1][2]["yield_per"] == 70
+    with pytest.raises(InputError, match="one SELECT"):
+        flame_db.match(engine, query="WITH o AS (SELECT 1) DELETE FROM Orders", **OPTIONS)
+    monkeypatch.setattr(foreign, "BILLED_BY_COLUMN", {"sqlite"})
+    sent.clear()
+    flame_db.match(engine, query="SELECT * FROM Orders", id="id", covariates="a", **OPTIONS)
+    assert (len(sent), sent[0][1][0]) == (2, 0)
+    assert sent[1][0].startswith("SELECT t, y, a, id FROM")
 
 
 def test_what_a_foreign_database_refuses(sqlite, tmp_path):

@@ -28,7 +28,9 @@ def column_of(field: Any) -> Column:
     type_name = field.dataType.simpleString()
     kind = _KINDS.get(type_name.partition("(")[0].partition(" ")[0], "unsupported")
     # As plain text, a column loses any collation under which different values are equal.
-    return Column(field.name, kind, type_name, copy_as_text=kind == "text" and type_name != "string")
+    return Column(
+        field.name, kind, type_name, "CAST({} AS STRING)" if kind == "text" and type_name != "string" else "{}"
+    )
 
 
 def streamed(frame: Any) -> Iterator[pa.RecordBatch]:

@@ -28,6 +28,7 @@ class Coverage:
     is_uneven: bool
     centre: float
     binary: bool
+    ends: tuple[float, float]
 
     @property
     def is_in_both_arms(self) -> bool:
@@ -49,13 +50,14 @@ def coverage_of(engine: Engine, units: object, outcomes: Sequence[Outcome], esti
     found = []
     for at, outcome in enumerate(outcomes):
         present, weighed, low, high, total, other = sums[:, 3 + _SUMS_EACH * at :][:, :_SUMS_EACH].T
-        centre, has = 0.0, present > 0
+        centre, has, ends = 0.0, present > 0, (0.0, 0.0)
         if has.any():
-            check_range(outcome.slot.name, low[has].min(), high[has].max(), "the matched units")
-            centre = centre_of(float(low[has].min()), float(high[has].max()), float(total[has].sum() / present.sum()))
+            ends = float(low[has].min()), float(high[has].max())
+            check_range(outcome.slot.name, *ends, "the matched units")
+            centre = centre_of(*ends, float(total[has].sum() / present.sum()))
         is_uneven = _differ(present, size, size) or _differ(weighed, weight, squares)
         (controls, treated), (lacking0, lacking1) = size.astype(int).tolist(), (size - present).astype(int).tolist()
-        found.append(Coverage((controls, treated), (lacking0, lacking1), is_uneven, centre, not other.any()))
+        found.append(Coverage((controls, treated), (lacking0, lacking1), is_uneven, centre, not other.any(), ends))
     return found
 
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
+from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.layers import LayerColumns, carried, layered_totals, stacked
 from flame_db.estimation.models.scoring import ScoreWriter, predictions
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
@@ -95,6 +97,9 @@ def _measure(
             effects[at][name] = own_effects
     for at, (outcome, own) in enumerate(outcomes.items()):
         warn_of_later_outcome(own.name, layout, fitted[at].samples, notes)
+        if own.scale == "number":
+            sampled = np.concatenate([arm.y for arm in fitted[at].samples]) + own.coverage.centre
+            warn_of_extremes(engine, matched, f"{kind}att", outcome, own.coverage.ends, sampled, notes)
         if own.scale == "time":
             rows = stacked(engine, scored, layout, [columns[at]], kind)
             survival = {

@@ -13,8 +13,9 @@ from flame_db.methods.nearest.space import FAR, Space
 from flame_db.methods.nearest.tiles import tiles_of
 
 # A round tries about this many candidates, or a few for each treated unit if that is more.
-LEAST_TRIES = 500_000
-_MOST_ROUNDS, _MOST_MISSES, _MOST_SWEEPS = 60, 3, 3
+LEAST_TRIES = 200_000
+_MOST_ROUNDS, _MOST_MISSES, _MOST_SWEEPS = 40, 3, 3
+_WIDEST_START = 64
 
 
 @dataclass(frozen=True)
@@ -114,21 +115,27 @@ class Search:
     def _sweep(self, wanted: int, only_free: bool) -> int:
         """Returns how many stopped before they had seen all in their reach."""
         engine, space = self._engine, self._space
-        pool = engine.materialise(self._sql("pool", controls=self._controls, held=self._held if only_free else None))
+        columns = ["unit", "draw", *self._keys, *(axis.column for axis in space.axes)]
+        names = {"controls": self._controls, "treated": self._treated, "held": self._held, "only_free": only_free}
+        pool = engine.materialise(
+            self._sql("pool", columns=columns + ["opens", "closes"] * space.is_dated, wanted=wanted, **names)
+        )
         is_active = f"holds < {wanted} AND NOT has_seen_all AND misses < {_MOST_MISSES}"
         counts = [
             f"count(CASE WHEN {test} THEN 1 END)" for test in (is_active, f"holds < {wanted} AND NOT has_seen_all")
         ]
         seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanted), counts)
-        columns = ["unit", "draw", "moment", *self._keys, *(axis.column for axis in space.axes)]
+        columns.append("moment")
         radius, rules = 2 * wanted + 4, {"wanted": wanted, "reuses": self._reuses, "is_dated": space.is_dated}
         for _ in range(_MOST_ROUNDS):
             if not active:
                 break
             self._round += 1
             progress(f"Round {self._round}: {active:,} treated units seek controls", 1 - active / self._treated_count)
-            tries = max(2 * radius + 1, max(LEAST_TRIES, 4 * self._treated_count) // active)
-            windows = self._sql("windows", seekers=seekers, radius=radius, most_tries=tries, is_active=f"({is_active})")
+            tries = max(2 * radius + 1, max(LEAST_TRIES, self._treated_count) // active)
+            # The last few can afford to start wide, which saves rounds.
+            start = max(radius, min(tries // 2, _WIDEST_START))
+            windows = self._sql("windows", seekers=seekers, radius=start, most_tries=tries, is_active=f"({is_active})")
             factor = pow(48271, self._round, 1000003)
             offers = engine.materialise(
                 self._sql("offers", windows=windows, pool=pool, held=self._held, factor=factor, **rules)

@@ -70,14 +70,15 @@ class TypedColumn:
 
 def type_columns(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[Statement, dict[str, Doubt]]:
     names = [name for name in table.names if name not in table.nested]
-    missing, among_numbers = (options.na, ()) if options.na else (MISSING, MISSING_AMONG_NUMBERS)
+    given = tuple(token for token in options.na if not token.rpartition("=")[0])
+    missing, among_numbers = (given, ()) if given else (MISSING, MISSING_AMONG_NUMBERS)
     query = engine.sql(
         "sources/value_forms",
         source=table.relation,
         names=names,
         missing=missing,
         among_numbers=among_numbers,
-        na_may_be_a_code=not options.na,
+        na_may_be_a_code=not given,
         number_forms=_NUMBER_FORMS,
         other_forms=_OTHER_FORMS,
     )

@@ -12,10 +12,12 @@ from pathlib import Path
 
 from flame_db.errors import EngineError, InputError
 from flame_db.sources.files.decoding import as_utf8
+from flame_db.sources.files.margins import Margins
 from flame_db.sources.files.reading import HEAD_ROWS, Reading, TextTable, used_width
 
 _DELIMITERS = ",;\t|"
 _HEAD_CHARACTERS = 2**20
+_TAIL_BYTES = 2**16
 _LONGEST_CELL = 2_000_000
 # Excel writes and obeys this first line.
 _DECLARED = re.compile(r'"?sep=(.)"?[ \t;,]*[\r\n]', re.IGNORECASE)
@@ -51,11 +53,21 @@ def read_delimited(path: Path, reading: Reading) -> TextTable:
     names = reading.names(rows[place], rows[place + 1 :], path)
     # Semicolons usually come with decimal commas, but not always.
     decimal = None if delimiter == ";" else "."
-    if place == 0 and not re.search(rf'{re.escape(delimiter)} +"|" +[{re.escape(delimiter)}\r\n]', head):
+    margins = Margins(rows[place + 1 :])
+    is_plain = place == 0 and not margins.has_units and not margins.is_total(_last_row(text, delimiter))
+    if is_plain and not re.search(rf'{re.escape(delimiter)} +"|" +[{re.escape(delimiter)}\r\n]', head):
         relation = reading.csv_relation(text, names, len(rows[0]), delimiter)
         if not any("\n" in cell or "\r" in cell for cell in rows[0]) and _is_regular(relation, reading):
             return TextTable(relation, list(names.values()), decimal)
-    return reading.rewritten(_checked_rows(text, path, delimiter, place, rows[place]), names, decimal)
+    body = _checked_rows(text, path, delimiter, place, rows[place])
+    return reading.rewritten(margins.without(body, path, reading.notes), names, decimal)
+
+
+def _last_row(text: Path, delimiter: str) -> list[str]:
+    with text.open("rb") as file:
+        file.seek(max(0, text.stat().st_size - _TAIL_BYTES))
+        lines = [line for line in file.read().decode(errors="replace").splitlines() if line.strip(f'{delimiter} "\x1a')]
+    return next(_reader(lines[-1:], delimiter, strict=False), [])
 
 
 def _is_regular(relation: str, reading: Reading) -> bool:

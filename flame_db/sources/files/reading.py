@@ -32,6 +32,8 @@ class TextTable:
     nested: frozenset[str] = frozenset()
     # For columns whose every value is a labelled code: the code of each label.
     value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
+    shows_labels: bool = False
+    categorical: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,150 @@
+"""A query's result as Arrow: in its driver's own batches if it has them, and otherwise row by row."""
+
+from __future__ import annotations
+
+import datetime
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from flame_db.common.redaction import redact
+from flame_db.engines.base import BATCH_ROWS, Column
+from flame_db.errors import InputError
+from flame_db.sources.frames import plain_table
+
+CELLS_AT_ONCE = 200_000
+# The most that a single-node Redshift cluster fetches.
+MOST_ROWS = {"redshift": 1000}
+
+
+def batches_of(connection: sa.Connection, query: Any, columns: Sequence[Column]) -> Iterator[pa.Table]:
+    """Of just the `columns`, in their order. `query` is a SQLAlchemy select of them, or any text that has them."""
+    names = [column.name for column in columns]
+    if (fetch := ARROW_DRIVERS.get(connection.dialect.name)) and not isinstance(query, str):
+        dialect: Any = type(connection.dialect)
+        text = str(query.compile(dialect=dialect(paramstyle="named"), compile_kwargs={"literal_binds": True}))
+        try:
+            for batch in fetch(connection.connection.driver_connection, text):
+                yield pa.table(list(map(_as_described, columns, plain_table(pa.table(batch)).columns)), names)
+        except (connection.dialect.loaded_dbapi.Error, RuntimeError, OSError, pa.ArrowException) as error:
+            raise InputError(
+                f"Cannot read the source: {redact(str(error).splitlines()[0])}. Check the privileges."
+            ) from None
+        return
+    size = min(max(1, CELLS_AT_ONCE // len(columns)), MOST_ROWS.get(connection.dialect.name, CELLS_AT_ONCE))
+    if isinstance(query, str):
+        result = connection.exec_driver_sql(query, execution_options={"yield_per": size, "no_parameters": True})
+        result = result.columns(*names)
+    else:
+        result = connection.execute(query, execution_options={"yield_per": size})
+    for rows in result.partitions(size):
+        arrays = [_array(column, cells) for column, cells in zip(columns, zip(*rows, strict=True), strict=True)]
+        yield pa.table(arrays, names)
+
+
+def _as_described(column: Column, values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """ClickHouse sends some dates and times as counts since 1970, and some texts as bytes."""
+    if pa.types.is_integer(values.type) and column.kind == "timestamp":
+        return values.cast(pa.int64()).cast(pa.timestamp("s", "UTC")).cast(pa.timestamp("us", "UTC"))
+    if pa.types.is_integer(values.type) and column.kind == "date":
+        return values.cast(pa.int32()).cast(pa.date32())
+    is_bytes = pa.types.is_binary(values.type) or pa.types.is_fixed_size_binary(values.type)
+    if is_bytes and column.kind == "text":
+        return pa.chunked_array(
+            [pa.array([own and own.decode(errors="backslashreplace") for own in values.to_pylist()], pa.string())]
+        )
+    return values
+
+
+def _from_chdb(driver: Any, text: str) -> Iterator[Any]:
+    # Neither the dialect's connection nor the one that it wraps offers a stream.
+    while not hasattr(driver, "send_query"):
+        driver = driver._conn
+    with driver.send_query(text, "Arrow") as stream:
+        yield from stream.record_batch(BATCH_ROWS)
+
+
+def _from_cursor(read: Callable[[Any], Iterable[Any]]) -> Callable[[Any, str], Iterator[Any]]:
+    def fetch(driver: Any, text: str) -> Iterator[Any]:
+        with closing(driver.cursor()) as cursor:
+            cursor.execute(text)
+            yield from read(cursor)
+
+    return fetch
+
+
+def _from_databricks(cursor: Any) -> Iterator[Any]:
+    while len(batch := cursor.fetchmany_arrow(BATCH_ROWS)):
+        yield batch
+
+
+# By SQLAlchemy's name for the dialect.
+ARROW_DRIVERS: dict[str, Callable[[Any, str], Iterable[Any]]] = {
+    "chdb": _from_chdb,
+    "snowflake": _from_cursor(lambda cursor: cursor.fetch_arrow_batches()),
+    "databricks": _from_cursor(_from_databricks),
+    "bigquery": lambda driver, text: driver._client.query(text).result().to_arrow_iterable(),
+}
+
+
+@contextmanager
+def in_one_schema(tables: Iterable[pa.Table], width: int) -> Iterator[Iterable[pa.RecordBatch]]:
+    """As c0, c1, … They wait on disk until all are read, because a later one may need a wider type."""
+    names, types, count = [f"c{place}" for place in range(width)], [pa.null()] * width, 0
+    with tempfile.TemporaryFile() as spool:
+        for table in filter(len, tables):
+            types, count = [_wider(a, b) for a, b in zip(types, table.schema.types, strict=True)], count + 1
+            with pa.ipc.new_stream(spool, table.rename_columns(names).schema) as writer:
+                writer.write_table(table.rename_columns(names))
+        spool.seek(0)
+        schema = pa.schema(zip(names, [pa.string() if pa.types.is_null(kind) else kind for kind in types], strict=True))
+        alike = (pa.ipc.open_stream(spool).read_all().cast(schema, safe=False) for _ in range(count))
+        yield (
+            (batch for table in alike for batch in table.to_batches())
+            if count
+            else [pa.RecordBatch.from_pylist([], schema)]
+        )
+
+
+def _array(column: Column, values: Sequence[Any]) -> pa.Array:
+    if any(isinstance(value, int | float) for value in values) or column.kind != "text":
+        # SQLite keeps an imported blank as empty text, even among numbers.
+        values = [None if value == "" else value for value in values]
+    if column.kind == "timestamp":
+        # Offsets change with the seasons.
+        values = [own.astimezone(datetime.UTC) if getattr(own, "tzinfo", None) else own for own in values]
+    elif any(isinstance(own, Decimal) for own in values) and any(isinstance(own, int | float) for own in values):
+        values = [own if own is None else Decimal(str(own)) for own in values]
+    try:
+        array = pa.array(values)
+    except (pa.ArrowException, OverflowError):
+        array = None
+    if array is None or isinstance(array.type, pa.BaseExtensionType) or pa.types.is_decimal256(array.type):
+        array = pa.array([None if value is None else str(value) for value in values], pa.string())
+    # SQLite keeps dates as text.
+    wanted = {"date": pa.date32(), "timestamp": pa.timestamp("us")}.get(column.kind)
+    if wanted and pa.types.is_string(array.type):
+        with suppress(pa.ArrowException):
+            return array.cast(wanted)
+    return array
+
+
+def _wider(first: pa.DataType, second: pa.DataType) -> pa.DataType:
+    kinds = (first, second)
+    if first != second and all(map(pa.types.is_timestamp, kinds)) and first.tz and second.tz:
+        return pa.timestamp("us", "UTC")
+    decimals = [kind for kind in kinds if pa.types.is_decimal(kind)]
+    if decimals and first != second and all(kind in decimals or pa.types.is_integer(kind) for kind in kinds):
+        scale = max(kind.scale for kind in decimals)
+        digits = max(kind.precision - kind.scale if kind in decimals else 20 for kind in kinds)
+        return pa.decimal128(38, scale) if digits + scale <= 38 else pa.float64()
+    try:
+        schemas = [pa.schema([("value", kind)]) for kind in (first, second)]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pa.ArrowException:
+        return pa.string()

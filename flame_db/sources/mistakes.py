@@ -1,0 +1,95 @@
+"""Warnings about a table that would give a confident wrong number: repeated people, and codes for missing."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from flame_db.common.notes import Notes
+from flame_db.common.text import counted, spelled
+from flame_db.engines.base import Engine
+from flame_db.sources.coding import Extent
+from flame_db.sources.copying import Copied
+from flame_db.sources.roles import NUMERIC_KINDS
+from flame_db.sources.screening import Screened
+from flame_db.sources.values import Outcome, Slot
+
+_CODE_FOR_MISSING = re.compile(r"-[1789]|9|-?9+[789](\.9+)?|-?(7777*|8888*)")
+_LEAST_CODED = 5
+_JUDGED_ROWS, _MOST_COMPARED, _LEAST_REPEATED = 200_000, 12, 20
+
+
+def looks_like_missing(value: float) -> bool:
+    return bool(_CODE_FOR_MISSING.fullmatch(spelled(float(value))))
+
+
+def warn_of_codes_for_missing(
+    engine: Engine, rows: object, columns: Sequence[tuple[Slot, Extent]], notes: Notes
+) -> None:
+    """A code is the least or greatest value, is made of nines or the like, and lies well apart from the rest."""
+    suspects = [
+        (slot, end)
+        for slot, extent in columns
+        if slot.kind in NUMERIC_KINDS and extent.present and extent.high - extent.low > 3
+        for end, sign in ((extent.low, -1), (extent.high, 1))
+        if looks_like_missing(end) and sign * end > 0
+    ]
+    for start in range(0, len(suspects), 300):
+        batch = suspects[start : start + 300]
+        measures = []
+        for slot, end in batch:
+            value, code = slot.number(engine), engine.literal(float(end))
+            # Codes come in runs, such as 997, 998 and 999.
+            rest = f"CASE WHEN abs({value} - {code}) > {2 if abs(end) > 90 else 0} THEN {value} END"
+            measures += [f"count({value}) - count({rest})", f"min({rest})", f"max({rest})"]
+        found = engine.row(engine.sql("engines/measure", table=f"{rows} AS source", measures=measures))
+        for (slot, end), count, low, high in zip(batch, found[::3], found[1::3], found[2::3], strict=True):
+            if (
+                count >= _LEAST_CODED
+                and low is not None
+                and high > low
+                and max(low - float(end), float(end) - high) > max(1, (high - low) / 4)
+            ):
+                code = spelled(float(end))
+                notes.warn(
+                    f"{slot.name!r} is {code} in {counted(count, 'row')}, and otherwise from {spelled(low)} to "
+                    f"{spelled(high)}. That looks like a code for missing, but is read as a value. If it is one, "
+                    f"give --na {slot.name}={code}."
+                )
+
+
+def warn_of_repeats(engine: Engine, screened: Screened, copied: Copied, outcome: Outcome | None, notes: Notes) -> None:
+    """Rows that share an id-like column, most covariates, and more of their outcome than chance would."""
+    roles = copied.roles
+    for key in () if roles.cluster else copied.possible_keys:
+        others = [copied.slots[name] for name in roles.covariates if name != key.name][:_MOST_COMPARED]
+        number = key.sql if key.kind == "integer" else engine.draw(key.as_text(engine))
+        # A prime, so that ids in steps of ten are sampled too.
+        one_in = next(
+            prime
+            for prime in (1, 3, 7, 31, 127, 509, 2039, 8191)
+            if screened.table.rows / prime <= _JUDGED_ROWS or prime == 8191
+        )
+        query = engine.sql(
+            "sources/repeats",
+            rows=screened.table,
+            where=f"{screened.arm} IS NOT NULL AND {key.sql} IS NOT NULL"
+            + f" AND {number} % {one_in} = 0" * (one_in > 1),
+            key=key.sql,
+            others=[slot.value(engine) for slot in others],
+            outcome=f"{outcome.number(engine)} - {engine.literal(screened.centre)}" if outcome else "0",
+        )
+        keys, repeated, rows, within, between, *steady = (float(value or 0) for value in engine.row(query))
+        is_alike = not others or 2 * sum(share > 0.95 for share in steady) >= len(others)
+        if (
+            repeated >= _LEAST_REPEATED
+            and rows > 1.1 * keys
+            and is_alike
+            and (outcome is None or between > 1.3 * within)
+        ):
+            notes.warn(
+                f"The rows repeat by {key.name!r}, about {rows / keys:.2g} for each value, and are treated as "
+                f"strangers, so the intervals are too narrow. Give --cluster {key.name}; or, if they follow each unit "
+                f"over time, --id {key.name} and --time."
+            )
+            return
