@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 SPARK_CORE := --spark -k "spark_core or test_spark.py"
 
-.PHONY: demo test test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
+.PHONY: demo test test-slow test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 test-quick: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --quick

@@ -188,9 +188,9 @@ def null(arguments: argparse.Namespace) -> None:
     cases = {
         "risk sets": (4000, {}, {}, runs),
         "the old are treated sooner": (4000, {"by_age": 0.7}, {}, runs),
-        "with `--replace`": (4000, {"by_age": 0.7}, {"replace": True}, runs),
-        "the old are treated sooner, 100,000 rows": (100_000, {"by_age": 0.7}, {}, runs // 5),
-        "the never treated as controls, without `--index-date`": (4000, {}, {"hindsight": True}, runs // 5),
+        "with `--replace`": (4000, {"by_age": 0.7}, {"replace": True}, runs // 4),
+        "the old are treated sooner, 100,000 rows": (100_000, {"by_age": 0.7}, {}, runs // 20),
+        "the never treated as controls, without `--index-date`": (4000, {}, {"hindsight": True}, runs // 20),
     }
 
     def row(name: str, rows: int, design: dict[str, Any], options: dict[str, Any], count: int) -> list[Any]:

@@ -97,8 +97,14 @@ class DuckDBEngine(Engine):
                 self._execute("SET enable_progress_bar = false")
         (found,) = self._execute(f"SELECT {', '.join(f'current_setting({name!r})' for name in _SETTINGS)}")
         self._users = {name: own for name, own in zip(_SETTINGS, found, strict=True) if own != _SETTINGS[name]}
-        for name in self._users:
-            self._set(name, _SETTINGS[name])
+        for name in list(self._users):
+            try:
+                self._set(name, _SETTINGS[name])
+            except duckdb.Error:
+                # The zone only labels the times that come back.
+                if name != "TimeZone":
+                    raise InputError(f"The DuckDB connection's {name} is locked. Reset it, or pass the file.") from None
+                del self._users[name]
         if limits.memory_bytes:
             self._set("memory_limit", f"{int(limits.memory_bytes * _BUFFER_SHARE)}B")
         if limits.threads:

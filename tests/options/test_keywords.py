@@ -39,7 +39,7 @@ def test_a_type_checker_finds_mistakes(monkeypatch, tmp_path):
 
 def test_help_lists_each_keyword_with_its_type_and_meaning():
     text = pydoc.render_doc(flame_db.match, renderer=pydoc.plaintext)
-    assert "treatment: str," in text
+    assert "treatment: str | None = None," in text
     assert "neighbours: int | None = None" in text
     assert "neighbours: Neighbours in the other arm." in text
 

@@ -99,6 +99,7 @@ def test_exact_matching_compares_changes_within_each_group(seed):
     [{}, {"method": "nearest", "ratio": 2, "replace": True}, {"method": "score-tree", "bootstrap": 5}],
     ids=str,
 )
+@pytest.mark.slow
 def test_matching_removes_the_bias_of_trends_that_the_check_shows(options):
     frame = panel(1, 1500)
     truth, matched = frame.effect[frame.effect > 0].mean(), run(frame, covariates=COVARIATES, **options).summary()
@@ -110,6 +111,7 @@ def test_matching_removes_the_bias_of_trends_that_the_check_shows(options):
         assert any("not flat" in text for text in unmatched["warnings"])
 
 
+@pytest.mark.slow
 def test_a_large_panel_samples_each_starts_controls(monkeypatch):
     monkeypatch.setattr(stacking, "ENOUGH_CONTROLS", 200)
     monkeypatch.setattr(stacking, "_CONTROLS_FOR_A_STARTER", 1)

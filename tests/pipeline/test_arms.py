@@ -51,6 +51,7 @@ def test_an_arm_of_three_rows_is_warned_of_and_the_others_stand(db):
     assert summary["arms"]["email"]["effects"]["att"]["std_error"] < 0.4
 
 
+@pytest.mark.slow
 def test_later_outcomes_and_times_are_estimated_for_each_arm(duck, tmp_path):
     cohort = duck.match(FRAME, outcome=None, **ROLES)
     later = cohort.estimate(
@@ -67,6 +68,7 @@ def test_later_outcomes_and_times_are_estimated_for_each_arm(duck, tmp_path):
     assert len(later.arm("email").curves()) < len(later.curves())
 
 
+@pytest.mark.slow
 def test_the_commands_show_every_arm_or_one(duck, capsys, tmp_path):
     files = ["--output", tmp_path / "units.csv", "--report", tmp_path / "r.html"]
     arguments = [

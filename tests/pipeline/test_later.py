@@ -44,6 +44,7 @@ def test_estimates_build_a_history_beside_the_frozen_match(db):
     pd.testing.assert_frame_equal(flame_db.open_run(db.url, schema=db.schema).units(), before)
 
 
+@pytest.mark.slow
 def test_a_later_outcome_is_corrected_as_if_it_had_been_there():
     frame = designs.outcomes(np.random.default_rng(1), 1500)
     roles = {"treatment": "t", "id": "id", "covariates": designs.COVARIATES, "by": "member"}

@@ -89,6 +89,7 @@ def test_each_further_outcome_has_its_own_correction_and_gaps(db):
     assert len(published) == 4 == len(result.outcomes()) / 9
 
 
+@pytest.mark.slow
 def test_further_outcomes_change_neither_the_match_nor_each_other():
     frame = study(rows=800).drop(columns=["effect_y", "effect_second", "effect_before"])
     together = flame_db.match(frame, treatment="t", id="id", outcome="y", outcomes="second,before")
@@ -154,6 +155,7 @@ def test_roles_that_clash_are_refused(options, words):
         flame_db.match(random_table(0), **{"treatment": "t", "outcome": "y"} | options)
 
 
+@pytest.mark.slow
 def test_the_engines_agree(duck, other_db):
     frame = study(rows=500)
     found = [db.match(frame, outcome=None, outcomes="y,second", **ROLES).summary() for db in (duck, other_db)]

@@ -78,6 +78,7 @@ def test_one_caliper_gives_a_largest_matching_and_breaks_no_rule(db, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_so_does_one_caliper_when_a_score_finds_the_nearest(seed):
     frame = people(seed)
     allowed = allowed_pairs(frame, {"age": 2})
@@ -135,6 +136,7 @@ def test_plentiful_controls_are_the_same_age_and_scarce_ones_choose_the_treated(
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_seed_breaks_ties_and_neither_row_order_nor_engine_does(other_db, options):
     frame, options = people(3, 300).round({"bmi": 0}), options | {"exact": "sex", "ratio": 2}
     sets = nearest(None, frame, **options).sets().iloc[:, :3]
@@ -164,6 +166,7 @@ def test_a_caliper_may_be_in_days_deviations_or_chance():
 
 
 @pytest.mark.parametrize("options", [{}, {"replace": True}, {"outcome_model": "ridge"}], ids=str)
+@pytest.mark.slow
 def test_effects_are_corrected_now_or_later(options):
     frame = designs.outcomes(np.random.default_rng(2), 1500)
     result = nearest(None, frame, covariates=designs.COVARIATES, outcome="y", ratio=2, by="member", **options)
@@ -178,6 +181,7 @@ def test_effects_are_corrected_now_or_later(options):
     assert {member["id"] for member in members} == set(sets.id[sets.flame_group == sets.flame_group[0]])
 
 
+@pytest.mark.slow
 def test_a_huge_tie_is_searched_by_samples(monkeypatch):
     monkeypatch.setattr(search, "LEAST_TRIES", 1)
     frame = people(0, 3000).assign(age=50, bmi=25, t=lambda f: f.id % 3 == 0)

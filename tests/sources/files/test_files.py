@@ -287,10 +287,11 @@ def test_a_broken_file_is_refused(tmp_path, name, content, words):
         flame_db.match(saved(tmp_path, content, name), **OPTIONS)
 
 
-def test_a_delta_table_is_not_read_as_its_files(tmp_path):
+@pytest.mark.parametrize(("log", "words"), [("_delta_log", "Cannot read|needs deltalake"), (".hoodie", "deleted rows")])
+def test_a_lake_table_is_not_read_as_its_files(tmp_path, log, words):
     CLEAN.to_parquet(tmp_path / "part.parquet")
-    (tmp_path / "_delta_log").mkdir()
-    with pytest.raises(InputError, match="deleted rows"):
+    (tmp_path / log).mkdir()
+    with pytest.raises(InputError, match=words):
         flame_db.match(tmp_path, **OPTIONS)
 
 
