@@ -48,13 +48,10 @@ $(BIN)/python:
 	touch $@
 
 # lifelines asks for pandas 2, but works on the pandas that new users get. `test-oldest` covers the other.
-.venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[dev]'
-	$(BIN)/python -m pip install -q --upgrade --no-warn-conflicts 'pandas<4'
-	touch $@
-
+# Likewise dbt asks for a pathspec older than mypy's.
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q --upgrade --no-warn-conflicts 'pandas<4' 'pathspec<2'
 	touch $@
 
 .venv-oldest/installed: pyproject.toml constraints-oldest.txt

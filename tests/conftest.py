@@ -1,7 +1,6 @@
 """Real engines for every test: DuckDB and Postgres as a plain role or, with --spark, a Spark Connect server."""
 
 import os
-import shutil
 import tempfile
 from contextlib import ExitStack, closing
 from itertools import groupby
@@ -104,10 +103,8 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session")
 def server():
     """A Postgres of the tests' own, for those that must act as its administrator."""
-    folder = Path(tempfile.mkdtemp(prefix="flame_pg_"))
-    with closing(PrivateServer(folder)) as private:
+    with closing(PrivateServer()) as private:
         yield private
-    shutil.rmtree(folder, ignore_errors=True)
 
 
 @pytest.fixture(scope="session")

@@ -50,6 +50,8 @@ class Differences:
     by_start: dict[int, Effect]
     # The mean over the earlier periods that were not matched on.
     before: Effect | None
+    # The matched starters' periods from their start on, whether or not a control still counts.
+    treated_periods: int = 0
 
 
 def differences(
@@ -107,12 +109,15 @@ def differences(
         found[subgroup, target] = _effect(cells, chosen & (cells["subgroup"] == subgroup), *map(float, squares))
     rows = [] if by else engine.rows(influence("since", "TRUE"))
     by_period = {period: _effect(cells, since == period, *map(float, squares)) for _, period, *squares in sorted(rows)}
+    treated = engine.sql("sources/some_rows", rows=changes, where="arm = 1 AND since >= 0")
+    (treated_periods,) = engine.row(engine.sql("engines/measure", table=f"{treated} AS changes", measures=["count(*)"]))
     engine.drop(members, sums, fits)
     return Differences(
         {subgroup: own for (subgroup, target), own in sorted(found.items()) if target == _AFTER},
         by_period,
         {target: own for (_, target), own in sorted(found.items()) if target >= 0},
         found.get((0, _BEFORE)),
+        treated_periods,
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from flame_db.common.notes import Notes, progress
 from flame_db.common.text import number
 from flame_db.errors import listing
-from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.diagnostics import MOST_WITHOUT_OVERLAP, warn_of_answer
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.figures import as_json, subgroups_json
 from flame_db.estimation.intervals import LEVEL
@@ -70,14 +70,12 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             for field, own in by.items()
             for row in subgroups_json(field, {code: {"att": each} for code, each in own.items()}, "number")
         ]
-        # A start with a single unit has no interval, and nothing can be merged to give it one.
-        warn_of_answer(
-            found | {"subgroups": found["subgroups"][len(overall.by_start) :]},
-            ["att"],
-            method.to_match_more,
-            method.matches_on_bins,
-            notes,
-        )
+        # A start with one unit has no interval, which no merging mends; and each start is weighted apart.
+        judged = {
+            "subgroups": found["subgroups"][len(overall.by_start) :],
+            "balance": [row for row in found["balance"] if row["covariate"] != START],
+        }
+        warn_of_answer(found | judged, ["att"], method.to_match_more, method.matches_on_bins, notes)
         _warn(overall, window, found, notes)
 
         progress("Storing the result")
@@ -131,6 +129,12 @@ def _warn(found: Differences, window: Window, summary: Mapping[str, Any], notes:
         if summary["groups"]:
             notes.warn("No matched starter has a control that still counts after the start, so there is no estimate.")
         return
+    if lost := found.treated_periods - round(found.overall[0].figures["unit_periods"]):
+        tell = notes.warn if lost > MOST_WITHOUT_OVERLAP * found.treated_periods else notes.notice
+        tell(
+            f"In {lost:,} of the starters' {found.treated_periods:,} periods, no matched control still counts, so the "
+            "effects leave those out. Give fewer --leads, or --controls never."
+        )
     if window.lags:
         matched_on = "Period −1 was" if window.lags == 1 else f"Periods −{window.lags} to −1 were"
         notes.warn(

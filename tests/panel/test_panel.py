@@ -173,6 +173,12 @@ def test_a_flag_gives_the_start_and_odd_units_are_counted():
     assert any("turns off again" in text for text in result.summary()["warnings"])
 
 
+def test_periods_in_which_no_control_is_left_are_counted():
+    frame = panel(0).query("start > 0")
+    lost = ((frame.time >= 6) & (frame.start < 6)).sum()
+    assert any(text.startswith(f"In {lost} of the starters'") for text in run(frame).summary()["warnings"])
+
+
 def test_a_column_that_knows_who_is_ever_treated_is_no_default_covariate():
     frame = panel(5)
     pd.testing.assert_frame_equal(run(frame.assign(ever=frame.start > 0)).event_study(), run(frame).event_study())

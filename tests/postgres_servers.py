@@ -1,0 +1,47 @@
+"""A Postgres server for a test or a benchmark, from the programs installed on the machine."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+# Postgres refuses to run as root.
+_OWNER = "nobody" if os.geteuid() == 0 else None
+
+
+def program(name):
+    """Debian keeps the server's programs off the PATH."""
+    debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), key=lambda path: float(path.parts[-3]))
+    initdb = shutil.which("initdb") or (debian and debian[-1])
+    if not initdb:
+        raise RuntimeError("Postgres is not installed. Install your system's `postgresql`, with initdb on the PATH.")
+    return Path(initdb).resolve().with_name(name)
+
+
+@contextmanager
+def postgres_server():
+    """Yields the folder of its data and its only socket. Its administrator is `postgres`, with no password."""
+    with tempfile.TemporaryDirectory(prefix="flame_pg_") as folder:
+
+        def run(name, *arguments):
+            done = subprocess.run(
+                [program(name), "-D", folder, *arguments], user=_OWNER, cwd=folder, capture_output=True, text=True
+            )
+            if done.returncode:
+                log = "".join(path.read_text() for path in Path(folder).glob("server.log"))
+                raise RuntimeError(f"{name} failed: {done.stderr}{log}")
+
+        if _OWNER:
+            shutil.chown(folder, _OWNER)
+        run("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
+        run("pg_ctl", "--log=server.log", f"--options=-h '' -k '{folder}' -p 5432", "--wait", "start")
+        try:
+            yield Path(folder)
+        finally:
+            run("pg_ctl", "--mode=immediate", "--wait", "stop")
+
+
+def url_of(folder, user="postgres", database="postgres"):
+    return f"postgresql://{user}@/{database}?host={folder}"
