@@ -195,7 +195,7 @@ WHERE score_key >= 0
 GROUP BY k0;
 
 -- engines/measure
-SELECT CAST(sum(1) AS BIGINT), CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_4";
+SELECT CAST(sum(1) AS BIGINT), CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
 -- methods/rounds/no_groups
 CREATE TEMP TABLE "temp"."main"."tmp_5" AS
@@ -203,7 +203,7 @@ CREATE TEMP TABLE "temp"."main"."tmp_5" AS
 SELECT 0 AS round, CAST(0 AS BIGINT) AS k0 LIMIT 0;
 
 -- engines/measure
-SELECT CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN treated END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN controls END) AS BIGINT) FROM "temp"."main"."tmp_4";
+SELECT CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN treated END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN controls END) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
 -- methods/rounds/record_groups
 INSERT INTO "temp"."main"."tmp_5"

@@ -110,7 +110,7 @@ def differences(
     rows = [] if by else engine.rows(influence("since", "TRUE"))
     by_period = {period: _effect(cells, since == period, *map(float, squares)) for _, period, *squares in sorted(rows)}
     treated = engine.sql("sources/some_rows", rows=changes, where="arm = 1 AND since >= 0")
-    (treated_periods,) = engine.row(engine.sql("engines/measure", table=f"{treated} AS changes", measures=["count(*)"]))
+    (treated_periods,) = engine.row(engine.sql("engines/measure", table=treated, measures=["count(*)"]))
     engine.drop(members, sums, fits)
     return Differences(
         {subgroup: own for (subgroup, target), own in sorted(found.items()) if target == _AFTER},

@@ -138,7 +138,7 @@ def _with_ends(engine: Engine, rows: object, slot: Slot, extent: Extent) -> tupl
     """Brings dates such as 9999-12-31 near the others. Returns the cuts that give them bins of their own, too."""
     finite = f"CASE WHEN {slot.value(engine)} BETWEEN {_EARLIEST} AND {_LATEST} THEN {slot.value(engine)} END"
     measures = [f"coalesce({end}({finite}), 0)" for end in ("min", "max")]
-    low, high = map(float, engine.row(engine.sql("engines/measure", table=f"{rows} AS source", measures=measures)))
+    low, high = map(float, engine.row(engine.sql("engines/measure", table=rows, measures=measures)))
     gap = (high - low) // (10 * DAY) * DAY + DAY
     floor, ceiling = low - gap if extent.low <= _EARLIEST else None, high + gap if extent.high >= _LATEST else None
     cuts = [*([low] if floor is not None else []), *([ceiling] if ceiling is not None else [])]

@@ -42,7 +42,7 @@ def warn_of_codes_for_missing(
             # Codes come in runs, such as 997, 998 and 999.
             rest = f"CASE WHEN abs({value} - {code}) > {2 if abs(end) > 90 else 0} THEN {value} END"
             measures += [f"count({value}) - count({rest})", f"min({rest})", f"max({rest})"]
-        found = engine.row(engine.sql("engines/measure", table=f"{rows} AS source", measures=measures))
+        found = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
         for (slot, end), count, low, high in zip(batch, found[::3], found[1::3], found[2::3], strict=True):
             if (
                 count >= _LEAST_CODED

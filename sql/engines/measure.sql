@@ -1,1 +1,1 @@
-SELECT {{ measures | join(', ') }} FROM {{ table }}
+SELECT {{ measures | join(', ') }} FROM {{ table }} AS measured

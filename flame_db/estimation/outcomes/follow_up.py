@@ -47,7 +47,7 @@ def _controls(engine: Engine, units: object, condition: str) -> tuple[int, int]:
     """The matched controls for whom it holds, and all of them."""
     rows = engine.sql("sources/some_rows", rows=units, where="status = 'matched' AND arm = 0")
     measures = [f"count(CASE WHEN {condition} THEN 1 END)", "count(*)"]
-    some, every = engine.row(engine.sql("engines/measure", table=f"{rows} AS units", measures=measures))
+    some, every = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
     return some, every
 
 

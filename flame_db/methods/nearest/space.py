@@ -142,10 +142,7 @@ def _measured(problem: Problem[NearestOptions], axes: Sequence[Axis]) -> list[Ax
     rows = engine.sql("sources/some_rows", rows=problem.units, where="arm IS NOT NULL")
     finite = [f"CASE WHEN abs({axis.sql}) < 1e100 THEN {axis.sql} END" for axis in axes]
     measures = [*(f"stddev_samp({value})" for value in finite), *(f"max(abs({axis.sql}))" for axis in axes)]
-    found = [
-        float(value or 0)
-        for value in engine.row(engine.sql("engines/measure", table=f"{rows} AS units", measures=measures))
-    ]
+    found = [float(value or 0) for value in engine.row(engine.sql("engines/measure", table=rows, measures=measures))]
     for axis, largest in zip(axes, found[len(axes) :], strict=True):
         if largest >= 1e100:
             raise InputError(
@@ -176,7 +173,7 @@ def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
 
     def count(where: str) -> int:
         rows = engine.sql("sources/some_rows", rows=problem.units, where=f"arm = 1 AND ({where})")
-        return int(engine.row(engine.sql("engines/measure", table=f"{rows} AS units", measures=["count(*)"]))[0])
+        return int(engine.row(engine.sql("engines/measure", table=rows, measures=["count(*)"]))[0])
 
     moment = index.number(engine)
     opens = f"coalesce({first.number(engine)}, {engine.literal(-FAR)})" if first else engine.literal(-FAR)

@@ -41,7 +41,7 @@ def _periods(engine: Engine, space: Space) -> tuple[str, str, float] | None:
 
     def measure(where: str, *measures: str) -> tuple[float | None, ...]:
         rows = engine.sql("sources/some_rows", rows=space.points, where=where)
-        return engine.row(engine.sql("engines/measure", table=f"{rows} AS points", measures=measures))
+        return engine.row(engine.sql("engines/measure", table=rows, measures=measures))
 
     low, high = measure("arm = 1", "min(moment)", "max(moment)")
     if low is None or high is None or low == high:
