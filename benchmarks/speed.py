@@ -30,7 +30,7 @@ from benchmarks.servers import connect, database
 
 SETTINGS = {"defaults": {}, "paper": {"preset": "paper"}}
 HOLDOUT_ROWS = 20_000
-DISK_BYTES_A_ROW = 400  # The source and a run at its peak. At 255 the disk filled.
+DISK_BYTES_A_ROW = 400  # The source and a run at its peak, with room to spare.
 
 
 @dataclass(frozen=True)

@@ -389,3 +389,10 @@ def test_a_row_too_wide_for_postgres_names_the_remedy(postgres):
     wide = f"SELECT n % 2 AS t, n AS y, {columns} FROM generate_series(1, 8) AS n"
     with pytest.raises(flame_db.EngineError, match=r"row is too big.*Name fewer --covariates"):
         postgres.match(None, query=wide, max_rounds=0)
+
+
+def test_a_wide_table_with_no_id_fits_postgres(postgres):
+    """Its rows are ranked by every column, and a statement may have only 1,664 entries."""
+    columns = ", ".join(f"CAST(n / 2 % 2 + 0.5 AS REAL) AS x{at}" for at in range(850))
+    wide = f"SELECT n % 2 AS t, n / 2 % 2 + 3 * (n % 2) AS y, {columns} FROM generate_series(1, 8) AS n"
+    assert postgres.match(None, query=wide, max_rounds=0).summary()["effects"]["att"]["unadjusted"] == pytest.approx(3)
