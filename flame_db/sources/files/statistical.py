@@ -51,6 +51,11 @@ def read_sas(path: Path, reading: Reading) -> TextTable:
     )
 
 
+def _format_name(written: str) -> str:
+    """ARM, arm. and ARM8. are one format: what follows its name is a width."""
+    return written.upper().rstrip("0123456789.")
+
+
 def _encoding(reading: Reading) -> str | None:
     """As iconv spells it."""
     name = reading.options.encoding
@@ -65,7 +70,11 @@ def _in_chunks(
         _, facts = read(str(path), metadataonly=True, **options)
         rows = max(1, _CELLS_AT_ONCE // max(len(facts.column_names), 1))
         chunks = (frame for frame, _ in readstat.read_file_in_chunks(read, str(path), chunksize=rows, **options))
-        by_format = {name: formats[own] for name, own in facts.variable_to_label.items() if own in formats}
+        named = {_format_name(name): labels for name, labels in formats.items()}
+        used = {column: _format_name(own) for column, own in facts.variable_to_label.items()}
+        by_format = {column: named[own] for column, own in used.items() if own in named}
+        if reading.options.catalog and not by_format:
+            reading.notes.warn(f"No column of {path.name} has a format that is in the catalogue. Check --catalog.")
         return _labelled(chunks, facts.variable_value_labels | by_format, path, reading)
     except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError, OverflowError) as error:
         raise InputError(

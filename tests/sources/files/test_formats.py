@@ -1,6 +1,8 @@
 """SPSS, SAS, R and Arrow files, in and out."""
 
+import gzip
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -66,6 +68,30 @@ def test_declared_missing_values_are_missing_and_labels_name_the_levels(tmp_path
     assert result.units()[["b", "z"]].isna().sum().tolist() == [5, 1]
     assert set(result.effects(by="b").subgroup) == {"north", "south", "O'Hare", "(missing)"}
     assert result.summary()["units"]["treated"] == FRAME.t.sum()
+
+
+def write_catalogue(path):
+    """Made with ReadStat. Its one format, ARM, calls 1 Treated and 2 Control."""
+    path.write_bytes(gzip.decompress(Path(__file__).with_name("arm.sas7bcat.gz").read_bytes()))
+    return path
+
+
+@pytest.mark.parametrize(("written", "name"), [("ARM", "formats"), ("ARM8.", "people"), ("arm.", "elsewhere")])
+def test_a_sas_catalogue_labels_the_values(tmp_path, written, name):
+    path, catalogue = tmp_path / "people.xpt", write_catalogue(tmp_path / f"{name}.sas7bcat")
+    pyreadstat.write_xport(FRAME.assign(t=2 - FRAME.t), str(path), variable_format={"t": written})
+    result = flame_db.match(path, **ROLES, **({"catalog": catalogue} if name == "elsewhere" else {}))
+    assert result.summary()["units"]["treated"] == FRAME.t.sum()
+
+
+def test_a_catalogue_that_is_of_no_use_is_told(tmp_path):
+    path, catalogue = tmp_path / "people.xpt", write_catalogue(tmp_path / "other.sas7bcat")
+    pyreadstat.write_xport(FRAME, str(path))
+    warnings = flame_db.match(path, catalog=catalogue, **ROLES).summary()["warnings"]
+    assert any("Check --catalog" in text for text in warnings)
+    catalogue.write_text("no catalogue")
+    with pytest.raises(flame_db.InputError, match="as a SAS catalogue"):
+        flame_db.match(path, catalog=catalogue, **ROLES)
 
 
 def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
