@@ -190,6 +190,7 @@ def null(arguments: argparse.Namespace) -> None:
         "the old are treated sooner": (4000, {"by_age": 0.7}, {}, runs),
         "with `--replace`": (4000, {"by_age": 0.7}, {"replace": True}, runs // 4),
         "the old are treated sooner, 100,000 rows": (100_000, {"by_age": 0.7}, {}, runs // 20),
+        "the same with `--replace`, 600,000 rows": (600_000, {"by_age": 0.7}, {"replace": True}, runs // 20),
         "the never treated as controls, without `--index-date`": (4000, {}, {"hindsight": True}, runs // 20),
     }
 

@@ -21,7 +21,7 @@ from flame_db.estimation.models.scoring import score_units
 from flame_db.estimation.outcomes.follow_up import measure_cohort
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.summary import tell_of_gaps
-from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
+from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
 from flame_db.estimation.suspects import warn_of_covariates, warn_of_second_outcomes
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
@@ -210,7 +210,7 @@ class Analysis:
                 by: survival_effects(engine, weighed.units, layout, field, weighed.balancing, estimands)
                 for by, field in fields.items()
             }
-            tell_of_rounding(survival[None], self._notes)
+            tell_of_curves(survival[None], self._notes)
             return {by: own.effects for by, own in survival.items()}, survival[None].curves
         groups = None if decision.matched.matches.weighted else weighed.groups
         layers, effects = [Layer(layout.centre, layout.binary_outcome, weighed.model, estimands)], {}

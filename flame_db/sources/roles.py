@@ -298,7 +298,8 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in (*roles.measured.values(), *roles.dates):
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(
-                f"{name!r} must be a number or a date, but is {columns[name].type_name}. Convert it with --query."
+                f"{name!r} must be a number or a date, but is {columns[name].type_name}. "
+                "Check that it has values, or convert it with --query."
             )
     if len({columns[name].kind in NUMERIC_KINDS for name in roles.dates}) > 1:
         raise InputError(f"{listing(roles.dates)} must all be dates, or all numbers. Convert them with --query.")

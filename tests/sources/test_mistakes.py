@@ -132,17 +132,18 @@ def test_a_stata_label_names_the_treated(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-@pytest.mark.parametrize("slip", ["totals", "units", "wide digits"])
+@pytest.mark.parametrize("slip", ["totals", "units", "no units", "wide digits"])
 def test_what_a_spreadsheet_adds(tmp_path, slip, suffix):
     frame, path = people(120).round(2), tmp_path / f"people.{suffix}"
     saved = frame.astype(object)
     if slip == "totals":
         saved.loc[120] = ["Total", None, None, None, frame.t.sum(), frame.y.sum()]
-    elif slip == "units":
-        saved = pd.concat([pd.DataFrame([[None, "years", None, None, None, "kg"]], columns=frame.columns), saved])
+    elif slip in ("units", "no units"):
+        units = [None, "years", None, None, None, "kg"] if slip == "units" else [None, "-", None, None, None, "-"]
+        saved = pd.concat([pd.DataFrame([units], columns=frame.columns), saved])
     else:
         saved.loc[5, "y"] = str(frame.y[5]).translate(str.maketrans("0123456789.", "０１２３４５６７８９．"))
     (saved.to_csv if suffix == "csv" else saved.to_excel)(path, index=False)
     result = flame_db.match(path, id="id", **ROLES)
     assert answer(result) == answer(flame_db.match(frame, id="id", **ROLES))
-    assert told(result, f"looks like {slip}", kind="notices") == (slip != "wide digits")
+    assert told(result, f"looks like {slip.split()[-1]}", kind="notices") == (slip != "wide digits")

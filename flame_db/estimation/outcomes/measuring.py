@@ -16,7 +16,7 @@ from flame_db.estimation.layers import LayerColumns, carried, layered_totals, st
 from flame_db.estimation.models.scoring import ScoreWriter, predictions
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, fit_outcomes
-from flame_db.estimation.survival.effects import survival_effects, tell_of_rounding
+from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
 from flame_db.estimation.totals import BALANCED
@@ -106,7 +106,7 @@ def _measure(
                 name: survival_effects(engine, rows, layout, by, fitted[at].balancing, cohort.estimands)
                 for name, by in fields.items()
             }
-            tell_of_rounding(survival[None], notes)
+            tell_of_curves(survival[None], notes)
             effects[at] = {name: found_by.effects for name, found_by in survival.items()}
             own = replace(own, curves=survival[None].curves)
         yield outcome, replace(own, effects=effects[at])

@@ -31,7 +31,8 @@ class Curve:
         self.at_risk = _from_each_on(weight.sum(axis=0))
         self._hazard = _ratio(weight[1], self.at_risk)
         self.survival = np.cumprod(1 - self._hazard)
-        self._area_after = _from_each_on(self.survival * np.diff(times, append=horizon))
+        self._areas = self.survival * np.diff(times, append=horizon)
+        self._area_after = _from_each_on(self._areas)
         self.restricted_mean, self.risk = float(times[0] + self._area_after[0]), float(1 - self.survival[-1])
         # Otherwise nobody says what became of those who were censored.
         self.reaches_horizon = bool((times[-1] >= horizon and self.at_risk[-1] > 0) or not weight[0].any())
@@ -41,6 +42,24 @@ class Curve:
 
     def pseudo_risks(self) -> Floats:
         return self.risk - self._influence(1 - self.risk)
+
+    def censoring_bias(self, weight: Floats, units: Floats, predicted: Floats, squared: Floats) -> tuple[float, float]:
+        """How far the restricted mean is too high, and the noise in that, if risk differs as the predictions do.
+
+        The curve gives a censored unit the future of those who stay. Under proportional hazards, the difference in
+        their predicted restricted times counts by the share of it that still lies ahead. The last two arguments
+        are weighted sums of those predictions and of their squares, shaped like `weight`.
+        """
+        hazard = np.cumsum(self._hazard)
+        lost = _from_each_on(self._areas * hazard)
+        if lost[0] <= 0:
+            return 0.0, 0.0
+        staying = self.at_risk - weight[1]
+        counts = _ratio(lost - hazard * self._area_after, staying) / lost[0]
+        usual = _ratio(_from_each_on(predicted.sum(axis=0)) - predicted[1], staying)
+        spread = max(squared.sum() / weight.sum() - (predicted.sum() / weight.sum()) ** 2, 0.0)
+        noise = np.sqrt(spread * counts**2 @ _ratio(weight[0] ** 2, units[0]))
+        return float(counts @ (weight[0] * usual - predicted[0])), float(noise)
 
     def _influence(self, at_stake: Floats | float) -> Floats:
         lost = _ratio(at_stake, self.at_risk * (1 - self._hazard))

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import Notes
+from flame_db.common.text import number
 from flame_db.engines.base import Engine
 from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
 from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
@@ -34,6 +35,9 @@ CURVES = pa.schema(
     ]
 )
 _FIGURES = ("mean", "risk", "hazard")
+# In standard errors: a bias of this size takes a 95% interval down to 92%.
+_MOST_CENSORING_BIAS = 0.5
+_CLEAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Survival:
     curves: pa.Table
     # The steps of the grid that the times were rounded to, if they were.
     steps: int | None
+    # What censoring by risk may add to that subgroup's first estimate, if that is clear and it matters.
+    censoring_bias: float | None = None
 
 
 class _Compared:
@@ -93,6 +99,14 @@ class _Compared:
         }
         difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
         return Effect(difference, ratios, figures, mean.outcome_sd, on_the_curves(risk, treated.risk - control.risk))
+
+    def censoring_bias(self, std_error: float | None) -> float | None:
+        sums = [self.lives.sums[f"{name}_{self._estimand}"] for name in ("weight", "units", "predicted", "squared")]
+        (control, noise), (treated, more) = (
+            curve.censoring_bias(*(own[arm] for own in sums)) for arm, curve in enumerate(self.curves)
+        )
+        least = max(_MOST_CENSORING_BIAS * (std_error or math.inf), _CLEAR * math.hypot(noise, more))
+        return treated - control if abs(treated - control) > least else None
 
     def rows(self) -> pa.Table:
         """At the start, at each event and at the last time."""
@@ -149,10 +163,19 @@ def survival_effects(
         parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
         if parts["mean"]:
             effects[at][name] = own.effect(parts)
-    return Survival(effects, curves, table.steps)
+    first = None if by else effects[0].get(estimands[0])
+    censoring = compared[0, estimands[0]].censoring_bias(first.difference.std_error) if first else None
+    return Survival(effects, curves, table.steps, censoring)
 
 
-def tell_of_rounding(survival: Survival, notes: Notes) -> None:
+def tell_of_curves(survival: Survival, notes: Notes) -> None:
+    if bias := survival.censoring_bias:
+        notes.warn(
+            "The units that are censored differ in predicted risk from those still followed, which may make the "
+            f"difference in restricted mean survival too {'high' if bias > 0 else 'low'} by about "
+            f"{number(abs(bias), 2)}. The intervals do not allow for that. Choose an earlier --horizon, or compare "
+            "within --by groups of like risk."
+        )
     if survival.steps:
         notes.notice(
             f"There are very many distinct times, so they are rounded to {survival.steps:,} steps up to the horizon."

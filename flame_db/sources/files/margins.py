@@ -27,6 +27,8 @@ class Margins:
 
     @property
     def has_units(self) -> bool:
+        if {*self._first} - {""} == {"-"}:
+            return len(self._numeric) > 1
         cells = [self._first[at] for at in self._numeric if self._first[at] not in _NOTHING]
         return bool(cells) and len(self._numeric) > 1 and not any(map(_NUMBER.fullmatch, cells))
 

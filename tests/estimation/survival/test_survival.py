@@ -1,5 +1,7 @@
 """Times to an event, against lifelines."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +137,22 @@ def test_bad_times_are_refused_and_the_stored_run_stays(duck, change, options, w
         with pytest.raises(flame_db.InputError, match=words):
             call(frame.assign(**change), **TIMES | options)
     pd.testing.assert_frame_equal(flame_db.open_run(duck.url).units(), cohort.units())
+
+
+def censored_by_risk(seed, rows, slope):
+    """No effect. Risk rises with x, and so does the controls' censoring if `slope` is positive."""
+    random = np.random.default_rng(seed)
+    x, t = random.normal(size=rows), random.integers(0, 2, rows)
+    lasted = random.exponential(4 * np.exp(-0.7 * x))
+    left = random.exponential(6 * np.exp(-slope * x * (1 - t)))
+    return pd.DataFrame({"x": x, "t": t, "y": np.minimum(lasted, left), "died": lasted < left})
+
+
+@pytest.mark.parametrize(("slope", "word"), [(0.7, "low"), (-0.7, "high"), (0, None)])
+def test_censoring_that_goes_with_risk_is_warned_of_with_its_size(slope, word):
+    summary = flame_db.match(censored_by_risk(0, 100_000, slope), treatment="t", **TIMES).summary()
+    told = [re.search(r"too (\w+) by about ([\d.]+)\. ", text) for text in summary["warnings"] if "censored" in text]
+    assert [found[1] for found in told] == [word] * bool(word)
+    for found in told:
+        error = summary["effects"]["att"]["estimate"]
+        assert float(found[2]) * (1 if word == "high" else -1) == pytest.approx(error, rel=0.5)
