@@ -13,6 +13,7 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats, Ints
+from flame_db.sources.mistakes import is_date_of_treatment, suggest_risk_sets
 
 _DETERMINES_TREATMENT = 0.9
 _DETERMINES_OUTCOME = 0.95
@@ -28,11 +29,7 @@ def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) 
     for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
         parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
         if _is_date_of_treatment(field, sample, arm):
-            notes.warn(
-                f"The date {field.name!r} is present only for the treated. If it is when they were treated, give "
-                f"--method nearest --index-date {field.name}: comparing them with the never treated credits the "
-                "treatment with the time that they had to last to get it. Otherwise leave it out with --exclude."
-            )
+            suggest_risk_sets(field.name, notes)
         elif parted > _DETERMINES_TREATMENT:
             notes.warn(
                 f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
@@ -47,7 +44,7 @@ def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
     if not (field.slot.is_date and field.has_missing):
         return False
     is_present = sample.codes(field) < len(field.labels)
-    return bool(is_present[arm == 0].mean() < 0.01 and is_present[arm == 1].mean() > 0.5)
+    return is_date_of_treatment(float(is_present[arm == 0].mean()), float(is_present[arm == 1].mean()))
 
 
 def warn_of_second_outcomes(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:

@@ -9,9 +9,10 @@ from decimal import Decimal
 from typing import Any
 
 from flame_db.common.notes import Notes
+from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.sources.coding import distinct_values, label
+from flame_db.sources.coding import EARLIEST, LATEST, distinct_values, label
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
@@ -20,7 +21,7 @@ from flame_db.sources.values import Slot, indicator
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
-_MOST_KEYS = 3
+_MOST_KEYS, _MOST_DATES = 3, 10
 _NAMES_A_KEY = re.compile(
     r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
     r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"
@@ -38,6 +39,8 @@ class Copied:
     categorical: frozenset[str]
     # Columns by which the rows might repeat. One that has no role is copied only to find that out.
     possible_keys: Sequence[Slot] = ()
+    # Likewise, those that might be the date of treatment.
+    possible_starts: Sequence[Slot] = ()
 
     def everything(self, engine: Engine) -> object:
         shared = [self.slots[name] for name in self.roles.trained_on]
@@ -77,9 +80,14 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
     suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
     named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or ""}
-    names = list(dict.fromkeys([*shared, *roles.columns, *suspects]))
+    dates = _readable(source, roles, roles.idle_dates)[:_MOST_DATES]
+    names = list(dict.fromkeys([*shared, *roles.columns, *suspects, *dates]))
     rows, slots = copy_columns(engine, source, names, keys, "the source", named)
-    possible_keys = [slots[name] if name in roles.columns else slots.pop(name) for name in suspects]
+    if roles.treated_from and slots[roles.treated_from].is_date:
+        rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
+    possible_keys, starts = (
+        [slots[name] if name in roles.columns else slots.pop(name) for name in own] for own in (suspects, dates)
+    )
     tables = [rows]
     if training:
         training_rows, training_slots = copy_columns(engine, training, shared, keys, "--holdout-from", named)
@@ -93,7 +101,24 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
     is_dated = roles.treatment == roles.treated_from
     values = () if is_dated else distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS)
     categorical = roles.categorical | (source.categorical - set(roles.bins))
-    return Copied(tables, slots, with_arms_named(roles, source, values, notes), values, categorical, possible_keys)
+    roles = with_arms_named(roles, source, values, notes)
+    return Copied(tables, slots, roles, values, categorical, possible_keys, starts)
+
+
+def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:
+    """Warehouses write 9999-12-31, infinity or the year 1 for never."""
+    is_real = f"{index.value(engine)} BETWEEN {engine.literal(float(EARLIEST))} AND {engine.literal(float(LATEST))}"
+    measures = [f"count(CASE WHEN NOT ({is_real}) THEN 1 END)"]
+    (endless,) = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
+    if not endless:
+        return rows
+    notes.notice(
+        f"{index.name!r} is thousands of years away in {counted(endless, 'row')}. That is read as never treated."
+    )
+    values = {slot.sql: slot.sql for slot in slots.values()} | {index.sql: f"CASE WHEN {is_real} THEN {index.sql} END"}
+    recoded = engine.materialise(engine.sql("sources/recoded", rows=rows, values=values))
+    engine.drop(rows)
+    return recoded
 
 
 def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: Notes) -> Roles:
@@ -110,10 +135,13 @@ def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: N
 def _possible_keys(source: Input, roles: Roles) -> list[str]:
     taken = {roles.treatment, roles.outcome, *roles.further, *(roles.ids if len(roles.ids) == 1 else ())}
     names = [own.name for own in source.columns if own.kind in ("integer", "text") and _NAMES_A_KEY.search(own.name)]
-    usable = [
-        name for name in names if name not in taken and name not in source.doubts and not name.startswith("flame_")
-    ]
-    return [name for name in usable[:_MOST_KEYS] if name in roles.columns or source.can_read(name)]
+    return _readable(source, roles, [name for name in names if name not in taken])[:_MOST_KEYS]
+
+
+def _readable(source: Input, roles: Roles, names: Sequence[str]) -> list[str]:
+    """A column that is copied only for a check must not stop the run."""
+    sound = [name for name in names if name not in source.doubts and not name.startswith("flame_")]
+    return [name for name in sound if name in roles.columns or source.can_read(name)]
 
 
 def copy_columns(

@@ -1,4 +1,4 @@
-"""Warnings about a table that would give a confident wrong number: repeated people, and codes for missing."""
+"""Warnings about a table that would give a confident wrong number: repeats, codes for missing, and hindsight."""
 
 from __future__ import annotations
 
@@ -93,3 +93,26 @@ def warn_of_repeats(engine: Engine, screened: Screened, copied: Copied, outcome:
                 f"over time, --id {key.name} and --time."
             )
             return
+
+
+def is_date_of_treatment(share_of_controls: float, share_of_treated: float) -> bool:
+    """From the share of each arm that has the date."""
+    return share_of_controls < 0.01 and share_of_treated > 0.5
+
+
+def suggest_risk_sets(name: str, notes: Notes) -> None:
+    notes.warn(
+        f"The date {name!r} is present only for the treated. If it is when they were treated, give "
+        f"--method nearest --index-date {name}: comparing them with the never treated credits the "
+        "treatment with the time that they had to last to get it. Otherwise leave it out with --exclude."
+    )
+
+
+def warn_of_dates_of_treatment(engine: Engine, screened: Screened, dates: Sequence[Slot], notes: Notes) -> None:
+    if not dates:
+        return
+    measures = [f"count(CASE WHEN {screened.arm} = {arm} THEN {slot.sql} END)" for slot in dates for arm in (0, 1)]
+    counts = engine.row(engine.sql("engines/measure", table=screened.table, measures=measures))
+    for slot, controls, treated in zip(dates, counts[::2], counts[1::2], strict=True):
+        if is_date_of_treatment(controls / screened.arm_sizes[0], treated / screened.arm_sizes[1]):
+            suggest_risk_sets(slot.name, notes)

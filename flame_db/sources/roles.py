@@ -79,6 +79,8 @@ class Roles:
     time: str | None
     # Whether the user named the covariates.
     are_chosen: bool
+    # Dates with no role, in a study that one of them would mislead if it were the date of treatment.
+    idle_dates: tuple[str, ...] = ()
 
     @property
     def dates(self) -> list[str]:
@@ -188,6 +190,8 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
             "There is no --outcome and no --covariates, so every other column is matched on. If any was measured "
             "after the treatment, name it in --outcome, --outcomes or --exclude."
         )
+    lacks_risk_sets = (further.cohort or event) and not (treated_from or time)
+    dates = [own.name for own in source.columns if own.kind in ("date", "timestamp") and lacks_risk_sets]
     roles = Roles(
         treatment=treatment,
         treated_value=options.treated_value,
@@ -212,6 +216,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         eligible=eligible,
         time=time,
         are_chosen=bool(named),
+        idle_dates=tuple(name for name in dates if name not in taken and name not in covariates),
     )
     _check_covariates(roles)
     source.raise_doubts(

@@ -77,6 +77,7 @@ def read_study(
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
     slots = {**slots, **{name: coding.slot for name, coding in codings.items()}}
     mistakes.warn_of_repeats(engine, screened[0], copied, outcome, notes)
+    mistakes.warn_of_dates_of_treatment(engine, screened[0], copied.possible_starts, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
     follow_up = FollowUp(first.slot, event, horizon) if first and event and horizon else None
@@ -103,6 +104,12 @@ def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
     has_date = (
         f"CASE WHEN {slots[roles.treated_from].value(engine)} IS NULL THEN 0 ELSE 1 END" if roles.treated_from else ""
     )
+    if has_date and engine.row(engine.sql("engines/measure", table=copied.tables[0], measures=[f"min({has_date})"]))[0]:
+        raise InputError(
+            f"Every row has a {roles.treated_from!r}, so each control would be known to last until it is treated. "
+            f"Add those who were never treated. If one value means never, give --na {roles.treated_from}=VALUE. "
+            "For a roll-out that reaches everyone, give a row for each period, and --time."
+        )
     if roles.treatment == roles.treated_from:
         return has_date, []
     arms = split_arms(roles.treatment, values, roles.treated_value, roles.control_value)

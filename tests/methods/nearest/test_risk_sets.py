@@ -112,8 +112,45 @@ def test_a_plain_match_that_meets_a_date_of_treatment_suggests_risk_sets():
 
 
 @pytest.mark.parametrize(
+    ("options", "is_warned"),
+    [
+        ({"method": "nearest", "exact": "sex", "caliper": "age=3"}, True),
+        ({"covariates": "age,sex", "outcome": "days", "event": "died", "horizon": 500}, True),
+        ({"method": "nearest", "caliper": "age=3", "exclude": "treated_on"}, False),
+    ],
+)
+def test_a_date_of_treatment_is_noticed_though_it_is_not_matched_on(db, options, is_warned):
+    frame = registry().assign(t=lambda f: f.treated_on.notna(), days=lambda f: (f.ended - f.joined).dt.days)
+    result = db.match(frame, treatment="t", id="id", **{"outcome": None} | options)
+    suggested = [text.split("'")[1] for text in result.summary()["warnings"] if "--index-date" in text]
+    assert suggested == ["treated_on"] * is_warned
+    assert not {"treated_on", "joined", "ended"} & set(result.units())
+
+
+@pytest.mark.parametrize("never", ["9999-12-31", "0001-01-01"])
+def test_a_date_that_stands_for_never_is_never(db, never):
+    frame = registry(2, 500)
+    dates = frame.treated_on.to_numpy().copy()
+    dates[np.isnat(dates) & (frame.id % 2 == 0)] = np.datetime64(never)
+    clean, coded = (nearest(db, own, **RULES, **TIMES) for own in (frame, frame.assign(treated_on=dates)))
+    assert coded.summary()["effects"]["att"]["estimate"] == pytest.approx(clean.summary()["effects"]["att"]["estimate"])
+    assert coded.summary()["units"] == clean.summary()["units"]
+    assert any("read as never treated" in text for text in coded.summary()["notices"])
+
+
+def test_infinity_and_a_named_code_stand_for_never():
+    frame = registry()
+    clean = nearest(None, frame, **RULES).sets()
+    for never, options in {"infinity": {}, "1900-01-01": {"na": "treated_on=1900-01-01"}}.items():
+        query = f"SELECT * REPLACE (coalesce(treated_on::DATE, DATE '{never}') AS treated_on) FROM source"
+        found = nearest(None, frame, query=query, **RULES, **options).sets()
+        assert found[["flame_group", "id"]].equals(clean[["flame_group", "id"]])
+
+
+@pytest.mark.parametrize(
     ("change", "options", "words"),
     [
+        ({"treated_on": lambda f: f.treated_on.fillna(pd.Timestamp("1900-01-01"))}, {}, "--na treated_on=VALUE"),
         ({"ended": lambda f: f.age}, TIMES, "must be the date at which it ended"),
         ({"ended": lambda f: f.ended.where(f.died == 1)}, TIMES, "'ended' is empty in"),
         (
