@@ -18,6 +18,7 @@ from flame_db.options.later import EstimateRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.sources.files import names_a_file
 from flame_db.sources.files.decoding import as_utf8
+from flame_db.sources.roles import fold
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _PATHS = ("source", "store", "output", "report", "sql_log", "catalog")
@@ -42,7 +43,7 @@ def read_job(path: str | os.PathLike[str]) -> Job:
         written = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Put Windows paths in single quotes.") from None
-    command = written.pop("command", "match")
+    command = fold(str(written.pop("command", "match")))
     if command not in ("match", "estimate"):
         raise InputError(f'{path} has the command {command!r}. Choose "match" or "estimate".')
     keys = MatchRequest.declared() if command == "match" else ["store", *EstimateRequest.declared()]

@@ -149,7 +149,7 @@ def test_the_command_the_job_and_the_report(duck, capsys, tmp_path):
     assert "Published as flame.cohort_later_effects and _curves." in done.out
     assert "flame-db estimate --from june.csv" in (tmp_path / "r.html").read_text(encoding="utf-8")
     job = tmp_path / "job.toml"
-    job.write_text('command = "estimate"\nstore = "warehouse.duckdb"\nfrom = "june.csv"\noutcome = "y"\njson = true\n')
+    job.write_text('command = "Estimate"\nstore = "warehouse.duckdb"\nfrom = "june.csv"\noutcome = "y"\njson = true\n')
     assert json.loads(cli(capsys, "run", job, "--check").out)["name"] == "cohort_later"
     summary = json.loads(cli(capsys, "run", job).out)
     assert (summary["match"]["run"], summary["effects"]["att"]["estimate"]) == (

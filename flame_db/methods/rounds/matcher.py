@@ -54,7 +54,7 @@ class PoolMatcher:
         pool = self._pool
         pool.engine.check_cancelled()
         if not (self._small or pool.focused) and pool.size <= MOST_HELD:
-            self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units, pool.total)
+            self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units)
 
     def save_groups(self) -> None:
         if self._small and (found := self._small.take_groups()):

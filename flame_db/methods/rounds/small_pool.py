@@ -42,7 +42,7 @@ class TallyScope:
 class SmallPool:
     statement_cost = 0.1
 
-    def __init__(self, cells: pa.Table, masks: Masks, reuses_units: bool, total: Counts) -> None:
+    def __init__(self, cells: pa.Table, masks: Masks, reuses_units: bool) -> None:
         """`cells` has the words of the key, and the counts of the treated and the controls, then of the unmatched."""
         arms = {arm: np.flatnonzero(cells[arm].to_numpy()) for arm in ("treated", "controls")}
         waiting = [cells["unmatched_" * reuses_units + arm].to_numpy().take(rows) for arm, rows in arms.items()]
@@ -50,7 +50,7 @@ class SmallPool:
         words = {name: cells[name].to_numpy().take(rows).astype(np.uint64) for name in names}
         self._whole = Tallies.of(words, len(arms["treated"]), np.concatenate(waiting).astype(np.int64))
         self._live, self._sets = self._whole, list[Dropped]()
-        self._masks, self._reuses_units, self.total, self.unmatched = masks, reuses_units, total, self._whole.unmatched
+        self._masks, self._reuses_units, self.unmatched = masks, reuses_units, self._whole.unmatched
         self._settled: Dropped = frozenset()
         self._is_merged = True
         # For each round since `take_groups`, its groups' keys.
