@@ -24,7 +24,7 @@ DEFAULT_BINS = 5
 MAX_LEVELS = 1_000_000
 _STATISTICS_AT_ONCE = 300
 # In seconds: about the years 100 and 8900.
-EARLIEST, LATEST = -59_000_000_000, 219_000_000_000
+_EARLIEST, _LATEST = -59_000_000_000, 219_000_000_000
 _MOST_CODES, _ROWS_FOR_A_CODE = 5000, 20
 _NAMES_A_CODE = re.compile(r"(?i)(^|[_ ])(zip|plz|fips)$|(^|[_ ]|zip|post|postal)code$")
 
@@ -87,7 +87,7 @@ def choose_coding(
     notes: Notes,
 ) -> Coding:
     ends: list[float] = []
-    if slot.is_date and extent.present and not EARLIEST < extent.low <= extent.high < LATEST:
+    if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
         slot, extent, ends = _with_ends(engine, rows, slot, extent)
 
     def coding(values: Sequence[Any], binned: bool = False) -> Coding:
@@ -134,13 +134,18 @@ def choose_coding(
     return binned
 
 
+def is_real_date(engine: Engine, slot: Slot) -> str:
+    """SQL that is false for a date that stands for always or never."""
+    return f"{slot.value(engine)} BETWEEN {_EARLIEST} AND {_LATEST}"
+
+
 def _with_ends(engine: Engine, rows: object, slot: Slot, extent: Extent) -> tuple[Slot, Extent, list[float]]:
     """Brings dates such as 9999-12-31 near the others. Returns the cuts that give them bins of their own, too."""
-    finite = f"CASE WHEN {slot.value(engine)} BETWEEN {EARLIEST} AND {LATEST} THEN {slot.value(engine)} END"
+    finite = f"CASE WHEN {is_real_date(engine, slot)} THEN {slot.value(engine)} END"
     measures = [f"coalesce({end}({finite}), 0)" for end in ("min", "max")]
     low, high = map(float, engine.row(engine.sql("engines/measure", table=rows, measures=measures)))
     gap = (high - low) // (10 * DAY) * DAY + DAY
-    floor, ceiling = low - gap if extent.low <= EARLIEST else None, high + gap if extent.high >= LATEST else None
+    floor, ceiling = low - gap if extent.low <= _EARLIEST else None, high + gap if extent.high >= _LATEST else None
     cuts = [*([low] if floor is not None else []), *([ceiling] if ceiling is not None else [])]
     return replace(slot, floor=floor, ceiling=ceiling), replace(extent, low=low if floor is None else floor), cuts
 

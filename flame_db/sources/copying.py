@@ -12,7 +12,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.sources.coding import EARLIEST, LATEST, distinct_values, label
+from flame_db.sources.coding import distinct_values, is_real_date, label
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
@@ -80,7 +80,7 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
     suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
     named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or ""}
-    dates = _readable(source, roles, roles.idle_dates)[:_MOST_DATES]
+    dates = _readable(source, roles, roles.idle_dates, _MOST_DATES)
     names = list(dict.fromkeys([*shared, *roles.columns, *suspects, *dates]))
     rows, slots = copy_columns(engine, source, names, keys, "the source", named)
     if roles.treated_from and slots[roles.treated_from].is_date:
@@ -107,7 +107,7 @@ def copy_source(engine: Engine, source: Input, training: Input | None, roles: Ro
 
 def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:
     """Warehouses write 9999-12-31, infinity or the year 1 for never."""
-    is_real = f"{index.value(engine)} BETWEEN {engine.literal(float(EARLIEST))} AND {engine.literal(float(LATEST))}"
+    is_real = is_real_date(engine, index)
     measures = [f"count(CASE WHEN NOT ({is_real}) THEN 1 END)"]
     (endless,) = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
     if not endless:
@@ -116,9 +116,7 @@ def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot
         f"{index.name!r} is thousands of years away in {counted(endless, 'row')}. That is read as never treated."
     )
     values = {slot.sql: slot.sql for slot in slots.values()} | {index.sql: f"CASE WHEN {is_real} THEN {index.sql} END"}
-    recoded = engine.materialise(engine.sql("sources/recoded", rows=rows, values=values))
-    engine.drop(rows)
-    return recoded
+    return _rewritten(engine, rows, values)
 
 
 def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: Notes) -> Roles:
@@ -135,13 +133,13 @@ def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: N
 def _possible_keys(source: Input, roles: Roles) -> list[str]:
     taken = {roles.treatment, roles.outcome, *roles.further, *(roles.ids if len(roles.ids) == 1 else ())}
     names = [own.name for own in source.columns if own.kind in ("integer", "text") and _NAMES_A_KEY.search(own.name)]
-    return _readable(source, roles, [name for name in names if name not in taken])[:_MOST_KEYS]
+    return _readable(source, roles, [name for name in names if name not in taken], _MOST_KEYS)
 
 
-def _readable(source: Input, roles: Roles, names: Sequence[str]) -> list[str]:
+def _readable(source: Input, roles: Roles, names: Sequence[str], most: int) -> list[str]:
     """A column that is copied only for a check must not stop the run."""
     sound = [name for name in names if name not in source.doubts and not name.startswith("flame_")]
-    return [name for name in sound if name in roles.columns or source.can_read(name)]
+    return [name for name in sound[:most] if name in roles.columns or source.can_read(name)]
 
 
 def copy_columns(
@@ -161,9 +159,15 @@ def copy_columns(
     }
     if all(column == value for column, value in values.items()):
         return rows, slots
+    recoded = _rewritten(engine, rows, values)
+    return recoded, slots_of(engine, recoded, names)
+
+
+def _rewritten(engine: Engine, rows: Table, values: Mapping[str, str]) -> Table:
+    """A copy with each column's new value. The old one is dropped."""
     recoded = engine.materialise(engine.sql("sources/recoded", rows=rows, values=values))
     engine.drop(rows)
-    return recoded, slots_of(engine, recoded, names)
+    return recoded
 
 
 def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:
