@@ -11,7 +11,10 @@ import pytest
 
 import flame_db
 from flame_db.store.migrate import revisions
-from tests.stores.write import FOLDER, FRAME, RUNS, SCHEMA, contents
+from tests.stores.runs import FRAME, RUNS, SCHEMA, contents
+from tests.stores.write import FOLDER
+
+FIXTURES = sorted(path.parent.name for path in FOLDER.glob("*/expected.json.gz"))
 
 
 def assert_holds(found, expected, where=""):
@@ -41,7 +44,7 @@ def restore_in_spark(db, saved, folder):
     return saved["expected"]
 
 
-@pytest.fixture(params=revisions())
+@pytest.fixture(params=FIXTURES)
 def restored(request, db, tmp_path):
     def read(name):
         return gzip.decompress((FOLDER / request.param / f"{name}.gz").read_bytes())
@@ -58,7 +61,12 @@ def restored(request, db, tmp_path):
     return json.loads(read("expected.json"))[db.engine]
 
 
+def test_every_format_has_a_fixture():
+    assert {name[:4] for name in FIXTURES} == set(revisions())
+
+
 @pytest.mark.spark_core
+@pytest.mark.cases_on_spark(len(FIXTURES))
 @pytest.mark.slow
 def test_an_old_store_opens_whole(db, restored):
     for name, expected in restored.items():
