@@ -1,4 +1,4 @@
-"""Whether the defaults stay right as a table grows, and how they compare with DoubleML."""
+"""Whether the defaults stay right as a table grows, whether their groups give the answer, and how they compare."""
 
 from __future__ import annotations
 
@@ -6,21 +6,28 @@ import argparse
 import time
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import gmean
+from scipy.stats import gmean, norm
 
 import flame_db
-from benchmarks import double_ml
+from benchmarks import double_ml, released
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import double_ml_att
-from benchmarks.warehouse_designs import DESIGNS, drawn
+from benchmarks.studies import drawn, study_names
+from benchmarks.warehouse_designs import roles_of
 
-# For each number of rows: how many runs, and how many of them DoubleML repeats.
-RUNS = {20_000: (200, 40), 200_000: (20, 5), 2_000_000: (3, 0)}
-ROLES = {"treatment": "t", "outcome": "y", "id": "id", "exclude": "effect"}
+# For each number of rows, how many runs.
+RUNS = {20_000: 200, 100_000: 4, 200_000: 20, 2_000_000: 3}
+# The real tables are no larger than this.
+MOST_REAL_ROWS = 20_000
+# How many of the runs at 20,000 rows release 0.2 repeats. It takes over a minute for each draw of `embedding`.
+RELEASED_RUNS, RELEASED_EMBEDDING_RUNS = 60, 20
+# A group's interval is judged if it has this many members of each arm.
+LARGE_GROUP = 10
 METHODS = {
     "dame": {},
     "hybrid": {},
@@ -29,15 +36,39 @@ METHODS = {
 }
 
 
-def one_run(name: str, rows: int, seed: int, options: dict[str, Any]) -> list[dict[str, Any]]:
-    frame = drawn(name, rows, seed)
-    result = flame_db.match(frame, **ROLES, threads=1, **options)
-    summary, units, treated = result.summary(), result.units(), frame.t == 1
-    matched = units.flame_status == "matched"
-    shared = {
+def _from_the_groups(groups: pd.DataFrame) -> dict[str, float]:
+    """Each estimate as the mean of the groups' corrected effects."""
+    on_treated = (groups.flame_effect * groups.flame_main_treated).sum()
+    on_controls = (groups.flame_effect_atc * groups.flame_main_control).sum()
+    treated, controls = groups.flame_main_treated.sum(), groups.flame_main_control.sum()
+    return {"att": on_treated / treated, "ate": (on_treated + on_controls) / (treated + controls)}
+
+
+def _of_the_matching(frame: pd.DataFrame, units: pd.DataFrame, groups: pd.DataFrame) -> dict[str, float]:
+    treated, controls = units[frame.t == 1], units[frame.t == 0]
+    large = groups[(groups.flame_treated >= LARGE_GROUP) & (groups.flame_control >= LARGE_GROUP)]
+    truth = frame.effect[frame.t == 1].groupby(treated.flame_group).mean()
+    errors = ((large.flame_effect - large.flame_group.map(truth)) / large.flame_effect_se).dropna()
+    return {
+        "share": (treated.flame_status == "matched").mean(),
+        "agreeing": (treated.flame_agrees_on.fillna(0) > 0).mean(),
+        "agrees_on": treated.flame_agrees_on.mean(),
+        "correlation": controls.flame_balanced_att.corr(controls.flame_weight_att),
+        "large_groups": len(errors),
+        "covering_groups": (errors.abs() < norm.ppf(0.975)).sum(),
+    }
+
+
+def one_run(name: str, rows: int, seed: int, options: dict[str, Any], data: Path | None) -> list[dict[str, Any]]:
+    frame = drawn(name, rows, seed, data)
+    result = flame_db.match(frame, **roles_of(frame), threads=1, **options)
+    summary, units, groups, treated = result.summary(), result.units(), result.groups(), frame.t == 1
+    matched, summed = units.flame_status == "matched", _from_the_groups(groups)
+    shared = _of_the_matching(frame, units, groups) | {
         "seed": seed,
-        "share": matched[treated].mean(),
+        "covariates": len(summary["covariates"]),
         "warned": any("bias" in warning for warning in summary["warnings"]),
+        "any_warning": bool(summary["warnings"]),
         "all_treated": frame.effect[treated].mean(),
     }
     found = []
@@ -47,58 +78,108 @@ def one_run(name: str, rows: int, seed: int, options: dict[str, Any]) -> list[di
         balance = result.balance(estimand)
         # A level that one arm lacks has no overlap.
         shared_levels = balance.level.isna() | (balance.treated_mean_before * balance.control_mean_before > 0)
-        own = {"estimand": estimand, "truth": frame.effect[about].mean(), "weighted": means[1] - means[0]}
-        found.append(shared | effect | own | {"imbalance": balance.smd_balanced[shared_levels].abs().max()})
+        figures = {
+            "estimand": estimand,
+            "truth": frame.effect[about].mean(),
+            "weighted": means[1] - means[0],
+            "summed": summed[estimand],
+            "imbalance": balance.smd_balanced[shared_levels].abs().max(),
+        }
+        found.append(shared | effect | figures)
     return found
 
 
 @cache
-def runs_of(name: str, rows: int, count: int, method: str = "flame") -> pd.DataFrame:
+def runs_of(name: str, rows: int, count: int, method: str = "flame", data: Path | None = None) -> pd.DataFrame:
     options = {"method": method, **METHODS.get(method, {})}
-    found = in_parallel(one_run, ((name, rows, seed, options) for seed in range(count)))
-    return pd.DataFrame([row for own in found for row in own])
+    found = in_parallel(one_run, ((name, rows, seed, options, data) for seed in range(count)))
+    return pd.DataFrame([row for run in found for row in run])
 
 
-HEADER = ["design", "ATT covered", "ATE covered", "ATT error", "ATE error", "ATT std. error", "bias warning"]
-HEADER += ["treated matched", "greatest SMD", "weights miss by"]
+HEADER = ["design", "ATT covered", "ATE covered", "ATT error", "ATE error", "ATT std. error"]
+HEADER += ["bias warning", "any warning", "treated matched"]
 
 
 def figures(runs: pd.DataFrame) -> list[str]:
     """An interval is for the population, so its truth is the mean over the runs. An error is in standard errors."""
     each = [runs[runs.estimand == name] for name in ("att", "ate")]
-    covered = [((own.ci_low <= own.truth.mean()) & (own.truth.mean() <= own.ci_high)).mean() for own in each]
-    errors = [(own.estimate - own.truth).mean() / own.std_error.mean() for own in each]
+    covered = [((one.ci_low <= one.truth.mean()) & (one.truth.mean() <= one.ci_high)).mean() for one in each]
+    errors = [(one.estimate - one.truth).mean() / one.std_error.mean() for one in each]
     return [
         *(f"{share:.1%}" for share in covered),
         *(f"{error:+.2f}" for error in errors),
         f"{each[0].std_error.mean():.3g}",
-        f"{runs.warned.mean():.1%}",
-        f"{runs.share.mean():.1%}",
-        f"{each[0].imbalance.mean():.3f}",
-        f"{((runs.weighted - runs.estimate).abs() / runs.std_error).max():.3f}",
+        *(f"{runs[name].mean():.1%}" for name in ("warned", "any_warning", "share")),
     ]
 
 
+GROUPS_HEADER = ["design", "`unadjusted` error", "agree on a covariate", "covariates agreed on", "groups covered"]
+GROUPS_HEADER += ["correlation", "greatest SMD", "groups miss by", "weights miss by"]
+
+
+def group_figures(runs: pd.DataFrame) -> list[str]:
+    att = runs[runs.estimand == "att"]
+    misses = [((runs[name] - runs.estimate).abs() / runs.std_error).max() for name in ("summed", "weighted")]
+    return [
+        f"{(att.unadjusted - att.truth).mean() / att.std_error.mean():+.1f}",
+        f"{att.agreeing.mean():.1%}",
+        f"{att.agrees_on.mean():.1f} of {att.covariates.max()}",
+        f"{att.covering_groups.sum() / att.large_groups.sum():.1%}",
+        f"{att.correlation.mean():.2f}",
+        f"{att.imbalance.mean():.3f}",
+        *(f"{miss:.3f}" for miss in misses),
+    ]
+
+
+def _names(arguments: argparse.Namespace, rows: int) -> list[str]:
+    names = study_names(arguments.data if rows <= MOST_REAL_ROWS else None)
+    return [name for name in names if name in (arguments.designs or names)]
+
+
 def report_size(rows: int, arguments: argparse.Namespace) -> None:
-    count, repeated = RUNS[rows]
-    count = arguments.runs or count
-    table = ([name, *figures(runs_of(name, rows, count))] for name in DESIGNS)
-    print_table(f"{rows:,} rows, {count} runs", HEADER, table)
-    if repeated := min(repeated, count):
-        header = ["design", "flame_db", "DoubleML", "ratio"]
-        print_table(f"ATT RMSE at {rows:,} rows, {repeated} runs", header, _beside_double_ml(rows, count, repeated))
+    count, names = arguments.runs or RUNS[rows], _names(arguments, rows)
+    for about, header, row in (("estimates", HEADER, figures), ("groups", GROUPS_HEADER, group_figures)):
+        table = ([name, *row(runs_of(name, rows, count, data=arguments.data))] for name in names)
+        print_table(f"The {about}: {rows:,} rows, {count} runs", header, table)
+    if rows == min(RUNS):
+        header = ["design", "runs", "now", "release 0.2", "ratio"]
+        print_table(f"ATT RMSE at {rows:,} rows", header, _beside_the_release(names, rows, count, arguments.data))
 
 
-def _beside_double_ml(rows: int, count: int, repeated: int) -> Iterator[list[str]]:
-    """Both are held against the effect on all the treated, matched or not."""
+def _rmse(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def _att_errors(runs: pd.DataFrame, count: int) -> pd.Series:
+    """Of the first runs, against the effect on all the treated, matched or not."""
+    att = runs[(runs.estimand == "att") & (runs.seed < count)]
+    return att.estimate - att.all_treated
+
+
+def _beside_the_release(names: list[str], rows: int, count: int, data: Path | None) -> Iterator[list[Any]]:
     ratios = []
-    for name in DESIGNS:
-        runs = runs_of(name, rows, count).query(f"estimand == 'att' and seed < {repeated}")
-        theirs = in_parallel(double_ml.att_error, ((name, rows, seed) for seed in range(repeated)))
-        errors = [float(np.sqrt(np.mean(np.square(own)))) for own in (runs.estimate - runs.all_treated, theirs)]
-        ratios.append(errors[0] / errors[1])
-        yield [name, *(f"{error:.3g}" for error in errors), f"{ratios[-1]:.2f}"]
-    yield ["geometric mean", "", "", f"{gmean(ratios):.2f}"]
+    for name in names:
+        repeated = min(count, RELEASED_EMBEDDING_RUNS if name == "embedding" else RELEASED_RUNS)
+        ours = _rmse(_att_errors(runs_of(name, rows, count, data=data), repeated))
+        theirs = _rmse(released.att_errors(name, rows, range(repeated), data))
+        ratios.append(ours / theirs)
+        yield [name, repeated, f"{ours:.3g}", f"{theirs:.3g}", f"{ratios[-1]:.2f}"]
+    yield ["geometric mean", "", "", "", f"{gmean(ratios):.2f}"]
+
+
+def report_double_ml(arguments: argparse.Namespace) -> None:
+    rows, count = min(RUNS), arguments.runs or double_ml.RUNS
+
+    def row(name: str) -> list[str]:
+        ours = _rmse(_att_errors(runs_of(name, rows, count), count))
+        cells = [name, f"{ours:.3g}"]
+        for tuned in (False, True):
+            theirs = _rmse(in_parallel(double_ml.att_error, ((name, rows, seed, tuned) for seed in range(count))))
+            cells += [f"{theirs:.3g}", f"{ours / theirs:.2f}"]
+        return cells
+
+    header = ["design", "flame_db", "DoubleML, untuned", "ratio", "DoubleML, tuned", "ratio"]
+    print_table(f"ATT RMSE at {rows:,} rows, {count} runs", header, map(row, arguments.designs or double_ml.DESIGNS))
 
 
 def report_methods(arguments: argparse.Namespace) -> None:
@@ -121,11 +202,11 @@ def report_time(_: argparse.Namespace) -> None:
 
     def row(name: str) -> list[str]:
         frame = drawn(name, 1_000_000, 0)
-        ours, theirs = seconds(flame_db.match, frame, **ROLES), seconds(double_ml_att, frame, threads=-1)
+        ours, theirs = seconds(flame_db.match, frame, **roles_of(frame)), seconds(double_ml_att, frame, threads=-1)
         return [name, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}×"]
 
     small = drawn("rules", 2000, 0)
-    flame_db.match(small, **ROLES)
+    flame_db.match(small, **roles_of(small))
     double_ml_att(small)
     header = ["design", "flame_db", "DoubleML", "faster"]
     print_table("Seconds for 1,000,000 rows", header, map(row, ("curved", "stores")))

@@ -32,6 +32,9 @@ def run_parts(description: str, parts: Mapping[str, Callable[[argparse.Namespace
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--data", type=Path, help="the folder of public data that docs/accuracy.md describes")
     parser.add_argument("--runs", type=int, help="repetitions, in place of each part's default")
+    parser.add_argument(
+        "--designs", type=lambda names: names.split(","), help="only these, in the parts that have many"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")

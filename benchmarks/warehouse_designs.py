@@ -1,6 +1,6 @@
 """Simulated tables shaped like a warehouse's. Every confounder is a column.
 
-Each returns id, t, y, the true `effect`, and covariates whose names start with x.
+Each returns id, t, y, the true `effect`, covariates whose names start with x, and any `cluster`.
 """
 
 from __future__ import annotations
@@ -142,10 +142,60 @@ def geography(random: Generator, rows: int) -> pd.DataFrame:
     return _observed(random, columns, expit(1.3 * heat + 0.5 * season + 0.4 * appeal - 2.6), orders, 0.3)
 
 
+def weekly(random: Generator, rows: int) -> pd.DataFrame:
+    """Two years of orders. Offers and baskets both grow at weekends and in the evening."""
+    placed = pd.to_datetime(random.integers(0, 730 * 86_400, rows), unit="s", origin="2024-01-01")
+    is_weekend, is_evening = placed.dayofweek.to_numpy() >= 5, placed.hour.to_numpy() >= 18
+    numbers = random.standard_normal((rows, 3))
+    chance = expit(0.7 * is_weekend + 0.5 * is_evening + 0.3 * numbers[:, 0] - 1.8)
+    basket = random.normal(0.8 * is_weekend + 0.5 * is_evening + numbers.sum(axis=1))
+    return _observed(random, _numbered(numbers) | {"placed": placed}, chance, basket, 0.3)
+
+
+def loans(random: Generator, rows: int) -> pd.DataFrame:
+    """Lending goes by debt to income and by loan to value, and neither ratio is a column. Default is rare."""
+    income, value = random.lognormal(11, 0.5, rows), random.lognormal(12.5, 0.5, rows)
+    debt_to_income, loan_to_value = random.beta(2, 5, rows), random.beta(6, 2, rows)
+    score, is_geared = random.normal(700, 50, rows).round(), loan_to_value > 0.8
+    default = random.binomial(1, expit(3 * debt_to_income + 1.2 * is_geared - (score - 700) / 60 - 4.5))
+    columns = {"income": income, "debt": income * debt_to_income, "value": value, "loan": value * loan_to_value}
+    chance = expit(2 * is_geared + 1.5 * (debt_to_income > 0.43) - 2)
+    return _observed(random, columns | {"score": score}, chance, default, 0.0)
+
+
+def embedding(random: Generator, rows: int) -> pd.DataFrame:
+    """Thirty-two dense features, of which six hidden units drive both treatment and outcome."""
+    features = random.standard_normal((rows, 32)).astype(np.float32)
+    layer = np.random.default_rng(3).standard_normal((32, 6)) / np.sqrt(32)
+    activity = (features @ layer).clip(min=0).sum(axis=1)
+    return _observed(random, _numbered(features), expit(activity / 2 - 2.4), random.normal(activity), 0.2)
+
+
+def branches(random: Generator, rows: int) -> pd.DataFrame:
+    """Whole branches are treated, the wealthier more often, and each of the 120 has a shock of its own."""
+    branch, numbers = random.integers(0, 120, rows), random.standard_normal((rows, 4))
+    wealth = random.standard_normal(120)
+    is_chosen = random.binomial(1, expit(0.8 * wealth - 0.5))
+    outcome = random.normal(random.normal(wealth, 0.3)[branch] + numbers.sum(axis=1))
+    frame = _observed(random, _numbered(numbers) | {"wealth": wealth[branch]}, is_chosen[branch], outcome, 0.5)
+    return frame.assign(cluster=branch)
+
+
 DESIGNS: dict[str, Callable[[Generator, int], pd.DataFrame]] = {
     design.__name__: design
-    for design in (kang, claims, crossed, stores, curved, spending, products, rules, gaps, geography)
+    for design in (
+        *(kang, claims, crossed, stores, curved, spending, products, rules, gaps, geography),
+        *(weekly, loans, embedding, branches),
+    )
 }
+
+
+def roles_of(frame: pd.DataFrame) -> dict[str, str]:
+    """The options of `match` for a design's table."""
+    roles = {"treatment": "t", "outcome": "y", "id": "id", "exclude": "effect"}
+    if "cluster" in frame:
+        roles["cluster"] = "cluster"
+    return roles
 
 
 def drawn(name: str, rows: int, seed: int) -> pd.DataFrame:

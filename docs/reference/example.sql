@@ -135,21 +135,25 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
 FROM "temp"."main"."tmp_2" AS units
 WHERE TRUE AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
 
--- estimation/models/score_key
+-- estimation/models/blocks
 CREATE TEMP TABLE "temp"."main"."tmp_3" AS
--- The scored units with their bins of the two scores, or -1 where the other arm has nobody comparable.
+-- The scored units with the number of their block as `score_key`, or -1 where the other arm has nobody comparable.
 WITH banded AS (
     -- A band is a run of bins.
     SELECT *
-        , CASE WHEN log_odds < -0.895 THEN CASE WHEN log_odds < -1.1 THEN 0 ELSE 1 END ELSE CASE WHEN log_odds < -0.456 THEN 2 ELSE 3 END END AS log_odds_band
-        , CASE WHEN prognosis < -0.365 THEN CASE WHEN prognosis < -11.8 THEN 0 ELSE 1 END ELSE CASE WHEN prognosis < 15.3 THEN 2 ELSE 3 END END AS prognosis_band
+        , 0 AS log_odds_band
+        , CASE WHEN prognosis < 14.8 THEN CASE WHEN prognosis < -6.71 THEN 0 ELSE 1 END ELSE 2 END AS prognosis_band
     FROM (
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
-WITH with_knots AS (
+WITH with_derived AS (
+    -- Calendars, ratios and weighted sums of the covariates.
+    SELECT *
+    FROM "temp"."main"."tmp_2" AS units
+), with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
         , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS curve0_knot
-    FROM "temp"."main"."tmp_2" AS units
+    FROM with_derived AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
@@ -177,8 +181,8 @@ FROM prepared
 )
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, prognosis, lift, log_odds,
        CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.88' AS DOUBLE) AND CAST('1.16' AS DOUBLE)
-            THEN (log_odds_band * 2 + CASE WHEN log_odds < (CAST('[-1.23, -0.984, -0.764, 0.258]' AS DOUBLE[]))[log_odds_band + 1] THEN 0 ELSE 1 END) * 8
-               + (prognosis_band * 2 + CASE WHEN prognosis < (CAST('[-17.5, -4.69, 4.59, 24.3]' AS DOUBLE[]))[prognosis_band + 1] THEN 0 ELSE 1 END)
+            THEN (prognosis_band * 2 + CASE WHEN prognosis < (CAST('[-17.5, 4.05, 25.6]' AS DOUBLE[]))[prognosis_band + 1] THEN 0 ELSE 1 END) * 1
+               + (log_odds_band * 1 + 0)
             ELSE -1 END AS score_key
 FROM banded;
 
@@ -186,241 +190,184 @@ FROM banded;
 -- Never CASCADE: users build their own views on ours.
 DROP TABLE IF EXISTS "temp"."main"."tmp_2";
 
--- methods/rounds/cells
+-- methods/rounds/cells_with_quorum
 CREATE TEMP TABLE "temp"."main"."tmp_4" AS
+-- As `cells`, where a group needs several units of the other arm: 4, or all that its --exact stratum has.
+-- `treated` and `controls` say how much of that quorum a cell supplies, where 12 is the whole of it.
+WITH needed AS (
+    SELECT score_key & 8 AS score_key,
+           least(greatest(sum(arm), 1), 4) AS needed_treated,
+           least(greatest(sum(1 - arm), 1), 4) AS needed_controls
+    FROM "temp"."main"."tmp_3" AS units
+    WHERE score_key >= 0
+    GROUP BY 1
+)
+SELECT cells.k0, cells.score_key,
+       CAST(treated * 12 / needed_treated AS BIGINT) AS treated,
+       CAST(controls * 12 / needed_controls AS BIGINT) AS controls,
+       unmatched_treated, unmatched_controls
+FROM (
 -- One row for each distinct key among the units that may be matched, with its counts.
-SELECT k0, CAST(sum(arm) AS BIGINT) AS treated, CAST(sum(1 - arm) AS BIGINT) AS controls
-FROM "temp"."main"."tmp_3"
+SELECT k0, score_key, CAST(sum(arm) AS BIGINT) AS treated, CAST(sum(1 - arm) AS BIGINT) AS controls
+     , CAST(sum(arm) AS BIGINT) AS unmatched_treated, CAST(sum(1 - arm) AS BIGINT) AS unmatched_controls
+FROM "temp"."main"."tmp_3" AS units
 WHERE score_key >= 0
-GROUP BY k0;
+GROUP BY k0, score_key
+) AS cells
+JOIN needed ON (cells.score_key & 8) = needed.score_key;
 
 -- engines/measure
-SELECT CAST(sum(1) AS BIGINT), CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
+SELECT CAST(sum(1) AS BIGINT), CAST(sum(unmatched_treated) AS BIGINT), CAST(sum(unmatched_controls) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
 -- methods/rounds/no_groups
 CREATE TEMP TABLE "temp"."main"."tmp_5" AS
--- Every round adds its groups' keys to this table.
-SELECT 0 AS round, CAST(0 AS BIGINT) AS k0 LIMIT 0;
+-- Every round adds its groups' keys to this table, with how much of each arm they hold.
+SELECT 0 AS round, CAST(0 AS BIGINT) AS k0, CAST(0 AS BIGINT) AS score_key, CAST(0 AS BIGINT) AS treated, CAST(0 AS BIGINT) AS controls LIMIT 0;
+
+-- methods/rounds/live_cells
+-- The pool's counts, once they are few enough for the planner to finish the rounds from them.
+SELECT k0, score_key, treated, controls, unmatched_treated, unmatched_controls FROM "temp"."main"."tmp_4" AS cells;
 
 -- engines/measure
-SELECT CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN treated END) AS BIGINT), CAST(sum(CASE WHEN treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0 THEN controls END) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
+SELECT CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND controls >= 12 THEN unmatched_treated END) AS BIGINT), CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND treated >= 12 THEN unmatched_controls END) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
 -- methods/rounds/record_groups
 INSERT INTO "temp"."main"."tmp_5"
 -- Keeps a round's group keys. A word that was wholly dropped is 0.
-SELECT 0, k0 FROM (
--- A FLAME round's groups: merged cells that hold both arms, lack no value, and match someone new.
-SELECT * FROM "temp"."main"."tmp_4" WHERE treated > 0 AND controls > 0 AND TRUE AND treated + controls > 0
+SELECT 0, k0, score_key, treated, controls
+FROM (
+-- The groups on some covariates: keys that lack no value, and match someone new.
+SELECT * FROM "temp"."main"."tmp_4" AS merged WHERE TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0))
 ) AS found;
 
+-- methods/rounds/live_cells
+-- The pool's counts, once they are few enough for the planner to finish the rounds from them.
+SELECT k0, score_key, treated, controls, unmatched_treated, unmatched_controls FROM (
+-- The pool after a FLAME round that reuses units: its groups stay, and those whom they matched no longer wait.
+SELECT k0, score_key, treated, controls,
+       CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND controls >= 12 THEN 0 ELSE unmatched_treated END AS unmatched_treated,
+       CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND treated >= 12 THEN 0 ELSE unmatched_controls END AS unmatched_controls
+FROM "temp"."main"."tmp_4"
+) AS cells;
+
+-- methods/rounds/group_keys
+-- rows are streamed into "temp"."main"."tmp_6";
+
+-- sources/everything
+INSERT INTO "temp"."main"."tmp_5"
+SELECT * FROM "temp"."main"."tmp_6" AS source;
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_6";
+
 -- methods/rounds/found_groups
-CREATE TEMP TABLE "temp"."main"."tmp_6" AS
-SELECT row_number() OVER (ORDER BY round NULLS LAST, k0) AS grp, *
+CREATE TEMP TABLE "temp"."main"."tmp_7" AS
+SELECT row_number() OVER (ORDER BY round NULLS LAST, k0 NULLS LAST, score_key) AS grp, *
 FROM (
 -- Every round's groups.
-SELECT round, k0 FROM "temp"."main"."tmp_5"
+SELECT round, k0, score_key, treated, controls FROM "temp"."main"."tmp_5"
 ) AS unnumbered;
 
--- methods/rounds/members
-CREATE TEMP TABLE "temp"."main"."tmp_7" AS
--- Without replacement, a cell is only in the first group that it meets.
-SELECT k0, min(grp) AS grp, TRUE AS is_main
+-- methods/rounds/described_groups
+CREATE TEMP TABLE "temp"."main"."tmp_8" AS
+-- Every group, with the range of each score that it covers. `block` is its bin of the prognosis.
+WITH rounds AS (
+    SELECT * FROM (VALUES
+        (0, 15),
+        (1, 15)
+    ) AS listed (round, block_mask)
+)
+SELECT grp, round, score_key >> 0 AS block,
+       propensity.words || ', ' || prognosis.words AS description
+FROM "temp"."main"."tmp_7" AS found
+JOIN rounds USING (round)
+JOIN (VALUES
+    (0, 0, 'propensity 0.1320 to 0.7615')
+) AS propensity (mask, bits, words)
+  ON propensity.mask = (block_mask & 0) AND propensity.bits = (score_key & 0)
+JOIN (VALUES
+    (7, 0, 'prognosis under 46.53'),
+    (7, 1, 'prognosis 46.53 to 57.29'),
+    (7, 2, 'prognosis 57.29 to 68.05'),
+    (7, 3, 'prognosis 68.05 to 78.81'),
+    (7, 4, 'prognosis 78.81 to 89.57'),
+    (7, 5, 'prognosis from 89.57'),
+    (6, 0, 'prognosis under 57.29'),
+    (6, 2, 'prognosis 57.29 to 78.81'),
+    (6, 4, 'prognosis from 78.81'),
+    (4, 0, 'prognosis under 78.81'),
+    (4, 4, 'prognosis from 78.81'),
+    (0, 0, 'any prognosis')
+) AS prognosis (mask, bits, words)
+  ON prognosis.mask = (block_mask & 7) AND prognosis.bits = (score_key & 7);
+
+-- methods/rounds/innermost_groups
+CREATE TEMP TABLE "temp"."main"."tmp_9" AS
+-- Where groups are nested, the innermost one that a cell lies in decides all the others. So it is the cell's place.
+SELECT k0, score_key, min(grp) AS place
 FROM (
 -- Each cell with every group whose key it has, under that round's mask.
 WITH masks AS (
     SELECT * FROM (VALUES
-        (0, CAST(31 AS BIGINT))
-    ) AS listed (round, kept_k0)
+        (0, CAST(31 AS BIGINT), CAST(15 AS BIGINT)),
+        (1, CAST(24 AS BIGINT), CAST(15 AS BIGINT))
+    ) AS listed (round, kept_k0, kept_score_key)
 ), masked AS (
-    SELECT round, k0, k0 & kept_k0 AS group_k0
+    SELECT round, k0, score_key, k0 & kept_k0 AS group_k0, score_key & kept_score_key AS group_score_key
     FROM "temp"."main"."tmp_4" AS cells
     CROSS JOIN masks
+    WHERE round >= 0
 )
-SELECT masked.k0, grp
+SELECT masked.k0, masked.score_key, grp, treated, controls
 FROM masked
-JOIN "temp"."main"."tmp_6" AS found
-  ON found.round = masked.round AND found.k0 = masked.group_k0
+JOIN "temp"."main"."tmp_7" AS found
+  ON found.round = masked.round AND found.k0 = masked.group_k0 AND found.score_key = masked.group_score_key
 ) AS meetings
-GROUP BY k0;
+GROUP BY k0, score_key;
 
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_4";
+-- methods/rounds/place_members
+CREATE TEMP TABLE "temp"."main"."tmp_10" AS
+-- The units of a place are members of every group that it meets. An arm's main group is the first with a quorum
+-- of the other arm.
+WITH with_main_groups AS (
+    SELECT place, grp,
+           min(CASE WHEN controls >= 12 THEN grp END) OVER own_groups AS main_for_treated,
+           min(CASE WHEN treated >= 12 THEN grp END) OVER own_groups AS main_for_controls
+    FROM (
+-- Each cell with every group whose key it has, under that round's mask.
+WITH masks AS (
+    SELECT * FROM (VALUES
+        (0, CAST(31 AS BIGINT), CAST(15 AS BIGINT)),
+        (1, CAST(24 AS BIGINT), CAST(15 AS BIGINT))
+    ) AS listed (round, kept_k0, kept_score_key)
+), masked AS (
+    SELECT round, place, k0 & kept_k0 AS group_k0, score_key & kept_score_key AS group_score_key
+    FROM (
+-- Each group as a place, which lies in that group and in those of later rounds that have its key.
+SELECT grp AS place, round AS own_round, k0, score_key FROM "temp"."main"."tmp_7" AS found
+) AS cells
+    CROSS JOIN masks
+    WHERE round >= own_round
+)
+SELECT masked.place, grp, treated, controls
+FROM masked
+JOIN "temp"."main"."tmp_7" AS found
+  ON found.round = masked.round AND found.k0 = masked.group_k0 AND found.score_key = masked.group_score_key
+) AS meetings
+    WINDOW own_groups AS (PARTITION BY place)
+)
+SELECT place, arm, grp,
+       coalesce(grp = CASE WHEN arm = 1 THEN main_for_treated ELSE main_for_controls END, FALSE) AS is_main
+FROM with_main_groups
+CROSS JOIN (VALUES (0), (1)) AS arms (arm);
 
 -- methods/rounds/placed_units
-CREATE TEMP TABLE "temp"."main"."tmp_8" AS
--- The units with their group on the covariates, or 0, and the bits of their --exact values.
-SELECT units.*, coalesce(members.grp, 0) AS first_group
-FROM "temp"."main"."tmp_3" AS units
-LEFT JOIN "temp"."main"."tmp_7" AS members USING (k0);
-
--- methods/rounds/own_members
-CREATE TEMP TABLE "temp"."main"."tmp_9" AS
--- A group's members, once each unit has its group's number.
-SELECT grp AS first_group, grp, TRUE AS is_main
-FROM "temp"."main"."tmp_6" AS found;
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_3";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_7";
-
--- methods/rounds/score_cells
-CREATE TEMP TABLE "temp"."main"."tmp_10" AS
--- One row for each distinct key and pair of score bins among the units with overlap, and whether it has a group yet.
-WITH cells AS (
-    SELECT first_group, score_key, sum(arm) AS treated, sum(1 - arm) AS controls
-    FROM "temp"."main"."tmp_8"
-    WHERE score_key >= 0
-    GROUP BY first_group, score_key
-), matched AS (
-    SELECT first_group, is_main FROM "temp"."main"."tmp_9" WHERE is_main
-)
-SELECT first_group, score_key, treated, controls, is_main IS NULL AS is_unmatched
-FROM cells
-LEFT JOIN matched USING (first_group);
-
--- methods/rounds/score_groups
 CREATE TEMP TABLE "temp"."main"."tmp_11" AS
-SELECT row_number() OVER (ORDER BY round NULLS LAST, shared_key) AS place, *
-FROM (
--- The groups on the scores. An unmatched unit joins the first round in which its bins hold both arms.
-WITH rounds AS (
-    SELECT * FROM (VALUES
-        (1, 63, 3, 3),
-        (2, 54, 2, 2),
-        (3, 36, 1, 1),
-        (4, 32, 1, 0)
-    ) AS listed (round, mask, propensity_bits, prognosis_bits)
-), blocks AS (
-    -- Cells that share their --exact values and their finest bins.
-    SELECT score_key,
-           sum(treated) AS treated, sum(controls) AS controls,
-           sum(CASE WHEN is_unmatched THEN treated ELSE 0 END) AS unmatched_treated,
-           sum(CASE WHEN is_unmatched THEN controls ELSE 0 END) AS unmatched_controls
-    FROM "temp"."main"."tmp_10" AS cells
-    WHERE TRUE
-    GROUP BY 1
-), coarsened AS (
-    SELECT blocks.*, round, score_key & mask AS shared_key,
-           sum(treated) OVER alike > 0 AND sum(controls) OVER alike > 0 AS has_both_arms
-    FROM blocks
-    CROSS JOIN rounds
-    WINDOW alike AS (PARTITION BY round, score_key & mask)
-), candidates AS (
-    SELECT *, min(round) OVER (PARTITION BY score_key) AS first_round
-    FROM coarsened
-    WHERE has_both_arms AND unmatched_treated + unmatched_controls > 0
-)
-SELECT round, shared_key,
-       CAST(sum(unmatched_treated) AS BIGINT) AS treated, CAST(sum(unmatched_controls) AS BIGINT) AS controls
-FROM candidates
-WHERE round = first_round
-GROUP BY round, shared_key
-) AS unnumbered;
-
--- methods/rounds/score_counts
--- The units that each round on the scores newly matched.
-SELECT round, CAST(sum(treated) AS BIGINT), CAST(sum(controls) AS BIGINT) FROM "temp"."main"."tmp_11" AS found GROUP BY round;
-
--- methods/rounds/score_members
-CREATE TEMP TABLE "temp"."main"."tmp_12" AS
--- Each cell's groups: those on the covariates, and every group on the scores whose bins it lies in.
-WITH rounds AS (
-    SELECT * FROM (VALUES
-        (1, 63, 3, 3),
-        (2, 54, 2, 2),
-        (3, 36, 1, 1),
-        (4, 32, 1, 0)
-    ) AS listed (round, mask, propensity_bits, prognosis_bits)
-), stratified AS (
-    SELECT cells.*
-    FROM "temp"."main"."tmp_10" AS cells
-), blocks AS (
-    SELECT DISTINCT score_key FROM stratified
-), coarsened AS (
-    SELECT blocks.*, round, score_key & mask AS shared_key FROM blocks CROSS JOIN rounds
-), placed AS (
-    SELECT score_key, 15 + place AS grp,
-           place = min(place) OVER (PARTITION BY score_key) AS is_first
-    FROM coarsened
-    JOIN "temp"."main"."tmp_11" AS found ON found.round = coarsened.round AND found.shared_key = coarsened.shared_key
-)
-SELECT first_group, score_key, grp, is_main
-FROM "temp"."main"."tmp_10" AS cells
-JOIN "temp"."main"."tmp_9" AS members USING (first_group)
-UNION ALL
-SELECT first_group, score_key, grp, is_unmatched AND is_first
-FROM stratified
-JOIN placed USING (score_key);
-
--- methods/rounds/described_groups
-CREATE TEMP TABLE "temp"."main"."tmp_13" AS
--- Every group. One on the scores says which range of each it covers.
-WITH rounds AS (
-    SELECT * FROM (VALUES
-        (1, 63, 3, 3),
-        (2, 54, 2, 2),
-        (3, 36, 1, 1),
-        (4, 32, 1, 0)
-    ) AS listed (round, mask, propensity_bits, prognosis_bits)
-), numbered AS (
-    -- A bin's number among all the nested bins of its score: 1 is the whole range, 2 and 3 are its halves, and so on.
-    SELECT 15 + place AS grp, round,
-           (8 + (shared_key >> 3)) >> (3 - propensity_bits) AS propensity_bin,
-           (8 + (shared_key & 7)) >> (3 - prognosis_bits) AS prognosis_bin
-    FROM "temp"."main"."tmp_11" AS found
-    JOIN rounds USING (round)
-)
-SELECT grp, round, CAST(NULL AS TEXT) AS description FROM "temp"."main"."tmp_6" AS found
-UNION ALL
-SELECT grp, round, propensity.words || prognosis.words
-FROM numbered
-JOIN (VALUES
-    (1, 'propensity 0.1320 to 0.7615'),
-    (2, 'propensity 0.1320 to 0.2901'),
-    (3, 'propensity 0.2901 to 0.7615'),
-    (4, 'propensity 0.1320 to 0.2504'),
-    (5, 'propensity 0.2504 to 0.2901'),
-    (6, 'propensity 0.2901 to 0.3880'),
-    (7, 'propensity 0.3880 to 0.7615'),
-    (8, 'propensity 0.1320 to 0.2258'),
-    (9, 'propensity 0.2258 to 0.2504'),
-    (10, 'propensity 0.2504 to 0.2720'),
-    (11, 'propensity 0.2720 to 0.2901'),
-    (12, 'propensity 0.2901 to 0.3177'),
-    (13, 'propensity 0.3177 to 0.3880'),
-    (14, 'propensity 0.3880 to 0.5642'),
-    (15, 'propensity 0.5642 to 0.7615')
-) AS propensity (bin, words) ON propensity.bin = propensity_bin
-JOIN (VALUES
-    (1, ', any prognosis'),
-    (2, ', prognosis under 63.63'),
-    (3, ', prognosis from 63.63'),
-    (4, ', prognosis under 52.20'),
-    (5, ', prognosis 52.20 to 63.63'),
-    (6, ', prognosis 63.63 to 79.33'),
-    (7, ', prognosis from 79.33'),
-    (8, ', prognosis under 46.51'),
-    (9, ', prognosis 46.51 to 52.20'),
-    (10, ', prognosis 52.20 to 59.31'),
-    (11, ', prognosis 59.31 to 63.63'),
-    (12, ', prognosis 63.63 to 68.59'),
-    (13, ', prognosis 68.59 to 79.33'),
-    (14, ', prognosis 79.33 to 88.33'),
-    (15, ', prognosis from 88.33')
-) AS prognosis (bin, words) ON prognosis.bin = prognosis_bin;
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_10";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_11";
+-- The units with their places. One that is in no group may have none.
+SELECT units.*, places.place
+FROM "temp"."main"."tmp_3" AS units
+LEFT JOIN "temp"."main"."tmp_9" AS places USING (k0, score_key);
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -428,10 +375,18 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_9";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6";
+DROP TABLE IF EXISTS "temp"."main"."tmp_3";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_4";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_7";
 
 -- estimation/group_sums
-CREATE TEMP TABLE "temp"."main"."tmp_14" AS
+CREATE TEMP TABLE "temp"."main"."tmp_12" AS
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
 SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
        sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
@@ -457,6 +412,7 @@ SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
      , max(CASE WHEN arm = 0 THEN mean_residual END) AS control_mean_residual
      , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
      , min(found.description) AS description
+     , min(found.block) AS block
 FROM (
 -- As `weighted_arm_sums`, where every sampling weight is 1 and the model's effect is the difference of its predictions.
 WITH sums AS (
@@ -476,13 +432,13 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_8" AS units
+    FROM "temp"."main"."tmp_11" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-JOIN "temp"."main"."tmp_12" AS members USING (first_group, score_key)
+JOIN "temp"."main"."tmp_10" AS members USING (place, arm)
 WHERE arm IS NOT NULL AND NOT held_out
 ) AS memberships
     GROUP BY grp, arm
@@ -492,14 +448,14 @@ SELECT *, total / size AS mean, total_residual / size AS mean_residual, total_pr
        CAST(main_size AS DOUBLE) AS main_total, CAST(main_size AS DOUBLE) AS main_squared_weight
 FROM sums
 ) AS by_arm
-JOIN "temp"."main"."tmp_13" AS found USING (grp)
+JOIN "temp"."main"."tmp_8" AS found USING (grp)
 GROUP BY grp;
 
 -- estimation/within_groups
 -- The residuals' sum of squares within groups, and its degrees of freedom: for the controls, then the treated.
 SELECT sum((control_size - 1) * control_residual_variance), CAST(sum(greatest(control_size - 1, 0)) AS BIGINT),
        sum((treated_size - 1) * treated_residual_variance), CAST(sum(greatest(treated_size - 1, 0)) AS BIGINT)
-FROM "temp"."main"."tmp_14" AS sums;
+FROM "temp"."main"."tmp_12" AS sums;
 
 -- estimation/between_groups
 -- Precision-weighted moments of the groups' departures from the model.
@@ -508,144 +464,52 @@ FROM (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM "temp"."main"."tmp_14" AS sums
+           CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM "temp"."main"."tmp_12" AS sums
 )
 SELECT *, CAST('0.0' AS DOUBLE) + coalesce(CAST('0.0' AS DOUBLE) / (CAST('0.0' AS DOUBLE) + noise) * (departure - CAST('0.0' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats;
 
--- estimation/groups
-CREATE TABLE "memory"."flame"."run_RUN_groups" AS
--- The stored group table, whose short names are part of the store's format. The values matched on are read from one
--- member: its key, and any column that the key cannot give back. A dropped covariate is NULL.
-WITH masks AS (
-    -- The bits of each word that a round matched on.
-    SELECT * FROM (VALUES
-        (0, CAST(31 AS BIGINT))
-    ) AS listed (round, kept_k0)
-)
-SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
-       treated_mean_residual AS e1, control_mean_residual AS e0,
-       treated_mean + CAST('64.0' AS DOUBLE) AS mean1, control_mean + CAST('64.0' AS DOUBLE) AS mean0,
-       cate, cate_se,
-       power(sqrt(treated_variance) + sqrt(control_variance), 2) AS variance_bound,
-       group_modelled_effect + shrunk_departure AS cate_smooth
-     , description
-     , k0 & kept_k0 AS k0, kept_k0
-     , CASE WHEN ((kept_k0 & 1) <> 0) THEN CASE ((k0 >> 0) & 7)
-           WHEN 0 THEN '< 33'
-           WHEN 1 THEN '[33, 45)'
-           WHEN 2 THEN '[45, 58)'
-           WHEN 3 THEN '[58, 70)'
-           WHEN 4 THEN '>= 70'
-       END END AS c3
+-- estimation/summed_loans
+CREATE TEMP TABLE "temp"."main"."tmp_13" AS
+-- A member of several groups lends to them all, and takes its effect from its main group.
+SELECT place, arm,
+       min(CASE WHEN is_main THEN grp END) AS grp,
+       min(CASE WHEN is_main THEN round END) AS round,
+       min(CASE WHEN is_main THEN cate END) AS cate,
+       min(CASE WHEN is_main THEN shrunk_departure END) AS shrunk_departure,
+       sum(control_loan) AS control_loan, sum(control_squared_loans) AS control_squared_loans,
+       sum(treated_loan) AS treated_loan, sum(treated_squared_loans) AS treated_squared_loans
 FROM (
--- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
-WITH departures AS (
-    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM (
--- A group's effect is the difference of its two means.
-SELECT *, treated_mean - control_mean AS cate,
-       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
-          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_14" AS sums
-) AS sums
-)
-SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
-FROM departures
-) AS stats
-JOIN masks USING (round)
-JOIN "temp"."main"."tmp_8" AS units ON units.unit = stats.first_unit;
-
--- matching/sample
--- What a model sees of some units.
-SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
-       draw AS fold
-    , CAST(c3 AS DOUBLE) AS c3
-    , target
-    , start
-    , mu0
-    , mu1
-FROM (
--- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
-SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
-       CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
-FROM (
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
-    FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_8" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN (
 -- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
 -- the weight that each member lends, for each unit of its own sampling weight.
-SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
+SELECT place, arm, is_main, grp, round, cate, shrunk_departure,
        treated_main_total / control_weight AS control_loan,
        control_main_total / treated_weight AS treated_loan,
        treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
        control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_12" AS members
+FROM "temp"."main"."tmp_10" AS members
 JOIN (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+           CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
     FROM (
 -- A group's effect is the difference of its two means.
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_14" AS sums
+FROM "temp"."main"."tmp_12" AS sums
 ) AS sums
 )
-SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
+SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats USING (grp)
-) AS loans USING (first_group, score_key)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
-       score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted
-) AS units
-) AS units
-WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+) AS loans
+GROUP BY place, arm;
 
 -- sources/everything
 SELECT * FROM (
@@ -662,39 +526,13 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_8" AS units
+    FROM "temp"."main"."tmp_11" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-    LEFT JOIN (
--- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
--- the weight that each member lends, for each unit of its own sampling weight.
-SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
-       treated_main_total / control_weight AS control_loan,
-       control_main_total / treated_weight AS treated_loan,
-       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
-       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_12" AS members
-JOIN (
--- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
-WITH departures AS (
-    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM (
--- A group's effect is the difference of its two means.
-SELECT *, treated_mean - control_mean AS cate,
-       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
-          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_14" AS sums
-) AS sums
-)
-SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
-FROM departures
-) AS stats USING (grp)
-) AS loans USING (first_group, score_key)
+    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
 ), weighted AS (
     -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
     SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
@@ -708,6 +546,7 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
        CASE WHEN is_matched THEN grp END AS grp,
        effect AS cate,
        CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       place AS place,
        prognosis AS prognosis,
        log_odds AS log_odds,
        score_key AS score_key,
@@ -719,25 +558,22 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
 FROM weighted
 ) AS source;
 
--- estimation/weights/balanced
-CREATE TABLE "memory"."flame"."run_RUN_units" AS
--- The stored unit table with its balanced weights. A last, slight tilt balances the predicted outcome exactly.
-WITH finished AS (
-    SELECT *, lent * greatest(0, CASE WHEN arm = 1 THEN 1 + 0.000112 * (mu1 - 15) ELSE 1 + 6e-06 * (mu0 - -2.28) END) AS borrowed
-    FROM (
--- Each unit's lent weight. It grows as exp(tilted) up to a bend and in a straight line from there.
-WITH bent AS (
-    SELECT *, greatest(-30, least(tilted, bend)) AS up_to_bend, greatest(tilted - bend, 0) AS past_bend
-    FROM (
--- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
-WITH with_knots AS (
-    -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
-    SELECT units.*
-        , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS curve0_knot
-    FROM (
--- As `lending`, but a unit's lent weight starts from its odds of being in the other arm.
+-- matching/sample
+-- What a model sees of some units.
+SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
+       draw AS fold
+    , CAST(c3 AS DOUBLE) AS c3
+    , target
+    , start
+    , mu0
+    , mu1
+    , log_odds
+    , prognosis
+FROM (
+-- A matched unit is a target of its own arm's estimand, and is lent to the other's.
+-- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
 SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
-       CASE WHEN status = 'matched' THEN (1 - 2 * arm) * log_odds END AS start
+       ln(NULLIF(CASE WHEN arm = 1 THEN atc ELSE att END, 0) / CAST('1.0' AS DOUBLE)) AS start
 FROM (
 -- The stored unit table, whose short names are part of the store's format.
 WITH placed AS (
@@ -752,39 +588,13 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_8" AS units
+    FROM "temp"."main"."tmp_11" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-    LEFT JOIN (
--- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
--- the weight that each member lends, for each unit of its own sampling weight.
-SELECT first_group, score_key, is_main, grp, round, cate, shrunk_departure,
-       treated_main_total / control_weight AS control_loan,
-       control_main_total / treated_weight AS treated_loan,
-       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
-       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_12" AS members
-JOIN (
--- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
-WITH departures AS (
-    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           CAST('142' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
-         + CAST('122' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM (
--- A group's effect is the difference of its two means.
-SELECT *, treated_mean - control_mean AS cate,
-       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
-          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_14" AS sums
-) AS sums
-)
-SELECT *, CAST('-0.139' AS DOUBLE) + coalesce(CAST('6.15' AS DOUBLE) / (CAST('6.15' AS DOUBLE) + noise) * (departure - CAST('-0.139' AS DOUBLE)), 0) AS shrunk_departure
-FROM departures
-) AS stats USING (grp)
-) AS loans USING (first_group, score_key)
+    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
 ), weighted AS (
     -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
     SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
@@ -798,6 +608,7 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
        CASE WHEN is_matched THEN grp END AS grp,
        effect AS cate,
        CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       place AS place,
        prognosis AS prognosis,
        log_odds AS log_odds,
        score_key AS score_key,
@@ -809,10 +620,80 @@ SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1
 FROM weighted
 ) AS units
 ) AS units
+WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+
+-- estimation/weights/balanced
+CREATE TABLE "memory"."flame"."run_RUN_units" AS
+-- The stored unit table with its balanced weights. A last, slight tilt balances the predicted outcome exactly.
+WITH finished AS (
+    SELECT *, lent * greatest(0, CASE WHEN arm = 1 THEN 2.01 + -1e-05 * (mu1 - -12.7) ELSE 0.506 + 2e-06 * (mu0 - -21.3) END) AS borrowed
+    FROM (
+-- Each unit's tilted weight. It grows as exp(exponent) up to a bend and in a straight line from there.
+WITH bent AS (
+    SELECT *, greatest(-30, least(exponent, bend)) AS up_to_bend, greatest(exponent - bend, 0) AS past_bend
+    FROM (
+-- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
+WITH with_derived AS (
+    -- Calendars, ratios and weighted sums of the covariates.
+    SELECT *
+    FROM (
+-- A matched unit is a target of its own arm's estimand, and is lent to the other's.
+-- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
+SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
+       ln(NULLIF(CASE WHEN arm = 1 THEN atc ELSE att END, 0) / CAST('1.0' AS DOUBLE)) AS start
+FROM (
+-- The stored unit table, whose short names are part of the store's format.
+WITH placed AS (
+    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
+           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
+           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
+           CASE WHEN NOT held_out THEN cate END AS effect
+    FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_11" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
+), weighted AS (
+    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
+           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
+    FROM placed
+)
+SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
+       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
+            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
+       CASE WHEN is_matched THEN round END AS round,
+       CASE WHEN is_matched THEN grp END AS grp,
+       effect AS cate,
+       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       place AS place,
+       prognosis AS prognosis,
+       log_odds AS log_odds,
+       score_key AS score_key,
+       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
+       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+       c4, c0, c1, c3
+FROM weighted
+) AS units
+) AS units
+), with_knots AS (
+    -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
+    SELECT units.*
+    FROM with_derived AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END AS curve0_share
     FROM with_knots
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
@@ -826,25 +707,169 @@ FROM weighted
     SELECT *
     FROM with_index_knots
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, target, start
-    , CASE WHEN arm = 1 THEN least(start + ((CAST('[-0.328, -0.414, -0.495, 0.514, 0.785, 0.785, 0.785, 0.785, -0.26, -0.346, -0.428, 0.581, 0.852, 0.852, 0.852, 0.852, -0.432, -0.518, -0.6, 0.409, 0.68, 0.68, 0.68, 0.68, -0.432, -0.518, -0.6, 0.409, 0.68, 0.68, 0.68, 0.68]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.68 + ((CAST('[0.969, 1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[1.15, 1, -0.037, -1.19, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + CASE WHEN mu1 < 585 THEN CASE WHEN mu1 < -567 THEN -0.954 ELSE -0.954 + (mu1 - -567) * 0.000454 END ELSE -0.431 END), 1.04) ELSE least(start + ((CAST('[0.27, 0.619, 0.762, -0.454, -1.09, -1.09, -1.09, -1.09, 0.24, 0.589, 0.732, -0.484, -1.12, -1.12, -1.12, -1.12, 0.238, 0.587, 0.73, -0.486, -1.13, -1.13, -1.13, -1.13, 0.238, 0.587, 0.73, -0.486, -1.13, -1.13, -1.13, -1.13]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.745 + ((CAST('[-1.4, -0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[-0.814, -1.27, 0.264, 1.8, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + CASE WHEN mu0 < 577 THEN CASE WHEN mu0 < -576 THEN -4.46 ELSE -4.46 + (mu0 - -576) * 0.00874 END ELSE 5.61 END), 1.99) END AS tilted
-    , CASE WHEN arm = 1 THEN 2.3 ELSE 2.3 END AS bend
-    , CAST('1.0' AS DOUBLE) * CASE WHEN arm = 1 THEN 2.01 ELSE 0.497 END AS factor
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, start
+    , CASE arm WHEN 0 THEN least(start + ((CAST('[0.139, 0.335, -0.245, -0.458, -0.946, -0.946, -0.946, -0.946, 1.06, 1.26, 0.676, 0.462, -0.0253, -0.0253, -0.0253, -0.0253, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.684 + CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 18.0e0 THEN -0.959 ELSE -0.959 + (CAST(c3 AS DOUBLE) - 18.0e0) * 0.0192 END ELSE 0.212 END + CASE WHEN log_odds < 0.661 THEN CASE WHEN log_odds < -1.4 THEN -3.6 ELSE -3.6 + (log_odds - -1.4) * 2.13 END ELSE 0.794 END + CASE WHEN mu0 < 36.3 THEN CASE WHEN mu0 < -21.3 THEN 4.11 ELSE 4.11 + (mu0 - -21.3) * -0.0782 END ELSE -0.39 END), 2.3) WHEN 1 THEN least(start + ((CAST('[0.101, -0.184, -0.186, 0.0912, 0.0329, 0.0329, 0.0329, 0.0329, -0.476, -0.76, -0.763, -0.486, -0.544, -0.544, -0.544, -0.544, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.701 + CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 18.0e0 THEN 0.362 ELSE 0.362 + (CAST(c3 AS DOUBLE) - 18.0e0) * -0.00725 END ELSE -0.0806 END + CASE WHEN log_odds < 0.661 THEN CASE WHEN log_odds < -1.4 THEN 3.7 ELSE 3.7 + (log_odds - -1.4) * -2.19 END ELSE -0.817 END + CASE WHEN mu0 < 36.3 THEN CASE WHEN mu0 < -21.3 THEN -0.00357 ELSE -0.00357 + (mu0 - -21.3) * 6.1e-05 END ELSE -7.5e-05 END + CASE WHEN mu1 < 44.9 THEN CASE WHEN mu1 < -12.7 THEN -3.56 ELSE -3.56 + (mu1 - -12.7) * 0.0606 END ELSE -0.0748 END), 2.3) END AS exponent
+    , CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END AS bend
+    , CAST('1.0' AS DOUBLE) AS factor
 FROM prepared
 ) AS units
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, target, CASE WHEN start IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
+       CASE WHEN start IS NULL OR bend IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
 FROM bent
 ) AS units
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
+SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 1 THEN att ELSE borrowed END AS balanced_att,
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 0 THEN atc ELSE borrowed END AS balanced_atc
 FROM finished;
 
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_14";
+-- estimation/groups
+CREATE TABLE "memory"."flame"."run_RUN_groups" AS
+-- The stored group table, whose short names are part of the store's format. The values matched on are read from one
+-- member: its key, and any column that the key cannot give back. A dropped covariate is NULL.
+WITH masks AS (
+    -- The bits of each word that a round matched on.
+    SELECT * FROM (VALUES
+        (0, CAST(31 AS BIGINT)),
+        (1, CAST(24 AS BIGINT))
+    ) AS listed (round, kept_k0)
+), members AS (
+    SELECT unit, k0, c3
+    FROM "memory"."flame"."run_RUN_units" AS units
+)
+SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
+       treated_mean_residual AS e1, control_mean_residual AS e0,
+       treated_mean + CAST('64.0' AS DOUBLE) AS mean1, control_mean + CAST('64.0' AS DOUBLE) AS mean0,
+       cate, cate_se,
+       power(sqrt(treated_variance) + sqrt(control_variance), 2) AS variance_bound,
+       group_modelled_effect + shrunk_departure AS cate_smooth,
+       treated_main_total AS att, control_main_total AS atc
+     , effect_on_treated AS effect_on_treated
+     , effect_on_treated_se AS effect_on_treated_se
+     , effect_on_controls AS effect_on_controls
+     , effect_on_controls_se AS effect_on_controls_se
+     , description
+     , k0 & kept_k0 AS k0, kept_k0
+     , CASE WHEN ((kept_k0 & 1) <> 0) THEN CASE ((k0 >> 0) & 7)
+           WHEN 0 THEN '< 33'
+           WHEN 1 THEN '[33, 45)'
+           WHEN 2 THEN '[45, 58)'
+           WHEN 3 THEN '[58, 70)'
+           WHEN 4 THEN '>= 70'
+       END END AS c3
+FROM (
+-- Each group's corrected effect on its main treated: their mean outcome less their predicted outcome without
+-- treatment, less the controls' tilted mean residual. The effect on its main controls is the mirror image.
+WITH by_block AS (
+    -- Few units say little of their own noise, so a group's is drawn toward its block's, and that toward the table's.
+    SELECT block AS noise_block
+         , (coalesce(sum((control_size - 1) * control_residual_variance), 0) + 20 * CAST('116' AS DOUBLE)) / (sum(control_size - 1) + 20) AS control_block_noise
+         , (coalesce(sum((treated_size - 1) * treated_residual_variance), 0) + 20 * CAST('145' AS DOUBLE)) / (sum(treated_size - 1) + 20) AS treated_block_noise
+    FROM (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_12" AS sums
+) AS sums
+)
+SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats
+    GROUP BY 1
+), with_noise AS (
+    SELECT *
+         , (coalesce((control_size - 1) * control_residual_variance, 0) + 20 * control_block_noise) / (control_size - 1 + 20) AS control_noise
+         , (coalesce((treated_size - 1) * treated_residual_variance, 0) + 20 * treated_block_noise) / (treated_size - 1 + 20) AS treated_noise
+    FROM (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_12" AS sums
+) AS sums
+)
+SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats
+    JOIN (
+-- The sums behind each group's corrected effects. A unit's tilt is its balanced weight over its group weight.
+WITH tilted AS (
+    SELECT place, arm, 0 AS cluster_key, sampling_weight, residual,
+           outcome - CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS beyond_other_arm,
+           sampling_weight * coalesce(CASE WHEN arm = 1 THEN balanced_atc / NULLIF(atc, 0)
+                                           ELSE balanced_att / NULLIF(att, 0) END, 1) AS tilted_weight
+    FROM (
+-- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
+WITH taking_part AS (
+    SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
+           CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
+           mu0 AS control_prediction, mu1 AS treated_prediction
+    FROM "memory"."flame"."run_RUN_units" AS units
+    WHERE arm IS NOT NULL
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
+FROM taking_part
+) AS units
+    WHERE status = 'matched'
+), by_key AS (
+    SELECT place, arm, cluster_key, sum(sampling_weight) AS weight,
+           sum(sampling_weight * beyond_other_arm) AS beyond_other_arm,
+           sum(tilted_weight * residual) AS tilted_residual, sum(tilted_weight * tilted_weight) AS squared_tilt
+    FROM tilted
+    GROUP BY place, arm, cluster_key
+), by_cluster AS (
+    SELECT grp, arm, cluster_key, sum(weight) AS weight, sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight,
+           sum(CASE WHEN is_main THEN beyond_other_arm END) AS beyond_other_arm,
+           sum(tilted_residual) AS tilted_residual, sum(squared_tilt) AS squared_tilt
+    FROM by_key
+    JOIN "temp"."main"."tmp_10" AS members USING (place, arm)
+    GROUP BY grp, arm, cluster_key
+)
+SELECT grp
+     , sum(CASE WHEN arm = 1 THEN beyond_other_arm END) AS treated_beyond_other_arm
+     , sum(CASE WHEN arm = 1 THEN tilted_residual END) AS treated_tilted_residual
+     , sum(CASE WHEN arm = 1 THEN squared_tilt END) AS treated_squared_tilt
+     , sum(CASE WHEN arm = 1 THEN weight * weight END) AS treated_squared_clusters
+     , sum(CASE WHEN arm = 1 THEN main_weight * main_weight END) AS treated_squared_main_clusters
+     , sum(CASE WHEN arm = 0 THEN beyond_other_arm END) AS control_beyond_other_arm
+     , sum(CASE WHEN arm = 0 THEN tilted_residual END) AS control_tilted_residual
+     , sum(CASE WHEN arm = 0 THEN squared_tilt END) AS control_squared_tilt
+     , sum(CASE WHEN arm = 0 THEN weight * weight END) AS control_squared_clusters
+     , sum(CASE WHEN arm = 0 THEN main_weight * main_weight END) AS control_squared_main_clusters
+FROM by_cluster
+GROUP BY grp
+) AS sums USING (grp)
+    JOIN by_block ON noise_block = block
+)
+SELECT *,
+       treated_beyond_other_arm / treated_main_total - control_tilted_residual / control_weight AS effect_on_treated,
+       sqrt((treated_noise * treated_main_squared_weight + CAST('0.0' AS DOUBLE) * treated_squared_main_clusters)
+              / NULLIF(treated_main_total * treated_main_total, 0)
+          + (control_noise * control_squared_tilt + CAST('0.0' AS DOUBLE) * control_squared_clusters)
+              / (control_weight * control_weight)) AS effect_on_treated_se,
+       treated_tilted_residual / treated_weight - control_beyond_other_arm / control_main_total AS effect_on_controls,
+       sqrt((control_noise * control_main_squared_weight + CAST('0.0' AS DOUBLE) * control_squared_main_clusters)
+              / NULLIF(control_main_total * control_main_total, 0)
+          + (treated_noise * treated_squared_tilt + CAST('0.0' AS DOUBLE) * treated_squared_clusters)
+              / (treated_weight * treated_weight)) AS effect_on_controls_se
+FROM with_noise
+) AS stats
+JOIN masks USING (round)
+JOIN members ON members.unit = stats.first_unit;
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -852,11 +877,19 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_12";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_13";
+DROP TABLE IF EXISTS "temp"."main"."tmp_10";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
 DROP TABLE IF EXISTS "temp"."main"."tmp_8";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_11";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_13";
 
 -- estimation/sums
 -- Weighted sums for each subgroup and arm.
@@ -942,9 +975,9 @@ WITH squared AS (
 -- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
 WITH means AS (
     SELECT * FROM (VALUES
-        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.556' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
-        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400.0' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.185' AS DOUBLE), CAST('0.0789' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
-        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('0.118' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
+        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.8' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.02' AS DOUBLE)),
+        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.266' AS DOUBLE), CAST('-0.548' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
+        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('-0.821' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
     ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
                  control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
 ), shares AS (

@@ -75,6 +75,8 @@ class Engine(Dialect):
     name: ClassVar[str]
     driver_errors: ClassVar[tuple[type[Exception], ...]]
     has_transactions = True
+    # Without them, scratch tables need a `scratch_schema`.
+    has_temporary_tables = True
     # Its tables may be too large to pass through Python.
     distributed = False
     # How many times dearer a statement is to start than in DuckDB, for callers that can trade statements for rows.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from flame_db.common.notes import Notes
@@ -18,6 +19,17 @@ MOST_IMBALANCE = 0.1
 # In standard errors of sampling.
 MOST_BIAS = 0.8
 _FEW_DEGREES = 10
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """What the advice depends on."""
+
+    # How the method can match more.
+    to_match_more: str
+    matches_on_bins: bool
+    # Whether a model corrects the estimates.
+    corrects: bool
 
 
 def tell_of_models(models: Models, notes: Notes) -> None:
@@ -47,15 +59,13 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         )
 
 
-def warn_of_answer(
-    summary: Mapping[str, Any], estimands: Sequence[str], remedy: str, matches_on_bins: bool, notes: Notes
-) -> None:
-    """`remedy` says how the method can match more."""
+def warn_of_answer(summary: Mapping[str, Any], estimands: Sequence[str], remedies: Remedies, notes: Notes) -> None:
+    remedy = remedies.to_match_more
     if not summary["groups"]:
         notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
         return
     _tell_of_unmatched(summary, estimands, remedy, notes)
-    _warn_of_imbalance(summary, matches_on_bins, notes)
+    _warn_of_imbalance(summary, remedies, notes)
     if summary["effects"]:
         warn_of_effects(summary["effects"], summary["subgroups"], notes)
 
@@ -109,21 +119,26 @@ def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], rem
             notes.warn(f"{count}. The {about} describe the matched units only. To match more, {remedy}.")
 
 
-def _warn_of_imbalance(summary: Mapping[str, Any], matches_on_bins: bool, notes: Notes) -> None:
-    """Under the weights that the estimate uses."""
-    left = {
-        row["covariate"]: row["smd_after"] if row["smd_balanced"] is None else row["smd_balanced"]
+def imbalance_left(summary: Mapping[str, Any]) -> dict[str, float]:
+    """Each covariate's greatest standardised difference, under the weights that give the ATT."""
+    return {
+        row["covariate"]: (row["smd_after"] if row["smd_balanced"] is None else row["smd_balanced"]) or 0.0
         for row in summary["balance"]
     }
-    uneven = sorted(
-        (name for name in left if (left[name] or 0) > MOST_IMBALANCE), key=lambda name: -round(left[name], 9)
-    )
-    if uneven:
-        notes.warn(
-            f"Imbalance is left on {listing(uneven, 5)} (standardised difference "
-            f"up to {left[uneven[0]]:.2f}). The estimates correct for it by a model; to rely on the "
-            f"model less, name confounders in --exact{' or use more --bins' * matches_on_bins}."
-        )
+
+
+def _warn_of_imbalance(summary: Mapping[str, Any], remedies: Remedies, notes: Notes) -> None:
+    left = imbalance_left(summary)
+    uneven = sorted((name for name in left if left[name] > MOST_IMBALANCE), key=lambda name: -round(left[name], 9))
+    if not uneven:
+        return
+    closer = "name confounders in --exact" + (" or use more --bins" if remedies.matches_on_bins else "")
+    if remedies.corrects:
+        advice = f"The estimates correct for it by a model; to rely on the model less, {closer}."
+    else:
+        advice = f"Nothing corrects for it, so the estimates may be biased. Remove --outcome-model none, or {closer}."
+    size = left[uneven[0]]
+    notes.warn(f"Imbalance is left on {listing(uneven, 5)} (standardised difference up to {size:.2f}). {advice}")
 
 
 def bias_in_errors(effects: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:

@@ -6,21 +6,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from flame_db.estimation import intervals
-from flame_db.estimation.influence import Spread, influence_of, spreads_of
+from flame_db.estimation.corrections import Correction, Uncertainty
+from flame_db.estimation.influence import DIFFERENCE, Spread
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.means import Means
-from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.rare_events import variance_of_pseudo_events
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
-from flame_db.estimation.variance import influence_spreads, leftover_variances, matched_variances
-from flame_db.estimation.weights.widening import Balancing
+from flame_db.estimation.variance import leftover_variances
 from flame_db.matching.keys import Mask
+from flame_db.matching.layout import Layout
 
-_DIFFERENCE = np.array([-1.0, 1.0])
+# Which of the (control, treated) means an estimand does not observe, and so has any bias.
+_UNOBSERVED = {"att": (1.0, 0.0), "ate": (0.5, 0.5), "atc": (0.0, 1.0)}
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,19 @@ Effects = dict[int, dict[str, Effect]]
 
 @dataclass(frozen=True)
 class Layer:
-    """One outcome among some totals. Only the default models can be one of several."""
+    """One outcome among some totals. Only one with balanced weights can be one of several."""
 
     centre: float
     binary: bool
-    model: OutcomeModel | Balancing
+    correction: Correction
     estimands: Sequence[str]
+    # Whether the outcome's least value is 0, as for a count or an amount.
+    starts_at_zero: bool = False
+
+    @classmethod
+    def of(cls, layout: Layout, correction: Correction, estimands: Sequence[str]) -> Layer:
+        """For a run's first outcome."""
+        return cls(layout.centre, layout.binary_outcome, correction, estimands, layout.starts_at_zero)
 
 
 def estimate_effects(
@@ -64,36 +72,43 @@ def estimate_effects(
         means += [mean for name in layers[at].estimands if (mean := Means.of(totals, subgroup, name))]
     if not means:
         return effects
-    spreads, variances = _variances(totals, groups, layers, means)
+    corrections = [layer.correction for layer in layers]
+    found = corrections[0].uncertainties(totals, groups, means, corrections, layers[0].binary)
     if used_up_without and (totals.count[:, :, 0] > totals.count[:, :, WEIGHTS.index("ate")]).any():
         extras = leftover_variances(totals, Mask.of(totals.layout.covariates, used_up_without), means)
-        variances = [
-            (None if own is None else own + extra, freedom)
-            for (own, freedom), extra in zip(variances, extras, strict=True)
+        found = [
+            each if each.variance is None else each._replace(variance=each.variance + extra)
+            for each, extra in zip(found, extras, strict=True)
         ]
-    for mean, spread, variance in zip(means, spreads, variances, strict=True):
+    for mean, uncertainty in zip(means, found, strict=True):
         at, code = divmod(mean.subgroup, totals.codes)
-        difference = Estimate(float(mean.adjusted @ _DIFFERENCE), *variance)
-        effects[at][code][mean.estimand] = _effect(totals, layers[at], mean, spread, difference)
+        effects[at][code][mean.estimand] = _effect(totals, layers[at], mean, uncertainty)
     return effects
 
 
-def _effect(totals: Totals, layer: Layer, mean: Means, spread: Spread | None, difference: Estimate) -> Effect:
+def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty) -> Effect:
     first = mean.subgroup - mean.subgroup % totals.codes
     weight, total, squares = (
         sums[first : first + totals.codes, :, 0].sum() for sums in (totals.weight, totals.y, totals.y_squared)
     )
+    outcome_variance = max(squares / weight - (total / weight) ** 2, 0.0)
     control, treated = (mean.adjusted + layer.centre).tolist()
-    at = (mean.subgroup, slice(None), WEIGHTS.index(mean.estimand))
+    # The weights behind the estimate.
+    at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
     used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
-    checks = {}
-    if isinstance(layer.model, Balancing):
-        bias = layer.model.bias[mean.estimand]
+
+    spread, checks = uncertainty.spread, {}
+    difference = Estimate(float(mean.adjusted @ DIFFERENCE), uncertainty.variance, uncertainty.freedom)
+    if layer.binary or layer.starts_at_zero:
+        observed, overall = totals.y[at] / totals.weight[at] + layer.centre, total / weight + layer.centre
+        added = variance_of_pseudo_events(observed, effective, overall, outcome_variance, layer.binary)
+        difference = difference.widened(math.sqrt(added.sum()))
+    if balancing := layer.correction.balancing:
+        bias = balancing.bias[mean.estimand]
         checks = {"weighted": mean.weighted, "bias": bias}
         difference = difference.widened(bias)
         if spread and spread.covariance is not None:
-            # The bias belongs to the mean that is not observed.
-            shares = {"att": [1, 0], "ate": [0.5, 0.5], "atc": [0, 1]}[mean.estimand] * _DIFFERENCE * bias
+            shares = np.array(_UNOBSERVED[mean.estimand]) * DIFFERENCE * bias
             spread = replace(spread, covariance=spread.covariance + np.outer(shares, shares))
     return Effect(
         difference=difference,
@@ -108,40 +123,19 @@ def _effect(totals: Totals, layer: Layer, mean: Means, spread: Spread | None, di
             "effective_control": float(effective[0]),
             **checks,
         },
-        outcome_sd=math.sqrt(max(squares / weight - (total / weight) ** 2, 0.0)),
+        outcome_sd=math.sqrt(outcome_variance),
     )
-
-
-def _variances(
-    totals: Totals, groups: object | None, layers: Sequence[Layer], means: list[Means]
-) -> tuple[Sequence[Spread | None], list[tuple[float | None, float]]]:
-    """The two means' spread, where it is needed, and their difference's variance and degrees of freedom."""
-    model = layers[0].model
-    if isinstance(model, Balancing):
-        widenings = [layer.model.widening for layer in layers if isinstance(layer.model, Balancing)]
-        spreads = spreads_of(totals, means, influence_of(totals, means, widenings))
-    elif totals.by or totals.layout.cluster_sql or groups is None:
-        # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
-        spreads = list(influence_spreads(totals, model, means))
-    else:
-        for_ratios = influence_spreads(totals, model, means) if layers[0].binary else [None] * len(means)
-        return list(for_ratios), list(matched_variances(totals, groups, model, means))
-    return spreads, [(_along(spread, _DIFFERENCE), spread.freedom) for spread in spreads]
-
-
-def _along(spread: Spread, gradient: Any) -> float | None:
-    return None if spread.covariance is None else float(gradient @ spread.covariance @ gradient)
 
 
 def _ratios(control: float, treated: float, spread: Spread) -> dict[str, Estimate]:
     """By the delta method. A risk that is 0 or 1 up to rounding has no ratio."""
     risks, ratios = np.array([control, treated]), {}
     if risks.min() > 1e-12 and risks.max() < 1 + 1e-12:
-        variance = _along(spread, _DIFFERENCE / risks)
-        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ _DIFFERENCE), variance, spread.freedom)
+        variance = spread.along(DIFFERENCE / risks)
+        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ DIFFERENCE), variance, spread.freedom)
         if risks.max() < 1 - 1e-12:
-            variance = _along(spread, _DIFFERENCE / (risks * (1 - risks)))
-            odds = float(np.log(risks / (1 - risks)) @ _DIFFERENCE)
+            variance = spread.along(DIFFERENCE / (risks * (1 - risks)))
+            odds = float(np.log(risks / (1 - risks)) @ DIFFERENCE)
             ratios["odds_ratio"] = Estimate(odds, variance, spread.freedom)
     return ratios
 

@@ -14,6 +14,9 @@ from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.estimation.weights.widening import Widening
 from flame_db.planner.columns import Floats
 
+# Of the (control, treated) means.
+DIFFERENCE = np.array([-1.0, 1.0])
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -21,6 +24,10 @@ class Spread:
     covariance: Floats | None
     freedom: float
     correction: float
+
+    def along(self, gradient: Floats) -> float | None:
+        """The variance of a function of the two means, by the delta method."""
+        return None if self.covariance is None else float(gradient @ self.covariance @ gradient)
 
     def plus(self, more: Floats) -> Spread:
         """`more` is a sum over units or clusters, like the covariance before its correction for their number."""

@@ -16,12 +16,11 @@ from flame_db.planner.columns import Floats, Ints
 from flame_db.sources.mistakes import is_date_of_treatment, suggest_risk_sets
 
 _DETERMINES_TREATMENT = 0.9
-_DETERMINES_OUTCOME = 0.95
-_SUMS_TO_OUTCOME = 0.999
+# The outcome's own past can explain nearly all of it, so only what leaves next to nothing draws a warning.
+_DETERMINES_OUTCOME, _TRACKS_OUTCOME = 0.999, 0.95
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
-_TRACKS_OUTCOME = 0.3
-_LEAST_ROWS_TO_TRACK, _MOST_LEVELS, _MOST_COLUMNS = 100, 60, 500
+_MOST_LEVELS, _MOST_COLUMNS, _ROWS_PER_COLUMN, _MOST_NAMED = 60, 500, 5, 3
 
 
 def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
@@ -47,37 +46,48 @@ def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
     return is_date_of_treatment(float(is_present[arm == 0].mean()), float(is_present[arm == 1].mean()))
 
 
-def warn_of_second_outcomes(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
-    """A confounder differs between the arms for reasons of its own. A second outcome differs only as the first does."""
+def tell_of_influential_columns(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+    """Names the covariates without which a linear regression's estimate would change most.
+
+    No table shows whether a column is from before the treatment: the best confounder, the last period's outcome, looks
+    just like a second outcome. So this is a notice that asks, and never a warning.
+    """
     sample, arm = _some_rows(samples)
-    if not layout.binned or len(arm) < _LEAST_ROWS_TO_TRACK or not sample.y.std():
+    columns = {field.name: found for field in layout.covariates if (found := _linear_columns(field, sample))}
+    widths = [len(found) for found in columns.values()]
+    if not (columns and sample.y.std()) or sum(widths) > min(_MOST_COLUMNS, len(arm) / _ROWS_PER_COLUMN):
         return
-    numbers = {name: own for name, own in sample.numbers.items() if len(np.unique(own[~np.isnan(own)])) > 1}
-    columns = [arm, sample.y, *(np.nan_to_num(own - np.nanmean(own)) for own in numbers.values())]
-    for field in (field for field in layout.covariates if not field.binned and field.size <= _MOST_LEVELS):
-        codes = sample.codes(field)
-        columns += [(codes == code) * 1.0 for code in np.unique(codes)[1:]]
-    if len(columns) > min(_MOST_COLUMNS, len(arm) / 5):
-        return
-    correlation = np.corrcoef(columns) + 1e-8 * np.eye(len(columns))
-    precision, spare = np.linalg.inv(correlation), len(arm) - len(columns)
-    for at, name in enumerate(numbers, 2):
-        # Of the treatment, the outcome and this number, given the other covariates.
-        own = np.linalg.inv(precision[np.ix_([0, 1, at], [0, 1, at])])
-        tracks, given_outcome = (
-            -precision[at, other] / np.sqrt(precision[at, at] * precision[other, other]) for other in (1, 0)
+    x = np.array([arm, *(column for found in columns.values() for column in found)])
+    x = x - x.mean(axis=1, keepdims=True)
+    x[1:] /= x[1:].std(axis=1, keepdims=True)
+    # The slight penalty parts columns that sum to each other.
+    inverse = np.linalg.inv(x @ x.T + 1e-6 * len(arm) * np.eye(len(x)))
+    y = sample.y - sample.y.mean()
+    slopes = inverse @ (x @ y)
+    std_error = np.sqrt(np.mean((y - slopes @ x) ** 2) * inverse[0, 0])
+    changes = {}
+    for name, end, width in zip(columns, 1 + np.cumsum(widths), widths, strict=True):
+        at = slice(end - width, end)
+        changes[name] = -float(inverse[0, at] @ np.linalg.solve(inverse[at, at], slopes[at]))
+    largest = sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_NAMED]
+    if named := [name for name in largest if abs(changes[name]) > std_error]:
+        moves = ", ".join(f"{name!r} by {number(-changes[name], 2)}" for name in named)
+        notes.notice(
+            f"Every column with no other role is a covariate. In a linear regression, these move the estimate most: "
+            f"{moves}. Check that each was measured before the treatment."
         )
-        moves = own[0, 2] / np.sqrt(own[0, 0] * own[2, 2])
-        is_explained = abs(given_outcome) < min(abs(moves) / 4, 3 / np.sqrt(spare))
-        if abs(tracks) > _TRACKS_OUTCOME and abs(moves) > 6 / np.sqrt(spare) and is_explained:
-            scale = float(sample.y.std() / arm.std())
-            without, with_it = float(own[0, 1] / own[0, 0]) * scale, float(-precision[0, 1] / precision[1, 1]) * scale
-            notes.warn(
-                f"{name!r} tracks the outcome, and moves with the treatment just as far as the outcome does. If it was "
-                "measured after the treatment, matching on it hides the effect: a linear estimate is "
-                f"{number(without, 3)} without it and {number(with_it, 3)} with it. Name it in --outcomes or "
-                "--exclude, or give --covariates."
-            )
+
+
+def _linear_columns(field: Field, sample: Sample) -> list[Floats]:
+    """A number with an indicator of its gaps, or indicators of the levels; only those that vary."""
+    if field.binned:
+        values = sample.numbers[field.name]
+        is_gap = np.isnan(values)
+        columns = [np.where(is_gap, values[~is_gap].mean(), values), is_gap * 1.0] if not is_gap.all() else []
+    else:
+        codes = sample.codes(field)
+        columns = [(codes == code) * 1.0 for code in np.unique(codes)[1:]] if field.size <= _MOST_LEVELS else []
+    return [column for column in columns if np.ptp(column)]
 
 
 def warn_of_later_outcome(name: str, layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
@@ -101,12 +111,14 @@ def _warn_of_outcome(outcome: str, remedy: str, layout: Layout, sample: Sample, 
         if explained > _DETERMINES_OUTCOME:
             notes.warn(
                 f"{field.name!r} all but determines {outcome}. If it was measured after the treatment, "
-                f"matching on it hides the effect: {remedy}."
+                f"matching on it hides the effect: {remedy}. If it is from before, keep it."
             )
+        elif explained > _TRACKS_OUTCOME:
+            notes.notice(f"{field.name!r} predicts {outcome} closely. Check that it was measured before the treatment.")
     if len(names := _summing_to(y, sample.numbers)) > 1:
         notes.warn(
             f"{listing(names, 5)} together all but determine {outcome}. If one was measured after the treatment, "
-            f"the estimates are near 0 whatever the effect is: {remedy}."
+            f"the estimates are near 0 whatever the effect is: {remedy}. Keep those from before."
         )
 
 
@@ -120,7 +132,7 @@ def _summing_to(target: Floats, numbers: Mapping[str, Floats]) -> list[str]:
     y = (target - target.mean()) / target.std()
     # The slight penalty keeps columns that sum to each other from taking large weights that cancel.
     weights = np.linalg.solve(x.T @ x + 1e-6 * len(y) * np.eye(len(varying)), x.T @ y)
-    if 1 - np.sum((y - x @ weights) ** 2) / spare < _SUMS_TO_OUTCOME:
+    if 1 - np.sum((y - x @ weights) ** 2) / spare < _DETERMINES_OUTCOME:
         return []
     return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > 0.1]
 

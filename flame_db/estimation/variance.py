@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,15 +27,22 @@ def _by_arm(totals: Totals, step: str, **names: object) -> Iterator[dict[str, Fl
 
 
 def matched_variances(
-    totals: Totals, groups: object, model: OutcomeModel, means: list[Means]
+    totals: Totals,
+    groups: object,
+    model: OutcomeModel | None,
+    lone_noise: Sequence[float] | None,
+    means: Sequence[Means],
 ) -> Iterator[tuple[float | None, float]]:
-    """Abadie and Imbens' variance for matching with reuse, plus the outcome model's own error."""
+    """Abadie and Imbens' variance for matching with reuse, plus the outcome model's own error.
+
+    `lone_noise` is, by arm, the variance of a unit that is alone in its arm of a group. By default its residual says.
+    """
     engine = totals.engine
-    noise = engine.sql("estimation/noise", rows=totals.rows, groups=groups)
+    noise = engine.sql("estimation/noise", rows=totals.rows, groups=groups, lone_noise=lone_noise)
     sums = np.zeros((2, 5))
     for arm, *values in engine.rows(engine.sql("estimation/noise_sums", noise=noise)):
         sums[arm] = [value or 0 for value in values]
-    sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled))
+    sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled)) if model else []
     for mean in means:
         at, effect = WEIGHTS.index(mean.estimand), mean.adjusted[1] - mean.adjusted[0]
         own = _TARGET_ARMS[mean.estimand]
@@ -43,21 +50,27 @@ def matched_variances(
         variance = max(float(sums[own, :3].sum(axis=0) @ [effect**2, -2 * effect, 1]), 0.0)
         variance += sums[lent, 3].sum() + (2 * sums[:, 4].sum() if mean.estimand == "ate" else 0)
         variance /= mean.target_weight**2
-        for arm in lent:
-            rows, fit = sampled[arm], model.fits[arm]
-            left_out = (rows["residual"] / (1 - fit.leverage)) ** 2
-            weight = rows[mean.estimand] / mean.target_weight
-            implied = fit.implied_weights(mean.imbalance(totals, model, arm))
-            variance += max(0.0, implied**2 @ left_out + 2 * (weight * implied) @ rows["noise"])
-            # A unit alone in its arm of a group has only its residual to show its noise, and the fit shrinks that.
-            extra = rows["reuse"] + (2 * rows["att"] * rows["atc"] if mean.estimand == "ate" else 0)
-            variance += (rows["alone"] * extra) @ (left_out - rows["residual"] ** 2) / mean.target_weight**2
+        if model:
+            variance += sum(_model_variance(totals, model, mean, arm, sampled[arm]) for arm in lent)
         fewest = totals.count[0, :, at].min()
         degrees = freedom(totals.weight_squared[0, :, at].sum(), totals.weight_fourth[0, :, at].sum(), fewest)
         yield (variance * fewest / (fewest - 1) if fewest > 1 else None), degrees
 
 
-def leftover_variances(totals: Totals, mask: Mask, means: list[Means]) -> Iterator[float]:
+def _model_variance(totals: Totals, model: OutcomeModel, mean: Means, arm: int, rows: dict[str, Floats]) -> float:
+    """What the error of one arm's ridge model adds. `rows` are those that it was fitted on."""
+    fit = model.fits[arm]
+    left_out = (rows["residual"] / (1 - fit.leverage)) ** 2
+    weight = rows[mean.estimand] / mean.target_weight
+    implied = fit.implied_weights(mean.imbalance(totals, model, arm))
+    through_the_fit = max(0.0, float(implied**2 @ left_out + 2 * (weight * implied) @ rows["noise"]))
+    # A unit alone in its arm of a group has only its residual to show its noise, and the fit shrinks that.
+    extra = rows["reuse"] + (2 * rows["att"] * rows["atc"] if mean.estimand == "ate" else 0)
+    shrunk = (rows["alone"] * extra) @ (left_out - rows["residual"] ** 2) / mean.target_weight**2
+    return float(through_the_fit + shrunk)
+
+
+def leftover_variances(totals: Totals, mask: Mask, means: Sequence[Means]) -> Iterator[float]:
     """Where effects vary, it matters which cells happen to be left unmatched. `mask` is the last round's."""
     sums = np.zeros((totals.subgroups, 2, 3))
     for subgroup, arm, spared, *moments in totals.engine.rows(
@@ -69,7 +82,7 @@ def leftover_variances(totals: Totals, mask: Mask, means: list[Means]) -> Iterat
         yield max(float(own @ [effect**2, -2 * effect, 1]), 0.0) / mean.target_weight**2
 
 
-def influence_spreads(totals: Totals, model: OutcomeModel, means: list[Means]) -> Iterator[Spread]:
+def influence_spreads(totals: Totals, model: OutcomeModel, means: Sequence[Means]) -> Iterator[Spread]:
     """Sandwich covariances, with the sampled units' influence through the ridge model too."""
     engine, influence = totals.engine, influence_of(totals, means)
     shared = {"rows": totals.rows, "cluster": totals.cluster, "sampled": model.sampled}

@@ -31,7 +31,11 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         # Without an id, a row's place in this order stands in for one, so that the order of the
         # source's rows, the outcome's scale and the treatment's spelling cannot change the holdout.
         binned = [field.slot for field in layout.binned]
-        others = [slot for slot in (layout.weight, layout.cluster) if slot in slots and slot]
+        others = [
+            slot
+            for slot in (layout.weight, layout.cluster, layout.propensity, layout.prognosis)
+            if slot in slots and slot
+        ]
         order = [*(own.number(engine) for own in [layout.outcome] if own), "arm", *layout.words]
         others += [study.slots[name] for name in (*sorted(study.roles.predictions), *study.roles.dates)]
         others += [study.follow_up.time, study.follow_up.event.slot] if study.follow_up and not study.outcome else []

@@ -17,6 +17,8 @@ from flame_db.sources.values import Slot
 
 WORD_BITS = 63
 MISSING_LABEL = "(missing)"
+# Where units are matched within blocks of the two scores, the block's number is one more word of the key.
+BLOCK_WORD = "score_key"
 
 
 @dataclass(frozen=True)
@@ -93,14 +95,14 @@ class Field:
         return codes.astype(np.int16 if self.bits < 16 else np.int32)
 
 
-def pack(codings: Iterable[Coding], skip_missing: bool, first_word: int = 0) -> tuple[Field, ...]:
-    """Give each column the first word that has room for it."""
+def pack(codings: Iterable[Coding], sitting_out: Collection[str], first_word: int = 0) -> tuple[Field, ...]:
+    """Give each column the first word that has room for it. Those in `sitting_out` get a flag for a gap."""
     used: list[int] = []
     fields = []
     for coding in codings:
         labels = tuple(coding.labels)
         bits = max(1, (len(labels) + coding.has_missing - 1).bit_length())
-        flagged = skip_missing and coding.has_missing
+        flagged = coding.has_missing and coding.slot.name in sitting_out
         word = next((word for word, taken in enumerate(used) if taken + bits + flagged <= WORD_BITS), len(used))
         if word == len(used):
             used.append(0)
@@ -135,12 +137,22 @@ class Mask:
         return cls(kept, flags)
 
 
+def block_bits(count: int) -> list[str]:
+    """Names for the lowest bits of a block's number, by which a round drops them as it does covariates."""
+    return [f"flame_block_bit_{bit}" for bit in range(count)]
+
+
 class Masks:
     """The masks of many sets of one key's fields, without reading every field for each."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
+    def __init__(self, fields: Sequence[Field], bits_of_block: int | None = None) -> None:
         self._whole, self.words = Mask.of(fields, ()), word_names(fields)
         self._bits = {field.name: (f"k{field.word}", ~field.mask) for field in fields}
+        if bits_of_block is not None:
+            self.words.append(BLOCK_WORD)
+            # One bit more, which is always 0, leaves the widest round a word to group by.
+            self._whole.kept[BLOCK_WORD] = (2 << bits_of_block) - 1
+            self._bits |= {name: (BLOCK_WORD, ~(1 << bit)) for bit, name in enumerate(block_bits(bits_of_block))}
 
     def without(self, dropped: Iterable[str], start: Mask | None = None) -> Mask:
         start = start or self._whole

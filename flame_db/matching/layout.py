@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -15,6 +15,9 @@ from flame_db.sources.values import FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
 RISK_SET_COLUMNS = ("person", "index_date")
+GIVEN_SCORES = ("log_odds", "prognosis")
+# A given propensity of 0 or 1 is read as this far from it.
+_LEAST_CHANCE = 1e-12
 # The kind of an outcome.
 Scale = Literal["number", "binary", "time"]
 
@@ -45,11 +48,19 @@ class Layout:
     in_sets: bool = False
     # The date of treatment, for risk sets. A person then has a further row for each further set that it serves in.
     risk_sets: Slot | None = None
+    # The user's own scores.
+    propensity: Slot | None = None
+    prognosis: Slot | None = None
+    # Whether the outcome's least value is 0, as for a count or an amount.
+    starts_at_zero: bool = False
 
     @classmethod
-    def of(cls, study: Study, missing: str) -> Layout:
+    def of(cls, study: Study, missing: str, sitting_out: Collection[str] | None = None) -> Layout:
+        """A gap in one of `sitting_out` keeps a unit out of the rounds on it. By default `missing` decides for all."""
         roles, slots = study.roles, study.slots
-        covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), missing == "skip")
+        if sitting_out is None:
+            sitting_out = roles.covariates if missing == "skip" else ()
+        covariates = pack((study.codings[name] for name in sorted(roles.covariates, key=name_order)), sitting_out)
         extras = sorted(set(roles.by) - set(roles.covariates), key=name_order)
         return cls(
             slots=tuple(slots[name] for name in dict.fromkeys([*roles.columns, *slots])),
@@ -58,18 +69,21 @@ class Layout:
             centre=study.source.centre,
             binary_outcome=study.source.binary_outcome and study.outcome is not None,
             covariates=covariates,
-            extras=pack((study.codings[name] for name in extras), False, len(word_names(covariates))),
+            extras=pack((study.codings[name] for name in extras), (), len(word_names(covariates))),
             weight=slots[roles.sample_weight] if roles.sample_weight else None,
             cluster=slots[roles.cluster] if roles.cluster else None,
             imputed=missing == "impute" and any(field.has_missing for field in covariates),
             has_excluded=study.source.excluded > 0,
             proxy=slots[roles.proxy] if roles.proxy else None,
             follow_up=study.follow_up if study.outcome else None,
+            propensity=slots[roles.propensity] if roles.propensity else None,
+            prognosis=slots[roles.prognosis] if roles.prognosis else None,
+            starts_at_zero=study.outcome is not None and study.follow_up is None and study.source.ends[0] == 0,
         )
 
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
         """Without the columns that the key can give back. `plain_types` has those that a cast restores exactly."""
-        needed = (*self.ids, self.weight, self.cluster, self.proxy)
+        needed = (*self.ids, self.weight, self.cluster, self.proxy, self.propensity, self.prognosis)
 
         def narrow(field: Field) -> Field:
             is_whole = not (field.binned or (self.imputed and field.has_missing))
@@ -120,6 +134,13 @@ class Layout:
         return "time" if self.follow_up else "binary" if self.binary_outcome else "number"
 
     @property
+    def predicted(self) -> str | None:
+        """What blocks agree on besides the propensity, in words."""
+        if self.outcome or self.prognosis:
+            return "prognosis"
+        return self.proxy.name if self.proxy else None
+
+    @property
     def words(self) -> list[str]:
         return word_names(self.covariates)
 
@@ -138,7 +159,7 @@ class Layout:
     @property
     def for_training(self) -> Layout:
         """The rows of --holdout-from have only a treatment, an outcome and covariates."""
-        return replace(self, extras=(), weight=None, cluster=None)
+        return replace(self, extras=(), weight=None, cluster=None, propensity=None, prognosis=None)
 
     def field(self, name: str) -> Field:
         return next(field for field in (*self.covariates, *self.extras) if field.name == name)
@@ -149,6 +170,17 @@ class Layout:
         if self.outcome:
             return f"({self.outcome.number(engine)} - {centre})"
         return f"coalesce({self.proxy.number(engine)} - {centre}, {zero})" if self.proxy else zero
+
+    def given_scores(self, engine: Engine) -> dict[str, str]:
+        """SQL for the user's own scores as the models have theirs: the `log_odds`, and the centred `prognosis`."""
+        scores = {}
+        if self.propensity:
+            least, most = engine.literal(_LEAST_CHANCE), engine.literal(1 - _LEAST_CHANCE)
+            chance = f"least(greatest({self.propensity.number(engine)}, {least}), {most})"
+            scores["log_odds"] = f"ln({chance} / (1 - {chance}))"
+        if self.prognosis:
+            scores["prognosis"] = f"({self.prognosis.number(engine)} - {engine.literal(self.centre)})"
+        return scores
 
     def weight_sql(self, engine: Engine) -> str:
         """The sampling weight."""

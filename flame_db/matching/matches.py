@@ -22,9 +22,26 @@ class Matches:
     overlapping: bool
     # `groups` has a description of each.
     described: bool = False
+    # `groups` has the `block` of each: groups of one block have about the same predicted outcome.
+    in_blocks: bool = False
     # The method gives each member's `lent` weight and each group's `cate` and `cate_se`.
     weighted: bool = False
     # A unit's effect uses its own outcome in place of its arm's mean.
     own_outcome: bool = False
     # Each unit gets an interval: "conservative", or "given" by the groups' OFFSETS.
     intervals: str | None = None
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        return OFFSETS if self.intervals == "given" else ()
+
+    @property
+    def group_columns(self) -> list[str]:
+        """What `groups` has besides grp and round."""
+        optional = {
+            "description": self.described,
+            "block": self.in_blocks,
+            "cate": self.weighted,
+            "cate_se": self.weighted,
+        }
+        return [*self.offsets, *(name for name, is_there in optional.items() if is_there)]

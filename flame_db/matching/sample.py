@@ -12,7 +12,7 @@ import numpy as np
 
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
-from flame_db.matching.layout import Layout
+from flame_db.matching.layout import GIVEN_SCORES, Layout
 from flame_db.matching.streaming import Batch, as_arrays, draw_order
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
@@ -39,6 +39,8 @@ class Sample:
     words: dict[int, Ints]
     # The binned covariates' own values; NaN where missing.
     numbers: dict[str, Floats]
+    # The scores that the user gave, by the names in `Layout.given_scores`.
+    scores: dict[str, Floats]
 
     def __len__(self) -> int:
         return len(self.y)
@@ -88,6 +90,7 @@ def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice)
         weight=take("sampling_weight"),
         words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
         numbers={field.name: take(field.slot.sql) for field in layout.binned},
+        scores={name: take(f"given_{name}") for name in GIVEN_SCORES if f"given_{name}" in columns},
     )
 
 

@@ -22,8 +22,8 @@ class Needs:
     holds_out: bool = False
     holdout: float | None = None
     holdout_from: Any = None
-    # The default models' two scores, in bins.
-    score_bins: bool = False
+    # Blocks of the two scores to match within, if the estimator has scores.
+    blocks: bool = False
     # It matches only units that agree on every covariate.
     exact_only: bool = False
     covariate_weights: Mapping[str, float] | None = None

@@ -9,8 +9,8 @@ from typing import Any, Generic
 
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
+from flame_db.estimation.models.blocks import Blocks
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.tables import Matched
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.dimensions import Dimension
@@ -35,9 +35,9 @@ class Problem(Generic[Own]):
     seed: int
     threads: int | None
     notes: Notes
-    # The default models, whose scores the units then carry; with `score_bins`, their score key too.
+    # The default models, whose scores the units then carry; with `blocks`, their block too, as `score_key`.
     models: Models | None = None
-    score_bins: ScoreBins | None = None
+    blocks: Blocks | None = None
     # Where finished rounds may be kept, and those of a stopped run to go on from.
     checkpoint: Checkpoint | None = None
     earlier: Checkpoint | None = None
@@ -61,7 +61,7 @@ class Decision:
     # Its own part of the manifest, as JSON values, and what it fitted that cannot be stored.
     own: Mapping[str, Any] = field(default_factory=dict)
     fitted: Any = None
-    # For each round on the two scores, the bits of the score key that it matched on.
+    # For each round within blocks, the bits of the block number that it matched on.
     score_masks: Mapping[int, int] = field(default_factory=dict)
     # If it changed how the units are read, and the columns that it added to them.
     layout: Layout | None = None

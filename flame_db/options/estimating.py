@@ -14,10 +14,15 @@ from flame_db.options.values import Column, Names
 class EstimateOptions(Topic):
     title = "Estimates"
 
-    outcome_model: Literal["auto", "ridge", "boosting"] = option(
+    outcome_model: Literal["auto", "ridge", "boosting", "none"] = option(
         "auto",
         "What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, "
-        "with balanced weights (auto); one additive regression (ridge); or boosted trees (boosting).",
+        "with balanced weights (auto); one additive regression (ridge); boosted trees (boosting); or nothing, for "
+        "the matching of the papers and its groups' own differences (none).",
+    )
+    propensity: Column = option(None, "Your own chance of treatment for each unit, in place of the learned one.")
+    prognosis: Column = option(
+        None, "Your own prediction of the outcome without treatment, in place of the learned one."
     )
     by: Names = option((), "Also report effects for each value of these columns.", common=True)
     cluster: Column = option(None, "Rows that share this column's value may be correlated.")
@@ -67,7 +72,7 @@ class GateOptions(EffectGates):
         None, "The least share of the treated that must be matched.", ge=0, le=1
     )
     max_imbalance: Annotated[float | None, Shape("SMD")] = option(
-        None, "The greatest standardised mean difference allowed under the groups' weights (ATT).", ge=0
+        None, "The greatest standardised mean difference allowed under the weights that give the ATT.", ge=0
     )
 
 

@@ -75,11 +75,15 @@ class MatchKeywords(TypedDict, total=False):
     bins: Mapping[str, int | str | Iterable[float]] | str | Iterable[str] | None
     """A number of quantile bins, or cut points. Each bin includes its lower end."""
     missing: Literal["skip", "category", "drop", "impute"] | None
-    """A unit that lacks a covariate sits out the rounds that match on it (skip), matches others that lack it (category), is excluded (drop), or is imputed several times (impute). Default: skip."""
+    """A unit that lacks a covariate sits out the rounds that match on it (skip), matches others that lack it (category), is excluded (drop), or is imputed several times (impute). If this is not given, rounds within blocks use category for all but the --exact covariates. Default: skip."""
     imputations: int | None
     """How many times --missing impute imputes. Default: 5."""
-    outcome_model: Literal["auto", "ridge", "boosting"] | None
-    """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); one additive regression (ridge); or boosted trees (boosting). Default: auto."""
+    outcome_model: Literal["auto", "ridge", "boosting", "none"] | None
+    """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); one additive regression (ridge); boosted trees (boosting); or nothing, for the matching of the papers and its groups' own differences (none). Default: auto."""
+    propensity: str | None
+    """Your own chance of treatment for each unit, in place of the learned one."""
+    prognosis: str | None
+    """Your own prediction of the outcome without treatment, in place of the learned one."""
     cluster: str | None
     """Rows that share this column's value may be correlated."""
     sample_weight: str | None
@@ -115,13 +119,13 @@ class MatchKeywords(TypedDict, total=False):
     min_treated_matched: float | None
     """The least share of the treated that must be matched."""
     max_imbalance: float | None
-    """The greatest standardised mean difference allowed under the groups' weights (ATT)."""
+    """The greatest standardised mean difference allowed under the weights that give the ATT."""
     holdout: float | None
     """Share of each arm that trains the models and is never matched. Default: none; with --preset paper, 0.2, up to 25,000 an arm. Only for flame, dame, hybrid, ahb, ahb-mip."""
     holdout_from: Any
     """Train on these rows and match the whole source. Only for flame, dame, hybrid, ahb, ahb-mip."""
     replace: bool | None
-    """Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; for DAME and the hybrid always. For nearest, a control may then serve in several sets. Only for flame, dame, hybrid, nearest."""
+    """Reuse matched units in later rounds. Default: yes, but for FLAME without blocks, as under --preset paper. For nearest, a control may then serve in several sets. Only for flame, dame, hybrid, nearest."""
     covariate_weights: Mapping[str, float] | str | Iterable[str] | None
     """Fixed importances, in place of predictive error (PE)."""
     preset: Literal["paper"] | None
@@ -129,9 +133,9 @@ class MatchKeywords(TypedDict, total=False):
     pe_model: Any
     """What scores PE: ridge-cv (default), ridge, boosting, or a scikit-learn regressor or its name."""
     max_pe_increase: float | None
-    """Stop before PE exceeds round 0's by this share. Default: 0.05."""
+    """Stop dropping before PE exceeds round 0's by this share. Default: no limit within blocks, and otherwise 0.05."""
     max_explained_loss: float | None
-    """Stop before this share of the explained variance is given up; 1 turns the rule off. Default: 0.1, or off when --max-pe-increase or --preset is given."""
+    """Stop before this share of the explained variance is given up; 1 turns the rule off. Default: off within blocks or with --max-pe-increase or --preset, and otherwise 0.1."""
     max_rounds: int | None
     """Rounds after round 0; 0 is exact matching. Default: no limit for FLAME, 1024 for DAME."""
     stop_unmatched_treated: float | None

@@ -97,7 +97,8 @@ class CodingOptions(Topic):
     missing: Literal["skip", "category", "drop", "impute"] = option(
         "skip",
         "A unit that lacks a covariate sits out the rounds that match on it (skip), matches others that "
-        "lack it (category), is excluded (drop), or is imputed several times (impute).",
+        "lack it (category), is excluded (drop), or is imputed several times (impute). If this is not given, "
+        "rounds within blocks use category for all but the --exact covariates.",
     )
     imputations: Annotated[int | None, Shape("N")] = option(
         None, "How many times --missing impute imputes. Default: 5.", ge=2, le=100

@@ -14,24 +14,25 @@ from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
+from flame_db.estimation.estimators.contract import Grouped, Weighed
 from flame_db.estimation.extremes import warn_of_extremes
+from flame_db.estimation.models.blocks import Blocks
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.scoring import score_units
 from flame_db.estimation.outcomes.follow_up import measure_cohort
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.summary import tell_of_gaps
 from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
-from flame_db.estimation.suspects import warn_of_covariates, warn_of_second_outcomes
+from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
+from flame_db.matching.keys import BLOCK_WORD
 from flame_db.matching.layout import Layout, Scale
 from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
-from flame_db.pipeline.weighing import Weighed, weigh
 from flame_db.sources.study import Study
 from flame_db.store.manifest import Manifest, outcome_parts
 
@@ -61,8 +62,11 @@ class Analysis:
         self._notes, self._timings = run.notes, run.timings
         self._study, self._method, self._own, self._needs = study, request.method, request.own, request.own.needs()
         self._imputations, self._work = request.coding.imputations, request.work
-        self._outcome_model = request.estimates.outcome_model
-        self._layout = Layout.of(study, request.coding.missing)
+        self._outcome_model, self._estimator = request.estimates.outcome_model, request.estimator
+        self._in_blocks = self._needs.blocks and self._estimator.allows_scores
+        # Within blocks a gap is by default a value to agree on, as it is to the models that make the blocks.
+        gaps_agree = self._in_blocks and "missing" not in request.coding.model_fields_set
+        self._layout = Layout.of(study, request.coding.missing, study.roles.exact if gaps_agree else None)
         if self._method.matches_on_bins:
             self._layout = self._layout.narrowed(self._engine.plain_types(study.source.table))
 
@@ -75,15 +79,15 @@ class Analysis:
             samples = draw_samples(engine, study, layout, units, training_units, self._needs, self._notes)
             warn_of_covariates(layout, samples.model, self._notes)
             if layout.outcome and self._estimates and not study.roles.are_chosen:
-                warn_of_second_outcomes(layout, samples.model, self._notes)
+                tell_of_influential_columns(layout, samples.model, self._notes)
         if layout.imputed:
             passes = list(self._imputed_passes(units, training_units, samples))
         else:
             passes = [self._pass(units, training_units, samples, stored=True)]
         if layout.outcome and self._estimates:
             diagnostics.warn_of_extrapolation(passes[0].effects[None][0], self._notes)
-        if study.further and self._outcome_model != "auto":
-            self._notes.notice("--outcome-model applies to --outcome. Further outcomes use the default models.")
+        if study.further and self._estimator.on_further_outcomes:
+            self._notes.notice(self._estimator.on_further_outcomes)
         return passes
 
     def _imputed_passes(self, units: Table, training_units: Table | None, samples: Samples) -> Iterator[Pass]:
@@ -120,19 +124,41 @@ class Analysis:
         problem = Problem(
             engine, study, layout, units, training_units, samples, self._own, work.seed, work.threads, self._notes
         )
-        ends_on_scores = self._needs.score_bins and samples.shared
+        in_blocks = self._in_blocks and samples.shared
         is_exact = self._needs.exact_only and not layout.binned
-        corrects = self._outcome_model == "auto" and not is_exact and (layout.outcome or not self._needs.cohort)
-        if not (ends_on_scores or corrects or self._method.uses_scores(self._own, study.roles)):
+        corrects = self._estimator.needs_scores and not is_exact and (layout.outcome or not self._needs.cohort)
+        if not (in_blocks or corrects or self._method.uses_scores(self._own, study.roles)):
             return problem
         progress("Learning the outcome and the treatment")
         models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
         diagnostics.tell_of_models(models, self._notes)
-        predicted = "prognosis" if layout.outcome else layout.proxy.name if layout.proxy else None
-        bins = ScoreBins.of(models, min(study.source.arm_sizes), predicted) if ends_on_scores else None
-        scored = score_units(engine, units, layout, models, bins)
+        blocks = Blocks.of(models, min(study.source.arm_sizes), layout.predicted) if in_blocks else None
+        scored = score_units(engine, units, layout, models, blocks)
         engine.drop(units)
-        return replace(problem, units=scored, models=models, score_bins=bins)
+        return replace(problem, units=scored, models=models, blocks=blocks)
+
+    def _weigh(self, problem: Problem[Any], decision: Decision, stored: bool) -> Weighed:
+        kept_columns = list(decision.unit_columns)
+        if problem.models:
+            kept_columns += ["prognosis", "log_odds"]
+        if problem.blocks:
+            kept_columns.append(BLOCK_WORD)
+        matched = decision.taking_part.less(decision.left)
+        units, groups = (self._session.table(self._prefix + part) if stored else None for part in ("units", "groups"))
+        grouped = Grouped(
+            engine=self._engine,
+            layout=problem.layout,
+            matched=decision.matched,
+            matched_sizes=(matched.control, matched.treated),
+            is_exact=decision.is_exact,
+            kept_columns=kept_columns,
+            samples=problem.samples.model,
+            models=problem.models,
+            seed=problem.seed,
+            units_into=units,
+            groups_into=groups,
+        )
+        return self._estimator.weigh(grouped)
 
     def _pass(self, units: Table, training_units: Table | None, samples: Samples, stored: bool) -> Pass:
         engine, layout, session, study = self._engine, self._layout, self._session, self._study
@@ -145,12 +171,11 @@ class Analysis:
                 engine.materialise(engine.sql("sources/everything", source=table), session.table(self._prefix + part))
         with self._timings.of("weights"):
             progress("Weighting the units")
-            into = [session.table(self._prefix + part) if stored else None for part in ("units", "groups")]
-            weighed = weigh(problem, decision, self._outcome_model, into)
+            weighed = self._weigh(problem, decision, stored)
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
             estimands, used_up = decision.estimands, decision.used_up_without
-            totals = Totals(engine, weighed.units, layout, None, bool(weighed.balancing))
+            totals = Totals(engine, weighed.units, layout, None, bool(weighed.correction.balancing))
             effects, curves = self._effects(weighed, decision, totals)
             balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
             if stored and self._estimates and layout.outcome and layout.scale == "number":
@@ -158,7 +183,7 @@ class Analysis:
                 weight = totals.kinds[-1] + "att"
                 warn_of_extremes(engine, weighed.units, weight, layout.outcome, study.source.ends, sampled, self._notes)
             unmatched = {}
-            if stored and problem.models and problem.score_bins:
+            if stored and problem.models and problem.blocks:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
         further, scale = self._measured_after(weighed, decision, layout), layout.scale
         if study.roles.outcome and not layout.outcome:
@@ -178,11 +203,14 @@ class Analysis:
             own_parts=tuple(decision.tables),
             own=dict(decision.own),
             balanced_weights=weighed.balanced_weights,
-            balancing=weighed.balancing,
+            balancing=weighed.correction.balancing,
             has_scores=problem.models is not None,
-            has_score_key=problem.score_bins is not None,
+            has_score_key=problem.blocks is not None,
             score_masks=dict(decision.score_masks),
             outcome_parts=outcome_parts(bool(study.further), bool(study.follow_up)),
+            outcome_model=self._outcome_model,
+            has_group_effects=self._estimates and decision.matched.has_effects(layout),
+            agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matched.dropped),
         )
         described = {"model": problem.models.describe() if problem.models else None, "unmatched": unmatched}
         return Pass(decision, manifest, weighed.groups.rows, effects, scale, curves, further, balance, described)
@@ -194,27 +222,29 @@ class Analysis:
         if not (study.further or follow_up):
             return []
         with self._timings.of("outcomes"):
-            weights = bool(weighed.balancing), decision.estimands, decision.used_up_without
-            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, work.threads)
+            weights = bool(weighed.correction.balancing), decision.estimands, decision.used_up_without
+            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, work.threads, self._estimator)
             return measure_cohort(self._engine, cohort, follow_up, study.further, self._notes)
 
     def _effects(
         self, weighed: Weighed, decision: Decision, overall: Totals
     ) -> tuple[dict[str | None, Effects], pa.Table | None]:
         engine, layout, estimands = self._engine, overall.layout, decision.estimands
-        if weighed.model is None or not self._estimates:
+        if not (layout.outcome and self._estimates):
             return {}, None
-        fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by) if layout.outcome}
+        fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by)}
         if layout.follow_up:
             survival = {
-                by: survival_effects(engine, weighed.units, layout, field, weighed.balancing, estimands)
+                by: survival_effects(engine, weighed.units, layout, field, weighed.correction.balancing, estimands)
                 for by, field in fields.items()
             }
             tell_of_curves(survival[None], self._notes)
             return {by: own.effects for by, own in survival.items()}, survival[None].curves
         groups = None if decision.matched.matches.weighted else weighed.groups
-        layers, effects = [Layer(layout.centre, layout.binary_outcome, weighed.model, estimands)], {}
+        layers, effects = [Layer.of(layout, weighed.correction, estimands)], {}
         for by, field in fields.items():
-            totals = Totals(engine, weighed.units, layout, field, bool(weighed.balancing)) if field else overall
+            totals = (
+                Totals(engine, weighed.units, layout, field, bool(weighed.correction.balancing)) if field else overall
+            )
             (effects[by],) = estimate_effects(totals, groups, layers, decision.used_up_without)
         return effects, None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,7 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
             "matched_treated": sum(done.matched.treated for done in decision.plan.rounds),
             "matched_control": sum(done.matched.control for done in decision.plan.rounds),
         },
+        "agreement": _agreement(first),
         "rounds": [
             {
                 "round": done.number,
@@ -63,3 +65,15 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
         "event_study": [],
         "panel": None,
     }
+
+
+def _agreement(first: Pass) -> list[dict[str, int]]:
+    """How many matched units of each arm have a main group that agrees on so many covariates, the most first."""
+    treated, controls = Counter[int](), Counter[int]()
+    for done, covariates in zip(first.decision.plan.rounds, first.manifest.agrees_on, strict=False):
+        treated[covariates] += done.matched.treated
+        controls[covariates] += done.matched.control
+    return [
+        {"agrees_on": covariates, "treated": treated[covariates], "control": controls[covariates]}
+        for covariates in sorted(treated + controls, reverse=True)
+    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from flame_db.estimation.diagnostics import bias_in_errors
+from flame_db.estimation.diagnostics import bias_in_errors, imbalance_left
 from flame_db.estimation.outcomes.summary import main_effect, placebos_of
 from flame_db.options.estimating import EffectGates, GateOptions
 
@@ -23,14 +23,11 @@ def _of_matching(summary: Mapping[str, Any], gates: GateOptions) -> Iterator[str
     if gates.min_treated_matched is not None and share < gates.min_treated_matched:
         yield f"{share:.2%} of the treated are matched; --min-treated-matched is {gates.min_treated_matched:g}."
     if gates.max_imbalance is not None:
-        worst = max(summary["balance"], key=lambda row: row["smd_after"] or 0)
+        worst, size = max(imbalance_left(summary).items(), key=lambda pair: pair[1])
         if not summary["groups"]:
             yield "Nothing matched, so --max-imbalance cannot be met."
-        elif (worst["smd_after"] or 0) > gates.max_imbalance + 1e-12:
-            yield (
-                f"The imbalance on {worst['covariate']!r} is {worst['smd_after']:.3g}; "
-                f"--max-imbalance is {gates.max_imbalance:g}."
-            )
+        elif size > gates.max_imbalance + 1e-12:
+            yield f"The imbalance on {worst!r} is {size:.3g}; --max-imbalance is {gates.max_imbalance:g}."
 
 
 def _of_effects(summary: Mapping[str, Any], gates: EffectGates) -> Iterator[str]:

@@ -14,7 +14,7 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Column, Limits
 from flame_db.engines.databases import Database, Spark, is_connection_string
 from flame_db.errors import InputError
-from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.diagnostics import Remedies, warn_of_answer
 from flame_db.estimation.outcomes import summary as outcomes
 from flame_db.estimation.outcomes.follow_up import measure_cohort
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
@@ -95,7 +95,12 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             progress("Storing the estimates")
             of = match._stored.manifest
             manifest = Manifest(
-                of.layout, of.arm_sizes, of.replace, outcome_parts=LATER_PARTS[1:], estimate_of=match.run
+                of.layout,
+                of.arm_sizes,
+                of.replace,
+                outcome_parts=LATER_PARTS[1:],
+                estimate_of=match.run,
+                outcome_model=of.outcome_model,
             )
             stored = StoredRun(schema, run.session.run, manifest)
             save_history(engine, stored, summaries, curves, workspace.store.lasting)
@@ -231,9 +236,10 @@ def _estimate(
         notes.notice(f"{absent[1]:,} matched treated and {absent[0]:,} matched controls have no row, and count as 0.")
     for own in measured if matched["groups"] else ():
         outcomes.tell_of_gaps(own, _ZERO_REMEDY * (any(absent) and not is_zero and not roles.event), notes)
-    warn_of_answer(
-        found, stored.manifest.estimands, f"match again and {method.to_match_more}", method.matches_on_bins, notes
+    remedies = Remedies(
+        f"match again and {method.to_match_more}", method.matches_on_bins, stored.manifest.estimator.corrects
     )
+    warn_of_answer(found, stored.manifest.estimands, remedies, notes)
     outcomes.warn_of_outcomes(found, notes)
     return found, first.curves if first else None
 
@@ -268,6 +274,7 @@ def _measure(
             by,
             work.seed,
             work.threads,
+            manifest.estimator,
         )
         measured = measure_cohort(engine, cohort, follow_up, wanted, notes)
     engine.drop(joined.units)

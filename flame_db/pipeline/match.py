@@ -8,7 +8,7 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.errors import InputError
-from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.diagnostics import Remedies, warn_of_answer
 from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of_gaps, warn_of_outcomes
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
@@ -50,6 +50,8 @@ def task_of(request: MatchRequest) -> Task:
         placebos=further.placebo,
         event=further.event,
         proxy=further.proxy,
+        propensity=estimates.propensity,
+        prognosis=estimates.prognosis,
         cohort=needs.cohort,
         time=request.panel.time,
         treated_from=request.panel.treated_from,
@@ -113,7 +115,12 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     passes = Analysis(run, study, request, prefix).run()
     found, first = findings_of(study, passes), passes[0]
     allow_for_their_number(found)
-    warn_of_answer(found, first.decision.estimands, method.to_match_more, method.matches_on_bins, notes)
+    warn_of_answer(
+        found,
+        first.decision.estimands,
+        Remedies(method.to_match_more, method.matches_on_bins, request.estimator.corrects),
+        notes,
+    )
     if first.groups:
         for own in first.further:
             tell_of_gaps(own, "", notes)

@@ -8,6 +8,8 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
 from flame_db.errors import InputError
+from flame_db.estimation.estimators.contract import Estimator
+from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
@@ -23,7 +25,18 @@ else:
     MethodName = Literal[tuple(METHODS)]
 
 
-_NOT_FOR_PANELS = ("outcomes", "placebo", "event", "control_value", "index_date", "holdout_from", "resume", "max_bias")
+_NOT_FOR_PANELS = (
+    "outcomes",
+    "placebo",
+    "event",
+    "control_value",
+    "index_date",
+    "holdout_from",
+    "resume",
+    "max_bias",
+    "propensity",
+    "prognosis",
+)
 
 
 class MethodChoice(Topic):
@@ -61,6 +74,10 @@ class MatchRequest(RunRequest):
     def method(self) -> Method[Any]:
         return METHODS[self.choice.method]
 
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.estimates.outcome_model]
+
     @classmethod
     def declared(cls) -> dict[str, Option]:
         return super().declared() | _options_of_methods()
@@ -86,12 +103,13 @@ class MatchRequest(RunRequest):
                 f"--missing {missing} does not apply to --method {self.choice.method}, which takes missing values "
                 f"as they are. Use {' or '.join(self.method.missing_rules)}."
             )
-        if self.gates.max_bias is not None and self.estimates.outcome_model != "auto":
+        if self.gates.max_bias is not None and not self.estimator.measures_bias:
             raise InputError(
                 "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them."
             )
         check_outcomes(self.columns.outcome, self.further, self.gates)
         self._check_outcome()
+        self._check_scores()
         if self.own.needs().resume and missing == "impute":
             raise InputError("--resume does not apply with --missing impute. Remove one of them.")
 
@@ -110,11 +128,18 @@ class MatchRequest(RunRequest):
         if unsuited := unsuited + ["--missing impute"] * (self.coding.missing == "impute"):
             raise InputError(f"{unsuited[0]} does not apply to a panel. Remove it, or --time.")
 
+    def _check_scores(self) -> None:
+        given = [flag(name) for name in ("propensity", "prognosis") if getattr(self.estimates, name) is not None]
+        if given and not self.estimator.allows_scores:
+            raise InputError(f"{given[0]} does not apply to --outcome-model none, which uses no scores. Remove one.")
+        if self.estimates.prognosis is not None and self.further.proxy is not None:
+            raise InputError("--prognosis and --proxy both say what outcome to expect. Give one.")
+
     def _check_outcome(self) -> None:
         if self.columns.outcome is not None:
             if self.further.proxy is not None:
                 raise InputError("--proxy stands in for --outcome. Give one, and name the other in --covariates.")
         elif self.method.needs_outcome:
             raise InputError(f"--outcome is required for --method {self.choice.method}, whose groups come from it.")
-        elif self.estimates.outcome_model != "auto":
+        elif self.estimator.needs_outcome:
             raise InputError("--outcome-model needs --outcome. Give that, or remove it.")

@@ -82,8 +82,10 @@ class Round:
     pe: float | None
     bf: float
     matched: Counts
-    # For a round on the two scores, the number of bins of the propensity and of the prognosis.
+    # For a round within blocks, the number of bins of the propensity and of the prognosis.
     score_bins: tuple[int, int] | None = None
+    # Every later round drops these covariates too.
+    for_good: bool = True
 
 
 @dataclass(frozen=True)
@@ -91,3 +93,5 @@ class Plan:
     rounds: list[Round]
     stop_reason: str
     met_default_cap: bool = False
+    # It stopped because the next drop would have cost too much.
+    met_a_limit: bool = False

@@ -17,6 +17,7 @@ from flame_db.planner.search import Search
 DAME_ROUNDS = 1024
 _LEFT_FOR_DAME = 10
 _NOTHING_LEFT = "No covariate is left to drop."
+CANNOT_RESUME = "The stopped run's rounds cannot be reproduced. Run again without --resume."
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,12 @@ class Settings:
     flame_rounds: int | None = None
     stop_unmatched_treated: float | None = None
     stop_unmatched_control: float | None = None
-    # What the reason to stop calls one of those that take part.
-    units_are: str = "unit"
+    # The units are in blocks, so every covariate may go, and FLAME takes over if DAME meets its cap.
+    in_blocks: bool = False
+    # The matcher holds a sample, so matching all of it is no reason to stop.
+    on_sample: bool = False
+    # FLAME drops these before any other.
+    first: Dropped = frozenset()
 
 
 class Planner:
@@ -51,44 +56,56 @@ class Planner:
         self._rounds: list[Round] = []
         self._dropped: Dropped = frozenset()
         # No round matches on an empty set.
-        self._most_dropped = len(settings.droppable) - (0 if settings.has_exact else 1)
+        self._most_dropped = len(settings.droppable) - (0 if settings.has_exact or settings.in_blocks else 1)
+        self._met_a_limit = False
 
     def run(self) -> Plan:
         settings = self._settings
         self._commit(frozenset(), for_good=True)
         if settings.method == "flame":
-            return Plan(self._rounds, self._flame(math.inf))
+            return self._plan(self._flame(math.inf))
         if settings.method == "hybrid":
             left = min(_LEFT_FOR_DAME, math.ceil(len(settings.droppable) / 2))
             self._flame(len(settings.droppable) - left if settings.flame_rounds is None else settings.flame_rounds)
         if reason := self._dame(DAME_ROUNDS if settings.max_rounds is None else math.inf):
-            return Plan(self._rounds, reason)
+            return self._plan(reason)
+        if settings.in_blocks:
+            return self._plan(self._flame(math.inf), met_default_cap=True)
         reason = f"DAME met its default cap of {DAME_ROUNDS} rounds; --max-rounds raises it."
-        return Plan(self._rounds, reason, met_default_cap=True)
+        return self._plan(reason, met_default_cap=True)
+
+    def _plan(self, stop_reason: str, met_default_cap: bool = False) -> Plan:
+        return Plan(self._rounds, stop_reason, met_default_cap, self._met_a_limit)
+
+    def _refused(self, dropped: Dropped) -> str:
+        self._met_a_limit = True
+        return f"The next drop would {self._quality.refusal(dropped)}."
 
     def _commit(self, dropped: Dropped, for_good: bool) -> None:
         number, before = len(self._rounds), self._unmatched
         is_new = number >= len(self._finished)
         if not is_new and dropped != self._finished[number][0]:
-            raise FlameError("The stopped run's rounds cannot be reproduced. Run again without --resume.")
+            raise FlameError(CANNOT_RESUME)
         matched = self._matcher.commit(number, dropped, for_good) if is_new else self._finished[number][1]
         self._unmatched = before.less(matched)
-        self._rounds.append(
-            Round(number, dropped, self._quality.pe(dropped), balancing_factor(matched, before), matched)
-        )
-        self._quality.accept(dropped, for_good)
-        if for_good:
-            self._dropped = dropped
+        bf = balancing_factor(matched, before)
+        self._rounds.append(Round(number, dropped, self._quality.pe(dropped), bf, matched, for_good=for_good))
+        self._accept(dropped, for_good)
         if is_new:
             self._on_round(self._rounds[-1])
 
+    def _accept(self, dropped: Dropped, for_good: bool) -> None:
+        self._quality.accept(dropped, for_good)
+        if for_good:
+            self._dropped = dropped
+
     def _reason_to_stop(self) -> str | None:
         settings, left, total = self._settings, self._unmatched, self._matcher.total
-        if not any(left):
-            return f"Every {settings.units_are} is matched."
+        if not any(left) and not settings.on_sample:
+            return "Every unit is matched."
         if not all(left) and not settings.replace:
             arm = "control" if left.treated else "treated"
-            return f"Every {arm} {settings.units_are} is matched, so no more groups can form."
+            return f"Every {arm} unit is matched, so no more groups can form."
         shares = (settings.stop_unmatched_treated, settings.stop_unmatched_control)
         for arm, share, unmatched, size in zip(("treated", "control"), shares, left, total, strict=True):
             if share is not None and unmatched / size <= share:
@@ -102,6 +119,7 @@ class Planner:
     def _flame(self, most_rounds: float) -> str:
         quality = self._quality
         search = Search(self._matcher, quality, self._settings.tradeoff)
+        tried_by_dame = {done.dropped for done in self._rounds}
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)
             if len(dropped) >= min(self._most_dropped, most_rounds):
@@ -109,12 +127,16 @@ class Planner:
             options = {name: dropped | {name} for name in self._settings.droppable if name not in dropped}
             allowed = [name for name, option in options.items() if not quality.refusal(option)]
             if not allowed:
-                return f"The next drop would {quality.refusal(min(options.values(), key=quality.cost))}."
+                return self._refused(min(options.values(), key=quality.cost))
             if number < len(self._finished):
                 chosen = self._finished[number][0]
             else:
-                chosen = options[search.best_drop(dropped, allowed)]
-            self._commit(chosen, for_good=True)
+                urgent = [name for name in allowed if name in self._settings.first]
+                chosen = options[search.best_drop(dropped, urgent or allowed)]
+            if chosen in tried_by_dame:
+                self._accept(chosen, for_good=True)
+            else:
+                self._commit(chosen, for_good=True)
         return reason
 
     def _dame(self, most_rounds: float) -> str | None:
@@ -136,8 +158,8 @@ class Planner:
                 return "Every set of covariates has been tried."
             latest = frozenset(heapq.heappop(active)[2])
             dropped = base.union(names[place] for place in latest)
-            if refusal := self._quality.refusal(dropped):
-                return f"The next drop would {refusal}."
+            if self._quality.refusal(dropped):
+                return self._refused(dropped)
             if len(self._rounds) > last:
                 return None
             self._commit(dropped, for_good=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.common.text import number
@@ -31,8 +31,8 @@ class Ranking(Presenter):
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return facts.stored.first_rows(facts.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
 
-    def checks(self, facts: Facts, rows: object) -> list[Check]:
-        names = {"pairs": rows, "models": facts.summary["ranking"], "family": facts.summary["family"]}
+    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
+        names = {"pairs": published("pairs"), "models": facts.summary["ranking"], "family": facts.summary["family"]}
         return [Check("errors", "gives the errors", facts.engine.sql("report/check_errors", **names).text)]
 
 

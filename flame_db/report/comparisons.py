@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.options.later import EstimateRequest
@@ -24,7 +24,7 @@ class _Comparisons(Presenter):
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return []
 
-    def checks(self, facts: Facts, rows: object) -> list[Check]:
+    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
         return []
 
 

@@ -88,23 +88,35 @@ class Facts:
         found = self.records("report/overlap", "units", low=low, width=width, steps=_ODDS_STEPS)
         return [row | {"from": low + row["step"] * width, "width": width} for row in found]
 
+    @property
+    def shows_corrected_effects(self) -> bool:
+        return self.manifest.has_group_effects and self.estimand == "att"
+
     @cached_property
     def largest_groups(self) -> list[Record]:
-        where = None if self.with_rows else f"n1 + n0 >= {FEWEST_MEMBERS}"
-        groups = self.stored.first_rows(self.engine, "groups", MOST_GROUPS, where, largest_first=True)
+        conditions = [] if self.with_rows else [f"n1 + n0 >= {FEWEST_MEMBERS}"]
+        order = "found.n1 + found.n0 DESC"
+        if self.shows_corrected_effects:
+            conditions.append("main1 > 0")
+            order = f"found.main1 DESC, {order}"
+        groups = self.stored.first_rows(self.engine, "groups", MOST_GROUPS, " AND ".join(conditions), order)
         return [group | {"flame_words": first_few(group_words(self.summary, group))} for group in groups]
 
     @cached_property
     def effects_by_size(self) -> list[Record]:
         """The groups on a grid of size and effect: how many are in each square, and their means."""
-        (extent,) = self.records("report/effect_range", "groups")
+        shown = {"effect": "cate", "size": "n1 + n0"}
+        if self.shows_corrected_effects:
+            shown = {"effect": "effect_on_treated", "size": "main1"}
+        (extent,) = self.records("report/effect_range", "groups", **shown)
         if extent["low"] is None:
             return []
         # Outliers share the outermost steps, or they would leave the rest a single one.
         reach = 4 * (extent["spread"] or 0)
         low, high = max(extent["low"], extent["middle"] - reach), min(extent["high"], extent["middle"] + reach)
         grid = {"low": low, "width": (high - low) / _EFFECT_STEPS or 1.0, "steps": _EFFECT_STEPS}
-        squares = self.records("report/effects_by_size", "groups", per_log=_SIZE_STEPS_TO_DOUBLE / math.log(2), **grid)
+        per_log = _SIZE_STEPS_TO_DOUBLE / math.log(2)
+        squares = self.records("report/effects_by_size", "groups", per_log=per_log, **grid, **shown)
         return sorted(squares, key=lambda square: (square["size"], square["effect"]))
 
     def shared_values(self, group: Mapping[str, Any]) -> Record:

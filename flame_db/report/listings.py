@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flame_db.common.text import counted, number, spelled
@@ -49,6 +49,41 @@ def changes_text(comparison: Mapping[str, Any]) -> str:
     return "\n\n".join(parts)
 
 
+def _closeness(explained: Mapping[str, Any]) -> Iterator[str]:
+    if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
+        yield f"Its members span: {', '.join(spans)}"
+    for name, lacking in explained["gaps"].items():
+        yield (
+            f"{name} is missing for {lacking['treated']:,} of {explained['treated']:,} treated and "
+            f"{lacking['control']:,} of {counted(explained['control'], 'control')}."
+        )
+
+
+def _group_effect(explained: Mapping[str, Any]) -> Iterator[str]:
+    treated, controls = f"{explained['treated']:,} treated", counted(explained["control"], "control")
+    if explained["treated_mean"] is None or "path" in explained:
+        yield f"The group has {treated} and {controls}."
+        return
+    means = (
+        f"The mean outcome is {number(explained['treated_mean'])} for {treated} and "
+        f"{number(explained['control_mean'])} for {controls}"
+    )
+    if explained["effect"] is None:
+        yield f"Effect: {number(explained['cate'])}. {means}."
+        return
+    effect, std_error, correction = (explained[key] for key in ("effect", "effect_se", "correction"))
+    about = explained["effect_on"]
+    main = counted(about["units"], "treated unit" if about["arm"] == "treated" else "control")
+    yield f"Effect: {number(effect)} (standard error {number(std_error, 3)}), on the {main} whose main group it is."
+    if abs(correction) <= 1e-9 * max(std_error, abs(effect)):
+        yield f"{means}, and that difference needs no correction."
+    else:
+        yield (
+            f"{means}, a difference of {number(effect - correction)}. The correction, for what still differs and for "
+            f"members whose main group is another, is {number(correction)}."
+        )
+
+
 def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
     if explained["group"] is None:
         if explained.get("reason"):
@@ -56,16 +91,7 @@ def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
                 f"Unit {spelled(explained['id'])} is unmatched, so it is in no estimate. {explained['reason']}"
             )
         return paragraph(f"Unit {spelled(explained['id'])} {_STATUS_WORDS[explained['status']]}.")
-    lines = [
-        *presenter.explanation(explained),
-        f"Effect: {number(explained['cate'])}. The mean outcome is {number(explained['treated_mean'])} for "
-        f"{explained['treated']:,} treated and {number(explained['control_mean'])} for "
-        f"{counted(explained['control'], 'control')}.",
-    ]
-    if explained["treated_mean"] is None or "path" in explained:
-        lines[-1] = f"The group has {explained['treated']:,} treated and {counted(explained['control'], 'control')}."
-    if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
-        lines.insert(-1, f"Its members span: {', '.join(spans)}")
+    lines = [*presenter.explanation(explained), *_closeness(explained), *_group_effect(explained)]
     names = [
         name for name in explained["unit"] if not name.startswith("flame_") or name in ("flame_row", "flame_group")
     ]

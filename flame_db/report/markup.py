@@ -30,7 +30,9 @@ def environment() -> jinja2.Environment:
         "ABOUT": terminal.ABOUT,
         "other_figures": terminal.other_figures,
     }
-    made.globals |= {name: vars(wording)[name] for name in ("comparisons", "has_arms", "CENSORING")}
+    made.globals |= {
+        name: vars(wording)[name] for name in ("agreement_sentence", "comparisons", "has_arms", "CENSORING")
+    }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
     return made
 

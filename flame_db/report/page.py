@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -40,7 +41,7 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
         lost_folders=summary != facts.summary,
         command=repeat.command(summary, presenter),
         python_call=repeat.python_call(summary, presenter),
-        checks=presenter.checks(facts, _published_rows(facts, lasting)),
+        checks=presenter.checks(facts, partial(_published_rows, facts, lasting)),
         rows=presenter.rows(facts) if facts.with_rows else [],
         GROUPS_WITH_ROWS=GROUPS_WITH_ROWS,
         ROWS_OF_AN_ARM=ROWS_OF_AN_ARM,
@@ -51,13 +52,13 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         **presenter.section_names(facts),
     )
-    with whole_file(path) as partial:
-        partial.write_bytes(page.encode(errors="replace"))
+    with whole_file(path) as unfinished:
+        unfinished.write_bytes(page.encode(errors="replace"))
 
 
-def _published_rows(facts: Facts, lasting: bool) -> object:
-    """Where a reader finds the run's main table."""
-    engine, summary, part = facts.engine, facts.summary, facts.manifest.parts[0]
+def _published_rows(facts: Facts, lasting: bool, part: str) -> object:
+    """Where a reader finds one of the run's tables."""
+    engine, summary = facts.engine, facts.summary
     if not lasting:
         return engine.literal(f"{part}.parquet")
     view = engine.qualified(facts.stored.schema, f"{summary['name']}_{part}")

@@ -106,7 +106,8 @@ def groups(facts: Facts) -> Figure:
     if overall is not None:
         axes.axhline(overall, color=ORANGE, label=facts.estimand.upper())
         legend(figure, 1)
-    axes.set(xscale="log", xlabel="units in the group", ylabel="the group's effect (CATE)")
+    counted = "treated units whose main group it is" if facts.shows_corrected_effects else "units in the group"
+    axes.set(xscale="log", xlabel=counted, ylabel="the group's effect")
     axes.set_xlim(size.min() / 1.6, size.max() * 1.6)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if size.max() < 200 * size.min() else (1,)))
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -84,8 +84,8 @@ class Presenter:
                 rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
         return rows
 
-    def checks(self, facts: Facts, rows: object) -> list[Check]:
-        """Statements over the published `rows` that give the run's figures again."""
+    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
+        """Statements that give the run's figures again. `published` says where a reader finds one of its tables."""
         engine, layout = facts.engine, facts.manifest.layout
         # Imputed runs are pooled, and their keys say more than their columns. Curves and panels are no one mean.
         if (
@@ -96,13 +96,21 @@ class Presenter:
         ):
             return []
         outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot)).number(engine)
-        names = {"units": rows, "treated": facts.is_treated_sql, "outcome": outcome, "estimand": facts.estimand}
+        names = {
+            "units": published("units"),
+            "treated": facts.is_treated_sql,
+            "outcome": outcome,
+            "estimand": facts.estimand,
+        }
         balanced = engine.sql("report/check_estimate", weights="balanced", figure="estimate", **names)
         plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", **names)
-        return [
-            *[Check("balanced", "gives the estimate", balanced.text)] * facts.is_balanced,
-            Check("estimate", "gives the unadjusted estimate", plain.text),
-        ]
+        checks = []
+        if facts.manifest.has_group_effects and "att" in facts.manifest.estimands:
+            summed = engine.sql("report/check_groups", groups=published("groups"), estimands=facts.manifest.estimands)
+            checks.append(Check("groups", "adds the groups up to the estimates", summed.text))
+        if facts.is_balanced:
+            checks.append(Check("balanced", "gives the estimate", balanced.text))
+        return [*checks, Check("estimate", "gives the unadjusted estimate", plain.text)]
 
     def incidental_options(self) -> frozenset[str]:
         """Those that do not change a run's result."""

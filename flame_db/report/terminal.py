@@ -8,7 +8,7 @@ from typing import Any
 
 from flame_db.common.text import counted, number, printable
 from flame_db.report.presenter import Presenter
-from flame_db.report.wording import CENSORING, OWN_ARM, comparisons, has_arms
+from flame_db.report.wording import CENSORING, OWN_ARM, agreement_sentence, comparisons, has_arms
 
 _WIDTH = 100
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
@@ -55,10 +55,13 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
         *([_subgroups(summary)] if summary["subgroups"] else []),
     ]
     if has_arms(summary):
-        lines = [f"{arm}: {' '.join([_matched(own), *_balance(own)])}" for arm, own in summary["arms"].items()]
+        lines = [
+            f"{arm}: {' '.join([_matched(own), *_agreement(own, presenter), *_balance(own)])}"
+            for arm, own in summary["arms"].items()
+        ]
         parts += [paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(summary)]))]
     else:
-        parts += [_who(summary), *presenter.text(summary)]
+        parts += [_who(summary, presenter), *presenter.text(summary)]
     if summary["published"]:
         first, *views, last = (f"_{part}" for part in presenter.views(summary))
         name = f"{summary['options'].get('schema', 'flame')}.{summary['name']}{first}"
@@ -87,11 +90,18 @@ def _panel(panel: Mapping[str, Any]) -> str:
     )
 
 
-def _who(summary: Mapping[str, Any]) -> str:
+def _agreement(summary: Mapping[str, Any], presenter: Presenter) -> list[str]:
+    """Methods that take numbers as they are seek no agreement on them."""
+    sentence = agreement_sentence(summary)
+    return [sentence] if sentence and presenter.matches_on_bins else []
+
+
+def _who(summary: Mapping[str, Any], presenter: Presenter) -> str:
     units = summary["units"]
     lines = [
         *([_panel(summary["panel"])] if summary.get("panel") else []),
         _matched(summary),
+        *_agreement(summary, presenter),
         *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
         f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
         _covariates(summary),

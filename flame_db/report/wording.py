@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from flame_db.common.text import counted, number, printable, share, spelled
@@ -52,6 +53,28 @@ def main_estimand(summary: Mapping[str, Any]) -> str:
     """The ATT, unless the run could give only another."""
     effects: Mapping[str, Any] = summary["effects"] or next(iter(summary.get("outcomes", {}).values()), {})
     return next((name for name, effect in effects.items() if effect["estimate"] is not None), "att")
+
+
+def agreement_sentence(summary: Mapping[str, Any]) -> str:
+    """How well the treated are matched. Empty if none is, or if the run did not record it."""
+    rows, covariates = summary.get("agreement", ()), len(summary["covariates"])
+    matched, on_some = (sum(row["treated"] for row in rows if row["agrees_on"] >= least) for least in (0, 1))
+    if not matched:
+        return ""
+    so_far = accumulate(row["treated"] for row in rows)
+    median = next(row["agrees_on"] for row, count in zip(rows, so_far, strict=True) if 2 * count >= matched)
+    if all(row["agrees_on"] == covariates for row in rows if row["treated"]):
+        return "Every matched treated unit agrees with its controls on every covariate."
+    first_round = summary["rounds"][0]
+    scores = ""
+    if first_round["propensity_bins"]:
+        scores = "the propensity and the prognosis" if first_round["prognosis_bins"] > 1 else "the propensity"
+    if not on_some:
+        return f"The matched treated agree with their controls on {f'{scores}, and on ' if scores else ''}no covariate."
+    return (
+        f"{f'Besides {scores}, half' if scores else 'Half'} of the matched treated agree with their controls on at "
+        f"least {median} of {counted(covariates, 'covariate')}, and {share(on_some, matched)} on at least one."
+    )
 
 
 def has_arms(summary: Mapping[str, Any]) -> bool:

@@ -9,7 +9,7 @@ from flame_db.errors import InputError, listing, nearest_hint
 from flame_db.results.stored_result import StoredResult, as_frame
 from flame_db.sources.labels import meaning
 from flame_db.store.history import curves_of
-from flame_db.store.stored_run import ARM_COLUMN
+from flame_db.store.stored_run import ARM_COLUMN, with_arm_column
 from flame_db.store.summary_tables import effects_table, outcomes_table, unused_columns, with_overall
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def as_published(summary: Mapping[str, Any], published: bool) -> dict[str, Any]:
 
 
 class WithEffects(StoredResult):
-    """With several arms, each table has them all, and ends with a column flame_arm."""
+    """With several arms, each table has them all, with a column flame_arm."""
 
     def effects(self, by: str | None = None) -> pd.DataFrame:
         """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`."""
@@ -61,7 +61,8 @@ class WithEffects(StoredResult):
             return frame_of(self)
         import pandas as pd
 
-        frames = [frame_of(self.arm(arm)).assign(**{ARM_COLUMN: arm}) for arm in self._summary["arms"]]
+        by_arm = {arm: frame_of(self.arm(arm)) for arm in self._summary["arms"]}
+        frames = [frame.assign(**{ARM_COLUMN: arm})[with_arm_column(list(frame))] for arm, frame in by_arm.items()]
         return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=not keeps_index)
 
     def _curves(self) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -17,6 +18,7 @@ from flame_db.store.groups import group_words, json_value
 from flame_db.store.stored_run import StoredRun
 
 _MOST_RANGES = 500
+_NO_CORRECTION = dict.fromkeys(("effect", "effect_se", "effect_on", "correction"))
 
 
 def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
@@ -52,6 +54,8 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
             "members": [],
             "on_scores": False,
             "ranges": {},
+            "gaps": {},
+            **_NO_CORRECTION,
             "reason": _why_unmatched(engine, stored, is_unit) if unit["flame_status"] == "unmatched" else "",
         }
 
@@ -67,7 +71,42 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
         "on_scores": unit["flame_round"] in stored.manifest.score_masks,
         "ranges": _ranges(engine, stored, in_group),
+        "gaps": _gaps(engine, stored, in_group),
+        **_corrected(facts, group, is_unit),
         "reason": "",
+    }
+
+
+def _corrected(facts: Facts, group: Mapping[str, Any], is_unit: str) -> dict[str, Any]:
+    """The group's corrected effect on its main members of the unit's arm, and how far that is from `flame_cate`."""
+    if not facts.manifest.has_group_effects:
+        return dict(_NO_CORRECTION)
+    engine, units = facts.engine, facts.stored.table(facts.engine, "units")
+    rows = engine.sql("sources/some_rows", rows=units, where=is_unit)
+    (is_treated,) = engine.row(engine.sql("engines/measure", table=rows, measures=["max(arm)"]))
+    arm, column = ("treated", "flame_effect") if is_treated else ("control", "flame_effect_atc")
+    if group[column] is None:
+        return dict(_NO_CORRECTION)
+    return {
+        "effect": group[column],
+        "effect_se": group[f"{column}_se"],
+        "effect_on": {"arm": arm, "units": group[f"flame_main_{arm}"]},
+        "correction": group[column] - group["flame_cate"],
+    }
+
+
+def _gaps(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, dict[str, int]]:
+    """For each covariate that some members lack, how many of each arm do."""
+    layout = stored.manifest.layout
+    slots = [layout.read(engine, field.slot) for field in layout.covariates if field.has_missing][:_MOST_RANGES]
+    if not slots:
+        return {}
+    query = engine.sql("store/gaps", units=stored.table(engine, "units"), slots=slots, where=in_group)
+    controls, treated = (counts for _, *counts in engine.rows(query))
+    return {
+        slot.name: {"treated": of_treated, "control": of_controls}
+        for slot, of_treated, of_controls in zip(slots, treated, controls, strict=True)
+        if of_treated or of_controls
     }
 
 

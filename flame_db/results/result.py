@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import flame_db
 from flame_db.errors import InputError, listing
+from flame_db.estimation.corrections import ByBalancing, Correction
 from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import subgroups_json
-from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.survival.effects import survival_effects
 from flame_db.estimation.totals import ESTIMANDS, Totals
-from flame_db.matching.sample import MODEL_ROWS, read_samples
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
 from flame_db.options.keywords import EstimateKeywords
@@ -197,11 +196,12 @@ class Result(WithEffects):
             if layout.follow_up:
                 effects = survival_effects(engine, units, layout, field, manifest.balancing, estimands).effects
             else:
-                model = manifest.balancing or OutcomeModel(
-                    layout, read_samples(engine, units, layout, manifest.arm_sizes, [MODEL_ROWS] * 2)
-                )
+                if manifest.balancing:
+                    correction: Correction = ByBalancing(manifest.balancing)
+                else:
+                    correction = manifest.estimator.refitted(engine, units, layout, manifest.arm_sizes)
                 totals = Totals(engine, units, layout, field, manifest.balancing is not None)
-                layer = Layer(layout.centre, layout.binary_outcome, model, estimands)
+                layer = Layer.of(layout, correction, estimands)
                 (effects,) = estimate_effects(totals, None, [layer], manifest.used_up_without)
         return subgroups_json(field, effects, layout.scale)
 

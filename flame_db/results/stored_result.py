@@ -88,6 +88,8 @@ class StoredResult(ABC):
             tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
             if self._stored.arms[0].table_name(self._stored.manifest.parts[0]) not in tables:
                 raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
+            if not engine.has_temporary_tables:
+                engine.scratch_schema = self._stored.schema
             yield engine
 
 

@@ -74,6 +74,12 @@ class Round(TypedDict):
     prognosis_bins: int | None
 
 
+class Agreement(TypedDict):
+    agrees_on: int
+    treated: int
+    control: int
+
+
 class Balance(TypedDict):
     covariate: str
     smd_before: float | None
@@ -87,6 +93,7 @@ class Model(TypedDict):
     effect_varies_with: list[list[str]]
     trees: int
     not_balanced: list[str]
+    derived: list[str]
 
 
 class Notes(TypedDict):
@@ -149,6 +156,7 @@ class Summary(EffectsSummary):
     proxy: str | None
     stop_reason: str
     units: MatchCounts
+    agreement: list[Agreement]
     rounds: list[Round]
     model: Model | None
     details: dict[str, Any]

@@ -79,7 +79,7 @@ class Copied:
 def copy_source(engine: Engine, source: Input, training: Input | None, roles: Roles, notes: Notes) -> Copied:
     suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
-    named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or ""}
+    named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or "", *roles.scores}
     dates = _readable(source, roles, roles.idle_dates, _MOST_DATES)
     names = list(dict.fromkeys([*shared, *roles.columns, *suspects, *dates]))
     rows, slots = copy_columns(engine, source, names, keys, "the source", named)

@@ -45,6 +45,8 @@ class FurtherRoles:
     placebos: tuple[str, ...] = ()
     event: str | None = None
     proxy: str | None = None
+    propensity: str | None = None
+    prognosis: str | None = None
     cohort: CohortRoles | None = None
     # For a panel.
     time: str | None = None
@@ -81,6 +83,13 @@ class Roles:
     are_chosen: bool
     # Dates with no role, in a study that one of them would mislead if it were the date of treatment.
     idle_dates: tuple[str, ...] = ()
+    # The user's own scores.
+    propensity: str | None = None
+    prognosis: str | None = None
+
+    @property
+    def scores(self) -> list[str]:
+        return [name for name in (self.propensity, self.prognosis) if name]
 
     @property
     def dates(self) -> list[str]:
@@ -95,7 +104,7 @@ class Roles:
     def columns(self) -> tuple[str, ...]:
         """Every column that the run reads, in the unit table's order."""
         named = (*self.ids, *self.trained_on, *self.by, *self.predictions, self.cluster, self.sample_weight)
-        return tuple(dict.fromkeys(name for name in (*named, *self.further, *self.dates) if name))
+        return tuple(dict.fromkeys(name for name in (*named, *self.further, *self.dates, *self.scores) if name))
 
 
 class ColumnFinder:
@@ -158,6 +167,10 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         find.optional(further.sample_weight, "sample_weight"),
     )
     event, proxy = find.optional(further.event, "event"), find.optional(further.proxy, "proxy")
+    propensity, prognosis = (
+        find.optional(further.propensity, "propensity"),
+        find.optional(further.prognosis, "prognosis"),
+    )
     others, placebos = further_outcomes(find, outcome, event, further.outcomes, further.placebos)
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
     exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
@@ -179,8 +192,10 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         *others,
         treated_from,
         *eligible,
+        time,
+        propensity,
+        prognosis,
     }
-    taken.add(time)
     covariates = (*(named or _other_columns(source, taken, notes)), *required)
     bins = find.keyed(further.bins, "bins")
     # A cohort's rule is the same practice, not the same fifth of the practices' codes.
@@ -217,11 +232,13 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         time=time,
         are_chosen=bool(named),
         idle_dates=tuple(name for name in dates if name not in taken and name not in covariates),
+        propensity=propensity,
+        prognosis=prognosis,
     )
     _check_covariates(roles)
     source.raise_doubts(
         [name for name in roles.columns if name not in ids],
-        {*roles.covariates, *roles.by, *others, *roles.dates, outcome or ""} - roles.categorical,
+        {*roles.covariates, *roles.by, *others, *roles.dates, *roles.scores, outcome or ""} - roles.categorical,
         notes,
     )
     _check_types(roles, find.columns)
@@ -276,6 +293,9 @@ def _check_covariates(roles: Roles) -> None:
     for role, name in parts:
         if name in (*roles.covariates, *roles.by):
             raise InputError(f"{name!r} is {role}, so it cannot be a covariate or in --by. Remove it there.")
+    for role, name in parts:
+        if name in roles.scores:
+            raise InputError(f"{name!r} is {role}, so it cannot be --propensity or --prognosis. Name a score's column.")
     if roles.treatment in (roles.event, *roles.further):
         raise InputError(f"{roles.treatment!r} is both the treatment and an outcome. Name two different columns.")
     if clash := sorted(set(roles.predictions) & {*roles.covariates, roles.treatment, roles.outcome}):
@@ -310,6 +330,12 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
         raise InputError(f"{listing(roles.dates)} must all be dates, or all numbers. Convert them with --query.")
     if roles.proxy and columns[roles.proxy].kind not in (*NUMERIC_KINDS, "boolean"):
         raise InputError(f"--proxy needs numbers, but {roles.proxy!r} is not numeric. Convert it with --query.")
-    for option, names in (("sample_weight", filter(None, [roles.sample_weight])), ("predictions", roles.predictions)):
-        if words := [name for name in names if columns[name].kind not in NUMERIC_KINDS]:
+    numbers = {
+        "sample_weight": [roles.sample_weight],
+        "propensity": [roles.propensity],
+        "prognosis": [roles.prognosis],
+        "predictions": roles.predictions,
+    }
+    for option, names in numbers.items():
+        if words := [name for name in names if name and columns[name].kind not in NUMERIC_KINDS]:
             raise InputError(f"{flag(option)} needs numbers, but {listing(words)} is not numeric. Convert it.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flame_db.common.notes import Notes
+from flame_db.common.text import number
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError
 from flame_db.sources import mistakes
@@ -15,7 +16,7 @@ from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import meaning, split_arms
 from flame_db.sources.outcomes import read_end, read_event, read_outcome
 from flame_db.sources.roles import Roles
-from flame_db.sources.screening import Screened, describe_lacks, screen
+from flame_db.sources.screening import LARGEST_VALUE, Screened, describe_lacks, screen
 from flame_db.sources.values import FollowUp, Outcome, Slot, indicator
 
 MAX_SUBGROUPS = 200
@@ -141,7 +142,10 @@ def _screened(
         return screen(engine, copied.tables[at], where, columns, treated, own, outcome, None if at else weight)
 
     cluster = slots[roles.cluster] if roles.cluster else None
-    parts = [screened(0, "the source", list(slots), _design_needs(engine, weight, cluster))]
+    of_design = _design_needs(engine, weight, cluster)
+    of_design |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.scores}
+    parts = [screened(0, "the source", list(slots), of_design)]
+    _check_scores(engine, parts[0], roles, slots)
     parts += [screened(1, "--holdout-from", roles.trained_on, {})] if len(copied.tables) > 1 else []
     for part, where in zip(parts, ("rows", "rows of --holdout-from"), strict=False):
         counts = f"{part.excluded:,} of {part.table.rows:,} {where} are excluded: {describe_lacks(part.lacking)}."
@@ -151,6 +155,21 @@ def _screened(
         elif part.excluded:
             notes.notice(counts)
     return parts
+
+
+def _check_scores(engine: Engine, rows: Screened, roles: Roles, slots: Mapping[str, Slot]) -> None:
+    for name in roles.scores:
+        value = f"CASE WHEN {rows.arm} IS NOT NULL THEN {slots[name].number(engine)} END"
+        low, high = engine.row(
+            engine.sql("engines/measure", table=rows.table, measures=[f"min({value})", f"max({value})"])
+        )
+        if name == roles.propensity and not 0 <= low <= high <= 1:
+            raise InputError(
+                f"--propensity needs chances from 0 to 1, but {name!r} runs from {number(low)} to {number(high)}. "
+                "Convert percentages or log odds with --query."
+            )
+        if max(-low, high) > LARGEST_VALUE:
+            raise InputError(f"--prognosis {name!r} has infinite or huge values. Remove or replace them with --query.")
 
 
 def check_subgroups(name: str, levels: int) -> None:

@@ -6,11 +6,13 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import TypeAdapter
 
 from flame_db.engines.base import Engine
+from flame_db.estimation.estimators.contract import BalancedWeights, Estimator
+from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.estimation.weights.widening import Balancing
 from flame_db.matching.dimensions import Dimension
@@ -46,9 +48,9 @@ class Manifest:
     predictions: tuple[str, ...] = ()
     # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
     # nowhere. None for a run that was stored without them, whose views stay as they were.
-    balanced_weights: Literal["stored", "groups", "none"] | None = None
+    balanced_weights: BalancedWeights | None = None
     balancing: Balancing | None = None
-    # Whether the units have a prognosis and log odds; a score key; and the bits of it that each round matched on.
+    # Whether the units have a prognosis and log odds; a block; and the bits of its number that each round matched on.
     has_scores: bool = False
     has_score_key: bool = False
     score_masks: dict[int, int] = field(default_factory=dict)
@@ -57,6 +59,17 @@ class Manifest:
     arms: dict[str, Manifest] = field(default_factory=dict)
     # For later estimates, which have only effects and curves: the run whose match they use.
     estimate_of: str | None = None
+    # The estimator's name, and how many covariates each round's groups agree on. A run that was stored without these
+    # has no corrected effects for its groups, and its views stay as they were.
+    outcome_model: str | None = None
+    agrees_on: tuple[int, ...] = ()
+    # Whether the groups have corrected effects. A panel's are made on a trend from before the start, so they do not.
+    has_group_effects: bool = False
+
+    @property
+    def estimator(self) -> Estimator:
+        """Earlier versions' estimators all treat further outcomes and subgroups as the default does."""
+        return ESTIMATORS[self.outcome_model or "auto"]
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,14 @@ from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 
 ARM_COLUMN = "flame_arm"
+# Of the groups, and of the units.
+_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on")
+
+
+def with_arm_column(columns: Sequence[str]) -> list[str]:
+    """A table's columns in a run of several arms. The arm's stays where it was released, before any newer ones."""
+    place = next((at for at, name in enumerate(columns) if name in _FIRST_AFTER_THE_ARM), len(columns))
+    return [*columns[:place], ARM_COLUMN, *columns[place:]]
 
 
 def arm_prefix(place: int) -> str:
@@ -54,9 +62,9 @@ class StoredRun:
         )
 
     def select(
-        self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, largest_first: bool = False
+        self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, first_by: str | None = None
     ) -> Statement:
-        return self._select(engine, part, self.table(engine, part), where, ordered, largest_first)
+        return self._select(engine, part, self.table(engine, part), where, ordered, first_by)
 
     def views(self, engine: Engine) -> dict[str, Statement]:
         """What each published view selects."""
@@ -75,7 +83,8 @@ class StoredRun:
             for column in engine.describe(own.select(engine, part)):
                 kinds.setdefault(column.name, set()).add(column.kind)
         as_text = {name: len(own) > 1 for name, own in kinds.items()}
-        return engine.sql("store/arms", selects=selects, as_text=as_text, arm_column=ARM_COLUMN)
+        columns = with_arm_column(list(kinds))
+        return engine.sql("store/arms", selects=selects, columns=columns, as_text=as_text, arm_column=ARM_COLUMN)
 
     def _select(
         self,
@@ -84,17 +93,17 @@ class StoredRun:
         source: str,
         where: str | None = None,
         ordered: bool = False,
-        largest_first: bool = False,
+        first_by: str | None = None,
     ) -> Statement:
         step = f"store/{part}" if part in ("units", "groups", "pairs", "sets") else "sources/everything"
-        names = {"where": where, "ordered": ordered, "largest_first": largest_first}
+        names = {"where": where, "ordered": ordered, "first_by": first_by}
         return engine.sql(step, source=source, manifest=self.manifest, layout=self.manifest.layout, **names)
 
     def first_rows(
-        self, engine: Engine, part: str, most: int | None, where: str | None = None, largest_first: bool = False
+        self, engine: Engine, part: str, most: int | None, where: str | None = None, first_by: str | None = None
     ) -> list[dict[str, Any]]:
-        """A part's rows as users see them, in order; all of them if `most` is None."""
-        select = self.select(engine, part, where, ordered=True, largest_first=largest_first)
+        """A part's rows as users see them, in order; all of them if `most` is None. Groups may come `first_by` size."""
+        select = self.select(engine, part, where, ordered=True, first_by=first_by)
         query = engine.sql("store/first_rows", rows=select.text, limit=most)
         return list(engine.arrow(query, self.id_names).to_pylist())
 
@@ -104,7 +113,11 @@ class StoredRun:
     def main_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
         for own in self.arms:
             for batch in engine.batches(own.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
-                yield batch.append_column(ARM_COLUMN, pa.repeat(own.arm, len(batch))) if self.manifest.arms else batch
+                if self.manifest.arms:
+                    columns = with_arm_column(batch.schema.names)
+                    yield batch.append_column(ARM_COLUMN, pa.repeat(own.arm, len(batch))).select(columns)
+                else:
+                    yield batch
 
     @property
     def id_names(self) -> list[str]:

@@ -4,13 +4,20 @@
 WITH masks AS (
     -- The bits of each word that a round matched on.
 {{ round_masks(masks, layout.words) }}
+), members AS (
+    SELECT unit, {{ layout.words | join(', ') }}{% for field in layout.covariates if not field.decoded_as %}, {{ field.slot.sql }}{% endfor +%}
+    FROM {{ units }} AS units
 )
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
        treated_mean_residual AS e1, control_mean_residual AS e0,
        treated_mean + {{ d.literal(layout.centre) }} AS mean1, control_mean + {{ d.literal(layout.centre) }} AS mean0,
        cate, cate_se,
        power(sqrt(treated_variance) + sqrt(control_variance), 2) AS variance_bound,
-       group_modelled_effect + shrunk_departure AS cate_smooth
+       group_modelled_effect + shrunk_departure AS cate_smooth,
+       treated_main_total AS att, control_main_total AS atc
+{% for column in ('effect_on_treated', 'effect_on_treated_se', 'effect_on_controls', 'effect_on_controls_se') %}
+     , {{ column if has_effects else 'CAST(NULL AS %s)' % d.double }} AS {{ column }}
+{% endfor %}
 {% if matches.described %}
      , description
 {% endif %}
@@ -31,4 +38,4 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
 {% endfor %}
 FROM {{ stats }} AS stats
 JOIN masks USING (round)
-JOIN {{ units }} AS units ON units.unit = stats.first_unit
+JOIN members ON members.unit = stats.first_unit

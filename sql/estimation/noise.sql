@@ -1,5 +1,6 @@
 -- Each unit's corrected matched difference, and an estimate of its outcome's variance: from the
--- others of its arm in its main group or, if it is alone there, from the model's residual.
+-- others of its arm in its main group or, if it is alone there, from the model's residual. With no model, the
+-- variance within other groups stands in.
 WITH main_groups AS (
     SELECT grp, n1 AS treated_size, n0 AS control_size, e1 AS treated_mean_residual, e0 AS control_mean_residual
     FROM {{ groups }}
@@ -15,5 +16,10 @@ WITH main_groups AS (
 SELECT unit, arm, draw, att, atc, ate, reuse, residual, difference,
        CASE WHEN arm = 1 THEN att ELSE atc END AS own_weight,
        CASE WHEN peers > 1 THEN 0 ELSE 1 END AS alone,
-       CASE WHEN peers > 1 THEN beyond_peers * beyond_peers * peers / (peers - 1) ELSE residual * residual END AS noise
+       CASE WHEN peers > 1 THEN beyond_peers * beyond_peers * peers / (peers - 1)
+{% if lone_noise %}
+            WHEN arm = 1 THEN {{ d.literal(lone_noise[1]) }} ELSE {{ d.literal(lone_noise[0]) }} END AS noise
+{% else %}
+            ELSE residual * residual END AS noise
+{% endif %}
 FROM placed

@@ -4,6 +4,9 @@ SELECT unit, arm, draw, {{ layout.outcome_sql(d) }} AS outcome, {{ layout.weight
 {% for field in layout.binned %}
     , {{ field.slot.number(d) }} AS {{ field.slot.sql }}
 {% endfor %}
+{% for name, value in layout.given_scores(d).items() %}
+    , {{ value }} AS given_{{ name }}
+{% endfor %}
 {% for column in more | default([]) %}
     , {{ column }}
 {% endfor %}

@@ -1,1 +1,2 @@
-SELECT min(cate) AS low, max(cate) AS high, avg(cate) AS middle, stddev_samp(cate) AS spread FROM {{ table }}
+SELECT min({{ effect }}) AS low, max({{ effect }}) AS high, avg({{ effect }}) AS middle, stddev_samp({{ effect }}) AS spread
+FROM {{ table }}

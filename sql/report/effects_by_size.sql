@@ -1,6 +1,6 @@
 -- However many groups there are, they fall in a few thousand squares of size and effect.
 WITH sized AS (
-    SELECT n1 + n0 AS members, cate FROM {{ table }} WHERE cate IS NOT NULL
+    SELECT {{ size }} AS members, {{ effect }} AS cate FROM {{ table }} WHERE {{ effect }} IS NOT NULL
 )
 SELECT count(*) AS found, avg(CAST(members AS {{ d.double }})) AS size, avg(cate) AS effect
 FROM sized

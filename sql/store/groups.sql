@@ -1,4 +1,4 @@
-{% from 'store/_figures.sql' import of_outcome with context %}
+{% from 'store/_figures.sql' import of_outcome, agrees_on with context %}
 -- The group table as users see it. A covariate that the group did not match on is NULL.
 SELECT
     grp AS flame_group, round AS flame_round,
@@ -19,10 +19,18 @@ SELECT
 {% if manifest.balanced_weights and not manifest.dimensions %}
     , {{ 'description' if manifest.score_masks else 'CAST(NULL AS %s)' % d.text }} AS flame_description
 {% endif %}
+{% if manifest.outcome_model %}
+    {% for name, column in (('effect', 'effect_on_treated'), ('effect_se', 'effect_on_treated_se'),
+                            ('effect_atc', 'effect_on_controls'), ('effect_atc_se', 'effect_on_controls_se')) %}
+    , {{ column if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
+    {% endfor %}
+    , att AS flame_main_treated_weight, atc AS flame_main_control_weight
+    , {{ agrees_on() }} AS flame_agrees_on
+{% endif %}
 FROM {{ source }} AS found
 {% if where %}
 WHERE {{ where }}
 {% endif %}
 {% if ordered %}
-ORDER BY {{ 'found.n1 + found.n0 DESC, ' if largest_first }}found.grp
+ORDER BY {{ first_by ~ ', ' if first_by }}found.grp
 {% endif %}

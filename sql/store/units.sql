@@ -1,4 +1,4 @@
-{% from 'store/_figures.sql' import of_outcome with context %}
+{% from 'store/_figures.sql' import of_outcome, agrees_on with context %}
 -- The unit table as users see it.
 SELECT
 {% if not layout.ids %}
@@ -27,6 +27,13 @@ SELECT
 {% endif %}
 {% if layout.risk_sets %}
     , index_date AS flame_index_date
+{% endif %}
+{% if manifest.outcome_model %}
+    , {{ agrees_on() }} AS flame_agrees_on
+    , {{ 'CAST(NULLIF(score_key, -1) AS INTEGER)' if manifest.has_score_key else 'CAST(NULL AS INTEGER)' }} AS flame_block
+    {% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
+    , {{ column ~ ' + ' ~ d.literal(layout.centre) if layout.outcome and manifest.estimator.corrects else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
+    {% endfor %}
 {% endif %}
 FROM {{ source }} AS units
 {% if where or layout.risk_sets %}

@@ -314,7 +314,8 @@ def test_balance(db, estimand):
             assert [row.variance_ratio_before, row.variance_ratio_after] == pytest.approx(
                 [one / zero for zero, one in variances.values()]
             )
-    weights = units[f"flame_weight_{estimand}"][units.t == 0]
+    weights = units[f"flame_balanced_{estimand}"][units.t == 0]
+    assert result.summary()["effects"][estimand]["control"] == (weights > 0).sum()
     assert result.summary()["effects"][estimand]["effective_control"] == pytest.approx(
         weights.sum() ** 2 / (weights**2).sum()
     )

@@ -63,7 +63,9 @@ def test_a_refused_round_leaves_no_matches(db):
     assert "predictive error" in result.summary()["stop_reason"]
 
 
-@pytest.mark.parametrize("options", [{}, {"max_rounds": 0}, {"method": "dame", "by": "x"}])
+@pytest.mark.parametrize(
+    "options", [{"exact": "x"}, {"max_rounds": 0}, {"method": "dame", "by": "x", "outcome_model": "none"}]
+)
 def test_nothing_matches(db, options):
     result = db.match(table_of([(f"v{at}", at % 2, at) for at in range(30)]), **options)
     summary = json.loads(json.dumps(result.summary(), allow_nan=False))

@@ -12,7 +12,7 @@ def fields_of(sizes, gaps):
         Coding(Slot(f"x{at}", f"c{at}", "integer"), tuple(range(size)), False, gap)
         for at, (size, gap) in enumerate(zip(sizes, gaps, strict=True))
     )
-    return pack(codings, skip_missing=True)
+    return pack(codings, [f"x{at}" for at in range(len(sizes))])
 
 
 def test_labels_are_listed_once_however_often_they_are_read():

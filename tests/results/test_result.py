@@ -19,6 +19,7 @@ def test_the_unit_table(db):
         "flame_weight_att", "flame_weight_ate", "flame_weight_atc",
         "flame_balanced_att", "flame_balanced_ate", "flame_balanced_atc",
         "flame_propensity", "flame_prognosis", "flame_overlap",
+        "flame_agrees_on", "flame_block", "flame_predicted_untreated", "flame_predicted_treated",
     ]  # fmt: skip
     assert db.match(frame.drop(columns="id")).units().flame_row.tolist() == list(range(1, 201))
 

@@ -26,6 +26,7 @@ class SparkRunner(SparkDialect, Engine):
     name = "Spark"
     driver_errors = DRIVER_ERRORS
     has_transactions = False
+    has_temporary_tables = False
     distributed = True
     statement_cost = 25
 

@@ -46,8 +46,10 @@ def exponential_up_to(bend: float) -> Link:
 class Curvature:
     """Nearly the objective's second derivatives: the design's Gram matrix, scaled to the rows' own curvatures."""
 
-    def __init__(self, design: Design, penalties: Mapping[Term, float], by_row: Floats) -> None:
-        self.design, self.by_row = design, by_row
+    def __init__(
+        self, design: Design, penalties: Mapping[Term, float], by_row: Floats, by_level: Floats | None = None
+    ) -> None:
+        self.design, self.by_row, self._by_level = design, by_row, by_level
         self.dense_terms = [term for term in penalties if term not in design.wide]
         self.dense = design.places(self.dense_terms)
         # Only the wide terms need their own counts.
@@ -65,6 +67,8 @@ class Curvature:
     def penalise(self, penalties: Mapping[Term, float]) -> None:
         self.penalties, sizes = dict(penalties), [term.size for term in self.dense_terms]
         self._row_penalties = np.repeat([penalties[term] for term in self.dense_terms], sizes)
+        if self._by_level is not None:
+            self._row_penalties = self._row_penalties + self._by_level[self.dense]
         matrix = self.gram + self._row_penalties[:, None] * self._precision
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-11
         self._factor = linalg.cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
@@ -119,6 +123,8 @@ class Fit:
     coefficients: Floats = field(default_factory=lambda: np.zeros(0))
     weight: Floats | float = 1.0
     offset: Floats | float = 0.0
+    # A further penalty for each column, which must be 0 but for the dense terms of levels.
+    by_level: Floats | None = None
 
     def solve(self, target: Floats, tolerance: float) -> bool:
         """Newton's method, until a step would gain less than `tolerance`. False if it never does."""
@@ -128,7 +134,7 @@ class Fit:
         start[known] = self.coefficients[known]
         self.coefficients, self.eta = start, self.offset + design.times(start)
         area, self.mean, bend = self.link(self.eta)
-        self.curvature = curvature = Curvature(design, self.penalties, self.weight * bend)
+        self.curvature = curvature = Curvature(design, self.penalties, self.weight * bend, self.by_level)
         for _ in range(_NEWTON_STEPS):
             pull = target - curvature.penalty_times(self.coefficients)
             self.gradient = pull - design.totals(self.weight * self.mean)

@@ -11,10 +11,11 @@ import numpy as np
 
 from flame_db.engines.base import Engine
 from flame_db.estimation.models import support
+from flame_db.estimation.models.clusters import TreatedClusters
 from flame_db.estimation.models.selection import Selection
 from flame_db.estimation.models.terms import CONSTANT, Coefficients, Term, predict
 from flame_db.estimation.models.trees import Feature, Trees, grow_trees
-from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable, values_of, variables_of
+from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable, given_scores, values_of, variables_of
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats
@@ -39,10 +40,14 @@ class Models:
         sample, sizes = self.sample, [len(arm) for arm in samples]
         self.variables = variables_of(engine, layout, sample)
         self.bins = support.binned_as_categories(self.variables)
-        values = values_of(self.variables, sample) | {ARM: np.repeat([0.0, 1.0], sizes)}
+        # The user's own scores stand in for the learned ones, and the models may use them as they do a covariate.
+        self.given = given_scores(engine, layout)
+        inputs, arm = [*self.variables, *self.given.values()], np.repeat([0.0, 1.0], sizes)
+        values = values_of(inputs, sample) | {ARM: arm}
+        clusters = TreatedClusters.of(sample.fold, arm) if layout.cluster else None
         self.centre, self.scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
         self.selection = selection = Selection(
-            self.variables, values, (sample.y - self.centre) / self.scale, sample.y + layout.centre
+            inputs, values, (sample.y - self.centre) / self.scale, sample.y + layout.centre, clusters
         )
         selection.grow(engine.check_cancelled)
         # Each arm is sampled at its own rate, which shifts the log odds.
@@ -54,7 +59,7 @@ class Models:
     def for_outcome(self, y: Floats, centre: float, check_cancelled: Callable[[], None]) -> Models:
         """From models that had no outcome. `y` is that of each sampled row, less `centre`, and NaN for a gap."""
         own = copy.copy(self)
-        for cached in ("outcome", "sampled_prognosis"):
+        for cached in ("outcome", "_sampled_untreated"):
             vars(own).pop(cached, None)
         own.centre, own.scale = float(np.nanmean(y)), float(np.nanstd(y)) or 1.0
         own.selection = self.selection.for_outcome((y - own.centre) / own.scale, y + centre)
@@ -65,20 +70,22 @@ class Models:
     def shift_among(self, observed: Floats) -> Floats:
         """How the coefficients of the log odds of treatment change where only some rows count."""
         selection, fit = self.selection, copy.copy(self.selection.treatment)
-        fit.weight = observed
-        fit.solve(selection.design.totals(selection.arm * observed), 1e-3)
+        fit.weight = observed * fit.weight
+        fit.solve(selection.design.totals(selection.arm * fit.weight), 1e-3)
         return fit.coefficients - selection.treatment.coefficients
 
     def _find_support(self) -> None:
         selection, codes = self.selection, values_of(self.bins, self.sample)
-        self.one_sided = support.one_sided_places(selection, self.variables, codes)
+        calendars = [variable for variable in selection.derived if not variable.ordered]
+        self.one_sided = support.one_sided_places(selection, [*self.variables, *calendars], codes)
         self.two_sided = predict(self.one_sided, selection.values | codes) < 0.5
         # Where nearly everyone is treated, high odds are no sign of poor overlap.
         usual = max(
             math.log(self.stands_for[1] * selection.arm.sum() / (self.stands_for[0] * np.sum(1 - selection.arm))), 0
         )
         treated = self.sampled_log_odds[self.two_sided & (selection.arm == 1)] - usual
-        self.instruments = set() if self.is_blind else support.instruments(selection, self.one_sided, treated)
+        keeps_all = self.is_blind or "log_odds" in self.given
+        self.instruments = set() if keeps_all else support.instruments(selection, self.one_sided, treated)
         if self.instruments:
             selection.leave_out_of_treatment(self.instruments)
 
@@ -117,7 +124,8 @@ class Models:
 
     def values(self, sample: Sample, arm: Floats) -> Values:
         """For other rows than the models' own."""
-        values = values_of([*self.variables, *self.bins], sample) | {ARM: arm}
+        values = values_of([*self.variables, *self.bins, *self.given.values(), *self.selection.derived], sample)
+        values[ARM] = arm
         return values | {INDEX: predict(self.selection.index, values)}
 
     @cached_property
@@ -131,13 +139,45 @@ class Models:
 
     @property
     def sampled_log_odds(self) -> Floats:
+        if "log_odds" in self.given:
+            return self.sample.scores["log_odds"]
         return np.asarray(self.selection.treatment.eta + self._shift)
 
     @cached_property
-    def sampled_prognosis(self) -> Floats:
+    def _sampled_untreated(self) -> Floats:
         """The centred outcome without treatment, in its own units."""
         shared = self.selection.without_effect(self.selection.outcome.coefficients)
         return np.asarray(self.centre + self.scale * (self.selection.design.times(shared) + self.boosted[0]))
+
+    @property
+    def sampled_prognosis(self) -> Floats:
+        return self.sample.scores.get("prognosis", self._sampled_untreated)
+
+    @property
+    def prognosis_noise(self) -> float:
+        """The controls' residual standard deviation, in the prognosis's units. A user's score may have others."""
+        learned = float(self._sampled_untreated.std())
+        if learned <= 1e-9 * self.scale:
+            return self.scale if "prognosis" not in self.given else float(self.sampled_prognosis.std())
+        return math.sqrt(self.noise[0]) * float(self.sampled_prognosis.std()) / learned
+
+    @property
+    def untreated_column(self) -> str:
+        """The scored units' column for the modelled outcome without treatment."""
+        return "untreated" if "prognosis" in self.given else "prognosis"
+
+    @property
+    def cluster_variance(self) -> float:
+        """Where whole clusters are treated, the part of the residual variance that a cluster's rows share."""
+        clusters = self.selection.clusters
+        return clusters.shared_variance(self.residual) * self.scale**2 if clusters else 0.0
+
+    def independent_units(self, smaller_arm: int) -> float:
+        """In the smaller arm: its units or, where whole clusters are treated, its clusters."""
+        clusters = self.selection.clusters
+        return (
+            float(np.bincount(self.selection.arm.astype(int), clusters.row_shares).min()) if clusters else smaller_arm
+        )
 
     @property
     def noise(self) -> tuple[float, float]:
@@ -166,4 +206,5 @@ class Models:
             "effect_varies_with": names([term for term in admitted if term.treated_only]),
             "trees": sum(trees.count for trees in self.trees if trees),
             "not_balanced": self.unbalanced,
+            "derived": [variable.name for variable in self.selection.derived],
         }

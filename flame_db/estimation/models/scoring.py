@@ -13,12 +13,12 @@ import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, Table
 from flame_db.engines.dialect import by_halving
+from flame_db.estimation.models.blocks import Blocks
 from flame_db.estimation.models.design import MOST_DENSE_LEVELS
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.models.terms import Coefficients, Curve, Factor, Step, Term, predict
 from flame_db.estimation.models.trees import FOLDS, Feature, Trees
-from flame_db.estimation.models.variables import ARM, INDEX, Values
+from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.estimation.outcome_model import LOOKUP_BITS, balanced_sum
 from flame_db.matching.keys import Field, Span, spans
 from flame_db.matching.layout import Layout
@@ -28,6 +28,7 @@ from flame_db.planner.columns import Floats
 _LONGEST_LIST = 4096
 _FEW_KNOTS = 3
 _NEGLIGIBLE = 1e-14
+_BEYOND_ANY_SCORE = 1e300
 
 
 def _coded_fields(term: Term) -> set[Field]:
@@ -56,6 +57,8 @@ class ScoreWriter:
         self._lists: list[tuple[Table, str]] = []
         self._curves: dict[Curve, _Position] = {}
         self._features: dict[Feature, tuple[str, str]] = {}
+        # The column of each derived variable that was read.
+        self._derived: dict[Variable, str] = {}
 
     def turn_to(self, index: Coefficients) -> None:
         """The next terms are those of another outcome's model."""
@@ -86,13 +89,15 @@ class ScoreWriter:
         return self._engine.lookup(predict(coefficients, values).tolist(), span.sql)
 
     def _value(self, factor: Factor | Feature) -> str:
+        if factor.variable.derivation:
+            return self._derived.setdefault(factor.variable, f"derived{len(self._derived)}")
         if factor.variable is not INDEX:
             return factor.variable.sql
         self._indexes.update([self._index])
         return self._index[0]
 
     def _known(self, curve: Curve) -> str:
-        return self._value(curve) if curve.variable is INDEX else curve.variable.known_sql
+        return curve.variable.known_sql if curve.variable.covariate else self._value(curve)
 
     def _term(self, term: Term, table: Floats) -> str:
         if not term.factors:
@@ -115,9 +120,9 @@ class ScoreWriter:
         return balanced_sum(corners)
 
     def _or_gap(self, curve: Curve, known: str, at_gap: str) -> str:
-        covariate = curve.variable.covariate
-        has_gaps = covariate and covariate.has_missing
-        return f"CASE WHEN {self._value(curve)} IS NULL THEN {at_gap} ELSE {known} END" if has_gaps else known
+        if not curve.variable.may_be_missing:
+            return known
+        return f"CASE WHEN {self._value(curve)} IS NULL THEN {at_gap} ELSE {known} END"
 
     def _written_out(self, curve: Curve, heights: Floats) -> str:
         """It needs no columns of its own, of which a very wide table has none to spare."""
@@ -200,6 +205,7 @@ class ScoreWriter:
             columns=columns,
             lists=self._lists,
             indexes=indexes,
+            derived={name: v.derivation.sql(self._engine) for v, name in self._derived.items() if v.derivation},
             early=[position for curve, position in self._curves.items() if curve.variable is not INDEX],
             late=[position for curve, position in self._curves.items() if curve.variable is INDEX],
             features=dict(self._features.values()),
@@ -213,25 +219,26 @@ class ScoreWriter:
         return [table for table, _ in self._lists]
 
 
-def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bins: ScoreBins | None) -> Table:
+def score_units(engine: Engine, units: Table, layout: Layout, models: Models, blocks: Blocks | None) -> Table:
     """A copy of the units with their `prognosis` (the centred outcome without treatment), `lift` and `log_odds`."""
     writer = ScoreWriter(engine, models.selection.index, layout.has_excluded)
-    prognosis, lift = predictions(writer, engine, units, layout, models)
-    scores = {"prognosis": prognosis, "lift": lift, "log_odds": writer.sum(models.treatment)}
-    if bins:
-        scores["one_sided"] = writer.sum(models.one_sided)
-    query = writer.statement(units, layout.unit_columns, scores)
-    if bins:
+    untreated, lift = predictions(writer, engine, units, layout, models)
+    scores = {models.untreated_column: untreated, "lift": lift} | layout.given_scores(engine)
+    if "log_odds" not in scores:
+        scores["log_odds"] = writer.sum(models.treatment)
+    if blocks:
         query = engine.sql(
-            "estimation/models/score_key",
-            scored=query,
-            columns=layout.unit_columns,
-            bins=bins,
+            "estimation/models/blocks",
+            scored=writer.statement(units, layout.unit_columns, scores | {"one_sided": writer.sum(models.one_sided)}),
+            columns=[*layout.unit_columns, *scores],
+            blocks=blocks,
             scores={
-                name: _in_two_steps(engine, name, cuts)
-                for name, cuts in (("log_odds", bins.log_odds_cuts), ("prognosis", bins.prognosis_cuts))
+                "log_odds": _in_two_steps(engine, "log_odds", blocks.log_odds_cuts),
+                "prognosis": _in_two_steps(engine, "prognosis", blocks.prognosis_cuts),
             },
         )
+    else:
+        query = writer.statement(units, layout.unit_columns, scores)
     scored = engine.materialise(query)
     engine.drop(*writer.tables)
     return scored
@@ -240,9 +247,10 @@ def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bi
 def _in_two_steps(engine: Engine, score: str, cuts: Floats) -> tuple[str, str]:
     """SQL for a score's band, and for its bin given that. One CASE with a branch for every bin is far slower."""
     width = 1 << len(cuts).bit_length() // 2
-    by_band = np.append(cuts, 0).reshape(-1, width)
+    bands = len(cuts) // width + 1
+    by_band = np.pad(cuts, (0, bands * width - len(cuts)), constant_values=_BEYOND_ANY_SCORE).reshape(bands, width)
     band = by_halving(score, [engine.finite(cut) for cut in by_band[:-1, -1].tolist()], str)
-    inner = [engine.lookup(own.tolist(), f"{score}_band") for own in by_band.T[:-1]]
+    inner = [engine.lookup(column.tolist(), f"{score}_band") for column in by_band.T[:-1]]
     return band, f"{score}_band * {width} + {by_halving(score, inner, str)}"
 
 

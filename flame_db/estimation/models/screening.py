@@ -16,7 +16,8 @@ from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats, Ints
 
 LevelEffects = Callable[[Variable], Floats]
-MOST_PLACES = 20
+# In a product, a category keeps this many levels apart: enough for the hours of a day.
+MOST_PLACES = 24
 _DEGREES = 4
 # The chance that a screen admits anything where there is nothing, and the same for what changes the effect.
 _FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02

@@ -8,7 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from flame_db.estimation.models.clusters import TreatedClusters
+from flame_db.estimation.models.deriving import Ratios, Residual, calendars_called_for
 from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
+from flame_db.estimation.models.directions import directions_called_for
 from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
 from flame_db.estimation.models.pilot import plain_products
 from flame_db.estimation.models.placing import better_placed
@@ -20,6 +23,8 @@ from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
 from flame_db.planner.columns import Floats
 
 _MOST_ROUNDS = 8
+# Each round admits at most one ratio for the outcome and one for the treatment.
+_ROUNDS_OF_RATIOS = 3
 _MOST_ADMITTED_COLUMNS = 1200
 _ROWS_PER_COLUMN = 12
 _LEAST_ROWS_TO_SEARCH = 100
@@ -34,15 +39,22 @@ _WIDE_PENALTY_SHARE = 0.04
 _LEAST_WIDE_PENALTY = 0.01
 
 
-def main_terms(variables: Sequence[Variable], values: Values, scanner: Scanner) -> list[Term]:
+def _knots(rows: float, most: float = _MOST_KNOTS) -> int:
+    return max(2, int(min(1.15 * rows**0.25, _MOST_KNOTS, most)))
+
+
+def main_terms(
+    variables: Sequence[Variable], values: Values, scanner: Scanner, clusters: TreatedClusters | None
+) -> list[Term]:
     """A curve for each number, finer for more rows, and an effect for every level of each category."""
     rows, numbers = len(values[ARM]), sum(variable.ordered for variable in variables)
     room = min(MOST_MAIN_COLUMNS * 0.6, rows / _ROWS_PER_COLUMN) / max(numbers, 1)
-    knots = max(2, int(min(1.15 * rows**0.25, _MOST_KNOTS, room)))
     terms = []
     for variable in variables:
         if variable.ordered:
             ascending = scanner.ascending(variable)
+            # A fine curve on a number of the treated clusters themselves would take up the treatment's effect.
+            knots = _knots(len(clusters) if clusters and clusters.is_constant_within(values[variable]) else rows, room)
             terms.append(Term((Curve.through(variable, ascending, knots, len(ascending) < rows),)))
         else:
             terms.append(Term((Levels(variable),)))
@@ -64,19 +76,27 @@ def _link_for(raw: Floats) -> tuple[Link | None, float]:
 class Selection:
     """`y` is in standard deviations. `raw` is the outcome as it was given, whose kind chooses the index's link."""
 
-    def __init__(self, variables: Sequence[Variable], values: Values, y: Floats, raw: Floats) -> None:
-        self.values, self.arm = values, values[ARM]
+    def __init__(
+        self, variables: Sequence[Variable], values: Values, y: Floats, raw: Floats, clusters: TreatedClusters | None
+    ) -> None:
+        self.values, self.arm, self.clusters = values, values[ARM], clusters
+        # The calendars, ratios and directions that were admitted. Each has a main term, as a covariate does.
+        self.derived: list[Variable] = []
         self.scanner = Scanner(values)
-        self.mains = main_terms(variables, values, self.scanner)
+        self.mains = main_terms(variables, values, self.scanner, clusters)
         self.design = design = Design([CONSTANT, MEAN_EFFECT, *self.mains], values)
         # However little a covariate seems to matter, it is barely shrunk.
-        cap = 1 + 100 * len(design.gram) / design.rows
-        self.caps = {term: cap for term in self.mains if term not in design.wide}
-        self.treatment = Fit(design, logistic, {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)})
+        self._cap = 1 + 100 * len(design.gram) / design.rows
+        self.caps = {term: self._cap for term in self.mains if term not in design.wide}
+        penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)}
+        self.treatment = Fit(design, logistic, penalties, weight=1 / self._design_effect(self.arm))
         self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
         self.search: Search | None = None
         self._learns_treatment = True
         self._start(y, raw, 1.0)
+
+    def _design_effect(self, values: Floats) -> float:
+        return self.clusters.design_effect(values) if self.clusters else 1.0
 
     def _start(self, y: Floats, raw: Floats, observed: Floats | float) -> None:
         self.y, self._raw, self.observed = y, raw, observed
@@ -93,6 +113,7 @@ class Selection:
         """A copy of one that had no outcome, with its terms and its model of the treatment. NaN is a gap."""
         own, observed = copy.copy(self), ~np.isnan(y)
         own.values, own.treatment, own._learns_treatment = dict(self.values), copy.copy(self.treatment), False
+        own.mains, own.caps, own.derived = list(self.mains), dict(self.caps), list(self.derived)
         own.scanner, own.design = self.scanner.on(own.values), self.design.on(own.values)
         own.treatment.design, own.treatment.penalties = own.design, dict(self.treatment.penalties)
         own._start(np.nan_to_num(y), raw, 1.0 if observed.all() else observed.astype(float))
@@ -106,6 +127,7 @@ class Selection:
         rows = self.design.rows * float(np.mean(self.observed))
         if rows >= _LEAST_ROWS_TO_SEARCH:
             room = min(_MOST_ADMITTED_COLUMNS, rows / _ROWS_PER_COLUMN) + len(self.design.gram)
+            self._derive(room, check_cancelled)
             link, unit = _link_for(self._raw[~np.isnan(self._raw)])
             if link is None:
                 filled = np.where(self.observed, self.y, self.outcome.mean)
@@ -139,7 +161,7 @@ class Selection:
 
     def leave_out_of_treatment(self, variables: set[Variable]) -> None:
         kept = {term: 1.0 for term in self.treatment.penalties if not term.variables & variables}
-        self.treatment = Fit(self.design, logistic, kept | {CONSTANT: LEAST_PENALTY})
+        self.treatment = Fit(self.design, logistic, kept | {CONSTANT: LEAST_PENALTY}, weight=self.treatment.weight)
         self.treatment.learn(self.arm, {}, 2)
 
     def by_importance(self) -> list[Variable]:
@@ -178,6 +200,30 @@ class Selection:
         carried = shared @ np.linalg.pinv(design.gram[np.ix_(others, others)], 1e-10, hermitian=True) @ shared
         return max(float(own @ design.gram[np.ix_(rows, rows)] @ own - carried), 0.0) / design.rows
 
+    def _derive(self, room: float, check_cancelled: Callable[[], None]) -> None:
+        """Admit the calendars, ratios and directions that the covariates' own terms leave unexplained."""
+        numbers = [variable for variable in self.by_importance() if variable.ordered and variable.covariate]
+        self._admit_derived(calendars_called_for(numbers, self.values, self._residuals()), room)
+        ratios = Ratios(numbers, self.values)
+        for _ in range(_ROUNDS_OF_RATIOS):
+            if not self._admit_derived(filter(None, map(ratios.called_for, self._residuals())), room):
+                break
+        if self._outcome_residual():
+            observed = np.ones(len(self.y)) * self.observed
+            found = directions_called_for(numbers, self.values, self.residual, observed, check_cancelled)
+            self._admit_derived(found, room)
+
+    def _admit_derived(self, proposed: Iterable[Variable], room: float) -> bool:
+        known = [variable.derivation for variable in self.derived]
+        variables = [variable for variable in proposed if variable.derivation not in known]
+        self.values |= {v: v.derivation.compute(self.values) for v in variables if v.derivation}
+        terms = main_terms(variables, self.values, self.scanner, self.clusters)
+        self.caps |= dict.fromkeys(terms, self._cap)
+        admitted = self._admit(terms, room)
+        self.mains += admitted
+        self.derived += [term.factors[0].variable for term in admitted]
+        return bool(admitted)
+
     def _fit_index(self, link: Link | None, raw: Floats) -> None:
         fit = self.outcome
         if link:
@@ -193,7 +239,7 @@ class Selection:
 
     def _proposals(self, search: Search) -> list[Term]:
         terms, proposed = list(self.design.columns), []
-        if of_outcome := standardised(self.residual):
+        if of_outcome := self._outcome_residual():
             residual, noise = of_outcome
             proposed = search.proposals(terms, residual, noise, of_outcome=True)
             if not any(term.variables == {INDEX} and not term.treated_only for term in terms):
@@ -208,17 +254,28 @@ class Selection:
         others = search.proposals(terms, *self._treatment_residual(), of_outcome=False)
         return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
 
-    def _treatment_residual(self) -> tuple[Floats, Floats]:
+    def _outcome_residual(self) -> Residual | None:
+        """None if the fit is exact."""
+        found = standardised(self.residual)
+        return Residual(found[0], found[1] * self._design_effect(found[0])) if found else None
+
+    def _treatment_residual(self) -> Residual:
         chance = self.treatment.mean
-        return self.arm - chance, (chance * (1 - chance) + (self.arm - chance) ** 2) / 2 + 1e-3
+        residual = self.arm - chance
+        return Residual(residual, ((chance * (1 - chance) + residual**2) / 2 + 1e-3) * self._design_effect(residual))
+
+    def _residuals(self) -> list[Residual]:
+        """Of the models that are being learned."""
+        residuals = [self._outcome_residual(), self._treatment_residual() if self._learns_treatment else None]
+        return [residual for residual in residuals if residual]
 
     def _faint_confounders(self, search: Search) -> list[Term]:
         """What is too faint in either residual alone can stand out in their sum, or in their difference."""
-        of_outcome = standardised(self.residual)
+        of_outcome = self._outcome_residual()
         if of_outcome is None or self.design.rows > _MOST_ROWS_FOR_FAINT:
             return []
         (residual, noise), (other, other_noise) = of_outcome, self._treatment_residual()
-        scale, terms = np.sqrt(other_noise.mean()), list(self.design.columns)
+        scale, terms = np.sqrt(other_noise.mean() / self._design_effect(residual)), list(self.design.columns)
         for sign in (1, -1):
             joint = residual + sign * other / scale
             if found := search.proposals(terms, joint, noise + other_noise / scale**2, of_outcome=False):
@@ -232,7 +289,8 @@ class Selection:
                 fit.penalties = {changes.get(term, term): penalty for term, penalty in fit.penalties.items()}
                 fit.learn(target, self.caps if fit is self.outcome else {}, 0)
 
-    def _admit(self, proposed: Iterable[Term], room: float) -> bool:
+    def _admit(self, proposed: Iterable[Term], room: float) -> list[Term]:
+        """Those that there is room for."""
         new, width = [], len(self.design.gram)
         for term in proposed:
             if width + term.size <= room:
@@ -248,4 +306,4 @@ class Selection:
             self.treatment.coefficients = np.pad(
                 self.treatment.coefficients, (0, self.design.width - len(self.treatment.coefficients))
             )
-        return bool(new)
+        return new

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from flame_db.estimation.models.selection import Selection
@@ -14,7 +15,7 @@ from flame_db.estimation.models.variables import INDEX, Values, Variable, as_cat
 from flame_db.planner.columns import Floats
 
 # How far, in log odds, a unit's propensity may lie beyond the other arm's last.
-REACH = 0.5
+_REACH = 0.5
 _FALSE_ALARM = 1e-4
 # The fewest units that make a level one-sided, and a tail, whose nearer units have close neighbours.
 _LEAST_ALONE, _LEAST_IN_A_TAIL = 10, 25
@@ -47,13 +48,28 @@ def one_sided_places(selection: Selection, variables: Iterable[Variable], codes:
                 terms.append(Term((Curve(variable, np.array([own[own < low].max(), low]), True),)))
     surprise = math.log(sum(term.size for term in terms) / _FALSE_ALARM + 1)
     enough = [max(_LEAST_ALONE, surprise / -math.log(share)) for share in (1 - arm.mean(), arm.mean())]
-    found = {}
+    # Where whole clusters are treated, it takes that many clusters.
+    counts, found = selection.clusters.row_shares if selection.clusters else 1.0, {}
     for term in terms:
-        controls, treated = term.totals(values, 1 - arm), term.totals(values, arm)
+        controls, treated = term.totals(values, (1 - arm) * counts), term.totals(values, arm * counts)
         alone = ((treated == 0) & (controls >= enough[0])) | ((controls == 0) & (treated >= enough[1]))
         if alone.any():
             found[term] = alone.astype(float)
     return found
+
+
+def overlap_range(selection: Selection, log_odds: Floats, two_sided: NDArray[np.bool_]) -> tuple[float, float]:
+    """The log odds of treatment beyond which one arm has run out."""
+    is_treated = selection.arm == 1
+    lowest = float(log_odds[two_sided & is_treated].min(initial=1e3)) - _REACH
+    highest = float(log_odds[two_sided & ~is_treated].max(initial=-1e3)) + _REACH
+    if clusters := selection.clusters:
+        # By chance, a few clusters often lie well beyond the other arm's last.
+        if clusters.row_shares @ (log_odds < lowest) < _LEAST_ALONE:
+            lowest = min(lowest, float(log_odds.min()) - _REACH)
+        if clusters.row_shares @ (log_odds > highest) < _LEAST_ALONE:
+            highest = max(highest, float(log_odds.max()) + _REACH)
+    return lowest, highest
 
 
 def binned_as_categories(variables: Iterable[Variable]) -> list[Variable]:
@@ -72,7 +88,7 @@ def instruments(selection: Selection, one_sided: Coefficients, treated_log_odds:
     share, slope = selection.arm.mean(), _slope_on_the_index(selection)
     everyone, among_treated = (selection.design.totals(rows) for rows in (np.ones(len(selection.arm)), selection.arm))
     for term in selection.mains:
-        if term not in selection.design.wide and not term.covariates & kept:
+        if term.covariates and term not in selection.design.wide and not term.covariates & kept:
             at, block = selection.design.columns[term], outcome.curvature.blocks[term]
             own = outcome.coefficients[at] + slope * selection.index.get(term, 0.0)
             score = own @ np.linalg.solve(inverse[block, block], own) / outcome.noise

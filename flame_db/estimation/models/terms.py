@@ -149,7 +149,7 @@ class Term:
 
     @property
     def covariates(self) -> frozenset[str]:
-        return frozenset(variable.covariate.name for variable in self.variables if variable.covariate)
+        return frozenset(name for variable in self.variables for name in variable.covariates)
 
     @property
     def is_main(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -14,17 +15,60 @@ from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats
 
 
+class Derivation(Protocol):
+    """How a variable is worked out from others."""
+
+    @property
+    def sources(self) -> tuple[Variable, ...]: ...
+
+    @property
+    def levels(self) -> int | None:
+        """None for a number."""
+
+    @property
+    def words(self) -> str: ...
+
+    def compute(self, values: Values) -> Floats: ...
+
+    def sql(self, engine: Engine) -> str: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """Ordered, with NaN or NULL for a gap; or else a code, of which the last may mean a gap."""
 
-    # None for the index and the arm, which are no covariates.
+    # None for the index, the arm, a score, and what is derived from covariates.
     covariate: Field | None
     sql: str
     ordered: bool
     # Under imputation: for each bin, the value that stands in for a gap.
     stand_ins: Floats | None = field(default=None, repr=False)
     plain_sql: str = ""
+    derivation: Derivation | None = None
+    # For a score that the user gave, its name in a sample.
+    given_as: str | None = None
+
+    @classmethod
+    def derived(cls, derivation: Derivation) -> Variable:
+        """A statement that needs it gives it a column."""
+        return cls(None, "", derivation.levels is None, derivation=derivation)
+
+    @property
+    def name(self) -> str:
+        if self.covariate:
+            return self.covariate.name
+        return self.derivation.words if self.derivation else self.sql
+
+    @property
+    def covariates(self) -> frozenset[str]:
+        """The names of those that it reads."""
+        if self.derivation:
+            return frozenset(source.name for source in self.derivation.sources)
+        return frozenset([self.covariate.name] if self.covariate else [])
+
+    @property
+    def may_be_missing(self) -> bool:
+        return self.covariate.has_missing if self.covariate else self.derivation is not None
 
     @property
     def known_sql(self) -> str:
@@ -33,9 +77,13 @@ class Variable:
 
     @property
     def levels(self) -> int:
+        if self.derivation and self.derivation.levels:
+            return self.derivation.levels
         return self.covariate.size if self.covariate else 2
 
     def read(self, sample: Sample) -> Floats:
+        if self.given_as:
+            return sample.scores[self.given_as]
         assert self.covariate
         codes = sample.codes(self.covariate)
         if not self.ordered:
@@ -52,6 +100,11 @@ Values = dict[Variable, Floats]
 
 def variables_of(engine: Engine, layout: Layout, sample: Sample) -> list[Variable]:
     return [_variable(engine, layout, covariate, sample) for covariate in layout.covariates]
+
+
+def given_scores(engine: Engine, layout: Layout) -> dict[str, Variable]:
+    """The user's own `log_odds` and `prognosis`, if there are any."""
+    return {name: Variable(None, sql, True, given_as=name) for name, sql in layout.given_scores(engine).items()}
 
 
 def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) -> Variable:
@@ -76,4 +129,8 @@ def as_category(covariate: Field) -> Variable:
 
 
 def values_of(variables: Sequence[Variable], sample: Sample) -> Values:
-    return {variable: variable.read(sample) for variable in variables if variable.covariate}
+    """A derived variable must come after its sources."""
+    values: Values = {}
+    for variable in variables:
+        values[variable] = variable.derivation.compute(values) if variable.derivation else variable.read(sample)
+    return values

@@ -10,12 +10,14 @@ import pyarrow as pa
 
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
+from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
+from flame_db.estimation.estimators.contract import Estimator
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.layers import LayerColumns, carried, layered_totals, stacked
 from flame_db.estimation.models.scoring import ScoreWriter, predictions
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
-from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, fit_outcomes
+from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, sample_outcomes
 from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
@@ -40,6 +42,7 @@ class Cohort:
     by: Sequence[str]
     seed: int
     threads: int | None
+    estimator: Estimator
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class Measured:
     # By --by column; None is overall.
     effects: dict[str | None, Effects]
     curves: pa.Table | None = None
+
+    @property
+    def starts_at_zero(self) -> bool:
+        return self.coverage.ends[0] == 0
 
 
 def measure_outcomes(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> list[Measured]:
@@ -77,13 +84,16 @@ def _measure(
     kind, covered = BALANCED * cohort.has_balanced, [(outcome, own.coverage) for outcome, own in outcomes.items()]
     progress("Learning each outcome")
     matched = engine.sql("sources/some_rows", rows=cohort.units, where="status = 'matched'")
-    fitted = fit_outcomes(engine, matched, layout, kind, covered, cohort.seed, cohort.threads)
+    sample = sample_outcomes(engine, matched, layout, kind, covered, cohort.seed, cohort.threads)
+    fitted = cohort.estimator.fit_outcomes(sample)
     progress("Estimating each outcome's effects")
     # Which cells are left unmatched adds to the variance, where rounds use them up.
     taking_part = engine.sql("sources/some_rows", rows=cohort.units, where="status IN ('matched', 'unmatched')")
     scored, columns = _scored(engine, taking_part if cohort.used_up_without else matched, layout, kind, covered, fitted)
     layers = [
-        Layer(own.coverage.centre, own.scale == "binary", fit.balancing, cohort.estimands)
+        Layer(
+            own.coverage.centre, own.scale == "binary", ByBalancing(fit.balancing), cohort.estimands, own.starts_at_zero
+        )
         for own, fit in zip(outcomes.values(), fitted, strict=True)
     ]
     fields = {name: layout.field(name) if name else None for name in (None, *cohort.by)}
@@ -125,9 +135,11 @@ def _scored(
     writer, scores, columns = ScoreWriter(engine, {}, has_excluded=False), dict[str, str](), []
     for at, ((outcome, coverage), fit) in enumerate(zip(outcomes, fitted, strict=True)):
         own = replace(layout, outcome=outcome, centre=coverage.centre)
-        writer.turn_to(fit.models.selection.index)
         scores[f"outcome{at}"] = own.outcome_sql(engine)
-        scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(writer, engine, rows, own, fit.models)
+        scores[f"prognosis{at}"] = scores[f"lift{at}"] = writer.number(0)
+        if fit.models:
+            writer.turn_to(fit.models.selection.index)
+            scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(writer, engine, rows, own, fit.models)
         if fit.shift:
             shift = (
                 f"greatest({writer.number(-MOST_SHIFT)}, least({writer.number(MOST_SHIFT)}, {writer.sum(fit.shift)}))"

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,8 @@ _MOST_THREADS = 4
 
 @dataclass(frozen=True)
 class Fitted:
-    models: Models
+    # None if the outcome is compared as it is.
+    models: Models | None
     balancing: Balancing
     # What having this outcome adds to the log odds of treatment; empty if every sampled unit has it.
     shift: Coefficients
@@ -35,7 +37,28 @@ class Fitted:
     samples: Sequence[Sample]
 
 
-def fit_outcomes(
+@dataclass(frozen=True)
+class SampledOutcomes:
+    """A sample of the matched controls, and one of the matched treated."""
+
+    engine: Engine
+    layout: Layout
+    samples: Sequence[Sample]
+    # Over the rows of both: each outcome's centred values, with NaN for a gap, and the weights of the estimates.
+    outcomes: Sequence[Floats]
+    att: Floats
+    atc: Floats
+    coverages: Sequence[Coverage]
+    seed: int
+    threads: int | None
+
+    def having(self, y: Floats) -> list[Sample]:
+        """The sampled controls and treated that have an outcome, with it."""
+        parts = zip(self.samples, np.split(y, [len(self.samples[0])]), strict=True)
+        return [replace(sample, y=values).take(np.flatnonzero(~np.isnan(values))) for sample, values in parts]
+
+
+def sample_outcomes(
     engine: Engine,
     matched: object,
     layout: Layout,
@@ -43,7 +66,7 @@ def fit_outcomes(
     outcomes: Sequence[tuple[Outcome, Coverage]],
     seed: int,
     threads: int | None,
-) -> list[Fitted]:
+) -> SampledOutcomes:
     """`layout` has no outcome. `kind` is the prefix of the weights that the estimates use."""
     sizes = outcomes[0][1].matched
     sparsest = min(1 - sum(coverage.missing) / sum(sizes) for _, coverage in outcomes)
@@ -56,23 +79,31 @@ def fit_outcomes(
     more += [f"{kind}att AS weight_att", f"{kind}atc AS weight_atc"]
     arms = read_columns(engine, matched, layout, sizes, wanted, more=more)
     samples = [sample_from(arm, layout, slice(None)) for arm in arms]
-    shared = Models(engine, layout, samples, sizes, seed)
-    weights = [np.concatenate([arm[f"weight_{name}"] for arm in arms]) for name in ("att", "atc")]
 
-    def fit(at: int) -> Fitted:
-        coverage = outcomes[at][1]
-        y = np.concatenate([arm[f"outcome{at}"] for arm in arms]).astype(float) - coverage.centre
-        return _fit(engine, shared, y, coverage, *weights)
+    def joined(name: str) -> Floats:
+        return np.concatenate([arm[name] for arm in arms]).astype(float)
 
-    with ThreadPoolExecutor(min(threads or os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(fit, range(len(outcomes))))
+    coverages = [coverage for _, coverage in outcomes]
+    values = [joined(f"outcome{at}") - coverage.centre for at, coverage in enumerate(coverages)]
+    weights = joined("weight_att"), joined("weight_atc")
+    return SampledOutcomes(engine, layout, samples, values, *weights, coverages, seed, threads)
 
 
-def _fit(engine: Engine, shared: Models, y: Floats, coverage: Coverage, att: Floats, atc: Floats) -> Fitted:
+def unmodelled(sampled: SampledOutcomes) -> list[Fitted]:
+    return [Fitted(None, UNWIDENED, {}, sampled.having(y)) for y in sampled.outcomes]
+
+
+def learn_outcomes(sampled: SampledOutcomes) -> list[Fitted]:
+    shared = Models(sampled.engine, sampled.layout, sampled.samples, sampled.coverages[0].matched, sampled.seed)
+    with ThreadPoolExecutor(min(sampled.threads or os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(partial(_fit, sampled, shared), sampled.outcomes, sampled.coverages))
+
+
+def _fit(sampled: SampledOutcomes, shared: Models, y: Floats, coverage: Coverage) -> Fitted:
+    engine, att, atc, samples = sampled.engine, sampled.att, sampled.atc, sampled.having(y)
     arm, observed, design = shared.selection.arm, ~np.isnan(y), shared.selection.design
-    samples = [replace(shared.sample, y=y).take(np.flatnonzero(observed & (arm == which))) for which in (0, 1)]
     if not all(map(len, samples)):
-        return Fitted(shared, UNWIDENED, {}, samples)
+        return Fitted(None, UNWIDENED, {}, samples)
     shift = np.zeros(design.width) if observed.all() else shared.shift_among(observed.astype(float))
     lent = (
         np.where(arm, atc, att) * observed * np.exp((1 - 2 * arm) * design.times(shift).clip(-MOST_SHIFT, MOST_SHIFT))

@@ -16,6 +16,7 @@ import pyarrow as pa
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.engines.base import Engine
+from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
 from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
 from flame_db.estimation.survival.curves import Curve, hazard_ratio
@@ -154,7 +155,7 @@ def survival_effects(
         mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
         columns.append(LayerColumns(f"{figure}_{name}", mu0, mu1))
         bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-        layers.append(Layer(0.0, figure == "risk", Balancing(model.widening, {name: bias}), [name]))
+        layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.widening, {name: bias})), [name]))
     joined, cells = table.joined(matched, values)
     totals = layered_totals(engine, stacked(engine, joined, layout, columns, kind), layout, by, len(layers))
     modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))

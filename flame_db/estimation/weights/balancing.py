@@ -1,117 +1,131 @@
-"""Adds the balanced weights to a unit table."""
+"""Adds the balanced weights to a unit table: the groups' own, tilted until the arms agree on scores and covariates.
+
+For the ATT the controls are tilted, and for the ATC the treated.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.scoring import ScoreWriter
-from flame_db.estimation.tables import Built
-from flame_db.estimation.weights.calibration import PREDICTIONS, Arm, Tilt, calibrate
-from flame_db.estimation.weights.raking import Raking
+from flame_db.estimation.models.terms import Curve, Levels, Term
+from flame_db.estimation.models.variables import Variable
+from flame_db.estimation.weights.entropy import ArmSample, Tilt, is_raked
+from flame_db.estimation.weights.gaps import Gaps, SampleGaps, TableGaps
 from flame_db.estimation.weights.widening import Weighted, Widening, widening
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import fitting_rows, read_columns, sample_from
 from flame_db.planner.columns import Floats
 
-# Postgres refuses a number that underflows, and a weight is raised to the fourth power.
-_LEAST_LOG_WEIGHT = -30
+# Columns of the units. The first two are the modelled outcome without treatment, and with it.
+_PREDICTIONS = (Variable(None, "mu0", ordered=True), Variable(None, "mu1", ordered=True))
+_LOG_ODDS, _PROGNOSIS = Variable(None, "log_odds", ordered=True), Variable(None, "prognosis", ordered=True)
+_SCORES = (*_PREDICTIONS, _LOG_ODDS, _PROGNOSIS)
+# Closing a gap on a sample leaves about a tenth of it in the table. So it is done again, up to this often, if the
+# gap was over this many standard deviations.
+_MOST_PASSES, _LARGE_GAP = 3, 0.05
+# The last step closes a gap in the predicted outcome of up to this many of its standard deviations.
+_MOST_LEFT_FOR_LAST_STEP = 0.2
 
 
 def add_balanced_weights(
-    engine: Engine,
-    layout: Layout,
-    built: Built,
-    sizes: Sequence[int],
-    models: Models,
-    from_odds: bool,
-    into: str | None,
+    engine: Engine, layout: Layout, units: Statement, sizes: Sequence[int], models: Models, into: str | None
 ) -> tuple[Table, Widening]:
-    """The weights start from the groups' own or, if `from_odds`, from the odds of treatment, which are steadier.
+    """`sizes` counts the matched controls and treated."""
+    columns, wanted = [column.name for column in engine.columns_of(units)], fitting_rows(layout, sizes)
+    lending = engine.sql("estimation/weights/lending", units=units, layout=layout)
+    is_whole = wanted == list(sizes)
+    rows = lending if is_whole else engine.materialise(lending)
+    more = ["target", "start", *(score.sql for score in _SCORES)]
+    sampled = read_columns(engine, rows, layout, sizes, wanted, "status = 'matched'", more)
+    arms = [_arm_sample(models, layout, sampled[arm], arm, sizes[arm]) for arm in (0, 1)]
 
-    `sizes` counts the matched controls and treated.
-    """
-    units = built.units
-    lending = engine.sql(
-        f"estimation/weights/{'lending_by_odds' if from_odds else 'lending'}", units=units, layout=layout
-    )
-    more = ["target", "start", "mu0", "mu1"]
-    sampled = read_columns(engine, lending, layout, sizes, fitting_rows(layout, sizes), "status = 'matched'", more)
-    arms = [_arm(models, layout, own, which, sizes[which]) for which, own in enumerate(sampled)]
-    tilts = [calibrate(models, lender, arms[lender], arms[1 - lender]) for lender in (0, 1)]
-
-    columns = [column.name for column in engine.columns_of(units)]
-    writer = ScoreWriter(engine, models.selection.index, layout.has_excluded)
-    scores = _tilted(writer, layout, engine, tilts)
-
-    kept = [*columns, "target"]
-    tilted = writer.statement(lending, [*kept, "start"], scores)
-    rows = engine.sql("estimation/weights/lent", tilted=tilted, columns=kept, least=_LEAST_LOG_WEIGHT)
-    centres = [float(arm.values[PREDICTIONS[which]].mean()) for which, arm in enumerate(arms)]
-    raking, scratch = Raking(engine, models, layout.has_excluded), [*writer.tables, *built.scratch]
-    if all(arm.stands_for == 1 for arm in arms):
-        moments = _sampled_moments(arms, tilts, centres)
-    else:
-        lent = engine.materialise(rows)
-        engine.drop(*scratch)
-        scratch = [lent]
-        narrow = ["arm", "target", "mu0", "mu1", *layout.words, *(field.slot.sql for field in layout.binned)]
-        matched = engine.sql("estimation/weights/matched", rows=lent, columns=narrow)
-        raking.fit(matched, narrow, arms, tilts)
-        query = engine.sql("estimation/weights/moments", rows=raking.corrected(matched, narrow), centres=centres)
-        moments = np.array([row[1:] for row in sorted(engine.rows(query))], float)
-        rows = raking.corrected(lent, columns)
-    lines = [_last_tilt(moments[arm, :3], moments[1 - arm, 3:], tilts[arm].is_balanced) for arm in (0, 1)]
-    last = [
-        f"{writer.number(level)} + {writer.number(slope)} * (mu{arm} - {writer.number(centres[arm])})"
-        for arm, (level, slope) in enumerate(lines)
+    predictions = [_line(variable, arms) for variable in _PREDICTIONS]
+    tilts = _tilts(models, arms, predictions)
+    in_table = TableGaps(engine, layout, rows, tilts)
+    gaps = SampleGaps(arms, tilts) if is_whole else in_table
+    _balance(tilts, gaps, sizes, is_whole)
+    moments = gaps.moments(predictions)
+    last_steps = [
+        _last_step(moments[arm, :3], moments[1 - arm, 3:], arm in tilts and tilts[arm].is_balanced) for arm in (0, 1)
     ]
-    table = engine.materialise(engine.sql("estimation/weights/balanced", rows=rows, columns=columns, tilts=last), into)
+
+    tilted, scratch = in_table.tilted(columns)
+    number = engine.finite
+    factors = [
+        f"{number(level)} + {number(slope)} * ({line.variable.sql} - {number(float(line.knots[0]))})"
+        for (level, slope), line in zip(last_steps, predictions, strict=True)
+    ]
+    query = engine.sql("estimation/weights/balanced", rows=tilted, columns=columns, tilts=factors)
+    table = engine.materialise(query, into)
     engine.drop(*scratch)
-    raking.release()
-    weighted = [
-        Weighted(arm.values, own["unit"], arm.target, tilt.lent, own["outcome"] - own[f"mu{which}"], arm.stands_for)
-        for which, (arm, own, tilt) in enumerate(zip(arms, sampled, tilts, strict=True))
-    ]
+    if isinstance(rows, Table):
+        engine.drop(rows)
+
+    weighted = []
+    for arm, (sample, read) in enumerate(zip(arms, sampled, strict=True)):
+        lent = (
+            tilts[arm].weights * moments[1 - arm, 3] / moments[arm, 0] if arm in tilts else np.zeros(len(sample.target))
+        )
+        residual = read["outcome"] - read[f"mu{arm}"]
+        weighted.append(Weighted(sample.values, read["unit"], sample.target, lent, residual, sample.stands_for))
     return table, widening(models, weighted)
 
 
-def _arm(models: Models, layout: Layout, columns: dict[str, Floats], which: int, size: int) -> Arm:
+def _arm_sample(models: Models, layout: Layout, columns: dict[str, Floats], arm: int, size: int) -> ArmSample:
     sample = sample_from(columns, layout, slice(None))
-    values = models.values(sample, np.full(len(sample), float(which)))
-    values |= {variable: columns[variable.sql] for variable in PREDICTIONS}
-    return Arm(values, sample.weight, columns["target"], columns["start"], size / len(sample))
+    values = models.values(sample, np.full(len(sample), float(arm))) | {score: columns[score.sql] for score in _SCORES}
+    return ArmSample(values, sample.weight, columns["target"], columns["start"], size / len(sample))
 
 
-def _tilted(writer: ScoreWriter, layout: Layout, engine: Engine, tilts: Sequence[Tilt]) -> dict[str, str]:
-    def by_arm(control: str, treated: str) -> str:
-        return f"CASE WHEN arm = 1 THEN {treated} ELSE {control} END"
+def _line(variable: Variable, arms: Sequence[ArmSample]) -> Curve:
+    """Straight over the range of both samples, with a place for a gap."""
+    known = np.concatenate([values[~np.isnan(values)] for values in (arm.values[variable] for arm in arms)])
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+    # What differs only by rounding is a constant, which any weights balance.
+    is_constant = high - low <= 1e-11 * max(-low, high)
+    return Curve(variable, np.array([low, low + max(abs(low), 1.0) if is_constant else high]), True)
 
+
+def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curve]) -> dict[int, Tilt]:
+    """For each arm that stands in for units of the other."""
+    covariates = [variable for variable in (*models.variables, *models.bins) if variable.name not in models.unbalanced]
+    scores = [_LOG_ODDS, _PROGNOSIS] if "prognosis" in models.given else [_LOG_ODDS]
+    terms = [
+        Term((_line(variable, arms) if variable.ordered else Levels(variable),)) for variable in (*covariates, *scores)
+    ]
+    untreated, treated = (Term((line,)) for line in predictions)
+    balanced = {0: (terms, untreated), 1: ([*terms, untreated], treated)}
     return {
-        "tilted": by_arm(*(f"least(start + {writer.sum(t.coefficients)}, {writer.number(t.most)})" for t in tilts)),
-        "bend": by_arm(*(writer.number(tilt.bend) for tilt in tilts)),
-        "factor": f"{layout.weight_sql(engine)} * {by_arm(*(writer.number(tilt.factor) for tilt in tilts))}",
+        arm: Tilt(arms[arm], *balanced[arm])
+        for arm in (0, 1)
+        if arms[1 - arm].target.any() and not np.isnan(arms[arm].start).all()
     }
 
 
-def _sampled_moments(arms: Sequence[Arm], tilts: Sequence[Tilt], centres: Sequence[float]) -> Floats:
-    """What `estimation/weights/moments` gives, where the sample is every matched unit."""
-    moments = []
-    for which, (arm, tilt) in enumerate(zip(arms, tilts, strict=True)):
-        own, other = (arm.values[PREDICTIONS[at]] - centres[at] for at in (which, 1 - which))
-        moments.append([*(tilt.lent @ own**power for power in range(3)), arm.target.sum(), arm.target @ other])
-    return np.array(moments)
+def _balance(tilts: Mapping[int, Tilt], gaps: Gaps, sizes: Sequence[int], is_whole: bool) -> None:
+    """Each covariate of very many levels is raked in turn. The others are then balanced together."""
+    terms = list(dict.fromkeys(term for tilt in tilts.values() for term in tilt.terms))
+    raked, together = [term for term in terms if is_raked(term)], [term for term in terms if not is_raked(term)]
+    for passes in range(_MOST_PASSES if raked or not is_whole else 1):
+        for term in raked:
+            for arm, shares in gaps.shares([term]).items():
+                tilts[arm].rake(term, shares[term], sizes[1 - arm])
+        closed = [tilts[arm].close(shares) for arm, shares in gaps.shares(together).items()]
+        # Balancing the others together unsettles what was raked, so that is done at least twice.
+        if max(closed, default=0) < _LARGE_GAP and (passes or not raked):
+            break
 
 
-def _last_tilt(lent: Floats, target: Floats, can_balance: bool) -> tuple[float, float]:
-    """The straight line in the prediction that gives the lent weights the target's total and mean prediction."""
-    if not (lent[0] and target[0]):
+def _last_step(tilted: Floats, target: Floats, can_balance: bool) -> tuple[float, float]:
+    """The straight line in the prediction that gives the tilted weights the target's total and mean prediction."""
+    if not (tilted[0] and target[0]):
         return 0.0, 0.0
-    mean, ratio = lent[1] / lent[0], target[0] / lent[0]
-    variance, gap = lent[2] / lent[0] - mean**2, target[1] / target[0] - mean
-    is_slight = can_balance and variance > 1e-12 * mean**2 and gap**2 < variance / 25
+    mean, ratio = tilted[1] / tilted[0], target[0] / tilted[0]
+    variance, gap = tilted[2] / tilted[0] - mean**2, target[1] / target[0] - mean
+    is_slight = can_balance and variance > 1e-12 * mean**2 and gap**2 < variance * _MOST_LEFT_FOR_LAST_STEP**2
     slope = gap / variance if is_slight else 0.0
-    return ratio * (1 - slope * mean), ratio * slope
+    return float(ratio * (1 - slope * mean)), float(ratio * slope)

@@ -82,8 +82,7 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
     )
     squares = (models.residual * models.scale) ** 2
     noise = squares / _kept_by_the_fit(models, np.asarray(heaviest))
-    # Beyond the sample, the terms are out of balance by chance.
-    by_chance = len(design.gram) / design.rows / float(np.mean(selection.observed))
+    cluster_shrinking = _kept_of_clusters(models)
     found = {}
     for estimand, parts in (("att", [0]), ("ate", [0, 1]), ("atc", [1])):
         weights = [np.sum([signed[part][arm] for part in parts], axis=0) for arm in (0, 1)]
@@ -93,9 +92,18 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
         for arm in (0, 1):
             base = arms[arm].stands_for * (weights[arm] ** 2 @ arms[arm].residual ** 2)
             extra = added[selection.arm == arm].sum() / base if base > 0 else 0.0
-            factors.append(float(np.sqrt(max(1 + extra + by_chance * (arms[arm].stands_for - 1), 0.0))))
+            factors.append(float(np.sqrt(max(1 + extra, 0.0) / cluster_shrinking)))
         found[estimand] = factors[0], factors[1]
     return found
+
+
+def _kept_of_clusters(models: Models) -> float:
+    """Where whole clusters are treated, the share of their shocks that the fit of their own covariates leaves."""
+    selection = models.selection
+    if not (clusters := selection.clusters):
+        return 1.0
+    of_clusters = [t for t in selection.mains if clusters.is_constant_within(selection.values[t.factors[0].variable])]
+    return max(1 - sum(term.size - 1 for term in of_clusters) / len(clusters), _LEAST_KEPT)
 
 
 def _kept_by_the_fit(models: Models, weight: Floats) -> Floats:

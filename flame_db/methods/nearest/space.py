@@ -111,7 +111,7 @@ def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
         is_chance = on_score is not None and not on_score.in_sd
         propensity = "1 / (1 + exp(-least(greatest(log_odds, -30), 30)))" if is_chance else "log_odds"
         scores, nearness = [Axis(SCORE, f"floor({propensity} * 1e9 + 0.5) / {engine.literal(1e9)}")], "the propensity"
-        if problem.layout.outcome or problem.layout.proxy:
+        if problem.layout.predicted:
             scores.append(Axis("prognosis", "prognosis"))
             nearness += " and the prognosis"
     else:

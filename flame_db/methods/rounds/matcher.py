@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from flame_db.matching.matches import Matches
+from flame_db.methods.rounds.members import Found
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.small_pool import SmallPool
 from flame_db.planner.interface import Counts, Dropped, Scope
@@ -54,12 +54,12 @@ class PoolMatcher:
         pool = self._pool
         pool.engine.check_cancelled()
         if not (self._small or pool.focused) and pool.size <= MOST_HELD:
-            self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units)
+            self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units, pool.quorum.whole)
 
     def save_groups(self) -> None:
         if self._small and (found := self._small.take_groups()):
             self._pool.add_groups(found)
 
-    def finish(self) -> Matches:
+    def finish(self) -> Found:
         self.save_groups()
         return self._pool.finish()

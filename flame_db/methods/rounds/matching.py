@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from flame_db.common.notes import progress
-from flame_db.estimation.models.score_bins import ScoreBins
 from flame_db.estimation.tables import Matched
-from flame_db.matching.dimensions import exact_mask
+from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import below
 from flame_db.methods.problem import Decision, Problem
+from flame_db.methods.rounds.in_blocks import match_in_blocks
 from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import FlameOptions, HybridOptions, RoundOptions
 from flame_db.methods.rounds.pool import Pool
-from flame_db.methods.rounds.score_rounds import ScoreRound, by_group, match_on_scores
+from flame_db.methods.rounds.recording import Recorder
 from flame_db.methods.rounds.scoring import learned_error
-from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
 from flame_db.planner.quality import FixedWeights, Quality
-from flame_db.planner.rounds import Planner, Settings
+from flame_db.planner.rounds import DAME_ROUNDS, Planner, Settings
 from flame_db.sources.roles import Roles
 
 PAPER_TRADEOFF = 0.1
@@ -28,12 +26,11 @@ _TOO_FEW_ROWS = "There are too few rows for a holdout or for cross-validation, s
 
 
 def match_rounds(problem: Problem[RoundOptions]) -> Decision:
-    checkpoint, earlier = problem.checkpoint, problem.earlier
-    engine, units, layout, samples = problem.engine, problem.units, problem.layout, problem.samples
-    roles, options, notes = problem.study.roles, problem.options, problem.notes
+    layout, samples, roles = problem.layout, problem.samples, problem.study.roles
+    options, notes = problem.options, problem.notes
     settings = _settings(layout, roles, options)
-    untrained = options.needs().training and not samples.training
-    if untrained:
+    is_untrained = options.needs().training and not samples.training
+    if is_untrained:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
         settings = replace(settings, max_rounds=0)
     quality: Quality = FixedWeights(roles.weights or {}, options.min_weight_retained)
@@ -42,66 +39,40 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
         quality = learned_error(problem, options)
 
     progress("Matching")
-    eligible = "score_key >= 0" if problem.score_bins else f"arm IS NOT NULL AND NOT {below(samples.holdout)}"
-    pool = Pool(engine, units, layout, eligible, options.reuses_units, checkpoint.groups if checkpoint else None)
-    if problem.score_bins and pool.total != problem.study.source.arm_sizes[::-1]:
-        settings = replace(settings, units_are="unit with overlap")
-    finished: Sequence[tuple[Dropped, Counts]] = earlier.read() if earlier else ()
-    if earlier:
-        notes.notice(f"Resuming run {earlier.run} after round {len(finished) - 1}.")
-        pool.restore(earlier.groups, finished)
-    matcher = PoolMatcher(pool)
-    if checkpoint:
-        checkpoint.start(finished, matcher.save_groups, eager=options.resume)
-
-    def on_round(done: Round) -> None:
-        if checkpoint:
-            checkpoint.save(done.number, done.dropped, done.matched)
-        share = 1 - sum(matcher.unmatched) / max(sum(pool.total), 1)
-        progress(f"Round {done.number}: {len(done.dropped)} covariates dropped, {share:.1%} matched", share)
-
-    plan = Planner(matcher, quality, settings, on_round, finished).run()
-    if untrained and any(matcher.unmatched):
-        plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
-    if plan.met_default_cap:
-        tell = notes.notice if problem.score_bins else notes.warn
-        tell(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
-    if problem.score_bins:
-        decision = _finish_on_scores(problem, problem.score_bins, matcher, plan)
+    if problem.blocks:
+        decision = match_in_blocks(problem, problem.blocks, quality, replace(settings, replace=True))
     else:
-        dropped = [done.dropped for done in plan.rounds]
-        used_up_without = () if options.reuses_units else tuple(sorted(dropped[-1]))
-        matched = Matched(units, samples.holdout, matcher.finish(), dropped)
-        decision = Decision(matched, plan, pool.total, used_up_without=used_up_without)
-    is_exact = not layout.binned and not any(done.dropped and any(done.matched) for done in decision.plan.rounds)
-    return replace(decision, reuses_units=options.reuses_units, is_exact=is_exact)
+        decision = _match_as_in_the_papers(problem, quality, settings)
+    plan = decision.plan
+    if is_untrained and any(decision.left):
+        plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
+    if plan.met_default_cap and problem.blocks:
+        notes.notice(
+            f"DAME tried {DAME_ROUNDS} sets of covariates, and FLAME's rule chose the drops after that. With many "
+            "covariates, --method hybrid spends those rounds where they match more units."
+        )
+    elif plan.met_default_cap:
+        notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
+    is_exact = not layout.binned and not any(done.dropped and any(done.matched) for done in plan.rounds)
+    return replace(decision, plan=plan, is_exact=is_exact)
 
 
-def _finish_on_scores(problem: Problem[RoundOptions], bins: ScoreBins, matcher: PoolMatcher, plan: Plan) -> Decision:
-    layout, roles, left = problem.layout, problem.study.roles, matcher.unmatched
-    progress("Matching the rest on scores")
-    stages = [ScoreRound(len(plan.rounds) + at, bins.mask(stage), *stage) for at, stage in enumerate(bins.stages())]
-    engine, units, earlier, exact = problem.engine, problem.units, matcher.finish(), exact_mask(layout, roles.exact)
-    if not earlier.overlapping:
-        units, earlier, exact = by_group(engine, units, earlier, exact)
-    matches, counts = match_on_scores(engine, units, earlier, exact, stages, bins.ranges(layout.centre))
-    stages = [stage for stage in stages if stage.number <= max(counts, default=0)]
-    rounds, dropped = list(plan.rounds), frozenset(roles.covariates) - roles.exact
-    for stage in stages:
-        matched, sizes = counts.get(stage.number, Counts(0, 0)), (1 << stage.propensity_bits, 1 << stage.prognosis_bits)
-        rounds.append(Round(stage.number, dropped, None, balancing_factor(matched, left), matched, sizes))
-        left = left.less(matched)
-    control, treated = problem.study.source.arm_sizes
-    scores = "the two scores" if bins.predicted else "the propensity"
+def _match_as_in_the_papers(problem: Problem[RoundOptions], quality: Quality, settings: Settings) -> Decision:
+    """On the covariates alone, until a limit stops the rounds."""
+    holdout, reuses_units = problem.samples.holdout, settings.replace
+    eligible = f"arm IS NOT NULL AND NOT {below(holdout)}"
+    groups_table = problem.checkpoint.groups if problem.checkpoint else None
+    pool = Pool(problem.engine, problem.units, Masks(problem.layout.covariates), eligible, reuses_units, groups_table)
+    matcher = PoolMatcher(pool)
+    recorder = Recorder(problem, pool, matcher)
+    plan = Planner(matcher, quality, settings, recorder.record, recorder.finished).run()
+    dropped = [done.dropped for done in plan.rounds]
     return Decision(
-        Matched(units, problem.samples.holdout, matches, [done.dropped for done in rounds]),
-        replace(
-            plan,
-            rounds=rounds,
-            stop_reason=plan.stop_reason + f" Rounds on {scores} followed, reusing units." * bool(stages),
-        ),
-        Counts(treated, control),
-        score_masks={stage.number: stage.mask for stage in stages},
+        Matched(problem.units, holdout, matcher.finish().by_key(reuses_units), dropped),
+        plan,
+        pool.total,
+        reuses_units=reuses_units,
+        used_up_without=() if reuses_units else tuple(sorted(dropped[-1])),
     )
 
 

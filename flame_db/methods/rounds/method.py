@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.common.text import spelled
 from flame_db.methods.contract import Finished, Method
 from flame_db.methods.rounds.options import RoundOptions
-from flame_db.methods.rounds.words import dropped_words, rounds_text
+from flame_db.methods.rounds.words import blocks_sentence, dropped_words, rounds_text
 from flame_db.report.presenter import Check, Plots
 from flame_db.report.terminal import paragraph
 
@@ -41,7 +41,8 @@ class Rounds(Method[RoundOptions]):
         return first_groups_effects(rows, result, layout)
 
     def text(self, summary: Mapping[str, Any]) -> list[str]:
-        return [rounds_text(summary["rounds"]), paragraph(f"Stopped: {summary['stop_reason']}")]
+        stopped = f"{blocks_sentence(summary['rounds'])} Stopped: {summary['stop_reason']}"
+        return [rounds_text(summary["rounds"]), paragraph(stopped.strip())]
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
         others = "Only through the scores" if explained["on_scores"] else "Not matched on"
@@ -54,11 +55,11 @@ class Rounds(Method[RoundOptions]):
     def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
         is_main, shared = super().members(facts, group)
         mask = facts.manifest.score_masks.get(group["flame_round"])
-        if not (facts.manifest.replace or mask):
+        if not facts.manifest.replace and mask is None:
             return is_main, shared
         # Members may have other main groups, so they are found by what the group matched on.
         tests = facts.alike(group)
-        if mask:
+        if mask is not None:
             engine = facts.engine
             query = engine.sql("store/score_key", units=facts.stored.table(engine, "units"), mask=mask, where=is_main)
             tests.append(f"(score_key & {mask}) = {engine.row(query)[0]}")
@@ -70,11 +71,11 @@ class Rounds(Method[RoundOptions]):
         return super().plots(facts) | {"rounds": plots.rounds, "covariates": plots.covariates}
 
     def section_names(self, facts: Facts) -> dict[str, Any]:
-        return {"dropped_words": dropped_words}
+        return {"dropped_words": dropped_words, "blocks_sentence": blocks_sentence}
 
-    def checks(self, facts: Facts, rows: object) -> list[Check]:
+    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
         from flame_db.methods.rounds.stored import repeating_sql
 
-        shared = super().checks(facts, rows)
-        text = repeating_sql(facts, rows) if shared else None
+        shared = super().checks(facts, published)
+        text = repeating_sql(facts, published("units")) if shared else None
         return [Check("rounds", "repeats the matching", text), *shared] if text else shared

@@ -21,8 +21,8 @@ class RoundOptions(HoldoutOptions):
 
     replace: bool | None = option(
         None,
-        "Reuse matched units in later rounds. Default: for FLAME only in the last rounds, on the two scores; "
-        "for DAME and the hybrid always. For nearest, a control may then serve in several sets.",
+        "Reuse matched units in later rounds. Default: yes, but for FLAME without blocks, as under --preset paper. "
+        "For nearest, a control may then serve in several sets.",
     )
     covariate_weights: Weights = option(None, "Fixed importances, in place of predictive error (PE).", min_length=1)
     preset: Literal["paper"] | None = option(
@@ -32,12 +32,15 @@ class RoundOptions(HoldoutOptions):
         None, "What scores PE: ridge-cv (default), ridge, boosting, or a scikit-learn regressor or its name."
     )
     max_pe_increase: Annotated[float | None, Shape("F")] = option(
-        None, "Stop before PE exceeds round 0's by this share. Default: 0.05.", ge=0, allow_inf_nan=True
+        None,
+        "Stop dropping before PE exceeds round 0's by this share. Default: no limit within blocks, and otherwise 0.05.",
+        ge=0,
+        allow_inf_nan=True,
     )
     max_explained_loss: Annotated[float | None, Shape("F")] = option(
         None,
         "Stop before this share of the explained variance is given up; 1 turns the rule off. "
-        "Default: 0.1, or off when --max-pe-increase or --preset is given.",
+        "Default: off within blocks or with --max-pe-increase or --preset, and otherwise 0.1.",
         ge=0,
         le=1,
     )
@@ -64,7 +67,7 @@ class RoundOptions(HoldoutOptions):
     def needs(self) -> Needs:
         trains = self.covariate_weights is None and self.max_rounds != 0
         holds_out = trains and self.holdout_from is None and bool(self.holdout or self.preset)
-        # Rounds on the two scores follow those on the covariates, unless an option asked for less.
+        # The rounds run within blocks of the two scores, unless an option asks for the matching of the papers.
         limits = (self.holdout_from, self.max_rounds, self.stop_unmatched_treated, self.stop_unmatched_control)
         is_limited = holds_out or self.replace is False or any(limit is not None for limit in limits)
         return Needs(
@@ -72,7 +75,7 @@ class RoundOptions(HoldoutOptions):
             holds_out=holds_out,
             holdout=self.holdout,
             holdout_from=self.holdout_from,
-            score_bins=trains and not is_limited,
+            blocks=trains and not is_limited,
             exact_only=self.max_rounds == 0,
             covariate_weights=self.covariate_weights,
             resume=self.resume,

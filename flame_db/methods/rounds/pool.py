@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from flame_db.engines.base import Engine, Row, Statement, Table
 from flame_db.matching.keys import Mask, Masks
-from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matches
+from flame_db.methods.rounds.members import Found
+from flame_db.methods.rounds.quorum import ONE_UNIT, Quorum
 from flame_db.planner.interface import Counts, Dropped
 
 _ARMS = ("treated", "controls")
@@ -32,11 +32,13 @@ class CellScope:
 
     def narrow(self, dropped: Dropped) -> CellScope:
         pool = self.pool
-        names: dict[str, Any] = {"cells": self.source, "mask": pool.mask(dropped)}
-        smaller, larger = _ARMS if self.unmatched.treated < self.unmatched.control else _ARMS[::-1]
-        step = "rare_groups" if pool.sparse and not pool.reuses_units else "valid_groups"
-        query = pool.sql("narrow", found=pool.sql(step, smaller=smaller, larger=larger, **names), **names)
-        return CellScope(pool, *pool.counted(query))
+        mask = pool.mask(dropped)
+        if pool.sparse and not pool.reuses_units:
+            smaller, larger = _ARMS if self.unmatched.treated < self.unmatched.control else _ARMS[::-1]
+            found = pool.sql("rare_groups", cells=self.source, mask=mask, smaller=smaller, larger=larger)
+        else:
+            found = pool.groups_among(self.source, mask)
+        return CellScope(pool, *pool.counted(pool.sql("narrow", found=found, cells=self.source, mask=mask)))
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         pool = self.pool
@@ -72,20 +74,22 @@ class Pool:
         self,
         engine: Engine,
         units: Table,
-        layout: Layout,
+        masks: Masks,
         eligible: str,
         replace: bool,
         groups_table: str | None = None,
+        quorum: Quorum = ONE_UNIT,
     ) -> None:
         """`eligible` is SQL for the units that may be matched.
 
-        The groups' keys go to `groups_table` if it is given, so that they outlive the process.
+        The groups' keys go to `groups_table` if it is given, so that they outlive the process. A `quorum` of
+        several units needs replacement.
         """
-        self.engine, self._layout, self.reuses_units = engine, layout, replace
-        self.masks, self.statement_cost = Masks(layout.covariates), engine.statement_cost
+        self.engine, self.reuses_units, self.quorum = engine, replace, quorum
+        self.masks, self.statement_cost = masks, engine.statement_cost
         self._unmatched_columns = _UNMATCHED if replace else _ARMS
         self._settled = self.mask(frozenset())
-        self._cells, _, self.total = self.counted(self.sql("cells", units=units, eligible=eligible))
+        self._cells, _, self.total = self.counted(self._cells_of(units, eligible))
         self._table = self._cells
         self._live: Table | Statement = self._cells
         self._size = self._cells.rows
@@ -99,12 +103,27 @@ class Pool:
         return self.engine.sql(
             f"methods/rounds/{step}",
             words=list(self._settled.kept),
-            all_words=self._layout.words,
+            all_words=self.masks.words,
+            quorum=self.quorum.whole,
             reuses_units=self.reuses_units,
             unmatched=self._unmatched_columns,
             counts=[*_ARMS, *_UNMATCHED * self.reuses_units],
             **names,
         )
+
+    def _cells_of(self, units: Table, eligible: str) -> Statement:
+        cells = self.sql("cells", units=units, eligible=eligible)
+        if self.quorum == ONE_UNIT:
+            return cells
+        least, stratum = self.quorum.units, self.quorum.stratum
+        return self.sql("cells_with_quorum", cells=cells, units=units, eligible=eligible, least=least, stratum=stratum)
+
+    def cells_of(self, units: Table, eligible: str) -> pa.Table:
+        """The counts of a bounded sample of the units."""
+        return self.engine.arrow(self._cells_of(units, eligible))
+
+    def groups_among(self, cells: Table | Statement, mask: Mask) -> Statement:
+        return self.sql("valid_groups", merged=self.sql("merge", cells=cells, mask=mask), is_group=self._is_group(mask))
 
     def _is_group(self, mask: Mask) -> str:
         return self.sql("is_group", mask=mask).text
@@ -124,7 +143,8 @@ class Pool:
         amounts = ["1", *self._unmatched_columns]
         if valid_on:
             is_group = self._is_group(valid_on)
-            amounts = [f"CASE WHEN {is_group} THEN {amount} END" for amount in amounts]
+            tests = [is_group, *(f"{is_group} AND {other} >= {self.quorum.whole}" for other in _ARMS[::-1])]
+            amounts = [f"CASE WHEN {test} THEN {amount} END" for test, amount in zip(tests, amounts, strict=True)]
         return [f"CAST(sum({amount}) AS BIGINT)" for amount in amounts]
 
     @property
@@ -165,9 +185,9 @@ class Pool:
                 measured = engine.sql("engines/measure", table=self._table, measures=self._measures(mask))
                 groups, matched = _counts(engine.row(measured))
             self._settled = mask
-            found = self.sql("valid_cells", cells=self._table, is_group=self._is_group(mask))
+            found = self.sql("valid_groups", merged=self._table, is_group=self._is_group(mask))
         else:
-            found, groups, matched = self.counted(self.sql("valid_groups", cells=self._live, mask=mask))
+            found, groups, matched = self.counted(self.groups_among(self._live, mask), mask)
         if groups:
             self._masks[number] = mask
             engine.append(self._groups, self.sql("record_groups", found=found, mask=mask, round=number))
@@ -208,28 +228,21 @@ class Pool:
     def restore(self, groups: str, finished: Sequence[tuple[Dropped, Counts]]) -> None:
         """Take up an earlier attempt's rounds from the keys of their groups."""
         self.engine.append(self._groups, self.sql("earlier_groups", groups=groups, rounds=len(finished)))
-        for number, (dropped, matched) in enumerate(finished):
-            self.unmatched = self.unmatched.less(matched)
-            if any(matched):
+        for number, (dropped, counts) in enumerate(finished):
+            self.unmatched = self.unmatched.less(counts)
+            if any(counts):
                 self._masks[number] = self.mask(dropped)
-        so_far = self._matches()
-        found = self.engine.materialise(self.sql("matched_cells", members=so_far.members))
-        self._replace_table(self._once_matched(self._cells, found, self._settled))
-        self.engine.drop(found, so_far.groups, so_far.members)
+        so_far = self._found()
+        matched = self.engine.materialise(self.sql("matched_cells", meetings=so_far.meetings()))
+        self._replace_table(self._once_matched(self._cells, matched, self._settled))
+        self.engine.drop(matched, so_far.groups)
 
-    def finish(self) -> Matches:
-        matches = self._matches()
+    def finish(self) -> Found:
         aside = (self._aside.table, self._aside.chosen) if self._aside else ()
-        self.engine.drop(*{self._cells, self._table, *aside})
-        return matches
+        self.engine.drop(*{self._table, *aside} - {self._cells})
+        return self._found()
 
-    def _matches(self) -> Matches:
-        """Number the groups by round and then key, so a unit's main group is its lowest, and let cells meet them."""
-        found = self.sql("found_groups", groups=self._groups)
-        groups = self.engine.materialise_numbered(found, "grp", ["round", *self._layout.words])
-        masks = self._masks or {0: self.mask(frozenset())}
-        meetings = self.sql("meetings", cells=self._cells, groups=groups, masks=masks)
-        members = self.engine.materialise(
-            self.sql("reused_members" if self.reuses_units else "members", meetings=meetings)
-        )
-        return Matches(groups, members, self._layout.words, self.reuses_units)
+    def _found(self) -> Found:
+        words, keys = self.masks.words, self.sql("found_groups", groups=self._groups)
+        groups = self.engine.materialise_numbered(keys, "grp", ["round", *words])
+        return Found(self.engine, self.sql, words, self._cells, groups, self._masks or {0: self.mask(frozenset())})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -48,10 +49,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
             model = regressors.boosted_trees(min(map(len, training)))
         regressor = regressors.estimator_for(model, "--pe-model", problem.seed, _PE_MODELS)
         error = regressors.RegressorError(arms, regressor, cross_validate=not options.preset)
-    max_loss = options.max_explained_loss
-    if max_loss is None:
-        max_loss = 1.0 if options.preset or options.max_pe_increase is not None else DEFAULT_EXPLAINED_LOSS
-    max_increase = DEFAULT_PE_INCREASE if options.max_pe_increase is None else options.max_pe_increase
+    max_increase, max_loss = _limits(options, in_blocks=problem.blocks is not None)
     prices = None
     if problem.samples.shared and problem.models and not of_treatment:
         if isinstance(error, RidgeError) and layout.outcome:
@@ -60,6 +58,16 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
             error = WithInteractions(error, explained, sum(problem.models.noise))
         prices = confounding(coded, error)
     return LearnedError(error, not options.preset, max_increase, max_loss, prices)
+
+
+def _limits(options: RoundOptions, in_blocks: bool) -> tuple[float, float]:
+    """The greatest rise in PE, and loss of explained variance. Blocks need none, since they hold the prognosis."""
+    max_increase, max_loss = options.max_pe_increase, options.max_explained_loss
+    if max_loss is None:
+        max_loss = 1.0 if in_blocks or options.preset or max_increase is not None else DEFAULT_EXPLAINED_LOSS
+    if max_increase is None:
+        max_increase = math.inf if in_blocks else DEFAULT_PE_INCREASE
+    return max_increase, max_loss
 
 
 def _treatment_as_outcome(training: Sequence[Sample], layout: Layout) -> Arm:

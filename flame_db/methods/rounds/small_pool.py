@@ -42,15 +42,17 @@ class TallyScope:
 class SmallPool:
     statement_cost = 0.1
 
-    def __init__(self, cells: pa.Table, masks: Masks, reuses_units: bool) -> None:
+    def __init__(self, cells: pa.Table, masks: Masks, reuses_units: bool, quorum: int = 1) -> None:
         """`cells` has the words of the key, and the counts of the treated and the controls, then of the unmatched."""
         arms = {arm: np.flatnonzero(cells[arm].to_numpy()) for arm in ("treated", "controls")}
         waiting = [cells["unmatched_" * reuses_units + arm].to_numpy().take(rows) for arm, rows in arms.items()]
         rows, names = np.concatenate(list(arms.values())), [name for name in masks.words if name in cells.column_names]
         words = {name: cells[name].to_numpy().take(rows).astype(np.uint64) for name in names}
-        self._whole = Tallies.of(words, len(arms["treated"]), np.concatenate(waiting).astype(np.int64))
+        supply = np.concatenate([cells[arm].to_numpy().take(rows) for arm, rows in arms.items()])
+        self._whole = Tallies.of(words, len(arms["treated"]), np.concatenate(waiting).astype(np.int64), supply, quorum)
         self._live, self._sets = self._whole, list[Dropped]()
         self._masks, self._reuses_units, self.unmatched = masks, reuses_units, self._whole.unmatched
+        self.total = self.unmatched
         self._settled: Dropped = frozenset()
         self._is_merged = True
         # For each round since `take_groups`, its groups' keys.
@@ -63,6 +65,9 @@ class SmallPool:
     def scope(self, options: Sequence[Dropped]) -> TallyScope:
         self._take_back_unless_covered(options)
         return TallyScope.of(self._masks, self._live)
+
+    def would_match(self, dropped: Dropped) -> Counts:
+        return self._whole.groups(self._masks.without(dropped)).matched.unmatched
 
     def focus(self, sets: Sequence[Dropped], scopes: Sequence[TallyScope]) -> None:
         chosen = np.zeros(len(self._whole), bool)
@@ -80,13 +85,14 @@ class SmallPool:
         if not for_good:
             self._merge()
         mask = self._masks.without(dropped)
-        members, groups = self._live.groups(mask)
-        matched, is_crowded = members.unmatched, len(members) > _CROWDED * len(self._live)
-        if len(groups):
-            keys = dict(zip(mask.kept, (word.take(groups).view(np.int64) for word in members.key(mask)), strict=True))
-            words = {name: keys.get(name, np.zeros(len(groups), np.int64)) for name in self._masks.words}
-            self._found.append(pa.table({"round": np.full(len(groups), number, np.int32), **words}))
-            self._whole.waiting[members.place] = 0
+        groups = self._live.groups(mask)
+        matched, is_crowded = groups.matched.unmatched, groups.rows > _CROWDED * len(self._live)
+        if count := len(groups.treated):
+            keys = dict(zip(mask.kept, (word.view(np.int64) for word in groups.key), strict=True))
+            words = {name: keys.get(name, np.zeros(count, np.int64)) for name in self._masks.words}
+            supplies = {"treated": groups.treated, "controls": groups.controls}
+            self._found.append(pa.table({"round": np.full(count, number, np.int32), **words, **supplies}))
+            self._whole.waiting[groups.matched.place] = 0
             self._retire()
         if for_good:
             self._settled, self._is_merged = dropped, self._is_merged and dropped == self._settled
@@ -101,7 +107,7 @@ class SmallPool:
         if not self._reuses_units:
             live = live.take(np.flatnonzero(live.waiting))
         if not self._sets:
-            live = self._whole = Tallies.of(live.words, live.treated, live.waiting)
+            live = self._whole = replace(live, place=np.arange(len(live)))
         self._live = live
 
     def _merge(self) -> None:

@@ -22,8 +22,10 @@ _MOST_CHARACTERS = 150_000
 def repeating_sql(facts: Facts, units: object) -> str | None:
     """None if it would be too long to read."""
     summary, manifest = facts.summary, facts.manifest
-    on_covariates = [row for row in summary["rounds"] if row["round"] not in manifest.score_masks]
-    rounds = {row["round"]: matched_on(summary, row["round"]) for row in on_covariates if row["matched"]}
+    quorum = manifest.own.get("quorum")
+    # Version 0.2 ended on rounds whose bins it did not publish.
+    repeated = [row for row in summary["rounds"] if quorum or row["round"] not in manifest.score_masks]
+    rounds = {row["round"]: matched_on(summary, row["round"]) for row in repeated if row["matched"]}
     if not 0 < len(rounds) <= _MOST_ROUNDS:
         return None
     text = facts.engine.sql(
@@ -34,13 +36,24 @@ def repeating_sql(facts: Facts, units: object) -> str | None:
         rounds=rounds,
         replace=manifest.replace,
         has_scores=manifest.has_score_key,
-        last_round=len(on_covariates) - 1,
+        last_round=len(repeated) - 1,
+        quorum=quorum,
+        block_masks=manifest.score_masks,
+        exact=manifest.exact,
     ).text
     return text if len(text) <= _MOST_CHARACTERS else None
 
 
+def _over_blocks(groups: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """The mean smoothed effect of one round's groups that agree on the same values."""
+    units = groups["flame_main_treated"] + groups["flame_main_control"]
+    weighted = groups[names].astype(object).assign(flame_units=units, flame_total=units * groups["flame_cate_smooth"])
+    sums = weighted.groupby(names, dropna=False, sort=False, as_index=False).sum()
+    return sums[names].astype(object).assign(flame_effect=sums["flame_total"] / sums["flame_units"])
+
+
 def first_groups_effects(rows: pd.DataFrame, result: Finished, layout: Layout) -> pd.Series:
-    """The smoothed effect of each row's first group on covariates, or else the mean effect."""
+    """The smoothed effect in the first round's groups that have a row's covariates, or else the mean effect."""
     import pandas as pd
 
     summary, rows = result.summary(), rows.copy()
@@ -51,9 +64,8 @@ def first_groups_effects(rows: pd.DataFrame, result: Finished, layout: Layout) -
         bins = np.searchsorted(np.array(field.cuts, float), values.astype(float), side="right")
         rows[field.name] = pd.Series(np.array(field.labels)[bins]).where(values.notna())
     effects, every_group = pd.Series(np.nan, rows.index), result.groups()
-    on_covariates = [row["round"] for row in summary["rounds"] if not row["propensity_bins"]]
-    for number, groups in every_group[every_group["flame_round"].isin(on_covariates)].groupby("flame_round"):
-        names = matched_on(summary, number)
-        found = rows[names].astype(object).merge(groups.astype(dict.fromkeys(names, object)), how="left", on=names)
-        effects = effects.fillna(found["flame_cate_smooth"])
+    for number, groups in every_group.groupby("flame_round"):
+        if names := matched_on(summary, number):
+            found = rows[names].astype(object).merge(_over_blocks(groups, names), how="left", on=names)
+            effects = effects.fillna(found["flame_effect"])
     return effects.fillna(summary["effects"]["ate"]["estimate"] or 0.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +59,26 @@ def _in_both(label: Ints, labels: int, treated: int) -> Any:
     return np.concatenate([seen.take(label[:treated]) == 2, controls])
 
 
+def _supplies(leader: Ints, supply: Ints, treated: int, quorum: int) -> tuple[Ints, Ints, NDArray[np.bool_]]:
+    """By leader, the supply of the treated and of the controls. By row, whether the other arm's is a quorum."""
+    of_treated = np.bincount(leader[:treated], supply[:treated], len(leader)).astype(np.int64)
+    of_controls = np.bincount(leader[treated:], supply[treated:], len(leader)).astype(np.int64)
+    of_other_arm = np.concatenate([of_controls.take(leader[:treated]), of_treated.take(leader[treated:])])
+    return of_treated, of_controls, of_other_arm >= quorum
+
+
+class Groups(NamedTuple):
+    """A round's groups."""
+
+    # For each group: its key, and how much of a quorum its treated and its controls supply.
+    key: list[Words]
+    treated: Ints
+    controls: Ints
+    # How many rows are in them, and those of the rows whose units they match.
+    rows: int
+    matched: Tallies
+
+
 @dataclass(frozen=True)
 class Tallies:
     """One row for each key and arm, the treated first."""
@@ -68,10 +88,13 @@ class Tallies:
     # How many of the row's units are unmatched, and where it stands in the tallies that these were first taken from.
     waiting: Ints
     place: Ints
+    # A group matches its units of one arm if the supplies of the other add up to the quorum.
+    supply: Ints
+    quorum: int
 
     @classmethod
-    def of(cls, words: Mapping[str, Words], treated: int, waiting: Ints) -> Tallies:
-        return cls(words, treated, waiting, np.arange(len(waiting)))
+    def of(cls, words: Mapping[str, Words], treated: int, waiting: Ints, supply: Ints, quorum: int) -> Tallies:
+        return cls(words, treated, waiting, np.arange(len(waiting)), supply, quorum)
 
     def __len__(self) -> int:
         return len(self.waiting)
@@ -83,7 +106,8 @@ class Tallies:
     def take(self, rows: Ints) -> Tallies:
         """The rows must ascend."""
         words = {name: word.take(rows) for name, word in self.words.items()}
-        return Tallies(words, int(np.searchsorted(rows, self.treated)), self.waiting.take(rows), self.place.take(rows))
+        counts = self.waiting.take(rows), self.place.take(rows), self.supply.take(rows)
+        return Tallies(words, int(np.searchsorted(rows, self.treated)), *counts, self.quorum)
 
     def key(self, mask: Mask) -> list[Words]:
         return [self.words[name] & np.uint64(bits) for name, bits in mask.kept.items()]
@@ -101,20 +125,25 @@ class Tallies:
                 break
         return found
 
-    def groups(self, mask: Mask) -> tuple[Tallies, Ints]:
-        """The rows of the groups that match someone new, and the one row that stands for each group."""
+    def groups(self, mask: Mask) -> Groups:
+        """Those that match someone new."""
         near = self.might_match(mask)
-        leader = leaders(near.key(mask))
-        is_new = np.zeros(len(near), bool)
-        is_new[leader[near.waiting > 0]] = True
-        rows = np.flatnonzero(_in_both(leader, len(near), near.treated) & is_new.take(leader))
-        return near.take(rows), np.flatnonzero(leader.take(rows) == rows)
+        key = near.key(mask)
+        leader = leaders(key)
+        treated, controls, has_quorum = _supplies(leader, near.supply, near.treated, self.quorum)
+        matched = np.flatnonzero(has_quorum & (near.waiting > 0))
+        is_group = np.zeros(len(near), bool)
+        is_group[leader.take(matched)] = True
+        first = np.flatnonzero(is_group)
+        supplies = treated.take(first), controls.take(first)
+        rows = int(np.count_nonzero(is_group.take(leader)))
+        return Groups([word.take(first) for word in key], *supplies, rows, near.take(matched))
 
     def gains(self, masks: Sequence[Mask]) -> list[Counts]:
         """The units that each mask would newly match."""
         step = _ROWS_AT_ONCE // max(len(self), 1)
         if step < 4:
-            return [self.groups(mask)[0].unmatched for mask in masks]
+            return [self.groups(mask).matched.unmatched for mask in masks]
         return [gain for start in range(0, len(masks), step) for gain in self._gains(masks[start : start + step])]
 
     def _gains(self, masks: Sequence[Mask]) -> list[Counts]:
@@ -127,7 +156,9 @@ class Tallies:
             key += [(word[:, None] & kept).ravel()] if kept.any() else []
             if flags.any():
                 is_complete &= word[:, None] & flags == 0
-        matches = _in_both(leaders(key), is_complete.size, self.treated * len(masks)).reshape(shape) & is_complete
+        supply = np.repeat(self.supply, len(masks))
+        _, _, has_quorum = _supplies(leaders(key), supply, self.treated * len(masks), self.quorum)
+        matches = has_quorum.reshape(shape) & is_complete
         arms = (self.waiting[rows] @ matches[rows] for rows in (slice(self.treated), slice(self.treated, None)))
         return [Counts(int(treated), int(control)) for treated, control in zip(*arms, strict=True)]
 
@@ -136,6 +167,8 @@ class Tallies:
         key = self.key(mask)
         leader = leaders([*key, (np.arange(len(self)) < self.treated).astype(np.uint64)])
         rows = np.flatnonzero(leader == np.arange(len(self)))
-        waiting = np.bincount(leader, self.waiting, len(self)).take(rows).astype(np.int64)
+        waiting, supply = (
+            np.bincount(leader, counts, len(self)).take(rows).astype(np.int64) for counts in (self.waiting, self.supply)
+        )
         words = {name: word.take(rows) for name, word in zip(mask.kept, key, strict=True)}
-        return Tallies.of(words, int(np.searchsorted(rows, self.treated)), waiting)
+        return Tallies.of(words, int(np.searchsorted(rows, self.treated)), waiting, supply, self.quorum)

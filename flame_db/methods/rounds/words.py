@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flame_db.common.text import number
+from flame_db.common.text import counted, number
 from flame_db.report.terminal import table
 
 _MOST_ROUNDS = 12
@@ -14,14 +14,31 @@ _MOST_ROUNDS = 12
 
 def dropped_words(rounds: Sequence[Mapping[str, Any]], at: int) -> str:
     """What a round dropped; after a plus sign, beyond what the round before it did."""
-    if bins := rounds[at].get("propensity_bins"):
-        if all(row.get("prognosis_bins") in (None, 1) for row in rounds):
-            return f"matched on the propensity instead, in {bins} bins"
-        return f"matched on the two scores instead, in {bins} × {rounds[at]['prognosis_bins']} bins"
-    before, now = set(rounds[at - 1]["dropped"] if at else ()), rounds[at]["dropped"]
+    row, previous = rounds[at], rounds[max(at - 1, 0)]
+    if _bins(row) != _bins(previous):
+        return f"matched on {_blocks_words(rounds, row)}"
+    before, now = set(previous["dropped"]) if at else set(), row["dropped"]
     if before and before < set(now):
         return f"+ {', '.join(name for name in now if name not in before)}"
     return ", ".join(now) or "nothing"
+
+
+def _bins(row: Mapping[str, Any]) -> tuple[int | None, int | None]:
+    return row.get("propensity_bins"), row.get("prognosis_bins")
+
+
+def _blocks_words(rounds: Sequence[Mapping[str, Any]], row: Mapping[str, Any]) -> str:
+    propensity = f"{counted(row['propensity_bins'], 'bin')} of the propensity"
+    if all(other.get("prognosis_bins") in (None, 1) for other in rounds):
+        return propensity
+    return f"{propensity} and {row['prognosis_bins']} of the prognosis"
+
+
+def blocks_sentence(rounds: Sequence[Mapping[str, Any]]) -> str:
+    """Empty unless the rounds ran within blocks from the start."""
+    if not rounds[0].get("propensity_bins"):
+        return ""
+    return f"The rounds run within blocks, made of {_blocks_words(rounds, rounds[0])}."
 
 
 def rounds_text(rounds: Sequence[Mapping[str, Any]]) -> str:

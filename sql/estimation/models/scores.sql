@@ -1,6 +1,14 @@
 {% macro unless_excluded(value) %}{{ 'CASE WHEN arm IS NOT NULL THEN %s END' % value if has_excluded else value }}{% endmacro %}
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
-WITH with_knots AS (
+WITH with_derived AS (
+    -- Calendars, ratios and weighted sums of the covariates.
+    SELECT *
+{% for name, value in derived.items() %}
+        , {{ unless_excluded(value) }} AS {{ name }}
+{% endfor %}
+    FROM {{ rows }} AS units
+    {{ d.fence if derived }}
+), with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
 {% for curve in early %}
@@ -9,7 +17,7 @@ WITH with_knots AS (
 {% for list, place in lists %}
         , list{{ loop.index }}.coefficient AS listed{{ loop.index }}
 {% endfor %}
-    FROM {{ rows }} AS units
+    FROM with_derived AS units
 {% for list, place in lists %}
     LEFT JOIN {{ list }} AS list{{ loop.index }} ON list{{ loop.index }}.place = {{ place }}
 {% endfor %}

@@ -3,6 +3,6 @@ SELECT {{ words | join(', ') }}, CAST(sum(arm) AS BIGINT) AS treated, CAST(sum(1
 {% if reuses_units %}
      , CAST(sum(arm) AS BIGINT) AS unmatched_treated, CAST(sum(1 - arm) AS BIGINT) AS unmatched_controls
 {% endif %}
-FROM {{ units }}
+FROM {{ units }} AS units
 WHERE {{ eligible }}
 GROUP BY {{ words | join(', ') }}

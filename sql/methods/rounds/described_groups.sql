@@ -1,23 +1,24 @@
-{% from 'methods/rounds/_scores.sql' import score_rounds %}
--- Every group. One on the scores says which range of each it covers.
-WITH rounds AS (
-    {{ score_rounds(rounds) }}
-), numbered AS (
-    -- A bin's number among all the nested bins of its score: 1 is the whole range, 2 and 3 are its halves, and so on.
-    SELECT {{ earlier.groups.rows }} + place AS grp, round,
-           ({{ 2 ** bits }} + (shared_key >> {{ bits }})) >> ({{ bits }} - propensity_bits) AS propensity_bin,
-           ({{ 2 ** bits }} + (shared_key & {{ 2 ** bits - 1 }})) >> ({{ bits }} - prognosis_bits) AS prognosis_bin
-    FROM {{ found }} AS found
-    JOIN rounds USING (round)
+{% macro listed(ranges) %}
+(VALUES
+{% for range in ranges %}
+    ({{ range.mask }}, {{ range.bits }}, {{ d.literal(range.words) }}){{ ',' if not loop.last }}
+{% endfor %}
 )
-SELECT grp, round, CAST(NULL AS {{ d.text }}) AS description FROM {{ earlier.groups }} AS found
-UNION ALL
-SELECT grp, round, propensity.words || prognosis.words
-FROM numbered
-{% for score in ('propensity', 'prognosis') %}
-JOIN (VALUES
-    {% for bin, words in ranges[loop.index0].items() %}
-    ({{ bin }}, {{ d.literal(words) }}){{ ',' if not loop.last }}
-    {% endfor %}
-) AS {{ score }} (bin, words) ON {{ score }}.bin = {{ score }}_bin
+{%- endmacro %}
+-- Every group, with the range of each score that it covers. `block` is its bin of the prognosis.
+WITH rounds AS (
+    SELECT * FROM (VALUES
+{% for round, mask in block_masks.items() %}
+        ({{ round }}, {{ mask }}){{ ',' if not loop.last }}
+{% endfor %}
+    ) AS listed (round, block_mask)
+)
+SELECT grp, round, score_key >> {{ propensity_bits }} AS block,
+       propensity.words{{ " || ', ' || prognosis.words" if ranges.prognosis }} AS description
+FROM {{ groups }} AS found
+JOIN rounds USING (round)
+{% for score, score_ranges in ranges.items() if score_ranges %}
+{% set all_bits = score_ranges[0].mask %}
+JOIN {{ listed(score_ranges) }} AS {{ score }} (mask, bits, words)
+  ON {{ score }}.mask = (block_mask & {{ all_bits }}) AND {{ score }}.bits = (score_key & {{ all_bits }})
 {% endfor %}

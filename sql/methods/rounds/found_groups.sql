@@ -1,2 +1,2 @@
 -- Every round's groups.
-SELECT round, {{ all_words | join(', ') }} FROM {{ groups }}
+SELECT round, {{ all_words | join(', ') }}, treated, controls FROM {{ groups }}

@@ -1,2 +1,4 @@
--- The cells that have a group.
-SELECT {{ all_words | join(', ') }} FROM {{ members }} WHERE is_main
+-- The cells that are in a group, with the most of each arm that any of their groups has.
+SELECT {{ all_words | join(', ') }}, max(treated) AS treated, max(controls) AS controls
+FROM {{ meetings }} AS meetings
+GROUP BY {{ all_words | join(', ') }}

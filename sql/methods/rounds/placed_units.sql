@@ -1,7 +1,4 @@
--- The units with their group on the covariates, or 0, and the bits of their --exact values.
-SELECT units.*, coalesce(members.grp, 0) AS first_group
-{% for word, bits in exact.kept.items() %}
-     , units.{{ word }} & {{ bits }} AS shared_{{ word }}
-{% endfor %}
+-- The units with their places. One that is in no group may have none.
+SELECT units.*, places.place
 FROM {{ units }} AS units
-LEFT JOIN {{ earlier.members }} AS members USING ({{ earlier.on | join(', ') }})
+LEFT JOIN {{ places }} AS places USING ({{ all_words | join(', ') }})

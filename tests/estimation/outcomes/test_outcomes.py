@@ -44,13 +44,13 @@ def test_what_is_dropped_with_no_outcome_follows_the_treatment_the_proxy_or_the_
     frame["t"] = random.random(1500) < 0.1 + 0.13 * frame.sways
     frame["last_year"] = frame.predicts + random.normal(0, 0.5, 1500)
 
-    def ever_dropped(**options):
+    def dropped_in(number, **options):
         rounds = flame_db.match(frame, treatment="t", covariates="sways,predicts,idle,idle2", **options).rounds()
-        return set(rounds.dropped[rounds.propensity_bins.isna()].sum())
+        return set(rounds.dropped[number])
 
-    assert ever_dropped() == {"predicts", "idle", "idle2"}
-    assert {"idle", "idle2"} <= ever_dropped(proxy="last_year") <= {"idle", "idle2", "sways"}
-    assert ever_dropped(covariate_weights={"sways": 1, "predicts": 2, "idle": 9, "idle2": 8}, max_rounds=1) == {"sways"}
+    assert dropped_in(3) == {"predicts", "idle", "idle2"}
+    assert dropped_in(3, proxy="last_year") == {"idle", "idle2", "sways"}
+    assert dropped_in(1, covariate_weights={"sways": 1, "predicts": 2, "idle": 9, "idle2": 8}) == {"sways"}
 
 
 def test_with_no_outcome_the_text_report_and_explanation_hold_no_effect(duck, capsys, tmp_path):

@@ -1,4 +1,4 @@
-"""The default estimate: its weights, its groups on the two scores, its overlap and its warnings."""
+"""The default estimate: its weights, its groups' effects, its overlap and its warnings."""
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,21 @@ def assert_weights_give_the_estimates(result):
         assert balance.smd_balanced[has_overlap].abs().max() < 0.02
 
 
+def assert_groups_give_the_estimates(result):
+    groups, effects = result.groups(), result.summary()["effects"]
+    on_treated = (groups.flame_effect * groups.flame_main_treated_weight).sum(), groups.flame_main_treated_weight.sum()
+    on_controls = (
+        (groups.flame_effect_atc * groups.flame_main_control_weight).sum(),
+        groups.flame_main_control_weight.sum(),
+    )
+    for name, (total, weight) in {
+        "att": on_treated,
+        "atc": on_controls,
+        "ate": np.add(on_treated, on_controls),
+    }.items():
+        assert abs(total / weight - effects[name]["estimate"]) < 1e-4 * effects[name]["std_error"]
+
+
 def stored_columns(db, result, names):
     """Columns that are not published, in the order of the id."""
     (key,) = result._stored.manifest.layout.ids
@@ -62,6 +77,7 @@ def test_balanced_weights_give_the_estimates(db, options):
     frame = drawn("gaps", 3000, 0).assign(w=lambda f: 1 + f.id % 3, site=lambda f: f.id % 200)
     result = db.match(frame, id="id", covariates="x_age,x_lab,x_pressure,x_smoker", **options)
     assert_weights_give_the_estimates(result)
+    assert_groups_give_the_estimates(result)
     assert_is_right(result, frame)
 
 
@@ -75,7 +91,9 @@ def test_the_other_methods_get_balanced_weights(duck, method):
     assert_is_right(result, frame)
 
 
-@pytest.mark.parametrize("name", ["crossed", "stores", "curved", "products", "rules", "gaps", "geography"])
+@pytest.mark.parametrize(
+    "name", ["crossed", "stores", "curved", "products", "rules", "gaps", "geography", "weekly", "loans", "embedding"]
+)
 @pytest.mark.slow
 def test_what_an_additive_model_misses_is_adjusted_for(duck, name):
     frame = drawn(name, 30_000, 0)
@@ -83,22 +101,25 @@ def test_what_an_additive_model_misses_is_adjusted_for(duck, name):
     summary = result.summary()
     assert_is_right(result, frame)
     assert summary["units"]["matched_treated"] > 0.97 * frame.t.sum()
-    assert not any("bias" in warning for warning in summary["warnings"])
+    att, units = summary["effects"]["att"], result.units()
+    assert abs(att["unadjusted"] - att["estimate"]) < 2 * att["std_error"]
+    assert (units.flame_agrees_on[units.t == 1] > 0).mean() > 0.75
+    controls = units[units.t == 0]
+    assert controls.flame_balanced_att.corr(controls.flame_weight_att) > 0.85
+    assert summary["warnings"] == []
 
 
-def test_a_confounder_with_no_effect_of_its_own_is_never_dropped(duck):
-    summary = duck.match(drawn("crossed", 8000, 0), **ROLES).summary()
-    on_covariates = [row for row in summary["rounds"] if row["propensity_bins"] is None]
-    assert summary["model"]["interactions"] == [["x_00", "x_01"]]
-    assert len(on_covariates) > 2
-    assert not {"x_00", "x_01"} & set(on_covariates[-1]["dropped"])
+def test_a_confounder_with_no_effect_of_its_own_is_dropped_last(duck):
+    result = duck.match(drawn("crossed", 8000, 0), **ROLES)
+    assert result.summary()["model"]["interactions"] == [["x_00", "x_01"]]
+    assert all({"x_00", "x_01"} <= set(names) for names in result.rounds().matched_on if len(names) >= 2)
 
 
 def test_what_sways_the_treatment_is_dropped_after_what_does_not(duck):
     """Neither bears on the outcome, and dropping the one with more levels would match more."""
     random = np.random.default_rng(1)
     frame = random_table(0, 1500, (3, 3, 4)).assign(idle=random.integers(0, 3, 1500))
-    frame["schooling"] = random.binomial(15, 0.6 - 0.1 * frame.t)
+    frame["schooling"] = random.binomial(8, 0.6 - 0.1 * frame.t)
     assert duck.match(frame, id="id").summary()["rounds"][1]["dropped"] == ["idle"]
 
 
@@ -115,8 +136,9 @@ def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
     monkeypatch.setattr(scoring, "_LONGEST_LIST", 300)
     frame = drawn(name, 40_000, 0)
-    result = db.match(frame, **ROLES, max_pe_increase=0)
+    result = db.match(frame, **ROLES)
     assert result.summary()["model"]["rows"] == 8000
+    assert_groups_give_the_estimates(result)
     assert_weights_give_the_estimates(result)
     assert_is_right(result, frame)
 
@@ -127,50 +149,6 @@ def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
     assert ours.summary()["model"]["trees"] > 0
     assert answer(ours) == answer(theirs)
-
-
-def plain_score_rounds(units, rounds, exact):
-    """For each unit that the covariates' rounds left: its round, and its group's members."""
-    first = next(row["round"] for row in rounds if row["propensity_bins"])
-    pool, finest = units[units.flame_overlap], rounds[first]["propensity_bins"]
-    waiting, found, members = set(pool.id[~(pool.flame_round < first)]), {}, {}
-    for row in rounds[first:]:
-        keys = [
-            pool.key // finest * row["propensity_bins"] // finest,
-            pool.key % finest * row["prognosis_bins"] // finest,
-        ]
-        for _, group in pool.groupby([*keys, *exact]):
-            new = waiting & set(group.id)
-            if new and group.t.nunique() == 2:
-                found |= dict.fromkeys(new, row["round"])
-                members |= dict.fromkeys(new, frozenset(group.id))
-                waiting -= new
-    return found, members
-
-
-@pytest.mark.parametrize(("seed", "options"), [(0, {}), (1, {"method": "dame"}), (2, {"exact": "x_region"})])
-@pytest.mark.spark_core
-@pytest.mark.slow
-def test_rounds_on_the_scores_against_a_plain_loop(db, seed, options):
-    result = db.match(drawn("rules", 700, seed), **ROLES, **options)
-    units, rounds = result.units(), result.summary()["rounds"]
-    (units["key"],) = stored_columns(db, result, "score_key")
-    found, members = plain_score_rounds(units, rounds, [options["exact"]] if "exact" in options else [])
-    on_scores = units[units.flame_round.isin([row["round"] for row in rounds if row["propensity_bins"]])]
-    assert len(found) > 20
-    assert dict(zip(on_scores.id, on_scores.flame_round, strict=True)) == found
-    for unit in on_scores.itertuples():
-        means = units[units.id.isin(members[unit.id])].groupby("t").y.mean()
-        assert unit.flame_cate == pytest.approx(means[1] - means[0])
-
-    last = on_scores.sort_values("flame_group").iloc[-1]
-    explained = result.explain(last.id)
-    listed = pd.DataFrame(explained["members"])
-    assert set(listed.id) == members[last.id]
-    assert explained["on_scores"]
-    assert explained["ranges"]["x_score"] == [listed.x_score.min(), listed.x_score.max()]
-    low, high = map(float, explained["description"].partition("propensity ")[2].partition(",")[0].split(" to "))
-    assert listed.flame_propensity.between(low * 0.999, high * 1.001).all()
 
 
 def test_the_sandwich_against_a_plain_one(db):

@@ -16,7 +16,8 @@ def test_groups_and_gains_equal_a_dictionarys(seed, is_crowded, monkeypatch):
         monkeypatch.setattr(tallies, "_buckets", lambda *arguments: hashed(*arguments) % 5)
     random, rows, treated = np.random.default_rng(seed), 300, 110
     words = {name: (random.integers(0, 16, rows) << shift).astype(np.uint64) for name, shift in (("k0", 59), ("k1", 0))}
-    own = Tallies.of(words, treated, random.integers(0, 3, rows))
+    supply, quorum = random.integers(1, 3, rows), 1 + seed // 2
+    own = Tallies.of(words, treated, random.integers(0, 3, rows), supply, quorum)
     masks = [Mask({"k0": bits << 59, "k1": 15}, {"k1": 8} if seed % 2 else {}) for bits in (15, 7, 5, 1)]
     expected = []
     for mask in masks:
@@ -26,10 +27,18 @@ def test_groups_and_gains_equal_a_dictionarys(seed, is_crowded, monkeypatch):
                 by_key.setdefault(tuple(int(words[name][row]) & bits for name, bits in mask.kept.items()), []).append(
                     row
                 )
-        groups = [found for found in by_key.values() if found[0] < treated <= found[-1] and own.waiting[found].any()]
-        members, leaders = own.groups(mask)
-        assert members.place.tolist() == sorted(row for group in groups for row in group)
-        assert len(leaders) == len(groups) > 0
-        assert own.merged(mask).groups(mask)[0].unmatched == members.unmatched
-        expected.append(members.unmatched)
+        newly_matched = [
+            [
+                row
+                for row in group
+                if own.waiting[row]
+                and sum(supply[other] for other in group if (other < treated) != (row < treated)) >= quorum
+            ]
+            for group in by_key.values()
+        ]
+        found = own.groups(mask)
+        assert found.matched.place.tolist() == sorted(row for group in newly_matched for row in group)
+        assert len(found.treated) == sum(map(bool, newly_matched)) > 0
+        assert own.merged(mask).groups(mask).matched.unmatched == found.matched.unmatched
+        expected.append(found.matched.unmatched)
     assert own.gains(masks) == expected

@@ -1,0 +1,79 @@
+"""What a fitted estimator adds to the sums over the units: the variance of its estimates, and their likely bias."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from flame_db.estimation.influence import DIFFERENCE, Spread, influence_of, spreads_of
+from flame_db.estimation.means import Means
+from flame_db.estimation.outcome_model import OutcomeModel
+from flame_db.estimation.totals import Totals
+from flame_db.estimation.variance import influence_spreads, matched_variances
+from flame_db.estimation.weights.widening import UNWIDENED, Balancing
+
+
+class Uncertainty(NamedTuple):
+    # Of the two means, where that is needed for their ratios.
+    spread: Spread | None
+    # Of their difference. None where the data cannot give one.
+    variance: float | None
+    freedom: float
+
+    @classmethod
+    def of(cls, spread: Spread) -> Uncertainty:
+        return cls(spread, spread.along(DIFFERENCE), spread.freedom)
+
+
+class Correction(ABC):
+    # None where the estimates use the groups' own weights.
+    balancing: Balancing | None
+
+    @abstractmethod
+    def uncertainties(
+        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+    ) -> list[Uncertainty]:
+        """For each of the means. `layers` has the correction of each outcome in the totals, this one first.
+
+        `groups` is None where the weights do not come from the groups.
+        """
+
+
+@dataclass(frozen=True)
+class ByBalancing(Correction):
+    """A sandwich variance under the balanced weights, widened for the outcome model's own error."""
+
+    balancing: Balancing
+
+    def uncertainties(
+        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+    ) -> list[Uncertainty]:
+        widenings = [(layer.balancing or UNWIDENED).widening for layer in layers]
+        return [Uncertainty.of(spread) for spread in spreads_of(totals, means, influence_of(totals, means, widenings))]
+
+
+@dataclass(frozen=True)
+class ByRegression(Correction):
+    """The variance of Abadie and Imbens under the groups' weights, with a ridge model or with none."""
+
+    model: OutcomeModel | None
+    # With no model: each arm's variance within groups, which stands for that of a unit alone in its arm of a group.
+    noise: Sequence[float] | None = None
+    balancing = None
+
+    def uncertainties(
+        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+    ) -> list[Uncertainty]:
+        if totals.by or totals.layout.cluster_sql or groups is None:
+            # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
+            return [Uncertainty.of(spread) for spread in self._spreads(totals, means)]
+        for_ratios: Sequence[Spread | None] = self._spreads(totals, means) if binary else [None] * len(means)
+        variances = matched_variances(totals, groups, self.model, self.noise, means)
+        return [Uncertainty(spread, *variance) for spread, variance in zip(for_ratios, variances, strict=True)]
+
+    def _spreads(self, totals: Totals, means: Sequence[Means]) -> list[Spread]:
+        if self.model is None:
+            return spreads_of(totals, means, influence_of(totals, means))
+        return list(influence_spreads(totals, self.model, means))

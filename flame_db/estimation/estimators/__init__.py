@@ -1,0 +1,1 @@
+"""Groups in, effects out: one `Estimator` for each value of --outcome-model."""

@@ -1,0 +1,79 @@
+"""What an estimator is. Its class loads no engine or model until asked, so that `--help` is quick."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+if TYPE_CHECKING:
+    from flame_db.engines.base import Engine, Table
+    from flame_db.estimation.corrections import Correction
+    from flame_db.estimation.models.learning import Models
+    from flame_db.estimation.outcomes.modelling import Fitted, SampledOutcomes
+    from flame_db.estimation.tables import Matched
+    from flame_db.matching.layout import Layout
+    from flame_db.matching.sample import Sample
+
+# Where the weights that reproduce the estimate are: in columns of their own, in the groups' weights, or nowhere.
+BalancedWeights = Literal["stored", "groups", "none"]
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Any method's groups, and what an estimator may correct them with. Pairs are (control, treated)."""
+
+    engine: Engine
+    layout: Layout
+    matched: Matched
+    matched_sizes: tuple[int, int]
+    # Whether the members of every group agree on every value.
+    is_exact: bool
+    # The units' further columns to store.
+    kept_columns: Sequence[str]
+    samples: Sequence[Sample]
+    # The default models, if they were learned.
+    models: Models | None
+    seed: int
+    # Names for the unit and the group table, which are otherwise scratch.
+    units_into: str | None
+    groups_into: str | None
+
+
+@dataclass(frozen=True)
+class Weighed:
+    units: Table
+    groups: Table
+    correction: Correction
+    balanced_weights: BalancedWeights
+
+
+class Estimator(ABC):
+    # Whether a method may learn the two scores to match on, and whether the estimator itself needs them.
+    allows_scores: ClassVar[bool] = True
+    needs_scores: ClassVar[bool] = False
+    needs_outcome: ClassVar[bool] = False
+    measures_bias: ClassVar[bool] = False
+    # Whether its estimates allow for what differs within the groups.
+    corrects: ClassVar[bool] = True
+    # A notice for a run with further outcomes.
+    on_further_outcomes: ClassVar[str | None] = None
+
+    @abstractmethod
+    def weigh(self, grouped: Grouped) -> Weighed:
+        """Build the unit and group tables. The matched units and their members are dropped."""
+
+    def fit_outcomes(self, sampled: SampledOutcomes) -> list[Fitted]:
+        """A model for each outcome that the matching did not see."""
+        from flame_db.estimation.outcomes.modelling import learn_outcomes
+
+        return learn_outcomes(sampled)
+
+    def refitted(self, engine: Engine, units: str, layout: Layout, arm_sizes: Sequence[int]) -> Correction:
+        """The correction of a stored run that has no balanced weights, for effects that are asked for later."""
+        from flame_db.estimation.corrections import ByRegression
+        from flame_db.estimation.outcome_model import OutcomeModel
+        from flame_db.matching.sample import MODEL_ROWS, read_samples
+
+        return ByRegression(OutcomeModel(layout, read_samples(engine, units, layout, arm_sizes, [MODEL_ROWS] * 2)))

@@ -1,0 +1,199 @@
+"""Entropy balancing (Hainmueller, 2012), starting from the groups' own weights.
+
+The weights that are nearest to the groups' in relative entropy, and that give one arm the other's means, are
+
+    weight = group weight × exp(Σ coefficient × term).
+
+The terms are the scores, each number, and each covariate's levels or bins. The coefficients are solved for on a sample,
+so as to close the gaps that the whole table shows. These departures from the paper are our own:
+
+- a slight ridge penalty, which is raised where exact balance would leave too few units with any weight;
+- the exponential goes on as a straight line past a bend, so that no weight runs away;
+- where exact balance would take the weights far from the groups', each level need only come within a tolerance, as
+  with the stable balancing weights of Zubizarreta (2015);
+- a covariate of very many levels is raked level by level, and only part of the way.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flame_db.estimation.models.design import MOST_DENSE_LEVELS, Design
+from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, exponential_up_to
+from flame_db.estimation.models.terms import CONSTANT, Coefficients, Curve, Term, predict
+from flame_db.estimation.models.variables import Values
+from flame_db.planner.columns import Floats
+
+# In units of mean weight, a term is left out of balance by its penalty times its coefficient.
+_LEVEL_PENALTY, _LINE_PENALTY, _PREDICTION_PENALTY = 0.05, 1e-3, 1e-6
+# Where the effective sample would fall below this share of the groups', the penalties rise by each factor in turn.
+_LEAST_SHARE_KEPT, _SLACKS = 0.2, (1, 20, 400, 1e6, 1e9)
+# The bend is at √n / 2 times the mean weight, and at least at this multiple of it.
+_LEAST_BEND = 10.0
+# Below this correlation with the groups' weights, a level may be left out of balance by this standardised difference.
+_LEAST_CORRELATION, _ALLOWED_DIFFERENCE = 0.9, 0.016
+# That is a penalty on each coefficient's size. Reweighted ridge fits approach it, until they are within this factor.
+_NEAR_ENOUGH, _SMALL_COEFFICIENT = 1.15, 0.01
+_FEWEST_REWEIGHTINGS, _MOST_REWEIGHTINGS = 4, 16
+# One of very many levels is raked as if both arms had this many more units in it, so that a small level moves little;
+# but far enough to come within the allowed difference, and by at most this factor in one pass.
+_RAKING_UNITS, _MOST_RAKED = 20.0, 20.0
+_TOLERANCE = 1e-2
+# The predicted outcome counts as balanced within this share of its range.
+_BALANCED = 1e-2
+
+
+@dataclass(frozen=True)
+class ArmSample:
+    """A sample of one arm's matched units."""
+
+    values: Values
+    sampling: Floats
+    # Its weight in the arm's own estimand, and the log of its group weight in the other arm's, or NaN if it has none.
+    target: Floats
+    start: Floats
+    stands_for: float
+
+
+class Shares(NamedTuple):
+    """At each place of a term: the share of the tilted arm's weight, and of the units that it should resemble."""
+
+    tilted: Floats
+    target: Floats
+
+
+def effective_size(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights or 1.0))
+
+
+def is_raked(term: Term) -> bool:
+    return term.size > MOST_DENSE_LEVELS
+
+
+class Tilt:
+    """One arm's weights, up to a common factor: the sampling weight × the link of (start + the terms)."""
+
+    def __init__(self, arm: ArmSample, terms: Sequence[Term], prediction: Term) -> None:
+        """`prediction` is the term for the arm's predicted outcome, which is balanced if it can be."""
+        self._rows, self._size = np.flatnonzero(~np.isnan(arm.start)), len(arm.start)
+        self.terms, self._prediction = [*terms, prediction], prediction
+        self._sampling, start = arm.sampling[self._rows], arm.start[self._rows]
+        self._weight = self._sampling / self._sampling.mean()
+        self._level = -float(start.max() + np.log(np.mean(self._weight * np.exp(start - start.max()))))
+        self._start = start + self._level
+        self.bend = math.log(max(_LEAST_BEND, math.sqrt(len(start)) / 2))
+        self._link = exponential_up_to(self.bend)
+        self._grouped = self._weight * self._link(self._start)[1]
+        values = {variable: column[self._rows] for variable, column in arm.values.items()}
+        together = [CONSTANT, *(term for term in self.terms if not is_raked(term))]
+        self._design = Design(together, values, self._grouped)
+        self._solved = np.zeros(self._design.width)
+        self._raked: Coefficients = {}
+        self._slacks = list(_SLACKS)
+        # False if no weights that are never negative can balance the predicted outcome.
+        self.is_balanced = True
+
+    @property
+    def coefficients(self) -> Coefficients:
+        constant = self._solved[self._design.columns[CONSTANT]] + self._level
+        return self._design.split(self._solved) | self._raked | {CONSTANT: constant}
+
+    @property
+    def _offset(self) -> Floats:
+        return self._start + predict(self._raked, self._design.values)
+
+    @property
+    def _exponent(self) -> Floats:
+        return self._offset + self._design.times(self._solved)
+
+    @property
+    def most(self) -> float:
+        """The greatest exponent of any sampled row, or the bend. A row unlike all of those gets no more."""
+        return max(float(self._exponent.max()), self.bend)
+
+    @property
+    def weights(self) -> Floats:
+        """Of the sample's rows."""
+        weights = np.zeros(self._size)
+        weights[self._rows] = self._sampling * self._link(self._exponent)[1]
+        return weights
+
+    def rake(self, term: Term, shares: Shares, target_units: float) -> None:
+        if not self.is_balanced:
+            return
+        padding = _RAKING_UNITS / target_units
+        allowed = _ALLOWED_DIFFERENCE * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
+        wanted = shares.tilted * (shares.target + padding) / (shares.tilted + padding)
+        wanted = np.where(shares.target > 0, wanted.clip(shares.target - allowed, shares.target + allowed), wanted)
+        factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)
+        self._raked[term] = self._raked.get(term, 0.0) + np.log(factor.clip(1 / _MOST_RAKED, _MOST_RAKED))
+
+    def close(self, shares: Mapping[Term, Shares]) -> float:
+        """Move the sample's shares by the whole table's gaps. Returns the greatest gap, in standard deviations."""
+        if not self.is_balanced:
+            return 0.0
+        design, weights = self._design, self._weight * self._link(self._exponent)[1]
+        gaps = np.zeros(design.width)
+        for term in design.columns.keys() - {CONSTANT}:
+            gaps[design.columns[term]] = shares[term].target - shares[term].tilted
+        self.is_balanced = self._solve(design.totals(weights / weights.mean()) + gaps * design.rows)
+        if not self.is_balanced:
+            self._solved, self._raked = np.zeros(design.width), {}
+        means = design.gram[0] / design.gram[0, 0]
+        variances = np.diagonal(design.gram) / design.gram[0, 0] - means**2
+        varies = variances > 1e-12
+        return float(np.max(np.abs(gaps[design.first_dense :][varies]) / np.sqrt(variances[varies]), initial=0))
+
+    def _solve(self, target: Floats) -> bool:
+        """The predicted outcome is balanced if it can be; the rest, as tightly as leaves enough units."""
+        design = self._design
+        enough = _LEAST_SHARE_KEPT * effective_size(self._grouped)
+        while True:
+            penalties = {
+                term: self._slacks[0] * (_LINE_PENALTY if _is_line(term) else _LEVEL_PENALTY) for term in design.columns
+            }
+            penalties |= {CONSTANT: LEAST_PENALTY, self._prediction: _PREDICTION_PENALTY}
+            fit = Fit(design, self._link, penalties, self._solved, self._weight, self._offset)
+            is_solved = fit.solve(target, _TOLERANCE)
+            if (is_solved and effective_size(self._weight * fit.mean) >= enough) or len(self._slacks) == 1:
+                break
+            self._slacks.pop(0)
+        if is_solved and _correlation(self._weight * fit.mean, self._grouped, self._size) < _LEAST_CORRELATION:
+            fit = self._relaxed(fit, target)
+        self._solved = fit.coefficients
+        left = (target - design.totals(self._weight * fit.mean))[design.columns[self._prediction]] / design.rows
+        return is_solved and bool(np.abs(left).max() < _BALANCED)
+
+    def _relaxed(self, exact: Fit, target: Floats) -> Fit:
+        """The least tilt that brings each level within the allowed difference. Numbers stay balanced exactly."""
+        design, fit = self._design, exact
+        levels = design.places(t for t in design.columns if t.factors and not (_is_line(t) or t in design.wide))
+        shares = (target[levels] / design.rows).clip(0, 1)
+        allowed = np.zeros(design.width)
+        allowed[levels] = _ALLOWED_DIFFERENCE * np.sqrt(shares * (1 - shares)) * design.rows
+        for done in range(1, _MOST_REWEIGHTINGS + 1):
+            by_level = allowed / (np.abs(fit.coefficients) + _SMALL_COEFFICIENT)
+            fit = replace(fit, by_level=by_level)
+            if not fit.solve(target, _TOLERANCE):
+                break
+            # A level is left out of balance by its penalty times its coefficient.
+            if done >= _FEWEST_REWEIGHTINGS and (by_level * np.abs(fit.coefficients) <= _NEAR_ENOUGH * allowed).all():
+                return fit
+        return exact
+
+
+def _is_line(term: Term) -> bool:
+    return any(isinstance(factor, Curve) for factor in term.factors)
+
+
+def _correlation(tilted: Floats, grouped: Floats, units: int) -> float:
+    """Over so many units, of which those that are not listed have no weight."""
+    covariance = np.cov(np.pad([tilted, grouped], [(0, 0), (0, units - len(tilted))]), ddof=0)
+    return (
+        float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])) if covariance.diagonal().all() else 1.0
+    )

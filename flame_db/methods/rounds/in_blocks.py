@@ -1,0 +1,171 @@
+"""The default rounds: FLAME, DAME or the hybrid within blocks of the two scores, reusing units.
+
+1. The planner chooses the drops by PE and BF, or by the lattice, in a rehearsal on a sample of whole blocks. Blocks
+   do not meet until they are widened, so such a sample has the density of the table.
+2. The engine matches those rounds on the whole table, down to a round that keeps no covariate.
+3. For whoever is left, further rounds merge neighbouring blocks.
+
+A unit's main group is the first that has a quorum of the other arm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from flame_db.common.notes import progress
+from flame_db.errors import FlameError
+from flame_db.estimation.models.blocks import QUORUM, Blocks
+from flame_db.estimation.tables import Matched
+from flame_db.matching.keys import BLOCK_WORD, Masks, block_bits
+from flame_db.matching.matches import Matches
+from flame_db.matching.sample import DRAWS
+from flame_db.methods.problem import Decision, Problem
+from flame_db.methods.rounds.matcher import PoolMatcher
+from flame_db.methods.rounds.options import RoundOptions
+from flame_db.methods.rounds.pool import Pool
+from flame_db.methods.rounds.quorum import Quorum
+from flame_db.methods.rounds.recording import Recorder
+from flame_db.methods.rounds.small_pool import SmallPool
+from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
+from flame_db.planner.quality import Quality
+from flame_db.planner.rounds import CANNOT_RESUME, Planner, Settings
+
+_HAS_OVERLAP = f"{BLOCK_WORD} >= 0"
+# The rehearsal takes this share of the table, within these bounds, from at least this many blocks.
+_REHEARSED_SHARE, _FEWEST_REHEARSED, _MOST_REHEARSED, _FEWEST_BLOCKS = 0.02, 30_000, 1_000_000, 8
+# A covariate of more levels than this goes first if, even on it alone, under this share of the treated would match.
+# Kept to the last, it would leave the others agreeing on nothing.
+_MANY_LEVELS, _LEAST_REACH = 10, 0.8
+# Early rounds that together match under this share of the units look only at the cells that can match in them.
+_QUIET_SHARE = 0.1
+
+
+def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Quality, settings: Settings) -> Decision:
+    engine, layout, roles = problem.engine, problem.layout, problem.study.roles
+    masks = Masks(layout.covariates, blocks.bits)
+    droppable = frozenset(roles.covariates) - roles.exact
+    quorum = Quorum(QUORUM, masks.without([*droppable, *block_bits(blocks.bits)]))
+    groups_table = problem.checkpoint.groups if problem.checkpoint else None
+    pool = Pool(engine, problem.units, masks, _HAS_OVERLAP, True, groups_table, quorum)
+    rehearsed = _rehearse(problem, pool, quality, settings)
+
+    planned = [*rehearsed.rounds, *_wider_rounds(rehearsed.rounds, droppable, blocks)]
+    matcher = PoolMatcher(pool)
+    done = _follow(planned, matcher, Recorder(problem, pool, matcher))
+    found = matcher.finish()
+    block_masks = {each.number: masks.without(each.dropped).kept[BLOCK_WORD] for each in done}
+    described = pool.sql(
+        "described_groups",
+        groups=found.groups,
+        block_masks=block_masks,
+        propensity_bits=blocks.propensity_bits,
+        ranges={"propensity": blocks.propensity_ranges(), "prognosis": blocks.prognosis_ranges(layout.centre)},
+    )
+    groups = engine.materialise(described)
+    units, members = found.by_place(problem.units, are_nested=all(each.for_good for each in done))
+    engine.drop(found.groups)
+
+    rounds = [_on_covariates(each, blocks) for each in done]
+    matches = Matches(groups, members, ["place", "arm"], overlapping=True, described=True, in_blocks=True)
+    control, treated = problem.study.source.arm_sizes
+    taking_part = Counts(treated, control)
+    stop_reason = _stop_reason(rehearsed, len(done), matcher.unmatched, has_all=pool.total == taking_part)
+    return Decision(
+        Matched(units, problem.samples.holdout, matches, [each.dropped for each in rounds]),
+        Plan(rounds, stop_reason, rehearsed.met_default_cap),
+        taking_part,
+        reuses_units=True,
+        score_masks=block_masks,
+        unit_columns=("place",),
+        own={"quorum": QUORUM},
+    )
+
+
+def _rehearse(problem: Problem[RoundOptions], pool: Pool, quality: Quality, settings: Settings) -> Plan:
+    progress("Planning the rounds")
+    wanted = int(np.clip(_REHEARSED_SHARE * sum(pool.total), _FEWEST_REHEARSED, _MOST_REHEARSED))
+    is_whole = sum(pool.total) <= wanted
+    cells = pool.live_cells() if is_whole else pool.cells_of(problem.units, _some_blocks(problem, wanted))
+    sample = SmallPool(cells, pool.masks, True, pool.quorum.whole)
+    settings = replace(settings, in_blocks=True, on_sample=not is_whole, first=_out_of_reach(problem, sample, settings))
+    return Planner(sample, quality, settings, lambda _: problem.engine.check_cancelled()).run()
+
+
+def _some_blocks(problem: Problem[RoundOptions], wanted: int) -> str:
+    """SQL for about `wanted` units, in whole blocks unless those are too large."""
+    sizes = sorted(problem.engine.rows(problem.engine.sql("methods/rounds/block_sizes", units=problem.units)))
+    chosen, units = list[str](), 0
+    for at in np.random.default_rng(0).permutation(len(sizes)):
+        if units >= wanted and len(chosen) >= _FEWEST_BLOCKS:
+            break
+        block, size = sizes[at]
+        chosen.append(str(block))
+        units += size
+    draws_kept = min(DRAWS, DRAWS * 2 * wanted // units)
+    return f"{BLOCK_WORD} IN ({', '.join(chosen)}) AND draw < {draws_kept}"
+
+
+def _out_of_reach(problem: Problem[RoundOptions], sample: SmallPool, settings: Settings) -> Dropped:
+    """The covariates of many levels on which too few of the treated could be matched."""
+    droppable = frozenset(settings.droppable)
+    wide = [name for name in settings.droppable if problem.layout.field(name).size > _MANY_LEVELS]
+    enough = _LEAST_REACH * sample.would_match(droppable).treated
+    return frozenset(name for name in wide if sample.would_match(droppable - {name}).treated < enough)
+
+
+def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -> Iterator[Round]:
+    """A round on the blocks alone, unless there has been one, and then one for each halving of their number."""
+    has_blocks_alone = any(each.dropped == droppable for each in rounds)
+    for number, bits in enumerate(range(1 if has_blocks_alone else 0, blocks.bits + 1), len(rounds)):
+        yield Round(number, droppable.union(block_bits(bits)), None, 0.0, Counts(0, 0))
+
+
+def _follow(planned: Sequence[Round], matcher: PoolMatcher, recorder: Recorder) -> list[Round]:
+    """Match the planned rounds until nobody is left. Returns them with the whole table's counts."""
+    finished, unmatched, done = recorder.finished, matcher.total, list[Round]()
+    if any(each.dropped != dropped for each, (dropped, _) in zip(planned, finished, strict=False)):
+        raise FlameError(CANNOT_RESUME)
+    quiet = _quiet_rounds(planned)
+    if len(quiet) > 2 and not finished:
+        matcher.focus([quiet[-1].dropped], [matcher.scope([]).narrow(quiet[-1].dropped)])
+    for each in planned:
+        if done and not any(unmatched):
+            break
+        is_new = each.number >= len(finished)
+        matched = matcher.commit(each.number, each.dropped, each.for_good) if is_new else finished[each.number][1]
+        done.append(replace(each, bf=balancing_factor(matched, unmatched), matched=matched))
+        unmatched = unmatched.less(matched)
+        if is_new:
+            recorder.record(done[-1])
+    # Widening the blocks for units that can never match says nothing.
+    while len(done) > 1 and done[-1].pe is None and not any(done[-1].matched):
+        done.pop()
+    return done
+
+
+def _quiet_rounds(planned: Sequence[Round]) -> Sequence[Round]:
+    """The first rounds, for as long as each drops for good and they matched few units in the rehearsal."""
+    matched = np.cumsum([sum(each.matched) for each in planned])
+    for each, so_far in zip(planned, matched, strict=True):
+        if not each.for_good or so_far >= _QUIET_SHARE * matched[-1]:
+            return planned[: each.number]
+    return []
+
+
+def _on_covariates(done: Round, blocks: Blocks) -> Round:
+    """As it is reported: the covariates that it dropped, and the bins of the scores that it kept."""
+    bits = done.dropped.intersection(block_bits(blocks.bits))
+    return replace(done, dropped=done.dropped - bits, score_bins=blocks.bins_left(len(bits)))
+
+
+def _stop_reason(rehearsed: Plan, rounds: int, unmatched: Counts, has_all: bool) -> str:
+    if any(unmatched):
+        reason = "The units that are left have nobody of the other arm with the same --exact values."
+    else:
+        reason = "Every unit is matched." if has_all else "Every unit with overlap is matched."
+    if rehearsed.met_a_limit and rounds > len(rehearsed.rounds):
+        return f"{rehearsed.stop_reason} The rest were matched on the scores alone. {reason}"
+    return reason
