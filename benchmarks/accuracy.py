@@ -9,6 +9,7 @@ if __name__ == "__main__":
     parts = {
         **{f"rows-{rows}": partial(large_tables.report_size, rows) for rows in large_tables.RUNS},
         "double-ml": large_tables.report_double_ml,
+        "double-ml-tuned": large_tables.report_tuned_double_ml,
         "methods": large_tables.report_methods,
         "time": large_tables.report_time,
         "coverage": coverage.report,

@@ -24,7 +24,7 @@ from benchmarks.warehouse_designs import roles_of
 RUNS = {20_000: 200, 100_000: 4, 200_000: 20, 2_000_000: 3}
 # The real tables are no larger than this.
 MOST_REAL_ROWS = 20_000
-# How many of the runs at 20,000 rows release 0.2 repeats. It takes over a minute for each draw of `embedding`.
+# How many of the runs at 20,000 rows release 0.2 repeats. It is slow on `embedding`.
 RELEASED_RUNS, RELEASED_EMBEDDING_RUNS = 60, 20
 # A group's interval is judged if it has this many members of each arm.
 LARGE_GROUP = 10
@@ -167,19 +167,30 @@ def _beside_the_release(names: list[str], rows: int, count: int, data: Path | No
     yield ["geometric mean", "", "", "", f"{gmean(ratios):.2f}"]
 
 
-def report_double_ml(arguments: argparse.Namespace) -> None:
-    rows, count = min(RUNS), arguments.runs or double_ml.RUNS
+def _double_ml_rmse(name: str, rows: int, count: int, settings: dict[str, Any] | None = None) -> float:
+    return _rmse(in_parallel(double_ml.att_error, ((name, rows, seed, settings) for seed in range(count))))
 
-    def row(name: str) -> list[str]:
+
+def report_double_ml(_: argparse.Namespace) -> None:
+    for rows, count in double_ml.UNTUNED_RUNS.items():
+        table, ratios = [], []
+        for name in double_ml.UNTUNED_DESIGNS:
+            ours, theirs = _rmse(_att_errors(runs_of(name, rows, count), count)), _double_ml_rmse(name, rows, count)
+            ratios.append(ours / theirs)
+            table.append([name, f"{ours:.3g}", f"{theirs:.3g}", f"{ratios[-1]:.2f}"])
+        table.append(["geometric mean", "", "", f"{gmean(ratios):.2f}"])
+        print_table(f"ATT RMSE at {rows:,} rows, {count} runs", ["design", "flame_db", "DoubleML", "ratio"], table)
+
+
+def report_tuned_double_ml(arguments: argparse.Namespace) -> None:
+    rows, count, names = min(RUNS), arguments.runs or double_ml.TUNED_RUNS, double_ml.TUNED_DESIGNS
+    table = []
+    for name, settings in zip(names, in_parallel(double_ml.tuning, ((name, rows) for name in names)), strict=True):
         ours = _rmse(_att_errors(runs_of(name, rows, count), count))
-        cells = [name, f"{ours:.3g}"]
-        for tuned in (False, True):
-            theirs = _rmse(in_parallel(double_ml.att_error, ((name, rows, seed, tuned) for seed in range(count))))
-            cells += [f"{theirs:.3g}", f"{ours / theirs:.2f}"]
-        return cells
-
-    header = ["design", "flame_db", "DoubleML, untuned", "ratio", "DoubleML, tuned", "ratio"]
-    print_table(f"ATT RMSE at {rows:,} rows, {count} runs", header, map(row, arguments.designs or double_ml.DESIGNS))
+        untuned, tuned = _double_ml_rmse(name, rows, count), _double_ml_rmse(name, rows, count, settings)
+        table.append([name, *(f"{error:.3g}" for error in (ours, untuned, tuned)), f"{ours / tuned:.2f}"])
+    header = ["design", "flame_db", "DoubleML, untuned", "DoubleML, tuned", "ratio to the tuned"]
+    print_table(f"ATT RMSE at {rows:,} rows, {count} runs", header, table)
 
 
 def report_methods(arguments: argparse.Namespace) -> None:

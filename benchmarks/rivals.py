@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
 from io import StringIO
 from typing import Any
@@ -76,23 +76,38 @@ def dame_flame_model(method: str, frame: Any, holdout: Any, **settings: Any) -> 
         return model, model.predict(frame)
 
 
-def double_ml_att(frame: pd.DataFrame, threads: int = 1) -> tuple[float, float]:
-    """DoubleML's ATT and its standard error: the interactive model, LightGBM's defaults and five folds.
-
-    LightGBM is told which columns are categories, and takes gaps as they are.
-    """
-    from doubleml import DoubleMLData, DoubleMLIRM
-    from lightgbm import LGBMClassifier, LGBMRegressor
-
+def lightgbm_inputs(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The covariates as numbers, and the settings that tell LightGBM which are categories. Gaps stay as they are."""
     x = frame[covariates_of(frame)].copy()
     categories = [at for at, name in enumerate(x) if not pd.api.types.is_numeric_dtype(x[name])]
     for name in x.columns[categories]:
         x[name] = pd.factorize(x[name], use_na_sentinel=False)[0]
+    settings = {"n_jobs": 1, "verbose": -1, "random_state": 0}
+    return x.astype(float), settings | ({"categorical_column": categories} if categories else {})
+
+
+def lightgbm_for(target: pd.Series, settings: dict[str, Any]) -> Any:
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    return (LGBMClassifier if target.isin([0, 1]).all() else LGBMRegressor)(**settings)
+
+
+def double_ml_att(
+    frame: pd.DataFrame, threads: int = 1, tuning: Mapping[str, Any] | None = None
+) -> tuple[float, float]:
+    """DoubleML's ATT and its standard error: the interactive model, with LightGBM and five folds.
+
+    `tuning` has LightGBM's settings for the models of `y` and of `t`. Without it, both have the defaults.
+    """
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    x, settings = lightgbm_inputs(frame)
     data = DoubleMLData(x.assign(y=frame.y, t=frame.t).astype(float), "y", "t", force_all_x_finite="allow-nan")
-    settings = {"n_jobs": threads, "verbose": -1, "random_state": 0}
-    settings |= {"categorical_column": categories} if categories else {}
-    outcome_model = LGBMClassifier if frame.y.isin([0, 1]).all() else LGBMRegressor
+    learners = [
+        lightgbm_for(frame[target], settings | {"n_jobs": threads} | (tuning[target] if tuning else {}))
+        for target in ("y", "t")
+    ]
     np.random.seed(0)  # DoubleML draws its folds from the global generator
     with warnings.catch_warnings(action="ignore"):
-        model = DoubleMLIRM(data, outcome_model(**settings), LGBMClassifier(**settings), n_folds=5, score="ATTE").fit()
+        model = DoubleMLIRM(data, *learners, n_folds=5, score="ATTE").fit()
     return float(model.coef[0]), float(model.se[0])

@@ -11,8 +11,9 @@ import numpy as np
 
 from flame_db.planner.columns import Floats
 
-# As many as in the interval of Agresti and Coull for one proportion. None are added from this many real events on.
-_PSEUDO_EVENTS, _ENOUGH_EVENTS = 2.0, 20.0
+# With 1.96² of them, an arm with no event reaches the upper end of Wilson's interval. None are added from this many
+# real events on.
+_PSEUDO_EVENTS, _ENOUGH_EVENTS = 3.84, 20.0
 
 
 def variance_of_pseudo_events(means: Floats, sizes: Floats, overall: float, variance: float, binary: bool) -> Floats:
@@ -29,4 +30,4 @@ def variance_of_pseudo_events(means: Floats, sizes: Floats, overall: float, vari
     else:
         return np.zeros(2)
     added = _PSEUDO_EVENTS * np.clip(1 - events / _ENOUGH_EVENTS, 0, 1)
-    return np.asarray(added * (event_size / (sizes + 2 * _PSEUDO_EVENTS)) ** 2)
+    return np.asarray(added * (event_size / (sizes + _PSEUDO_EVENTS)) ** 2)

@@ -98,7 +98,8 @@ class Facts:
         order = "found.n1 + found.n0 DESC"
         if self.shows_corrected_effects:
             conditions.append("main1 > 0")
-            order = f"found.main1 DESC, {order}"
+            # The smaller side decides how well an effect is known.
+            order = f"least(found.main1, found.n0) DESC, {order}"
         groups = self.stored.first_rows(self.engine, "groups", MOST_GROUPS, " AND ".join(conditions), order)
         return [group | {"flame_words": first_few(group_words(self.summary, group))} for group in groups]
 

@@ -389,9 +389,11 @@ def test_imputation_removes_the_bias_of_complete_rows(db, incomplete):
     between = np.var([one["estimate"] for one in each], ddof=1)
     assert between > 0
     assert ate["std_error"] ** 2 == pytest.approx(np.mean([one["std_error"] ** 2 for one in each]) + 4 / 3 * between)
-    assert each[0]["unadjusted"] == pytest.approx(np.average(result.units().flame_cate.dropna()))
+    units = result.units()
+    control, treated = (np.average(units.y, weights=units.flame_weight_ate * (units.t == arm)) for arm in (0, 1))
+    assert each[0]["unadjusted"] == pytest.approx(treated - control)
     assert result.units().a.isna().equals(incomplete.a.isna())
-    assert result.groups().a.notna().all()
+    assert result.groups().query("flame_round == 0").a.notna().all()
     assert len(result.effects(by="b")) == 6
 
 

@@ -100,7 +100,7 @@ def nightly(db):
     ("step", "nth"),
     [
         ("sources/screen", 1),
-        ("methods/rounds/cells", 1),
+        ("methods/rounds/cells_with_quorum", 1),
         ("methods/rounds/group_keys", 1),
         ("estimation/groups", 1),
         ("engines/insert_record", 2),
@@ -158,7 +158,7 @@ def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options, monk
     monkeypatch.setattr("flame_db.methods.rounds.matcher.MOST_HELD", 10**9 if options else 0)
     summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
     assert any("after round 2" in notice for notice in summary["notices"])
-    new_rounds = [row for row in summary["rounds"][3:] if row["matched"] and not row["propensity_bins"]]
+    new_rounds = [row for row in summary["rounds"][3:] if row["matched"]]
     step = "group_keys" if options else "record_groups"
     assert (tmp_path / "log.sql").read_text().count(f"-- methods/rounds/{step}:") == len(new_rounds) > 0
 

@@ -56,19 +56,21 @@ def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
         assert f" {words} {treated} {controls} {treated + controls} " in page.text
 
     groups["size"] = groups.flame_treated + groups.flame_control
-    largest = groups[groups["size"] >= 5].sort_values(["size", "flame_group"], ascending=[False, True])
+    groups["smaller_side"] = groups[["flame_main_treated", "flame_control"]].min(axis=1)
+    shown = groups.query("size >= 5 and flame_main_treated > 0")
+    largest = shown.sort_values(["smaller_side", "size", "flame_group"], ascending=[False, False, True])
     assert [(int(row[0]), float(row[2])) for row in page.groups] == list(
-        zip(largest.flame_group, largest.flame_cate, strict=True)
+        zip(largest.flame_group, largest.flame_effect, strict=True)
     )
     assert len(page.groups) > 1
 
     assert db.sql(page.code["sql-estimate"]) == [(pytest.approx(att["unadjusted"]),)]
+    estimates = [summary["effects"][name]["estimate"] for name in ("att", "ate", "atc")]
+    assert db.sql(page.code["sql-groups"]) == [pytest.approx(estimates)]
     assert db.sql(page.code["sql-balanced"]) == [(pytest.approx(att["estimate"]),)]
     again = [row for row in db.sql(page.code["sql-rounds"]) if row[0] is not None or row[3]]
     assert again == [
-        (r["round"], r["matched_treated"], r["matched_control"], 0)
-        for r in summary["rounds"]
-        if r["matched"] and not r["propensity_bins"]
+        (r["round"], r["matched_treated"], r["matched_control"], 0) for r in summary["rounds"] if r["matched"]
     ]
     assert len(again) > 2
 
@@ -191,8 +193,9 @@ def test_the_plots_hold_the_runs_figures():
     np.testing.assert_allclose(plots["by b"].axes[0].lines[1].get_xdata(), subgroups.estimate)
 
     dots = plots["groups"].axes[0].collections[0].get_offsets()
-    sizes, step = groups.flame_treated + groups.flame_control, np.ptp(groups.flame_cate) / 40
-    for size, effect in zip(sizes, groups.flame_cate, strict=True):
+    groups = groups.dropna(subset="flame_effect")
+    step = np.ptp(groups.flame_effect) / 40
+    for size, effect in zip(groups.flame_main_treated, groups.flame_effect, strict=True):
         assert ((abs(np.log2(dots[:, 0] / size)) < 0.25) & (abs(dots[:, 1] - effect) < step)).any()
     with pytest.raises(InputError, match="no plot 'boxes'. Choose from: 'units'"):
         result.plot("boxes")

@@ -105,10 +105,9 @@ def test_many_levels(db, level):
 
 def test_a_column_of_nulls_can_be_dropped(db):
     frame = random_table(1, 300, (2,)).assign(empty=np.nan)
-    assert [(row["dropped"], row["matched"]) for row in db.match(frame, id="id").summary()["rounds"]] == [
-        ([], 0),
-        (["empty"], 300),
-    ]
+    rounds = db.match(frame, id="id", missing="skip").summary()["rounds"]
+    assert [(row["dropped"], row["matched"]) for row in rounds] == [([], 0), (["empty"], 300)]
+    assert db.match(frame, id="id").summary()["rounds"][0]["matched"] == 300
 
 
 def test_a_yes_no_outcome(db):

@@ -80,11 +80,10 @@ def test_a_code_in_a_covariate(db, tmp_path):
 
 def test_a_second_outcome_among_the_covariates():
     frame = people(3000).assign(y2=lambda f: f.y / 2 + np.random.default_rng(1).normal(0, 0.5, 3000))
-    (warning,) = (
-        text for text in flame_db.match(frame, id="id", **ROLES).summary()["warnings"] if "tracks the outcome" in text
-    )
-    assert warning.startswith("'y2'")
-    assert float(warning.split("estimate is ")[1].split()[0]) == pytest.approx(2, abs=0.1)
+    summary = flame_db.match(frame, id="id", **ROLES).summary()
+    (notice,) = (text for text in summary["notices"] if "measured before the treatment" in text)
+    moved = float(notice.partition("'y2' by ")[2].split()[0].rstrip(".,"))
+    assert summary["effects"]["att"]["estimate"] - moved == pytest.approx(2, abs=0.15)
     assert att(flame_db.match(frame, id="id", outcomes="y2", **ROLES))["estimate"] == pytest.approx(2, abs=0.15)
 
 

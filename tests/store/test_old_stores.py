@@ -15,9 +15,16 @@ from tests.stores.runs import FRAME, RUNS, SCHEMA, contents
 from tests.stores.write import FOLDER
 
 FIXTURES = sorted(path.parent.name for path in FOLDER.glob("*/expected.json.gz"))
-# These effects are worked out when they are asked for. Version 0.2 counted the groups' weights here, and not those
-# behind the estimate.
-RECOUNTED = ("treated", "control", "effective_treated", "effective_control")
+# Effects by a covariate are worked out when they are asked for, so they have the later corrections. Version 0.2
+# counted the groups' weights and not those behind the estimate, and gave few events too narrow an interval.
+CORRECTED = (
+    "treated",
+    "control",
+    "effective_treated",
+    "effective_control",
+    "risk_difference_ci_low",
+    "risk_difference_ci_high",
+)
 
 
 def assert_holds(found, expected, where=""):
@@ -73,7 +80,7 @@ def test_every_format_has_a_fixture():
 @pytest.mark.slow
 def test_an_old_store_opens_whole(db, restored):
     for name, expected in restored.items():
-        for column in RECOUNTED:
+        for column in CORRECTED:
             expected.get("effects by a", {}).pop(column, None)
         assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)
     for name in RUNS.keys() & restored.keys():

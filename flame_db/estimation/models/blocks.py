@@ -1,7 +1,7 @@
 """Blocks: subclasses of the prognosis and the propensity, within which FLAME and DAME match.
 
 Units with the same prognostic score have the same expected outcome without treatment (Hansen, 2008), and units with
-the same propensity score have the same distribution of covariates in both arms (Rosenbaum and Rubin, 1983). So a
+the same propensity score have the same distribution of covariates in both arms. So a
 group inside a block stays comparable whichever covariates it drops. The widths of the bins are our own heuristic.
 """
 

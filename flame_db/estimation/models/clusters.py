@@ -1,8 +1,8 @@
 """A treatment that is given to whole clusters, such as branches or schools.
 
 A sample then says as much about who is treated as it has clusters, not rows. Left to count rows, the models would
-tell the arms apart by each cluster's own values, and find no overlap. So evidence is divided by the design effect
-(Kish, 1965): the variance of a sum over clusters, against that of a sum over independent rows.
+tell the arms apart by each cluster's own values, and find no overlap. So evidence is divided by the design effect:
+the variance of a sum over clusters, against that of a sum over independent rows.
 """
 
 from __future__ import annotations

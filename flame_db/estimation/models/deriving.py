@@ -21,8 +21,8 @@ from flame_db.planner.columns import Floats, Ints
 _MOST_AMOUNTS = 16
 # A ratio is tested in this many bins of its logarithm, each a third of a standard deviation wide.
 _RATIO_BINS, _BINS_PER_SD = 16, 3
-# Any interaction of two amounts shows a little in their ratio. A true ratio explains at least this share of what
-# a grid over the pair does; the others are left to the search for products.
+# Any interaction of two amounts shows a little in their ratio, and so does a jump in either. A true ratio explains
+# at least this share of what a grid over the pair does, or either alone. The rest is left to the search for terms.
 _LEAST_SHARE_OF_GRID, _GRID_BINS = 0.8, 6
 # A level with fewer rows than this is not tested.
 _FEWEST_ROWS = 5
@@ -72,6 +72,7 @@ class Ratios:
         self._values = values
         logs = {amount: _logarithm(values[amount]) for amount in amounts} if len(amounts) > 1 else {}
         self._bins = {(a, b): _in_bins(logs[a] - logs[b]) for a, b in combinations(logs, 2)}
+        self._alone = {amount: _in_bins(logarithm) for amount, logarithm in logs.items()}
         self._tests = len(self._bins)
 
     def called_for(self, residual: Residual) -> Variable | None:
@@ -80,7 +81,8 @@ class Ratios:
         clear = [pair for pair, test in tests.items() if test.is_clear(self._tests)]
         for pair in sorted(clear, key=lambda pair: -tests[pair].excess):
             across, down = (_quantile_bins(self._values[amount]) for amount in pair)
-            if tests[pair].excess > _LEAST_SHARE_OF_GRID * _test(across * (_GRID_BINS + 1) + down, residual).excess:
+            rivals = [across * (_GRID_BINS + 1) + down, *(self._alone[amount] for amount in pair)]
+            if tests[pair].excess > _LEAST_SHARE_OF_GRID * max(_test(bins, residual).excess for bins in rivals):
                 del self._bins[pair]
                 numerator, denominator = (_usual(self._values[amount]) for amount in pair)
                 return Variable.derived(Ratio(*pair, numerator / denominator))

@@ -2,7 +2,7 @@
 
 Such a shape spreads over so many products of two numbers that none stands out. The residual's principal Hessian
 directions (Li, 1992), the eigenvectors of the mean of residual × x xᵀ, show whether there is one and span it.
-Projection pursuit regression (Friedman and Stuetzle, 1981) then turns them into the sums themselves:
+Projection pursuit regression then turns them into the sums themselves:
 
     residual ≈ Σₖ gₖ(wₖ · x),  where each gₖ is straight between a few knots.
 

@@ -34,7 +34,9 @@ _MOST_KNOTS = 26
 _INDEX_KNOTS = 14
 _LEAST_ROWS_IN_INDEX = 40
 # Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
-_WIDE_PENALTY_SHARE = 0.04
+# So nearly unshrunk, the fit is a projection: a unit's residual is then uncorrelated with its own prognosis, and
+# blocks of that prognosis add no bias.
+_WIDE_PENALTY_SHARE = 0.01
 # A level with one row must leave a trace of it in the residual, or its noise could not be told.
 _LEAST_WIDE_PENALTY = 0.01
 

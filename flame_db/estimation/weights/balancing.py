@@ -38,14 +38,13 @@ def add_balanced_weights(
     columns, wanted = [column.name for column in engine.columns_of(units)], fitting_rows(layout, sizes)
     lending = engine.sql("estimation/weights/lending", units=units, layout=layout)
     is_whole = wanted == list(sizes)
-    rows = lending if is_whole else engine.materialise(lending)
     more = ["target", "start", *(score.sql for score in _SCORES)]
-    sampled = read_columns(engine, rows, layout, sizes, wanted, "status = 'matched'", more)
+    sampled = read_columns(engine, lending, layout, sizes, wanted, "status = 'matched'", more)
     arms = [_arm_sample(models, layout, sampled[arm], arm, sizes[arm]) for arm in (0, 1)]
 
     predictions = [_line(variable, arms) for variable in _PREDICTIONS]
     tilts = _tilts(models, arms, predictions)
-    in_table = TableGaps(engine, layout, rows, tilts)
+    in_table = TableGaps(engine, layout, lending, tilts)
     gaps = SampleGaps(arms, tilts) if is_whole else in_table
     _balance(tilts, gaps, sizes, is_whole)
     moments = gaps.moments(predictions)
@@ -62,8 +61,6 @@ def add_balanced_weights(
     query = engine.sql("estimation/weights/balanced", rows=tilted, columns=columns, tilts=factors)
     table = engine.materialise(query, into)
     engine.drop(*scratch)
-    if isinstance(rows, Table):
-        engine.drop(rows)
 
     weighted = []
     for arm, (sample, read) in enumerate(zip(arms, sampled, strict=True)):

@@ -41,8 +41,8 @@ _LEAST_CORRELATION, _ALLOWED_DIFFERENCE = 0.9, 0.016
 _NEAR_ENOUGH, _SMALL_COEFFICIENT = 1.15, 0.01
 _FEWEST_REWEIGHTINGS, _MOST_REWEIGHTINGS = 4, 16
 # One of very many levels is raked as if both arms had this many more units in it, so that a small level moves little;
-# but far enough to come within the allowed difference, and by at most this factor in one pass.
-_RAKING_UNITS, _MOST_RAKED = 20.0, 20.0
+# but far enough to come within this standardised difference, and by at most this factor in one pass.
+_RAKING_UNITS, _LEFT_BY_RAKING, _MOST_RAKED = 20.0, 0.012, 20.0
 _TOLERANCE = 1e-2
 # The predicted outcome counts as balanced within this share of its range.
 _BALANCED = 1e-2
@@ -127,7 +127,7 @@ class Tilt:
         if not self.is_balanced:
             return
         padding = _RAKING_UNITS / target_units
-        allowed = _ALLOWED_DIFFERENCE * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
+        allowed = _LEFT_BY_RAKING * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
         wanted = shares.tilted * (shares.target + padding) / (shares.tilted + padding)
         wanted = np.where(shares.target > 0, wanted.clip(shares.target - allowed, shares.target + allowed), wanted)
         factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)

@@ -64,7 +64,7 @@ class TableGaps:
 
     engine: Engine
     layout: Layout
-    units: Table | Statement
+    units: Statement
     tilts: Mapping[int, Tilt]
 
     def tilted(self, columns: Sequence[str]) -> tuple[Statement, list[Table]]:

@@ -87,7 +87,7 @@ def test_bends_along_sums_of_many_numbers_are_adjusted_for(db, learned):
     frame["y"] = shape + frame.t + random.normal(size=rows)
     frame.loc[::200, "x3"] = np.nan
     result = db.match(frame, id="id")
-    assert 2 <= len(result.summary()["model"]["derived"]) <= 4
+    assert set(result.summary()["model"]["derived"]) == {"a weighted sum of 14 numbers"}
     assert_scored_alike(result, learned[0])
     assert_near(result, 1)
 

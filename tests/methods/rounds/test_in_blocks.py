@@ -64,7 +64,7 @@ def test_against_a_plain_loop(db, seed, method, monkeypatch):
     frame = random_table(seed, 700, (2, 3, 4, 5, 3), missing=[0, 0.08, 0.05, 0][seed])
     frame["site"] = frame.id % [1, 1, 3, 90][seed]
     exact, options = ["site"] * (seed >= 2), {"missing": "skip"} if seed == 1 else {}
-    result = db.match(frame, id="id", method=method, exact=exact, **options)
+    result = db.match(frame, id="id", method=method, exact=exact, categorical="site", **options)
     units, rounds = result.units(), result.rounds()
     assert_same_groups(result, plain_groups(units, result, exact, skips=seed == 1))
     assert (rounds.matched > 0).sum() >= 3

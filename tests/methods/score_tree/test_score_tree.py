@@ -95,7 +95,7 @@ def test_the_tree_finds_who_gains(duck, monkeypatch):
     assert ((units.flame_cate - truth) ** 2).mean() < 0.2
     assert ((units.flame_cate_low <= truth) & (truth <= units.flame_cate_high)).mean() > 0.85
     assert abs(summary["effects"]["ate"]["estimate"] - truth.mean()) < 3 * summary["effects"]["ate"]["std_error"] < 0.3
-    assert ["random" in notice for notice in summary["notices"]] == [True, True]
+    assert sum("random" in notice for notice in summary["notices"]) == 2
     assert "prognosis" in result.explain(0)["description"]
 
 
