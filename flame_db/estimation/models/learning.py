@@ -124,7 +124,7 @@ class Models:
 
     def values(self, sample: Sample, arm: Floats) -> Values:
         """For other rows than the models' own."""
-        values = values_of([*self.variables, *self.bins, *self.given.values(), *self.selection.derived], sample)
+        values = values_of([*self.variables, *self.given.values(), *self.selection.derived], sample)
         values[ARM] = arm
         return values | {INDEX: predict(self.selection.index, values)}
 

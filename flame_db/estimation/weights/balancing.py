@@ -6,13 +6,14 @@ For the ATT the controls are tilted, and for the ATC the treated.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.terms import Curve, Levels, Term
-from flame_db.estimation.models.variables import Variable
+from flame_db.estimation.models.variables import ARM, Variable, values_of
 from flame_db.estimation.weights.entropy import ArmSample, Tilt, is_raked
 from flame_db.estimation.weights.gaps import Gaps, SampleGaps, TableGaps
 from flame_db.estimation.weights.widening import Weighted, Widening, widening
@@ -24,6 +25,7 @@ from flame_db.planner.columns import Floats
 _PREDICTIONS = (Variable(None, "mu0", ordered=True), Variable(None, "mu1", ordered=True))
 _LOG_ODDS, _PROGNOSIS = Variable(None, "log_odds", ordered=True), Variable(None, "prognosis", ordered=True)
 _SCORES = (*_PREDICTIONS, _LOG_ODDS, _PROGNOSIS)
+_READ = ("target", "start", *(score.sql for score in _SCORES))
 # Closing a gap on a sample leaves about a tenth of it in the table. So it is done again, up to this often, if the
 # gap was over this many standard deviations.
 _MOST_PASSES, _LARGE_GAP = 3, 0.05
@@ -35,12 +37,13 @@ def add_balanced_weights(
     engine: Engine, layout: Layout, units: Statement, sizes: Sequence[int], models: Models, into: str | None
 ) -> tuple[Table, Widening]:
     """`sizes` counts the matched controls and treated."""
-    columns, wanted = [column.name for column in engine.columns_of(units)], fitting_rows(layout, sizes)
-    lending = engine.sql("estimation/weights/lending", units=units, layout=layout)
+    lending, wanted = engine.sql("estimation/weights/lending", units=units, layout=layout), fitting_rows(layout, sizes)
     is_whole = wanted == list(sizes)
-    more = ["target", "start", *(score.sql for score in _SCORES)]
-    sampled = read_columns(engine, lending, layout, sizes, wanted, "status = 'matched'", more)
-    arms = [_arm_sample(models, layout, sampled[arm], arm, sizes[arm]) for arm in (0, 1)]
+    if is_whole:
+        sampled = read_columns(engine, lending, layout, sizes, wanted, "status = 'matched'", _READ)
+        arms = [_arm_sample(models, layout, sampled[arm], arm) for arm in (0, 1)]
+    else:
+        arms = _standing_in(engine, layout, lending, sizes, models)
 
     predictions = [_line(variable, arms) for variable in _PREDICTIONS]
     tilts = _tilts(models, arms, predictions)
@@ -48,34 +51,59 @@ def add_balanced_weights(
     gaps = SampleGaps(arms, tilts) if is_whole else in_table
     _balance(tilts, gaps, sizes, is_whole)
     moments = gaps.moments(predictions)
-    last_steps = [
-        _last_step(moments[arm, :3], moments[1 - arm, 3:], arm in tilts and tilts[arm].is_balanced) for arm in (0, 1)
-    ]
+    last_steps = []
+    for arm, line in enumerate(predictions):
+        level, slope = _last_step(moments[arm, :3], moments[1 - arm, 3:], arm in tilts and tilts[arm].is_balanced)
+        centred = f"({line.variable.sql} - {engine.finite(float(line.knots[0]))})"
+        last_steps.append(f"{engine.finite(level)} + {engine.finite(slope)} * {centred}")
 
+    columns = [column.name for column in engine.columns_of(units)]
     tilted, scratch = in_table.tilted(columns)
-    number = engine.finite
-    factors = [
-        f"{number(level)} + {number(slope)} * ({line.variable.sql} - {number(float(line.knots[0]))})"
-        for (level, slope), line in zip(last_steps, predictions, strict=True)
-    ]
-    query = engine.sql("estimation/weights/balanced", rows=tilted, columns=columns, tilts=factors)
+    query = engine.sql("estimation/weights/balanced", rows=tilted, columns=columns, tilts=last_steps)
     table = engine.materialise(query, into)
     engine.drop(*scratch)
-
-    weighted = []
-    for arm, (sample, read) in enumerate(zip(arms, sampled, strict=True)):
-        lent = (
-            tilts[arm].weights * moments[1 - arm, 3] / moments[arm, 0] if arm in tilts else np.zeros(len(sample.target))
-        )
-        residual = read["outcome"] - read[f"mu{arm}"]
-        weighted.append(Weighted(sample.values, read["unit"], sample.target, lent, residual, sample.stands_for))
-    return table, widening(models, weighted)
+    return table, widening(models, _weighted_samples(engine, layout, table, sizes, models))
 
 
-def _arm_sample(models: Models, layout: Layout, columns: dict[str, Floats], arm: int, size: int) -> ArmSample:
+def _standing_in(
+    engine: Engine, layout: Layout, lending: Statement, sizes: Sequence[int], models: Models
+) -> list[ArmSample]:
+    """A sample of each arm's units that have a weight in the other's estimand.
+
+    Where few are treated, those are so few of the controls that a sample of all the controls would miss them.
+    """
+    measures = [f"count(CASE WHEN arm = {arm} THEN start END)" for arm in (0, 1)]
+    counts = engine.row(engine.sql("engines/measure", table=lending, measures=measures))
+    sampled = read_columns(engine, lending, layout, counts, fitting_rows(layout, counts), "start IS NOT NULL", _READ)
+    arms = [_arm_sample(models, layout, sampled[arm], arm) for arm in (0, 1)]
+    return [
+        replace(sample, left_out=(size - count) * len(sample.start) // max(count, 1))
+        for sample, size, count in zip(arms, sizes, counts, strict=True)
+    ]
+
+
+def _arm_sample(models: Models, layout: Layout, columns: dict[str, Floats], arm: int) -> ArmSample:
     sample = sample_from(columns, layout, slice(None))
-    values = models.values(sample, np.full(len(sample), float(arm))) | {score: columns[score.sql] for score in _SCORES}
-    return ArmSample(values, sample.weight, columns["target"], columns["start"], size / len(sample))
+    values = values_of([*models.variables, *models.bins], sample) | {score: columns[score.sql] for score in _SCORES}
+    values[ARM] = np.full(len(sample), float(arm))
+    return ArmSample(values, sample.weight, columns["target"], columns["start"])
+
+
+def _weighted_samples(
+    engine: Engine, layout: Layout, units: Table, sizes: Sequence[int], models: Models
+) -> list[Weighted]:
+    """Of each arm's matched units, with their stored weights."""
+    more = ["balanced_att", "balanced_atc", "mu0", "mu1"]
+    sampled = read_columns(engine, units, layout, sizes, fitting_rows(layout, sizes), "status = 'matched'", more)
+    weighted = []
+    for arm, columns in enumerate(sampled):
+        sample = sample_from(columns, layout, slice(None))
+        target, lent = ("balanced_att", "balanced_atc") if arm else ("balanced_atc", "balanced_att")
+        values, residual = models.values(sample, np.full(len(sample), float(arm))), sample.y - columns[f"mu{arm}"]
+        weighted.append(
+            Weighted(values, sample.unit, columns[target], columns[lent], residual, sizes[arm] / len(sample))
+        )
+    return weighted
 
 
 def _line(variable: Variable, arms: Sequence[ArmSample]) -> Curve:
@@ -96,11 +124,7 @@ def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curv
     ]
     untreated, treated = (Term((line,)) for line in predictions)
     balanced = {0: (terms, untreated), 1: ([*terms, untreated], treated)}
-    return {
-        arm: Tilt(arms[arm], *balanced[arm])
-        for arm in (0, 1)
-        if arms[1 - arm].target.any() and not np.isnan(arms[arm].start).all()
-    }
+    return {arm: Tilt(arms[arm], *balanced[arm]) for arm in (0, 1) if not np.isnan(arms[arm].start).all()}
 
 
 def _balance(tilts: Mapping[int, Tilt], gaps: Gaps, sizes: Sequence[int], is_whole: bool) -> None:

@@ -50,14 +50,15 @@ _BALANCED = 1e-2
 
 @dataclass(frozen=True)
 class ArmSample:
-    """A sample of one arm's matched units."""
+    """All of one arm's matched units or, in a large table, a sample of those that stand in for the other arm."""
 
     values: Values
     sampling: Floats
     # Its weight in the arm's own estimand, and the log of its group weight in the other arm's, or NaN if it has none.
     target: Floats
     start: Floats
-    stands_for: float
+    # How many units with no such weight a sample of all the arm's would have had beside these.
+    left_out: int = 0
 
 
 class Shares(NamedTuple):
@@ -80,7 +81,7 @@ class Tilt:
 
     def __init__(self, arm: ArmSample, terms: Sequence[Term], prediction: Term) -> None:
         """`prediction` is the term for the arm's predicted outcome, which is balanced if it can be."""
-        self._rows, self._size = np.flatnonzero(~np.isnan(arm.start)), len(arm.start)
+        self._rows, self._size, self._left_out = np.flatnonzero(~np.isnan(arm.start)), len(arm.start), arm.left_out
         self.terms, self._prediction = [*terms, prediction], prediction
         self._sampling, start = arm.sampling[self._rows], arm.start[self._rows]
         self._weight = self._sampling / self._sampling.mean()
@@ -163,7 +164,8 @@ class Tilt:
             if (is_solved and effective_size(self._weight * fit.mean) >= enough) or len(self._slacks) == 1:
                 break
             self._slacks.pop(0)
-        if is_solved and _correlation(self._weight * fit.mean, self._grouped, self._size) < _LEAST_CORRELATION:
+        units = self._size + self._left_out
+        if is_solved and _correlation(self._weight * fit.mean, self._grouped, units) < _LEAST_CORRELATION:
             fit = self._relaxed(fit, target)
         self._solved = fit.coefficients
         left = (target - design.totals(self._weight * fit.mean))[design.columns[self._prediction]] / design.rows
@@ -193,7 +195,8 @@ def _is_line(term: Term) -> bool:
 
 def _correlation(tilted: Floats, grouped: Floats, units: int) -> float:
     """Over so many units, of which those that are not listed have no weight."""
-    covariance = np.cov(np.pad([tilted, grouped], [(0, 0), (0, units - len(tilted))]), ddof=0)
-    return (
-        float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])) if covariance.diagonal().all() else 1.0
-    )
+    weights = np.array([tilted, grouped])
+    means = weights.sum(axis=1) / units
+    covariance = weights @ weights.T / units - np.outer(means, means)
+    spread = np.prod(covariance.diagonal().clip(min=0))
+    return float(covariance[0, 1] / np.sqrt(spread)) if spread > 0 else 1.0

@@ -143,6 +143,19 @@ def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     assert_is_right(result, frame)
 
 
+def test_a_few_treated_in_a_table_far_larger_than_the_sample(db, monkeypatch):
+    """Their controls are so few of all the controls that a sample of those would hold next to none."""
+    monkeypatch.setattr(sample, "FITTING_ROWS", (400, 400))
+    frame = random_table(0, 30_000, (3,) * 9).assign(t=lambda f: ((f.id % 400 == 0) & (f.a > 0)).astype(int))
+    frame["y"] = frame.a + frame.b + frame.t + np.random.default_rng(0).normal(size=len(frame))
+    result = db.match(frame, id="id")
+    att = result.summary()["effects"]["att"]
+    assert att["control"] < len(frame) / 10
+    assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.6
+    assert result.balance().smd_balanced.abs().max() < 0.02
+    assert_groups_give_the_estimates(result)
+
+
 @pytest.mark.spark_core
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     frame = tangled_table(0, 10_000).assign(d=lambda f: f.d.mask(f.id % 50 == 0))
