@@ -141,6 +141,11 @@ class Layout:
         return self.proxy.name if self.proxy else None
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether units with the same key agree on everything that is matched on."""
+        return not (self.binned or self.propensity or self.prognosis)
+
+    @property
     def words(self) -> list[str]:
         return word_names(self.covariates)
 

@@ -63,7 +63,7 @@ class Analysis:
         self._study, self._method, self._own, self._needs = study, request.method, request.own, request.own.needs()
         self._imputations, self._work = request.coding.imputations, request.work
         self._outcome_model, self._estimator = request.estimates.outcome_model, request.estimator
-        self._in_blocks = self._needs.blocks and self._estimator.allows_scores
+        self._in_blocks = self._needs.blocks and self._estimator.allows_blocks
         # Within blocks a gap is by default a value to agree on, as it is to the models that make the blocks.
         gaps_agree = self._in_blocks and "missing" not in request.coding.model_fields_set
         self._layout = Layout.of(study, request.coding.missing, study.roles.exact if gaps_agree else None)
@@ -125,7 +125,7 @@ class Analysis:
             engine, study, layout, units, training_units, samples, self._own, work.seed, work.threads, self._notes
         )
         in_blocks = self._in_blocks and samples.shared
-        is_exact = self._needs.exact_only and not layout.binned
+        is_exact = self._needs.exact_only and layout.is_discrete
         corrects = self._estimator.needs_scores and not is_exact and (layout.outcome or not self._needs.cohort)
         if not (in_blocks or corrects or self._method.uses_scores(self._own, study.roles)):
             return problem

@@ -132,6 +132,8 @@ def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, 
     engine, found = run.session.engine, {}
     if request.own.needs().resume:
         raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
+    if copied.roles.propensity:
+        raise InputError("--propensity is the chance of one treatment. Remove it, or name an arm with --treated-value.")
     if blank := copied.rows_in_no_arm(engine):
         run.notes.warn(
             f"{blank:,} of {copied.tables[0].rows:,} rows have no {copied.roles.treatment!r}, and are left out."

@@ -130,8 +130,12 @@ class MatchRequest(RunRequest):
 
     def _check_scores(self) -> None:
         given = [flag(name) for name in ("propensity", "prognosis") if getattr(self.estimates, name) is not None]
-        if given and not self.estimator.allows_scores:
-            raise InputError(f"{given[0]} does not apply to --outcome-model none, which uses no scores. Remove one.")
+        needs, estimator = self.own.needs(), self.estimator
+        if given and not (estimator.needs_scores or needs.cohort or (needs.blocks and estimator.allows_blocks)):
+            raise InputError(
+                f"{given[0]} does not apply here: with --outcome-model {self.estimates.outcome_model}, this matching "
+                "uses no scores. Remove one of them."
+            )
         if self.estimates.prognosis is not None and self.further.proxy is not None:
             raise InputError("--prognosis and --proxy both say what outcome to expect. Give one.")
 

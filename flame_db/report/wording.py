@@ -65,10 +65,9 @@ def agreement_sentence(summary: Mapping[str, Any]) -> str:
     median = next(row["agrees_on"] for row, count in zip(rows, so_far, strict=True) if 2 * count >= matched)
     if all(row["agrees_on"] == covariates for row in rows if row["treated"]):
         return "Every matched treated unit agrees with its controls on every covariate."
-    first_round = summary["rounds"][0]
-    scores = ""
-    if first_round["propensity_bins"]:
-        scores = "the propensity and the prognosis" if first_round["prognosis_bins"] > 1 else "the propensity"
+    # A score that has a single bin holds nothing equal.
+    binned = [name for name in ("prognosis", "propensity") if (summary["rounds"][0][f"{name}_bins"] or 1) > 1]
+    scores = " and ".join(f"the {name}" for name in binned)
     if not on_some:
         return f"The matched treated agree with their controls on {f'{scores}, and on ' if scores else ''}no covariate."
     return (

@@ -134,6 +134,17 @@ def test_the_users_own_scores_are_matched_on(db, scores):
         np.testing.assert_allclose(units[f"flame_{score}"], frame[column])
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"max_rounds": 0}, {"method": "nearest", "outcome_model": "none", "caliper": {"score": "0.1sd"}}],
+    ids=str,
+)
+def test_a_given_score_counts_even_where_every_covariate_agrees(duck, options):
+    frame = hidden_score_table().assign(x=lambda f: f.id % 2)
+    att = duck.match(frame, id="id", covariates="x", propensity="chance", **options).summary()["effects"]["att"]
+    assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.4
+
+
 def test_a_prognosis_may_be_on_any_scale_and_is_no_covariate(duck):
     frame = hidden_score_table().drop(columns="chance")
     plain, scaled = (
@@ -167,6 +178,7 @@ def test_a_row_with_no_score_is_excluded_and_said_to_be(db):
         ({"prognosis": "label"}, "needs numbers"),
         ({"prognosis": "endless"}, "infinite"),
         ({"prognosis": "expected", "outcome_model": "none"}, "uses no scores"),
+        ({"prognosis": "expected", "outcome_model": "ridge", "preset": "paper"}, "uses no scores"),
     ],
 )
 def test_scores_that_cannot_be_used_are_refused(options, words):

@@ -78,11 +78,15 @@ def test_every_format_has_a_fixture():
 @pytest.mark.spark_core
 @pytest.mark.cases_on_spark(len(FIXTURES))
 @pytest.mark.slow
-def test_an_old_store_opens_whole(db, restored):
+def test_an_old_store_opens_whole(db, restored, tmp_path):
     for name, expected in restored.items():
         for column in CORRECTED:
             expected.get("effects by a", {}).pop(column, None)
-        assert_holds(contents(flame_db.open_run(db.url, name, schema=SCHEMA)), expected, name)
+        opened = flame_db.open_run(db.url, name, schema=SCHEMA)
+        assert_holds(contents(opened), expected, name)
+        assert expected["summary"]["run"] in str(opened)
+        if db.engine == "duckdb":
+            opened.report(tmp_path / "report.html")
     for name in RUNS.keys() & restored.keys():
         assert db.sql(f"SELECT count(*) FROM {SCHEMA}.{name}_units") == [(len(FRAME),)]
     for name in RUNS.keys() & restored.keys():

@@ -50,8 +50,8 @@ class Weighed:
 
 
 class Estimator(ABC):
-    # Whether a method may learn the two scores to match on, and whether the estimator itself needs them.
-    allows_scores: ClassVar[bool] = True
+    # Whether rounds may run within blocks of the two scores, and whether the estimator itself needs those scores.
+    allows_blocks: ClassVar[bool] = True
     needs_scores: ClassVar[bool] = False
     needs_outcome: ClassVar[bool] = False
     measures_bias: ClassVar[bool] = False

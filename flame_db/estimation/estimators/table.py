@@ -54,7 +54,7 @@ class Boosting(Ridge):
 class NoModel(Estimator):
     """The groups' own differences, as in the papers."""
 
-    allows_scores = False
+    allows_blocks = False
     corrects = False
 
     def weigh(self, grouped: Grouped) -> Weighed:

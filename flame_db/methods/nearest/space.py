@@ -67,11 +67,11 @@ class Space:
 
 
 def learns_scores(options: NearestOptions, roles: Roles) -> bool:
-    """Unless a score is given, or the calipers and --exact are all there is to match on."""
+    """Unless --score is given, or the calipers and --exact are all there is to match on."""
     if options.score is not None:
         return False
     is_on_score = SCORE in options.caliper and SCORE not in roles.measured
-    return is_on_score or not set(roles.covariates) <= {*roles.exact, *roles.measured.values()}
+    return is_on_score or bool(roles.scores) or not set(roles.covariates) <= {*roles.exact, *roles.measured.values()}
 
 
 def space_of(problem: Problem[NearestOptions]) -> Space:

@@ -72,7 +72,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
     matches = Matches(groups, members, ["place", "arm"], overlapping=True, described=True, in_blocks=True)
     control, treated = problem.study.source.arm_sizes
     taking_part = Counts(treated, control)
-    stop_reason = _stop_reason(rehearsed, len(done), matcher.unmatched, has_all=pool.total == taking_part)
+    stop_reason = _stop_reason(rehearsed, len(done), matcher, taking_part)
     return Decision(
         Matched(units, problem.samples.holdout, matches, [each.dropped for each in rounds]),
         Plan(rounds, stop_reason, rehearsed.met_default_cap),
@@ -161,11 +161,13 @@ def _on_covariates(done: Round, blocks: Blocks) -> Round:
     return replace(done, dropped=done.dropped - bits, score_bins=blocks.bins_left(len(bits)))
 
 
-def _stop_reason(rehearsed: Plan, rounds: int, unmatched: Counts, has_all: bool) -> str:
-    if any(unmatched):
+def _stop_reason(rehearsed: Plan, rounds: int, matcher: PoolMatcher, taking_part: Counts) -> str:
+    if not all(matcher.total):
+        reason = "The arms do not overlap."
+    elif any(matcher.unmatched):
         reason = "The units that are left have nobody of the other arm with the same --exact values."
     else:
-        reason = "Every unit is matched." if has_all else "Every unit with overlap is matched."
+        reason = "Every unit is matched." if matcher.total == taking_part else "Every unit with overlap is matched."
     if rehearsed.met_a_limit and rounds > len(rehearsed.rounds):
         return f"{rehearsed.stop_reason} The rest were matched on the scores alone. {reason}"
     return reason

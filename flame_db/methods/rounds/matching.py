@@ -53,7 +53,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
         )
     elif plan.met_default_cap:
         notes.warn(f"{plan.stop_reason} With many covariates, --method hybrid gets further.")
-    is_exact = not layout.binned and not any(done.dropped and any(done.matched) for done in plan.rounds)
+    is_exact = layout.is_discrete and not any(done.dropped and any(done.matched) for done in plan.rounds)
     return replace(decision, plan=plan, is_exact=is_exact)
 
 

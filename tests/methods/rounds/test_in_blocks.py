@@ -150,6 +150,14 @@ def test_a_covariate_of_too_many_levels_to_match_on_goes_first(duck):
     assert (units.flame_agrees_on[units.t == 1] > 0).mean() > 0.75
 
 
+def test_arms_that_do_not_overlap_give_no_groups(db):
+    frame = random_table(0, 200, (2,)).assign(z=lambda f: 10.0 * f.t + f.id / 100)
+    result = db.match(frame, id="id")
+    assert result.groups().empty
+    assert result.summary()["stop_reason"] == "The arms do not overlap."
+    assert result.summary()["agreement"] == []
+
+
 def test_a_limit_on_pe_leaves_the_rest_to_the_blocks(duck):
     frame = random_table(0, 500, (4, 4, 4, 2), noise=0.3)
     result = duck.match(frame, id="id", max_pe_increase=0.05)
