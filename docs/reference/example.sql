@@ -511,53 +511,6 @@ FROM departures
 ) AS loans
 GROUP BY place, arm;
 
--- sources/everything
-SELECT * FROM (
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
-    FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_11" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       place AS place,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
-       score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted
-) AS source;
-
 -- matching/sample
 -- What a model sees of some units.
 SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
@@ -621,6 +574,53 @@ FROM weighted
 ) AS units
 ) AS units
 WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+
+-- sources/everything
+SELECT * FROM (
+-- The stored unit table, whose short names are part of the store's format.
+WITH placed AS (
+    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
+           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
+           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
+           CASE WHEN NOT held_out THEN cate END AS effect
+    FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
+    FROM "temp"."main"."tmp_11" AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units
+    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
+), weighted AS (
+    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
+           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
+    FROM placed
+)
+SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
+       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
+            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
+       CASE WHEN is_matched THEN round END AS round,
+       CASE WHEN is_matched THEN grp END AS grp,
+       effect AS cate,
+       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
+       place AS place,
+       prognosis AS prognosis,
+       log_odds AS log_odds,
+       score_key AS score_key,
+       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
+       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
+       c4, c0, c1, c3
+FROM weighted
+) AS source;
 
 -- estimation/weights/balanced
 CREATE TABLE "memory"."flame"."run_RUN_units" AS
@@ -723,6 +723,18 @@ SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, pla
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 1 THEN att ELSE borrowed END AS balanced_att,
        CASE WHEN status <> 'matched' THEN 0 WHEN arm = 0 THEN atc ELSE borrowed END AS balanced_atc
 FROM finished;
+
+-- matching/sample
+-- What a model sees of some units.
+SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
+       draw AS fold
+    , CAST(c3 AS DOUBLE) AS c3
+    , balanced_att
+    , balanced_atc
+    , mu0
+    , mu1
+FROM "memory"."flame"."run_RUN_units" AS units
+WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
 
 -- estimation/groups
 CREATE TABLE "memory"."flame"."run_RUN_groups" AS

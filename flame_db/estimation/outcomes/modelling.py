@@ -110,8 +110,9 @@ def _fit(sampled: SampledOutcomes, shared: Models, y: Floats, coverage: Coverage
     )
     models, target = shared.for_outcome(y, coverage.centre, engine.check_cancelled), np.where(arm, att, atc) * observed
     residual = models.residual * models.scale
+    predicted = np.nan_to_num(y) - residual
     weighted = [
-        Weighted(None, shared.sample.unit[own], target[own], lent[own], residual[own], stands_for)
+        Weighted(None, shared.sample.unit[own], target[own], lent[own], predicted[own], residual[own], stands_for)
         for own, stands_for in zip((arm == 0, arm == 1), shared.stands_for, strict=True)
     ]
     sizes = [size - lacking for size, lacking in zip(coverage.matched, coverage.missing, strict=True)]

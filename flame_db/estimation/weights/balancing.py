@@ -99,10 +99,9 @@ def _weighted_samples(
     for arm, columns in enumerate(sampled):
         sample = sample_from(columns, layout, slice(None))
         target, lent = ("balanced_att", "balanced_atc") if arm else ("balanced_atc", "balanced_att")
-        values, residual = models.values(sample, np.full(len(sample), float(arm))), sample.y - columns[f"mu{arm}"]
-        weighted.append(
-            Weighted(values, sample.unit, columns[target], columns[lent], residual, sizes[arm] / len(sample))
-        )
+        values, predicted = models.values(sample, np.full(len(sample), float(arm))), columns[f"mu{arm}"]
+        weights, stands_for = (columns[target], columns[lent]), sizes[arm] / len(sample)
+        weighted.append(Weighted(values, sample.unit, *weights, predicted, sample.y - predicted, stands_for))
     return weighted
 
 

@@ -28,6 +28,7 @@ from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, exponential_u
 from flame_db.estimation.models.terms import CONSTANT, Coefficients, Curve, Term, predict
 from flame_db.estimation.models.variables import Values
 from flame_db.planner.columns import Floats
+from flame_db.sources.roles import NUMERIC_KINDS
 
 # In units of mean weight, a term is left out of balance by its penalty times its coefficient.
 _LEVEL_PENALTY, _LINE_PENALTY, _PREDICTION_PENALTY = 0.05, 1e-3, 1e-6
@@ -174,10 +175,10 @@ class Tilt:
     def _relaxed(self, exact: Fit, target: Floats) -> Fit:
         """The least tilt that brings each level within the allowed difference. Numbers stay balanced exactly."""
         design, fit = self._design, exact
-        levels = design.places(t for t in design.columns if t.factors and not (_is_line(t) or t in design.wide))
-        shares = (target[levels] / design.rows).clip(0, 1)
         allowed = np.zeros(design.width)
-        allowed[levels] = _ALLOWED_DIFFERENCE * np.sqrt(shares * (1 - shares)) * design.rows
+        for term, columns in design.columns.items():
+            if term.factors and not (_is_line(term) or term in design.wide):
+                allowed[columns] = design.rows * _allowed_gaps(term, (target[columns] / design.rows).clip(0, 1))
         for done in range(1, _MOST_REWEIGHTINGS + 1):
             by_level = allowed / (np.abs(fit.coefficients) + _SMALL_COEFFICIENT)
             fit = replace(fit, by_level=by_level)
@@ -187,6 +188,22 @@ class Tilt:
             if done >= _FEWEST_REWEIGHTINGS and (by_level * np.abs(fit.coefficients) <= _NEAR_ENOUGH * allowed).all():
                 return fit
         return exact
+
+
+def _allowed_gaps(term: Term, shares: Floats) -> Floats:
+    """How far each level's share may be from its target. Those of a number must also keep its mean that near."""
+    allowed = _ALLOWED_DIFFERENCE * np.sqrt(shares * (1 - shares))
+    field = term.factors[0].variable.covariate
+    if field is None or field.binned or field.slot.kind not in NUMERIC_KINDS or len(field.labels) <= 2:
+        return allowed
+    numbers, known = np.array(field.labels, float), shares[: len(field.labels)]
+    if not (np.isfinite(numbers).all() and known.any()):
+        return allowed
+    distances = np.abs(numbers - np.average(numbers, weights=known))
+    most_for_mean = _ALLOWED_DIFFERENCE * np.sqrt(known.sum() * (known @ distances**2))
+    if (at_worst := allowed[: len(numbers)] @ distances) > most_for_mean:
+        allowed *= most_for_mean / at_worst
+    return allowed
 
 
 def _is_line(term: Term) -> bool:

@@ -2,6 +2,10 @@
 
 The fit shrinks its own rows' residuals. And where the weights leave a term out of balance, the noise in that term's
 coefficient reaches the estimate, as if each sampled outcome had a little more or less weight.
+
+The factor also allows for heavy tails under heavy weights. A variance that rests on a few units is too small whenever
+none of them drew a large outcome, and the estimate is then off as well. So it is raised toward what units with the
+same prediction show. That is our own heuristic.
 """
 
 from __future__ import annotations
@@ -21,6 +25,9 @@ Widening = dict[str, tuple[float, float]]
 # The rows of greatest weight get their own leverage, and the rest the mean.
 _EXACT_LEVERAGES = 4000
 _LEAST_KEPT = 0.02
+# A variance with fewer degrees of freedom than this is raised, the more the fewer it has. The noise of like units is
+# measured in up to this many bins of the prediction, of at least this many units.
+_STEADY_FREEDOM, _MOST_NOISE_BINS, _UNITS_PER_NOISE_BIN = 20, 10, 200
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class Weighted:
     # Its weight in the arm's own estimand, and in the other's.
     target: Floats
     lent: Floats
+    predicted: Floats
     residual: Floats
     stands_for: float
 
@@ -92,9 +100,31 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
         for arm in (0, 1):
             base = arms[arm].stands_for * (weights[arm] ** 2 @ arms[arm].residual ** 2)
             extra = added[selection.arm == arm].sum() / base if base > 0 else 0.0
+            extra += _unseen_tails(arms[arm], weights[arm])
             factors.append(float(np.sqrt(max(1 + extra, 0.0) / cluster_shrinking)))
         found[estimand] = factors[0], factors[1]
     return found
+
+
+def _unseen_tails(arm: Weighted, weights: Floats) -> float:
+    """The share to add to Σ weight² × residual². Only a sample that is the whole arm can tell."""
+    squares = arm.residual**2
+    seen = float(weights**2 @ squares)
+    if arm.stands_for > 1 or seen <= 0:
+        return 0.0
+    count = int(np.clip(len(squares) // _UNITS_PER_NOISE_BIN, 1, _MOST_NOISE_BINS))
+    # Rounded, so that equal predictions share a bin on every engine.
+    predicted = (arm.predicted / (arm.predicted.std() + arm.residual.std())).round(6)
+    _, bins = np.unique(
+        np.searchsorted(np.quantile(predicted, np.arange(1, count) / count), predicted), return_inverse=True
+    )
+    noise, fourths = ((np.bincount(bins, powers) / np.bincount(bins))[bins] for powers in (squares, squares**2))
+    expected, spread = float(weights**2 @ noise), float(weights**4 @ (fourths - noise**2))
+    if spread <= 0:
+        return 0.0
+    # Satterthwaite's, for a sum of squares with these tails.
+    freedom = 2 * expected**2 / spread
+    return max(1 - freedom / _STEADY_FREEDOM, 0.0) * max(expected / seen - 1, 0.0)
 
 
 def _kept_of_clusters(models: Models) -> float:
