@@ -258,3 +258,15 @@ def test_a_level_for_every_row_does_not_shrink_the_interval(duck):
         duck.match(own, id="id").effects().std_error for own in (frame, frame.assign(name=frame.id.astype(str)))
     )
     assert (labelled / without).between(0.8, 1.5).all()
+
+
+def test_the_mean_of_a_count_stays_balanced_when_its_levels_are_not_exactly(duck):
+    random = np.random.default_rng(0)
+    counts, names = random.integers(0, 9, (2000, 30)), [f"x{index}" for index in range(30)]
+    frame = pd.DataFrame(counts, columns=names).assign(id=range(2000))
+    frame["t"] = random.binomial(1, expit(0.15 * (counts[:, :10].sum(axis=1) - 40) - 0.5))
+    frame["y"] = counts[:, 0] + random.normal(size=2000)
+    units = duck.match(frame, id="id").units()
+    for name in names:
+        gap = weighted_difference(units.assign(y=frame[name]), "flame_balanced_att")
+        assert abs(gap) < 0.02 * frame[name].std()
