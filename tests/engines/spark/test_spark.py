@@ -54,7 +54,8 @@ def test_each_type_as_a_covariate(spark, tmp_path):
     assert units.flame_cate.tolist() == pytest.approx(units.id // 2)
     assert result.summary()["covariates"] == [f"x{at}" for at in range(len(TYPED))]
     assert set(units.x10) == set(pd.to_datetime(["2024-11-03 03:45Z", "2024-11-03 04:45Z"]))
-    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "units.parquet"), units)
+    # pandas reads whole numbers with gaps as floats, and this run has no blocks.
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "units.parquet").astype({"flame_block": "Int64"}), units)
     pd.testing.assert_frame_equal(copied.units(), units, check_dtype=False)
     pd.testing.assert_frame_equal(copied.balance(), result.balance())
 
