@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SPARK_CORE := --spark -k "spark_core or test_spark.py"
+SPARK_CORE := --dist loadgroup --spark -k "spark_core or test_spark.py"
 
 .PHONY: demo test test-slow test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
 

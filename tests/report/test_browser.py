@@ -57,9 +57,9 @@ def test_the_report_in_a_browser(browser, tmp_path):
     assert script("[...document.images].every(image => image.naturalWidth > 0)")
     assert {"$x^2$ 東京\\x07", f"{NAME[:12]}…{NAME[-11:]}"} <= set(Page.at(path).plot_words)
 
-    groups = result.groups()
+    groups = result.groups().query("flame_main_treated > 0")
     browser.find_element("css selector", "#group-table th:nth-child(3) button").click()
-    assert list(map(float, column(2))) == sorted(groups.flame_cate, reverse=True)
+    assert list(map(float, column(2))) == pytest.approx(sorted(groups.flame_effect, reverse=True))
     browser.find_element("id", "search").send_keys("</SCRIPT>, b 2")
     wanted = groups[(groups[NAME] == CATEGORY) & (groups.b == 2)]
     assert sorted(map(int, column(0))) == wanted.flame_group.tolist() != []

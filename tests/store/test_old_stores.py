@@ -75,6 +75,8 @@ def test_every_format_has_a_fixture():
     assert {name[:4] for name in FIXTURES} == set(revisions())
 
 
+# The workers share one Spark server, and every fixture has the same schema.
+@pytest.mark.xdist_group("old stores")
 @pytest.mark.spark_core
 @pytest.mark.cases_on_spark(len(FIXTURES))
 @pytest.mark.slow
