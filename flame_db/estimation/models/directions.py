@@ -110,7 +110,8 @@ def _beyond_the_quadratic(x: Any, y: Any, span: Any) -> Any:
     tried /= np.linalg.norm(tried, axis=0)
     kinks = np.abs(inside @ tried)
     kinks -= quadratic @ _solve(quadratic.T @ quadratic, quadratic.T @ kinks, _JITTER)
-    sums, sizes, chosen, taken = y @ kinks, np.einsum("rk,rk->k", kinks, kinks), [], []
+    sums, sizes, chosen = y @ kinks, np.einsum("rk,rk->k", kinks, kinks), []
+    taken: list[Floats] = []
     for _ in range(count):
         best = int(np.argmax(sums**2 / (sizes + _JITTER * len(y))))
         # What each kink shares with the best one, beyond what it shares with those chosen before.
