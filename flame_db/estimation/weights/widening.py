@@ -110,7 +110,7 @@ def _unseen_tails(arm: Weighted, weights: Floats) -> float:
     """The share to add to Σ weight² × residual². Only a sample that is the whole arm can tell."""
     squares = arm.residual**2
     seen = float(weights**2 @ squares)
-    if arm.stands_for > 1 or seen <= 0:
+    if arm.stands_for > 1 or seen <= 0 or arm.residual.std() == 0:
         return 0.0
     count = int(np.clip(len(squares) // _UNITS_PER_NOISE_BIN, 1, _MOST_NOISE_BINS))
     # Rounded, so that equal predictions share a bin on every engine.

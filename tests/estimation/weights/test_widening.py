@@ -1,6 +1,7 @@
 """Intervals for a weighted mean of skewed outcomes."""
 
 import numpy as np
+import pytest
 
 from flame_db.estimation.weights.widening import Weighted, _unseen_tails
 
@@ -25,3 +26,8 @@ def test_heavy_tails_under_heavy_weights_widen_the_intervals_that_would_miss():
 def test_ordinary_noise_is_not_widened():
     random = np.random.default_rng(0)
     assert added_share(random.normal(size=2000), random.uniform(0.5, 2, 2000)) == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_arm_of_one_unit_is_not_widened():
+    assert added_share(np.array([2.0]), np.array([1.0])) == 0
