@@ -15,9 +15,10 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points, strata
+from flame_db.matching.draws import DRAWS
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import DRAWS, MODEL_ROWS, below, read_samples
+from flame_db.matching.sample import MODEL_ROWS, below, read_samples
 from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes

@@ -49,6 +49,18 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Derived(Table):
+    """A query that stands for a table, and is worked out whenever it is read. Dropping it drops those `behind` it."""
+
+    behind: tuple[Table, ...]
+
+    @classmethod
+    def of(cls, query: Statement, rows: Table, *others: Table) -> Derived:
+        """The query has a row for each of `rows`."""
+        return cls(str(query), rows.rows, (rows, *others))
+
+
+@dataclass(frozen=True)
 class Statement:
     """A rendered file of `sql/`. Inside another statement it prints as a subquery."""
 
@@ -167,6 +179,14 @@ class Engine(Dialect):
         with self._running(Statement(query.step, f"{self._create_clause(name)} AS\n{query.text}")):
             return Table(name, self._create(name, query.text))
 
+    def written(self, table: Table) -> Table:
+        """A scratch table in place of a derived one. Any other stays as it is."""
+        if not isinstance(table, Derived):
+            return table
+        copy = self.materialise(self.sql("sources/everything", source=table))
+        self.drop(table)
+        return copy
+
     def materialise_measured(self, query: Statement, measures: Sequence[str]) -> tuple[Table, Row]:
         """A scratch table, and some sums over it, which are None if it is empty."""
         table = self.materialise(query)
@@ -185,6 +205,10 @@ class Engine(Dialect):
 
     def _numbered(self, query: Statement, column: str, order: Sequence[str]) -> Statement:
         return Statement(query.step, self.sql("engines/numbered", rows=query, column=column, order=order).text)
+
+    def held_still(self, table: Relation, columns: Sequence[Column]) -> Table | None:
+        """A table's numbered rows, read where they lie and in one state until they are dropped, if it can."""
+        return None
 
     def sorting_part(self, rows: object, number: str, count: int) -> str | None:
         """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
@@ -221,8 +245,14 @@ class Engine(Dialect):
 
     def drop(self, *tables: Table) -> None:
         for table in tables:
-            self.run(self.sql("engines/drop_table", table=table))
-            self._scratch.discard(table.sql)
+            if isinstance(table, Derived):
+                self.drop(*table.behind)
+            else:
+                self._drop(table)
+
+    def _drop(self, table: Table) -> None:
+        self.run(self.sql("engines/drop_table", table=table))
+        self._scratch.discard(table.sql)
 
     def drop_scratch(self) -> None:
         """Best effort: what a lost connection leaves behind, the next run removes."""

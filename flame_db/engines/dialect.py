@@ -23,6 +23,7 @@ def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], fi
 
 class Dialect(ABC):
     double = "DOUBLE PRECISION"
+    single = "REAL"
     text = "TEXT"
     timestamp = "TIMESTAMPTZ"
     # Ends a subquery that the planner must not merge into the query around it.

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,8 @@ _SETTINGS = {
     "integer_division": False,
     "preserve_insertion_order": True,
 }
+# Scores and weights use all their digits, so trying to compress them saves little, and doubles the time to store them.
+_SKIPPED_COMPRESSION = ("disabled_compression_methods", "alp,alprd")
 # DuckDB refuses a longer string of bits.
 _LEAST_ROWS_FOR_BITS, _MOST_BITS = 50_000, 10**9
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
@@ -87,6 +89,9 @@ class DuckDBEngine(Engine):
         self._owned = owned
         self._remove_folder: Callable[[], object] = lambda: None
         self._registered: list[str] = []
+        # The source that is read in place, and the transaction that keeps it still.
+        self._held: Table | None = None
+        self._holding = ExitStack()
         self._settings_before: dict[str, Any] = {}
         self._database, path = self.row(self.sql("engines/duckdb/current_database"))
         self._identity = str(path or id(connection))
@@ -224,6 +229,30 @@ class DuckDBEngine(Engine):
         query = self.sql("engines/duckdb/count_by_bits", rows=rows, column=column, low=low, high=high)
         return bool(self.row(query)[0] == rows.rows)
 
+    def held_still(self, table: Relation, columns: Sequence[Column]) -> Table | None:
+        self._holding.enter_context(self.transaction())
+        plain = self.rows(self.sql("engines/duckdb/plain_tables", name=table.name))
+        if table.sql in (self.quote(*path) for path in plain):
+            rows, last = self.row(self.sql("engines/measure", table=table.sql, measures=["count(*)", "max(rowid)"]))
+            # Deleted rows leave gaps in the numbers.
+            if last == rows - 1:
+                query = self.sql("sources/snapshot", source=table.sql, columns=columns, position="rowid + 1")
+                self._held = Table(str(query), rows)
+                return self._held
+        self._holding.close()
+        return None
+
+    def _drop(self, table: Table) -> None:
+        if table == self._held:
+            self._holding.close()
+        else:
+            super()._drop(table)
+
+    def recover(self) -> None:
+        super().recover()
+        with suppress(FlameError):
+            self._holding.close()
+
     def _scratch_name(self, name: str) -> str:
         return self.quote("temp", "main", name)
 
@@ -231,6 +260,8 @@ class DuckDBEngine(Engine):
         return f"CREATE {'TEMP ' if name in self._scratch else ''}TABLE {name}"
 
     def _create(self, name: str, query: str) -> int:
+        if self._owned and name not in self._scratch and _SKIPPED_COMPRESSION[0] not in self._settings_before:
+            self._set(*_SKIPPED_COMPRESSION)
         return int(self._execute(f"{self._create_clause(name)} AS\n{query}")[0][0])
 
     def _upload(self, name: str, batches: Iterator[pa.RecordBatch]) -> int:

@@ -4,36 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 
 from flame_db.engines.base import Engine, Statement, Table
-from flame_db.estimation.intervals import LEVEL
 from flame_db.estimation.totals import BALANCED
+from flame_db.estimation.unit_tables import ByPlace, Destinations, Predictions, RowByRow, StoredUnits
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matches
-from flame_db.planner.interface import Dropped
+from flame_db.matching.matches import Matched, Matches
 
 # With fewer degrees of freedom within groups, the model's residual variance is the better guess of noise.
 _LEAST_FREEDOM = 20
 # In a group's standard error, the noise of its block counts as much as this many of its own units.
 _PRIOR_FREEDOM = 20
-_OWN_EFFECT = "CASE WHEN arm = 1 THEN outcome - control_mean ELSE treated_mean - outcome END"
-
-
-@dataclass(frozen=True)
-class Matched:
-    """Everything that a method decided."""
-
-    units: Table
-    holdout: Sequence[int]
-    matches: Matches
-    # For each round, the covariates that its groups do not share.
-    dropped: Sequence[Dropped]
-
-    def has_effects(self, layout: Layout) -> bool:
-        """Where the method gives the weights, a unit may stand in for those of other groups than its own."""
-        return layout.outcome is not None and not self.matches.weighted
 
 
 @dataclass(frozen=True)
@@ -45,81 +27,48 @@ class Shrinkage:
     between: float = 0.0
 
 
-@dataclass(frozen=True)
-class Predictions:
-    """An outcome model, as the tables need it. Pairs are (control, treated)."""
-
-    # The centred outcome.
-    sql: Sequence[str]
-    noise: Sequence[float]
-    # What the smoothed effects start from.
-    effect: str = "treated_prediction - control_prediction"
-    # Under --outcome-model boosting, a table of the trees' parts, which the SQL above may name.
-    boosted: Table | None = None
-    # Where whole clusters are treated, the residual variance that a cluster's rows share.
-    cluster_variance: float = 0.0
-
-
 class Tables:
-    """First `units`, a statement to which an estimator may add weights. Once that is stored, `finish`."""
+    """First the `units`, to which an estimator may add weights, and then `store_groups`."""
 
     def __init__(
-        self, engine: Engine, layout: Layout, matched: Matched, predictions: Predictions, kept_columns: Sequence[str]
+        self,
+        engine: Engine,
+        layout: Layout,
+        matched: Matched,
+        predictions: Predictions,
+        kept_columns: Sequence[str],
+        into: Destinations,
     ) -> None:
         self._engine, self._layout, self._matched, self._predictions = engine, layout, matched, predictions
-        matches = matched.matches
-        source: object = matched.units
-        if predictions.boosted:
-            source = engine.sql("estimation/boosted_units", units=source, boosted=predictions.boosted)
-        scored = engine.sql(
-            "estimation/scored", units=source, layout=layout, holdout=matched.holdout, predictions=predictions
+        matches, self._into = matched.matches, into
+        writer = (ByPlace if matches.by_place else RowByRow)(engine, layout, matched, predictions, kept_columns, into)
+        sums = engine.materialise(
+            engine.sql("estimation/group_sums", by_arm=writer.arm_sums(), matches=matches, given=matches.group_columns)
         )
-        sums = self._group_sums(scored)
         with_effects = sums if matches.weighted else engine.sql("estimation/group_effects", sums=sums)
         shrinkage = _shrinkage(engine, sums, predictions.noise) if layout.outcome else Shrinkage((1.0, 1.0))
         # Each arm's variance within groups.
         self.noise = shrinkage.noise
         self._stats = engine.sql("estimation/group_stats", sums=with_effects, shrinkage=shrinkage)
-        self._scratch = [sums, matches.members, matches.groups, matched.units, *filter(None, [predictions.boosted])]
-        loans: Table | Statement = _loans(engine, matches, self._stats)
-        if matches.overlapping and isinstance(loans, Statement):
-            self._scratch.append(loans := engine.materialise(loans))
-        self.units = engine.sql(
-            "estimation/units",
-            scored=scored,
-            loans=loans,
-            effect=_OWN_EFFECT if matches.own_outcome else "cate",
-            more=_interval_ends(engine, matches) | {name: name for name in kept_columns},
-            matches=matches,
-            layout=layout,
-        )
+        self._scratch = [sums, matches.members, matches.groups]
+        self.units = writer.store(_loans(engine, matches, self._stats))
 
-    def _group_sums(self, scored: Statement) -> Table:
+    def store_groups(self, units: StoredUnits) -> Table:
+        """All that the method handed over is dropped."""
         engine, layout, matches = self._engine, self._layout, self._matched.matches
-        if layout.weight or self._predictions.boosted:
-            step = "weighted_arm_sums"
-        else:
-            step = "arm_sums" if layout.outcome else "arm_counts"
-        memberships = engine.sql("estimation/memberships", scored=scored, matches=matches)
-        by_arm = engine.sql(f"estimation/{step}", memberships=memberships)
-        return engine.materialise(
-            engine.sql("estimation/group_sums", by_arm=by_arm, matches=matches, given=matches.group_columns)
-        )
-
-    def finish(self, units: Table, into: str | None, is_balanced: bool) -> Table:
-        """The group table, which is scratch unless it is given a name. All that the method handed over is dropped."""
-        engine, layout, matches = self._engine, self._layout, self._matched.matches
-        has_effects = self._matched.has_effects(layout)
+        has_effects, is_balanced = self._matched.has_effects(layout), units.storage.last_steps is not None
         query = engine.sql(
             "estimation/groups",
-            stats=self._with_corrected_effects(units, is_balanced) if has_effects else self._stats,
-            units=units,
+            stats=self._with_corrected_effects(units.whole(engine, layout), is_balanced)
+            if has_effects
+            else self._stats,
+            units=units.rows,
             masks=dict(enumerate(map(Masks(layout.covariates).without, self._matched.dropped))),
             matches=matches,
             layout=layout,
             has_effects=has_effects,
         )
-        groups = engine.materialise(query, into)
+        groups = engine.materialise(query, self._into.groups)
         engine.drop(*self._scratch)
         return groups
 
@@ -152,18 +101,6 @@ def _loans(engine: Engine, matches: Matches, stats: Statement) -> Statement:
     names = {"matches": matches, "of_main_group": carried}
     loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
     return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans
-
-
-def _interval_ends(engine: Engine, matches: Matches) -> dict[str, str]:
-    if matches.intervals == "given":
-        sides = {"cate_low": "below", "cate_high": "above"}
-        return {
-            end: f"effect + CASE WHEN arm = 1 THEN treated_{side} ELSE control_{side} END"
-            for end, side in sides.items()
-        }
-    reach = engine.literal(NormalDist().inv_cdf((1 + LEVEL) / 2))
-    margin = f"{reach} * sqrt(2 * greatest(treated_variance, control_variance))"
-    return {"cate_low": f"effect - {margin}", "cate_high": f"effect + {margin}"} if matches.intervals else {}
 
 
 def _shrinkage(engine: Engine, sums: Table, noise: Sequence[float]) -> Shrinkage:

@@ -8,7 +8,8 @@ from decimal import Decimal
 
 import pyarrow as pa
 
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Derived, Engine, Table
+from flame_db.matching.draws import id_residue, is_one_integer, md5_draw, quick_draw
 from flame_db.matching.keys import Field, word_names
 from flame_db.matching.layout import Layout
 from flame_db.sources.coding import Coding
@@ -22,7 +23,10 @@ _MOST_EXPRESSIONS = 600
 
 
 def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
-    """The source's units, and those of any separate training rows. The copies are dropped."""
+    """The source's units, and those of any separate training rows. The copies are dropped with them, or at once.
+
+    Where a draw costs next to nothing, the source's units are `Derived`: they are to be written with their scores.
+    """
     dictionaries: list[tuple[Table, str]] = []
     fields = (*layout.covariates, *layout.extras)
     codes = {field.name: _code(engine, study.codings[field.name], dictionaries) for field in fields}
@@ -54,8 +58,14 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         order = ["arm IS NULL", *order, *words[len(layout.words) :], *further, "unit"]
         kept = [slot for slot in slots if slot not in layout.in_key or (layout.has_excluded and rows is study.source)]
         with nullcontext(coded) if ids else engine.numbered(coded, "place", order) as placed:
-            names = {"words": words, "slots": kept, "in_key": layout.in_key, "ids": ids, "seed": seed}
+            # With no id, a row's place stands in for one.
+            known_by = ids or [Slot("", "place", "integer")]
+            residue = id_residue(engine, known_by, seed) if layout.has_quick_draws else None
+            draw = quick_draw("id_residue", seed) if residue else md5_draw(engine, known_by, seed)
+            names = {"words": words, "slots": kept, "in_key": layout.in_key, "residue": residue, "draw": draw}
             query = engine.sql("matching/units", coded=placed, **names)
+            if residue and is_one_integer(ids) and not layout.imputed:
+                return Derived.of(query, rows.table, *(table for table, _ in dictionaries))
             units = engine.materialise(query)
         engine.drop(rows.table)
         return units
@@ -63,7 +73,8 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
     units = units_of(study.source, fields, list(study.slots.values()), layout.ids)
     shared = [*(own.slot for own in [layout.outcome] if own), *(field.slot for field in layout.covariates)]
     training = units_of(study.training, layout.covariates, shared, ()) if study.training else None
-    engine.drop(*(table for table, _ in dictionaries))
+    if not isinstance(units, Derived):
+        engine.drop(*(table for table, _ in dictionaries))
     return units, training
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Literal
 
 from flame_db.engines.base import Engine
+from flame_db.matching.draws import DRAWS, QUICK_DRAWS
 from flame_db.matching.keys import Field, pack, word_names
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
@@ -53,6 +54,7 @@ class Layout:
     prognosis: Slot | None = None
     # Whether the outcome's least value is 0, as for a count or an amount.
     starts_at_zero: bool = False
+    has_quick_draws: bool = False
 
     @classmethod
     def of(cls, study: Study, missing: str, sitting_out: Collection[str] | None = None) -> Layout:
@@ -86,7 +88,7 @@ class Layout:
         needed = (*self.ids, self.weight, self.cluster, self.proxy, self.propensity, self.prognosis)
 
         def narrow(field: Field) -> Field:
-            is_whole = not (field.binned or (self.imputed and field.has_missing))
+            is_whole = not self.shows_label(field)
             is_whole &= field.slot.kind in ("integer", "boolean", "text")
             if is_whole and 0 < len(field.labels) <= _MOST_DECODED_LEVELS and field.slot not in needed:
                 return replace(field, decoded_as=plain_types.get(field.slot.sql))
@@ -97,6 +99,10 @@ class Layout:
     @cached_property
     def in_key(self) -> dict[Slot, Field]:
         return {field.slot: field for field in self.covariates if field.decoded_as}
+
+    def shows_label(self, field: Field) -> bool:
+        """Whether a group shows the label of the level in its key, since its members' own values may differ."""
+        return field.binned or (self.imputed and field.has_missing)
 
     @property
     def kept_slots(self) -> list[Slot]:
@@ -111,6 +117,11 @@ class Layout:
         if self.has_excluded:
             decoded = f"CASE WHEN arm IS NULL THEN {slot.sql} ELSE {decoded} END"
         return replace(slot, sql=decoded)
+
+    @property
+    def draws(self) -> int:
+        """One more than the greatest draw."""
+        return QUICK_DRAWS if self.has_quick_draws else DRAWS
 
     @property
     def row_number(self) -> Slot:
@@ -167,7 +178,11 @@ class Layout:
         return replace(self, extras=(), weight=None, cluster=None, propensity=None, prognosis=None)
 
     def field(self, name: str) -> Field:
-        return next(field for field in (*self.covariates, *self.extras) if field.name == name)
+        return self._fields[name]
+
+    @cached_property
+    def _fields(self) -> dict[str, Field]:
+        return {field.name: field for field in (*self.covariates, *self.extras)}
 
     def outcome_sql(self, engine: Engine) -> str:
         """The centred outcome or proxy. With neither it is 0, and the models learn only the treatment."""

@@ -6,9 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flame_db.engines.base import Table
+from flame_db.matching.layout import Layout
+from flame_db.planner.interface import Dropped
 
 # How far a unit's interval reaches below and above its effect, for a control and for a treated unit.
 OFFSETS = ("control_below", "control_above", "treated_below", "treated_above")
+# Where members are known by their place, these are the places of the units that are in no group.
+PLACES_OUTSIDE = {"unmatched": -1, "holdout": -2, "excluded": -3}
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,11 @@ class Matches:
     intervals: str | None = None
 
     @property
+    def by_place(self) -> bool:
+        """Whether its members are known by a `place`, whose units lie in the same groups. Its last bit is their arm."""
+        return list(self.on) == ["place"]
+
+    @property
     def offsets(self) -> tuple[str, ...]:
         return OFFSETS if self.intervals == "given" else ()
 
@@ -45,3 +54,18 @@ class Matches:
             "cate_se": self.weighted,
         }
         return [*self.offsets, *(name for name, is_there in optional.items() if is_there)]
+
+
+@dataclass(frozen=True)
+class Matched:
+    """Everything that a method decided."""
+
+    units: Table
+    holdout: Sequence[int]
+    matches: Matches
+    # For each round, the covariates that its groups do not share.
+    dropped: Sequence[Dropped]
+
+    def has_effects(self, layout: Layout) -> bool:
+        """Where the method gives the weights, a unit may stand in for those of other groups than its own."""
+        return layout.outcome is not None and not self.matches.weighted

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from flame_db.engines.base import Engine
+from flame_db.matching.draws import DRAWS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import GIVEN_SCORES, Layout
 from flame_db.matching.streaming import Batch, as_arrays, draw_order
 from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
 
-DRAWS = 2**52
 DEFAULT_HOLDOUT = 0.2
 MOST_DEFAULT_HOLDOUT = 25_000
 MODEL_ROWS = 50_000
@@ -104,7 +104,7 @@ def uniform(draw: Ints, *salts: int) -> Floats:
 
 def below(bounds: Sequence[int]) -> str:
     """SQL for the units whose draw is below their arm's bound."""
-    return f"((arm = 0 AND draw < {bounds[0]}) OR (arm = 1 AND draw < {bounds[1]}))"
+    return f"(draw < CASE arm WHEN 0 THEN {bounds[0]} WHEN 1 THEN {bounds[1]} ELSE 0 END)"
 
 
 def read_columns(
@@ -119,7 +119,7 @@ def read_columns(
     """Up to `wanted` rows of the controls, and of the treated. `arm_sizes` counts those that are `among` them."""
     # Six standard deviations over, so that the database need not sort.
     bounds = [
-        min(DRAWS, math.ceil(DRAWS * (rows + 6 * math.sqrt(rows) + 20) / max(size, 1)))
+        min(layout.draws, math.ceil(layout.draws * (rows + 6 * math.sqrt(rows) + 20) / max(size, 1)))
         for rows, size in zip(wanted, arm_sizes, strict=True)
     ]
     query = engine.sql("matching/sample", units=units, layout=layout, where=f"{among} AND {below(bounds)}", more=more)

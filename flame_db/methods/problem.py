@@ -11,11 +11,10 @@ from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.models.blocks import Blocks
 from flame_db.estimation.models.learning import Models
-from flame_db.estimation.tables import Matched
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matches
+from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.holdout import Samples
 from flame_db.methods.options import Own
 from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor

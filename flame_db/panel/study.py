@@ -48,13 +48,14 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             )
         (matched,) = Analysis(run, study, request, estimates=False).run()
         manifest = replace(matched.manifest, estimands=("att",), outcome_parts=PANEL_PARTS)
+        stored = StoredRun(session.schema, session.run, manifest)
         leads = panel.last if options.leads is None else min(options.leads, panel.last)
         window = Window(max(options.lags, 1) + _CHECKED_PERIODS, leads, options.lags)
         in_groups = matched.decision.is_exact or not matched.decision.matched.matches.overlapping
         in_groups &= not matched.decision.matched.matches.weighted
         with run.timings.of("effects"):
             progress("Comparing the changes")
-            shared = (engine, session.table("units"), panel.paths, manifest, in_groups, window)
+            shared = (engine, stored.table(engine, "units"), panel.paths, manifest, in_groups, window)
             overall = differences(*shared)
             by = {field: differences(*shared, field).overall for field in map(manifest.layout.field, roles.by)}
 
@@ -84,7 +85,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         _warn(overall, window, found, notes)
 
         progress("Storing the result")
-        stored, summary = StoredRun(session.schema, session.run, manifest), closing.whole_summary(run, found)
+        summary = closing.whole_summary(run, found)
         store_tables(run, stored, summary, matched)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
         result = Result(run.workspace.store, stored, summary)

@@ -25,6 +25,7 @@ from flame_db.estimation.outcomes.summary import tell_of_gaps
 from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
 from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
 from flame_db.estimation.totals import Totals
+from flame_db.estimation.unit_tables import Destinations
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.matching.encode import encode
 from flame_db.matching.keys import BLOCK_WORD
@@ -67,6 +68,7 @@ class Analysis:
         # Within blocks a gap is by default a value to agree on, as it is to the models that make the blocks.
         gaps_agree = self._in_blocks and "missing" not in request.coding.model_fields_set
         self._layout = Layout.of(study, request.coding.missing, study.roles.exact if gaps_agree else None)
+        self._layout = replace(self._layout, has_quick_draws=self._in_blocks)
         if self._method.matches_on_bins:
             self._layout = self._layout.narrowed(self._engine.plain_types(study.source.table))
 
@@ -128,7 +130,7 @@ class Analysis:
         is_exact = self._needs.exact_only and layout.is_discrete
         corrects = self._estimator.needs_scores and not is_exact and (layout.outcome or not self._needs.cohort)
         if not (in_blocks or corrects or self._method.uses_scores(self._own, study.roles)):
-            return problem
+            return replace(problem, units=engine.written(units))
         progress("Learning the outcome and the treatment")
         models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
         diagnostics.tell_of_models(models, self._notes)
@@ -144,7 +146,7 @@ class Analysis:
         if problem.blocks:
             kept_columns.append(BLOCK_WORD)
         matched = decision.taking_part.less(decision.left)
-        units, groups = (self._session.table(self._prefix + part) if stored else None for part in ("units", "groups"))
+        names = (self._session.table(self._prefix + part) for part in ("units", "places", "groups"))
         grouped = Grouped(
             engine=self._engine,
             layout=problem.layout,
@@ -155,8 +157,7 @@ class Analysis:
             samples=problem.samples.model,
             models=problem.models,
             seed=problem.seed,
-            units_into=units,
-            groups_into=groups,
+            into=Destinations(*names) if stored else Destinations(),
         )
         return self._estimator.weigh(grouped)
 
@@ -175,7 +176,7 @@ class Analysis:
         with self._timings.of("effects"):
             progress("Estimating effects and balance")
             estimands, used_up = decision.estimands, decision.used_up_without
-            totals = Totals(engine, weighed.units, layout, None, bool(weighed.correction.balancing))
+            totals = Totals(engine, weighed.units, layout, None, weighed.is_balanced)
             effects, curves = self._effects(weighed, decision, totals)
             balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
             if stored and self._estimates and layout.outcome and layout.scale == "number":
@@ -209,6 +210,7 @@ class Analysis:
             score_masks=dict(decision.score_masks),
             outcome_parts=outcome_parts(bool(study.further), bool(study.follow_up)),
             outcome_model=self._outcome_model,
+            storage=weighed.storage,
             has_group_effects=self._estimates and decision.matched.has_effects(layout),
             agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matched.dropped),
         )
@@ -222,8 +224,8 @@ class Analysis:
         if not (study.further or follow_up):
             return []
         with self._timings.of("outcomes"):
-            weights = bool(weighed.correction.balancing), decision.estimands, decision.used_up_without
-            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, work.threads, self._estimator)
+            weights = weighed.is_balanced, decision.estimands, decision.used_up_without
+            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, self._estimator)
             return measure_cohort(self._engine, cohort, follow_up, study.further, self._notes)
 
     def _effects(
@@ -243,8 +245,6 @@ class Analysis:
         groups = None if decision.matched.matches.weighted else weighed.groups
         layers, effects = [Layer.of(layout, weighed.correction, estimands)], {}
         for by, field in fields.items():
-            totals = (
-                Totals(engine, weighed.units, layout, field, bool(weighed.correction.balancing)) if field else overall
-            )
+            totals = Totals(engine, weighed.units, layout, field, weighed.is_balanced) if field else overall
             (effects[by],) = estimate_effects(totals, groups, layers, decision.used_up_without)
         return effects, None

@@ -273,7 +273,6 @@ def _measure(
             manifest.used_up_without,
             by,
             work.seed,
-            work.threads,
             manifest.estimator,
         )
         measured = measure_cohort(engine, cohort, follow_up, wanted, notes)

@@ -70,7 +70,9 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         session, engine = run.session, run.session.engine
         with run.timings.of("read"):
             progress("Reading the source")
-            copied = copy_source(engine, job.source, job.training, job.roles, run.notes)
+            # Several arms would hold the source still for as long as all of them take.
+            is_one_arm = job.roles.control_value is None or job.roles.treated_value is not None
+            copied = copy_source(engine, job.source, job.training, job.roles, run.notes, in_place=is_one_arm)
         if len(labels := list(copied.arms())) > 1:
             by_arm = _compare_arms(run, copied, request)
             compared = list(by_arm.values())

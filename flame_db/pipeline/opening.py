@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flame_db.common.notes import Notes
+from flame_db.common.parallel import using_threads
 from flame_db.engines.base import Limits
 from flame_db.errors import InputError
 from flame_db.methods.options import Needs
@@ -133,5 +134,6 @@ def recorded(workspace: Workspace, schema: str, intent: Intent, timeout: float |
         session = stored_session(Catalogue(workspace.engine, schema), intent, notes)
     # Some libraries make numpy raise on every underflow, for the whole process.
     usual_arithmetic = np.errstate(all="warn", under="ignore")
-    with cancellable(workspace.engines, timeout), one_blas_thread(), usual_arithmetic, session as started:
+    threads = using_threads(workspace.limits.threads)
+    with cancellable(workspace.engines, timeout), one_blas_thread(), threads, usual_arithmetic, session as started:
         yield Run(workspace, notes, started, intent, Timings())

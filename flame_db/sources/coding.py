@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -67,6 +67,10 @@ class Extent:
     low: Any
     high: Any
 
+    @property
+    def rows(self) -> int:
+        return self.present + self.missing
+
 
 def measure(engine: Engine, rows: object, slots: Sequence[Slot]) -> list[Extent]:
     extents = []
@@ -77,18 +81,51 @@ def measure(engine: Engine, rows: object, slots: Sequence[Slot]) -> list[Extent]
     return extents
 
 
-def choose_coding(
+def choose_codings(
+    engine: Engine,
+    rows: object,
+    columns: Sequence[tuple[Slot, Extent]],
+    bins: Mapping[str, int | tuple[float, ...]],
+    categorical: Collection[str],
+    notes: Notes,
+) -> dict[str, Coding]:
+    """`bins` has what the user asked for. The columns that must be sorted share their statements."""
+    to_cut, with_ends = [], []
+    for slot, extent in columns:
+        ends, asked = list[float](), bins.get(slot.name)
+        if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
+            slot, extent, ends = _with_ends(engine, rows, slot, extent)
+        with_ends.append((slot, extent, ends))
+        is_ordered = slot.kind in ORDERED_KINDS and slot.name not in categorical
+        if is_ordered and not isinstance(asked, tuple) and (asked or not _is_short_run(slot, extent)):
+            sizes = asked or DEFAULT_BINS, asked or MOST_CATEGORIES
+            to_cut.append(quantiles.ToCut(slot, extent.present, extent.low, extent.high, *sizes))
+    cuts = quantiles.cuts_of(engine, rows, columns[0][1].rows, to_cut) if to_cut else {}
+    return {
+        slot.name: _coding(engine, rows, slot, extent, ends, bins.get(slot.name), cuts.get(slot), notes)
+        for slot, extent, ends in with_ends
+    }
+
+
+def _is_whole(slot: Slot, extent: Extent) -> bool:
+    return slot.kind in ("integer", "boolean") and extent.low is not None
+
+
+def _is_short_run(slot: Slot, extent: Extent) -> bool:
+    return _is_whole(slot, extent) and bool(extent.high - extent.low < MOST_CATEGORIES)
+
+
+def _coding(
     engine: Engine,
     rows: object,
     slot: Slot,
     extent: Extent,
+    ends: Sequence[float],
     bins: int | tuple[float, ...] | None,
-    categorical: bool,
+    cuts: quantiles.Cuts | None,
     notes: Notes,
 ) -> Coding:
-    ends: list[float] = []
-    if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
-        slot, extent, ends = _with_ends(engine, rows, slot, extent)
+    """A category has no `cuts`."""
 
     def coding(values: Sequence[Any], binned: bool = False) -> Coding:
         values = sorted({*values, *ends}) if binned and ends else values
@@ -100,10 +137,10 @@ def choose_coding(
         if slot.kind in ("date", "timestamp"):
             raise InputError(f"--bins takes a count for the date column {slot.name!r}, not cut points.")
         return coding([Decimal(repr(cut)) if slot.kind == "decimal" else cut for cut in bins], binned=True)
-    whole = slot.kind in ("integer", "boolean") and extent.low is not None
-    if bins is None and whole and extent.high - extent.low < MOST_CATEGORIES:
+    whole = _is_whole(slot, extent)
+    if bins is None and _is_short_run(slot, extent):
         return coding(range(int(extent.low), int(extent.high) + 1))
-    if categorical or slot.kind not in ORDERED_KINDS:
+    if cuts is None:
         levels = _levels(engine, rows, slot, notes)
         if len(levels) > max(MOST_CATEGORIES, extent.present / 2):
             _warn_of_id(slot, len(levels), extent, notes)
@@ -115,7 +152,6 @@ def choose_coding(
         )
         return coding(codes)
     most = bins or MOST_CATEGORIES
-    cuts = quantiles.cuts_of(engine, rows, slot, extent.present, extent.low, bins or DEFAULT_BINS, most)
     distinct = cuts.distinct
     if distinct is not None and distinct <= most:
         return coding(cuts.values)
@@ -126,7 +162,7 @@ def choose_coding(
         if distinct == extent.present:
             _warn_of_id(slot, extent.present, extent, notes)
     if bins is None:
-        count = f"{distinct:,}" if extent.present < quantiles.BRACKETED_ROWS else f"more than {most}"
+        count = f"{distinct:,}" if extent.rows < quantiles.BRACKETED_ROWS else f"more than {most}"
         notes.notice(
             f"{slot.name!r} has {count} distinct values, so it is cut into {len(cuts.values) + 1} bins at "
             f"quantiles. Override with --bins {slot.name}=N or --categorical {slot.name}."

@@ -76,13 +76,16 @@ class Copied:
             yield name, replace(self, tables=tables, roles=roles, treatment_values=[*values, *control])
 
 
-def copy_source(engine: Engine, source: Input, training: Input | None, roles: Roles, notes: Notes) -> Copied:
+def copy_source(
+    engine: Engine, source: Input, training: Input | None, roles: Roles, notes: Notes, in_place: bool = False
+) -> Copied:
+    """With `in_place`, a table that the engine can hold still stands for its own copy."""
     suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
     named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or "", *roles.scores}
     dates = _readable(source, roles, roles.idle_dates, _MOST_DATES)
     names = list(dict.fromkeys([*shared, *roles.columns, *suspects, *dates]))
-    rows, slots = copy_columns(engine, source, names, keys, "the source", named)
+    rows, slots = copy_columns(engine, source, names, keys, "the source", named, in_place)
     if roles.treated_from and slots[roles.treated_from].is_date:
         rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
     possible_keys, starts = (
@@ -143,13 +146,19 @@ def _readable(source: Input, roles: Roles, names: Sequence[str], most: int) -> l
 
 
 def copy_columns(
-    engine: Engine, source: Input, names: Sequence[str], keys: Sequence[str], where: str, labelled: Collection[str] = ()
+    engine: Engine,
+    source: Input,
+    names: Sequence[str],
+    keys: Sequence[str],
+    where: str,
+    labelled: Collection[str] = (),
+    in_place: bool = False,
 ) -> tuple[Table, dict[str, Slot]]:
     """`keys` are copied exactly, however many digits they have. `labelled` columns take any labels of their values."""
     find = ColumnFinder(source.columns, where)
     columns = [find.columns[find.one(name, "holdout_from")] for name in names]
     source.raise_doubts(column.name for column in columns if column.name not in keys)
-    rows = source.copy(engine, columns, keys)
+    rows = (source.in_place(engine, columns) if in_place else None) or source.copy(engine, columns, keys)
     if rows.rows == 0:
         raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
     slots = slots_of(engine, rows, names)

@@ -57,6 +57,10 @@ class Input(ABC):
     def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
         """A scratch table of `unit`, the row's position from 1, and the columns as c0, c1, …"""
 
+    def in_place(self, engine: Engine, columns: Sequence[Column]) -> Table | None:
+        """The same rows with no copy, if the engine can hold them still. They should be dropped soon."""
+        return None
+
     def check_readable(self, columns: Sequence[Column]) -> None:  # noqa: B027
         """Raise if the columns may not be read. Most inputs prove that by being described."""
 
@@ -72,6 +76,8 @@ class Input(ABC):
 class SqlInput(Input):
     engine: Engine
     relation: str
+    # If it is a table or view, and not a query.
+    table: Relation | None = None
 
     @classmethod
     def of(cls, engine: Engine, relation: str, name: str | None, query: str | None = None) -> SqlInput:
@@ -91,7 +97,11 @@ class SqlInput(Input):
         relation = engine.files_at(name) or find_relation(engine.relations(name), name)
         found = cls.of(engine, relation.sql, relation.name)
         found.primary_key, found.has_row_security = engine.primary_key(relation), engine.has_row_security(relation)
+        found.table = relation
         return found
+
+    def in_place(self, engine: Engine, columns: Sequence[Column]) -> Table | None:
+        return engine.held_still(self.table, columns) if self.table and engine is self.engine else None
 
     def check_readable(self, columns: Sequence[Column]) -> None:
         try:

@@ -9,7 +9,7 @@ from flame_db.engines.base import Engine
 from flame_db.errors import InputError
 from flame_db.options.reading import KnownColumns
 from flame_db.options.request import InspectRequest
-from flame_db.sources.coding import Extent, choose_coding, measure
+from flame_db.sources.coding import Extent, choose_codings, measure
 from flame_db.sources.copying import slots_of
 from flame_db.sources.inputs import Input, SqlInput
 from flame_db.sources.roles import ColumnFinder, why_unusable
@@ -79,7 +79,7 @@ def _facts(engine: Engine, rows: object, slot: Slot, extent: Extent, source: Inp
         treated_as = "refused"
     elif role in (None, "treatment"):
         try:
-            coding = choose_coding(engine, rows, slot, extent, None, slot.name in source.categorical, notes)
+            coding = choose_codings(engine, rows, [(slot, extent)], {}, source.categorical, notes)[slot.name]
             treated_as = role or (f"{len(coding.labels)} bins" if coding.binned else "categories")
             values = coding.labels[:_LEVELS_SHOWN] if coding.binned or len(coding.values) == levels else []
         except InputError as error:

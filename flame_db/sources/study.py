@@ -11,7 +11,7 @@ from flame_db.common.text import number
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError
 from flame_db.sources import mistakes
-from flame_db.sources.coding import Coding, choose_coding, measure
+from flame_db.sources.coding import Coding, choose_codings, measure
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import meaning, split_arms
 from flame_db.sources.outcomes import read_end, read_event, read_outcome
@@ -158,11 +158,12 @@ def _screened(
 
 
 def _check_scores(engine: Engine, rows: Screened, roles: Roles, slots: Mapping[str, Slot]) -> None:
-    for name in roles.scores:
-        value = f"CASE WHEN {rows.arm} IS NOT NULL THEN {slots[name].number(engine)} END"
-        low, high = engine.row(
-            engine.sql("engines/measure", table=rows.table, measures=[f"min({value})", f"max({value})"])
-        )
+    if not roles.scores:
+        return
+    values = [f"CASE WHEN {rows.arm} IS NOT NULL THEN {slots[name].number(engine)} END" for name in roles.scores]
+    measures = [f"{end}({value})" for value in values for end in ("min", "max")]
+    ends = engine.row(engine.sql("engines/measure", table=rows.table, measures=measures))
+    for name, low, high in zip(roles.scores, ends[::2], ends[1::2], strict=True):
         if name == roles.propensity and not 0 <= low <= high <= 1:
             raise InputError(
                 f"--propensity needs chances from 0 to 1, but {name!r} runs from {number(low)} to {number(high)}. "
@@ -199,11 +200,7 @@ def _codings(
 ) -> dict[str, Coding]:
     """Levels and bins come from the rows that take part, so an excluded row changes nothing."""
     rows = stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
-    extents = measure(engine, rows, slots)
-    mistakes.warn_of_codes_for_missing(
-        engine, rows, [own for own in zip(slots, extents, strict=True) if own[0].name not in categorical], notes
-    )
-    return {
-        slot.name: choose_coding(engine, rows, slot, extent, roles.bins.get(slot.name), slot.name in categorical, notes)
-        for slot, extent in zip(slots, extents, strict=True)
-    }
+    columns = list(zip(slots, measure(engine, rows, slots), strict=True))
+    ordered = [(slot, extent) for slot, extent in columns if slot.name not in categorical]
+    mistakes.warn_of_codes_for_missing(engine, rows, ordered, notes)
+    return choose_codings(engine, rows, columns, roles.bins, categorical, notes)

@@ -61,7 +61,7 @@ class Workspace:
 
     def __init__(self, stack: ExitStack, source: Any, access: Access, notes: Notes, purpose: Purpose) -> None:
         self._stack, self._source, self._access, self._notes = stack, source, access, notes
-        self._limits, self._early_log = access.limits, io.StringIO() if access.logs_sql else None
+        self.limits, self._early_log = access.limits, io.StringIO() if access.logs_sql else None
         self.engines: list[Engine] = []
         self._database = find_database(source)
         if self._database and self._database.file and not self._database.file.exists():
@@ -72,7 +72,7 @@ class Workspace:
 
             self._foreign = foreign.ForeignDatabase(source, stack)
         given = access.store
-        self.store = self._database or TemporaryDuckDB(self._limits) if given is None else store_database(given)
+        self.store = self._database or TemporaryDuckDB(self.limits) if given is None else store_database(given)
         if self._database and self._database == self.store:
             self.store = self._database  # which may bring a frame
         if (file := self.store.file) and not file.exists():
@@ -112,7 +112,7 @@ class Workspace:
                     engine.log = None
 
     def _connect(self, database: Database, read_only: bool) -> Engine:
-        engine = self._stack.enter_context(database.connected(self._limits, read_only))
+        engine = self._stack.enter_context(database.connected(self.limits, read_only))
         engine.log = self._early_log
         self.engines.append(engine)
         return engine
@@ -121,9 +121,7 @@ class Workspace:
     def _duckdb(self) -> DuckDBEngine:
         """Files and frames are read by DuckDB, wherever they are matched."""
         engine = (
-            self.engine
-            if isinstance(self.engine, DuckDBEngine)
-            else self._connect(TemporaryDuckDB(self._limits), False)
+            self.engine if isinstance(self.engine, DuckDBEngine) else self._connect(TemporaryDuckDB(self.limits), False)
         )
         assert isinstance(engine, DuckDBEngine)
         return engine

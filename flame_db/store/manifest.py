@@ -13,6 +13,7 @@ from pydantic import TypeAdapter
 from flame_db.engines.base import Engine
 from flame_db.estimation.estimators.contract import BalancedWeights, Estimator
 from flame_db.estimation.estimators.table import ESTIMATORS
+from flame_db.estimation.storage import Storage
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.estimation.weights.widening import Balancing
 from flame_db.matching.dimensions import Dimension
@@ -65,6 +66,8 @@ class Manifest:
     agrees_on: tuple[int, ...] = ()
     # Whether the groups have corrected effects. A panel's are made on a trend from before the start, so they do not.
     has_group_effects: bool = False
+    # None for a run that stored every column of its units, and the labels of its groups' bins.
+    storage: Storage | None = None
 
     @property
     def estimator(self) -> Estimator:

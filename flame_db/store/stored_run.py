@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,7 +50,14 @@ class StoredRun:
         return result_name(self.run, self.prefix + part)
 
     def table(self, engine: Engine, part: str) -> str:
-        return engine.qualified(self.schema, self.table_name(part))
+        """SQL for a part, with its stored names."""
+        return self._source(engine, part, engine.qualified)
+
+    def _source(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> str:
+        rows, storage = named(self.schema, self.table_name(part)), self.manifest.storage
+        if part != "units" or storage is None:
+            return rows
+        return str(storage.units(engine, self.manifest.layout, rows, named(self.schema, self.table_name("places"))))
 
     def people(self, engine: Engine) -> object:
         """The stored units, one row for each source row."""
@@ -72,8 +79,7 @@ class StoredRun:
 
     def _view(self, engine: Engine, part: str) -> Statement:
         selects = {
-            own.arm: own._select(engine, part, engine.named_in_view(self.schema, own.table_name(part)))
-            for own in self.arms
+            own.arm: own._select(engine, part, own._source(engine, part, engine.named_in_view)) for own in self.arms
         }
         if not self.manifest.arms:
             return selects[self.arm]

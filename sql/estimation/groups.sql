@@ -5,7 +5,7 @@ WITH masks AS (
     -- The bits of each word that a round matched on.
 {{ round_masks(masks, layout.words) }}
 ), members AS (
-    SELECT unit, {{ layout.words | join(', ') }}{% for field in layout.covariates if not field.decoded_as %}, {{ field.slot.sql }}{% endfor +%}
+    SELECT unit, {{ layout.words | join(', ') }}{% for field in layout.covariates if not (field.decoded_as or layout.shows_label(field)) %}, {{ field.slot.sql }}{% endfor +%}
     FROM {{ units }} AS units
 )
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
@@ -24,17 +24,9 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
 {% for word in layout.words %}
      , {{ word }} & kept_{{ word }} AS {{ word }}, kept_{{ word }}
 {% endfor %}
-{% for field in layout.covariates if not field.decoded_as %}
-    {% if field.binned or (layout.imputed and field.has_missing) %}
-     , CASE WHEN {{ field.is_kept_sql }} THEN CASE {{ field.code_sql }}
-        {% for label in field.labels %}
-           WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}
-        {% endfor %}
-       END END AS {{ field.slot.sql }}
-    {% else %}
+{% for field in layout.covariates if not (field.decoded_as or layout.shows_label(field)) %}
      {# NULLIF, unlike CASE, keeps a decimal's precision. #}
      , NULLIF({{ field.slot.sql }}, CASE WHEN NOT {{ field.is_kept_sql }} THEN {{ field.slot.sql }} END) AS {{ field.slot.sql }}
-    {% endif %}
 {% endfor %}
 FROM {{ stats }} AS stats
 JOIN masks USING (round)

@@ -1,8 +1,11 @@
--- Coded rows with a seeded random draw, which picks the holdout. With no id, a row's place stands in for one.
-{% set key %}{% for id in ids %} || ' ' || {{ id.as_text(d) }}{% else %} || ' ' || CAST(place AS {{ d.text }}){% endfor %}{% endset %}
+-- Coded rows with a seeded random draw, which picks the samples and any holdout.
+WITH identified AS (
+    SELECT *{% if residue %}, {{ residue }} AS id_residue{% endif %} FROM {{ coded }} AS coded
+    {{ d.fence if residue }}
+)
 SELECT
     unit, arm,
-    {{ d.draw("'" ~ seed ~ "'" ~ key) }} AS draw,
+    {{ draw }} AS draw,
     {{ words | join(', ') }}
 {% for slot in slots %}
     {% if slot in in_key %}
@@ -11,4 +14,4 @@ SELECT
     , {{ slot.sql }}
     {% endif %}
 {% endfor %}
-FROM {{ coded }} AS coded
+FROM identified

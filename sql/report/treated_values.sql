@@ -1,1 +1,1 @@
-SELECT DISTINCT {{ value }} AS value FROM {{ table }} WHERE arm = 1
+SELECT DISTINCT {{ value }} AS value FROM {{ table }} AS units WHERE arm = 1

@@ -5,7 +5,7 @@ SELECT {% for column in columns %}units.{{ column }}, {% endfor %}later.unit IS 
 {% endfor %}
 FROM (
     SELECT *{% for own, _ in keys %}, {{ own }} AS id{{ loop.index }}{% endfor +%}
-    FROM {{ units }}
+    FROM {{ units }} AS units
     WHERE status IN ('matched', 'unmatched')
 ) AS units
 LEFT JOIN (

@@ -4,7 +4,7 @@ WITH screened AS (
 {% for need in needs %}
          , {{ need }} AS meets_need{{ loop.index }}
 {% endfor %}
-    FROM {{ rows }}
+    FROM {{ rows }} AS source
 )
 SELECT count(*) FILTER (WHERE arm = 0),
        count(*) FILTER (WHERE arm = 1),

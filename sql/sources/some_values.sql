@@ -1,2 +1,6 @@
--- A sample of a column. It decides how much is sorted, and never a result.
-SELECT {{ value }} AS value FROM {{ rows }} AS source WHERE random() < {{ d.literal(share) }} AND {{ value }} IS NOT NULL
+-- Some columns' values: all of them, or a sample that decides how much is sorted and never a result.
+SELECT {% for value in values %}{{ value }} AS value{{ loop.index0 }}{{ ', ' if not loop.last }}{% endfor +%}
+FROM {{ rows }} AS source
+{% if share < 1 %}
+WHERE random() < {{ d.literal(share) }}
+{% endif %}

@@ -3,7 +3,7 @@ SELECT arm
 {% for slot in slots %}
     , count(*) - count({{ slot.value(d) }})
 {% endfor %}
-FROM {{ units }}
+FROM {{ units }} AS units
 WHERE {{ where }}
 GROUP BY arm
 ORDER BY arm

@@ -8,6 +8,10 @@ SELECT
 {% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') and (slot.name in manifest.exact or not manifest.dimensions) %}
     {% if slot in layout.in_key %}
     CASE WHEN {{ layout.in_key[slot].is_kept_sql }} THEN {{ layout.in_key[slot].decoded(d) }} END AS {{ d.quote(slot.name) }},
+    {% elif manifest.storage and layout.shows_label(layout.field(slot.name)) %}
+    {% set field = layout.field(slot.name) %}
+    CASE WHEN {{ field.is_kept_sql }} THEN CASE {{ field.code_sql }}
+        {%- for label in field.labels %} WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}{% endfor %} END END AS {{ d.quote(slot.name) }},
     {% else %}
     {{ slot.sql }} AS {{ d.quote(slot.name) }},
     {% endif %}

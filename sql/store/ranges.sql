@@ -3,5 +3,5 @@ SELECT
 {% for slot in slots %}
     min({{ slot.value(d) }}), max({{ slot.value(d) }}){{ ',' if not loop.last }}
 {% endfor %}
-FROM {{ units }}
+FROM {{ units }} AS units
 WHERE {{ where }}

@@ -1,2 +1,2 @@
 -- The bins of the two scores that a group's members share.
-SELECT score_key & {{ mask }} FROM {{ units }} WHERE {{ where }} LIMIT 1
+SELECT score_key & {{ mask }} FROM {{ units }} AS units WHERE {{ where }} LIMIT 1

@@ -167,12 +167,19 @@ def test_quantiles_in_brackets_are_those_by_sorting(db, seed, reach, monkeypatch
     options = {"id": "id", "max_rounds": 0, "outcome_model": "ridge", "bins": {"smooth": 2 + seed}}
     table = db.load(frame)
     by_sorting = db.match(table, **options).summary()
+    monkeypatch.setattr("flame_db.sources.quantiles.ToCut.can_be_held", False)
+    by_the_engine = db.match(table, **options).summary()
+    monkeypatch.undo()
+    if in_engine := seed % 2:
+        monkeypatch.setattr("flame_db.sources.quantiles._MOST_HELD", 0)
     for name, value in {"BRACKETED_ROWS": 0, "_SAMPLE_ROWS": 800, "_LEAST_DISTINCT": 0, "_REACH": reach}.items():
         monkeypatch.setattr(f"flame_db.sources.quantiles.{name}", value)
     in_brackets = db.match(table, sql_log=tmp_path / "log.sql", **options).summary()
-    assert (tmp_path / "log.sql").read_text().count("where they lie in a bracket") == 5
+    assert (tmp_path / "log.sql").read_text().count(
+        "where they lie in a" if in_engine else "that lie in a bracket"
+    ) == 5
     assert len(by_sorting["bins"]) == 5
-    assert in_brackets["bins"] == by_sorting["bins"]
+    assert in_brackets["bins"] == by_sorting["bins"] == by_the_engine["bins"]
 
 
 @pytest.mark.parametrize("fault", [None, "repeated", "missing"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Lock, Migration, Relation, Row, Statement, Table
+from flame_db.engines.base import Derived, Lock, Migration, Relation, Row, Statement, Table
 from flame_db.engines.dialect import by_halving
 from flame_db.engines.spark import arrow, leases, sizing, tables
 from flame_db.engines.spark.connection import DRIVER_ERRORS, Link
@@ -26,8 +26,6 @@ class SparkEngine(SparkRunner):
     def __init__(self, link: Link) -> None:
         super().__init__(link)
         self._known_schemas: set[str] = set()
-        # The stored table behind each numbered one.
-        self._behind: dict[str, Table] = {}
 
     # Tables
 
@@ -88,9 +86,7 @@ class SparkEngine(SparkRunner):
         offsets = [0]
         for part in range(max(sizes)):
             offsets.append(offsets[-1] + sizes.get(part, 0))
-        numbered = str(self.sql("engines/spark/joined_up", offsets=offsets, **names))
-        self._behind[numbered] = table
-        return Table(numbered, table.rows)
+        return Derived.of(self.sql("engines/spark/joined_up", offsets=offsets, **names), table)
 
     @contextmanager
     def numbered(self, query: Statement, column: str, order: Sequence[str]) -> Iterator[Table | Statement]:
@@ -106,11 +102,9 @@ class SparkEngine(SparkRunner):
         (edges,) = self.row(self.sql("engines/spark/edges", rows=rows, number=number, shares=shares))
         return by_halving("CAST(value AS DOUBLE)", [self.literal(edge) for edge in sorted(set(edges))], str)
 
-    def drop(self, *tables: Table) -> None:
-        for table in tables:
-            stored = self._behind.pop(table.sql, table)
-            super().drop(stored)
-            self._sizing.rows.pop(stored.sql, None)
+    def _drop(self, table: Table) -> None:
+        super()._drop(table)
+        self._sizing.rows.pop(table.sql, None)
 
     # Records and views
 

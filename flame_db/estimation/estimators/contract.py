@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from flame_db.estimation.corrections import Correction
     from flame_db.estimation.models.learning import Models
     from flame_db.estimation.outcomes.modelling import Fitted, SampledOutcomes
-    from flame_db.estimation.tables import Matched
+    from flame_db.estimation.storage import Storage
+    from flame_db.estimation.unit_tables import Destinations
     from flame_db.matching.layout import Layout
+    from flame_db.matching.matches import Matched
     from flame_db.matching.sample import Sample
 
 # Where the weights that reproduce the estimate are: in columns of their own, in the groups' weights, or nowhere.
@@ -36,17 +38,21 @@ class Grouped:
     # The default models, if they were learned.
     models: Models | None
     seed: int
-    # Names for the unit and the group table, which are otherwise scratch.
-    units_into: str | None
-    groups_into: str | None
+    into: Destinations
 
 
 @dataclass(frozen=True)
 class Weighed:
     units: Table
+    storage: Storage
     groups: Table
     correction: Correction
     balanced_weights: BalancedWeights
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the units have balanced weights beside the groups' own."""
+        return self.correction.balancing is not None
 
 
 class Estimator(ABC):

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from flame_db.common.parallel import meanwhile
 from flame_db.estimation.corrections import ByBalancing, ByRegression
 from flame_db.estimation.estimators.contract import BalancedWeights, Grouped, Weighed
 from flame_db.estimation.models.bias import likely_bias
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.outcome_model import OutcomeModel
-from flame_db.estimation.tables import Predictions, Tables
+from flame_db.estimation.tables import Tables
+from flame_db.estimation.unit_tables import Predictions
 from flame_db.estimation.weights.balancing import add_balanced_weights
-from flame_db.estimation.weights.widening import Balancing
+from flame_db.estimation.weights.widening import Balancing, weighted_samples, widening
 
 
 def with_balanced_weights(grouped: Grouped, models: Models) -> Weighed:
@@ -18,10 +22,16 @@ def with_balanced_weights(grouped: Grouped, models: Models) -> Weighed:
     predictions = Predictions(
         [untreated, f"{untreated} + lift"], models.noise, cluster_variance=models.cluster_variance
     )
-    tables = Tables(engine, layout, grouped.matched, predictions, grouped.kept_columns)
-    units, widening = add_balanced_weights(engine, layout, tables.units, sizes, models, grouped.units_into)
-    groups = tables.finish(units, grouped.groups_into, is_balanced=True)
-    return Weighed(units, groups, ByBalancing(Balancing(widening, likely_bias(models, sizes))), "stored")
+    # The units are stored once they have their balanced weights.
+    tables = Tables(
+        engine, layout, grouped.matched, predictions, grouped.kept_columns, replace(grouped.into, units=None)
+    )
+    stored = add_balanced_weights(engine, layout, tables.units, sizes, models, grouped.into.units)
+    units = stored.whole(engine, layout)
+    weighted = weighted_samples(engine, layout, units, sizes, models)
+    with meanwhile(lambda: Balancing(widening(models, weighted), likely_bias(models, sizes))) as balancing:
+        groups = tables.store_groups(stored)
+    return Weighed(units, stored.storage, groups, ByBalancing(balancing.result()), "stored")
 
 
 def with_ridge(grouped: Grouped, balanced_weights: BalancedWeights) -> Weighed:
@@ -56,7 +66,8 @@ def with_no_model(grouped: Grouped, balanced_weights: BalancedWeights) -> Weighe
 def _with_group_weights(
     grouped: Grouped, predictions: Predictions, model: OutcomeModel | None, balanced_weights: BalancedWeights
 ) -> Weighed:
-    tables = Tables(grouped.engine, grouped.layout, grouped.matched, predictions, grouped.kept_columns)
-    units = grouped.engine.materialise(tables.units, grouped.units_into)
-    groups = tables.finish(units, grouped.groups_into, is_balanced=False)
-    return Weighed(units, groups, ByRegression(model, None if model else tables.noise), balanced_weights)
+    engine, layout = grouped.engine, grouped.layout
+    tables = Tables(engine, layout, grouped.matched, predictions, grouped.kept_columns, grouped.into)
+    units, groups = tables.units, tables.store_groups(tables.units)
+    correction = ByRegression(model, None if model else tables.noise)
+    return Weighed(units.whole(engine, layout), units.storage, groups, correction, balanced_weights)

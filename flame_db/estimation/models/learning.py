@@ -21,6 +21,8 @@ from flame_db.matching.sample import Sample
 from flame_db.planner.columns import Floats
 
 _MOST_FEATURES = 30
+# A single has seven digits, and exponents up to 38. The noise is in standard deviations of the outcome.
+_ROWS_FOR_SINGLE_PRECISION, _LEAST_NOISE_FOR_SINGLE_PRECISION, _MOST_SINGLE_EXPONENT = 250_000, 1e-3, 12
 
 
 class Models:
@@ -160,6 +162,13 @@ class Models:
         if learned <= 1e-9 * self.scale:
             return self.scale if "prognosis" not in self.given else float(self.sampled_prognosis.std())
         return math.sqrt(self.noise[0]) * float(self.sampled_prognosis.std()) / learned
+
+    @property
+    def allows_single_precision(self) -> bool:
+        """Whether the table is large enough for the scores' size to matter, and their rounding is lost in the noise."""
+        is_large = self.stands_for @ np.bincount(self.selection.arm.astype(int)) >= _ROWS_FOR_SINGLE_PRECISION
+        is_noisy = self.is_blind or min(self.noise) > (_LEAST_NOISE_FOR_SINGLE_PRECISION * self.scale) ** 2
+        return bool(is_large and is_noisy and not self.given and abs(math.log10(self.scale)) < _MOST_SINGLE_EXPONENT)
 
     @property
     def untreated_column(self) -> str:

@@ -231,6 +231,7 @@ def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bl
             "estimation/models/blocks",
             scored=writer.statement(units, layout.unit_columns, scores | {"one_sided": writer.sum(models.one_sided)}),
             columns=[*layout.unit_columns, *scores],
+            singles=list(scores) if models.allows_single_precision else [],
             blocks=blocks,
             scores={
                 "log_odds": _in_two_steps(engine, "log_odds", blocks.log_odds_cuts),

@@ -41,7 +41,6 @@ class Cohort:
     used_up_without: Sequence[str]
     by: Sequence[str]
     seed: int
-    threads: int | None
     estimator: Estimator
 
 
@@ -84,7 +83,7 @@ def _measure(
     kind, covered = BALANCED * cohort.has_balanced, [(outcome, own.coverage) for outcome, own in outcomes.items()]
     progress("Learning each outcome")
     matched = engine.sql("sources/some_rows", rows=cohort.units, where="status = 'matched'")
-    sample = sample_outcomes(engine, matched, layout, kind, covered, cohort.seed, cohort.threads)
+    sample = sample_outcomes(engine, matched, layout, kind, covered, cohort.seed)
     fitted = cohort.estimator.fit_outcomes(sample)
     progress("Estimating each outcome's effects")
     # Which cells are left unmatched adds to the variance, where rounds use them up.

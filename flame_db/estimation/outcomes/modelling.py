@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.engines.base import Engine
 from flame_db.estimation.models.bias import likely_bias
 from flame_db.estimation.models.learning import Models
@@ -23,7 +21,6 @@ from flame_db.sources.values import Outcome
 
 # The most that gaps may move the log of a lent weight.
 MOST_SHIFT = 3.0
-_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,6 @@ class SampledOutcomes:
     atc: Floats
     coverages: Sequence[Coverage]
     seed: int
-    threads: int | None
 
     def having(self, y: Floats) -> list[Sample]:
         """The sampled controls and treated that have an outcome, with it."""
@@ -65,7 +61,6 @@ def sample_outcomes(
     kind: str,
     outcomes: Sequence[tuple[Outcome, Coverage]],
     seed: int,
-    threads: int | None,
 ) -> SampledOutcomes:
     """`layout` has no outcome. `kind` is the prefix of the weights that the estimates use."""
     sizes = outcomes[0][1].matched
@@ -86,7 +81,7 @@ def sample_outcomes(
     coverages = [coverage for _, coverage in outcomes]
     values = [joined(f"outcome{at}") - coverage.centre for at, coverage in enumerate(coverages)]
     weights = joined("weight_att"), joined("weight_atc")
-    return SampledOutcomes(engine, layout, samples, values, *weights, coverages, seed, threads)
+    return SampledOutcomes(engine, layout, samples, values, *weights, coverages, seed)
 
 
 def unmodelled(sampled: SampledOutcomes) -> list[Fitted]:
@@ -95,8 +90,8 @@ def unmodelled(sampled: SampledOutcomes) -> list[Fitted]:
 
 def learn_outcomes(sampled: SampledOutcomes) -> list[Fitted]:
     shared = Models(sampled.engine, sampled.layout, sampled.samples, sampled.coverages[0].matched, sampled.seed)
-    with ThreadPoolExecutor(min(sampled.threads or os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(partial(_fit, sampled, shared), sampled.outcomes, sampled.coverages))
+    outcomes = list(zip(sampled.outcomes, sampled.coverages, strict=True))
+    return each_in_parallel(lambda outcome: _fit(sampled, shared, *outcome), outcomes)
 
 
 def _fit(sampled: SampledOutcomes, shared: Models, y: Floats, coverage: Coverage) -> Fitted:
@@ -112,8 +107,8 @@ def _fit(sampled: SampledOutcomes, shared: Models, y: Floats, coverage: Coverage
     residual = models.residual * models.scale
     predicted = np.nan_to_num(y) - residual
     weighted = [
-        Weighted(None, shared.sample.unit[own], target[own], lent[own], predicted[own], residual[own], stands_for)
-        for own, stands_for in zip((arm == 0, arm == 1), shared.stands_for, strict=True)
+        Weighted(rows, {}, target[rows], lent[rows], predicted[rows], residual[rows], stands_for)
+        for rows, stands_for in zip(map(np.flatnonzero, (arm == 0, arm == 1)), shared.stands_for, strict=True)
     ]
     sizes = [size - lacking for size, lacking in zip(coverage.matched, coverage.missing, strict=True)]
     balancing = Balancing(widening(models, weighted), likely_bias(models, sizes))

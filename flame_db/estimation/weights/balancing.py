@@ -10,13 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.common.parallel import each_in_parallel
+from flame_db.engines.base import Engine, Statement
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.terms import Curve, Levels, Term
 from flame_db.estimation.models.variables import ARM, Variable, values_of
+from flame_db.estimation.storage import LastStep
+from flame_db.estimation.unit_tables import StoredUnits
 from flame_db.estimation.weights.entropy import ArmSample, Tilt, is_raked
 from flame_db.estimation.weights.gaps import Gaps, SampleGaps, TableGaps
-from flame_db.estimation.weights.widening import Weighted, Widening, widening
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import fitting_rows, read_columns, sample_from
 from flame_db.planner.columns import Floats
@@ -26,6 +28,8 @@ _PREDICTIONS = (Variable(None, "mu0", ordered=True), Variable(None, "mu1", order
 _LOG_ODDS, _PROGNOSIS = Variable(None, "log_odds", ordered=True), Variable(None, "prognosis", ordered=True)
 _SCORES = (*_PREDICTIONS, _LOG_ODDS, _PROGNOSIS)
 _READ = ("target", "start", *(score.sql for score in _SCORES))
+# The stored columns that a large table may keep in single precision.
+_SINGLES = ("mu0", "mu1", "log_odds", "lent")
 # Closing a gap on a sample leaves about a tenth of it in the table. So it is done again, up to this often, if the
 # gap was over this many standard deviations.
 _MOST_PASSES, _LARGE_GAP = 3, 0.05
@@ -34,35 +38,38 @@ _MOST_LEFT_FOR_LAST_STEP = 0.2
 
 
 def add_balanced_weights(
-    engine: Engine, layout: Layout, units: Statement, sizes: Sequence[int], models: Models, into: str | None
-) -> tuple[Table, Widening]:
-    """`sizes` counts the matched controls and treated."""
-    lending, wanted = engine.sql("estimation/weights/lending", units=units, layout=layout), fitting_rows(layout, sizes)
+    engine: Engine, layout: Layout, units: StoredUnits, sizes: Sequence[int], models: Models, into: str | None
+) -> StoredUnits:
+    """`sizes` counts the matched controls and treated. The units' rows are replaced."""
+    lending = engine.sql("estimation/weights/lending", units=units.whole(engine, layout), layout=layout)
+    wanted = fitting_rows(layout, sizes)
     is_whole = wanted == list(sizes)
     if is_whole:
         sampled = read_columns(engine, lending, layout, sizes, wanted, "status = 'matched'", _READ)
         arms = [_arm_sample(models, layout, sampled[arm], arm) for arm in (0, 1)]
     else:
         arms = _standing_in(engine, layout, lending, sizes, models)
-
     predictions = [_line(variable, arms) for variable in _PREDICTIONS]
     tilts = _tilts(models, arms, predictions)
     in_table = TableGaps(engine, layout, lending, tilts)
-    gaps = SampleGaps(arms, tilts) if is_whole else in_table
-    _balance(tilts, gaps, sizes, is_whole)
-    moments = gaps.moments(predictions)
-    last_steps = []
-    for arm, line in enumerate(predictions):
-        level, slope = _last_step(moments[arm, :3], moments[1 - arm, 3:], arm in tilts and tilts[arm].is_balanced)
-        centred = f"({line.variable.sql} - {engine.finite(float(line.knots[0]))})"
-        last_steps.append(f"{engine.finite(level)} + {engine.finite(slope)} * {centred}")
+    _balance(tilts, SampleGaps(arms, tilts) if is_whole else in_table, sizes, is_whole)
 
-    columns = [column.name for column in engine.columns_of(units)]
-    tilted, scratch = in_table.tilted(columns)
-    query = engine.sql("estimation/weights/balanced", rows=tilted, columns=columns, tilts=last_steps)
-    table = engine.materialise(query, into)
-    engine.drop(*scratch)
-    return table, widening(models, _weighted_samples(engine, layout, table, sizes, models))
+    columns = [column.name for column in engine.columns_of(units.rows)]
+    tilted, scratch = in_table.tilted(columns, _SINGLES if models.allows_single_precision else ())
+    rows = engine.materialise(tilted, into)
+    engine.drop(units.rows, *scratch)
+
+    unfinished = StoredUnits(replace(units.storage, last_steps=(LastStep(), LastStep())), rows, units.places)
+    centres = [float(line.knots[0]) for line in predictions]
+    query = engine.sql(
+        "estimation/weights/moments", rows=unfinished.whole(engine, layout), centres=centres, layout=layout
+    )
+    moments = np.array([row[1:] for row in sorted(engine.rows(query))], float)
+    of_controls, of_treated = (
+        _last_step(centres[arm], moments[arm, :3], moments[1 - arm, 3:], arm in tilts and tilts[arm].is_balanced)
+        for arm in (0, 1)
+    )
+    return replace(unfinished, storage=replace(units.storage, last_steps=(of_controls, of_treated)))
 
 
 def _standing_in(
@@ -72,9 +79,9 @@ def _standing_in(
 
     Where few are treated, those are so few of the controls that a sample of all the controls would miss them.
     """
-    measures = [f"count(CASE WHEN arm = {arm} THEN start END)" for arm in (0, 1)]
+    measures = [f"count(CASE WHEN arm = {arm} AND group_weight > 0 THEN 1 END)" for arm in (0, 1)]
     counts = engine.row(engine.sql("engines/measure", table=lending, measures=measures))
-    sampled = read_columns(engine, lending, layout, counts, fitting_rows(layout, counts), "start IS NOT NULL", _READ)
+    sampled = read_columns(engine, lending, layout, counts, fitting_rows(layout, counts), "group_weight > 0", _READ)
     arms = [_arm_sample(models, layout, sampled[arm], arm) for arm in (0, 1)]
     return [
         replace(sample, left_out=(size - count) * len(sample.start) // max(count, 1))
@@ -87,22 +94,6 @@ def _arm_sample(models: Models, layout: Layout, columns: dict[str, Floats], arm:
     values = values_of([*models.variables, *models.bins], sample) | {score: columns[score.sql] for score in _SCORES}
     values[ARM] = np.full(len(sample), float(arm))
     return ArmSample(values, sample.weight, columns["target"], columns["start"])
-
-
-def _weighted_samples(
-    engine: Engine, layout: Layout, units: Table, sizes: Sequence[int], models: Models
-) -> list[Weighted]:
-    """Of each arm's matched units, with their stored weights."""
-    more = ["balanced_att", "balanced_atc", "mu0", "mu1"]
-    sampled = read_columns(engine, units, layout, sizes, fitting_rows(layout, sizes), "status = 'matched'", more)
-    weighted = []
-    for arm, columns in enumerate(sampled):
-        sample = sample_from(columns, layout, slice(None))
-        target, lent = ("balanced_att", "balanced_atc") if arm else ("balanced_atc", "balanced_att")
-        values, predicted = models.values(sample, np.full(len(sample), float(arm))), columns[f"mu{arm}"]
-        weights, stands_for = (columns[target], columns[lent]), sizes[arm] / len(sample)
-        weighted.append(Weighted(values, sample.unit, *weights, predicted, sample.y - predicted, stands_for))
-    return weighted
 
 
 def _line(variable: Variable, arms: Sequence[ArmSample]) -> Curve:
@@ -123,29 +114,36 @@ def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curv
     ]
     untreated, treated = (Term((line,)) for line in predictions)
     balanced = {0: (terms, untreated), 1: ([*terms, untreated], treated)}
-    return {arm: Tilt(arms[arm], *balanced[arm]) for arm in (0, 1) if not np.isnan(arms[arm].start).all()}
+    lenders = [arm for arm in (0, 1) if not np.isnan(arms[arm].start).all()]
+    return dict(zip(lenders, each_in_parallel(lambda arm: Tilt(arms[arm], *balanced[arm]), lenders), strict=True))
 
 
 def _balance(tilts: Mapping[int, Tilt], gaps: Gaps, sizes: Sequence[int], is_whole: bool) -> None:
     """Each covariate of very many levels is raked in turn. The others are then balanced together."""
     terms = list(dict.fromkeys(term for tilt in tilts.values() for term in tilt.terms))
     raked, together = [term for term in terms if is_raked(term)], [term for term in terms if not is_raked(term)]
+
+    def closed(measured: Sequence[Term]) -> float:
+        shares = gaps.shares(measured)
+        return max(each_in_parallel(lambda arm: tilts[arm].close(shares[arm], sizes[1 - arm]), list(tilts)), default=0)
+
     for passes in range(_MOST_PASSES if raked or not is_whole else 1):
-        for term in raked:
-            for arm, shares in gaps.shares([term]).items():
-                tilts[arm].rake(term, shares[term], sizes[1 - arm])
-        closed = [tilts[arm].close(shares) for arm, shares in gaps.shares(together).items()]
+        for term in raked[:-1]:
+            closed([term])
         # Balancing the others together unsettles what was raked, so that is done at least twice.
-        if max(closed, default=0) < _LARGE_GAP and (passes or not raked):
+        if closed([*raked[-1:], *together]) < _LARGE_GAP and (passes or not raked):
             break
 
 
-def _last_step(tilted: Floats, target: Floats, can_balance: bool) -> tuple[float, float]:
-    """The straight line in the prediction that gives the tilted weights the target's total and mean prediction."""
+def _last_step(centre: float, tilted: Floats, target: Floats, can_balance: bool) -> LastStep:
+    """The straight line in the prediction that gives the tilted weights the target's total and mean prediction.
+
+    `tilted` has Σ weight × (prediction − centre) ** (0, 1, 2), and `target` the first two of those.
+    """
     if not (tilted[0] and target[0]):
-        return 0.0, 0.0
+        return LastStep(level=0.0)
     mean, ratio = tilted[1] / tilted[0], target[0] / tilted[0]
     variance, gap = tilted[2] / tilted[0] - mean**2, target[1] / target[0] - mean
     is_slight = can_balance and variance > 1e-12 * mean**2 and gap**2 < variance * _MOST_LEFT_FOR_LAST_STEP**2
     slope = gap / variance if is_slight else 0.0
-    return float(ratio * (1 - slope * mean)), float(ratio * slope)
+    return LastStep(centre, float(ratio * (1 - slope * mean)), float(ratio * slope))

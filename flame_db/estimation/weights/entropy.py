@@ -99,6 +99,8 @@ class Tilt:
         self._slacks = list(_SLACKS)
         # False if no weights that are never negative can balance the predicted outcome.
         self.is_balanced = True
+        # Until then, the weights are the groups' own.
+        self.has_moved = False
 
     @property
     def coefficients(self) -> Coefficients:
@@ -122,12 +124,14 @@ class Tilt:
     def weights(self) -> Floats:
         """Of the sample's rows."""
         weights = np.zeros(self._size)
-        weights[self._rows] = self._sampling * self._link(self._exponent)[1]
+        weights[self._rows] = self._sampling * self._tilted
         return weights
 
-    def rake(self, term: Term, shares: Shares, target_units: float) -> None:
-        if not self.is_balanced:
-            return
+    @property
+    def _tilted(self) -> Floats:
+        return self._link(self._exponent)[1] if self.has_moved else np.exp(self._start)
+
+    def _rake(self, term: Term, shares: Shares, target_units: float) -> None:
         padding = _RAKING_UNITS / target_units
         allowed = _LEFT_BY_RAKING * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
         wanted = shares.tilted * (shares.target + padding) / (shares.tilted + padding)
@@ -135,11 +139,18 @@ class Tilt:
         factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)
         self._raked[term] = self._raked.get(term, 0.0) + np.log(factor.clip(1 / _MOST_RAKED, _MOST_RAKED))
 
-    def close(self, shares: Mapping[Term, Shares]) -> float:
-        """Move the sample's shares by the whole table's gaps. Returns the greatest gap, in standard deviations."""
+    def close(self, shares: Mapping[Term, Shares], target_units: float) -> float:
+        """Move the sample's shares by the whole table's gaps: in a term that is raked, or in all the others, or both.
+
+        Returns the greatest gap of the others, in standard deviations.
+        """
         if not self.is_balanced:
             return 0.0
-        design, weights = self._design, self._weight * self._link(self._exponent)[1]
+        design, weights, self.has_moved = self._design, self._weight * self._tilted, True
+        for term in filter(is_raked, shares):
+            self._rake(term, shares[term], target_units)
+        if self._prediction not in shares:
+            return 0.0
         gaps = np.zeros(design.width)
         for term in design.columns.keys() - {CONSTANT}:
             gaps[design.columns[term]] = shares[term].target - shares[term].tilted

@@ -25,12 +25,6 @@ class Gaps(Protocol):
     def shares(self, terms: Sequence[Term]) -> dict[int, dict[Term, Shares]]:
         """By the arm that is tilted."""
 
-    def moments(self, predictions: Sequence[Curve]) -> Floats:
-        """For each arm: Σ weight × prediction ** (0, 1, 2), and Σ target × the other arm's prediction ** (0, 1).
-
-        A prediction is measured from its curve's first knot.
-        """
-
 
 @dataclass(frozen=True)
 class SampleGaps:
@@ -48,15 +42,6 @@ class SampleGaps:
             found[arm] = {t: Shares(t.totals(tilted.values, weights), t.totals(other.values, target)) for t in terms}
         return found
 
-    def moments(self, predictions: Sequence[Curve]) -> Floats:
-        moments = np.zeros((2, 5))
-        for arm, sample in enumerate(self.arms):
-            predicted = [sample.values[line.variable] - line.knots[0] for line in predictions]
-            if arm in self.tilts:
-                moments[arm, :3] = self.tilts[arm].weights @ np.vander(predicted[arm], 3, increasing=True)
-            moments[arm, 3:] = sample.target.sum(), sample.target @ predicted[1 - arm]
-        return moments
-
 
 @dataclass(frozen=True)
 class TableGaps:
@@ -67,7 +52,7 @@ class TableGaps:
     units: Statement
     tilts: Mapping[int, Tilt]
 
-    def tilted(self, columns: Sequence[str]) -> tuple[Statement, list[Table]]:
+    def tilted(self, columns: Sequence[str], singles: Sequence[str] = ()) -> tuple[Statement, list[Table]]:
         """Some columns of the units, with the weight `lent`; and tables to drop once that has been read."""
         engine, writer = self.engine, ScoreWriter(self.engine, {}, self.layout.has_excluded)
 
@@ -81,11 +66,10 @@ class TableGaps:
         scores = {
             "exponent": by_arm(exponents),
             "bend": by_arm({arm: writer.number(tilt.bend) for arm, tilt in self.tilts.items()}),
-            "factor": self.layout.weight_sql(engine),
         }
         scored = writer.statement(self.units, [*columns, "start"], scores)
         return engine.sql(
-            "estimation/weights/lent", tilted=scored, columns=columns, least=_LEAST_LOG_WEIGHT
+            "estimation/weights/lent", tilted=scored, columns=columns, singles=singles, least=_LEAST_LOG_WEIGHT
         ), writer.tables
 
     def shares(self, terms: Sequence[Term]) -> dict[int, dict[Term, Shares]]:
@@ -97,15 +81,20 @@ class TableGaps:
             line.variable.covariate.slot.sql if line.variable.covariate else line.variable.sql
             for line in lines.values()
         ]
-        tilted, scratch = self.tilted(["arm", "status", "target", *layout.words, *read])
-        query = engine.sql(
-            "estimation/weights/matched", rows=tilted, columns=["arm", "target", *layout.words, *numbers]
-        )
-        # The sums take several scans, so the weights are worked out once.
-        rows = engine.materialise(query)
+        columns, scratch = ["arm", "target", *layout.words, *numbers], list[Table]()
+        rows: Table | Statement
+        if any(tilt.has_moved for tilt in self.tilts.values()):
+            read += [layout.weight.sql] if layout.weight else []
+            tilted, scratch = self.tilted(list(dict.fromkeys(["arm", "status", "target", *layout.words, *read])))
+            lent = f"lent * {layout.weight_sql(engine)}"
+            # The sums take several scans, so the weights are worked out once.
+            rows = engine.materialise(engine.sql("estimation/weights/matched", rows=tilted, columns=columns, lent=lent))
+            scratch.append(rows)
+        else:
+            rows = engine.sql("estimation/weights/matched", rows=self.units, columns=columns, lent="group_weight")
         by_level = level_sums(engine, rows, list(fields.values()), _WEIGHTS, 1)
         sums = {term: by_level[field.name][0] for term, field in fields.items()} | self._line_sums(rows, lines)
-        engine.drop(rows, *scratch)
+        engine.drop(*scratch)
         return {
             arm: {
                 term: Shares(_as_shares(found[arm, 0]), _as_shares(found[1 - arm, 1])) for term, found in sums.items()
@@ -113,24 +102,18 @@ class TableGaps:
             for arm in self.tilts
         }
 
-    def _line_sums(self, rows: Table, lines: Mapping[Term, Curve]) -> dict[Term, Floats]:
+    def _line_sums(self, rows: Table | Statement, lines: Mapping[Term, Curve]) -> dict[Term, Floats]:
         """Arrays [arm, lent or target, place]. A line goes on beyond its knots, so that its gap is that of the mean."""
         number, summed = self.engine.finite, ["{w}"]
-        for at, line in enumerate(lines.values()):
-            low, high = line.knots.tolist()
-            summed.append(f"{{w}} * (number{at} - {number(low)}) / {number(high - low)}")
-            summed.append(f"CASE WHEN number{at} IS NULL THEN {{w}} END")
+        summed += [f"{{w}} * (number{at} - {number(float(line.knots[0]))})" for at, line in enumerate(lines.values())]
+        gapped = [at for at, line in enumerate(lines.values()) if line.variable.may_be_missing]
+        summed += [f"CASE WHEN number{at} IS NULL THEN {{w}} END" for at in gapped]
         sums = weighted_sums(self.engine, rows, _WEIGHTS, summed, 1)[0] if lines else np.zeros((2, 2, 1))
-        total, upper, missing = sums[..., :1], sums[..., 1::2], sums[..., 2::2]
+        total, upper = sums[..., :1], sums[..., 1 : 1 + len(lines)] / [np.ptp(line.knots) for line in lines.values()]
+        missing = np.zeros_like(upper)
+        missing[..., gapped] = sums[..., 1 + len(lines) :]
         places = np.stack([total - upper - missing, upper, missing], axis=-1)
         return {term: places[:, :, at] for at, term in enumerate(lines)}
-
-    def moments(self, predictions: Sequence[Curve]) -> Floats:
-        tilted, scratch = self.tilted(["arm", "target", "mu0", "mu1"])
-        centres = [float(line.knots[0]) for line in predictions]
-        rows = self.engine.rows(self.engine.sql("estimation/weights/moments", rows=tilted, centres=centres))
-        self.engine.drop(*scratch)
-        return np.array([row[1:] for row in sorted(rows)], float)
 
 
 def _as_shares(sums: Floats) -> Floats:

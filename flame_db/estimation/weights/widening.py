@@ -15,9 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flame_db.engines.base import Engine, Table
 from flame_db.estimation.models.learning import Models
 from flame_db.estimation.models.variables import ARM, Values
 from flame_db.estimation.totals import ESTIMANDS
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import fitting_rows, read_columns, sample_from
 from flame_db.planner.columns import Floats, Ints
 
 # By estimand, for the controls and the treated.
@@ -45,15 +48,51 @@ UNWIDENED = Balancing(dict.fromkeys(ESTIMANDS, (1.0, 1.0)), dict.fromkeys(ESTIMA
 class Weighted:
     """A sample of one arm's matched units, which holds every matched unit of the models' own."""
 
-    # None if the two arms' samples are just the models' own rows.
-    values: Values | None
-    unit: Ints
+    # Each unit's row in the models' sample or −1, and the values of those that have none.
+    model_row: Ints
+    others: Values
     # Its weight in the arm's own estimand, and in the other's.
     target: Floats
     lent: Floats
     predicted: Floats
     residual: Floats
     stands_for: float
+
+
+def weighted_samples(
+    engine: Engine, layout: Layout, units: Table, sizes: Sequence[int], models: Models
+) -> list[Weighted]:
+    """Of each arm's matched units, with their stored weights."""
+    more = ["balanced_att", "balanced_atc", "mu0", "mu1"]
+    sampled = read_columns(engine, units, layout, sizes, fitting_rows(layout, sizes), "status = 'matched'", more)
+    by_unit, weighted = np.argsort(models.sample.unit), []
+    for arm, columns in enumerate(sampled):
+        nearest = by_unit[np.searchsorted(models.sample.unit[by_unit], columns["unit"]).clip(max=len(by_unit) - 1)]
+        model_row = np.where(models.sample.unit[nearest] == columns["unit"], nearest, -1)
+        others = sample_from(columns, layout, np.flatnonzero(model_row < 0))
+        target, lent = ("balanced_att", "balanced_atc") if arm else ("balanced_atc", "balanced_att")
+        predicted = columns[f"mu{arm}"]
+        weighted.append(
+            Weighted(
+                model_row=model_row,
+                others=models.values(others, np.full(len(others), float(arm))),
+                target=columns[target],
+                lent=columns[lent],
+                predicted=predicted,
+                residual=columns["outcome"] - predicted,
+                stands_for=sizes[arm] / len(predicted),
+            )
+        )
+    return weighted
+
+
+def _on_model_rows(models: Models, arms: Sequence[Weighted], amounts: Sequence[Floats]) -> Floats:
+    """An unmatched row has none."""
+    placed = np.zeros(len(models.sample))
+    for arm, by_unit in zip(arms, amounts, strict=True):
+        is_known = arm.model_row >= 0
+        placed[arm.model_row[is_known]] = by_unit[is_known]
+    return placed
 
 
 def _imbalance(models: Models, arms: Sequence[Weighted], signed: Sequence[Floats], lender: int) -> Floats:
@@ -63,12 +102,13 @@ def _imbalance(models: Models, arms: Sequence[Weighted], signed: Sequence[Floats
     def lending(values: Values) -> Values:
         return values | {ARM: np.full(len(values[ARM]), float(lender))}
 
-    if arms[0].values and arms[1].values:
-        parts = [design.totals_elsewhere(lending(a.values or {}), own) for a, own in zip(arms, amounts, strict=True)]
-        return np.asarray(parts[0] + parts[1])
-    totals = design.totals(joined := np.concatenate(amounts))
+    known = _on_model_rows(models, arms, amounts)
+    totals = design.totals(known)
     for term in (term for term in design.columns if term.treated_only):
-        totals[design.columns[term]] = term.totals(lending(design.values), joined)
+        totals[design.columns[term]] = term.totals(lending(design.values), known) if lender else 0.0
+    for arm, by_unit in zip(arms, amounts, strict=True):
+        if (arm.model_row < 0).any():
+            totals += design.totals_elsewhere(lending(arm.others), by_unit[arm.model_row < 0])
     return totals
 
 
@@ -80,13 +120,8 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
     for lender in (0, 1):
         signed.append(own := [(2 * at - 1) * (arm.lent if at == lender else arm.target) for at, arm in enumerate(arms)])
         implied.append(-design.times(selection.outcome.curvature.solve(_imbalance(models, arms, own, lender), 1e-4)))
-    known = np.concatenate([arm.unit for arm in arms])
-    order = np.argsort(known)
-    place = order[np.searchsorted(known, models.sample.unit, sorter=order).clip(max=len(known) - 1)]
-    is_matched = known[place] == models.sample.unit
     heaviest = sum(
-        np.abs(np.concatenate(own))[place] * is_matched / (size or 1)
-        for own, size in zip(signed, sizes[::-1], strict=True)
+        np.abs(_on_model_rows(models, arms, own)) / (size or 1) for own, size in zip(signed, sizes[::-1], strict=True)
     )
     squares = (models.residual * models.scale) ** 2
     noise = squares / _kept_by_the_fit(models, np.asarray(heaviest))
@@ -94,7 +129,7 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
     found = {}
     for estimand, parts in (("att", [0]), ("ate", [0, 1]), ("atc", [1])):
         weights = [np.sum([signed[part][arm] for part in parts], axis=0) for arm in (0, 1)]
-        plain = np.concatenate(weights)[place] * is_matched
+        plain = _on_model_rows(models, arms, weights)
         added = (plain + np.sum([implied[part] for part in parts], axis=0)) ** 2 * noise - plain**2 * squares
         factors = []
         for arm in (0, 1):

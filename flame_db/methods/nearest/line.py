@@ -7,7 +7,7 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Statement, Table
-from flame_db.matching.sample import DRAWS
+from flame_db.matching.draws import DRAWS
 from flame_db.methods.nearest.space import Axis, Space
 
 _RADIX = 8

@@ -10,9 +10,8 @@ import pyarrow as pa
 from flame_db.common.notes import progress
 from flame_db.common.text import counted
 from flame_db.engines.base import Table
-from flame_db.estimation.tables import Matched
 from flame_db.matching.layout import RISK_SET_COLUMNS
-from flame_db.matching.matches import Matches
+from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.options import NearestOptions

@@ -7,7 +7,7 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Statement, Table
-from flame_db.matching.sample import DRAWS
+from flame_db.matching.draws import DRAWS
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.space import FAR, Space
 from flame_db.methods.nearest.tiles import tiles_of

@@ -10,7 +10,7 @@ A unit's main group is the first that has a quorum of the other arm.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,17 +18,17 @@ import numpy as np
 from flame_db.common.notes import progress
 from flame_db.errors import FlameError
 from flame_db.estimation.models.blocks import QUORUM, Blocks
-from flame_db.estimation.tables import Matched
-from flame_db.matching.keys import BLOCK_WORD, Masks, block_bits
-from flame_db.matching.matches import Matches
-from flame_db.matching.sample import DRAWS
+from flame_db.matching.keys import BLOCK_WORD, Mask, Masks, block_bits
+from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.problem import Decision, Problem
-from flame_db.methods.rounds.matcher import PoolMatcher
+from flame_db.methods.rounds.matcher import PoolMatcher, fits_in_memory
+from flame_db.methods.rounds.members import Found
 from flame_db.methods.rounds.options import RoundOptions
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.quorum import Quorum
-from flame_db.methods.rounds.recording import Recorder
+from flame_db.methods.rounds.recording import Recorder, tell_of_round
 from flame_db.methods.rounds.small_pool import SmallPool
+from flame_db.methods.rounds.sorted_pool import SortedPool, can_be_sorted
 from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
 from flame_db.planner.quality import Quality
 from flame_db.planner.rounds import CANNOT_RESUME, Planner, Settings
@@ -53,9 +53,13 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
     rehearsed = _rehearse(problem, pool, quality, settings)
 
     planned = [*rehearsed.rounds, *_wider_rounds(rehearsed.rounds, droppable, blocks)]
-    matcher = PoolMatcher(pool)
-    done = _follow(planned, matcher, Recorder(problem, pool, matcher))
-    found = matcher.finish()
+    round_masks = [masks.without(each.dropped) for each in planned]
+    # Sorted rounds take a moment, so they leave no checkpoint unless one is asked for.
+    if fits_in_memory(pool) and can_be_sorted(round_masks) and not problem.options.resume:
+        done, found = _match_sorted(problem, pool, planned, round_masks)
+    else:
+        done, found = _match_in_turn(problem, pool, planned)
+
     block_masks = {each.number: masks.without(each.dropped).kept[BLOCK_WORD] for each in done}
     described = pool.sql(
         "described_groups",
@@ -65,21 +69,20 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
         ranges={"propensity": blocks.propensity_ranges(), "prognosis": blocks.prognosis_ranges(layout.centre)},
     )
     groups = engine.materialise(described)
-    units, members = found.by_place(problem.units, are_nested=all(each.for_good for each in done))
+    units, members = found.by_place(problem.units, problem.samples.holdout, True, all(each.for_good for each in done))
     engine.drop(found.groups)
 
     rounds = [_on_covariates(each, blocks) for each in done]
-    matches = Matches(groups, members, ["place", "arm"], overlapping=True, described=True, in_blocks=True)
+    matches = Matches(groups, members, ["place"], overlapping=True, described=True, in_blocks=True)
     control, treated = problem.study.source.arm_sizes
     taking_part = Counts(treated, control)
-    stop_reason = _stop_reason(rehearsed, len(done), matcher, taking_part)
+    stop_reason = _stop_reason(rehearsed, done, pool.total, taking_part)
     return Decision(
         Matched(units, problem.samples.holdout, matches, [each.dropped for each in rounds]),
         Plan(rounds, stop_reason, rehearsed.met_default_cap),
         taking_part,
         reuses_units=True,
         score_masks=block_masks,
-        unit_columns=("place",),
         own={"quorum": QUORUM},
     )
 
@@ -104,7 +107,7 @@ def _some_blocks(problem: Problem[RoundOptions], wanted: int) -> str:
         block, size = sizes[at]
         chosen.append(str(block))
         units += size
-    draws_kept = min(DRAWS, DRAWS * 2 * wanted // units)
+    draws_kept = min(problem.layout.draws, problem.layout.draws * 2 * wanted // units)
     return f"{BLOCK_WORD} IN ({', '.join(chosen)}) AND draw < {draws_kept}"
 
 
@@ -123,23 +126,50 @@ def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -
         yield Round(number, droppable.union(block_bits(bits)), None, 0.0, Counts(0, 0))
 
 
-def _follow(planned: Sequence[Round], matcher: PoolMatcher, recorder: Recorder) -> list[Round]:
-    """Match the planned rounds until nobody is left. Returns them with the whole table's counts."""
-    finished, unmatched, done = recorder.finished, matcher.total, list[Round]()
+def _match_sorted(
+    problem: Problem[RoundOptions], pool: Pool, planned: Sequence[Round], masks: Sequence[Mask]
+) -> tuple[list[Round], Found]:
+    cells = SortedPool(pool.live_cells(), pool.masks.words, masks, pool.quorum.whole)
+
+    def match(planned: Round) -> Counts:
+        problem.engine.check_cancelled()
+        matched = cells.commit(planned.number)
+        tell_of_round(problem, planned, cells.unmatched, cells.total)
+        return matched
+
+    done = _follow(planned, pool.total, match)
+    groups, innermost = cells.finish()
+    return done, pool.found_elsewhere(groups, innermost, {each.number: masks[each.number] for each in done})
+
+
+def _match_in_turn(problem: Problem[RoundOptions], pool: Pool, planned: Sequence[Round]) -> tuple[list[Round], Found]:
+    matcher = PoolMatcher(pool)
+    recorder = Recorder(problem, pool, matcher)
+    finished, quiet = recorder.finished, _quiet_rounds(planned)
     if any(each.dropped != dropped for each, (dropped, _) in zip(planned, finished, strict=False)):
         raise FlameError(CANNOT_RESUME)
-    quiet = _quiet_rounds(planned)
     if len(quiet) > 2 and not finished:
         matcher.focus([quiet[-1].dropped], [matcher.scope([]).narrow(quiet[-1].dropped)])
+
+    def match(planned: Round) -> Counts:
+        if planned.number < len(finished):
+            return finished[planned.number][1]
+        matched = matcher.commit(planned.number, planned.dropped, planned.for_good)
+        recorder.record(replace(planned, matched=matched))
+        return matched
+
+    return _follow(planned, pool.total, match), matcher.finish()
+
+
+def _follow(planned: Sequence[Round], unmatched: Counts, match: Callable[[Round], Counts]) -> list[Round]:
+    """Match the planned rounds until nobody is left. Returns them with the whole table's counts."""
+    done: list[Round] = []
     for each in planned:
         if done and not any(unmatched):
             break
-        is_new = each.number >= len(finished)
-        matched = matcher.commit(each.number, each.dropped, each.for_good) if is_new else finished[each.number][1]
+        matched = match(each)
         done.append(replace(each, bf=balancing_factor(matched, unmatched), matched=matched))
         unmatched = unmatched.less(matched)
-        if is_new:
-            recorder.record(done[-1])
     # Widening the blocks for units that can never match says nothing.
     while len(done) > 1 and done[-1].pe is None and not any(done[-1].matched):
         done.pop()
@@ -161,13 +191,13 @@ def _on_covariates(done: Round, blocks: Blocks) -> Round:
     return replace(done, dropped=done.dropped - bits, score_bins=blocks.bins_left(len(bits)))
 
 
-def _stop_reason(rehearsed: Plan, rounds: int, matcher: PoolMatcher, taking_part: Counts) -> str:
-    if not all(matcher.total):
+def _stop_reason(rehearsed: Plan, done: Sequence[Round], with_overlap: Counts, taking_part: Counts) -> str:
+    if not all(with_overlap):
         reason = "The arms do not overlap."
-    elif any(matcher.unmatched):
+    elif sum(sum(each.matched) for each in done) < sum(with_overlap):
         reason = "The units that are left have nobody of the other arm with the same --exact values."
     else:
-        reason = "Every unit is matched." if matcher.total == taking_part else "Every unit with overlap is matched."
-    if rehearsed.met_a_limit and rounds > len(rehearsed.rounds):
+        reason = "Every unit is matched." if with_overlap == taking_part else "Every unit with overlap is matched."
+    if rehearsed.met_a_limit and len(done) > len(rehearsed.rounds):
         return f"{rehearsed.stop_reason} The rest were matched on the scores alone. {reason}"
     return reason

@@ -14,6 +14,10 @@ from flame_db.planner.interface import Counts, Dropped, Scope
 MOST_HELD = 6_500_000
 
 
+def fits_in_memory(pool: Pool) -> bool:
+    return pool.size <= MOST_HELD
+
+
 class PoolMatcher:
     def __init__(self, pool: Pool) -> None:
         self._pool, self.total = pool, pool.total
@@ -53,7 +57,7 @@ class PoolMatcher:
     def _leave_the_engine_if_small(self) -> None:
         pool = self._pool
         pool.engine.check_cancelled()
-        if not (self._small or pool.focused) and pool.size <= MOST_HELD:
+        if not (self._small or pool.focused) and fits_in_memory(pool):
             self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units, pool.quorum.whole)
 
     def save_groups(self) -> None:

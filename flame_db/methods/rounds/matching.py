@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from flame_db.common.notes import progress
-from flame_db.estimation.tables import Matched
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
+from flame_db.matching.matches import Matched, Matches
 from flame_db.matching.sample import below
 from flame_db.methods.problem import Decision, Problem
 from flame_db.methods.rounds.in_blocks import match_in_blocks
@@ -67,8 +67,10 @@ def _match_as_in_the_papers(problem: Problem[RoundOptions], quality: Quality, se
     recorder = Recorder(problem, pool, matcher)
     plan = Planner(matcher, quality, settings, recorder.record, recorder.finished).run()
     dropped = [done.dropped for done in plan.rounds]
+    found = matcher.finish()
+    units, members = found.by_place(problem.units, holdout, reuses_units, all(done.for_good for done in plan.rounds))
     return Decision(
-        Matched(problem.units, holdout, matcher.finish().by_key(reuses_units), dropped),
+        Matched(units, holdout, Matches(found.groups, members, ["place"], reuses_units), dropped),
         plan,
         pool.total,
         reuses_units=reuses_units,

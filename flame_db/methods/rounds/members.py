@@ -1,13 +1,21 @@
-"""From the keys of the rounds' groups to who is in them."""
+"""From the keys of the rounds' groups to who is in them.
+
+The units of a *place* are of one arm and lie in the same groups. Nested groups make far fewer places than there are
+cells, so all that depends on the groups is worked out and stored by place.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Derived, Engine, Statement, Table
 from flame_db.matching.keys import Mask
-from flame_db.matching.matches import Matches
+from flame_db.matching.matches import PLACES_OUTSIDE
+from flame_db.matching.sample import below
+
+# Up to here, twice the number of cells or groups fits in an INTEGER.
+_MOST_NARROW_PLACES = 2**30 - 1
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,8 @@ class Found:
     groups: Table
     # By round.
     masks: Mapping[int, Mask]
+    # Each cell's first group as its `place`, if that is known already.
+    innermost: Table | None = None
 
     def meetings(self) -> Statement:
         """Each cell with every group that it lies in."""
@@ -32,27 +42,27 @@ class Found:
             "meetings", cells=cells, groups=self.groups, masks=self.masks, known_by=known_by, first_round=first_round
         )
 
-    def by_key(self, reuses_units: bool) -> Matches:
-        """Members that are known by their key. The cells are dropped."""
-        query = self.sql("reused_members" if reuses_units else "members", meetings=self.meetings())
-        members = self.engine.materialise(query)
-        self.engine.drop(self.cells)
-        return Matches(self.groups, members, self.words, reuses_units)
-
-    def by_place(self, units: Table, are_nested: bool) -> tuple[Table, Table]:
-        """A copy of the units with their `place`, and the members of each group by place and arm.
-
-        The units of a place lie in the same groups. Nested groups make far fewer places than there are cells.
-        The units and the cells are dropped.
-        """
+    def by_place(
+        self, units: Table, holdout: Sequence[int], reuses_units: bool, are_nested: bool
+    ) -> tuple[Table, Table]:
+        """The units with their `place`, to be read once, and the places in each group. The cells are dropped."""
         engine = self.engine
-        if are_nested:
-            places = engine.materialise(self.sql("innermost_groups", meetings=self.meetings()))
-            meetings = self._meetings(self.sql("nested_places", groups=self.groups), ["place"], "own_round")
+        place_type = "INTEGER" if max(self.cells.rows, self.groups.rows) <= _MOST_NARROW_PLACES else "BIGINT"
+        if reuses_units and not are_nested:
+            placed_cells = engine.materialise_numbered(self.sql("cell_keys", cells=self.cells), "place", self.words)
+            meetings = self._meetings(placed_cells, ["place"], "0")
         else:
-            places = engine.materialise_numbered(self.sql("cell_keys", cells=self.cells), "place", self.words)
-            meetings = self._meetings(places, ["place"], "0")
-        members = engine.materialise(self.sql("place_members", meetings=meetings))
-        placed = engine.materialise(self.sql("placed_units", units=units, places=places))
-        engine.drop(places, units, self.cells)
-        return placed, members
+            placed_cells = self.innermost or engine.materialise(self.sql("innermost_groups", meetings=self.meetings()))
+            meetings = self._meetings(self.sql("nested_places", groups=self.groups), ["place"], "own_round")
+        step = "place_members" if reuses_units else "members"
+        members = engine.materialise(self.sql(step, meetings=meetings, groups=self.groups, place_type=place_type))
+        engine.drop(self.cells)
+        placed = self.sql(
+            "placed_units",
+            units=units,
+            cells=placed_cells,
+            held_out=below(holdout) if any(holdout) else None,
+            outside=PLACES_OUTSIDE,
+            place_type=place_type,
+        )
+        return Derived.of(placed, units, placed_cells), members

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -93,11 +94,15 @@ class Pool:
         self._table = self._cells
         self._live: Table | Statement = self._cells
         self._size = self._cells.rows
-        self._groups = engine.materialise(self.sql("no_groups"), groups_table)
+        self._groups_table = groups_table
         self._masks: dict[int, Mask] = {}
         self._aside: _Aside | None = None
         self.sparse = True
         self.unmatched = self.total
+
+    @cached_property
+    def _groups(self) -> Table:
+        return self.engine.materialise(self.sql("no_groups"), self._groups_table)
 
     def sql(self, step: str, **names: Any) -> Statement:
         return self.engine.sql(
@@ -241,6 +246,12 @@ class Pool:
         aside = (self._aside.table, self._aside.chosen) if self._aside else ()
         self.engine.drop(*{self._table, *aside} - {self._cells})
         return self._found()
+
+    def found_elsewhere(self, groups: pa.Table, innermost: pa.Table, masks: Mapping[int, Mask]) -> Found:
+        """In place of `finish`, where every round was matched in memory."""
+        uploaded = self.engine.upload_table("methods/rounds/group_keys", groups)
+        placed = self.engine.upload_table("methods/rounds/placed_cells", innermost)
+        return Found(self.engine, self.sql, self.masks.words, self._cells, uploaded, masks, placed)
 
     def _found(self) -> Found:
         words, keys = self.masks.words, self.sql("found_groups", groups=self._groups)

@@ -15,8 +15,7 @@ from flame_db.planner.interface import Counts, Dropped, Round
 class Recorder:
     def __init__(self, problem: Problem[RoundOptions], pool: Pool, matcher: PoolMatcher) -> None:
         """If a stopped run is being resumed, the pool takes up its `finished` rounds."""
-        self._checkpoint, self._matcher = problem.checkpoint, matcher
-        self._covariates = frozenset(problem.study.roles.covariates)
+        self._problem, self._checkpoint, self._matcher = problem, problem.checkpoint, matcher
         self.finished: Sequence[tuple[Dropped, Counts]] = ()
         if earlier := problem.earlier:
             self.finished = earlier.read()
@@ -28,6 +27,10 @@ class Recorder:
     def record(self, done: Round) -> None:
         if self._checkpoint:
             self._checkpoint.save(done.number, done.dropped, done.matched)
-        share = 1 - sum(self._matcher.unmatched) / max(sum(self._matcher.total), 1)
-        dropped = len(done.dropped & self._covariates)
-        progress(f"Round {done.number}: {dropped} covariates dropped, {share:.1%} matched", share)
+        tell_of_round(self._problem, done, self._matcher.unmatched, self._matcher.total)
+
+
+def tell_of_round(problem: Problem[RoundOptions], done: Round, unmatched: Counts, total: Counts) -> None:
+    share = 1 - sum(unmatched) / max(sum(total), 1)
+    dropped = len(done.dropped.intersection(problem.study.roles.covariates))
+    progress(f"Round {done.number}: {dropped} covariates dropped, {share:.1%} matched", share)

@@ -15,8 +15,8 @@ from flame_db.common.text import number
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata
+from flame_db.matching.draws import DRAWS
 from flame_db.matching.matches import OFFSETS, Matches
-from flame_db.matching.sample import DRAWS
 from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
 from flame_db.methods.problem import Decision, Problem, one_round
 from flame_db.methods.score_tree.growing import choose_price, grow

@@ -8,7 +8,7 @@ WITH banded AS (
     FROM {{ scored }} AS scored
     {{ d.fence }}
 )
-SELECT {{ columns | join(', ') }},
+SELECT {% for column in columns %}{{ 'CAST(%s AS %s) AS ' % (column, d.single) if column in singles }}{{ column }}, {% endfor +%}
        CASE WHEN one_sided < 0.5 AND log_odds BETWEEN {{ d.literal(blocks.overlap[0]) }} AND {{ d.literal(blocks.overlap[1]) }}
             THEN ({{ scores.prognosis[1] }}) * {{ 2 ** blocks.propensity_bits }}
                + ({{ scores.log_odds[1] }})

@@ -1,8 +1,14 @@
--- Each unit's tilted weight. It grows as exp(exponent) up to a bend and in a straight line from there.
+-- Each unit's tilted weight, for each unit of its sampling weight. It grows as exp(exponent) up to a bend, and in a
+-- straight line from there.
 WITH bent AS (
-    SELECT *, greatest({{ least }}, least(exponent, bend)) AS up_to_bend, greatest(exponent - bend, 0) AS past_bend
+    SELECT *, CASE WHEN start IS NULL THEN 0
+                   WHEN exponent > bend THEN exp(bend) * (1 + exponent - bend)
+                   WHEN exponent > {{ least }} THEN exp(exponent)
+                   WHEN exponent IS NOT NULL THEN exp({{ d.literal(least | float) }}) ELSE 0 END AS lent
     FROM {{ tilted }} AS units
 )
-SELECT {{ columns | join(', ') }},
-       CASE WHEN start IS NULL OR bend IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
+SELECT
+{% for column in columns + ['lent'] %}
+    {{ 'CAST(%s AS %s) AS ' % (column, d.single) if column in singles }}{{ column }}{{ ',' if not loop.last }}
+{% endfor %}
 FROM bent

@@ -1,2 +1,2 @@
 -- The matched units' weights so far.
-SELECT {{ columns | join(', ') }}, lent, 0 AS subgroup FROM {{ rows }} AS units WHERE status = 'matched'
+SELECT {{ columns | join(', ') }}, {{ lent }} AS lent, 0 AS subgroup FROM {{ rows }} AS units WHERE status = 'matched'

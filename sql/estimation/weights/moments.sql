@@ -1,6 +1,7 @@
 -- What it takes to balance each arm's predicted outcome exactly.
 WITH centred AS (
-    SELECT arm, target, lent,
+    SELECT arm, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
+           lent{{ ' * ' ~ layout.weight_sql(d) if layout.weight }} AS tilted,
            mu0 - {{ d.literal(centres[0]) }} AS control_prediction, mu1 - {{ d.literal(centres[1]) }} AS treated_prediction
     FROM {{ rows }} AS units
     WHERE arm IS NOT NULL
@@ -9,7 +10,7 @@ WITH centred AS (
            CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS other_prediction
     FROM centred
 )
-SELECT arm, sum(lent), sum(lent * own_prediction), sum(lent * own_prediction * own_prediction),
+SELECT arm, sum(tilted), sum(tilted * own_prediction), sum(tilted * own_prediction * own_prediction),
        sum(target), sum(target * other_prediction)
 FROM by_role
 GROUP BY arm

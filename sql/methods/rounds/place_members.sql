@@ -8,7 +8,7 @@ WITH with_main_groups AS (
     FROM {{ meetings }} AS meetings
     WINDOW own_groups AS (PARTITION BY place)
 )
-SELECT place, arm, grp,
+SELECT CAST(2 * place + arm AS {{ place_type }}) AS place, grp,
        coalesce(grp = CASE WHEN arm = 1 THEN main_for_treated ELSE main_for_controls END, FALSE) AS is_main
 FROM with_main_groups
 CROSS JOIN (VALUES (0), (1)) AS arms (arm)

@@ -1,0 +1,166 @@
+"""Matches rounds whose drops are known beforehand and are all for good, from the cells' counts in memory.
+
+The key is packed again with the bits that are dropped last in the highest places, and the cells are sorted by it.
+Every group is then a range of neighbours, and a round only joins ranges. So all rounds together touch each boundary
+between two cells once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.matching.keys import WORD_BITS, Mask
+from flame_db.planner.columns import Ints
+from flame_db.planner.interface import Counts
+
+# The bits of a word are moved this many at a time, by looking them up.
+_LOOKUP_BITS = 11
+_ARMS = ("treated", "controls")
+
+
+@dataclass(frozen=True)
+class _Ranges:
+    """Runs of sorted cells, from `first` to `last`, in ascending order."""
+
+    first: Ints
+    last: Ints
+
+
+def can_be_sorted(masks: Sequence[Mask]) -> bool:
+    """Whether each round keeps only bits that the one before it kept, and no gap stops keeping units out."""
+    return all(
+        later.flags == earlier.flags
+        and all(bits & ~earlier.kept.get(word, 0) == 0 for word, bits in later.kept.items())
+        for earlier, later in pairwise(masks)
+    )
+
+
+class SortedPool:
+    """Units are reused. A group matches those of one arm if the other arm supplies the `quorum`."""
+
+    def __init__(self, cells: pa.Table, words: Sequence[str], masks: Sequence[Mask], quorum: int) -> None:
+        """`masks` has one for each round, and the first keeps the whole key."""
+        self._cells, self._masks, self._quorum = cells, masks, quorum
+        self._words = {word: cells[word].to_numpy().astype(np.int64, copy=False) for word in words}
+        self._order, joined_in = _sorted(self._words, masks)
+        # For each round, the cells that it joins to the one before them.
+        by_round = np.argsort(joined_in, kind="stable") + 1
+        self._joins = np.split(by_round, np.cumsum(np.bincount(joined_in, minlength=len(masks))))
+        # Each range is known at both of its ends. At its first cell, it has the count of its unmatched units.
+        self._first_of, self._last_of = np.arange(len(cells)), np.arange(len(cells))
+        self._waiting = [cells[f"unmatched_{arm}"].to_numpy().take(self._order) for arm in _ARMS]
+        self._supplied = [np.append(0, np.cumsum(cells[arm].to_numpy().take(self._order))) for arm in _ARMS]
+        self.total = self.unmatched = Counts(*(int(waiting.sum()) for waiting in self._waiting))
+        self._groups: list[_Ranges] = []
+
+    def commit(self, number: int) -> Counts:
+        """The rounds must come in order."""
+        ranges = self._join(self._joins[number]) if number else _Ranges(self._first_of, self._last_of)
+        is_complete = np.ones(len(ranges.first), bool)
+        for word, flags in self._masks[number].flags.items():
+            is_complete &= self._words[word].take(self._order.take(ranges.first)) & flags == 0
+        is_group, matched = np.zeros(len(ranges.first), bool), []
+        for waiting, other_arm in zip(self._waiting, reversed(self._supplies(ranges)), strict=True):
+            matches = is_complete & (other_arm >= self._quorum) & (waiting.take(ranges.first) > 0)
+            matched.append(int(waiting[ranges.first[matches]].sum()))
+            waiting[ranges.first[matches]] = 0
+            is_group |= matches
+        self._groups.append(_Ranges(ranges.first[is_group], ranges.last[is_group]))
+        self.unmatched = self.unmatched.less(Counts(*matched))
+        return Counts(*matched)
+
+    def _join(self, cells: Ints) -> _Ranges:
+        """Join the range that starts at each of the cells to the range before it. Returns the new ranges."""
+        if not len(cells):
+            return _Ranges(cells, cells)
+        before = self._first_of.take(cells - 1)
+        # Several ranges in a row may become one.
+        starts = np.flatnonzero(np.append(True, before[1:] != cells[:-1]))
+        joined = _Ranges(before.take(starts), self._last_of.take(cells.take(np.append(starts[1:], len(cells)) - 1)))
+        for waiting in self._waiting:
+            waiting[joined.first] += np.add.reduceat(waiting.take(cells), starts)
+        self._first_of[joined.last], self._last_of[joined.first] = joined.first, joined.last
+        return joined
+
+    def _supplies(self, ranges: _Ranges) -> list[Ints]:
+        return [so_far.take(ranges.last + 1) - so_far.take(ranges.first) for so_far in self._supplied]
+
+    def finish(self) -> tuple[pa.Table, pa.Table]:
+        """The groups, numbered by round and then key; and each cell that is in one, with the innermost as `place`."""
+        tables, numbers, count = [], [], 0
+        for number, (ranges, mask) in enumerate(zip(self._groups, self._masks, strict=False)):
+            cells = self._order.take(ranges.first)
+            key = {word: values.take(cells) & mask.kept.get(word, 0) for word, values in self._words.items()}
+            grp = np.empty(len(cells), np.int64)
+            grp[np.lexsort(list(key.values())[::-1])] = np.arange(count + 1, count + len(cells) + 1)
+            supplies = dict(zip(_ARMS, self._supplies(ranges), strict=True))
+            tables.append(pa.table({"grp": grp, "round": np.full(len(cells), number, np.int32), **key, **supplies}))
+            numbers.append(grp)
+            count += len(cells)
+        place = np.empty(len(self._cells), np.int64)
+        place[self._order] = _innermost(self._groups, numbers, len(self._cells))
+        placed = self._cells.select(list(self._words)).append_column("place", pa.array(place))
+        return pa.concat_tables(tables), placed if place.all() else placed.filter(pa.array(place > 0))
+
+
+def _sorted(words: dict[str, Ints], masks: Sequence[Mask]) -> tuple[Ints, Ints]:
+    """The order of the cells, and for each but the first the round in which it first has the key of the one before."""
+    dropped_in = {
+        (word, bit): sum(mask.kept.get(word, 0) >> bit & 1 for mask in masks)
+        for word, kept in masks[0].kept.items()
+        for bit in range(kept.bit_length())
+        if kept >> bit & 1
+    }
+    lowest_first = sorted(dropped_in, key=dropped_in.__getitem__)
+    parts = [lowest_first[start : start + WORD_BITS] for start in range(0, len(lowest_first), WORD_BITS)]
+    key = [_repacked(words, bits) for bits in parts]
+    order = np.argsort(key[0]) if len(key) == 1 else np.lexsort(key)
+    joined_in = np.zeros(max(len(order) - 1, 0), np.uint16)
+    for word, bits in zip(key, parts, strict=True):
+        ascending = word.take(order)
+        differing = ascending[1:] ^ ascending[:-1]
+        # Neighbours meet once the highest bit in which they differ is dropped.
+        rounds = np.array([0, *(dropped_in[bit] for bit in bits)], np.uint16)
+        np.maximum(joined_in, rounds.take(_bit_lengths(differing)), out=joined_in)
+    return order, joined_in
+
+
+def _bit_lengths(values: Ints) -> Ints:
+    """Without the bit below its highest, no value rounds up to the next power of two as a float."""
+    return np.asarray(np.frexp((values & ~(values >> 1)).astype(float))[1])
+
+
+def _repacked(words: dict[str, Ints], bits: Sequence[tuple[str, int]]) -> Ints:
+    """A word that has these bits of the key, the lowest first."""
+    chunk, tables = np.arange(1 << _LOOKUP_BITS), dict[tuple[str, int], Ints]()
+    for place, (word, bit) in enumerate(bits):
+        table = tables.setdefault((word, bit - bit % _LOOKUP_BITS), np.zeros_like(chunk))
+        table |= (chunk >> bit % _LOOKUP_BITS & 1) << place
+    packed = np.zeros(len(next(iter(words.values()))), np.int64)
+    for (word, shift), table in tables.items():
+        packed |= table.take(words[word] >> shift & len(chunk) - 1)
+    return packed
+
+
+def _innermost(groups: Sequence[_Ranges], numbers: Sequence[Ints], cells: int) -> Ints:
+    """For each sorted cell, the number of the first group that holds it, or 0. Both lists go by round."""
+    first, last = (np.concatenate([getattr(ranges, end) for ranges in groups]) for end in ("first", "last"))
+    number = np.concatenate(numbers)
+    around, outermost, seen = np.zeros(len(number), np.int64), np.arange(0), 0
+    for ranges, own_numbers in zip(groups, numbers, strict=True):
+        if len(own_numbers):
+            nearest = np.searchsorted(ranges.first, first[outermost], side="right") - 1
+            is_inside = (nearest >= 0) & (first[outermost] <= ranges.last[nearest])
+            around[outermost[is_inside]] = own_numbers[nearest[is_inside]]
+            outermost = np.append(outermost[~is_inside], seen + np.arange(len(own_numbers)))
+            seen += len(own_numbers)
+    # Along the cells, the number changes to a group's at its start, and back to that of the group around it at its end.
+    changes = np.zeros(cells + 1, np.int64)
+    np.add.at(changes, first, number - around)
+    np.subtract.at(changes, last + 1, number - around)
+    return np.cumsum(changes[:-1])
