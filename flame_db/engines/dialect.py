@@ -28,6 +28,8 @@ class Dialect(ABC):
     timestamp = "TIMESTAMPTZ"
     # Ends a subquery that the planner must not merge into the query around it.
     fence = ""
+    # A longer list of values is quicker to join as a table than to look up in.
+    longest_lookup = 4096
 
     def quote(self, *parts: str) -> str:
         return ".".join('"' + part.replace('"', '""') + '"' for part in parts)

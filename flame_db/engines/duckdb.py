@@ -82,6 +82,7 @@ class DuckDBEngine(Engine):
     name = "DuckDB"
     driver_errors = (duckdb.Error,)
     double = "DOUBLE"
+    longest_lookup = 1024
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits, owned: bool) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flame_db.estimation.influence import DIFFERENCE, Spread, influence_of, spreads_of
+from flame_db.estimation.influence import DIFFERENCE, Spread, spreads_of
 from flame_db.estimation.means import Means
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import Totals
@@ -51,7 +51,7 @@ class ByBalancing(Correction):
         self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
     ) -> list[Uncertainty]:
         widenings = [(layer.balancing or UNWIDENED).widening for layer in layers]
-        return [Uncertainty.of(spread) for spread in spreads_of(totals, means, influence_of(totals, means, widenings))]
+        return [Uncertainty.of(spread) for spread in spreads_of(totals, means, widenings)]
 
 
 @dataclass(frozen=True)
@@ -75,5 +75,5 @@ class ByRegression(Correction):
 
     def _spreads(self, totals: Totals, means: Sequence[Means]) -> list[Spread]:
         if self.model is None:
-            return spreads_of(totals, means, influence_of(totals, means))
+            return spreads_of(totals, means)
         return list(influence_spreads(totals, self.model, means))

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.engines.base import Statement
 from flame_db.estimation.intervals import freedom
 from flame_db.estimation.means import Means
-from flame_db.estimation.totals import ESTIMANDS, Totals
+from flame_db.estimation.totals import ESTIMANDS, Totals, summed
 from flame_db.estimation.weights.widening import Widening
 from flame_db.planner.columns import Floats
 
 # Of the (control, treated) means.
 DIFFERENCE = np.array([-1.0, 1.0])
+# The columns of `sql/estimation/influence_parts.sql`.
+_PARTS = ("target", "target_control", "target_treated", "target_residual", "lent", "lent_residual")
 
 
 @dataclass(frozen=True)
@@ -27,33 +30,105 @@ class Spread:
 
     def along(self, gradient: Floats) -> float | None:
         """The variance of a function of the two means, by the delta method."""
-        return None if self.covariance is None else float(gradient @ self.covariance @ gradient)
+        return None if self.covariance is None else max(float(gradient @ self.covariance @ gradient), 0.0)
 
     def plus(self, more: Floats) -> Spread:
         """`more` is a sum over units or clusters, like the covariance before its correction for their number."""
         return self if self.covariance is None else replace(self, covariance=self.covariance + self.correction * more)
 
 
+def _factors(totals: Totals, mean: Means, widenings: Sequence[Widening]) -> tuple[float, float]:
+    return widenings[mean.subgroup // totals.codes][mean.estimand] if widenings else (1.0, 1.0)
+
+
+def _targets(mean: Means) -> tuple[bool, bool]:
+    """Whether the estimand is about the controls, and about the treated."""
+    return mean.estimand != "att", mean.estimand != "atc"
+
+
 def influence_of(totals: Totals, means: Sequence[Means], widenings: Sequence[Widening] = ()) -> Statement:
     """Under the balanced weights, if there are any. Each layer has its widening."""
     engine, listed = totals.engine, []
     for mean in means:
-        targets = int(mean.estimand != "att"), int(mean.estimand != "atc")
-        factors = widenings[mean.subgroup // totals.codes][mean.estimand] if widenings else (1, 1)
-        parts = map(float, [mean.target_weight, *mean.arm_weight, *mean.predicted, *mean.residual, *factors])
-        listed.append(list(map(engine.literal, (mean.subgroup, ESTIMANDS.index(mean.estimand), *targets, *parts))))
+        numbers = mean.subgroup, ESTIMANDS.index(mean.estimand), *map(int, _targets(mean))
+        parts = (
+            mean.target_weight,
+            *mean.arm_weight,
+            *mean.predicted,
+            *mean.residual,
+            *_factors(totals, mean, widenings),
+        )
+        listed.append([engine.literal(value) for value in (*numbers, *map(float, parts))])
     names = {"rows": totals.rows, "cluster": totals.cluster, "kind": totals.kinds[-1]}
     by_unit = engine.sql("estimation/influence", means=listed, **names)
     return engine.sql("estimation/cluster_influence", influence=by_unit) if totals.layout.cluster_sql else by_unit
 
 
-def spreads_of(totals: Totals, means: Sequence[Means], influence: Statement) -> list[Spread]:
-    found = totals.engine.rows(totals.engine.sql("estimation/influence_sums", influence=influence))
-    sums, spreads = {(subgroup, ESTIMANDS[at]): rest for subgroup, at, *rest in found}, []
+def spreads_of(totals: Totals, means: Sequence[Means], widenings: Sequence[Widening] = ()) -> list[Spread]:
+    by = _sums_over_clusters if totals.layout.cluster_sql else _sums_over_units
+    spreads = []
+    for sums in by(totals, means, widenings):
+        correction = sums.fewest / max(sums.fewest - 1, 1)
+        covariance = sums.products * correction if sums.fewest > 1 else None
+        spreads.append(Spread(covariance, freedom(sums.squared_shares, sums.fourth_shares, sums.fewest), correction))
+    return spreads
+
+
+class _Sums(NamedTuple):
+    """Over the independent units or clusters."""
+
+    # Of their influences on the two means.
+    products: Floats
+    # Of their shares of their arms' weights.
+    squared_shares: float
+    fourth_shares: float
+    # How many have any weight in the smaller arm.
+    fewest: int
+
+
+def _sums_over_clusters(totals: Totals, means: Sequence[Means], widenings: Sequence[Widening]) -> Iterator[_Sums]:
+    query = totals.engine.sql("estimation/influence_sums", influence=influence_of(totals, means, widenings))
+    sums = {(subgroup, ESTIMANDS[at]): rest for subgroup, at, *rest in totals.engine.rows(query)}
     for mean in means:
         control, treated, difference, squares, fourths, *sizes = sums[mean.subgroup, mean.estimand]
-        both, fewest = (control + treated - difference) / 2, min(sizes)
-        correction = fewest / max(fewest - 1, 1)
-        covariance = np.array([[control, both], [both, treated]]) * correction if fewest > 1 else None
-        spreads.append(Spread(covariance, freedom(squares, fourths, fewest), correction))
-    return spreads
+        both = (control + treated - difference) / 2
+        yield _Sums(np.array([[control, both], [both, treated]]), squares, fourths, min(sizes))
+
+
+def _sums_over_units(totals: Totals, means: Sequence[Means], widenings: Sequence[Widening]) -> Iterator[_Sums]:
+    """A unit's influence is linear in a few parts, so one scan for their products serves every estimand."""
+    engine, (first, second) = totals.engine, np.triu_indices(len(_PARTS))
+    rows = engine.sql("estimation/influence_parts", rows=totals.rows, kind=totals.kinds[-1])
+    terms = [f"{_PARTS[one]} * {_PARTS[other]}" for one, other in zip(first, second, strict=True)]
+    terms += [f"({weight} * {weight}) * ({weight} * {weight})" for weight in ("target", "lent", "(target + lent)")]
+    sums = summed(engine, rows, terms, totals.subgroups)
+    products = np.zeros((totals.subgroups, 2, len(_PARTS), len(_PARTS)))
+    products[..., first, second] = products[..., second, first] = sums[..., : len(first)]
+    for mean in means:
+        found, fourths, targets = np.zeros((2, 2)), 0.0, _targets(mean)
+        for arm in (0, 1):
+            influence = _influence_by_part(mean, arm, _factors(totals, mean, widenings)[arm])
+            found += influence @ products[mean.subgroup, arm] @ influence.T
+            as_target, as_lent, as_both = sums[mean.subgroup, arm, len(first) :]
+            fourths += (as_both if all(targets) else as_target if targets[arm] else as_lent) / mean.arm_weight[arm] ** 4
+        at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
+        squares = float(totals.weight_squared[at] @ mean.arm_weight**-2)
+        yield _Sums(found, squares, fourths, int(totals.count[at].min()))
+
+
+def _influence_by_part(mean: Means, arm: int, factor: float) -> Floats:
+    """[mean, part] for one arm's units: the two terms of `sql/estimation/influence.sql`, multiplied out."""
+    influence, targets = np.zeros((2, len(_PARTS))), _targets(mean)
+
+    def add(of_mean: int, weight: str, value: str, centre: float, times: float) -> None:
+        """times × weight × (value − centre)"""
+        influence[of_mean, _PARTS.index(f"{weight}_{value}")] += times
+        influence[of_mean, _PARTS.index(weight)] -= times * centre
+
+    if targets[arm]:
+        add(0, "target", "control", mean.predicted[0], 1 / mean.target_weight)
+        add(1, "target", "treated", mean.predicted[1], 1 / mean.target_weight)
+        add(arm, "target", "residual", mean.residual[arm], factor / mean.arm_weight[arm])
+    if targets[1 - arm]:
+        add(arm, "lent", "residual", mean.residual[arm], factor / mean.arm_weight[arm])
+    return influence

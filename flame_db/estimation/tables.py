@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flame_db.engines.base import Engine, Statement, Table
-from flame_db.estimation.totals import BALANCED
 from flame_db.estimation.unit_tables import ByPlace, Destinations, Predictions, RowByRow, StoredUnits
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
@@ -79,8 +78,8 @@ class Tables:
             "estimation/corrected_sums",
             rows=engine.sql("estimation/weighted", units=units, layout=layout, subgroup="0", kinds=()),
             matches=matches,
-            kind=BALANCED if is_balanced else "",
-            cluster=layout.cluster_sql if cluster_variance else "0",
+            is_balanced=is_balanced,
+            cluster=layout.cluster_sql if cluster_variance else None,
         )
         return engine.sql(
             "estimation/corrected_effects",

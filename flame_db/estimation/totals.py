@@ -12,6 +12,7 @@ from flame_db.engines.base import Engine
 from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
+from flame_db.matching.streaming import as_arrays
 from flame_db.planner.columns import Floats
 
 ESTIMANDS = ("att", "ate", "atc")
@@ -19,7 +20,7 @@ ESTIMANDS = ("att", "ate", "atc")
 WEIGHTS = ("sampling_weight", *ESTIMANDS)
 BALANCED = "balanced_"
 _SPAN_BITS = 11
-_SUMS_AT_ONCE = 280
+_SUMS_AT_ONCE, _SPANS_AT_ONCE = 280, 8
 
 
 class Totals:
@@ -46,28 +47,30 @@ class Totals:
         self.cluster = layout.cluster_sql or "unit"
         self._features: Floats | None = None
         # {w} is the weight.
-        sums = self._sums(
-            [
-                "{w}",
-                "{w} * outcome",
-                "{w} * control_prediction",
-                "{w} * treated_prediction",
-                "{w} * outcome * outcome",
-                "sign({w})",
-                "{w} * {w}",
-                "{w} * {w} * {w} * {w}",
-            ]
-        )
-        self.predicted = sums[..., 2:4]
-        self.weight, self.y, _, _, self.y_squared, self.count, self.weight_squared, self.weight_fourth = np.moveaxis(
-            sums, -1, 0
-        )
+        linear = ["{w}", "{w} * outcome", "{w} * control_prediction", "{w} * treated_prediction"]
+        of_all = ["CASE WHEN {w} > 0 THEN 1 END", "{w} * {w}"]
+        terms = [
+            *_for_each(self._summed, linear),
+            *_for_each(self.weights, of_all),
+            "sampling_weight * outcome * outcome",
+        ]
+        sums = summed(engine, self.rows, terms, self.subgroups)
+        first = self._parts @ sums[..., : len(self._summed) * len(linear)].reshape(self.subgroups, 2, -1, len(linear))
+        second = sums[..., len(self._summed) * len(linear) : -1].reshape(self.subgroups, 2, -1, len(of_all))
+        self.weight, self.y, self.predicted = first[..., 0], first[..., 1], first[..., 2:]
+        self.count, self.weight_squared = second[..., 0], second[..., 1]
+        # By the sampling weight alone.
+        self.y_squared = sums[..., -1:]
+
+    @cached_property
+    def weight_fourth(self) -> Floats:
+        return self._sums(["{w} * {w} * {w} * {w}"])[..., 0]
 
     def sums(self, columns: Sequence[str], squared_weights: bool = False) -> Floats:
         """The weighted sum of each SQL expression."""
         if squared_weights:
             return self._sums([f"{{w}} * {{w}} * {column}" for column in columns])
-        terms = [f"{{w}} * {column}" for column in columns]
+        terms = [f"{{w}} * ({column})" for column in columns]
         return np.asarray(self._parts @ weighted_sums(self.engine, self.rows, self._summed, terms, self.subgroups))
 
     def _sums(self, terms: Sequence[str]) -> Floats:
@@ -87,29 +90,42 @@ class Totals:
         return self._features
 
 
+def summed(engine: Engine, rows: object, terms: Sequence[str], subgroups: int) -> Floats:
+    """An array [subgroup, arm, term]."""
+    sums = np.zeros((subgroups, 2, len(terms)))
+    for start in range(0, len(terms), _SUMS_AT_ONCE):
+        batch = slice(start, start + _SUMS_AT_ONCE)
+        for subgroup, arm, *values in engine.rows(engine.sql("estimation/sums", rows=rows, terms=terms[batch])):
+            sums[subgroup, arm, batch] = [value or 0 for value in values]
+    return sums
+
+
+def _for_each(weights: Sequence[str], terms: Sequence[str]) -> list[str]:
+    return [term.replace("{w}", weight) for weight in weights for term in terms]
+
+
 def weighted_sums(engine: Engine, rows: object, weights: Sequence[str], terms: Sequence[str], subgroups: int) -> Floats:
     """An array [subgroup, arm, weight, term]. In a term, {w} stands for the weight."""
-    sums, step = np.zeros((subgroups, 2, len(weights), len(terms))), _SUMS_AT_ONCE // len(weights)
-    for start in range(0, len(terms), step):
-        batch = slice(start, start + step)
-        query = engine.sql("estimation/sums", rows=rows, weights=weights, terms=terms[batch])
-        for subgroup, arm, *values in engine.rows(query):
-            sums[subgroup, arm, :, batch] = np.reshape([value or 0 for value in values], (len(weights), -1))
-    return sums
+    by_term = [term.replace("{w}", weight) for term in terms for weight in weights]
+    return summed(engine, rows, by_term, subgroups).reshape(subgroups, 2, len(terms), len(weights)).swapaxes(2, 3)
 
 
 def level_sums(
     engine: Engine, rows: object, fields: Sequence[Field], weights: Sequence[str], subgroups: int
 ) -> dict[str, Floats]:
-    """By covariate, an array [subgroup, arm, weight, level]. One query counts a whole span of covariates."""
+    """By covariate, an array [subgroup, arm, weight, level]. The engine counts a whole span of covariates as one."""
     levels: dict[str, Any] = {}
-    for span in spans(fields, _SPAN_BITS - (subgroups - 1).bit_length() // 2):
-        table = engine.arrow(engine.sql("estimation/level_sums", rows=rows, span=span, weights=weights))
-        subgroup, arm, key, *amounts = (column.to_numpy() for column in table.columns)
-        for field in span.fields:
-            cell = (subgroup.astype(np.int64) * 2 + arm) * field.size + field.code_of(key, span.shift)
-            sums = [np.bincount(cell, own, subgroups * 2 * field.size) for own in amounts]
-            levels[field.name] = np.stack([own.reshape(subgroups, 2, field.size) for own in sums], axis=2)
+    every_span = spans(fields, _SPAN_BITS - (subgroups - 1).bit_length() // 2)
+    for start in range(0, len(every_span), _SPANS_AT_ONCE):
+        batch = every_span[start : start + _SPANS_AT_ONCE]
+        found = as_arrays(engine.arrow(engine.sql("estimation/level_sums", rows=rows, spans=batch, weights=weights)))
+        for at, span in enumerate(batch):
+            of_span = np.flatnonzero(found[f"levels{at}"] >= 0)
+            side, key = found["side"][of_span].astype(np.int64), found[f"levels{at}"][of_span]
+            for field in span.fields:
+                cell = side * field.size + field.code_of(key, span.shift)
+                sums = [np.bincount(cell, found[weight][of_span], subgroups * 2 * field.size) for weight in weights]
+                levels[field.name] = np.stack([each.reshape(subgroups, 2, field.size) for each in sums], axis=2)
     return levels
 
 

@@ -90,7 +90,7 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: Sequence[Means
     anchors = np.unique(np.concatenate([rows["anchor"] for rows in sampled]))
     places = [np.searchsorted(anchors, rows["anchor"]) for rows in sampled]
     fetched = range(0)
-    for mean, spread in zip(means, spreads_of(totals, means, influence), strict=True):
+    for mean, spread in zip(means, spreads_of(totals, means), strict=True):
         if mean.subgroup not in fetched:
             # Clusters span subgroups, so those come one at a time.
             fetched = range(mean.subgroup, mean.subgroup + 1 if totals.layout.cluster_sql else totals.subgroups)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from decimal import Decimal
 
 import pyarrow as pa
 
-from flame_db.engines.base import Derived, Engine, Table
+from flame_db.engines.base import Derived, Engine, Statement, Table
+from flame_db.engines.dialect import by_halving
 from flame_db.matching.draws import id_residue, is_one_integer, md5_draw, quick_draw
 from flame_db.matching.keys import Field, word_names
 from flame_db.matching.layout import Layout
@@ -20,6 +20,7 @@ from flame_db.sources.values import Slot
 # More levels than this are coded by a join, not by a CASE.
 _MOST_CASES = 40
 _MOST_EXPRESSIONS = 600
+_PLACE = Slot("", "place", "integer")
 
 
 def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
@@ -47,26 +48,27 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         order += [slot.sql if len(binned) > _MOST_EXPRESSIONS else slot.value(engine) for slot in (*binned, *others)]
         used = {field.slot.value(engine) for field in fields}
         words = word_names(fields)
-        coded = engine.sql(
-            "matching/coded",
-            rows=rows,
-            words={word: [f for f in fields if f"k{f.word}" == word] for word in words},
-            codes=codes,
-            dictionaries=[entry for entry in dictionaries if entry[1] in used],
-        )
+        names = {
+            "rows": rows,
+            "words": {word: [field for field in fields if f"k{field.word}" == word] for word in words},
+            "codes": codes,
+            "dictionaries": [entry for entry in dictionaries if entry[1] in used],
+        }
         further = [own.number(engine) for own in study.further if own.slot in slots]
         order = ["arm IS NULL", *order, *words[len(layout.words) :], *further, "unit"]
         kept = [slot for slot in slots if slot not in layout.in_key or (layout.has_excluded and rows is study.source)]
-        with nullcontext(coded) if ids else engine.numbered(coded, "place", order) as placed:
-            # With no id, a row's place stands in for one.
-            known_by = ids or [Slot("", "place", "integer")]
-            residue = id_residue(engine, known_by, seed) if layout.has_quick_draws else None
-            draw = quick_draw("id_residue", seed) if residue else md5_draw(engine, known_by, seed)
-            names = {"words": words, "slots": kept, "in_key": layout.in_key, "residue": residue, "draw": draw}
-            query = engine.sql("matching/units", coded=placed, **names)
-            if residue and is_one_integer(ids) and not layout.imputed:
+        columns = {"words": words, "slots": kept, "in_key": layout.in_key}
+        if ids:
+            # The draws come first, so that a sample codes only its own rows.
+            coded = engine.sql("matching/coded", source=_drawn(engine, rows.table, ids, layout, seed), **names)
+            query = engine.sql("matching/units", coded=coded, **columns)
+            if layout.has_quick_draws and is_one_integer(ids) and not layout.imputed:
                 return Derived.of(query, rows.table, *(table for table, _ in dictionaries))
             units = engine.materialise(query)
+        else:
+            with engine.numbered(engine.sql("matching/coded", source=rows.table, **names), "place", order) as placed:
+                drawn = _drawn(engine, placed, [_PLACE], layout, seed)
+                units = engine.materialise(engine.sql("matching/units", coded=drawn, **columns))
         engine.drop(rows.table)
         return units
 
@@ -78,14 +80,21 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
     return units, training
 
 
+def _drawn(engine: Engine, rows: object, ids: Sequence[Slot], layout: Layout, seed: int) -> Statement:
+    if layout.has_quick_draws:
+        residue = id_residue(engine, ids, seed)
+        return engine.sql("matching/drawn", rows=rows, residue=residue, draw=quick_draw("id_residue", seed))
+    return engine.sql("matching/drawn", rows=rows, residue=None, draw=md5_draw(engine, ids, seed))
+
+
 def _code(engine: Engine, coding: Coding, dictionaries: list[tuple[Table, str]]) -> str:
     """SQL for the level's code, NULL where the value is missing."""
     value, levels = coding.slot.value(engine), coding.values
     if not levels:
         return "CAST(NULL AS INTEGER)"
     if coding.binned:
-        cases = " ".join(f"WHEN {value} < {engine.literal(cut)} THEN {code}" for code, cut in enumerate(levels))
-        return f"CASE {cases} WHEN {value} IS NOT NULL THEN {len(levels)} END"
+        code = by_halving(coding.slot.known_value(engine), [engine.literal(cut) for cut in levels], str)
+        return f"CASE WHEN {value} IS NOT NULL THEN {code} END" if coding.has_missing else code
     # Short runs only: a long one could overflow a narrow column when its lowest value is subtracted.
     if isinstance(levels[0], int) and levels[-1] - levels[0] == len(levels) - 1 < 100:
         return f"{value} - {engine.literal(levels[0])}" if levels[0] else value

@@ -122,7 +122,8 @@ def read_columns(
         min(layout.draws, math.ceil(layout.draws * (rows + 6 * math.sqrt(rows) + 20) / max(size, 1)))
         for rows, size in zip(wanted, arm_sizes, strict=True)
     ]
-    query = engine.sql("matching/sample", units=units, layout=layout, where=f"{among} AND {below(bounds)}", more=more)
+    where = f"draw < {max(bounds)} AND {among} AND {below(bounds)}"
+    query = engine.sql("matching/sample", units=units, layout=layout, where=where, more=more)
     columns = as_arrays(engine.arrow(query))
     order = draw_order(columns)
     chosen = (order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1))

@@ -20,7 +20,12 @@ def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
 
 def draw_order(columns: Batch) -> Any:
     """The order of every sample, which is the same on each engine."""
-    return np.lexsort((columns["unit"], columns["draw"]))
+    order = np.argsort(columns["draw"])
+    is_tied = np.diff(columns["draw"].take(order)) == 0
+    # Sorting on two keys is many times slower, and few draws are tied.
+    tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied)) if is_tied.any() else order[:0]
+    order[tied] = order[tied][np.lexsort((columns["unit"][order[tied]], columns["draw"][order[tied]]))]
+    return order
 
 
 def in_draw_order(columns: Batch) -> Batch:

@@ -77,7 +77,7 @@ def read_panel(
 
     def name_of(where: str) -> str:
         unit = engine.sql("sources/some_rows", rows=people, where=where)
-        return listing(engine.row(engine.sql("sources/one_id", rows=f"{unit} AS people", ids=ids)))
+        return listing(engine.row(engine.sql("sources/one_id", rows=unit, ids=ids)))
 
     for person, period, count in engine.rows(engine.sql("panel/repeated", paths=paths)):
         raise InputError(

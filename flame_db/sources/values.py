@@ -49,6 +49,10 @@ class Slot:
                 return f"CAST({self.sql} AS {engine.text})"
         return self.sql
 
+    def known_value(self, engine: Engine) -> str:
+        """The value of a row that has one, without the test for NaN."""
+        return f"CAST({self.sql} AS {engine.double})" if self.kind == "float" else self.value(engine)
+
     def number(self, engine: Engine) -> str:
         return f"CAST({self.value(engine)} AS {engine.double})"
 

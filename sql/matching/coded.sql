@@ -16,7 +16,7 @@ SELECT source.*, {{ rows.arm }} AS arm
      , {{ packed(fields) }} AS {{ word }}
     {% endif %}
 {% endfor %}
-FROM {{ rows.table }} AS source
+FROM {{ source }} AS source
 {% for dictionary, value in dictionaries %}
 LEFT JOIN {{ dictionary }} ON {{ dictionary }}.level = {{ value }}
 {% endfor %}

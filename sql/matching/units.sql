@@ -1,12 +1,5 @@
--- Coded rows with a seeded random draw, which picks the samples and any holdout.
-WITH identified AS (
-    SELECT *{% if residue %}, {{ residue }} AS id_residue{% endif %} FROM {{ coded }} AS coded
-    {{ d.fence if residue }}
-)
-SELECT
-    unit, arm,
-    {{ draw }} AS draw,
-    {{ words | join(', ') }}
+-- The units: coded rows, without the columns that their key can give back.
+SELECT unit, arm, draw, {{ words | join(', ') }}
 {% for slot in slots %}
     {% if slot in in_key %}
     , CASE WHEN arm IS NULL THEN {{ slot.sql }} END AS {{ slot.sql }}
@@ -14,4 +7,4 @@ SELECT
     , {{ slot.sql }}
     {% endif %}
 {% endfor %}
-FROM identified
+FROM {{ coded }} AS coded

@@ -24,8 +24,6 @@ from flame_db.matching.keys import Field, Span, spans
 from flame_db.matching.layout import Layout
 from flame_db.planner.columns import Floats
 
-# A longer list of coefficients is a table to join, and not a constant in the statement.
-_LONGEST_LIST = 4096
 _FEW_KNOTS = 3
 _NEGLIGIBLE = 1e-14
 _BEYOND_ANY_SCORE = 1e300
@@ -56,6 +54,8 @@ class ScoreWriter:
         self._indexes: dict[str, Coefficients] = {}
         self._lists: list[tuple[Table, str]] = []
         self._curves: dict[Curve, _Position] = {}
+        # The curves whose shares were read.
+        self._shared: set[str] = set()
         self._features: dict[Feature, tuple[str, str]] = {}
         # The column of each derived variable that was read.
         self._derived: dict[Variable, str] = {}
@@ -102,8 +102,8 @@ class ScoreWriter:
     def _term(self, term: Term, table: Floats) -> str:
         if not term.factors:
             return self.number(table[0])
-        if len(term.factors) == 1 and isinstance(curve := term.factors[0], Curve) and len(curve.knots) <= _FEW_KNOTS:
-            return self._written_out(curve, table)
+        if len(term.factors) == 1 and isinstance(curve := term.factors[0], Curve):
+            return self._written_out(curve, table) if len(curve.knots) <= _FEW_KNOTS else self._by_stretch(curve, table)
         if term.size == 2 and len(term.factors) == 1:
             return f"({self.number(table[0])} + {self.number(table[1] - table[0])} * {self._place(term.factors[0])})"
         # A curve's last knot has no share in the place after it, but the place must exist.
@@ -115,6 +115,7 @@ class ScoreWriter:
         for ends in product((0, 1), repeat=len(curves)):
             shift = sum(end * stride for end, (_, stride) in zip(ends, curves, strict=True))
             names = [self._curves[curve].name for curve, _ in curves]
+            self._shared.update(names)
             shares = [f"{name}_share" if end else f"(1 - {name}_share)" for end, name in zip(ends, names, strict=True)]
             corners.append(" * ".join([self._looked_up(grid.ravel()[shift:], f"({first})"), *shares]))
         return balanced_sum(corners)
@@ -127,6 +128,10 @@ class ScoreWriter:
     def _written_out(self, curve: Curve, heights: Floats) -> str:
         """It needs no columns of its own, of which a very wide table has none to spare."""
         value, knots = self._known(curve), curve.knots
+        if len(knots) == 2:
+            low, high, slope = map(self.number, (*knots, (heights[1] - heights[0]) / np.ptp(knots)))
+            line = f"({self.number(heights[0])} + (least(greatest({value}, {low}), {high}) - {low}) * {slope})"
+            return self._or_gap(curve, line, self.number(heights[curve.gap_place]))
 
         def stretch(at: int) -> str:
             if at in (0, len(knots)):
@@ -136,6 +141,17 @@ class ScoreWriter:
 
         known = by_halving(value, [self.number(knot) for knot in knots], stretch)
         return self._or_gap(curve, known, self.number(heights[curve.gap_place]))
+
+    def _by_stretch(self, curve: Curve, heights: Floats) -> str:
+        """Each stretch between two knots has a line, and the first and last knots' heights go on beyond them."""
+        knots, middle = curve.knots, curve.knots[len(curve.knots) // 2]
+        slopes = np.append(np.diff(heights[: len(knots)]) / np.diff(knots), 0.0)
+        at_middle = heights[: len(knots)] + slopes * (middle - knots)
+        level, slope = (self._engine.lookup(each.tolist(), self._place(curve)) for each in (at_middle, slopes))
+        line = (
+            f"({level} + {slope} * (greatest({self._known(curve)}, {self.number(knots[0])}) - {self.number(middle)}))"
+        )
+        return self._or_gap(curve, line, self.number(heights[curve.gap_place]))
 
     def _position(self, curve: Curve) -> _Position:
         name, value, knots = f"curve{len(self._curves)}", self._known(curve), curve.knots
@@ -159,7 +175,7 @@ class ScoreWriter:
         return f"CAST({self._engine.lookup(factor.places.tolist(), self._value(factor))} AS INTEGER)"
 
     def _looked_up(self, table: Floats, place: str) -> str:
-        if len(table) <= _LONGEST_LIST:
+        if len(table) <= self._engine.longest_lookup:
             return self._engine.lookup(table.tolist(), place)
         listed = pa.table({"place": np.arange(len(table)), "coefficient": table})
         self._lists.append((self._engine.upload_table("estimation/models/coefficients", listed), place))
@@ -208,6 +224,7 @@ class ScoreWriter:
             derived={name: v.derivation.sql(self._engine) for v, name in self._derived.items() if v.derivation},
             early=[position for curve, position in self._curves.items() if curve.variable is not INDEX],
             late=[position for curve, position in self._curves.items() if curve.variable is INDEX],
+            shared=self._shared,
             features=dict(self._features.values()),
             scores=scores,
             has_excluded=self._has_excluded,

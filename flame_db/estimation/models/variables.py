@@ -111,7 +111,7 @@ def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) 
     if covariate.binned:
         number = covariate.slot.number(engine)
         if not (layout.imputed and covariate.has_missing):
-            plain = f"CAST({covariate.slot.sql} AS {engine.double})" if covariate.slot.kind == "float" else number
+            plain = f"CAST({covariate.slot.known_value(engine)} AS {engine.double})"
             return Variable(covariate, number if covariate.has_missing else plain, True, plain_sql=plain)
         values, codes = sample.numbers[covariate.name], sample.codes(covariate)
         known = ~np.isnan(values)

@@ -25,11 +25,11 @@ WITH with_derived AS (
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-{% for curve in early %}
+{% for curve in early if curve.name in shared %}
         , {{ unless_excluded(curve.share) }} AS {{ curve.name }}_share
 {% endfor %}
     FROM with_knots
-    {{ d.fence }}
+    {{ d.fence if shared }}
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
     SELECT *
@@ -47,7 +47,7 @@ WITH with_derived AS (
 ), prepared AS (
     -- Also what the trees split on.
     SELECT *
-{% for curve in late %}
+{% for curve in late if curve.name in shared %}
         , {{ curve.share }} AS {{ curve.name }}_share
 {% endfor %}
 {% for name, value in features.items() %}

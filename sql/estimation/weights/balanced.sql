@@ -1,10 +1,9 @@
-{% macro last_step(arm) %}{{ d.literal(steps[arm].level) }} + {{ d.literal(steps[arm].slope) }} * (mu{{ arm }} - {{ d.literal(steps[arm].centre) }}){% endmacro %}
+{% macro borrowed(arm) %}
+{% set step = steps[arm] %}
+lent{{ ' * ' ~ layout.weight_sql(d) if layout.weight }} * greatest({{ d.literal(0.0) }}, {{ d.literal(step.level) }} + {{ d.literal(step.slope) }} * (mu{{ arm }} - {{ d.literal(step.centre) }}))
+{%- endmacro %}
 -- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
-WITH finished AS (
-    SELECT *, lent{{ ' * ' ~ layout.weight_sql(d) if layout.weight }} * greatest(0, CASE WHEN arm = 1 THEN {{ last_step(1) }} ELSE {{ last_step(0) }} END) AS borrowed
-    FROM {{ rows }} AS units
-)
 SELECT *,
-       CASE WHEN arm = 1 THEN att WHEN att > 0 THEN borrowed ELSE 0 END AS balanced_att,
-       CASE WHEN arm = 0 THEN atc WHEN atc > 0 THEN borrowed ELSE 0 END AS balanced_atc
-FROM finished
+       CASE WHEN arm = 0 THEN {{ borrowed(0) }} ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN {{ borrowed(1) }} ELSE atc END AS balanced_atc
+FROM {{ rows }} AS units

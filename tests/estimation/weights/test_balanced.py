@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 
 from benchmarks.warehouse_designs import drawn
-from flame_db.estimation.models import scoring
+from flame_db.engines.dialect import Dialect
+from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.matching import sample
 from tests.helpers import answer, random_table, tangled_table
 
@@ -134,7 +135,8 @@ def test_a_table_that_needs_no_trees_grows_none(duck):
 def test_a_table_larger_than_the_sample(db, name, monkeypatch):
     """Also lists of coefficients too long to write out."""
     monkeypatch.setattr(sample, "FITTING_ROWS", (4000, 4000))
-    monkeypatch.setattr(scoring, "_LONGEST_LIST", 300)
+    monkeypatch.setattr(Dialect, "longest_lookup", 300)
+    monkeypatch.setattr(DuckDBEngine, "longest_lookup", 300)
     frame = drawn(name, 40_000, 0)
     result = db.match(frame, **ROLES)
     assert result.summary()["model"]["rows"] == 8000
