@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import Context, ContextVar, copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -27,29 +28,49 @@ def using_threads(most: int | None) -> Iterator[None]:
         _threads.reset(token)
 
 
-def _submit(pool: ThreadPoolExecutor, work: Callable[..., Answer], *arguments: object) -> Future[Answer]:
+def _alone() -> Context:
     """With the caller's rules for floating-point errors. Work inside it is not shared out again."""
     context = copy_context()
     context.run(_threads.set, 1)
-    return pool.submit(context.run, work, *arguments)
+    return context
 
 
 def each_in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
     """The work must run no SQL: a connection serves one thread."""
     if min(_threads.get(), len(items)) < 2:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(_threads.get())
+    # The caller works too, and each thread takes the next item that is left.
+    waiting, answers = deque(enumerate(items)), dict[int, Answer]()
+
+    def work_through() -> None:
+        try:
+            while (taken := _next(waiting)) is not None:
+                answers[taken[0]] = work(taken[1])
+        finally:
+            waiting.clear()
+
+    helpers = min(_threads.get(), len(items)) - 1
+    with ThreadPoolExecutor(helpers) as pool:
+        others = [pool.submit(_alone().run, work_through) for _ in range(helpers)]
+        _alone().run(work_through)
+        for other in others:
+            other.result()
+    return [answers[at] for at in range(len(items))]
+
+
+def _next(waiting: deque[Item]) -> Item | None:
     try:
-        return [answer.result() for answer in [_submit(pool, work, item) for item in items]]
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @contextmanager
 def meanwhile(work: Callable[[], Answer]) -> Iterator[Future[Answer]]:
     """Its result is ready once the block has ended. Only the block may run SQL."""
     with ThreadPoolExecutor(1) as pool:
-        answer = _submit(pool, work)
+        answer = pool.submit(_alone().run, work)
         if _threads.get() < 2:
             answer.result()
         yield answer
+        answer.result()

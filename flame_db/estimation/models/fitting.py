@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
-from scipy.special import expit
 
 from flame_db.estimation.models.design import Design
 from flame_db.estimation.models.terms import Term
@@ -21,7 +20,7 @@ Link = Callable[[Floats], tuple[Floats, Floats, Floats]]
 Penalties = dict[Term, float]
 LEAST_PENALTY, MOST_PENALTY = 1e-4, 1e5
 _NEWTON_STEPS, _CONJUGATE_STEPS, _TUNING_STEPS = 40, 40, 4
-_LEAST_NOISE = 1e-12
+_LEAST_NOISE, _MOST_EXPONENT = 1e-12, 700.0
 
 
 def identity(eta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -29,7 +28,8 @@ def identity(eta: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def logistic(eta: Floats) -> tuple[Floats, Floats, Floats]:
-    chance = expit(eta)
+    # Several times quicker than scipy's expit. Past this, the exponential would overflow.
+    chance = 1 / (1 + np.exp(np.minimum(-eta, _MOST_EXPONENT)))
     return np.maximum(eta, 0) - np.log(np.maximum(chance, 1 - chance)), chance, chance * (1 - chance)
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.estimation.models.terms import Curve, Entries, Factor, Levels, Term, sparse_rows
 from flame_db.estimation.models.variables import ARM, Values
 from flame_db.planner.columns import Floats, Ints
@@ -34,7 +35,7 @@ class _Block:
     def products(self, other: _Block, rows: int, weight: Floats | None) -> Floats:
         sums = np.zeros(self.cells * other.cells)
         for at, share in self.entries:
-            first, amount = at[:rows].astype(np.intp) * other.cells, _times(share, weight, rows)
+            first, amount = at[:rows].astype(np.intp, copy=False) * other.cells, _times(share, weight, rows)
             for place, own in other.entries:
                 sums += np.bincount(first + place[:rows], _times(own, amount, rows), len(sums))
         table = sums.reshape(self.cells, other.cells)
@@ -75,7 +76,7 @@ class _Pack:
                 place = place * factor.size + places[name]
             own = place[:, None] == np.arange(term.size)
             parts.append(own * places[ARM][:, None] if term.treated_only else own)
-        cell = np.zeros(len(values[ARM]), np.int32)
+        cell = np.zeros(len(values[ARM]), np.intp)
         for factor in self.axes.values():
             cell *= factor.size
             cell += factor.entries(values)[0][0]
@@ -87,14 +88,15 @@ def _blocks(terms: Sequence[Term], values: Values) -> list[_Block]:
     for term in terms:
         columns, axes, width = width + np.arange(term.size), _axes(term), width + term.size
         if any(isinstance(factor, Curve) for factor in term.factors) or _Pack().cells_with(axes) > _MOST_CELLS:
-            alone.append(_Block(term.entries(values), columns))
+            alone.append((term, columns))
             continue
         pack = next((pack for pack in packs if pack.cells_with(axes) <= _MOST_CELLS), None)
         if pack is None:
             packs.append(pack := _Pack())
         pack.cells, pack.columns[term] = pack.cells_with(axes), columns
         pack.axes |= axes
-    return [*(pack.block(values) for pack in packs), *alone]
+    entries = each_in_parallel(lambda term: term.entries(values), [term for term, _ in alone])
+    return [*(pack.block(values) for pack in packs), *map(_Block, entries, (columns for _, columns in alone))]
 
 
 class Matrix:
@@ -142,8 +144,9 @@ class Matrix:
             for left, right in pairs
         )
         if counting < rows * (found.size + _ROW_COST * (self.width + other.width)):
-            for left, right in pairs:
-                found[np.ix_(left.columns, right.columns)] = own = left.products(right, rows, weight)
+            products = each_in_parallel(lambda pair: pair[0].products(pair[1], rows, weight), pairs)
+            for (left, right), own in zip(pairs, products, strict=True):
+                found[np.ix_(left.columns, right.columns)] = own
                 if other is self:
                     found[np.ix_(right.columns, left.columns)] = own.T
             return found

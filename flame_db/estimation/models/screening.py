@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -23,7 +24,7 @@ _DEGREES = 4
 _FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
 _MOST_FEATURES, _MOST_IN_TRIPLES = 400, 24
 _MOST_PRODUCTS = 1e9
-_CHUNK_ROWS = 2048
+_CHUNK_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def _features(variable: Variable, values: Floats, scanner: Scanner, effects: Lev
         shapes = [rank, *[gap] * bool(gap.any())]
         shapes += [eval_legendre(degree, rank) * ~gap for degree in range(2, min(_DEGREES, len(starts)) + 1)]
     else:
-        places = common_places(variable, values)[values.astype(int)]
+        places = common_places(variable, values).take(values.astype(np.intp))
         # Two rarer levels seldom meet, and their product would only repeat each one's own residuals.
         common = max(1, int(np.sum(np.bincount(places)[:-1] >= math.sqrt(len(places)))))
         shapes = [places == place for place in range(min(common, int(places.max())))]
@@ -68,6 +69,11 @@ def _features(variable: Variable, values: Floats, scanner: Scanner, effects: Lev
         if own @ own > 5:
             kept.append(own / own.std())
     return np.array(kept, np.float32).reshape(len(kept), len(values))
+
+
+@cache
+def _triples(count: int) -> Ints:
+    return np.array(list(combinations(range(count), 3)))
 
 
 class Screen:
@@ -166,16 +172,24 @@ class Screen:
         count = min(len(self.variables), _MOST_IN_TRIPLES)
         if count < 3:
             return []
-        sums, spreads = np.zeros((2, count, count, count))
+        # Two of any three lie in the same half, so only the products within each half are formed.
+        half = count // 2
+        pairs = [*combinations(range(half), 2), *combinations(range(half, count), 2)]
+        sums, spreads = np.zeros((2, len(pairs), count))
         for rows in self._chunks(count**3):
-            own = self._features[self._starts[:count], rows]
-            squares, amounts, variances = own**2, residual[rows].astype(np.float32), noise[rows].astype(np.float32)
-            for at in range(count - 2):
-                later = slice(at + 1, None)
-                sums[at, later, later] += (own[later] * (own[at] * amounts)) @ own[later].T
-                spreads[at, later, later] += (squares[later] * (squares[at] * variances)) @ squares[later].T
-        triples = np.array(list(combinations(range(count), 3)))
-        excess, needed = (sums**2 / (spreads + 1e-30))[tuple(triples.T)] - 1, needed_excess(1, len(triples))
+            shapes = self._features[self._starts[:count], rows]
+            products = np.concatenate(
+                [part[at] * part[at + 1 :] for part in np.split(shapes, [half]) for at in range(len(part))]
+            )
+            sums += products @ (shapes * residual[rows].astype(np.float32)).T
+            products *= products
+            spreads += products @ (shapes**2 * noise[rows].astype(np.float32)).T
+        scores, (first, second) = np.zeros((count, count, count)), np.transpose(pairs)
+        scores[first, second] = sums**2 / (spreads + 1e-30)
+        triples = _triples(count)
+        low, middle, high = triples.T
+        excess = np.where((low < half) == (middle < half), scores[low, middle, high], scores[middle, high, low]) - 1
+        needed = needed_excess(1, len(triples))
         return [
             Lead(tuple(self.variables[at] for at in triple), float(own), needed)
             for triple, own in zip(triples[excess > needed], excess[excess > needed], strict=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.estimation.models.screening import MOST_PLACES, Lead, LevelEffects, Screen, common_places, needed_excess
 from flame_db.estimation.models.terms import Curve, Factor, Levels, Step, Term
 from flame_db.estimation.models.thresholds import Scanner
@@ -86,7 +87,8 @@ class Search:
         """A residual that showed nothing is not screened again until it has changed."""
         if any(np.var(residual - blank) < _LEAST_CHANGE * np.var(blank) for blank in self._blank):
             return []
-        leads = self.screen.pairs(residual, noise) + self.screen.triples(residual, noise)
+        pairs, triples = each_in_parallel(lambda test: test(residual, noise), [self.screen.pairs, self.screen.triples])
+        leads = pairs + triples
         leads = [lead for lead in leads if of_outcome or not {ARM, INDEX} & set(lead.variables)]
         if not (leads or of_outcome):
             self._blank.append(residual)
@@ -139,8 +141,7 @@ class Search:
     def _jumps(self, terms: Sequence[Term], residual: Floats, noise: Floats) -> Iterator[tuple[float, Term] | None]:
         curves = [f for term in terms if term.is_main for f in term.factors if isinstance(f, Curve)]
         needed = needed_excess(1, _THRESHOLDS * max(len(curves), 1))
-        for curve in curves:
-            score, step = self._scanner.jump(curve, residual, noise)
+        for score, step in each_in_parallel(lambda curve: self._scanner.jump(curve, residual, noise), curves):
             if step and score > needed:
                 yield self._new_rule(score, Term((step,), evidence=score / needed), terms)
 
@@ -187,10 +188,15 @@ class Search:
         curves = [
             f for t in terms if t.is_main and t.variables not in refined for f in t.factors if isinstance(f, Curve)
         ]
-        for curve in curves:
+
+        def called_for(curve: Curve) -> list[tuple[float, Term]]:
             finer = Term((self._finer(curve, mass, 2 * len(curve.knots)),))
-            if finer.size > curve.size:
-                yield from self._if_called_for(finer, _SECOND_CURVE, residual, noise, 10 * len(curves))
+            if finer.size <= curve.size:
+                return []
+            return list(self._if_called_for(finer, _SECOND_CURVE, residual, noise, 10 * len(curves)))
+
+        for found in each_in_parallel(called_for, curves):
+            yield from found
 
     def _if_called_for(
         self, term: Term, stage: int, residual: Floats, noise: Floats, tests: int = 10
@@ -205,12 +211,15 @@ class Search:
         if not isinstance(factor, Curve):
             return factor
         order, ascending, _ = self._scanner.sorted(factor.variable)
-        return Curve.spread_over(factor.variable, ascending, mass[order], knots, factor.has_gap)
+        return Curve.spread_over(factor.variable, ascending, mass.take(order), knots, factor.has_gap)
 
     def excess(self, term: Term, residual: Floats, noise: Floats, tests: int = 10) -> tuple[float, float]:
         """How far the residual's sums at a term's places stand out, and how far would be enough."""
-        matrix = term.matrix(self._values)
-        sums, spreads = matrix.T @ residual, matrix.power(2).T @ noise
+        if len(term.factors) == 1 and isinstance(term.factors[0], Curve) and not term.treated_only:
+            sums, spreads = self._scanner.sums_along(term.factors[0], residual, noise)
+        else:
+            matrix = term.matrix(self._values)
+            sums, spreads = matrix.T @ residual, matrix.power(2).T @ noise
         seen = spreads > 1e-9 * spreads.max()
         # Neighbouring places share rows, so they count as fewer, larger tests.
         shared = 1.25 ** sum(isinstance(factor, Curve) for factor in term.factors)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from flame_db.common.parallel import each_in_parallel, meanwhile
 from flame_db.estimation.models.clusters import TreatedClusters
 from flame_db.estimation.models.deriving import Ratios, Residual, calendars_called_for
 from flame_db.estimation.models.design import MOST_MAIN_COLUMNS, Design
@@ -51,6 +53,7 @@ def main_terms(
     """A curve for each number, finer for more rows, and an effect for every level of each category."""
     rows, numbers = len(values[ARM]), sum(variable.ordered for variable in variables)
     room = min(MOST_MAIN_COLUMNS * 0.6, rows / _ROWS_PER_COLUMN) / max(numbers, 1)
+    each_in_parallel(scanner.sorted, [variable for variable in variables if variable.ordered])
     terms = []
     for variable in variables:
         if variable.ordered:
@@ -92,10 +95,10 @@ class Selection:
         self.caps = {term: self._cap for term in self.mains if term not in design.wide}
         penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)}
         self.treatment = Fit(design, logistic, penalties, weight=1 / self._design_effect(self.arm))
-        self.treatment.learn(self.arm, {}, 1 + bool(design.wide))
         self.search: Search | None = None
         self._learns_treatment = True
-        self._start(y, raw, 1.0)
+        with meanwhile(lambda: self.treatment.learn(self.arm, {}, 1 + bool(design.wide))):
+            self._start(y, raw, 1.0)
 
     def _design_effect(self, values: Floats) -> float:
         return self.clusters.design_effect(values) if self.clusters else 1.0
@@ -301,10 +304,11 @@ class Selection:
         if new:
             self.design.add(new)
             self.outcome.penalties |= dict.fromkeys(new, 1.0)
-            self.outcome.learn(self.y, self.caps, 1)
+            learning = [partial(self.outcome.learn, self.y, self.caps, 1)]
             if shared := [term for term in new if self._learns_treatment and not term.treated_only]:
                 self.treatment.penalties |= dict.fromkeys(shared, 3.0)
-                self.treatment.learn(self.arm, {}, 1)
+                learning.append(partial(self.treatment.learn, self.arm, {}, 1))
+            each_in_parallel(lambda learn: learn(), learning)
             self.treatment.coefficients = np.pad(
                 self.treatment.coefficients, (0, self.design.width - len(self.treatment.coefficients))
             )

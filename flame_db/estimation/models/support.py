@@ -49,9 +49,12 @@ def one_sided_places(selection: Selection, variables: Iterable[Variable], codes:
     surprise = math.log(sum(term.size for term in terms) / _FALSE_ALARM + 1)
     enough = [max(_LEAST_ALONE, surprise / -math.log(share)) for share in (1 - arm.mean(), arm.mean())]
     # Where whole clusters are treated, it takes that many clusters.
-    counts, found = selection.clusters.row_shares if selection.clusters else 1.0, {}
+    shares, found = selection.clusters.row_shares if selection.clusters else np.ones(len(arm)), {}
+    # The sample has the controls first.
+    arm_rows = slice(int(np.sum(arm == 0))), slice(int(np.sum(arm == 0)), None)
+    by_arm = [({variable: column[rows] for variable, column in values.items()}, shares[rows]) for rows in arm_rows]
     for term in terms:
-        controls, treated = term.totals(values, (1 - arm) * counts), term.totals(values, arm * counts)
+        controls, treated = (term.totals(of_arm, counts) for of_arm, counts in by_arm)
         alone = ((treated == 0) & (controls >= enough[0])) | ((controls == 0) & (treated >= enough[1]))
         if alone.any():
             found[term] = alone.astype(float)

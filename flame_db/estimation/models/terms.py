@@ -67,10 +67,15 @@ class Curve:
         return len(self.knots) if self.has_gap else len(self.knots) // 2
 
     def entries(self, values: Values) -> Entries:
-        own = values[self.variable]
-        position = np.where(np.isnan(own), self.gap_place, np.interp(own, self.knots, np.arange(len(self.knots))))
-        place = position.astype(np.int32)
-        share: Floats = position - place
+        inside = values[self.variable].clip(self.knots[0], self.knots[-1])
+        # With so few knots, counting those that each value has passed is quicker than a search.
+        passed = np.zeros(len(inside), np.min_scalar_type(len(self.knots)))
+        for knot in self.knots[1:]:
+            passed += (inside >= knot).view(np.uint8)
+        place = passed.astype(np.intp)
+        share: Floats = (inside - self.knots.take(place)) * np.append(1 / np.diff(self.knots), 0.0).take(place)
+        if (is_gap := np.isnan(inside)).any():
+            place[is_gap], share[is_gap] = self.gap_place, 0.0
         if not share.any():
             return [(place, 1.0)]
         return [(place, 1 - share), (np.minimum(place + 1, self.size - 1), share)]
@@ -100,7 +105,7 @@ class Levels:
         return self.variable.levels if self.places is None else int(self.places.max()) + 1
 
     def entries(self, values: Values) -> Entries:
-        codes = values[self.variable].astype(np.int32, copy=False)
+        codes = values[self.variable].astype(np.intp, copy=False)
         return [(codes if self.places is None else self.places[codes], 1.0)]
 
     @property
@@ -179,11 +184,11 @@ class Term:
 
     def totals(self, values: Values, amounts: Floats) -> Floats:
         """Each column's products with one amount a row."""
-        sums = (
-            np.bincount(np.broadcast_to(at, len(amounts)), amounts * share, self.size)
-            for at, share in self.entries(values)
-        )
-        return np.asarray(np.sum(list(sums), axis=0), float)
+        sums = np.zeros(self.size)
+        for at, share in self.entries(values):
+            shared = amounts if isinstance(share, float) else amounts * share
+            sums += np.bincount(at, shared, self.size) if self.factors else shared.sum()
+        return sums
 
 
 def sparse_rows(entries: Entries, rows: int, width: int) -> sparse.csr_array:

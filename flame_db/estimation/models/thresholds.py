@@ -7,9 +7,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from flame_db.estimation.models.terms import Curve, Levels, Step, Term
+from flame_db.estimation.models.sorted_curve import SortedCurve
+from flame_db.estimation.models.terms import Curve, Levels, Step
 from flame_db.estimation.models.variables import INDEX, Values, Variable
 from flame_db.planner.columns import Floats, Ints
 
@@ -24,7 +24,7 @@ class Scanner:
     def __init__(self, values: Values) -> None:
         self._values = values
         self._sorted: dict[Variable, tuple[Ints, Floats, Ints]] = {}
-        self._bases: dict[Curve, tuple[sparse.csr_array, Floats]] = {}
+        self._bases: dict[Curve, SortedCurve] = {}
 
     def on(self, values: Values) -> Scanner:
         """For the same covariates and another index."""
@@ -40,10 +40,10 @@ class Scanner:
         """The rows that have a value in its order, those values, and the places where a new value starts."""
         if variable not in self._sorted:
             own = self._values[variable]
-            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))].astype(np.int32)
+            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))]
             ascending = own[order]
             # Values that differ only by rounding are one value.
-            starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])).astype(np.int32) + 1
+            starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])) + 1
             self._sorted[variable] = (
                 order,
                 ascending,
@@ -61,21 +61,29 @@ class Scanner:
         if len(starts) < len(curve.knots):
             return 0.0, None
         if curve not in self._bases:
-            basis = Term((curve,)).matrix(self._values)
-            self._bases[curve] = basis, np.linalg.pinv((basis.T @ basis).toarray(), hermitian=True)
-        basis, inverse = self._bases[curve]
-
-        def beyond_the_curve(amounts: Floats) -> Floats:
-            return np.asarray(amounts - basis @ (inverse @ (basis.T @ amounts)))
-
-        above = np.cumsum(beyond_the_curve(residual)[order][::-1])[::-1]
-        ends = np.searchsorted(ascending, curve.knots[1:-1])
-        between = np.diff(np.append(0, np.cumsum(noise[order]))[[0, *ends, len(order)]])
+            self._bases[curve] = SortedCurve(curve.knots, ascending)
+        basis, residual, noise = self._bases[curve], residual.take(order), noise.take(order)
+        above = np.cumsum(basis.unexplained(residual)[::-1])[::-1]
+        # The noise between the two knots about each row, and between their neighbours.
+        between = basis.by_run(noise)
+        between = np.append(between[:-2], between[-2:].sum())
         padded = np.pad(between, 1, "edge")
-        nearby = (padded[:-2] + 2 * between + padded[2:])[np.searchsorted(ends, starts, side="right")]
-        step = self.step(curve.variable, starts[np.argmax(above[starts] ** 2 / (nearby + 1e-300))])
-        shape = beyond_the_curve(self.centred(step))
-        return (float((shape @ residual) ** 2 / (shape**2 @ noise)), step) if shape @ shape > 1 else (0.0, None)
+        nearby = np.pad(padded[:-2] + 2 * between + padded[2:], (0, 1), "edge").repeat(basis.counts)
+        start = int(starts[np.argmax((above**2 / (nearby + 1e-300)).take(starts))])
+        shape = basis.unexplained((np.arange(len(order)) >= start).astype(float))
+        if shape @ shape <= 1:
+            return 0.0, None
+        return float((shape @ residual) ** 2 / (shape**2 @ noise)), self.step(curve.variable, start)
+
+    def sums_along(self, curve: Curve, residual: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """At each of a curve's places, the residual's sum and that sum's variance."""
+        order, ascending, _ = self.sorted(curve.variable)
+        basis = SortedCurve(curve.knots, ascending)
+        sums, spreads = basis.totals(residual.take(order)), basis.squared_totals(noise.take(order))
+        if not curve.has_gap:
+            return sums, spreads
+        is_gap = np.isnan(self._values[curve.variable])
+        return np.append(sums, residual @ is_gap), np.append(spreads, noise @ is_gap)
 
     def box(
         self, variables: Sequence[Variable], starts: Sequence[Floats], residual: Floats, noise: Floats
@@ -100,7 +108,7 @@ class Scanner:
     def _split(self, variable: Variable, amounts: Floats, noise: Floats) -> tuple[float, Condition | None]:
         if variable.ordered:
             order, _, starts = self.sorted(variable)
-            sums, spreads = (np.cumsum(part[order][::-1])[::-1][starts] for part in (amounts, noise))
+            sums, spreads = (np.cumsum(part.take(order)[::-1])[::-1].take(starts) for part in (amounts, noise))
             counts = len(order) - starts
         else:
             codes = self._values[variable].astype(np.int32)

@@ -87,7 +87,7 @@ class Variable:
         assert self.covariate
         codes = sample.codes(self.covariate)
         if not self.ordered:
-            return codes.astype(float)
+            return codes  # type: ignore[return-value]  # Small whole numbers take a quarter of the memory.
         values = sample.numbers[self.covariate.name]
         return values if self.stand_ins is None else np.where(np.isnan(values), self.stand_ins[codes], values)
 
