@@ -228,7 +228,9 @@ class Engine(Dialect):
             return Table(name, self._upload(name, self._until_cancelled(batches)))
 
     def upload_table(self, step: str, table: pa.Table, into: str | None = None) -> Table:
-        return self.upload(step, table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)], into)
+        # Each batch costs a statement.
+        batches = table.combine_chunks().to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
+        return self.upload(step, batches, into)
 
     def upload_more(self, step: str, table: pa.Table, so_far: Table | None) -> Table:
         part = self.upload_table(step, table)

@@ -46,14 +46,14 @@ class Design:
         return np.concatenate([np.arange(0), *(self.columns[name] for name in sorted(names))])
 
 
-def designs(arms: Sequence[Arm]) -> tuple[list[Design], frozenset[str]]:
+def designs(arms: Sequence[Arm], most_columns: int | None = None) -> tuple[list[Design], frozenset[str]]:
     """A design for each arm, and the covariates that had too many levels for an indicator each."""
     names = list(arms[0].codes)
     levels = {name: max(int(np.count_nonzero(np.bincount(arm.codes[name]))) for arm in arms) for name in names}
     widths = {name: count if count > 2 else 1 for name, count in levels.items()}
     summarised = set()
     for name in sorted(names, key=lambda name: -widths[name]):
-        if sum(widths.values()) > MOST_COLUMNS and widths[name] > 1:
+        if sum(widths.values()) > min(most_columns or MOST_COLUMNS, MOST_COLUMNS) and widths[name] > 1:
             widths[name] = 1
             summarised.add(name)
     return [Design(arm, names, frozenset(summarised)) for arm in arms], frozenset(summarised)

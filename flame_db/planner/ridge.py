@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.planner.columns import Floats, Ints, centred
 from flame_db.planner.features import FOLDS, Design
 from flame_db.planner.interface import Dropped
@@ -108,7 +109,7 @@ class RidgeError:
     """In-sample with the paper's penalty, or cross-validated with a penalty tuned once, at round 0."""
 
     def __init__(self, designs: Sequence[Design], cross_validate: bool) -> None:
-        self._arms = [_ArmRidge(design, cross_validate) for design in designs]
+        self._arms = each_in_parallel(lambda design: _ArmRidge(design, cross_validate), designs)
         self._settled: Dropped = frozenset()
         self.without_covariates = sum(arm.without_covariates for arm in self._arms)
 

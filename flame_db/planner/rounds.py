@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from flame_db.errors import FlameError
@@ -16,6 +16,8 @@ from flame_db.planner.search import Search
 # Enough to try every subset of ten covariates.
 DAME_ROUNDS = 1024
 _LEFT_FOR_DAME = 10
+# Within blocks, FLAME may drop several covariates in a round for as long as it has more than this.
+_MOST_ONE_BY_ONE = 64
 _NOTHING_LEFT = "No covariate is left to drop."
 CANNOT_RESUME = "The stopped run's rounds cannot be reproduced. Run again without --resume."
 
@@ -119,7 +121,7 @@ class Planner:
     def _flame(self, most_rounds: float) -> str:
         quality = self._quality
         search = Search(self._matcher, quality, self._settings.tradeoff)
-        tried_by_dame = {done.dropped for done in self._rounds}
+        tried_by_dame, may_leap = {done.dropped for done in self._rounds}, self._settings.in_blocks
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)
             if len(dropped) >= min(self._most_dropped, most_rounds):
@@ -130,7 +132,10 @@ class Planner:
                 return self._refused(min(options.values(), key=quality.cost))
             if number < len(self._finished):
                 chosen = self._finished[number][0]
+            elif may_leap and (leap := self._leap({name: options[name] for name in allowed}, most_rounds)):
+                chosen = leap
             else:
+                may_leap = False
                 urgent = [name for name in allowed if name in self._settings.first]
                 chosen = options[search.best_drop(dropped, urgent or allowed)]
             if chosen in tried_by_dame:
@@ -138,6 +143,20 @@ class Planner:
             else:
                 self._commit(chosen, for_good=True)
         return reason
+
+    def _leap(self, options: Mapping[str, Dropped], most_dropped: float) -> Dropped | None:
+        """Of very many covariates the cheapest go in one round, if even that would match nobody."""
+        left = len(self._settings.droppable) - len(self._dropped)
+        count = int(min(left // 2, left - _MOST_ONE_BY_ONE, most_dropped - len(self._dropped)))
+        quality, first = self._quality, self._settings.first
+        cheapest = sorted(options, key=lambda name: (name not in first, quality.rank(quality.cost(options[name]))))
+        while count > 1:
+            leap = self._dropped.union(cheapest[:count])
+            (matched,) = self._matcher.scope([leap]).gains(leap - {cheapest[0]}, cheapest[:1])
+            if not any(matched) and not quality.refusal(leap):
+                return leap
+            count //= 2
+        return None
 
     def _dame(self, most_rounds: float) -> str | None:
         """None if it stops only because of `most_rounds`."""

@@ -5,11 +5,11 @@ Each minimises Σ weight × A(η) − target · β + Σ penalty × β' precision
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from flame_db.estimation.models.design import Design
 from flame_db.estimation.models.terms import Term
@@ -20,6 +20,8 @@ Link = Callable[[Floats], tuple[Floats, Floats, Floats]]
 Penalties = dict[Term, float]
 LEAST_PENALTY, MOST_PENALTY = 1e-4, 1e5
 _NEWTON_STEPS, _CONJUGATE_STEPS, _TUNING_STEPS = 40, 40, 4
+# A step of tuning costs the cube of the columns, so a fit with more than this takes half as many.
+_MANY_COLUMNS = 700
 _LEAST_NOISE, _MOST_EXPONENT = 1e-12, 700.0
 
 
@@ -43,6 +45,14 @@ def exponential_up_to(bend: float) -> Link:
     return link
 
 
+def _block_diagonal(blocks: Sequence[Floats]) -> sparse.coo_array:
+    starts = np.cumsum([0, *map(len, blocks)])
+    places = [np.nonzero(block) for block in blocks]
+    values = np.concatenate([block[at] for block, at in zip(blocks, places, strict=True)])
+    rows, columns = np.hstack([np.add(at, start) for at, start in zip(places, starts, strict=False)])
+    return sparse.coo_array((values, (rows, columns)), shape=(starts[-1], starts[-1]))
+
+
 class Curvature:
     """Nearly the objective's second derivatives: the design's Gram matrix, scaled to the rows' own curvatures."""
 
@@ -57,11 +67,11 @@ class Curvature:
         # One scale for all the columns keeps sums of columns that cancel exactly from seeming to matter.
         scale = float(by_row.sum() / design.gram_weight.sum())
         own = self.dense - design.first_dense
-        self.gram = design.gram[np.ix_(own, own)] * scale
+        self.gram = design.gram.take(own, axis=0).take(own, axis=1) * scale
         ends = np.cumsum([term.size for term in self.dense_terms])
         self.blocks = {term: slice(end - term.size, end) for term, end in zip(self.dense_terms, ends, strict=True)}
         self._wide_terms = [term for term in penalties if term in design.wide]
-        self._precision = linalg.block_diag(*(term.precision for term in self.dense_terms))
+        self._precision = _block_diagonal([term.precision for term in self.dense_terms])
         self.penalise(penalties)
 
     def penalise(self, penalties: Mapping[Term, float]) -> None:
@@ -69,9 +79,10 @@ class Curvature:
         self._row_penalties = np.repeat([penalties[term] for term in self.dense_terms], sizes)
         if self._by_level is not None:
             self._row_penalties = self._row_penalties + self._by_level[self.dense]
-        matrix = self.gram + self._row_penalties[:, None] * self._precision
+        matrix, precision = self.gram.copy(), self._precision
+        matrix[precision.row, precision.col] += self._row_penalties[precision.row] * precision.data
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-11
-        self._factor = linalg.cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+        self._factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
     def solve_dense(self, vector: Floats) -> Floats:
         return np.asarray(linalg.cho_solve(self._factor, vector, check_finite=False))
@@ -79,6 +90,12 @@ class Curvature:
     def inverse(self) -> Floats:
         lower = np.tril(linalg.lapack.dpotri(self._factor[0], lower=True)[0])
         return np.asarray(lower + np.tril(lower, -1).T)
+
+    def inverse_blocks(self) -> dict[Term, Floats]:
+        """Each term's own part of the inverse, which takes half the work of the whole."""
+        root = linalg.lapack.dtrtri(self._factor[0], lower=True)[0]
+        columns = {term: np.tril(root[block.start :, block]) for term, block in self.blocks.items()}
+        return {term: part.T @ part for term, part in columns.items()}
 
     def penalty_times(self, coefficients: Floats) -> Floats:
         product = np.zeros(len(coefficients))
@@ -191,14 +208,13 @@ class Fit:
             wanted = noise * max(freedom, 1e-9) / max(size, 1e-300)
             return float(np.clip(wanted, LEAST_PENALTY, caps.get(term, MOST_PENALTY)))
 
-        for step in range(_TUNING_STEPS):
+        for step in range(_TUNING_STEPS if len(curvature.dense) <= _MANY_COLUMNS else _TUNING_STEPS // 2):
             if step:
                 curvature.penalise(penalties)
-            inverse = curvature.inverse()
-            coefficients = inverse @ dense_target
+            inverses, coefficients = curvature.inverse_blocks(), curvature.solve_dense(dense_target)
             for term, block in curvature.blocks.items():
                 if term.factors:
-                    freedom = term.size - penalties[term] * np.sum(inverse[block, block] * term.precision)
+                    freedom = term.size - penalties[term] * np.sum(inverses[term] * term.precision)
                     penalties[term] = retuned(term, freedom, coefficients[block] @ term.precision @ coefficients[block])
         for term in self.design.wide & set(penalties):
             at = self.design.columns[term]

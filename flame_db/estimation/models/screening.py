@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtri, eval_legendre
+from scipy.special import chdtri
 
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
@@ -19,7 +19,7 @@ from flame_db.planner.columns import Floats, Ints
 LevelEffects = Callable[[Variable], Floats]
 # In a product, a category keeps this many levels apart: enough for the hours of a day.
 MOST_PLACES = 24
-_DEGREES = 4
+_DEGREES, _LEAST_SQUARES = 4, 5
 # The chance that a screen admits anything where there is nothing, and the same for what changes the effect.
 _FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
 _MOST_FEATURES, _MOST_IN_TRIPLES = 400, 24
@@ -41,34 +41,53 @@ def needed_excess(freedom: float, tests: float, chance: float = _FALSE_ALARM) ->
 
 def common_places(variable: Variable, codes: Floats) -> Floats:
     """For each level its rank by count; the rarest share the last place."""
-    counts = np.bincount(codes.astype(int), minlength=variable.levels)
+    return _places_by_count(np.bincount(codes.astype(int), minlength=variable.levels))
+
+
+def _places_by_count(counts: Ints) -> Ints:
     return np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_PLACES - 1)
 
 
 def _features(variable: Variable, values: Floats, scanner: Scanner, effects: LevelEffects) -> NDArray[np.float32]:
     """A few uncorrelated shapes of one variable with mean 0 and variance 1, the plainest first. One to a row."""
-    if variable.ordered:
-        order, _, starts = scanner.sorted(variable)
-        ends = np.concatenate([[0], starts, [len(order)]])
-        rank, gap = np.zeros(len(values)), np.isnan(values)
-        rank[order] = np.repeat((ends[:-1] + ends[1:]) / max(len(order), 1) - 1, np.diff(ends))
-        shapes = [rank, *[gap] * bool(gap.any())]
-        shapes += [eval_legendre(degree, rank) * ~gap for degree in range(2, min(_DEGREES, len(starts)) + 1)]
-    else:
-        places = common_places(variable, values).take(values.astype(np.intp))
-        # Two rarer levels seldom meet, and their product would only repeat each one's own residuals.
-        common = max(1, int(np.sum(np.bincount(places)[:-1] >= math.sqrt(len(places)))))
-        shapes = [places == place for place in range(min(common, int(places.max())))]
-        if places.max() > 1 and (by_effect := effects(variable)[values.astype(int)]).std() > 1e-9:
-            shapes.insert(0, by_effect / by_effect.std())
-    kept: list[Floats] = []
+    if not variable.ordered:
+        codes = values.astype(np.intp)
+        counts = np.bincount(codes, minlength=variable.levels)
+        return _orthonormal(_shapes_of_levels(variable, counts, effects), counts).take(codes, axis=1)
+    order, _, starts = scanner.sorted(variable)
+    ends = np.concatenate([[0], starts, [len(order)]])
+    rank, gap = np.zeros(len(values)), np.isnan(values)
+    rank[order] = np.repeat((ends[:-1] + ends[1:]) / max(len(order), 1) - 1, np.diff(ends))
+    shapes = [rank, gap.astype(float)] if gap.any() else [rank]
+    # Legendre's polynomials of the rank, by Bonnet's recursion.
+    before, latest = np.ones(len(rank)), rank
+    for degree in range(2, min(_DEGREES, len(starts)) + 1):
+        before, latest = latest, ((2 - 1 / degree) * rank * latest - (1 - 1 / degree) * before)
+        shapes.append(np.where(gap, 0.0, latest))
+    return _orthonormal(shapes, np.ones(len(values)))
+
+
+def _shapes_of_levels(variable: Variable, counts: Ints, effects: LevelEffects) -> list[Floats]:
+    places = _places_by_count(counts)
+    rows, last = int(counts.sum()), int(places[counts > 0].max())
+    # Two rarer levels seldom meet, and their product would only repeat each one's own residuals.
+    common = max(1, int(np.sum(np.bincount(places, counts)[:last] >= math.sqrt(rows))))
+    shapes = [(places == place).astype(float) for place in range(min(common, last))]
+    if last > 1 and (spread := math.sqrt(np.cov(effects(variable), fweights=counts, bias=True))) > 1e-9:
+        shapes.insert(0, effects(variable) / spread)
+    return shapes
+
+
+def _orthonormal(shapes: Sequence[Floats], counts: Floats | Ints) -> NDArray[np.float32]:
+    """By Gram and Schmidt, where each place stands for so many rows. A shape that is left with few rows is dropped."""
+    kept, rows = list[Floats](), counts.sum()
     for shape in shapes:
-        own = shape - shape.mean()
+        left = shape - counts @ shape / rows
         for earlier in kept:
-            own -= earlier * (earlier @ own / len(own))
-        if own @ own > 5:
-            kept.append(own / own.std())
-    return np.array(kept, np.float32).reshape(len(kept), len(values))
+            left -= earlier * ((earlier * counts) @ left / rows)
+        if (squares := (left * counts) @ left) > _LEAST_SQUARES:
+            kept.append(left / math.sqrt(squares / rows))
+    return np.array(kept, np.float32).reshape(len(kept), len(counts))
 
 
 @cache

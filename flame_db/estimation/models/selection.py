@@ -172,9 +172,14 @@ class Selection:
     def by_importance(self) -> list[Variable]:
         """The variables that may interact. One with very many levels does so only through the index."""
         dense = [term for term in self.mains if term not in self.design.wide or term.size <= MOST_PLACES]
-        spreads = {term: self.spread(self.outcome, term) / self.outcome.noise for term in dense}
-        order = sorted(dense, key=lambda term: -spreads[term] - self.spread(self.treatment, term) / 4)
-        return [term.factors[0].variable for term in order]
+        return [term.factors[0].variable for term in sorted(dense, key=lambda term: -self._importance_of(term))]
+
+    def importance(self) -> dict[str, float]:
+        """By each variable's name."""
+        return {term.factors[0].variable.name: self._importance_of(term) for term in self.mains}
+
+    def _importance_of(self, term: Term) -> float:
+        return self.spread(self.outcome, term) / self.outcome.noise + self.spread(self.treatment, term) / 4
 
     def level_effects(self, variable: Variable) -> Floats:
         """A category's own effects on the outcome, which order its levels whatever their labels."""

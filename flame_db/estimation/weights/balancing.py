@@ -33,6 +33,8 @@ _SINGLES = ("mu0", "mu1", "log_odds", "lent")
 # Closing a gap on a sample leaves about a tenth of it in the table. So it is done again, up to this often, if the
 # gap was over this many standard deviations.
 _MOST_PASSES, _LARGE_GAP = 3, 0.05
+# The weights balance one mean for each so many units that are lent, and this many means in any case.
+_ROWS_PER_MEAN, _LEAST_ROOM = 5, 100
 # The last step closes a gap in the predicted outcome of up to this many of its standard deviations.
 _MOST_LEFT_FOR_LAST_STEP = 0.2
 
@@ -107,15 +109,35 @@ def _line(variable: Variable, arms: Sequence[ArmSample]) -> Curve:
 
 def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curve]) -> dict[int, Tilt]:
     """For each arm that stands in for units of the other."""
+
+    def term_of(variable: Variable) -> Term:
+        return Term((_line(variable, arms) if variable.ordered else Levels(variable),))
+
+    lenders = [arm for arm in (0, 1) if not np.isnan(arms[arm].start).all()]
     covariates = [variable for variable in (*models.variables, *models.bins) if variable.name not in models.unbalanced]
-    scores = [_LOG_ODDS, _PROGNOSIS] if "prognosis" in models.given else [_LOG_ODDS]
-    terms = [
-        Term((_line(variable, arms) if variable.ordered else Levels(variable),)) for variable in (*covariates, *scores)
-    ]
+    fewest_rows = min((np.count_nonzero(~np.isnan(arms[arm].start)) for arm in lenders), default=0)
+    terms = _within_reach(list(map(term_of, covariates)), models, fewest_rows)
+    terms += map(term_of, [_LOG_ODDS, _PROGNOSIS] if "prognosis" in models.given else [_LOG_ODDS])
     untreated, treated = (Term((line,)) for line in predictions)
     balanced = {0: (terms, untreated), 1: ([*terms, untreated], treated)}
-    lenders = [arm for arm in (0, 1) if not np.isnan(arms[arm].start).all()]
     return dict(zip(lenders, each_in_parallel(lambda arm: Tilt(arms[arm], *balanced[arm]), lenders), strict=True))
+
+
+def _within_reach(terms: Sequence[Term], models: Models, rows: int) -> list[Term]:
+    """So many rows can balance only so many means. The important covariates come first, and the numbers' bins last."""
+    room, importance = max(_LEAST_ROOM, rows // _ROWS_PER_MEAN), models.selection.importance()
+    bins, kept = set(models.bins), set()
+
+    def priority(term: Term) -> tuple[bool, float]:
+        variable = term.factors[0].variable
+        return variable in bins, -importance.get(variable.name, 0.0)
+
+    for term in sorted(terms, key=priority):
+        means = 0 if is_raked(term) else 1 if term.factors[0].variable.ordered else term.size - 1
+        if means <= room:
+            kept.add(term)
+            room -= means
+    return [term for term in terms if term in kept]
 
 
 def _balance(tilts: Mapping[int, Tilt], gaps: Gaps, sizes: Sequence[int], is_whole: bool) -> None:

@@ -151,16 +151,28 @@ class Tilt:
             self._rake(term, shares[term], target_units)
         if self._prediction not in shares:
             return 0.0
-        gaps = np.zeros(design.width)
+        sampled, greatest_gap = design.totals(weights / weights.sum()), 0.0
+        wanted, variances = sampled.copy(), self._variances()
         for term in design.columns.keys() - {CONSTANT}:
-            gaps[design.columns[term]] = shares[term].target - shares[term].tilted
-        self.is_balanced = self._solve(design.totals(weights / weights.mean()) + gaps * design.rows)
+            at, gaps = design.columns[term], shares[term].target - shares[term].tilted
+            if _is_line(term):
+                wanted[at], variance = sampled[at] + gaps, variances[at]
+            else:
+                wanted[at], variance = (
+                    _in_proportion(sampled[at], shares[term]),
+                    shares[term].target * (1 - shares[term].target),
+                )
+            varies = variance > 1e-12
+            greatest_gap = float(np.max(np.abs(gaps[varies]) / np.sqrt(variance[varies]), initial=greatest_gap))
+        self.is_balanced = self._solve(wanted * design.rows)
         if not self.is_balanced:
             self._solved, self._raked = np.zeros(design.width), {}
-        means = design.gram[0] / design.gram[0, 0]
-        variances = np.diagonal(design.gram) / design.gram[0, 0] - means**2
-        varies = variances > 1e-12
-        return float(np.max(np.abs(gaps[design.first_dense :][varies]) / np.sqrt(variances[varies]), initial=0))
+        return greatest_gap
+
+    def _variances(self) -> Floats:
+        """Of the dense columns, under the groups' weights."""
+        gram = self._design.gram
+        return np.pad(np.diagonal(gram) / gram[0, 0] - (gram[0] / gram[0, 0]) ** 2, (self._design.first_dense, 0))
 
     def _solve(self, target: Floats) -> bool:
         """The predicted outcome is balanced if it can be; the rest, as tightly as leaves enough units."""
@@ -199,6 +211,15 @@ class Tilt:
             if done >= _FEWEST_REWEIGHTINGS and (by_level * np.abs(fit.coefficients) <= _NEAR_ENOUGH * allowed).all():
                 return fit
         return exact
+
+
+def _in_proportion(sampled: Floats, shares: Shares) -> Floats:
+    """The sample's share of each level, moved by the factor that the table needs.
+
+    A rare level may have far more or less of the sample than of the table, so the same difference would overshoot.
+    """
+    wanted = np.divide(sampled * shares.target, shares.tilted, out=shares.target.copy(), where=shares.tilted > 0)
+    return np.asarray(wanted / wanted.sum())
 
 
 def _allowed_gaps(term: Term, shares: Floats) -> Floats:

@@ -11,7 +11,7 @@ from flame_db.methods.rounds.small_pool import SmallPool
 from flame_db.planner.interface import Counts, Dropped, Scope
 
 # The most cells times one more than the words of their key that Python holds.
-MOST_HELD = 6_500_000
+MOST_HELD = 8_000_000
 
 
 def fits_in_memory(pool: Pool) -> bool:

@@ -23,6 +23,8 @@ from flame_db.planner.ridge import RidgeError
 
 DEFAULT_PE_INCREASE = 0.05
 DEFAULT_EXPLAINED_LOSS = 0.1
+# Within blocks, PE has no more indicators than half an arm's rows can fit, or than this.
+_LEAST_COLUMNS_IN_BLOCKS = 400
 _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 
 
@@ -30,7 +32,8 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
     training, notes, layout = problem.samples.training, problem.notes, problem.layout
     coded = [arm.arm([field for field in layout.covariates if field.slot != layout.proxy]) for arm in training]
     of_treatment = not (layout.outcome or layout.proxy)
-    arms, summarised = designs([_treatment_as_outcome(training, layout)] if of_treatment else coded)
+    most_columns = max(_LEAST_COLUMNS_IN_BLOCKS, min(map(len, training)) // 2) if problem.blocks else None
+    arms, summarised = designs([_treatment_as_outcome(training, layout)] if of_treatment else coded, most_columns)
     if summarised:
         notes.notice(
             f"{listing(sorted(summarised))}: too many levels for an indicator each, so PE uses each level's "

@@ -119,7 +119,7 @@ def _sorted(words: dict[str, Ints], masks: Sequence[Mask]) -> tuple[Ints, Ints]:
     lowest_first = sorted(dropped_in, key=dropped_in.__getitem__)
     parts = [lowest_first[start : start + WORD_BITS] for start in range(0, len(lowest_first), WORD_BITS)]
     key = [_repacked(words, bits) for bits in parts]
-    order = np.argsort(key[0]) if len(key) == 1 else np.lexsort(key)
+    order = _order_by(key)
     joined_in = np.zeros(max(len(order) - 1, 0), np.uint16)
     for word, bits in zip(key, parts, strict=True):
         ascending = word.take(order)
@@ -128,6 +128,22 @@ def _sorted(words: dict[str, Ints], masks: Sequence[Mask]) -> tuple[Ints, Ints]:
         rounds = np.array([0, *(dropped_in[bit] for bit in bits)], np.uint16)
         np.maximum(joined_in, rounds.take(_bit_lengths(differing)), out=joined_in)
     return order, joined_in
+
+
+def _order_by(key: Sequence[Ints]) -> Ints:
+    """The last word counts most. Each of the others need sort only the cells that are still tied."""
+    order = np.argsort(key[-1])
+    is_tied = np.diff(key[-1].take(order)) == 0
+    for word in reversed(key[:-1]):
+        tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
+        if not len(tied):
+            break
+        run, cells = np.append(0, np.cumsum(~is_tied)).take(tied), order.take(tied)
+        rank = np.empty(len(tied), np.int64)
+        rank[np.argsort(word.take(cells))] = np.arange(len(tied))
+        order[tied] = cells.take(np.argsort(run * len(tied) + rank))
+        is_tied &= np.diff(word.take(order)) == 0
+    return order
 
 
 def _bit_lengths(values: Ints) -> Ints:
