@@ -87,19 +87,20 @@ def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
     # Other covariates' moments follow from their levels.
     queried = [field for field in fields if field.binned or field.has_missing]
     centres = {field.name: _middle(field) for field in fields}
-    slots = [totals.layout.read(engine, field.slot) for field in queried]
-    values = [f"({slot.number(engine)} - {engine.literal(centres[slot.name])})" for slot in slots]
-    gapped = [field for field in queried if field.has_missing]
-    known = [f"CASE WHEN {values[queried.index(field)]} IS NOT NULL THEN 1 END" for field in gapped]
-    sums = totals.sums([*values, *(f"{value} * {value}" for value in values), *known])[0]
-    squared_weights = totals.sums(known, squared_weights=True)[0]
+    values = {field: f"({_number(totals, field)} - {engine.finite(centres[field.name])})" for field in queried}
+    firsts, seconds = (
+        dict(zip(queried, np.moveaxis(sums[0], -1, 0), strict=True)) for sums in totals.moments(list(values.values()))
+    )
+    known = {field: f"CASE WHEN {value} IS NOT NULL THEN 1 END" for field, value in values.items() if field.has_missing}
+    known_weights, known_squares = (
+        dict(zip(known, np.moveaxis(totals.sums(list(known.values()), squared)[0], -1, 0), strict=True))
+        for squared in (False, True)
+    )
     for field in fields:
-        if field in queried:
-            first, second = (sums[..., queried.index(field) + power * len(queried)] for power in (0, 1))
-            weight, squares = totals.weight[0], totals.weight_squared[0]
-            if field in gapped:
-                at = gapped.index(field)
-                weight, squares = sums[..., 2 * len(queried) + at], squared_weights[..., at]
+        if field in values:
+            first, second = firsts[field], seconds[field]
+            weight = known_weights.get(field, totals.weight[0])
+            squares = known_squares.get(field, totals.weight_squared[0])
         else:
             numbers = np.array(field.labels, float) - centres[field.name]
             weight, first, second = (totals.levels[field.name][0] @ numbers**power for power in range(3))
@@ -107,6 +108,12 @@ def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
         mean = first / weight
         variance = np.maximum(second / weight - mean**2, 0) / (1 - squares / weight**2)
         yield field, mean + centres[field.name], variance
+
+
+def _number(totals: Totals, field: Field) -> str:
+    if field.binned:
+        return field.number(totals.engine)
+    return totals.layout.read(totals.engine, field.slot).number(totals.engine)
 
 
 def _middle(field: Field) -> float:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, Table
 from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
-from flame_db.matching.streaming import as_arrays
-from flame_db.planner.columns import Floats
+from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.planner.columns import Floats, Ints
 
 ESTIMANDS = ("att", "ate", "atc")
 # The sampling weight stands for the sample before matching.
@@ -21,6 +21,8 @@ WEIGHTS = ("sampling_weight", *ESTIMANDS)
 BALANCED = "balanced_"
 _SPAN_BITS = 11
 _SUMS_AT_ONCE, _SPANS_AT_ONCE = 280, 8
+# A table that is this small and this wide has its covariates added up in memory.
+_MOST_HELD_ROWS, _LEAST_HELD_COVARIATES = 25_000, 50
 
 
 class Totals:
@@ -46,6 +48,8 @@ class Totals:
         # Each unit is a cluster of its own unless --cluster is given.
         self.cluster = layout.cluster_sql or "unit"
         self._features: Floats | None = None
+        is_small = isinstance(units, Table) and units.rows <= _MOST_HELD_ROWS
+        self._is_small_and_wide = is_small and len(layout.covariates) >= _LEAST_HELD_COVARIATES
         # {w} is the weight.
         linear = ["{w}", "{w} * outcome", "{w} * control_prediction", "{w} * treated_prediction"]
         of_all = ["CASE WHEN {w} > 0 THEN 1 END", "{w} * {w}"]
@@ -79,8 +83,39 @@ class Totals:
     @cached_property
     def levels(self) -> dict[str, Floats]:
         """For each covariate, the weight in each level."""
-        found = level_sums(self.engine, self.rows, self.layout.covariates, self._summed, self.subgroups)
+        fields = self.layout.covariates
+        if self._is_small_and_wide:
+            held = self._held(self.layout.words)
+            return {
+                field.name: self._by_level(held, field.code_of(held[f"k{field.word}"]), field.size) for field in fields
+            }
+        found = level_sums(self.engine, self.rows, fields, self._summed, self.subgroups)
         return {name: self._parts @ sums for name, sums in found.items()}
+
+    def moments(self, values: Sequence[str]) -> tuple[Floats, Floats]:
+        """The weighted sum of each SQL expression, and of its square."""
+        if not self._is_small_and_wide:
+            first, second = np.split(self.sums([*values, *(f"{value} * {value}" for value in values)]), 2, axis=-1)
+            return first, second
+        sums = np.zeros((2, self.subgroups * 2, len(self.weights), len(values)))
+        for start in range(0, len(values), _SUMS_AT_ONCE):
+            batch = dict(enumerate(values[start : start + _SUMS_AT_ONCE]))
+            held = self._held([f"{value} AS value{at}" for at, value in batch.items()])
+            numbers = np.nan_to_num(np.array([held[f"value{at}"] for at in batch], float))
+            for side in np.unique(held["side"]):
+                weights = np.array([held[weight] * (held["side"] == side) for weight in self.weights])
+                sums[:, side, :, start : start + len(batch)] = weights @ numbers.T, weights @ numbers.T**2
+        first, second = sums.reshape(2, self.subgroups, 2, len(self.weights), -1)
+        return first, second
+
+    def _held(self, columns: Sequence[str]) -> Batch:
+        query = self.engine.sql("estimation/held", rows=self.rows, columns=[*self.weights, *columns])
+        return as_arrays(self.engine.arrow(query))
+
+    def _by_level(self, held: Batch, codes: Ints, size: int) -> Floats:
+        cell = held["side"].astype(np.int64) * size + codes
+        sums = [np.bincount(cell, held[weight], self.subgroups * 2 * size) for weight in self.weights]
+        return np.stack([each.reshape(self.subgroups, 2, size) for each in sums], axis=2)
 
     def features(self, features: Features) -> Floats:
         """The sums of the ridge model's columns."""

@@ -19,7 +19,7 @@ from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.interface import Counts
 from flame_db.sources.coding import label
 
-_ROWS = 3000
+_ROWS, _MOST_COVARIATES = 3000, 60
 # Fewer would be all but identified by a description.
 _FEWEST_DESCRIBED = 5
 _MOST_CONDITIONS, _MOST_KINDS, _MOST_LEVELS = 3, 3, 30
@@ -39,15 +39,17 @@ def describe_unmatched(engine: Engine, layout: Layout, units: Table, models: Mod
     if not any(left):
         return {}
     unmatched = read_columns(engine, units, layout, left[::-1], [_ROWS] * 2, "status = 'unmatched'")
-    found = {}
+    importance, found = models.selection.importance(), {}
+    telling = set(sorted(models.variables, key=lambda variable: -importance.get(variable.name, 0.0))[:_MOST_COVARIATES])
+    variables = [variable for variable in models.variables if variable in telling]
     for arm, name, count in ((1, "treated", left.treated), (0, "control", left.control)):
         if count >= _FEWEST_DESCRIBED:
             own = sample_from(unmatched[arm], layout, slice(None))
             # Up to the last draw read, whoever is not among the unmatched is matched.
             known = (models.selection.arm == arm) & ((models.sample.draw < own.bound) | (len(own) == count))
             rest = models.sample.take(np.flatnonzero(known & ~np.isin(models.sample.unit, own.unit))[: 3 * _ROWS])
-            values = values_of(models.variables, Sample.joined([own, rest]))
-            found[name] = _sentence(models.variables, values, np.arange(len(own) + len(rest)) < len(own))
+            values = values_of(variables, Sample.joined([own, rest]))
+            found[name] = _sentence(variables, values, np.arange(len(own) + len(rest)) < len(own))
         elif count:
             found[name] = "They are too few to describe."
     return found

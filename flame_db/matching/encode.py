@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from decimal import Decimal
+from math import isfinite
 
 import pyarrow as pa
 
@@ -95,7 +96,10 @@ def _code(engine: Engine, coding: Coding, dictionaries: list[tuple[Table, str]])
     if not levels:
         return "CAST(NULL AS INTEGER)"
     if coding.binned:
-        code = by_halving(coding.slot.known_value(engine), [engine.literal(cut) for cut in levels], str)
+        cuts = [
+            engine.finite(cut) if isinstance(cut, float) and isfinite(cut) else engine.literal(cut) for cut in levels
+        ]
+        code = by_halving(coding.slot.known_value(engine), cuts, str)
         return f"CASE WHEN {value} IS NOT NULL THEN {code} END" if coding.has_missing else code
     # Short runs only: a long one could overflow a narrow column when its lowest value is subtracted.
     if isinstance(levels[0], int) and levels[-1] - levels[0] == len(levels) - 1 < 100:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from flame_db.engines.base import Engine
 from flame_db.engines.dialect import Dialect
 from flame_db.planner.columns import Ints
 from flame_db.sources.coding import Coding
@@ -77,6 +78,12 @@ class Field:
     def is_kept_sql(self) -> str:
         """Whether a stored group matched on it."""
         return f"((kept_k{self.word} & {1 << self.shift}) <> 0)"
+
+    def number(self, engine: Engine) -> str:
+        """SQL for its own value in a unit that takes part, and NULL for a gap."""
+        if self.has_missing or self.slot.kind != "float":
+            return self.slot.number(engine)
+        return self.slot.known_value(engine)
 
     def decoded(self, dialect: Dialect) -> str:
         """SQL for the value that a unit's code stands for."""

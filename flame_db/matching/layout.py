@@ -100,6 +100,10 @@ class Layout:
     def in_key(self) -> dict[Slot, Field]:
         return {field.slot: field for field in self.covariates if field.decoded_as}
 
+    @cached_property
+    def covariate_slots(self) -> frozenset[Slot]:
+        return frozenset(field.slot for field in self.covariates)
+
     def shows_label(self, field: Field) -> bool:
         """Whether a group shows the label of the level in its key, since its members' own values may differ."""
         return field.binned or (self.imputed and field.has_missing)

@@ -2,7 +2,7 @@
 SELECT unit, arm, draw, {{ layout.outcome_sql(d) }} AS outcome, {{ layout.weight_sql(d) }} AS sampling_weight, {{ layout.all_words | join(', ') }},
        {{ layout.fold(d) }} AS fold
 {% for field in layout.binned %}
-    , {{ field.slot.number(d) }} AS {{ field.slot.sql }}
+    , {{ field.number(d) }} AS {{ field.slot.sql }}
 {% endfor %}
 {% for name, value in layout.given_scores(d).items() %}
     , {{ value }} AS given_{{ name }}

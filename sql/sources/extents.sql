@@ -1,7 +1,10 @@
 -- For each column, how many values it has and, unless it is text, their range.
+WITH known AS (
+    SELECT {% for slot in slots %}{{ slot.value(d) }} AS {{ slot.sql }}{{ ', ' if not loop.last }}{% endfor +%}
+    FROM {{ rows }} AS source
+)
 SELECT count(*)
 {% for slot in slots %}
-{% set value = slot.value(d) %}
-    , count({{ value }}), {{ 'NULL, NULL' if slot.kind == 'text' else 'min(%s), max(%s)' % (value, value) }}
+    , count({{ slot.sql }}), {{ 'NULL, NULL' if slot.kind == 'text' else 'min(%s), max(%s)' % (slot.sql, slot.sql) }}
 {% endfor %}
-FROM {{ rows }} AS source
+FROM known

@@ -5,7 +5,7 @@ SELECT
 {% if manifest.dimensions %}
     description AS flame_description,
 {% endif %}
-{% for slot in layout.slots if slot in layout.covariates | map(attribute='slot') and (slot.name in manifest.exact or not manifest.dimensions) %}
+{% for slot in layout.slots if slot in layout.covariate_slots and (slot.name in manifest.exact or not manifest.dimensions) %}
     {% if slot in layout.in_key %}
     CASE WHEN {{ layout.in_key[slot].is_kept_sql }} THEN {{ layout.in_key[slot].decoded(d) }} END AS {{ d.quote(slot.name) }},
     {% elif manifest.storage and layout.shows_label(layout.field(slot.name)) %}

@@ -131,19 +131,23 @@ class Matrix:
     def take(self, rows: Ints | slice) -> Floats:
         return np.asarray((self._cells[rows] @ self._columns).toarray())
 
+    def _cost_of_counting(self, other: Matrix, rows: int) -> float:
+        """Each entry of a block meets each of another's, in a table of all their cells."""
+        entries, cells = (
+            math.prod(sum(len(block.entries) * block.cells**power for block in each._blocks) for each in (self, other))
+            for power in (0, 1)
+        )
+        return (entries * (_CALL_COST + _ROW_COST * rows) + _ROW_COST * cells) / (2 if other is self else 1)
+
     def products(self, other: Matrix, weight: Floats | None = None) -> Floats:
         """Of its columns with the other's: on as many of the first rows as have a weight, or else on all."""
         rows, found = self.rows if weight is None else len(weight), np.zeros((self.width, other.width))
-        pairs = [
-            (left, right)
-            for at, left in enumerate(self._blocks)
-            for right in other._blocks[at if other is self else 0 :]
-        ]
-        counting = sum(
-            len(left.entries) * len(right.entries) * (_CALL_COST + _ROW_COST * (rows + left.cells * right.cells))
-            for left, right in pairs
-        )
-        if counting < rows * (found.size + _ROW_COST * (self.width + other.width)):
+        if self._cost_of_counting(other, rows) < rows * (found.size + _ROW_COST * (self.width + other.width)):
+            pairs = [
+                (left, right)
+                for at, left in enumerate(self._blocks)
+                for right in other._blocks[at if other is self else 0 :]
+            ]
             products = each_in_parallel(lambda pair: pair[0].products(pair[1], rows, weight), pairs)
             for (left, right), own in zip(pairs, products, strict=True):
                 found[np.ix_(left.columns, right.columns)] = own

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -22,6 +23,8 @@ FINE_STAGE = 3
 _SECOND_CURVE = -1
 _LARGEST_TERM = 520
 _MOST_LEADS = 12
+# Only so many of the most important numbers are scanned for jumps.
+_MOST_SCANNED = 64
 # How strongly a row draws knots: this much for being there, and up to that much for its squared residual.
 _LEAST_MASS, _MOST_MASS = 0.01, 200
 # Roughly how many different thresholds a scan amounts to.
@@ -45,6 +48,7 @@ class Search:
         self._values, self._scanner, self._unexplained = values, scanner, unexplained
         self.screen: Screen = Screen(variables, values, scanner, effects, earlier.screen if earlier else None)
         self._factors: dict[tuple[Variable, int], Factor] = {}
+        self._ranks = {variable: rank for rank, variable in enumerate(variables)}
         self._blank: list[Floats] = []
         # How often each product has been refined.
         self.stage: dict[Term, int] = dict(earlier.stage) if earlier else {}
@@ -140,6 +144,8 @@ class Search:
 
     def _jumps(self, terms: Sequence[Term], residual: Floats, noise: Floats) -> Iterator[tuple[float, Term] | None]:
         curves = [f for term in terms if term.is_main for f in term.factors if isinstance(f, Curve)]
+        if len(curves) > _MOST_SCANNED:
+            curves = sorted(curves, key=lambda curve: self._ranks.get(curve.variable, math.inf))[:_MOST_SCANNED]
         needed = needed_excess(1, _THRESHOLDS * max(len(curves), 1))
         for score, step in each_in_parallel(lambda curve: self._scanner.jump(curve, residual, noise), curves):
             if step and score > needed:

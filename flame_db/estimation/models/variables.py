@@ -109,10 +109,10 @@ def given_scores(engine: Engine, layout: Layout) -> dict[str, Variable]:
 
 def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) -> Variable:
     if covariate.binned:
-        number = covariate.slot.number(engine)
+        number = covariate.number(engine)
         if not (layout.imputed and covariate.has_missing):
-            plain = f"CAST({covariate.slot.known_value(engine)} AS {engine.double})"
-            return Variable(covariate, number if covariate.has_missing else plain, True, plain_sql=plain)
+            plain = covariate.slot.known_value(engine) if covariate.slot.kind == "float" else number
+            return Variable(covariate, number, True, plain_sql=plain)
         values, codes = sample.numbers[covariate.name], sample.codes(covariate)
         known = ~np.isnan(values)
         sums, counts = (np.bincount(codes[known], amounts, covariate.size) for amounts in (values[known], None))

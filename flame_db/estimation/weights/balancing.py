@@ -34,7 +34,7 @@ _SINGLES = ("mu0", "mu1", "log_odds", "lent")
 # gap was over this many standard deviations.
 _MOST_PASSES, _LARGE_GAP = 3, 0.05
 # The weights balance one mean for each so many units that are lent, and this many means in any case.
-_ROWS_PER_MEAN, _LEAST_ROOM = 5, 100
+_ROWS_PER_MEAN, _LEAST_ROOM = 5, 50
 # The last step closes a gap in the predicted outcome of up to this many of its standard deviations.
 _MOST_LEFT_FOR_LAST_STEP = 0.2
 
