@@ -5,11 +5,14 @@
 -- The possible controls, ranked along the leading axis in each block and tile.
 {% if held.rows %}
 -- Only the stretches near somebody who still wants a control are needed.
-WITH stretches AS (
+WITH near_seekers AS (
     SELECT {{ block }}, {{ d.series(stretch('x - ' ~ reach), stretch('x + ' ~ reach)) }} AS stretch
     FROM {{ treated }} AS treated
     LEFT JOIN (SELECT treated, count(*) AS holds FROM {{ held }} AS held GROUP BY treated) AS held ON held.treated = treated.unit
     WHERE coalesce(holds, 0) < {{ wanted }}
+), stretches AS (
+    -- Without this, an engine may pair each control with every seeker of its stretch.
+    SELECT DISTINCT {{ block }}, stretch FROM near_seekers
 )
 {% endif %}
 SELECT {{ columns | join(', ') }}, row_number() OVER (PARTITION BY {{ block }} ORDER BY x, draw, unit) AS place
