@@ -21,7 +21,7 @@ CREATE SCHEMA "memory"."flame";
 CREATE TEMP TABLE "temp"."main"."tmp_1" AS
 SELECT row_number() OVER () AS unit, *
 FROM (
--- The only statement that reads the source, so the whole run sees one state of it.
+-- The source's rows. A run sees one state of them: it copies them once, or reads them within one transaction.
 SELECT
     "offer" AS c0,
     "spend" AS c1,
@@ -37,7 +37,7 @@ SELECT * FROM "temp"."main"."tmp_1" AS source;
 -- sources/bad_id
 -- One id that is repeated or missing, if there is any.
 SELECT c4 IS NULL, count(*),
-c4 FROM "temp"."main"."tmp_1"
+c4 FROM "temp"."main"."tmp_1" AS source
 GROUP BY c4
 HAVING count(*) > 1 OR c4 IS NULL
 ORDER BY 3
@@ -53,7 +53,7 @@ WITH screened AS (
     SELECT CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm, CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) AS outcome, 1 AS weight, hash(hash(c0, c1, c2, c3, c4)) AS hashed
          , CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AS meets_need1
          , CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL AS meets_need2
-    FROM "temp"."main"."tmp_1"
+    FROM "temp"."main"."tmp_1" AS source
 )
 SELECT count(*) FILTER (WHERE arm = 0),
        count(*) FILTER (WHERE arm = 1),
@@ -70,47 +70,31 @@ FROM screened;
 
 -- sources/extents
 -- For each column, how many values it has and, unless it is text, their range.
+WITH known AS (
+    SELECT CAST(c2 AS TEXT) AS c2, c3 AS c3
+    FROM "temp"."main"."tmp_1" AS source
+)
 SELECT count(*)
-    , count(CAST(c2 AS TEXT)), NULL, NULL
+    , count(c2), NULL, NULL
     , count(c3), min(c3), max(c3)
+FROM known;
+
+-- sources/some_values
+-- Some columns' values: all of them, or a sample that decides how much is sorted and never a result.
+SELECT c3 AS value0
 FROM "temp"."main"."tmp_1" AS source;
 
 -- sources/levels
 -- A column's distinct values.
 SELECT CAST(c2 AS TEXT) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c2 AS TEXT) IS NOT NULL GROUP BY 1 LIMIT 1000001;
 
--- sources/quantiles
--- A column's values if they are few, and otherwise its cut points: the first value above each quantile.
--- Exact and in whole numbers, so that every engine cuts in the same places.
-WITH counted AS (
-    SELECT c3 AS value, count(*) AS copies FROM "temp"."main"."tmp_1" AS source WHERE c3 IS NOT NULL GROUP BY 1
-), totals AS (
-    SELECT count(*) AS distinct_values, CAST(sum(copies) AS BIGINT) AS total FROM counted
-)
-, ranked AS (
-    SELECT value, copies,
-           CAST(sum(copies) OVER (ORDER BY value ROWS UNBOUNDED PRECEDING) - copies AS BIGINT) * 5 AS below,
-           lag(copies) OVER (ORDER BY value) * 5 AS previous
-    FROM counted
-)
-SELECT value, distinct_values
-FROM ranked CROSS JOIN totals
-WHERE distinct_values <= 20
-   -- A multiple of the total lies between the previous value's rank and this one's.
-   OR below % total < previous
-   -- The greatest value holds a quantile, and has no value above it to cut at.
-   OR (below + copies * 5 = total * 5 AND below < total * 4);
-
 -- sources/everything
 SELECT * FROM "temp"."main"."tmp_1" AS source;
 
 -- matching/units
 CREATE TEMP TABLE "temp"."main"."tmp_2" AS
--- Coded rows with a seeded random draw, which picks the holdout. With no id, a row's place stands in for one.
-SELECT
-    unit, arm,
-    CAST('0x' || substr(md5('0' || ' ' || CAST(c4 AS TEXT)), 1, 13) AS BIGINT) AS draw,
-    k0
+-- The units: coded rows, without the columns that their key can give back.
+SELECT unit, arm, draw, k0
     , c0
     , c1
     , c3
@@ -118,9 +102,15 @@ SELECT
 FROM (
 -- Each row's arm (NULL if excluded), and its covariates' codes packed into 63-bit words.
 SELECT source.*, CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END AS arm
-     , CAST(CASE WHEN c3 < 33 THEN 0 WHEN c3 < 45 THEN 1 WHEN c3 < 58 THEN 2 WHEN c3 < 70 THEN 3 WHEN c3 IS NOT NULL THEN 4 END AS BIGINT) * 1
+     , CAST(CASE WHEN c3 < 58 THEN CASE WHEN c3 < 45 THEN CASE WHEN c3 < 33 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN c3 < 70 THEN 3 ELSE 4 END END AS BIGINT) * 1
        + CAST(CASE CAST(c2 AS TEXT) WHEN 'basic' THEN 0 WHEN 'plus' THEN 1 WHEN 'premium' THEN 2 END AS BIGINT) * 8 AS k0
-FROM "temp"."main"."tmp_1" AS source
+FROM (
+-- Rows with a seeded random draw, which picks the samples and any holdout.
+WITH identified AS (
+    SELECT *, CAST(c4 % 2147483647 AS BIGINT) AS id_residue FROM "temp"."main"."tmp_1" AS source
+)
+SELECT *, (((1067599367 * (id_residue + 2147483647) + 537812309) % 2147483647 * (id_residue + 2147483647) + 1661343274) % 2147483647 * (id_residue + 2147483647) + 1984890462) % 2147483647 AS draw FROM identified
+) AS source
 ) AS coded;
 
 -- engines/drop_table
@@ -133,7 +123,7 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
        draw AS fold
     , CAST(c3 AS DOUBLE) AS c3
 FROM "temp"."main"."tmp_2" AS units
-WHERE TRUE AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+WHERE draw < 2147483647 AND TRUE AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END);
 
 -- estimation/models/blocks
 CREATE TEMP TABLE "temp"."main"."tmp_3" AS
@@ -157,7 +147,6 @@ WITH with_derived AS (
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
-        , CASE WHEN CAST(c3 AS DOUBLE) > 18.0e0 THEN (CAST(c3 AS DOUBLE) - (CAST('[18.0, 21.0, 51.0, 76.0, 79.0, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1]) * (CAST('[0.333, 0.0333, 0.04, 0.333, 0.0, 0.0]' AS DOUBLE[]))[curve0_knot + 1] ELSE 0 END AS curve0_share
     FROM with_knots
 ), with_index AS (
     -- An additive prediction of the outcome, on which there may be curves too.
@@ -172,14 +161,14 @@ WITH with_derived AS (
     FROM with_index_knots
 )
 SELECT unit, arm, draw, k0, c4, c0, c1, c3
-    , 3.46 + (3.13 + ((CAST('[11.6, 8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[8.79, -2.44, -8.96, -9.49, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 AS prognosis
+    , 3.46 + (3.13 + ((CAST('[-19.4, -2.44, -2.44, -4.47, -9.49]' AS DOUBLE[]))[curve0_knot + 1] + (CAST('[-0.94, -0.374, -0.261, -0.179, 0.0]' AS DOUBLE[]))[curve0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 AS prognosis
     , (8.62) + 0.0e0 AS lift
-    , (-0.223 + ((CAST('[0.0878, 0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * (1 - curve0_share) + (CAST('[0.00722, -0.404, -0.664, 0.0381, 0.0]' AS DOUBLE[]))[(curve0_knot * 1) + 1] * curve0_share) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) AS log_odds
+    , (-0.223 + ((CAST('[-0.799, -0.404, -0.404, -6.52, 0.0381]' AS DOUBLE[]))[curve0_knot + 1] + (CAST('[-0.0269, -0.0137, -0.0104, 0.234, 0.0]' AS DOUBLE[]))[curve0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) AS log_odds
     , (0.0e0) AS one_sided
 FROM prepared
 ) AS scored
 )
-SELECT unit, arm, draw, k0, c4, c0, c1, c3, prognosis, lift, log_odds,
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, prognosis, lift, log_odds, 
        CASE WHEN one_sided < 0.5 AND log_odds BETWEEN CAST('-1.88' AS DOUBLE) AND CAST('1.16' AS DOUBLE)
             THEN (prognosis_band * 2 + CASE WHEN prognosis < (CAST('[-17.5, 4.05, 25.6]' AS DOUBLE[]))[prognosis_band + 1] THEN 0 ELSE 1 END) * 1
                + (log_odds_band * 1 + 0)
@@ -219,58 +208,22 @@ JOIN needed ON (cells.score_key & 8) = needed.score_key;
 -- engines/measure
 SELECT CAST(sum(1) AS BIGINT), CAST(sum(unmatched_treated) AS BIGINT), CAST(sum(unmatched_controls) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
--- methods/rounds/no_groups
-CREATE TEMP TABLE "temp"."main"."tmp_5" AS
--- Every round adds its groups' keys to this table, with how much of each arm they hold.
-SELECT 0 AS round, CAST(0 AS BIGINT) AS k0, CAST(0 AS BIGINT) AS score_key, CAST(0 AS BIGINT) AS treated, CAST(0 AS BIGINT) AS controls LIMIT 0;
+-- methods/rounds/live_cells
+-- The pool's counts, once they are few enough for the planner to finish the rounds from them.
+SELECT k0, score_key, treated, controls, unmatched_treated, unmatched_controls FROM "temp"."main"."tmp_4" AS cells;
 
 -- methods/rounds/live_cells
 -- The pool's counts, once they are few enough for the planner to finish the rounds from them.
 SELECT k0, score_key, treated, controls, unmatched_treated, unmatched_controls FROM "temp"."main"."tmp_4" AS cells;
 
--- engines/measure
-SELECT CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) THEN 1 END) AS BIGINT), CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND controls >= 12 THEN unmatched_treated END) AS BIGINT), CAST(sum(CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND treated >= 12 THEN unmatched_controls END) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
-
--- methods/rounds/record_groups
-INSERT INTO "temp"."main"."tmp_5"
--- Keeps a round's group keys. A word that was wholly dropped is 0.
-SELECT 0, k0, score_key, treated, controls
-FROM (
--- The groups on some covariates: keys that lack no value, and match someone new.
-SELECT * FROM "temp"."main"."tmp_4" AS merged WHERE TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0))
-) AS found;
-
--- methods/rounds/live_cells
--- The pool's counts, once they are few enough for the planner to finish the rounds from them.
-SELECT k0, score_key, treated, controls, unmatched_treated, unmatched_controls FROM (
--- The pool after a FLAME round that reuses units: its groups stay, and those whom they matched no longer wait.
-SELECT k0, score_key, treated, controls,
-       CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND controls >= 12 THEN 0 ELSE unmatched_treated END AS unmatched_treated,
-       CASE WHEN TRUE AND ((controls >= 12 AND unmatched_treated > 0) OR (treated >= 12 AND unmatched_controls > 0)) AND treated >= 12 THEN 0 ELSE unmatched_controls END AS unmatched_controls
-FROM "temp"."main"."tmp_4"
-) AS cells;
-
 -- methods/rounds/group_keys
+-- rows are streamed into "temp"."main"."tmp_5";
+
+-- methods/rounds/placed_cells
 -- rows are streamed into "temp"."main"."tmp_6";
 
--- sources/everything
-INSERT INTO "temp"."main"."tmp_5"
-SELECT * FROM "temp"."main"."tmp_6" AS source;
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_6";
-
--- methods/rounds/found_groups
-CREATE TEMP TABLE "temp"."main"."tmp_7" AS
-SELECT row_number() OVER (ORDER BY round NULLS LAST, k0 NULLS LAST, score_key) AS grp, *
-FROM (
--- Every round's groups.
-SELECT round, k0, score_key, treated, controls FROM "temp"."main"."tmp_5"
-) AS unnumbered;
-
 -- methods/rounds/described_groups
-CREATE TEMP TABLE "temp"."main"."tmp_8" AS
+CREATE TEMP TABLE "temp"."main"."tmp_7" AS
 -- Every group, with the range of each score that it covers. `block` is its bin of the prognosis.
 WITH rounds AS (
     SELECT * FROM (VALUES
@@ -280,7 +233,7 @@ WITH rounds AS (
 )
 SELECT grp, round, score_key >> 0 AS block,
        propensity.words || ', ' || prognosis.words AS description
-FROM "temp"."main"."tmp_7" AS found
+FROM "temp"."main"."tmp_5" AS found
 JOIN rounds USING (round)
 JOIN (VALUES
     (0, 0, 'propensity 0.1320 to 0.7615')
@@ -302,32 +255,8 @@ JOIN (VALUES
 ) AS prognosis (mask, bits, words)
   ON prognosis.mask = (block_mask & 7) AND prognosis.bits = (score_key & 7);
 
--- methods/rounds/innermost_groups
-CREATE TEMP TABLE "temp"."main"."tmp_9" AS
--- Where groups are nested, the innermost one that a cell lies in decides all the others. So it is the cell's place.
-SELECT k0, score_key, min(grp) AS place
-FROM (
--- Each cell with every group whose key it has, under that round's mask.
-WITH masks AS (
-    SELECT * FROM (VALUES
-        (0, CAST(31 AS BIGINT), CAST(15 AS BIGINT)),
-        (1, CAST(24 AS BIGINT), CAST(15 AS BIGINT))
-    ) AS listed (round, kept_k0, kept_score_key)
-), masked AS (
-    SELECT round, k0, score_key, k0 & kept_k0 AS group_k0, score_key & kept_score_key AS group_score_key
-    FROM "temp"."main"."tmp_4" AS cells
-    CROSS JOIN masks
-    WHERE round >= 0
-)
-SELECT masked.k0, masked.score_key, grp, treated, controls
-FROM masked
-JOIN "temp"."main"."tmp_7" AS found
-  ON found.round = masked.round AND found.k0 = masked.group_k0 AND found.score_key = masked.group_score_key
-) AS meetings
-GROUP BY k0, score_key;
-
 -- methods/rounds/place_members
-CREATE TEMP TABLE "temp"."main"."tmp_10" AS
+CREATE TEMP TABLE "temp"."main"."tmp_8" AS
 -- The units of a place are members of every group that it meets. An arm's main group is the first with a quorum
 -- of the other arm.
 WITH with_main_groups AS (
@@ -345,37 +274,22 @@ WITH masks AS (
     SELECT round, place, k0 & kept_k0 AS group_k0, score_key & kept_score_key AS group_score_key
     FROM (
 -- Each group as a place, which lies in that group and in those of later rounds that have its key.
-SELECT grp AS place, round AS own_round, k0, score_key FROM "temp"."main"."tmp_7" AS found
+SELECT grp AS place, round AS own_round, k0, score_key FROM "temp"."main"."tmp_5" AS found
 ) AS cells
     CROSS JOIN masks
     WHERE round >= own_round
 )
 SELECT masked.place, grp, treated, controls
 FROM masked
-JOIN "temp"."main"."tmp_7" AS found
+JOIN "temp"."main"."tmp_5" AS found
   ON found.round = masked.round AND found.k0 = masked.group_k0 AND found.score_key = masked.group_score_key
 ) AS meetings
     WINDOW own_groups AS (PARTITION BY place)
 )
-SELECT place, arm, grp,
+SELECT CAST(2 * place + arm AS INTEGER) AS place, grp,
        coalesce(grp = CASE WHEN arm = 1 THEN main_for_treated ELSE main_for_controls END, FALSE) AS is_main
 FROM with_main_groups
 CROSS JOIN (VALUES (0), (1)) AS arms (arm);
-
--- methods/rounds/placed_units
-CREATE TEMP TABLE "temp"."main"."tmp_11" AS
--- The units with their places. One that is in no group may have none.
-SELECT units.*, places.place
-FROM "temp"."main"."tmp_3" AS units
-LEFT JOIN "temp"."main"."tmp_9" AS places USING (k0, score_key);
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_9";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_3";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -383,48 +297,12 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_4";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_7";
+DROP TABLE IF EXISTS "temp"."main"."tmp_5";
 
--- estimation/group_sums
-CREATE TEMP TABLE "temp"."main"."tmp_12" AS
--- For each group: the sums of its treated and of its controls, and of those whose main group it is.
-SELECT grp, min(round) AS round, min(first_unit) AS first_unit,
-       sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
-       sum(total_predicted) / NULLIF(sum(main_total), 0) AS group_predicted_difference
-     , max(CASE WHEN arm = 1 THEN size ELSE 0 END) AS treated_size
-     , max(CASE WHEN arm = 1 THEN main_size ELSE 0 END) AS treated_main_size
-     , max(CASE WHEN arm = 1 THEN weight END) AS treated_weight
-     , max(CASE WHEN arm = 1 THEN squared_weight END) AS treated_squared_weight
-     , max(CASE WHEN arm = 1 THEN main_total END) AS treated_main_total
-     , max(CASE WHEN arm = 1 THEN main_squared_weight END) AS treated_main_squared_weight
-     , max(CASE WHEN arm = 1 THEN mean END) AS treated_mean
-     , max(CASE WHEN arm = 1 THEN variance END) AS treated_variance
-     , max(CASE WHEN arm = 1 THEN mean_residual END) AS treated_mean_residual
-     , max(CASE WHEN arm = 1 THEN residual_variance END) AS treated_residual_variance
-     , max(CASE WHEN arm = 0 THEN size ELSE 0 END) AS control_size
-     , max(CASE WHEN arm = 0 THEN main_size ELSE 0 END) AS control_main_size
-     , max(CASE WHEN arm = 0 THEN weight END) AS control_weight
-     , max(CASE WHEN arm = 0 THEN squared_weight END) AS control_squared_weight
-     , max(CASE WHEN arm = 0 THEN main_total END) AS control_main_total
-     , max(CASE WHEN arm = 0 THEN main_squared_weight END) AS control_main_squared_weight
-     , max(CASE WHEN arm = 0 THEN mean END) AS control_mean
-     , max(CASE WHEN arm = 0 THEN variance END) AS control_variance
-     , max(CASE WHEN arm = 0 THEN mean_residual END) AS control_mean_residual
-     , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
-     , min(found.description) AS description
-     , min(found.block) AS block
-FROM (
--- As `weighted_arm_sums`, where every sampling weight is 1 and the model's effect is the difference of its predictions.
-WITH sums AS (
-    SELECT grp, arm, min(unit) AS first_unit,
-           count(*) AS size, count(CASE WHEN is_main THEN 1 END) AS main_size,
-           sum(outcome) AS total, var_samp(outcome) AS variance,
-           sum(residual) AS total_residual, var_samp(residual) AS residual_variance,
-           sum(CASE WHEN is_main THEN predicted_difference ELSE 0 END) AS total_predicted
-    FROM (
--- Each unit once for every group that it is in.
-SELECT grp, is_main, unit, arm, outcome, residual, sampling_weight, modelled_effect,
-       treated_prediction - control_prediction AS predicted_difference
+-- estimation/rows_by_place
+CREATE TEMP TABLE "temp"."main"."tmp_9" AS
+-- What is stored for each unit, where all that depends on its groups is kept by place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, log_odds, score_key, place, control_prediction AS mu0, treated_prediction AS mu1
 FROM (
 -- Units with their centred outcome, and what the outcome model predicts for them.
 WITH predicted AS (
@@ -432,30 +310,111 @@ WITH predicted AS (
            draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
            CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
            CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_11" AS units
+    FROM (
+-- The units with their places. A cell's controls and its treated have neighbouring ones, and those in no group have
+-- one for their status.
+SELECT units.*,
+       CAST(CASE WHEN arm IS NULL THEN -3
+                 ELSE coalesce(2 * cells.place + arm, -1) END AS INTEGER) AS place
+FROM "temp"."main"."tmp_3" AS units
+LEFT JOIN "temp"."main"."tmp_6" AS cells USING (k0, score_key)
+) AS units
+)
+SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
+       treated_prediction - control_prediction AS modelled_effect
+FROM predicted
+) AS units;
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_3";
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_6";
+
+-- estimation/place_sums
+CREATE TEMP TABLE "temp"."main"."tmp_10" AS
+-- The sums of each place's units, from which those of every group follow.
+SELECT place, place & 1 AS arm, min(unit) AS first_unit, count(*) AS size,
+       CAST(count(*) AS DOUBLE) AS weight, CAST(count(*) AS DOUBLE) AS squared_weight,
+       sum(outcome) AS weighted_outcome, sum(outcome) AS total_outcome,
+       var_pop(outcome) AS variance_outcome,
+       sum(residual) AS weighted_residual, sum(residual) AS total_residual,
+       var_pop(residual) AS variance_residual,
+       sum(modelled_effect) AS total_modelled,
+       sum((treated_prediction - control_prediction)) AS total_predicted
+FROM (
+-- Units with their centred outcome, and what the outcome model predicts for them.
+WITH predicted AS (
+    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
+           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
+           CASE WHEN arm IS NOT NULL THEN CAST(mu0 AS DOUBLE) END AS control_prediction,
+           CASE WHEN arm IS NOT NULL THEN CAST(mu1 AS DOUBLE) END AS treated_prediction
+    FROM "temp"."main"."tmp_9" AS units
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
        treated_prediction - control_prediction AS modelled_effect
 FROM predicted
 ) AS units
-JOIN "temp"."main"."tmp_10" AS members USING (place, arm)
-WHERE arm IS NOT NULL AND NOT held_out
-) AS memberships
-    GROUP BY grp, arm
-)
-SELECT *, total / size AS mean, total_residual / size AS mean_residual, total_predicted AS total_modelled,
-       CAST(size AS DOUBLE) AS weight, CAST(size AS DOUBLE) AS squared_weight,
-       CAST(main_size AS DOUBLE) AS main_total, CAST(main_size AS DOUBLE) AS main_squared_weight
-FROM sums
+WHERE place >= 0
+GROUP BY place;
+
+-- estimation/group_sums
+CREATE TEMP TABLE "temp"."main"."tmp_11" AS
+-- For each group: the sums of its treated and of its controls, and of those whose main group it is.
+WITH sums AS (
+    SELECT grp, min(first_unit) AS first_unit,
+           sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
+           sum(total_predicted) / NULLIF(sum(main_total), 0) AS group_predicted_difference
+         , max(CASE WHEN arm = 1 THEN size ELSE 0 END) AS treated_size
+         , max(CASE WHEN arm = 1 THEN main_size ELSE 0 END) AS treated_main_size
+         , max(CASE WHEN arm = 1 THEN weight END) AS treated_weight
+         , max(CASE WHEN arm = 1 THEN squared_weight END) AS treated_squared_weight
+         , max(CASE WHEN arm = 1 THEN main_total END) AS treated_main_total
+         , max(CASE WHEN arm = 1 THEN main_squared_weight END) AS treated_main_squared_weight
+         , max(CASE WHEN arm = 1 THEN mean END) AS treated_mean
+         , max(CASE WHEN arm = 1 THEN variance END) AS treated_variance
+         , max(CASE WHEN arm = 1 THEN mean_residual END) AS treated_mean_residual
+         , max(CASE WHEN arm = 1 THEN residual_variance END) AS treated_residual_variance
+         , max(CASE WHEN arm = 0 THEN size ELSE 0 END) AS control_size
+         , max(CASE WHEN arm = 0 THEN main_size ELSE 0 END) AS control_main_size
+         , max(CASE WHEN arm = 0 THEN weight END) AS control_weight
+         , max(CASE WHEN arm = 0 THEN squared_weight END) AS control_squared_weight
+         , max(CASE WHEN arm = 0 THEN main_total END) AS control_main_total
+         , max(CASE WHEN arm = 0 THEN main_squared_weight END) AS control_main_squared_weight
+         , max(CASE WHEN arm = 0 THEN mean END) AS control_mean
+         , max(CASE WHEN arm = 0 THEN variance END) AS control_variance
+         , max(CASE WHEN arm = 0 THEN mean_residual END) AS control_mean_residual
+         , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
+    FROM (
+-- As `weighted_arm_sums`, from the sums of the places that make up each group.
+SELECT grp, arm, min(first_unit) AS first_unit,
+       CAST(sum(size) AS BIGINT) AS size, CAST(sum(CASE WHEN is_main THEN size ELSE 0 END) AS BIGINT) AS main_size,
+       sum(weight) AS weight, sum(squared_weight) AS squared_weight,
+       sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_total, sum(CASE WHEN is_main THEN squared_weight ELSE 0 END) AS main_squared_weight,
+       sum(weighted_outcome) / sum(weight) AS mean, (sum(size * variance_outcome) + greatest(sum(total_outcome * total_outcome / size)
+                                            - sum(total_outcome) * sum(total_outcome) / CAST(sum(size) AS BIGINT), 0))
+           / NULLIF(CAST(sum(size) AS BIGINT) - 1, 0) AS variance,
+       sum(weighted_residual) / sum(weight) AS mean_residual, (sum(size * variance_residual) + greatest(sum(total_residual * total_residual / size)
+                                            - sum(total_residual) * sum(total_residual) / CAST(sum(size) AS BIGINT), 0))
+           / NULLIF(CAST(sum(size) AS BIGINT) - 1, 0) AS residual_variance,
+       sum(CASE WHEN is_main THEN total_modelled ELSE 0 END) AS total_modelled, sum(CASE WHEN is_main THEN total_predicted ELSE 0 END) AS total_predicted
+FROM "temp"."main"."tmp_8" AS members
+JOIN "temp"."main"."tmp_10" AS places USING (place)
+GROUP BY grp, arm
 ) AS by_arm
-JOIN "temp"."main"."tmp_8" AS found USING (grp)
-GROUP BY grp;
+    GROUP BY grp
+)
+SELECT sums.*, round, found.description, found.block
+FROM sums
+JOIN "temp"."main"."tmp_7" AS found ON found.grp = sums.grp;
 
 -- estimation/within_groups
 -- The residuals' sum of squares within groups, and its degrees of freedom: for the controls, then the treated.
 SELECT sum((control_size - 1) * control_residual_variance), CAST(sum(greatest(control_size - 1, 0)) AS BIGINT),
        sum((treated_size - 1) * treated_residual_variance), CAST(sum(greatest(treated_size - 1, 0)) AS BIGINT)
-FROM "temp"."main"."tmp_12" AS sums;
+FROM "temp"."main"."tmp_11" AS sums;
 
 -- estimation/between_groups
 -- Precision-weighted moments of the groups' departures from the model.
@@ -466,16 +425,26 @@ WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
            CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
          + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
-    FROM "temp"."main"."tmp_12" AS sums
+    FROM "temp"."main"."tmp_11" AS sums
 )
 SELECT *, CAST('0.0' AS DOUBLE) + coalesce(CAST('0.0' AS DOUBLE) / (CAST('0.0' AS DOUBLE) + noise) * (departure - CAST('0.0' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats;
 
--- estimation/summed_loans
-CREATE TEMP TABLE "temp"."main"."tmp_13" AS
+-- estimation/places
+CREATE TABLE "memory"."flame"."run_RUN_places" AS
+-- The stored table of places, whose short names are part of the store's format. Its weights are for each unit of
+-- sampling weight. A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
+WITH lending AS (
+    SELECT place, arm, round, grp, cate, shrunk_departure,
+           CASE WHEN treated_loan IS NULL THEN 'unmatched' ELSE 'matched' END AS status,
+           CASE WHEN grp IS NULL THEN 0 ELSE 1 END AS own_weight,
+           coalesce(CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END, 0) AS loan,
+           coalesce(CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END, 0) AS squared_loans
+    FROM "temp"."main"."tmp_10" AS occupied
+    LEFT JOIN (
 -- A member of several groups lends to them all, and takes its effect from its main group.
-SELECT place, arm,
+SELECT place,
        min(CASE WHEN is_main THEN grp END) AS grp,
        min(CASE WHEN is_main THEN round END) AS round,
        min(CASE WHEN is_main THEN cate END) AS cate,
@@ -485,12 +454,12 @@ SELECT place, arm,
 FROM (
 -- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
 -- the weight that each member lends, for each unit of its own sampling weight.
-SELECT place, arm, is_main, grp, round, cate, shrunk_departure,
+SELECT place, is_main, grp, round, cate, shrunk_departure,
        treated_main_total / control_weight AS control_loan,
        control_main_total / treated_weight AS treated_loan,
        treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
        control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_10" AS members
+FROM "temp"."main"."tmp_8" AS members
 JOIN (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
@@ -502,14 +471,29 @@ WITH departures AS (
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_12" AS sums
+FROM "temp"."main"."tmp_11" AS sums
 ) AS sums
 )
 SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats USING (grp)
 ) AS loans
-GROUP BY place, arm;
+GROUP BY place
+) AS loans USING (place)
+)
+SELECT place, status, round, grp, cate, shrunk_departure,
+       CASE WHEN arm = 1 THEN own_weight ELSE loan END AS att,
+       CASE WHEN arm = 0 THEN own_weight ELSE loan END AS atc,
+       -- The part of its squared weight that comes from being lent more than once.
+       loan * loan - squared_loans AS reuse
+FROM lending
+UNION ALL SELECT -1, 'unmatched', NULL, NULL, NULL, NULL, 0, 0, 0
+UNION ALL SELECT -2, 'holdout', NULL, NULL, NULL, NULL, 0, 0, 0
+UNION ALL SELECT -3, 'excluded', NULL, NULL, NULL, NULL, 0, 0, 0;
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_10";
 
 -- matching/sample
 -- What a model sees of some units.
@@ -525,112 +509,39 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
 FROM (
 -- A matched unit is a target of its own arm's estimand, and is lent to the other's.
 -- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
-SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
-       ln(NULLIF(CASE WHEN arm = 1 THEN atc ELSE att END, 0) / CAST('1.0' AS DOUBLE)) AS start
-FROM (
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
+WITH by_role AS (
+    SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN atc ELSE att END AS group_weight
     FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_11" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       place AS place,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "temp"."main"."tmp_9" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
 ) AS units
+)
+SELECT *, CASE WHEN group_weight > 0 THEN ln(group_weight) END AS start
+FROM by_role
 ) AS units
-WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+WHERE draw < 2147483647 AND status = 'matched' AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END);
 
 -- sources/everything
-SELECT * FROM (
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
-    FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_11" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       place AS place,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
-       score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted
-) AS source;
+SELECT * FROM "temp"."main"."tmp_9" AS source;
 
--- estimation/weights/balanced
+-- estimation/weights/lent
 CREATE TABLE "memory"."flame"."run_RUN_units" AS
--- The stored unit table with its balanced weights. A last, slight tilt balances the predicted outcome exactly.
-WITH finished AS (
-    SELECT *, lent * greatest(0, CASE WHEN arm = 1 THEN 2.01 + -1e-05 * (mu1 - -12.7) ELSE 0.506 + 2e-06 * (mu0 - -21.3) END) AS borrowed
-    FROM (
--- Each unit's tilted weight. It grows as exp(exponent) up to a bend and in a straight line from there.
+-- Each unit's tilted weight, for each unit of its sampling weight. It grows as exp(exponent) up to a bend, and in a
+-- straight line from there.
 WITH bent AS (
-    SELECT *, greatest(-30, least(exponent, bend)) AS up_to_bend, greatest(exponent - bend, 0) AS past_bend
+    SELECT *, CASE WHEN start IS NULL THEN 0
+                   WHEN exponent > bend THEN exp(bend) * (1 + exponent - bend)
+                   WHEN exponent > -30 THEN exp(exponent)
+                   WHEN exponent IS NOT NULL THEN exp(CAST('-30.0' AS DOUBLE)) ELSE 0 END AS lent
     FROM (
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
 WITH with_derived AS (
@@ -639,53 +550,24 @@ WITH with_derived AS (
     FROM (
 -- A matched unit is a target of its own arm's estimand, and is lent to the other's.
 -- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
-SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
-       ln(NULLIF(CASE WHEN arm = 1 THEN atc ELSE att END, 0) / CAST('1.0' AS DOUBLE)) AS start
-FROM (
--- The stored unit table, whose short names are part of the store's format.
-WITH placed AS (
-    SELECT *, NOT held_out AND treated_loan IS NOT NULL AS is_matched,
-           CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END AS loan,
-           CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END AS squared_loans,
-           CASE WHEN NOT held_out THEN cate END AS effect
+WITH by_role AS (
+    SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN atc ELSE att END AS group_weight
     FROM (
--- Units with their centred outcome, and what the outcome model predicts for them.
-WITH predicted AS (
-    SELECT *, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight,
-           draw < CASE WHEN arm = 1 THEN 0 ELSE 0 END AS held_out,
-           CASE WHEN arm IS NOT NULL THEN prognosis END AS control_prediction,
-           CASE WHEN arm IS NOT NULL THEN prognosis + lift END AS treated_prediction
-    FROM "temp"."main"."tmp_11" AS units
-)
-SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual,
-       treated_prediction - control_prediction AS modelled_effect
-FROM predicted
-) AS units
-    LEFT JOIN "temp"."main"."tmp_13" AS loans USING (place, arm)
-), weighted AS (
-    -- A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-    SELECT *, CASE WHEN is_matched AND grp IS NOT NULL THEN sampling_weight ELSE 0 END AS own_weight,
-           CASE WHEN is_matched THEN sampling_weight * loan ELSE 0 END AS lent_weight
-    FROM placed
-)
-SELECT unit, arm, draw, k0, control_prediction AS mu0, treated_prediction AS mu1,
-       CASE WHEN arm IS NULL THEN 'excluded' WHEN held_out THEN 'holdout'
-            WHEN is_matched THEN 'matched' ELSE 'unmatched' END AS status,
-       CASE WHEN is_matched THEN round END AS round,
-       CASE WHEN is_matched THEN grp END AS grp,
-       effect AS cate,
-       CASE WHEN is_matched THEN modelled_effect + shrunk_departure END AS cate_smooth,
-       place AS place,
-       prognosis AS prognosis,
-       log_odds AS log_odds,
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
-       CASE WHEN arm = 1 THEN own_weight WHEN arm = 0 THEN lent_weight ELSE 0 END AS att,
-       CASE WHEN arm = 0 THEN own_weight WHEN arm = 1 THEN lent_weight ELSE 0 END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       CASE WHEN is_matched THEN sampling_weight * sampling_weight * (loan * loan - squared_loans) ELSE 0 END AS reuse,
-       c4, c0, c1, c3
-FROM weighted
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "temp"."main"."tmp_9" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
 ) AS units
+)
+SELECT *, CASE WHEN group_weight > 0 THEN ln(group_weight) END AS start
+FROM by_role
 ) AS units
 ), with_knots AS (
     -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
@@ -707,22 +589,69 @@ FROM weighted
     SELECT *
     FROM with_index_knots
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3, start
-    , CASE arm WHEN 0 THEN least(start + ((CAST('[0.139, 0.335, -0.245, -0.458, -0.946, -0.946, -0.946, -0.946, 1.06, 1.26, 0.676, 0.462, -0.0253, -0.0253, -0.0253, -0.0253, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.684 + CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 18.0e0 THEN -0.959 ELSE -0.959 + (CAST(c3 AS DOUBLE) - 18.0e0) * 0.0192 END ELSE 0.212 END + CASE WHEN log_odds < 0.661 THEN CASE WHEN log_odds < -1.4 THEN -3.6 ELSE -3.6 + (log_odds - -1.4) * 2.13 END ELSE 0.794 END + CASE WHEN mu0 < 36.3 THEN CASE WHEN mu0 < -21.3 THEN 4.11 ELSE 4.11 + (mu0 - -21.3) * -0.0782 END ELSE -0.39 END), 2.3) WHEN 1 THEN least(start + ((CAST('[0.101, -0.184, -0.186, 0.0912, 0.0329, 0.0329, 0.0329, 0.0329, -0.476, -0.76, -0.763, -0.486, -0.544, -0.544, -0.544, -0.544, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.701 + CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 18.0e0 THEN 0.362 ELSE 0.362 + (CAST(c3 AS DOUBLE) - 18.0e0) * -0.00725 END ELSE -0.0806 END + CASE WHEN log_odds < 0.661 THEN CASE WHEN log_odds < -1.4 THEN 3.7 ELSE 3.7 + (log_odds - -1.4) * -2.19 END ELSE -0.817 END + CASE WHEN mu0 < 36.3 THEN CASE WHEN mu0 < -21.3 THEN -0.00357 ELSE -0.00357 + (mu0 - -21.3) * 6.1e-05 END ELSE -7.5e-05 END + CASE WHEN mu1 < 44.9 THEN CASE WHEN mu1 < -12.7 THEN -3.56 ELSE -3.56 + (mu1 - -12.7) * 0.0606 END ELSE -0.0748 END), 2.3) END AS exponent
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, log_odds, score_key, place, mu0, mu1, start
+    , CASE arm WHEN 0 THEN least(start + ((CAST('[0.139, 0.335, -0.245, -0.458, -0.946, -0.946, -0.946, -0.946, 1.06, 1.26, 0.676, 0.462, -0.0253, -0.0253, -0.0253, -0.0253, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.684 + (-0.959 + (least(greatest(CAST(c3 AS DOUBLE), 18.0e0), 79.0e0) - 18.0e0) * 0.0192) + (-3.6 + (least(greatest(log_odds, -1.4), 0.661) - -1.4) * 2.13) + (4.11 + (least(greatest(mu0, -21.3), 36.3) - -21.3) * -0.0782)), 2.3) WHEN 1 THEN least(start + ((CAST('[0.101, -0.184, -0.186, 0.0912, 0.0329, 0.0329, 0.0329, 0.0329, -0.476, -0.76, -0.763, -0.486, -0.544, -0.544, -0.544, -0.544, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.701 + (0.362 + (least(greatest(CAST(c3 AS DOUBLE), 18.0e0), 79.0e0) - 18.0e0) * -0.00725) + (3.7 + (least(greatest(log_odds, -1.4), 0.661) - -1.4) * -2.19) + (-0.00357 + (least(greatest(mu0, -21.3), 36.3) - -21.3) * 6.1e-05) + (-3.56 + (least(greatest(mu1, -12.7), 44.9) - -12.7) * 0.0606)), 2.3) END AS exponent
     , CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END AS bend
-    , CAST('1.0' AS DOUBLE) AS factor
 FROM prepared
 ) AS units
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
-       CASE WHEN start IS NULL OR bend IS NULL THEN 0 ELSE factor * exp(up_to_bend) * (1 + past_bend) END AS lent
-FROM bent
+SELECT
+    unit,
+    arm,
+    draw,
+    k0,
+    c4,
+    c0,
+    c1,
+    c3,
+    log_odds,
+    score_key,
+    place,
+    mu0,
+    mu1,
+    lent
+FROM bent;
+
+-- engines/drop_table
+-- Never CASCADE: users build their own views on ours.
+DROP TABLE IF EXISTS "temp"."main"."tmp_9";
+
+-- estimation/weights/moments
+-- What it takes to balance each arm's predicted outcome exactly.
+WITH centred AS (
+    SELECT arm, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
+           lent AS tilted,
+           mu0 - CAST('-21.3' AS DOUBLE) AS control_prediction, mu1 - CAST('-12.7' AS DOUBLE) AS treated_prediction
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu0 - CAST('0.0' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu1 - CAST('0.0' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
 ) AS units
+) AS units
+    WHERE arm IS NOT NULL
+), by_role AS (
+    SELECT *, CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS own_prediction,
+           CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS other_prediction
+    FROM centred
 )
-SELECT unit, arm, draw, k0, mu0, mu1, status, round, grp, cate, cate_smooth, place, prognosis, log_odds, score_key, att, atc, reuse, c4, c0, c1, c3,
-       CASE WHEN status <> 'matched' THEN 0 WHEN arm = 1 THEN att ELSE borrowed END AS balanced_att,
-       CASE WHEN status <> 'matched' THEN 0 WHEN arm = 0 THEN atc ELSE borrowed END AS balanced_atc
-FROM finished;
+SELECT arm, sum(tilted), sum(tilted * own_prediction), sum(tilted * own_prediction * own_prediction),
+       sum(target), sum(target * other_prediction)
+FROM by_role
+GROUP BY arm;
 
 -- matching/sample
 -- What a model sees of some units.
@@ -733,8 +662,27 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
     , balanced_atc
     , mu0
     , mu1
-FROM "memory"."flame"."run_RUN_units" AS units
-WHERE status = 'matched' AND ((arm = 0 AND draw < 4503599627370496) OR (arm = 1 AND draw < 4503599627370496));
+FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
+WHERE draw < 2147483647 AND status = 'matched' AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END);
 
 -- estimation/groups
 CREATE TABLE "memory"."flame"."run_RUN_groups" AS
@@ -747,7 +695,7 @@ WITH masks AS (
         (1, CAST(24 AS BIGINT))
     ) AS listed (round, kept_k0)
 ), members AS (
-    SELECT unit, k0, c3
+    SELECT unit, k0
     FROM "memory"."flame"."run_RUN_units" AS units
 )
 SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS main1, control_main_size AS main0,
@@ -763,13 +711,6 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
      , effect_on_controls_se AS effect_on_controls_se
      , description
      , k0 & kept_k0 AS k0, kept_k0
-     , CASE WHEN ((kept_k0 & 1) <> 0) THEN CASE ((k0 >> 0) & 7)
-           WHEN 0 THEN '< 33'
-           WHEN 1 THEN '[33, 45)'
-           WHEN 2 THEN '[45, 58)'
-           WHEN 3 THEN '[58, 70)'
-           WHEN 4 THEN '>= 70'
-       END END AS c3
 FROM (
 -- Each group's corrected effect on its main treated: their mean outcome less their predicted outcome without
 -- treatment, less the controls' tilted mean residual. The effect on its main controls is the mirror image.
@@ -789,7 +730,7 @@ WITH departures AS (
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_12" AS sums
+FROM "temp"."main"."tmp_11" AS sums
 ) AS sums
 )
 SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
@@ -811,7 +752,7 @@ WITH departures AS (
 SELECT *, treated_mean - control_mean AS cate,
        sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
           + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
-FROM "temp"."main"."tmp_12" AS sums
+FROM "temp"."main"."tmp_11" AS sums
 ) AS sums
 )
 SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
@@ -822,15 +763,34 @@ FROM departures
 WITH tilted AS (
     SELECT place, arm, 0 AS cluster_key, sampling_weight, residual,
            outcome - CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS beyond_other_arm,
-           sampling_weight * coalesce(CASE WHEN arm = 1 THEN balanced_atc / NULLIF(atc, 0)
-                                           ELSE balanced_att / NULLIF(att, 0) END, 1) AS tilted_weight
+           CASE WHEN arm = 1 AND atc > 0 THEN balanced_atc / atc WHEN arm = 0 AND att > 0 THEN balanced_att / att ELSE 1 END *
+           sampling_weight AS tilted_weight
     FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units" AS units
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -843,26 +803,24 @@ FROM taking_part
            sum(tilted_weight * residual) AS tilted_residual, sum(tilted_weight * tilted_weight) AS squared_tilt
     FROM tilted
     GROUP BY place, arm, cluster_key
-), by_cluster AS (
-    SELECT grp, arm, cluster_key, sum(weight) AS weight, sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight,
-           sum(CASE WHEN is_main THEN beyond_other_arm END) AS beyond_other_arm,
-           sum(tilted_residual) AS tilted_residual, sum(squared_tilt) AS squared_tilt
+), by_membership AS (
+    SELECT grp, arm, cluster_key, weight, CASE WHEN is_main THEN weight ELSE 0 END AS main_weight,
+           CASE WHEN is_main THEN beyond_other_arm END AS beyond_other_arm, tilted_residual, squared_tilt
     FROM by_key
-    JOIN "temp"."main"."tmp_10" AS members USING (place, arm)
-    GROUP BY grp, arm, cluster_key
+    JOIN "temp"."main"."tmp_8" AS members USING (place)
 )
 SELECT grp
      , sum(CASE WHEN arm = 1 THEN beyond_other_arm END) AS treated_beyond_other_arm
      , sum(CASE WHEN arm = 1 THEN tilted_residual END) AS treated_tilted_residual
      , sum(CASE WHEN arm = 1 THEN squared_tilt END) AS treated_squared_tilt
-     , sum(CASE WHEN arm = 1 THEN weight * weight END) AS treated_squared_clusters
-     , sum(CASE WHEN arm = 1 THEN main_weight * main_weight END) AS treated_squared_main_clusters
+     , 0 AS treated_squared_clusters
+     , 0 AS treated_squared_main_clusters
      , sum(CASE WHEN arm = 0 THEN beyond_other_arm END) AS control_beyond_other_arm
      , sum(CASE WHEN arm = 0 THEN tilted_residual END) AS control_tilted_residual
      , sum(CASE WHEN arm = 0 THEN squared_tilt END) AS control_squared_tilt
-     , sum(CASE WHEN arm = 0 THEN weight * weight END) AS control_squared_clusters
-     , sum(CASE WHEN arm = 0 THEN main_weight * main_weight END) AS control_squared_main_clusters
-FROM by_cluster
+     , 0 AS control_squared_clusters
+     , 0 AS control_squared_main_clusters
+FROM by_membership
 GROUP BY grp
 ) AS sums USING (grp)
     JOIN by_block ON noise_block = block
@@ -885,11 +843,7 @@ JOIN members ON members.unit = stats.first_unit;
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_12";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_10";
+DROP TABLE IF EXISTS "temp"."main"."tmp_11";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
@@ -897,78 +851,72 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_8";
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_11";
-
--- engines/drop_table
--- Never CASCADE: users build their own views on ours.
-DROP TABLE IF EXISTS "temp"."main"."tmp_13";
+DROP TABLE IF EXISTS "temp"."main"."tmp_7";
 
 -- estimation/sums
--- Weighted sums for each subgroup and arm.
+-- Sums for each subgroup and arm.
 SELECT subgroup, arm
     , sum(sampling_weight)
     , sum(sampling_weight * outcome)
     , sum(sampling_weight * control_prediction)
     , sum(sampling_weight * treated_prediction)
-    , sum(sampling_weight * outcome * outcome)
-    , sum(sign(sampling_weight))
-    , sum(sampling_weight * sampling_weight)
-    , sum(sampling_weight * sampling_weight * sampling_weight * sampling_weight)
     , sum(att)
     , sum(att * outcome)
     , sum(att * control_prediction)
     , sum(att * treated_prediction)
-    , sum(att * outcome * outcome)
-    , sum(sign(att))
-    , sum(att * att)
-    , sum(att * att * att * att)
-    , sum(ate)
-    , sum(ate * outcome)
-    , sum(ate * control_prediction)
-    , sum(ate * treated_prediction)
-    , sum(ate * outcome * outcome)
-    , sum(sign(ate))
-    , sum(ate * ate)
-    , sum(ate * ate * ate * ate)
     , sum(atc)
     , sum(atc * outcome)
     , sum(atc * control_prediction)
     , sum(atc * treated_prediction)
-    , sum(atc * outcome * outcome)
-    , sum(sign(atc))
-    , sum(atc * atc)
-    , sum(atc * atc * atc * atc)
     , sum(balanced_att)
     , sum(balanced_att * outcome)
     , sum(balanced_att * control_prediction)
     , sum(balanced_att * treated_prediction)
-    , sum(balanced_att * outcome * outcome)
-    , sum(sign(balanced_att))
-    , sum(balanced_att * balanced_att)
-    , sum(balanced_att * balanced_att * balanced_att * balanced_att)
-    , sum(balanced_ate)
-    , sum(balanced_ate * outcome)
-    , sum(balanced_ate * control_prediction)
-    , sum(balanced_ate * treated_prediction)
-    , sum(balanced_ate * outcome * outcome)
-    , sum(sign(balanced_ate))
-    , sum(balanced_ate * balanced_ate)
-    , sum(balanced_ate * balanced_ate * balanced_ate * balanced_ate)
     , sum(balanced_atc)
     , sum(balanced_atc * outcome)
     , sum(balanced_atc * control_prediction)
     , sum(balanced_atc * treated_prediction)
-    , sum(balanced_atc * outcome * outcome)
-    , sum(sign(balanced_atc))
+    , sum(CASE WHEN sampling_weight > 0 THEN 1 END)
+    , sum(sampling_weight * sampling_weight)
+    , sum(CASE WHEN att > 0 THEN 1 END)
+    , sum(att * att)
+    , sum(CASE WHEN ate > 0 THEN 1 END)
+    , sum(ate * ate)
+    , sum(CASE WHEN atc > 0 THEN 1 END)
+    , sum(atc * atc)
+    , sum(CASE WHEN balanced_att > 0 THEN 1 END)
+    , sum(balanced_att * balanced_att)
+    , sum(CASE WHEN balanced_ate > 0 THEN 1 END)
+    , sum(balanced_ate * balanced_ate)
+    , sum(CASE WHEN balanced_atc > 0 THEN 1 END)
     , sum(balanced_atc * balanced_atc)
-    , sum(balanced_atc * balanced_atc * balanced_atc * balanced_atc)
+    , sum(sampling_weight * outcome * outcome)
 FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units" AS units
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -978,35 +926,64 @@ FROM taking_part
 ) AS units
 GROUP BY subgroup, arm;
 
--- estimation/influence_sums
--- The sums in the variance of each estimand's two means, and in its degrees of freedom.
-WITH squared AS (
-    SELECT *, on_treated - on_controls AS on_difference,
-           control_share * control_share + treated_share * treated_share AS squared_share
-    FROM (
--- Each matched unit's influence on each estimand's mean outcome without treatment and with it.
-WITH means AS (
-    SELECT * FROM (VALUES
-        (0, 0, 0, 1, CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('133.0' AS DOUBLE), CAST('6.35' AS DOUBLE), CAST('15' AS DOUBLE), CAST('-0.8' AS DOUBLE), CAST('6e-06' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.02' AS DOUBLE)),
-        (0, 1, 1, 1, CAST('400.0' AS DOUBLE), CAST('400' AS DOUBLE), CAST('400' AS DOUBLE), CAST('0.587' AS DOUBLE), CAST('9.21' AS DOUBLE), CAST('-0.266' AS DOUBLE), CAST('-0.548' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE)),
-        (0, 2, 1, 0, CAST('267.0' AS DOUBLE), CAST('267.0' AS DOUBLE), CAST('267' AS DOUBLE), CAST('-2.28' AS DOUBLE), CAST('6.34' AS DOUBLE), CAST('-2e-06' AS DOUBLE), CAST('-0.821' AS DOUBLE), CAST('1.01' AS DOUBLE), CAST('1.01' AS DOUBLE))
-    ) AS listed (subgroup, estimand, targets_controls, targets_treated, target_weight, control_weight, treated_weight,
-                 control_predicted, treated_predicted, control_residual, treated_residual, control_widening, treated_widening)
-), shares AS (
-    -- Each unit's share of the units that the estimand is about, and of its own arm's weight.
-    SELECT subgroup, estimand, unit AS cluster_key,
-           (arm * targets_treated * att + (1 - arm) * targets_controls * atc) / target_weight AS target_share,
-           (1 - arm) * (targets_treated * balanced_att + targets_controls * balanced_atc) / control_weight AS control_share,
-           arm * (targets_treated * balanced_att + targets_controls * balanced_atc) / treated_weight AS treated_share,
-           control_prediction - control_predicted AS control_deviation, (residual - control_residual) * control_widening AS control_error,
-           treated_prediction - treated_predicted AS treated_deviation, (residual - treated_residual) * treated_widening AS treated_error
+-- estimation/sums
+-- Sums for each subgroup and arm.
+SELECT subgroup, arm
+    , sum(target * target)
+    , sum(target * target_control)
+    , sum(target * target_treated)
+    , sum(target * target_residual)
+    , sum(target * lent)
+    , sum(target * lent_residual)
+    , sum(target_control * target_control)
+    , sum(target_control * target_treated)
+    , sum(target_control * target_residual)
+    , sum(target_control * lent)
+    , sum(target_control * lent_residual)
+    , sum(target_treated * target_treated)
+    , sum(target_treated * target_residual)
+    , sum(target_treated * lent)
+    , sum(target_treated * lent_residual)
+    , sum(target_residual * target_residual)
+    , sum(target_residual * lent)
+    , sum(target_residual * lent_residual)
+    , sum(lent * lent)
+    , sum(lent * lent_residual)
+    , sum(lent_residual * lent_residual)
+    , sum((target * target) * (target * target))
+    , sum((lent * lent) * (lent * lent))
+    , sum(((target + lent) * (target + lent)) * ((target + lent) * (target + lent)))
+FROM (
+-- A matched unit's influence on any estimand is a weighted sum of these few products.
+WITH by_role AS (
+    SELECT subgroup, arm, control_prediction, treated_prediction, residual,
+           CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN balanced_atc ELSE balanced_att END AS lent
     FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units" AS units
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -1014,42 +991,52 @@ SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_predi
      , balanced_att + balanced_atc AS balanced_ate
 FROM taking_part
 ) AS units
-    JOIN means USING (subgroup)
-    WHERE status = 'matched'
 )
-SELECT subgroup, estimand, cluster_key, control_share, treated_share,
-       target_share * control_deviation + control_share * control_error AS on_controls,
-       target_share * treated_deviation + treated_share * treated_error AS on_treated
-FROM shares
-) AS influence
-)
-SELECT subgroup, estimand,
-       sum(on_controls * on_controls), sum(on_treated * on_treated), sum(on_difference * on_difference),
-       sum(squared_share), sum(squared_share * squared_share),
-       count(CASE WHEN control_share > 0 THEN 1 END), count(CASE WHEN treated_share > 0 THEN 1 END)
-FROM squared
-GROUP BY subgroup, estimand;
+SELECT subgroup, arm, target, target * control_prediction AS target_control, target * treated_prediction AS target_treated,
+       target * residual AS target_residual, lent, lent * residual AS lent_residual
+FROM by_role
+) AS units
+GROUP BY subgroup, arm;
 
 -- estimation/sums
--- Weighted sums for each subgroup and arm.
+-- Sums for each subgroup and arm.
 SELECT subgroup, arm
-    , sum(sampling_weight * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(sampling_weight * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(att * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(att * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(balanced_att * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(balanced_att * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(balanced_atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
-    , sum(balanced_atc * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)) * (CAST(c3 AS DOUBLE) - CAST('58.0' AS DOUBLE)))
+    , sum(sampling_weight * ((CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(sampling_weight * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(att * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(atc * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_att * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_atc * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
 FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units" AS units
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -1060,20 +1047,36 @@ FROM taking_part
 GROUP BY subgroup, arm;
 
 -- estimation/level_sums
--- The weight in each combination of a few covariates' levels.
-SELECT subgroup, arm, ((k0 >> 0) & 31) AS levels
-    , sum(sampling_weight) AS sampling_weight
-    , sum(att) AS att
-    , sum(atc) AS atc
-    , sum(balanced_att) AS balanced_att
-    , sum(balanced_atc) AS balanced_atc
-FROM (
+-- The weight in each combination of a few covariates' levels: for each of several such spans, in one scan.
+WITH spanned AS (
+    SELECT subgroup * 2 + arm AS side, sampling_weight, att, atc, balanced_att, balanced_atc
+         , CAST(((k0 >> 0) & 31) AS INTEGER) AS span0
+    FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
     SELECT *, 0 AS subgroup, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome,
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
-    FROM "memory"."flame"."run_RUN_units" AS units
+    FROM (
+-- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(lent AS DOUBLE) AS lent,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
     WHERE arm IS NOT NULL
 )
 SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS residual
@@ -1081,7 +1084,15 @@ SELECT *, outcome - CASE WHEN arm = 1 THEN treated_prediction ELSE control_predi
      , balanced_att + balanced_atc AS balanced_ate
 FROM taking_part
 ) AS units
-GROUP BY 1, 2, 3;
+)
+SELECT side, coalesce(span0, -1) AS levels0
+    , sum(sampling_weight) AS sampling_weight
+    , sum(att) AS att
+    , sum(atc) AS atc
+    , sum(balanced_att) AS balanced_att
+    , sum(balanced_atc) AS balanced_atc
+FROM spanned
+GROUP BY GROUPING SETS ((side, span0));
 
 -- store/effects
 -- rows are streamed into "memory"."flame"."run_RUN_effects";

@@ -9,7 +9,7 @@ from typing import Any
 from flame_db.common.notes import Notes, progress
 from flame_db.common.text import number
 from flame_db.errors import listing
-from flame_db.estimation.diagnostics import MOST_WITHOUT_OVERLAP, Remedies, warn_of_answer
+from flame_db.estimation.diagnostics import MOST_WITHOUT_OVERLAP, warn_of_answer
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.figures import as_json, subgroups_json
 from flame_db.estimation.intervals import LEVEL
@@ -76,12 +76,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             "subgroups": found["subgroups"][len(overall.by_start) :],
             "balance": [row for row in found["balance"] if row["covariate"] != START],
         }
-        warn_of_answer(
-            found | judged,
-            ["att"],
-            Remedies(method.to_match_more, method.matches_on_bins, request.estimator.corrects),
-            notes,
-        )
+        warn_of_answer(found | judged, ["att"], request.remedies, notes)
         _warn(overall, window, found, notes)
 
         progress("Storing the result")

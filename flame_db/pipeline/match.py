@@ -8,7 +8,7 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.errors import InputError
-from flame_db.estimation.diagnostics import Remedies, warn_of_answer
+from flame_db.estimation.diagnostics import warn_of_answer
 from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of_gaps, warn_of_outcomes
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
@@ -117,12 +117,7 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     passes = Analysis(run, study, request, prefix).run()
     found, first = findings_of(study, passes), passes[0]
     allow_for_their_number(found)
-    warn_of_answer(
-        found,
-        first.decision.estimands,
-        Remedies(method.to_match_more, method.matches_on_bins, request.estimator.corrects),
-        notes,
-    )
+    warn_of_answer(found, first.decision.estimands, request.remedies, notes)
     if first.groups:
         for own in first.further:
             tell_of_gaps(own, "", notes)

@@ -20,6 +20,8 @@ from flame_db.options.request import RunRequest
 from flame_db.options.topic import Option, Topic, flag, option
 
 if TYPE_CHECKING:
+    from flame_db.estimation.diagnostics import Remedies
+
     MethodName = str
 else:
     MethodName = Literal[tuple(METHODS)]
@@ -77,6 +79,12 @@ class MatchRequest(RunRequest):
     @property
     def estimator(self) -> Estimator:
         return ESTIMATORS[self.estimates.outcome_model]
+
+    @property
+    def remedies(self) -> Remedies:
+        from flame_db.estimation.diagnostics import Remedies
+
+        return Remedies(self.method.to_match_more, self.method.matches_on_bins, self.estimator.corrects)
 
     @classmethod
     def declared(cls) -> dict[str, Option]:

@@ -79,6 +79,7 @@ def test_against_a_plain_loop(db, seed, method, monkeypatch):
 @pytest.mark.parametrize("held", [0, 10**9])
 def test_setting_cells_aside_changes_no_group(db, held, monkeypatch, tmp_path):
     monkeypatch.setattr(matcher, "MOST_HELD", held)
+    monkeypatch.setattr(in_blocks, "can_be_sorted", lambda _: False)
     table = db.load(random_table(3, 1200, (3,) * 14))
     aside = db.match(table, id="id", sql_log=tmp_path / "log.sql")
     assert ("The cells that were set aside" in (tmp_path / "log.sql").read_text()) == (not held)

@@ -1,0 +1,96 @@
+"""The short cuts that large and wide tables take change no result beyond rounding."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.warehouse_designs import drawn
+from flame_db.estimation import totals
+from flame_db.estimation.models import learning
+from flame_db.matching import encode, sample
+from flame_db.planner import rounds
+from tests.helpers import answer, random_table
+
+ROLES = {"id": "id", "exclude": "effect"}
+
+
+def wide_table(rows, width):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(rows, width))
+    t = (random.random(rows) < 1 / (1 + np.exp(-x[:, :3].sum(axis=1) / 2))).astype(int)
+    roles = {"id": range(rows), "t": t, "y": 2 * x[:, :3].sum(axis=1) + t + random.normal(size=rows)}
+    return pd.DataFrame(x).add_prefix("x").assign(**roles)
+
+
+@pytest.mark.spark_core
+def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkeypatch, tmp_path):
+    monkeypatch.setattr(sample, "FITTING_ROWS", (1000, 1000))
+    frame = drawn("gaps", 5000, 0)
+    frame = frame.assign(y=frame.y.mask(frame.id % 97 == 0), w=1 + frame.id % 3)
+    table, options = db.load(frame), ROLES | {"sample_weight": "w"}
+    exact = db.match(table, **options)
+    monkeypatch.setattr(learning, "_ROWS_FOR_SINGLE_PRECISION", 0)
+    monkeypatch.setattr(encode, "MODEL_ROWS", 0)
+    result = db.match(table, **options, name="large", sql_log=tmp_path / "log.sql")
+    assert "-- matching/units" not in (tmp_path / "log.sql").read_text()
+    units, groups, att = result.units(), result.groups(), result.summary()["effects"]["att"]
+    assert units.dtypes.equals(exact.units().dtypes)
+    assert units.flame_group.equals(exact.units().flame_group)
+    assert 0 < (units.flame_balanced_att - exact.units().flame_balanced_att).abs().max() < 1e-3
+    assert att["estimate"] == pytest.approx(exact.summary()["effects"]["att"]["estimate"], abs=1e-4 * att["std_error"])
+    arms = [rows for _, rows in units[units.flame_status == "matched"].groupby("t")]
+    control, treated = (np.average(rows.y, weights=rows.flame_balanced_att) for rows in arms)
+    summed = (groups.flame_effect * groups.flame_main_treated_weight).sum() / groups.flame_main_treated_weight.sum()
+    assert [treated - control, summed] == pytest.approx([att["estimate"]] * 2, abs=1e-9)
+
+
+def test_a_noiseless_outcome_keeps_double_precision(duck, monkeypatch):
+    monkeypatch.setattr(learning, "_ROWS_FOR_SINGLE_PRECISION", 0)
+    frame = random_table(0, 3000).assign(y=lambda f: f.a / 3 + f.b / 7 + 2 * f.t)
+    assert duck.match(frame, id="id").units().flame_cate_smooth.to_numpy() == pytest.approx(2, abs=1e-8)
+
+
+def test_sums_in_memory_are_those_of_the_engine(db, monkeypatch, tmp_path):
+    table = db.load(drawn("gaps", 1200, 0))
+    in_engine = db.match(table, **ROLES).balance()
+    monkeypatch.setattr(totals, "_LEAST_HELD_COVARIATES", 0)
+    in_memory = db.match(table, **ROLES, sql_log=tmp_path / "log.sql").balance()
+    assert "estimation/held" in (tmp_path / "log.sql").read_text()
+    pd.testing.assert_frame_equal(in_memory, in_engine, atol=1e-9)
+
+
+def test_a_unit_has_the_influence_of_a_cluster_of_one(db):
+    frame = random_table(0, 600).assign(w=lambda f: 1 + f.id % 4, alone=lambda f: f.id, y=lambda f: 1 * (f.y > 1))
+    table, options = db.load(frame), {"id": "id", "preset": "paper", "sample_weight": "w", "by": "a"}
+    by_unit, by_cluster = (
+        db.match(table, outcome_model="none", covariates=list("abcde"), cluster=cluster, **options).effects(by="a")
+        for cluster in (None, "alone")
+    )
+    assert by_unit.std_error.notna().all()
+    pd.testing.assert_frame_equal(by_unit, by_cluster)
+
+
+def test_threads_change_nothing(duck):
+    table = duck.load(drawn("rules", 3000, 0))
+    assert answer(duck.match(table, **ROLES, threads=1)) == answer(duck.match(table, **ROLES, threads=3))
+
+
+def test_very_many_covariates_go_several_at_a_time_while_nobody_matches(duck, monkeypatch):
+    monkeypatch.setattr(rounds, "_MOST_ONE_BY_ONE", 10)
+    result = duck.match(wide_table(500, 70), id="id")
+    done, att = result.rounds(), result.summary()["effects"]["att"]
+    leaps = done[done.dropped.map(len).diff() > 1]
+    assert leaps.matched_on.map(len).tolist() == [35, 18, 10]
+    assert leaps.matched.sum() == 0
+    assert {"x0", "x1", "x2"} <= set(leaps.matched_on.iloc[-1])
+    assert abs(att["estimate"] - 1) < 3 * att["std_error"] < 0.6
+    # The weights cannot balance 350 means, but do balance those that matter.
+    means = result.balance().query("level.isna()").set_index("covariate").smd_balanced
+    assert means[["x0", "x1", "x2"]].abs().max() < 0.02
+
+
+def test_many_covariates_that_units_agree_on_go_one_by_one(duck, monkeypatch):
+    monkeypatch.setattr(rounds, "_MOST_ONE_BY_ONE", 4)
+    frame = wide_table(3000, 12)
+    frame.iloc[:, :12] = (frame.iloc[:, :12] > 1).astype(float)
+    assert duck.match(frame, id="id").rounds().dropped.map(len).diff().max() == 1
