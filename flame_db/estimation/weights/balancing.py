@@ -33,8 +33,9 @@ _SINGLES = ("mu0", "mu1", "log_odds", "lent")
 # Closing a gap on a sample leaves about a tenth of it in the table. So it is done again, up to this often, if the
 # gap was over this many standard deviations.
 _MOST_PASSES, _LARGE_GAP = 3, 0.05
-# The weights balance one mean for each so many units that are lent, and this many means in any case.
-_ROWS_PER_MEAN, _LEAST_ROOM = 5, 50
+# The weights may balance a mean for every two units that are lent, or past the second number for every five. Any more
+# take long to solve for, and are then given up.
+_LEAST_ROOM, _ROOM_AT_TWO_ROWS, _ROWS_PER_MEAN = 50, 400, 5
 # The last step closes a gap in the predicted outcome of up to this many of its standard deviations.
 _MOST_LEFT_FOR_LAST_STEP = 0.2
 
@@ -125,7 +126,8 @@ def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curv
 
 def _within_reach(terms: Sequence[Term], models: Models, rows: int) -> list[Term]:
     """So many rows can balance only so many means. The important covariates come first, and the numbers' bins last."""
-    room, importance = max(_LEAST_ROOM, rows // _ROWS_PER_MEAN), models.selection.importance()
+    room = max(_LEAST_ROOM, min(rows // 2, _ROOM_AT_TWO_ROWS), rows // _ROWS_PER_MEAN)
+    importance = models.selection.importance()
     bins, kept = set(models.bins), set()
 
     def priority(term: Term) -> tuple[bool, float]:

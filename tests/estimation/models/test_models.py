@@ -102,7 +102,7 @@ def test_knots_crowd_where_the_mass_is():
 def test_the_engine_scores_as_python_does(db, name, monkeypatch):
     seen, score_units = [], analysis.score_units
     monkeypatch.setattr(analysis, "score_units", lambda *given: seen.append(given[3]) or score_units(*given))
-    frame = tangled_table(2) if name == "tangled" else drawn(name, 4000, 2)
+    frame = tangled_table(0) if name == "tangled" else drawn(name, 4000, 2)
     result = db.match(frame, id="id", exclude="effect", max_pe_increase=0)
     (models,) = seen
     assert any(models.trees) or name != "tangled"
