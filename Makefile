@@ -61,6 +61,7 @@ $(BIN)/python:
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
+	$(BIN)/python -m benchmarks.cliffs
 
 bench-spark: .venv/installed-bench .venv/installed-spark
 	$(BIN)/python -m benchmarks.spark

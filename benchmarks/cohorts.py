@@ -23,9 +23,9 @@ from scipy.special import expit
 import flame_db
 from benchmarks import study_designs
 from benchmarks.cohort_designs import survivors
+from benchmarks.measuring import in_new_process, peak_megabytes
 from benchmarks.outcomes import covered
 from benchmarks.reporting import in_parallel, print_table, run_parts
-from benchmarks.speed import in_new_process, peak_megabytes
 
 RULES = {"method": "nearest", "id": "id", "exact": "sex", "caliper": "age=3", "ratio": 3}
 DATES = {"index_date": "treated_on", "eligible_from": "joined", "eligible_until": "left_on"}

@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 
 import flame_db
+from benchmarks.measuring import in_new_process, peak_megabytes
 from benchmarks.outcomes import covered
 from benchmarks.panel_designs import COVARIATES, roll_out
 from benchmarks.reporting import in_parallel, print_table, run_parts
-from benchmarks.speed import in_new_process, peak_megabytes
 
 ROLES = {"id": "id", "time": "time", "treated_from": "start", "outcome": "y"}
 # What R's `did` gives for Callaway and Sant'Anna's counties, with no covariates: the ATT and its standard error.

@@ -24,11 +24,15 @@ def floor_query(table: str, covariates: Sequence[str]) -> str:
     )
 
 
-def floor(url: str, covariates: Sequence[str]) -> float:
+def seconds_of(url: str, query: str) -> float:
     with connect(url) as connection:
         started = time.perf_counter()
-        connection.execute(floor_query("source", covariates)).fetchall()
+        connection.execute(query).fetchall()
         return time.perf_counter() - started
+
+
+def floor(url: str, covariates: Sequence[str]) -> float:
+    return seconds_of(url, floor_query("source", covariates))
 
 
 def papers_sql(url: str, covariates: Sequence[str], drops: Sequence[Sequence[str]]) -> tuple[float, int]:

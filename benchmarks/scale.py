@@ -7,9 +7,9 @@ import logging
 import time
 from typing import Any
 
+from benchmarks.measuring import in_new_process, peak_megabytes
 from benchmarks.reporting import print_table
 from benchmarks.servers import connect, database
-from benchmarks.speed import in_new_process, peak_megabytes
 from benchmarks.tables import NORMAL, names
 
 CASES = [("ahb", 10_000), ("ahb", 100_000), ("score-tree", 1_000_000), ("assess", 100_000)]

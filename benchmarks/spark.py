@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import tables
+from benchmarks.measuring import in_new_process, peak_megabytes, seconds_by_step
 from benchmarks.reporting import print_table
 from benchmarks.rivals import floor_query
 from benchmarks.servers import connect
-from benchmarks.speed import in_new_process, peak_megabytes, seconds_by_step
 from tests.helpers import answer
 from tests.spark_servers import connect_server, remote_session
 

@@ -8,29 +8,27 @@ from __future__ import annotations
 import argparse
 import json
 import logging
-import re
-import resource
-import shutil
 import statistics
 import tempfile
-import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 from benchmarks import rivals, tables
+from benchmarks.measuring import disk_taken, free_disk, in_new_process, peak_megabytes, seconds_by_step
 from benchmarks.reporting import print_table
 from benchmarks.servers import connect, database
 
-SETTINGS = {"defaults": {}, "paper": {"preset": "paper"}}
+SETTINGS = {"defaults": {}, "paper, no model": {"preset": "paper", "outcome_model": "none"}}
+PAPER = "paper, no model"
+CHECK_QUERY = (
+    "SELECT sum(flame_balanced_att * y) FILTER (WHERE t = 1) / sum(flame_balanced_att) FILTER (WHERE t = 1)"
+    " - sum(flame_balanced_att * y) FILTER (WHERE t = 0) / sum(flame_balanced_att) FILTER (WHERE t = 0)"
+    " FROM flame.source_units WHERE flame_status = 'matched'"
+)
 HOLDOUT_ROWS = 20_000
-DISK_BYTES_A_ROW = 400  # The source and a run at its peak, with room to spare.
+DISK_BYTES_A_ROW = 130  # The source and a run at its peak, with room to spare.
 
 
 @dataclass(frozen=True)
@@ -43,76 +41,43 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
     repeats: int = 3
     rivals: tuple[str, ...] = ("floor",)
-
-
-def free_disk() -> int:
-    return shutil.disk_usage(tempfile.gettempdir()).free
+    settings: tuple[str, ...] = ("defaults",)
 
 
 _MOST_ROWS = min(10**9, round(free_disk() // DISK_BYTES_A_ROW - 5 * 10**6, -7))
-_ALL = ("floor", "paper's SQL", "dame-flame")
 _DAME = {"method": "dame", "max_rounds": 50}
+_FLAME, _BOTH = "FLAME, {:,} × 30", tuple(SETTINGS)
+
+
+def _under_a_limit(rows: int, limit: str) -> Case:
+    label = f"{_FLAME.format(rows)}, {limit} limit"
+    return Case(label, "duckdb", rows, options={"memory_limit": limit}, repeats=1, rivals=())
+
+
 CASES = {
-    "small-duckdb": Case("FLAME, 100,000 × 30", "duckdb", 100_000, repeats=7, rivals=_ALL),
-    "small-postgres": Case("FLAME, 100,000 × 30", "postgres", 100_000, rivals=_ALL),
-    "dame": Case("DAME, 100,000 × 15, 50 rounds", "duckdb", 100_000, 15, "dame", _DAME, 7, ("floor", "dame-flame")),
-    "million-duckdb": Case("FLAME, 1,000,000 × 30", "duckdb", 10**6, repeats=5, rivals=("floor", "paper's SQL")),
-    "million-dame-flame": Case("FLAME, 1,000,000 × 30, beside dame-flame", "duckdb", 10**6, rivals=("dame-flame",)),
-    "million-postgres": Case("FLAME, 1,000,000 × 30", "postgres", 10**6),
+    "small": Case(
+        _FLAME.format(10**5), "duckdb", 10**5, repeats=7, rivals=("floor", "paper's SQL", "dame-flame"), settings=_BOTH
+    ),
+    "dame": Case(
+        "DAME, 100,000 × 15, 50 rounds", "duckdb", 10**5, 15, "dame", _DAME, 7, ("floor", "dame-flame"), _BOTH
+    ),
+    "million": Case(_FLAME.format(10**6), "duckdb", 10**6, repeats=5, settings=_BOTH),
+    "million-rivals": Case(_FLAME.format(10**6), "duckdb", 10**6, rivals=("paper's SQL", "dame-flame"), settings=_BOTH),
+    **{
+        name: Case(f"`{name}`, 1,000,000 rows", "duckdb", 10**6, shape=name)
+        for name in ("curved", "stores", "spending")
+    },
     "census": Case("FLAME, census-shaped, 1,200,000 × 59", "duckdb", 1_200_000, 59, "census"),
-    "wide": Case("FLAME, 100,000 × 300", "duckdb", 100_000, 300, repeats=1),
-    "levels": Case("FLAME, 100,000 × 31, one with 50,000 levels", "duckdb", 100_000, shape="many levels"),
-    "rounds": Case("DAME, 100,000 × 20, 1,000 rounds", "duckdb", 100_000, 20, "dame", _DAME | {"max_rounds": 1000}, 1),
-    "ten-million-duckdb": Case("FLAME, 10,000,000 × 30", "duckdb", 10**7, repeats=1),
-    "ten-million-postgres": Case("FLAME, 10,000,000 × 30", "postgres", 10**7, repeats=1, rivals=()),
-    "hundred-million": Case(
-        "FLAME, 100,000,000 × 30, 2GB limit", "duckdb", 10**8, options={"memory_limit": "2GB"}, repeats=1, rivals=()
-    ),
-    "largest": Case(
-        f"FLAME, {_MOST_ROWS:,} × 30, 12GB limit",
-        "duckdb",
-        _MOST_ROWS,
-        options={"memory_limit": "12GB"},
-        repeats=1,
-        rivals=(),
-    ),
+    "wide": Case("FLAME, 100,000 × 300", "duckdb", 10**5, 300, repeats=1),
+    "levels": Case("FLAME, 100,000 × 31, one with 50,000 levels", "duckdb", 10**5, shape="many levels"),
+    "rounds": Case("DAME, 100,000 × 20, 1,000 rounds", "duckdb", 10**5, 20, "dame", _DAME | {"max_rounds": 1000}, 1),
+    "postgres": Case(_FLAME.format(10**6), "postgres", 10**6),
+    "ten-million": _under_a_limit(10**7, "2GB"),
+    "hundred-million": _under_a_limit(10**8, "2GB"),
+    "largest": _under_a_limit(_MOST_ROWS, "4GB"),
 }
-ON_REQUEST = ("million-dame-flame", "largest")
-
-
-def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(work, *arguments).result()
-
-
-def peak_megabytes(process: int | str = "self") -> int:
-    status = Path(f"/proc/{process}/status")
-    if status.exists():  # Linux carries getrusage's peak over from the parent process.
-        return int(re.findall(r"VmHWM:\s+(\d+)", status.read_text())[0]) * 1024 // 10**6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 10**6
-
-
-@contextmanager
-def disk_taken() -> Iterator[list[int]]:
-    """The bytes of disk taken since the start, read every second."""
-    before, taken, done = free_disk(), [0], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(1):
-            taken.append(before - free_disk())
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield taken
-    finally:
-        done.set()
-
-
-def seconds_by_step(sql_log: str) -> Counter[str]:
-    steps: Counter[str] = Counter()
-    for step, taken in re.findall(r"^-- ([\w/]+): ([\d.]+) s$", sql_log, re.MULTILINE):
-        steps[step] += float(taken)
-    return steps
+ON_REQUEST = ("million-rivals", "largest")
+_BY_SIZE = ("small", "million-rivals", "million", "ten-million", "hundred-million", "largest")
 
 
 class _RoundClock(logging.Handler):
@@ -125,6 +90,14 @@ class _RoundClock(logging.Handler):
             self.moments.append(time.perf_counter())
 
 
+def _bytes_in_use(url: str) -> int:
+    """A DuckDB file may have free blocks besides, which later runs use."""
+    with connect(url) as connection:
+        if url.startswith("postgres"):
+            return connection.execute("SELECT pg_database_size(current_database())").fetchone()[0]
+        return connection.execute("SELECT used_blocks * block_size FROM pragma_database_size()").fetchone()[0]
+
+
 def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]:
     """The whole call, to stored and published tables. The floor is timed just before each repeat."""
     import flame_db
@@ -134,13 +107,15 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
     logger.setLevel(logging.INFO)
     options = {"treatment": "t", "outcome": "y", "id": "id", **case.options, **settings}
     flame_db.match(url, query="SELECT * FROM source LIMIT 500", **options | {"max_rounds": 2})  # loads the modules
-    options |= {"holdout_from": "holdout"} if "dame-flame" in case.rivals else {}
-    seconds, floors = [], []
+    if "dame-flame" in case.rivals and settings == SETTINGS[PAPER]:
+        options["holdout_from"] = "holdout"
+    seconds, floors, covariates = [], [], tables.covariates_in(url)
     for _ in range(case.repeats):
         with connect(url) as connection:
             connection.execute("DROP SCHEMA flame CASCADE")
+        before = _bytes_in_use(url)
         if "floor" in case.rivals:
-            floors.append(statistics.median(rivals.floor(url, tables.names(case.covariates)) for _ in range(3)))
+            floors.append(statistics.median(rivals.floor(url, covariates) for _ in range(3)))
         clock.moments.clear()
         with tempfile.TemporaryDirectory() as folder, disk_taken() as disk:
             started = time.perf_counter()
@@ -157,7 +132,9 @@ def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]
         "seconds": statistics.median(seconds),
         "floor": statistics.median(floors) if floors else None,
         "peak": peak,
-        "disk": max(disk),
+        "disk": max(disk) / case.rows,
+        "kept": (_bytes_in_use(url) - before) / case.rows,
+        "check": statistics.median(rivals.seconds_of(url, CHECK_QUERY) for _ in range(3)) if floors else None,
         "report": report_bytes,
         "drops": [row["dropped"] for row in summary["rounds"]],
         "matched": sum(row["matched"] for row in summary["rounds"]),
@@ -185,18 +162,23 @@ def time_dame_flame(url: str, case: Case) -> dict[str, Any]:
     return {"seconds": seconds, "peak": peak_megabytes(), "matched": len(set().union(*model.units_per_group))}
 
 
-def measure(case: Case, names: list[str]) -> dict[str, Any]:
+def measure(case: Case) -> dict[str, Any]:
     with database(case.engine) as url:
         in_new_process(tables.create, url, case.shape, case.rows, case.covariates)
         if "dame-flame" in case.rivals:
             tables.create(url, case.shape, HOLDOUT_ROWS, case.covariates, "holdout")
-        found = {name: in_new_process(time_match, url, case, SETTINGS[name]) for name in names}
+        found = {name: in_new_process(time_match, url, case, SETTINGS[name]) for name in case.settings}
         if "dame-flame" in case.rivals:
             found["dame-flame"] = in_new_process(time_dame_flame, url, case)
-        if "paper's SQL" in case.rivals and "paper" in found:
-            seconds, matched = rivals.papers_sql(url, tables.names(case.covariates), found["paper"]["drops"])
+        if "paper's SQL" in case.rivals:
+            seconds, matched = rivals.papers_sql(url, tables.names(case.covariates), found[PAPER]["drops"])
             found["paper's SQL"] = {"seconds": seconds, "matched": matched}
     return found
+
+
+def _sizes(run: dict[str, Any]) -> list[str]:
+    check = f"{run['check'] / run['floor']:.1f}×" if run["floor"] else ""
+    return [f"{run['disk']:.0f}", f"{run['kept']:.0f}", f"{run['report'] / 1000:,.0f}", check]
 
 
 def report(results: dict[str, dict[str, Any]]) -> None:
@@ -210,7 +192,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
             floor = f"{own['seconds'] / own['floor']:.1f}× ({own['floor']:.2g} s)" if own["floor"] else ""
             against = [rival(found, other, own["seconds"]) for other in ("dame-flame", "paper's SQL")]
             rows.append(
-                [CASES[key].label, CASES[key].engine, name, f"{own['seconds']:.1f}", own["peak"], floor, *against]
+                [CASES[key].label, CASES[key].engine, name, f"{own['seconds']:.2f}", own["peak"], floor, *against]
             )
     header = [
         "work",
@@ -228,11 +210,9 @@ def report(results: dict[str, dict[str, Any]]) -> None:
         for key, found in results.items()
     )
     print_table("Where the time goes, under the defaults", ["case", "steps"], profiles)
-    sizes = (
-        [key, f"{found['defaults']['report'] / 1000:,.0f}", f"{found['defaults']['disk'] / 10**9:.1f}"]
-        for key, found in results.items()
-    )
-    print_table("Sizes", ["case", "the report, kB", "disk at the peak, GB"], sizes)
+    sizes = ([key, *_sizes(found["defaults"])] for key, found in results.items())
+    header = ["case", "disk at the peak", "disk kept", "the report, kB", "the checking query, × the floor"]
+    print_table("Sizes, with disk in MB for each million rows", header, sizes)
     for name in filter(results.get("rounds", {}).get, SETTINGS):
         each = results["rounds"][name]["round_seconds"]
         first, last = statistics.median(each[:100]), statistics.median(each[-100:])
@@ -244,16 +224,16 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
 
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
-    scaling = {
-        key: case for key, case in CASES.items() if key in results and re.search(r"× 30(, \d+GB limit)?$", case.label)
-    }
-    for engine, label in (("duckdb", "DuckDB"), ("postgres", "Postgres")):
-        points = sorted(
-            (c.rows, results[key]["defaults"]["seconds"]) for key, c in scaling.items() if c.engine == engine
-        )
-        axes.loglog([rows for rows, _ in points], [seconds for _, seconds in points], "o-", label=label)
-    if "small-duckdb" in results:
-        axes.loglog(100_000, results["small-duckdb"]["dame-flame"]["seconds"], "s", color="grey", label="dame-flame")
+    points = sorted(
+        {CASES[key].rows: results[key]["defaults"]["seconds"] for key in _BY_SIZE if key in results}.items()
+    )
+    axes.loglog([rows for rows, _ in points], [seconds for _, seconds in points], "o-", label="flame_db in DuckDB")
+    rival = [
+        (CASES[key].rows, results[key]["dame-flame"]["seconds"])
+        for key in _BY_SIZE
+        if "dame-flame" in results.get(key, {})
+    ]
+    axes.loglog([rows for rows, _ in rival], [seconds for _, seconds in rival], "s-", color="grey", label="dame-flame")
     axes.set(xlabel="rows", ylabel="seconds", title="FLAME on 30 covariates, with the defaults")
     axes.grid(alpha=0.3)
     axes.legend()
@@ -268,7 +248,6 @@ def main() -> None:
         metavar="CASE",
         help=f"any of {', '.join(CASES)}; default: all but {' and '.join(ON_REQUEST)}",
     )
-    parser.add_argument("--defaults-only", action="store_true", help="leave out --preset paper and the paper's SQL")
     parser.add_argument("--plot", type=Path, help="draw time against rows to this file")
     parser.add_argument("--save", type=Path, help="keep the figures in this JSON file, beside any that it holds")
     arguments = parser.parse_args()
@@ -276,7 +255,7 @@ def main() -> None:
         parser.error(f"no such case: {', '.join(unknown)}")
     results = json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
     for key in arguments.cases or [key for key in CASES if key not in ON_REQUEST]:
-        results[key] = measure(CASES[key], ["defaults"] if arguments.defaults_only else list(SETTINGS))
+        results[key] = measure(CASES[key])
         if arguments.save:
             arguments.save.write_text(json.dumps(results))
     results = {key: results[key] for key in CASES if key in results}

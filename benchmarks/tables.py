@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from benchmarks import warehouse_designs
 from benchmarks.servers import connect
 
 NORMAL = "(sqrt(-2 * ln(1 - random())) * cos(2 * pi() * random()))"
@@ -66,8 +67,18 @@ def dame_design(rows: int, covariates: int) -> str:
 SHAPES = {"equation 9": equation_9, "dame": dame_design, "census": census, "many levels": many_levels}
 
 
-def create(url: str, shape: str, rows: int, covariates: int, table: str = "source") -> None:
+def covariates_in(url: str) -> list[str]:
     with connect(url) as connection:
+        columns = connection.execute("SELECT * FROM source LIMIT 0").description
+        return [column[0] for column in columns if column[0] not in ("id", "t", "y")]
+
+
+def create(url: str, shape: str, rows: int, covariates: int, table: str = "source") -> None:
+    """The shape may also be one of the accuracy benchmark's designs, in DuckDB."""
+    with connect(url) as connection:
+        if shape in warehouse_designs.DESIGNS:
+            connection.from_df(warehouse_designs.drawn(shape, rows, 0).drop(columns="effect")).to_table(table)
+            return
         connection.execute(f"SELECT setseed({0.5 if table == 'source' else 0.25})")
         connection.execute(f"DROP TABLE IF EXISTS {table}")
         connection.execute(f"CREATE TABLE {table} AS {SHAPES[shape](rows, covariates)}")

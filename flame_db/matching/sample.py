@@ -126,8 +126,14 @@ def read_columns(
     query = engine.sql("matching/sample", units=units, layout=layout, where=where, more=more)
     columns = as_arrays(engine.arrow(query))
     order = draw_order(columns)
-    chosen = (order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1))
-    return [{name: values[rows] for name, values in columns.items()} for rows in chosen]
+    chosen = [order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1)]
+    arms: list[Batch] = [{}, {}]
+    # One column at a time, so that a wide sample is not held twice.
+    for name in list(columns):
+        values = columns.pop(name)
+        for arm, rows in zip(arms, chosen, strict=True):
+            arm[name] = values.take(rows)
+    return arms
 
 
 def read_samples(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -25,6 +26,16 @@ def _best_alpha(trains: Floats, tests: Floats) -> float:
     return float(_ALPHAS[np.argmax(errors <= errors.min() + 1e-12 * tests[:, -1, -1].sum())])
 
 
+def _by_fold(design: Design, folds: int) -> tuple[Floats, Floats]:
+    """The centred products of the rows that each fold is fitted on, and of those that it is tested on."""
+    grams = [design.x.gram(design.y, first=fold, every=folds) for fold in range(folds)]
+    whole, (trains, tests) = reduce(np.add, grams), np.empty((2, folds, design.width + 1, design.width + 1))
+    for fold, gram in enumerate(grams):
+        rest = whole - gram if folds > 1 else gram
+        trains[fold], tests[fold] = centred(rest, rest), centred(gram, rest)
+    return trains, tests
+
+
 class _ArmRidge:
     """One fit for each fold, stacked.
 
@@ -35,11 +46,7 @@ class _ArmRidge:
     def __init__(self, design: Design, cross_validate: bool) -> None:
         self._design, self._rows = design, len(design.y)
         folds = min(FOLDS, self._rows) if cross_validate else 1
-        grams = [design.x.gram(design.y, first=fold, every=folds) for fold in range(folds)]
-        whole = np.sum(grams, axis=0)
-        rests = [whole - gram for gram in grams] if folds > 1 else grams
-        trains = np.array([centred(rest, rest) for rest in rests])
-        tests = np.array([centred(gram, rest) for gram, rest in zip(grams, rests, strict=True)])
+        trains, tests = _by_fold(design, folds)
         alpha = _best_alpha(trains, tests) if folds > 1 and design.width else PAPER_ALPHA
         self._by_width: dict[int, dict[str, Ints]] = {}
         for name, columns in design.columns.items():

@@ -16,6 +16,8 @@ from flame_db.estimation.models.variables import ARM, Values
 from flame_db.planner.columns import Floats, Ints
 
 _MOST_CELLS = 256
+# With more blocks than this, products are taken of dense rows, and the blocks need not be kept.
+_MOST_COUNTED_BLOCKS = 80
 _CHUNK_CELLS = 1_000_000
 # In products of dense entries: what it costs to count a row or fill an entry, and to start counting.
 _ROW_COST, _CALL_COST = 100, 300_000
@@ -107,14 +109,18 @@ class Matrix:
         self._blocks = _blocks(terms, values)
         starts = np.cumsum([0, *(block.cells for block in self._blocks)]).tolist()
         placed = list(zip(self._blocks, starts, strict=False))
-        entries = [(at + start, share) for block, start in placed for at, share in block.entries]
-        self._cells = sparse_rows(entries, self.rows, starts[-1])
+        entries = [entry for block in self._blocks for entry in block.entries]
+        offsets = [start for block, start in placed for _ in block.entries]
+        self._cells = sparse_rows(entries, self.rows, starts[-1], offsets)
         found = [np.zeros((2, 0), int)]
         for block, start in placed:
             cell, column = np.diag_indices(block.cells) if block.by_cell is None else np.nonzero(block.by_cell)
             found.append(np.array([start + cell, block.columns[column]]))
         places = np.hstack(found)
         self._columns = sparse.csr_array((np.ones(places.shape[1]), tuple(places)), (starts[-1], self.width))
+        self._can_count = len(self._blocks) <= _MOST_COUNTED_BLOCKS
+        if not self._can_count:
+            self._blocks = []
 
     @cached_property
     def _transposed(self) -> tuple[sparse.csc_array, sparse.csc_array]:
@@ -133,6 +139,8 @@ class Matrix:
 
     def _cost_of_counting(self, other: Matrix, rows: int) -> float:
         """Each entry of a block meets each of another's, in a table of all their cells."""
+        if not (self._can_count and other._can_count):
+            return math.inf
         entries, cells = (
             math.prod(sum(len(block.entries) * block.cells**power for block in each._blocks) for each in (self, other))
             for power in (0, 1)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from flame_db.planner.columns import Floats, Ints
 
 # For each row, the few places on an axis that it touches, and its share in each.
 Entries = list[tuple[Ints, Floats | float]]
+_ENTRIES_AT_ONCE, _ROWS_AT_ONCE = 16, 8192
 _TAIL_ROWS = 15
 _SMOOTH_REACH = 0.3
 
@@ -72,10 +75,11 @@ class Curve:
         passed = np.zeros(len(inside), np.min_scalar_type(len(self.knots)))
         for knot in self.knots[1:]:
             passed += (inside >= knot).view(np.uint8)
-        place = passed.astype(np.intp)
+        place: Ints = passed.astype(np.intp)
         share: Floats = (inside - self.knots.take(place)) * np.append(1 / np.diff(self.knots), 0.0).take(place)
         if (is_gap := np.isnan(inside)).any():
             place[is_gap], share[is_gap] = self.gap_place, 0.0
+        place = place.astype(np.int32)
         if not share.any():
             return [(place, 1.0)]
         return [(place, 1 - share), (np.minimum(place + 1, self.size - 1), share)]
@@ -191,12 +195,22 @@ class Term:
         return sums
 
 
-def sparse_rows(entries: Entries, rows: int, width: int) -> sparse.csr_array:
-    places, shares = np.empty((len(entries), rows), np.int32), np.empty((len(entries), rows))
-    for row, (at, share) in enumerate(entries):
-        places[row], shares[row] = at, share
+def sparse_rows(entries: Entries, rows: int, width: int, offsets: Sequence[int] = ()) -> sparse.csr_array:
+    """Each entry's places are moved up by its offset, if there are any."""
+    places, shares = np.empty((rows, len(entries)), np.int32), np.empty((rows, len(entries)))
+    # A few columns and a few thousand rows at a time are turned within the processor's cache.
+    for first, start in product(range(0, len(entries), _ENTRIES_AT_ONCE), range(0, rows, _ROWS_AT_ONCE)):
+        columns, part = slice(first, first + _ENTRIES_AT_ONCE), slice(start, start + _ROWS_AT_ONCE)
+        for target, side in ((places, 0), (shares, 1)):
+            tile = np.empty(target[part, columns].shape[::-1], target.dtype)
+            for line, entry in zip(tile, entries[columns], strict=True):
+                values: Any = entry[side]
+                line[:] = values[part] if np.size(values) == rows else values
+            target[part, columns] = tile.T
+    if len(offsets):
+        places += np.array(offsets, np.int32)
     starts = np.arange(rows + 1, dtype=np.int32) * len(entries)
-    return sparse.csr_array((shares.T.ravel(), places.T.ravel(), starts), (rows, width))
+    return sparse.csr_array((shares.ravel(), places.ravel(), starts), (rows, width))
 
 
 CONSTANT = Term(())

@@ -40,10 +40,10 @@ class Scanner:
         """The rows that have a value in its order, those values, and the places where a new value starts."""
         if variable not in self._sorted:
             own = self._values[variable]
-            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))]
+            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))].astype(np.int32)
             ascending = own[order]
             # Values that differ only by rounding are one value.
-            starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])) + 1
+            starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])).astype(np.int32) + 1
             self._sorted[variable] = (
                 order,
                 ascending,

@@ -23,8 +23,8 @@ from flame_db.planner.ridge import RidgeError
 
 DEFAULT_PE_INCREASE = 0.05
 DEFAULT_EXPLAINED_LOSS = 0.1
-# Within blocks, PE has no more indicators than half an arm's rows can fit, or than this.
-_LEAST_COLUMNS_IN_BLOCKS = 400
+# Within blocks, PE has as many indicators as half an arm's rows, within these bounds.
+_COLUMNS_IN_BLOCKS = (400, 600)
 _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 
 
@@ -32,7 +32,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
     training, notes, layout = problem.samples.training, problem.notes, problem.layout
     coded = [arm.arm([field for field in layout.covariates if field.slot != layout.proxy]) for arm in training]
     of_treatment = not (layout.outcome or layout.proxy)
-    most_columns = max(_LEAST_COLUMNS_IN_BLOCKS, min(map(len, training)) // 2) if problem.blocks else None
+    most_columns = int(np.clip(min(map(len, training)) // 2, *_COLUMNS_IN_BLOCKS)) if problem.blocks else None
     arms, summarised = designs([_treatment_as_outcome(training, layout)] if of_treatment else coded, most_columns)
     if summarised:
         notes.notice(
