@@ -9,7 +9,7 @@ from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.unit_tables import ByPlace, Destinations, Predictions, RowByRow, StoredUnits
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matched, Matches
+from flame_db.matching.matches import Matched
 
 # With fewer degrees of freedom within groups, the model's residual variance is the better guess of noise.
 _LEAST_FREEDOM = 20
@@ -50,7 +50,7 @@ class Tables:
         self.noise = shrinkage.noise
         self._stats = engine.sql("estimation/group_stats", sums=with_effects, shrinkage=shrinkage)
         self._scratch = [sums, matches.members, matches.groups]
-        self.units = writer.store(_loans(engine, matches, self._stats))
+        self.units = writer.store(self._stats)
 
     def store_groups(self, units: StoredUnits) -> Table:
         """All that the method handed over is dropped."""
@@ -90,16 +90,6 @@ class Tables:
             prior_freedom=_PRIOR_FREEDOM,
             cluster_variance=cluster_variance,
         )
-
-
-def _loans(engine: Engine, matches: Matches, stats: Statement) -> Statement:
-    """One row for each key: what it lends, and the figures that its units take from their main group."""
-    carried = ["grp", "round", "cate", "shrunk_departure", *matches.offsets]
-    carried += ["control_mean", "treated_mean"] * matches.own_outcome
-    carried += ["control_variance", "treated_variance"] * (matches.intervals == "conservative")
-    names = {"matches": matches, "of_main_group": carried}
-    loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
-    return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans
 
 
 def _shrinkage(engine: Engine, sums: Table, noise: Sequence[float]) -> Shrinkage:

@@ -85,8 +85,8 @@ class UnitWriter(ABC):
         """For each group and arm: the sums of its members, and of those whose main group it is."""
 
     @abstractmethod
-    def store(self, loans: Statement) -> StoredUnits:
-        """`loans` says what the units of each key lend."""
+    def store(self, stats: Statement) -> StoredUnits:
+        """`stats` has each group's sums and effect."""
 
 
 class ByPlace(UnitWriter):
@@ -102,11 +102,15 @@ class ByPlace(UnitWriter):
         )
         as_stored = replace(predictions, sql=[f"CAST(mu{arm} AS {engine.double})" for arm in (0, 1)])
         scored = self._with_predictions(self._rows, as_stored)
-        self._sums = engine.materialise(engine.sql("estimation/place_sums", scored=scored, layout=self._layout))
-        return engine.sql("estimation/arm_sums_by_place", places=self._sums, members=self._matched.matches.members)
+        names = {"layout": self._layout, "has_own_effect": predictions.boosted is not None}
+        self._sums = engine.materialise(engine.sql("estimation/place_sums", scored=scored, **names))
+        return engine.sql(
+            "estimation/arm_sums_by_place", places=self._sums, members=self._matched.matches.members, **names
+        )
 
-    def store(self, loans: Statement) -> StoredUnits:
-        query = self._engine.sql("estimation/places", loans=loans, occupied=self._sums, outside=PLACES_OUTSIDE)
+    def store(self, stats: Statement) -> StoredUnits:
+        names = {"members": self._matched.matches.members, "occupied": self._sums, "outside": PLACES_OUTSIDE}
+        query = self._engine.sql("estimation/places", stats=stats, **names)
         places = self._engine.materialise(query, self._into.places)
         self._engine.drop(self._sums)
         return StoredUnits(self._storage, self._rows, places)
@@ -122,18 +126,28 @@ class RowByRow(UnitWriter):
         memberships = engine.sql("estimation/memberships", scored=self._scored, matches=self._matched.matches)
         return engine.sql(f"estimation/{step}", memberships=memberships)
 
-    def store(self, loans: Statement) -> StoredUnits:
+    def store(self, stats: Statement) -> StoredUnits:
         engine, matches = self._engine, self._matched.matches
         query = engine.sql(
             "estimation/units",
             scored=self._scored,
-            loans=loans,
+            loans=_loans(engine, matches, stats),
             effect=_OWN_EFFECT if matches.own_outcome else "cate",
             more=_interval_ends(engine, matches) | {name: name for name in self._kept_columns},
             matches=matches,
             layout=self._layout,
         )
         return StoredUnits(Storage(), self._write(query), None)
+
+
+def _loans(engine: Engine, matches: Matches, stats: Statement) -> Statement:
+    """One row for each key: what it lends, and the figures that its units take from their main group."""
+    carried = ["grp", "round", "cate", "shrunk_departure", *matches.offsets]
+    carried += ["control_mean", "treated_mean"] * matches.own_outcome
+    carried += ["control_variance", "treated_variance"] * (matches.intervals == "conservative")
+    names = {"matches": matches, "of_main_group": carried}
+    loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
+    return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans
 
 
 def _interval_ends(engine: Engine, matches: Matches) -> dict[str, str]:

@@ -116,15 +116,14 @@ class Search:
         """Returns how many stopped before they had seen all in their reach."""
         engine, space = self._engine, self._space
         columns = ["unit", "draw", *self._keys, *(axis.column for axis in space.axes)]
-        names = {"controls": self._controls, "treated": self._treated, "held": self._held, "only_free": only_free}
-        pool = engine.materialise(
-            self._sql("pool", columns=columns + ["opens", "closes"] * space.is_dated, wanted=wanted, **names)
-        )
+        wanting = self._sql("wanting", treated=self._treated, held=self._held, wanted=wanted)
+        names = {"controls": self._controls, "wanting": wanting, "held": self._held, "only_free": only_free}
+        pool = engine.materialise(self._sql("pool", columns=columns + ["opens", "closes"] * space.is_dated, **names))
         is_active = f"holds < {wanted} AND NOT has_seen_all AND misses < {_MOST_MISSES}"
         counts = [
             f"count(CASE WHEN {test} THEN 1 END)" for test in (is_active, f"holds < {wanted} AND NOT has_seen_all")
         ]
-        seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanted), counts)
+        seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanting), counts)
         columns.append("moment")
         radius, rules = 2 * wanted + 4, {"wanted": wanted, "reuses": self._reuses, "is_dated": space.is_dated}
         for _ in range(_MOST_ROUNDS):
@@ -151,13 +150,8 @@ class Search:
         engine.drop(pool, seekers, *filter(None, [seen]))
         return int(unsure or 0)
 
-    def _seekers(self, pool: Table, wanted: int) -> Statement:
-        supply = self._sql("supply", cells=self._sql("cells", points=pool, by_arm=False))
-        seeking, width = (
-            self._sql("cells", points=self._treated, by_arm=False),
-            self._engine.literal(self._space.axes[0].reach),
-        )
+    def _seekers(self, pool: Table, wanting: Statement) -> Statement:
+        supply, seeking = self._sql("ranked_supply", pool=pool), self._sql("cells", points=wanting, by_arm=False)
+        width = self._engine.literal(self._space.axes[0].reach)
         reach = self._sql("reach", seeking=seeking, supply=supply, width=width)
-        return self._sql(
-            "seekers", treated=self._treated, reach=reach, held=self._held, wanted=wanted, draws=float(DRAWS)
-        )
+        return self._sql("seekers", treated=wanting, reach=reach, draws=float(DRAWS))

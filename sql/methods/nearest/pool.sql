@@ -7,9 +7,7 @@
 -- Only the stretches near somebody who still wants a control are needed.
 WITH near_seekers AS (
     SELECT {{ block }}, {{ d.series(stretch('x - ' ~ reach), stretch('x + ' ~ reach)) }} AS stretch
-    FROM {{ treated }} AS treated
-    LEFT JOIN (SELECT treated, count(*) AS holds FROM {{ held }} AS held GROUP BY treated) AS held ON held.treated = treated.unit
-    WHERE coalesce(holds, 0) < {{ wanted }}
+    FROM {{ wanting }} AS treated
 ), stretches AS (
     -- Without this, an engine may pair each control with every seeker of its stretch.
     SELECT DISTINCT {{ block }}, stretch FROM near_seekers
