@@ -337,12 +337,8 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_6";
 CREATE TEMP TABLE "temp"."main"."tmp_10" AS
 -- The sums of each place's units, from which those of every group follow.
 SELECT place, place & 1 AS arm, min(unit) AS first_unit, count(*) AS size,
-       CAST(count(*) AS DOUBLE) AS weight, CAST(count(*) AS DOUBLE) AS squared_weight,
-       sum(outcome) AS weighted_outcome, sum(outcome) AS total_outcome,
-       var_pop(outcome) AS variance_outcome,
-       sum(residual) AS weighted_residual, sum(residual) AS total_residual,
-       var_pop(residual) AS variance_residual,
-       sum(modelled_effect) AS total_modelled,
+       sum(outcome) AS total_outcome, var_pop(outcome) * count(*) AS squares_outcome,
+       sum(residual) AS total_residual, var_pop(residual) * count(*) AS squares_residual,
        sum((treated_prediction - control_prediction)) AS total_predicted
 FROM (
 -- Units with their centred outcome, and what the outcome model predicts for them.
@@ -389,20 +385,27 @@ WITH sums AS (
          , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
     FROM (
 -- As `weighted_arm_sums`, from the sums of the places that make up each group.
-SELECT grp, arm, min(first_unit) AS first_unit,
-       CAST(sum(size) AS BIGINT) AS size, CAST(sum(CASE WHEN is_main THEN size ELSE 0 END) AS BIGINT) AS main_size,
-       sum(weight) AS weight, sum(squared_weight) AS squared_weight,
-       sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_total, sum(CASE WHEN is_main THEN squared_weight ELSE 0 END) AS main_squared_weight,
-       sum(weighted_outcome) / sum(weight) AS mean, (sum(size * variance_outcome) + greatest(sum(total_outcome * total_outcome / size)
-                                            - sum(total_outcome) * sum(total_outcome) / CAST(sum(size) AS BIGINT), 0))
-           / NULLIF(CAST(sum(size) AS BIGINT) - 1, 0) AS variance,
-       sum(weighted_residual) / sum(weight) AS mean_residual, (sum(size * variance_residual) + greatest(sum(total_residual * total_residual / size)
-                                            - sum(total_residual) * sum(total_residual) / CAST(sum(size) AS BIGINT), 0))
-           / NULLIF(CAST(sum(size) AS BIGINT) - 1, 0) AS residual_variance,
-       sum(CASE WHEN is_main THEN total_modelled ELSE 0 END) AS total_modelled, sum(CASE WHEN is_main THEN total_predicted ELSE 0 END) AS total_predicted
-FROM "temp"."main"."tmp_8" AS members
-JOIN "temp"."main"."tmp_10" AS places USING (place)
-GROUP BY grp, arm
+WITH sums AS (
+    SELECT grp, arm, min(first_unit) AS first_unit,
+           CAST(sum(size) AS BIGINT) AS size, CAST(sum(CASE WHEN is_main THEN size ELSE 0 END) AS BIGINT) AS main_size,
+           sum(total_outcome) AS total_outcome, sum(squares_outcome) AS within_places_outcome,
+           sum(total_outcome * total_outcome / size) AS of_place_means_outcome,
+           sum(total_residual) AS total_residual, sum(squares_residual) AS within_places_residual,
+           sum(total_residual * total_residual / size) AS of_place_means_residual,
+           sum(CASE WHEN is_main THEN total_predicted ELSE 0 END) AS total_predicted
+    FROM "temp"."main"."tmp_8" AS members
+    JOIN "temp"."main"."tmp_10" AS places USING (place)
+    GROUP BY grp, arm
+)
+SELECT *
+     , CAST(size AS DOUBLE) AS weight, CAST(size AS DOUBLE) AS squared_weight
+     , CAST(main_size AS DOUBLE) AS main_total, CAST(main_size AS DOUBLE) AS main_squared_weight
+     , total_predicted AS total_modelled
+     , total_outcome / size AS mean
+     , (within_places_outcome + greatest(of_place_means_outcome - total_outcome * total_outcome / size, 0)) / NULLIF(size - 1, 0) AS variance
+     , total_residual / size AS mean_residual
+     , (within_places_residual + greatest(of_place_means_residual - total_residual * total_residual / size, 0)) / NULLIF(size - 1, 0) AS residual_variance
+FROM sums
 ) AS by_arm
     GROUP BY grp
 )
@@ -435,32 +438,44 @@ FROM departures
 CREATE TABLE "memory"."flame"."run_RUN_places" AS
 -- The stored table of places, whose short names are part of the store's format. Its weights are for each unit of
 -- sampling weight. A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-WITH lending AS (
+WITH loans AS (
+    -- A group borrows its controls for those of its treated whose main group it is, and the other way round.
+    SELECT grp, treated_main_total / control_weight AS control_loan, control_main_total / treated_weight AS treated_loan,
+           treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
+           control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
+    FROM (
+-- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
+WITH departures AS (
+    SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
+           CAST('145' AS DOUBLE) * (treated_squared_weight / (treated_weight * treated_weight))
+         + CAST('116' AS DOUBLE) * (control_squared_weight / (control_weight * control_weight)) AS noise
+    FROM (
+-- A group's effect is the difference of its two means.
+SELECT *, treated_mean - control_mean AS cate,
+       sqrt(treated_variance * treated_squared_weight / (treated_weight * treated_weight)
+          + control_variance * control_squared_weight / (control_weight * control_weight)) AS cate_se
+FROM "temp"."main"."tmp_11" AS sums
+) AS sums
+)
+SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
+FROM departures
+) AS stats
+), lending AS (
+    SELECT place, min(CASE WHEN is_main THEN grp END) AS grp,
+           sum(CASE WHEN (place & 1) = 1 THEN treated_loan ELSE control_loan END) AS loan,
+           sum(CASE WHEN (place & 1) = 1 THEN treated_squared_loans ELSE control_squared_loans END) AS squared_loans
+    FROM "temp"."main"."tmp_8" AS members
+    JOIN loans USING (grp)
+    GROUP BY place
+), by_role AS (
     SELECT place, arm, round, grp, cate, shrunk_departure,
-           CASE WHEN treated_loan IS NULL THEN 'unmatched' ELSE 'matched' END AS status,
-           CASE WHEN grp IS NULL THEN 0 ELSE 1 END AS own_weight,
-           coalesce(CASE WHEN arm = 1 THEN treated_loan ELSE control_loan END, 0) AS loan,
-           coalesce(CASE WHEN arm = 1 THEN treated_squared_loans ELSE control_squared_loans END, 0) AS squared_loans
-    FROM "temp"."main"."tmp_10" AS occupied
+           CASE WHEN loan IS NULL THEN 'unmatched' ELSE 'matched' END AS status,
+           CASE WHEN grp IS NULL THEN 0 ELSE 1 END AS own_weight, coalesce(loan, 0) AS lent_weight,
+           -- The part of its squared weight that comes from being lent more than once.
+           coalesce(loan * loan - squared_loans, 0) AS reuse
+    FROM (SELECT place, arm FROM "temp"."main"."tmp_10" AS occupied) AS occupied
+    LEFT JOIN lending USING (place)
     LEFT JOIN (
--- A member of several groups lends to them all, and takes its effect from its main group.
-SELECT place,
-       min(CASE WHEN is_main THEN grp END) AS grp,
-       min(CASE WHEN is_main THEN round END) AS round,
-       min(CASE WHEN is_main THEN cate END) AS cate,
-       min(CASE WHEN is_main THEN shrunk_departure END) AS shrunk_departure,
-       sum(control_loan) AS control_loan, sum(control_squared_loans) AS control_squared_loans,
-       sum(treated_loan) AS treated_loan, sum(treated_squared_loans) AS treated_squared_loans
-FROM (
--- A group borrows its controls for those of its treated whose main group it is, and the other way round. A loan is
--- the weight that each member lends, for each unit of its own sampling weight.
-SELECT place, is_main, grp, round, cate, shrunk_departure,
-       treated_main_total / control_weight AS control_loan,
-       control_main_total / treated_weight AS treated_loan,
-       treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
-       control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
-FROM "temp"."main"."tmp_8" AS members
-JOIN (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
@@ -477,16 +492,11 @@ FROM "temp"."main"."tmp_11" AS sums
 SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats USING (grp)
-) AS loans
-GROUP BY place
-) AS loans USING (place)
 )
 SELECT place, status, round, grp, cate, shrunk_departure,
-       CASE WHEN arm = 1 THEN own_weight ELSE loan END AS att,
-       CASE WHEN arm = 0 THEN own_weight ELSE loan END AS atc,
-       -- The part of its squared weight that comes from being lent more than once.
-       loan * loan - squared_loans AS reuse
-FROM lending
+       CASE WHEN arm = 1 THEN own_weight ELSE lent_weight END AS att,
+       CASE WHEN arm = 0 THEN own_weight ELSE lent_weight END AS atc, reuse
+FROM by_role
 UNION ALL SELECT -1, 'unmatched', NULL, NULL, NULL, NULL, 0, 0, 0
 UNION ALL SELECT -2, 'holdout', NULL, NULL, NULL, NULL, 0, 0, 0
 UNION ALL SELECT -3, 'excluded', NULL, NULL, NULL, NULL, 0, 0, 0;
