@@ -205,7 +205,7 @@ def sparse_rows(entries: Entries, rows: int, width: int, offsets: Sequence[int] 
             tile = np.empty(target[part, columns].shape[::-1], target.dtype)
             for line, entry in zip(tile, entries[columns], strict=True):
                 values: Any = entry[side]
-                line[:] = values[part] if np.size(values) == rows else values
+                line[:] = values[part] if np.size(values) > 1 else values
             target[part, columns] = tile.T
     if len(offsets):
         places += np.array(offsets, np.int32)

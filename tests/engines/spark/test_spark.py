@@ -81,6 +81,7 @@ def test_no_step_needs_one_task_to_see_every_row(spark, tmp_path, monkeypatch, k
     monkeypatch.setattr("flame_db.engines.spark.sizing.TASK_ROWS", 20)
     spark.session.conf.set("spark.sql.shuffle.partitions", "3")
     monkeypatch.setattr("flame_db.engines.spark.sizing.SORT_ROWS", 200)
+    monkeypatch.setattr("flame_db.sources.quantiles.ToCut.can_be_held", False)
     spark.session.conf.set("spark.sql.adaptive.coalescePartitions.enabled", "false")
     spark.session.conf.set("spark.sql.files.maxPartitionBytes", "8KB")
     random = np.random.default_rng(3)
@@ -190,7 +191,8 @@ def test_changed_columns_are_published_and_nothing_else_is_left(spark):
     assert spark.sql(f"SELECT count(*) FROM {mine}") == [(300,)]
     parts = ("balance", "effects", "groups", "rounds", "units")
     names = [f"{prefix}_{part}" for prefix in ("n", f"run_{second.run}") for part in parts]
-    assert spark.objects() == ["flame_db_manifests", "flame_db_version", *names, "runs"]
+    names.append(f"run_{second.run}_places")
+    assert spark.objects() == ["flame_db_manifests", "flame_db_version", *sorted(names), "runs"]
     assert len(spark.everything()) == len(spark.objects()) + 5
 
 
