@@ -52,7 +52,7 @@ class _ArmRidge:
         for name, columns in design.columns.items():
             self._by_width.setdefault(len(columns), {})[name] = columns
         self._place, self._kept = np.arange(design.width), np.ones(design.width, bool)
-        self._inverse = np.linalg.inv(trains[:, :-1, :-1] + alpha * np.eye(design.width))
+        self._inverse: Floats = np.asarray(np.linalg.inv(trains[:, :-1, :-1] + alpha * np.eye(design.width)), float)
         self._train_xy, self._test_xy = trains[:, :-1, -1:].copy(), tests[:, :-1, -1:].copy()
         self._test_xx = tests[:, :-1, :-1]
         self._curvature = self._inverse @ self._test_xx @ self._inverse

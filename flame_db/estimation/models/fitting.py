@@ -215,7 +215,8 @@ class Fit:
             for term, block in curvature.blocks.items():
                 if term.factors:
                     freedom = term.size - penalties[term] * np.sum(inverses[term] * term.precision)
-                    penalties[term] = retuned(term, freedom, coefficients[block] @ term.precision @ coefficients[block])
+                    size = float(coefficients[block] @ term.precision @ coefficients[block])
+                    penalties[term] = retuned(term, freedom, size)
         for term in self.design.wide & set(penalties):
             at = self.design.columns[term]
             counts = curvature.counts[at]

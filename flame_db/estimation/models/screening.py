@@ -39,7 +39,7 @@ def needed_excess(freedom: float, tests: float, chance: float = _FALSE_ALARM) ->
     return float(chdtri(freedom, chance / tests) - freedom)
 
 
-def common_places(variable: Variable, codes: Floats) -> Floats:
+def common_places(variable: Variable, codes: Floats) -> Ints:
     """For each level its rank by count; the rarest share the last place."""
     return _places_by_count(np.bincount(codes.astype(int), minlength=variable.levels))
 

@@ -116,7 +116,7 @@ def _tilts(models: Models, arms: Sequence[ArmSample], predictions: Sequence[Curv
 
     lenders = [arm for arm in (0, 1) if not np.isnan(arms[arm].start).all()]
     covariates = [variable for variable in (*models.variables, *models.bins) if variable.name not in models.unbalanced]
-    fewest_rows = min((np.count_nonzero(~np.isnan(arms[arm].start)) for arm in lenders), default=0)
+    fewest_rows = min((int(np.count_nonzero(~np.isnan(arms[arm].start))) for arm in lenders), default=0)
     terms = _within_reach(list(map(term_of, covariates)), models, fewest_rows)
     terms += map(term_of, [_LOG_ODDS, _PROGNOSIS] if "prognosis" in models.given else [_LOG_ODDS])
     untreated, treated = (Term((line,)) for line in predictions)
