@@ -179,11 +179,15 @@ class Engine(Dialect):
         with self._running(Statement(query.step, f"{self._create_clause(name)} AS\n{query.text}")):
             return Table(name, self._create(name, query.text))
 
+    def materialise_copy(self, query: Statement, of: Table, into: str | None = None) -> Table:
+        """The same, where the query has about a row for each of a table's. Such copies are what outgrows memory."""
+        return self.materialise(query, into)
+
     def written(self, table: Table) -> Table:
         """A scratch table in place of a derived one. Any other stays as it is."""
         if not isinstance(table, Derived):
             return table
-        copy = self.materialise(self.sql("sources/everything", source=table))
+        copy = self.materialise_copy(self.sql("sources/everything", source=table), table)
         self.drop(table)
         return copy
 
@@ -261,9 +265,10 @@ class Engine(Dialect):
         with suppress(FlameError):
             self.drop(*(Table(name, 0) for name in sorted(self._scratch)))
 
-    def _new_scratch(self) -> str:
+    def _new_scratch(self, in_schema: str | None = None) -> str:
         self._scratch_made += 1
-        name = self._scratch_name(f"{self.scratch_prefix}{self._scratch_made}")
+        bare_name = f"{self.scratch_prefix}{self._scratch_made}"
+        name = self.qualified(in_schema, bare_name) if in_schema else self._scratch_name(bare_name)
         self._scratch.add(name)
         return name
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 import shutil
 import tempfile
@@ -55,6 +56,11 @@ _SETTINGS = {
 }
 # Scores and weights use all their digits, so trying to compress them saves little, and doubles the time to store them.
 _SKIPPED_COMPRESSION = ("disabled_compression_methods", "alp,alprd")
+# A run holds up to this many copies of its rows at once. A value that is not one of the narrow types takes 8 bytes.
+_COPIES_HELD, _NARROW_TYPES = 2, {"boolean": 1, "tinyint": 1, "smallint": 2, "integer": 4, "float": 4}
+# A smaller table is not worth asking about.
+_LEAST_ROWS_TO_COMPRESS = 500_000
+_BYTES_BY_UNIT = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
 # DuckDB refuses a longer string of bits.
 _LEAST_ROWS_FOR_BITS, _MOST_BITS = 50_000, 10**9
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
@@ -90,6 +96,8 @@ class DuckDBEngine(Engine):
         self._owned = owned
         self._remove_folder: Callable[[], object] = lambda: None
         self._registered: list[str] = []
+        # The scratch tables that lie in the database's file.
+        self._compressed: set[str] = set()
         # The source that is read in place, and the transaction that keeps it still.
         self._held: Table | None = None
         self._holding = ExitStack()
@@ -243,11 +251,28 @@ class DuckDBEngine(Engine):
         self._holding.close()
         return None
 
+    def materialise_copy(self, query: Statement, of: Table, into: str | None = None) -> Table:
+        """A temporary table spills uncompressed, so a copy that would spill goes into the store's file instead."""
+        if into is None and self.scratch_schema and of.rows >= _LEAST_ROWS_TO_COMPRESS:
+            row_bytes = sum(_NARROW_TYPES.get(column.type_name, 8) for column in self.describe(query))
+            if _COPIES_HELD * of.rows * row_bytes > self._memory_limit():
+                into = self._new_scratch(self.scratch_schema)
+                self._compressed.add(into)
+        return self.materialise(query, into)
+
+    def _memory_limit(self) -> float:
+        amount, _, unit = self._execute("SELECT current_setting('memory_limit')")[0][0].partition(" ")
+        return float(amount) * _BYTES_BY_UNIT[unit] if unit in _BYTES_BY_UNIT else math.inf
+
     def _drop(self, table: Table) -> None:
         if table == self._held:
             self._holding.close()
-        else:
-            super()._drop(table)
+            return
+        super()._drop(table)
+        if table.sql in self._compressed and not self._in_transaction:
+            # This frees its blocks for the next copy. Another connection's transaction may prevent that.
+            with suppress(duckdb.TransactionException):
+                self._execute(f"CHECKPOINT {self.quote(self._database)}")
 
     def recover(self) -> None:
         super().recover()
@@ -258,10 +283,13 @@ class DuckDBEngine(Engine):
         return self.quote("temp", "main", name)
 
     def _create_clause(self, name: str) -> str:
-        return f"CREATE {'TEMP ' if name in self._scratch else ''}TABLE {name}"
+        return f"CREATE TEMP TABLE {name}" if self._is_temporary(name) else f"CREATE TABLE {name}"
+
+    def _is_temporary(self, name: str) -> bool:
+        return name in self._scratch and name not in self._compressed
 
     def _create(self, name: str, query: str) -> int:
-        if self._owned and name not in self._scratch and _SKIPPED_COMPRESSION[0] not in self._settings_before:
+        if self._owned and not self._is_temporary(name) and _SKIPPED_COMPRESSION[0] not in self._settings_before:
             self._set(*_SKIPPED_COMPRESSION)
         return int(self._execute(f"{self._create_clause(name)} AS\n{query}")[0][0])
 

@@ -76,7 +76,7 @@ class UnitWriter(ABC):
         return self._engine.sql("estimation/scored", units=units, **names)
 
     def _write(self, query: Statement) -> Table:
-        rows = self._engine.materialise(query, self._into.units)
+        rows = self._engine.materialise_copy(query, self._matched.units, self._into.units)
         self._engine.drop(self._matched.units, *filter(None, [self._predictions.boosted]))
         return rows
 

@@ -67,11 +67,11 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             is_sampled = rows.table.rows > 2 * MODEL_ROWS
             if is_sampled and layout.has_quick_draws and is_one_integer(ids) and not layout.imputed:
                 return Derived.of(query, rows.table, *(table for table, _ in dictionaries))
-            units = engine.materialise(query)
+            units = engine.materialise_copy(query, rows.table)
         else:
             with engine.numbered(engine.sql("matching/coded", source=rows.table, **names), "place", order) as placed:
                 drawn = _drawn(engine, placed, [_PLACE], layout, seed)
-                units = engine.materialise(engine.sql("matching/units", coded=drawn, **columns))
+                units = engine.materialise_copy(engine.sql("matching/units", coded=drawn, **columns), rows.table)
         engine.drop(rows.table)
         return units
 

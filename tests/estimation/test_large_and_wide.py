@@ -1,11 +1,15 @@
 """The short cuts that large and wide tables take change no result beyond rounding."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.warehouse_designs import drawn
+from flame_db.engines import duckdb as duckdb_engine
 from flame_db.estimation import totals
+from flame_db.estimation.estimators import weighing
 from flame_db.estimation.models import learning
 from flame_db.matching import encode, sample
 from flame_db.planner import rounds
@@ -42,6 +46,43 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
     control, treated = (np.average(rows.y, weights=rows.flame_balanced_att) for rows in arms)
     summed = (groups.flame_effect * groups.flame_main_treated_weight).sum() / groups.flame_main_treated_weight.sum()
     assert [treated - control, summed] == pytest.approx([att["estimate"]] * 2, abs=1e-9)
+
+
+@pytest.fixture
+def copies_that_would_spill(monkeypatch):
+    monkeypatch.setattr(duckdb_engine, "_LEAST_ROWS_TO_COMPRESS", 0)
+    monkeypatch.setattr(duckdb_engine, "_COPIES_HELD", 10**12)
+    monkeypatch.setattr(encode, "MODEL_ROWS", 0)
+
+
+def scratch_in(duck):
+    return [name for name in duck.objects() if name.startswith("tmp_")]
+
+
+@pytest.mark.parametrize("options", [{"id": "id"}, {"exclude": "id", "preset": "paper"}], ids=str)
+def test_copies_that_would_spill_lie_in_the_store_until_the_run_ends(duck, request, tmp_path, options):
+    table = duck.load(random_table(0, 500))
+    expected = duck.match(table, **options)
+    request.getfixturevalue("copies_that_would_spill")
+    with duck.connect() as other:
+        # A transaction that has written prevents a checkpoint, which must not stop the run.
+        other.execute("BEGIN; CREATE TABLE unrelated AS SELECT 1")
+        result = duck.match(table, **options, name="spilled", sql_log=tmp_path / "log.sql")
+    assert re.search(r"/(blocks|units): .*\nCREATE TABLE \S+\.\"tmp_", (tmp_path / "log.sql").read_text())
+    assert answer(result) == answer(expected)
+    assert not scratch_in(duck)
+
+
+@pytest.mark.usefixtures("copies_that_would_spill")
+def test_a_failed_run_leaves_none_of_those_copies(duck, monkeypatch):
+    def fail(*_):
+        assert scratch_in(duck)
+        raise MemoryError
+
+    monkeypatch.setattr(weighing, "add_balanced_weights", fail)
+    with pytest.raises(MemoryError):
+        duck.match(random_table(0, 500), id="id")
+    assert not scratch_in(duck)
 
 
 def test_a_noiseless_outcome_keeps_double_precision(duck, monkeypatch):

@@ -257,7 +257,7 @@ def score_units(engine: Engine, units: Table, layout: Layout, models: Models, bl
         )
     else:
         query = writer.statement(units, layout.unit_columns, scores)
-    scored = engine.materialise(query)
+    scored = engine.materialise_copy(query, units)
     engine.drop(*writer.tables)
     return scored
 
