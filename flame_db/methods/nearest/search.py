@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,8 @@ from flame_db.methods.nearest.tiles import tiles_of
 LEAST_TRIES = 200_000
 _MOST_ROUNDS, _MOST_MISSES, _MOST_SWEEPS = 40, 3, 3
 _WIDEST_START = 64
+# Fewer are quicker to write again in each round.
+_LEAST_PAIRS_TO_PUT_ASIDE = 20_000
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,10 @@ class Found:
 class Search:
     def __init__(self, engine: Engine, space: Space, reuses: bool, treated: int) -> None:
         self._engine, self._space, self._reuses, self._treated_count = engine, space, reuses, treated
-        own, serving = tiles_of(engine, space)
+        own, self._serving_tiles = tiles_of(engine, space)
         self._keys = [*space.keys, *own]
         self._treated = self._sql("tiled", points=space.points, where="arm = 1", tiles=own)
-        self._controls = self._sql("tiled", points=space.points, where=space.can_serve, tiles=serving)
+        self._position = [*self._keys, *(axis.column for axis in space.axes)]
         self._held = engine.materialise(self._sql("no_pairs"))
         self._seen: Table | None = None
         self._round = self._cut_short = 0
@@ -95,9 +99,7 @@ class Search:
         for _ in range(_MOST_SWEEPS * (ratio > 1 and served < self._treated_count)):
             # Each set keeps one control safe: first its nearest, then its farthest.
             for kept in ("1", "holds"):
-                claim = f"CASE WHEN nth = {kept} THEN -{far} ELSE {far} END"
-                self._hold(self._sql("some_pairs", pairs=self._ordered(), moment=claim, where="TRUE"))
-                self._sweep(1, only_free=False)
+                self._sweep(1, only_free=False, claim=f"CASE WHEN nth = {kept} THEN -{far} ELSE {far} END")
             served, before = self._served(), served
             if served == before:
                 break
@@ -112,19 +114,57 @@ class Search:
             if not self._cut_short or (sweep and self._held.rows == before):
                 break
 
-    def _sweep(self, wanted: int, only_free: bool) -> int:
-        """Returns how many stopped before they had seen all in their reach."""
+    def _sweep(self, wanted: int, only_free: bool, claim: str | None = None) -> int:
+        """Returns how many stopped before they had seen all in their reach.
+
+        `claim` is SQL for the date by which each pair holds its control, in place of its set's own.
+        """
+        engine = self._engine
+        wanting = engine.materialise(self._sql("wanting", treated=self._treated, held=self._held, wanted=wanted))
+        pool = self._pool(wanting, only_free)
+        with self._only_contested_sets(wanting, pool):
+            if claim:
+                self._hold(self._sql("some_pairs", pairs=self._ordered(), moment=claim, where="TRUE"))
+            unsure = self._seek(wanting, pool, wanted)
+        engine.drop(wanting, pool)
+        return unsure
+
+    def _pool(self, wanting: Table, only_free: bool) -> Table:
+        space, points = self._space, self._space.points
+        is_narrowed = self._held.rows > 0
+        if is_narrowed and self._serving_tiles:
+            # Most controls are ruled out before they are repeated for each of their tiles.
+            names = {"controls": points, "wanting": wanting, "keys": space.keys, "axes": space.axes}
+            points = self._engine.sql("methods/nearest/nearby", **names)
+        controls = self._sql("tiled", points=points, where=space.can_serve, tiles=self._serving_tiles)
+        if is_narrowed:
+            controls = self._sql("nearby", controls=controls, wanting=wanting)
+        columns = [*self._position, "opens", "closes"] if space.is_dated else self._position
+        query = self._sql("pool", controls=controls, columns=columns, held=self._held, only_free=only_free)
+        return self._engine.materialise(query)
+
+    @contextmanager
+    def _only_contested_sets(self, wanting: Table, pool: Table) -> Iterator[None]:
+        """Every round writes the held pairs again, so the sets that cannot change are put aside meanwhile."""
+        engine, before = self._engine, self._held
+        if before.rows < _LEAST_PAIRS_TO_PUT_ASIDE:
+            yield
+            return
+        sets = engine.materialise(self._sql("contested_sets", wanting=wanting, held=before, pool=pool))
+        self._held = engine.materialise(self._sql("pairs_of_sets", held=before, sets=sets))
+        yield
+        self._hold(self._sql("rejoined", contested_pairs=self._held, before=before, sets=sets))
+        engine.drop(before, sets)
+
+    def _seek(self, wanting: Table, pool: Table, wanted: int) -> int:
+        """The rounds of one sweep."""
         engine, space = self._engine, self._space
-        columns = ["unit", "draw", *self._keys, *(axis.column for axis in space.axes)]
-        wanting = self._sql("wanting", treated=self._treated, held=self._held, wanted=wanted)
-        names = {"controls": self._controls, "wanting": wanting, "held": self._held, "only_free": only_free}
-        pool = engine.materialise(self._sql("pool", columns=columns + ["opens", "closes"] * space.is_dated, **names))
         is_active = f"holds < {wanted} AND NOT has_seen_all AND misses < {_MOST_MISSES}"
         counts = [
             f"count(CASE WHEN {test} THEN 1 END)" for test in (is_active, f"holds < {wanted} AND NOT has_seen_all")
         ]
         seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanting), counts)
-        columns.append("moment")
+        columns = ["unit", "draw", *self._position, "moment"]
         radius, rules = 2 * wanted + 4, {"wanted": wanted, "reuses": self._reuses, "is_dated": space.is_dated}
         for _ in range(_MOST_ROUNDS):
             if not active:
@@ -147,10 +187,10 @@ class Search:
             seekers, (active, unsure) = engine.materialise_measured(query, counts)
             engine.drop(offers, before)
         self._seen, seen = engine.materialise(self._sql("seen", seekers=seekers, before=self._seen)), self._seen
-        engine.drop(pool, seekers, *filter(None, [seen]))
+        engine.drop(seekers, *filter(None, [seen]))
         return int(unsure or 0)
 
-    def _seekers(self, pool: Table, wanting: Statement) -> Statement:
+    def _seekers(self, pool: Table, wanting: Table) -> Statement:
         supply, seeking = self._sql("ranked_supply", pool=pool), self._sql("cells", points=wanting, by_arm=False)
         width = self._engine.literal(self._space.axes[0].reach)
         reach = self._sql("reach", seeking=seeking, supply=supply, width=width)

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import flame_db
 from benchmarks import study_designs as designs
+from benchmarks.cohort_designs import survivors
 from flame_db.methods.nearest import search
 from tests.helpers import cli
 
@@ -188,6 +189,21 @@ def test_a_huge_tie_is_searched_by_samples(monkeypatch):
     counts = nearest(None, frame, caliper="age=1,bmi=1", ratio=3).attrition()
     assert (counts.controls * counts.treated).sum() == 2000
     assert counts.treated[counts.controls == 0].sum() == 0
+
+
+@pytest.mark.parametrize("rules", ["calipers", "dates"])
+def test_putting_uncontested_sets_aside_changes_no_set(db, monkeypatch, tmp_path, rules):
+    frame, options = people(4, 400), {"caliper": "age=2,bmi=2", "exact": "sex", "ratio": 2}
+    if rules == "dates":
+        frame = survivors(np.random.default_rng(0), 400, uptake=0.6)
+        dates = {"treatment": None, "index_date": "treated_on", "eligible_from": "joined", "eligible_until": "ended"}
+        options |= dates | {"caliper": "age=2"}
+    expected = nearest(None, frame, **options).sets()
+    monkeypatch.setattr(search, "_LEAST_PAIRS_TO_PUT_ASIDE", 1)
+    sets = nearest(db, frame, **options, sql_log=tmp_path / "log.sql").sets()
+    assert "-- methods/nearest/rejoined" in (tmp_path / "log.sql").read_text()
+    columns = ["id", "flame_group", "flame_order"]
+    assert sets[columns].to_numpy().tolist() == expected[columns].to_numpy().tolist()
 
 
 def test_the_command_views_gates_and_report(db, capsys, tmp_path):
