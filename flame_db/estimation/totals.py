@@ -86,8 +86,12 @@ class Totals:
         fields = self.layout.covariates
         if self._is_small_and_wide:
             held = self._held(self.layout.words)
+            amounts = [held[weight] for weight in self.weights]
             return {
-                field.name: self._by_level(held, field.code_of(held[f"k{field.word}"]), field.size) for field in fields
+                field.name: _by_level(
+                    held["side"], field.code_of(held[f"k{field.word}"]), field, amounts, self.subgroups
+                )
+                for field in fields
             }
         found = level_sums(self.engine, self.rows, fields, self._summed, self.subgroups)
         return {name: self._parts @ sums for name, sums in found.items()}
@@ -111,11 +115,6 @@ class Totals:
     def _held(self, columns: Sequence[str]) -> Batch:
         query = self.engine.sql("estimation/held", rows=self.rows, columns=[*self.weights, *columns])
         return as_arrays(self.engine.arrow(query))
-
-    def _by_level(self, held: Batch, codes: Ints, size: int) -> Floats:
-        cell = held["side"].astype(np.int64) * size + codes
-        sums = [np.bincount(cell, held[weight], self.subgroups * 2 * size) for weight in self.weights]
-        return np.stack([each.reshape(self.subgroups, 2, size) for each in sums], axis=2)
 
     def features(self, features: Features) -> Floats:
         """The sums of the ridge model's columns."""
@@ -141,8 +140,14 @@ def _for_each(weights: Sequence[str], terms: Sequence[str]) -> list[str]:
 
 def weighted_sums(engine: Engine, rows: object, weights: Sequence[str], terms: Sequence[str], subgroups: int) -> Floats:
     """An array [subgroup, arm, weight, term]. In a term, {w} stands for the weight."""
-    by_term = [term.replace("{w}", weight) for term in terms for weight in weights]
-    return summed(engine, rows, by_term, subgroups).reshape(subgroups, 2, len(terms), len(weights)).swapaxes(2, 3)
+    return summed(engine, rows, _for_each(weights, terms), subgroups).reshape(subgroups, 2, len(weights), len(terms))
+
+
+def _by_level(side: Ints, codes: Ints, field: Field, amounts: Sequence[Floats], subgroups: int) -> Floats:
+    """An array [subgroup, arm, amount, level]. A row's `side` is twice its subgroup, plus its arm."""
+    cell = side.astype(np.int64) * field.size + codes
+    sums = [np.bincount(cell, amount, subgroups * 2 * field.size) for amount in amounts]
+    return np.stack([each.reshape(subgroups, 2, field.size) for each in sums], axis=2)
 
 
 def level_sums(
@@ -156,11 +161,10 @@ def level_sums(
         found = as_arrays(engine.arrow(engine.sql("estimation/level_sums", rows=rows, spans=batch, weights=weights)))
         for at, span in enumerate(batch):
             of_span = np.flatnonzero(found[f"levels{at}"] >= 0)
-            side, key = found["side"][of_span].astype(np.int64), found[f"levels{at}"][of_span]
+            side, key = found["side"][of_span], found[f"levels{at}"][of_span]
+            amounts = [found[weight][of_span] for weight in weights]
             for field in span.fields:
-                cell = side * field.size + field.code_of(key, span.shift)
-                sums = [np.bincount(cell, found[weight][of_span], subgroups * 2 * field.size) for weight in weights]
-                levels[field.name] = np.stack([each.reshape(subgroups, 2, field.size) for each in sums], axis=2)
+                levels[field.name] = _by_level(side, field.code_of(key, span.shift), field, amounts, subgroups)
     return levels
 
 

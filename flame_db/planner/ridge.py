@@ -14,6 +14,8 @@ from flame_db.planner.interface import Dropped
 
 PAPER_ALPHA = 0.1
 _ALPHAS = PAPER_ALPHA * 10 ** (np.arange(13) / 2)
+# With fewer, a drop takes less time than starting a thread.
+_COLUMNS_FOR_THREADS = 150
 
 
 def _best_alpha(trains: Floats, tests: Floats) -> float:
@@ -58,6 +60,10 @@ class _ArmRidge:
         self._curvature = self._inverse @ self._test_xx @ self._inverse
         self.without_covariates = float(tests[:, -1, -1].sum()) / self._rows
         self._fit()
+
+    @property
+    def width(self) -> int:
+        return len(self._kept)
 
     def _fit(self) -> None:
         self._coefficients = self._inverse @ self._train_xy
@@ -125,6 +131,10 @@ class RidgeError:
         return sum(arm.error(names) for arm in self._arms)
 
     def settle(self, dropped: Dropped) -> None:
-        for arm in self._arms:
-            arm.remove(dropped - self._settled)
+        names = dropped - self._settled
+        if self._arms[0].width >= _COLUMNS_FOR_THREADS:
+            each_in_parallel(lambda arm: arm.remove(names), self._arms)
+        else:
+            for arm in self._arms:
+                arm.remove(names)
         self._settled = dropped

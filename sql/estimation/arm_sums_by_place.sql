@@ -10,7 +10,7 @@ WITH sums AS (
 {% endif %}
 {% for column in ('outcome', 'residual') %}
            sum(total_{{ column }}) AS total_{{ column }}, sum(squares_{{ column }}) AS within_places_{{ column }},
-           sum(total_{{ column }} * total_{{ column }} / size) AS of_place_means_{{ column }},
+           sum(squares_of_mean_{{ column }}) AS of_place_means_{{ column }},
 {% endfor %}
 {% if has_own_effect %}
            {{ of_main('total_modelled') }} AS total_modelled,

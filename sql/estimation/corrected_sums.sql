@@ -16,17 +16,13 @@ WITH tilted AS (
            sum(tilted_weight * residual) AS tilted_residual, sum(tilted_weight * tilted_weight) AS squared_tilt
     FROM tilted
     GROUP BY {{ keys | join(', ') }}, cluster_key
-), by_membership AS (
-    SELECT grp, arm, cluster_key, weight, CASE WHEN is_main THEN weight ELSE 0 END AS main_weight,
-           CASE WHEN is_main THEN beyond_other_arm END AS beyond_other_arm, tilted_residual, squared_tilt
+), by_arm AS (
+    SELECT grp, arm, sum(weight) AS weight, sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight,
+           sum(CASE WHEN is_main THEN beyond_other_arm END) AS beyond_other_arm,
+           sum(tilted_residual) AS tilted_residual, sum(squared_tilt) AS squared_tilt
     FROM by_key
     JOIN {{ matches.members }} AS members USING ({{ matches.on | join(', ') }})
-{% if cluster %}
-), by_cluster AS (
-    SELECT grp, arm{% for column in ['weight', 'main_weight'] + summed %}, sum({{ column }}) AS {{ column }}{% endfor +%}
-    FROM by_membership
     GROUP BY grp, arm, cluster_key
-{% endif %}
 )
 SELECT grp
 {% for arm, name in ((1, 'treated'), (0, 'control')) %}
@@ -37,5 +33,5 @@ SELECT grp
      , {{ 'sum(CASE WHEN arm = %d THEN %s * %s END)' % (arm, weight, weight) if cluster else 0 }} AS {{ name }}_{{ column }}
     {% endfor %}
 {% endfor %}
-FROM {{ 'by_cluster' if cluster else 'by_membership' }}
+FROM by_arm
 GROUP BY grp

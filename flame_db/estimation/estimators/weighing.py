@@ -23,13 +23,13 @@ def with_balanced_weights(grouped: Grouped, models: Models) -> Weighed:
         [untreated, f"{untreated} + lift"], models.noise, cluster_variance=models.cluster_variance
     )
     # The units are stored once they have their balanced weights.
-    tables = Tables(
-        engine, layout, grouped.matched, predictions, grouped.kept_columns, replace(grouped.into, units=None)
-    )
+    into = replace(grouped.into, units=None)
+    with meanwhile(lambda: likely_bias(models, sizes)) as bias:
+        tables = Tables(engine, layout, grouped.matched, predictions, grouped.kept_columns, into)
     stored = add_balanced_weights(engine, layout, tables.units, sizes, models, grouped.into.units)
     units = stored.whole(engine, layout)
     weighted = weighted_samples(engine, layout, units, sizes, models)
-    with meanwhile(lambda: Balancing(widening(models, weighted), likely_bias(models, sizes))) as balancing:
+    with meanwhile(lambda: Balancing(widening(models, weighted), bias.result())) as balancing:
         groups = tables.store_groups(stored)
     return Weighed(units, stored.storage, groups, ByBalancing(balancing.result()), "stored")
 

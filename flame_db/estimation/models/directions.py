@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.estimation.models.derived import Direction, Standardised
 from flame_db.estimation.models.variables import ARM, Values, Variable
 from flame_db.planner.columns import Floats
@@ -28,6 +29,8 @@ _FEWEST_NUMBERS, _FEWEST_PAIRS = 6, 10
 # These bound the work. The directions are first found on the fewer rows, and then refined on all.
 _MOST_NUMBERS, _MOST_DIRECTIONS, _ROUGH_ROWS = 64, 8, 12_000
 _TRIAL_STEPS, _ROUGH_STEPS, _FINE_STEPS = 3, 20, 3
+# So many rows of the Jacobian stay within the processor's cache.
+_ROWS_AT_ONCE = 3000
 # How many random directions are tried for a start. In six dimensions, one of them is within about 20° of any other.
 _TRIED_DIRECTIONS = 800
 # An eigenvalue counts if it passes this multiple of the largest that chance gives, and this share of the largest.
@@ -145,10 +148,9 @@ class _Pursuit:
     def _fitted(self, weights: Any) -> _Fit:
         """The best curves along some directions."""
         weights = weights / (self.x @ weights).std(axis=0)
-        hinges = np.maximum((self.x @ weights)[:, :, None] - _KNOTS, 0)
-        hinges = hinges.reshape(len(self.y), weights.shape[1] * len(_KNOTS))
-        columns = np.hstack([hinges, self.others])
-        coefficients = _solve(columns.T @ columns, columns.T @ self.y, _JITTER)
+        hinges = np.repeat(self.x @ weights, len(_KNOTS), axis=1) - np.tile(_KNOTS, weights.shape[1])
+        columns = np.hstack([np.maximum(hinges, 0), self.others])
+        coefficients = _solve(*_normal_equations(columns.__getitem__, self.y), _JITTER)
         heights = coefficients[: hinges.shape[1]].reshape(-1, len(_KNOTS))
         return _Fit(weights, heights, columns, self.y - columns @ coefficients)
 
@@ -163,17 +165,25 @@ class _Pursuit:
             fit = best
         return fit.weights
 
+    def _linearised(self, fit: _Fit) -> tuple[Floats, Floats]:
+        """The normal equations for a step: in each direction's weights in turn, and then in the curves."""
+        sums = self.x @ fit.weights
+        slopes = np.sum([(sums > knot) * change for knot, change in zip(_KNOTS, fit.heights.T, strict=True)], axis=0)
+        slopes -= slopes.mean(axis=0)
+
+        def jacobian(rows: slice) -> Any:
+            return np.hstack([*(self.x[rows] * slope[:, None] for slope in slopes[rows].T), fit.columns[rows]])
+
+        return _normal_equations(jacobian, fit.left)
+
     def improved(self, weights: Any, steps: int, check_cancelled: Callable[[], None]) -> _Fit:
         fit, damping = self._fitted(weights), _FIRST_DAMPING
         for _ in range(steps):
             check_cancelled()
-            slopes = np.einsum("rdk,dk->rd", (self.x @ fit.weights)[:, :, None] > _KNOTS, fit.heights)
-            turning = (self.x[:, :, None] * (slopes - slopes.mean(axis=0))[:, None, :]).reshape(len(self.y), -1)
-            jacobian = np.hstack([turning, fit.columns])
-            curvature, gradient = jacobian.T @ jacobian, jacobian.T @ fit.left
+            curvature, gradient = self._linearised(fit)
             while True:
                 step = _solve(curvature, gradient, damping)[: fit.weights.size]
-                tried = self._fitted(fit.weights + step.reshape(fit.weights.shape))
+                tried = self._fitted(fit.weights + step.reshape(-1, len(fit.weights)).T)
                 if tried.squares < fit.squares:
                     break
                 if (damping := damping * _DAMPING_FACTOR) > _MOST_DAMPING:
@@ -182,6 +192,18 @@ class _Pursuit:
             if gain < _TOLERANCE:
                 break
         return fit
+
+
+def _normal_equations(columns_at: Callable[[slice], Any], y: Any) -> tuple[Floats, Floats]:
+    """XᵀX and Xᵀy, from a few rows of X at a time."""
+
+    def products(start: int) -> tuple[Any, Any]:
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        columns = columns_at(rows)
+        return columns.T @ columns, y[rows] @ columns
+
+    matrices, vectors = zip(*each_in_parallel(products, range(0, len(y), _ROWS_AT_ONCE)), strict=True)
+    return np.sum(matrices, axis=0, dtype=float), np.sum(vectors, axis=0, dtype=float)
 
 
 def _solve(matrix: Any, vector: Any, damping: float) -> Any:

@@ -106,19 +106,21 @@ class Screen:
     ) -> None:
         """`variables` come in order of importance, since only so many are screened. An `earlier` screen of the same
         rows lends the shapes that do not depend on the outcome."""
-        blocks: list[NDArray[np.float32]] = []
+        # The last variable may pass the bound. Room that is never written to takes no memory.
+        room, sizes = np.empty((_MOST_FEATURES + MOST_PLACES, len(values[ARM])), np.float32), list[int]()
         self.variables: list[Variable] = []
         for variable in (ARM, *variables):
-            if sum(map(len, blocks)) >= _MOST_FEATURES:
+            if (filled := sum(sizes)) >= _MOST_FEATURES:
                 break
             own = earlier._shapes(variable) if earlier else None
             own = _features(variable, values[variable], scanner, effects) if own is None else own
             if len(own):
                 self.variables.append(variable)
-                blocks.append(own)
-        self._sizes = np.array([len(block) for block in blocks], int)
+                room[filled : filled + len(own)] = own
+                sizes.append(len(own))
+        self._sizes = np.array(sizes, int)
         self._starts = np.cumsum(self._sizes) - self._sizes
-        self._features = np.vstack([np.zeros((0, len(values[ARM])), np.float32), *blocks])
+        self._features = room[: sum(sizes)]
 
     def _shapes(self, variable: Variable) -> NDArray[np.float32] | None:
         if variable not in self.variables or variable is INDEX or not (variable.ordered or variable.levels <= 2):

@@ -60,7 +60,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
     else:
         done, found = _match_in_turn(problem, pool, planned)
 
-    block_masks = {each.number: masks.without(each.dropped).kept[BLOCK_WORD] for each in done}
+    block_masks = {each.number: round_masks[each.number].kept[BLOCK_WORD] for each in done}
     described = pool.sql(
         "described_groups",
         groups=found.groups,

@@ -14,12 +14,15 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.parallel import each_in_parallel
 from flame_db.matching.keys import WORD_BITS, Mask
 from flame_db.planner.columns import Ints
 from flame_db.planner.interface import Counts
 
 # The bits of a word are moved this many at a time, by looking them up.
 _LOOKUP_BITS = 11
+# So many cells' keys stay within the processor's cache.
+_CELLS_AT_ONCE = 65_536
 _ARMS = ("treated", "controls")
 
 
@@ -53,10 +56,13 @@ class SortedPool:
         self._joins = np.split(by_round, np.cumsum(np.bincount(joined_in, minlength=len(masks))))
         # Each range is known at both of its ends. At its first cell, it has the count of its unmatched units.
         self._first_of, self._last_of = np.arange(len(cells)), np.arange(len(cells))
-        self._waiting = [cells[f"unmatched_{arm}"].to_numpy().take(self._order) for arm in _ARMS]
-        self._supplied = [np.append(0, np.cumsum(cells[arm].to_numpy().take(self._order))) for arm in _ARMS]
+        self._waiting = each_in_parallel(lambda arm: self._in_order(f"unmatched_{arm}"), _ARMS)
+        self._supplied = each_in_parallel(lambda arm: np.append(0, np.cumsum(self._in_order(arm))), _ARMS)
         self.total = self.unmatched = Counts(*(int(waiting.sum()) for waiting in self._waiting))
         self._groups: list[_Ranges] = []
+
+    def _in_order(self, count: str) -> Ints:
+        return np.asarray(self._cells[count].to_numpy().take(self._order))
 
     def commit(self, number: int) -> Counts:
         """The rounds must come in order."""
@@ -116,34 +122,28 @@ def _sorted(words: dict[str, Ints], masks: Sequence[Mask]) -> tuple[Ints, Ints]:
         for bit in range(kept.bit_length())
         if kept >> bit & 1
     }
-    lowest_first = sorted(dropped_in, key=dropped_in.__getitem__)
-    parts = [lowest_first[start : start + WORD_BITS] for start in range(0, len(lowest_first), WORD_BITS)]
-    key = [_repacked(words, bits) for bits in parts]
-    order = _order_by(key)
+    bits_left = sorted(dropped_in, key=dropped_in.__getitem__)
+    order = np.arange(len(next(iter(words.values()))))
     joined_in = np.zeros(max(len(order) - 1, 0), np.uint16)
-    for word, bits in zip(key, parts, strict=True):
-        ascending = word.take(order)
-        differing = ascending[1:] ^ ascending[:-1]
+    # The places in the order that the bits so far do not tell from a neighbour, and the run of equals that each is in.
+    tied, run = order.copy(), np.zeros(len(order), np.int64)
+    while bits_left and len(tied):
+        # Sorting plain numbers is far quicker than finding their order, so each carries its place in its lowest bits.
+        place_bits = len(tied).bit_length()
+        room = WORD_BITS - place_bits - int(run[-1]).bit_length()
+        bits, bits_left, cells = bits_left[-room:], bits_left[:-room], order.take(tied)
+        packed = (run << len(bits) | _repacked(words, bits, cells)) << place_bits | np.arange(len(tied))
+        packed.sort()
+        order[tied] = cells.take(packed & (1 << place_bits) - 1)
+        differing = (packed[1:] ^ packed[:-1]) >> place_bits
+        in_one_run = np.flatnonzero(differing < 1 << len(bits))
         # Neighbours meet once the highest bit in which they differ is dropped.
         rounds = np.array([0, *(dropped_in[bit] for bit in bits)], np.uint16)
-        np.maximum(joined_in, rounds.take(_bit_lengths(differing)), out=joined_in)
+        joined_in[tied.take(in_one_run)] = rounds.take(_bit_lengths(differing.take(in_one_run)))
+        is_equal = differing == 0
+        still_tied = np.flatnonzero(np.append(is_equal, False) | np.append(False, is_equal))
+        tied, run = tied.take(still_tied), np.cumsum(np.append(True, ~is_equal).take(still_tied))
     return order, joined_in
-
-
-def _order_by(key: Sequence[Ints]) -> Ints:
-    """The last word counts most. Each of the others need sort only the cells that are still tied."""
-    order = np.argsort(key[-1])
-    is_tied = np.diff(key[-1].take(order)) == 0
-    for word in reversed(key[:-1]):
-        tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
-        if not len(tied):
-            break
-        run, cells = np.append(0, np.cumsum(~is_tied)).take(tied), order.take(tied)
-        rank = np.empty(len(tied), np.int64)
-        rank[np.argsort(word.take(cells))] = np.arange(len(tied))
-        order[tied] = cells.take(np.argsort(run * len(tied) + rank))
-        is_tied &= np.diff(word.take(order)) == 0
-    return order
 
 
 def _bit_lengths(values: Ints) -> Ints:
@@ -151,15 +151,21 @@ def _bit_lengths(values: Ints) -> Ints:
     return np.asarray(np.frexp((values & ~(values >> 1)).astype(float))[1])
 
 
-def _repacked(words: dict[str, Ints], bits: Sequence[tuple[str, int]]) -> Ints:
-    """A word that has these bits of the key, the lowest first."""
+def _repacked(words: dict[str, Ints], bits: Sequence[tuple[str, int]], cells: Ints) -> Ints:
+    """For some cells, a word that has these bits of the key, the lowest first."""
     chunk, tables = np.arange(1 << _LOOKUP_BITS), dict[tuple[str, int], Ints]()
     for place, (word, bit) in enumerate(bits):
         table = tables.setdefault((word, bit - bit % _LOOKUP_BITS), np.zeros_like(chunk))
         table |= (chunk >> bit % _LOOKUP_BITS & 1) << place
-    packed = np.zeros(len(next(iter(words.values()))), np.int64)
-    for (word, shift), table in tables.items():
-        packed |= table.take(words[word] >> shift & len(chunk) - 1)
+    packed = np.zeros(len(cells), np.int64)
+
+    def pack(start: int) -> None:
+        part = slice(start, start + _CELLS_AT_ONCE)
+        keys = {word: words[word].take(cells[part]) for word in {word for word, _ in tables}}
+        for (word, shift), table in tables.items():
+            packed[part] |= table.take(keys[word] >> shift & len(chunk) - 1)
+
+    each_in_parallel(pack, range(0, len(cells), _CELLS_AT_ONCE))
     return packed
 
 
