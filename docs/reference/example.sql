@@ -259,10 +259,8 @@ JOIN (VALUES
 CREATE TEMP TABLE "temp"."main"."tmp_8" AS
 -- The units of a place are members of every group that it meets. An arm's main group is the first with a quorum
 -- of the other arm.
-WITH with_main_groups AS (
-    SELECT place, grp,
-           min(CASE WHEN controls >= 12 THEN grp END) OVER own_groups AS main_for_treated,
-           min(CASE WHEN treated >= 12 THEN grp END) OVER own_groups AS main_for_controls
+WITH met AS (
+    SELECT place, grp, controls >= 12 AS matches_treated, treated >= 12 AS matches_controls
     FROM (
 -- Each cell with every group whose key it has, under that round's mask.
 WITH masks AS (
@@ -284,11 +282,16 @@ FROM masked
 JOIN "temp"."main"."tmp_5" AS found
   ON found.round = masked.round AND found.k0 = masked.group_k0 AND found.score_key = masked.group_score_key
 ) AS meetings
-    WINDOW own_groups AS (PARTITION BY place)
+), main_groups AS (
+    SELECT place, min(CASE WHEN matches_treated THEN grp END) AS for_treated,
+           min(CASE WHEN matches_controls THEN grp END) AS for_controls
+    FROM met
+    GROUP BY place
 )
 SELECT CAST(2 * place + arm AS INTEGER) AS place, grp,
-       coalesce(grp = CASE WHEN arm = 1 THEN main_for_treated ELSE main_for_controls END, FALSE) AS is_main
-FROM with_main_groups
+       coalesce(grp = CASE WHEN arm = 1 THEN for_treated ELSE for_controls END, FALSE) AS is_main
+FROM met
+JOIN main_groups USING (place)
 CROSS JOIN (VALUES (0), (1)) AS arms (arm);
 
 -- engines/drop_table
@@ -336,9 +339,11 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_6";
 -- estimation/place_sums
 CREATE TEMP TABLE "temp"."main"."tmp_10" AS
 -- The sums of each place's units, from which those of every group follow.
-SELECT place, place & 1 AS arm, min(unit) AS first_unit, count(*) AS size,
+SELECT place, place & 1 AS arm, min(unit) AS first_unit, CAST(count(*) AS DOUBLE) AS size,
        sum(outcome) AS total_outcome, var_pop(outcome) * count(*) AS squares_outcome,
+       sum(outcome) * sum(outcome) / count(*) AS squares_of_mean_outcome,
        sum(residual) AS total_residual, var_pop(residual) * count(*) AS squares_residual,
+       sum(residual) * sum(residual) / count(*) AS squares_of_mean_residual,
        sum((treated_prediction - control_prediction)) AS total_predicted
 FROM (
 -- Units with their centred outcome, and what the outcome model predicts for them.
@@ -389,9 +394,9 @@ WITH sums AS (
     SELECT grp, arm, min(first_unit) AS first_unit,
            CAST(sum(size) AS BIGINT) AS size, CAST(sum(CASE WHEN is_main THEN size ELSE 0 END) AS BIGINT) AS main_size,
            sum(total_outcome) AS total_outcome, sum(squares_outcome) AS within_places_outcome,
-           sum(total_outcome * total_outcome / size) AS of_place_means_outcome,
+           sum(squares_of_mean_outcome) AS of_place_means_outcome,
            sum(total_residual) AS total_residual, sum(squares_residual) AS within_places_residual,
-           sum(total_residual * total_residual / size) AS of_place_means_residual,
+           sum(squares_of_mean_residual) AS of_place_means_residual,
            sum(CASE WHEN is_main THEN total_predicted ELSE 0 END) AS total_predicted
     FROM "temp"."main"."tmp_8" AS members
     JOIN "temp"."main"."tmp_10" AS places USING (place)
@@ -813,11 +818,13 @@ FROM taking_part
            sum(tilted_weight * residual) AS tilted_residual, sum(tilted_weight * tilted_weight) AS squared_tilt
     FROM tilted
     GROUP BY place, arm, cluster_key
-), by_membership AS (
-    SELECT grp, arm, cluster_key, weight, CASE WHEN is_main THEN weight ELSE 0 END AS main_weight,
-           CASE WHEN is_main THEN beyond_other_arm END AS beyond_other_arm, tilted_residual, squared_tilt
+), by_arm AS (
+    SELECT grp, arm, sum(weight) AS weight, sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight,
+           sum(CASE WHEN is_main THEN beyond_other_arm END) AS beyond_other_arm,
+           sum(tilted_residual) AS tilted_residual, sum(squared_tilt) AS squared_tilt
     FROM by_key
     JOIN "temp"."main"."tmp_8" AS members USING (place)
+    GROUP BY grp, arm, cluster_key
 )
 SELECT grp
      , sum(CASE WHEN arm = 1 THEN beyond_other_arm END) AS treated_beyond_other_arm
@@ -830,7 +837,7 @@ SELECT grp
      , sum(CASE WHEN arm = 0 THEN squared_tilt END) AS control_squared_tilt
      , 0 AS control_squared_clusters
      , 0 AS control_squared_main_clusters
-FROM by_membership
+FROM by_arm
 GROUP BY grp
 ) AS sums USING (grp)
     JOIN by_block ON noise_block = block
@@ -1012,14 +1019,14 @@ GROUP BY subgroup, arm;
 -- Sums for each subgroup and arm.
 SELECT subgroup, arm
     , sum(sampling_weight * ((CAST(c3 AS DOUBLE) - 58.0e0)))
-    , sum(att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
-    , sum(atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
-    , sum(balanced_att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
-    , sum(balanced_atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
     , sum(sampling_weight * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
     , sum(att * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
     , sum(atc * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_att * ((CAST(c3 AS DOUBLE) - 58.0e0)))
     , sum(balanced_att * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
+    , sum(balanced_atc * ((CAST(c3 AS DOUBLE) - 58.0e0)))
     , sum(balanced_atc * ((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)))
 FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
