@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import datetime
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from decimal import Decimal
 from typing import Any
 
@@ -92,25 +91,6 @@ ARROW_DRIVERS: dict[str, Callable[[Any, str], Iterable[Any]]] = {
 }
 
 
-@contextmanager
-def in_one_schema(tables: Iterable[pa.Table], width: int) -> Iterator[Iterable[pa.RecordBatch]]:
-    """As c0, c1, … They wait on disk until all are read, because a later one may need a wider type."""
-    names, types, count = [f"c{place}" for place in range(width)], [pa.null()] * width, 0
-    with tempfile.TemporaryFile() as spool:
-        for table in filter(len, tables):
-            types, count = [_wider(a, b) for a, b in zip(types, table.schema.types, strict=True)], count + 1
-            with pa.ipc.new_stream(spool, table.rename_columns(names).schema) as writer:
-                writer.write_table(table.rename_columns(names))
-        spool.seek(0)
-        schema = pa.schema(zip(names, [pa.string() if pa.types.is_null(kind) else kind for kind in types], strict=True))
-        alike = (pa.ipc.open_stream(spool).read_all().cast(schema, safe=False) for _ in range(count))
-        yield (
-            (batch for table in alike for batch in table.to_batches())
-            if count
-            else [pa.RecordBatch.from_pylist([], schema)]
-        )
-
-
 def _array(column: Column, values: Sequence[Any]) -> pa.Array:
     if any(isinstance(value, int | float) for value in values) or column.kind != "text":
         # SQLite keeps an imported blank as empty text, even among numbers.
@@ -132,19 +112,3 @@ def _array(column: Column, values: Sequence[Any]) -> pa.Array:
         with suppress(pa.ArrowException):
             return array.cast(wanted)
     return array
-
-
-def _wider(first: pa.DataType, second: pa.DataType) -> pa.DataType:
-    kinds = (first, second)
-    if first != second and all(map(pa.types.is_timestamp, kinds)) and first.tz and second.tz:
-        return pa.timestamp("us", "UTC")
-    decimals = [kind for kind in kinds if pa.types.is_decimal(kind)]
-    if decimals and first != second and all(kind in decimals or pa.types.is_integer(kind) for kind in kinds):
-        scale = max(kind.scale for kind in decimals)
-        digits = max(kind.precision - kind.scale if kind in decimals else 20 for kind in kinds)
-        return pa.decimal128(38, scale) if digits + scale <= 38 else pa.float64()
-    try:
-        schemas = [pa.schema([("value", kind)]) for kind in (first, second)]
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pa.ArrowException:
-        return pa.string()

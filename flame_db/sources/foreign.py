@@ -19,8 +19,9 @@ from flame_db.common.redaction import redact, redact_location
 from flame_db.engines.base import Column, Engine, Kind, Relation, Table
 from flame_db.engines.databases import REDSHIFT_URL
 from flame_db.errors import InputError
-from flame_db.sources.fetching import batches_of, in_one_schema
+from flame_db.sources.fetching import batches_of
 from flame_db.sources.inputs import Input, find_relation, numbered
+from flame_db.sources.widening import in_one_schema
 
 _ROWS_TO_DESCRIBE = 1000
 # SQL Server takes no WITH or ORDER BY in a subquery. BigQuery bills every column that a query with any rows names.

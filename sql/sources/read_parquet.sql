@@ -1,4 +1,10 @@
 SELECT * FROM read_parquet(
     [{% for path in paths %}{{ d.literal(path) }}{{ ', ' if not loop.last }}{% endfor %}],
-    union_by_name = true, hive_partitioning = {{ d.literal(partitioned) }}
+    union_by_name = true,
+{% if partitions %}
+    hive_partitioning = true,
+    hive_types = { {% for key, type in partitions.items() %}{{ d.literal(key) }}: '{{ type }}'{{ ', ' if not loop.last }}{% endfor %} }
+{% else %}
+    hive_partitioning = false
+{% endif %}
 )

@@ -3,7 +3,7 @@
 SELECT
 {% for column in columns %}
     {% set value = 'v%d' % loop.index0 %}
-    {% if column.kind == 'nested' %}
+    {% if column.kind == 'as it is' %}
     {{ value }}
     {%- else %}
     CASE WHEN NOT {{ one_of(d, value, column.missing) }} THEN
@@ -26,10 +26,16 @@ SELECT
     END
     {%- endif %} AS {{ d.quote(column.name) }}{{ ',' if not loop.last }}
 {% endfor %}
+{% for key in partitions %}
+    , p{{ loop.index0 }} AS {{ d.quote(key) }}
+{% endfor %}
 FROM (
     SELECT
 {% for column in columns %}
-        {{ d.quote(column.name) if column.kind == 'nested' else trimmed(d.quote(column.name)) }} AS v{{ loop.index0 }}{{ ',' if not loop.last }}
+        {{ d.quote(column.name) if column.kind == 'as it is' else trimmed(d.quote(column.name)) }} AS v{{ loop.index0 }}{{ ',' if not loop.last }}
+{% endfor %}
+{% for key in partitions %}
+        , {{ d.quote(key) }} AS p{{ loop.index0 }}
 {% endfor %}
     FROM {{ source }} AS source
 ) AS cells

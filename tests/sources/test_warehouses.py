@@ -15,7 +15,7 @@ import flame_db
 from flame_db import InputError
 from flame_db.engines import postgres_arrow
 from flame_db.engines.base import Column
-from flame_db.sources import fetching, foreign
+from flame_db.sources import fetching, foreign, widening
 from tests.helpers import answer, random_table
 from tests.warehouses import PostgresWarehouse
 
@@ -104,9 +104,23 @@ def test_batches_whose_offsets_or_kinds_of_number_differ():
         [[datetime(2024, 3, 11, tzinfo=zones[1])], [Decimal("0.25")]],
     ]
     tables = (pa.table(list(map(fetching._array, columns, own)), ["a", "b"]) for own in batches)
-    with fetching.in_one_schema(tables, 2) as alike:
+    with widening.in_one_schema(tables, 2) as alike:
         found = pa.Table.from_batches(list(alike)).to_pydict()
     assert found == {"c0": [own[0][0] for own in batches], "c1": [10**12, Decimal("0.25")]}
+
+
+@pytest.mark.parametrize(
+    "batches",
+    [
+        [(datetime(2024, 1, 1), pa.timestamp("ns")), (datetime(9999, 12, 31), pa.timestamp("us"))],
+        [(datetime(1, 1, 2), pa.timestamp("s")), (datetime(2024, 1, 1, 0, 0, 0, 5), pa.timestamp("ns"))],
+        [(2**64 - 1, pa.uint64()), (-1, pa.int8())],
+        [(2**24 + 1, pa.int32()), (0.5, pa.float32())],
+    ],
+)
+def test_a_later_batch_widens_its_column_and_no_value_changes(batches):
+    with widening.in_one_schema((pa.table([pa.array([value], kind)], ["a"]) for value, kind in batches), 1) as alike:
+        assert pa.Table.from_batches(list(alike))["c0"].to_pylist() == [value for value, _ in batches]
 
 
 def test_what_other_warehouses_are_sent(sqlite, monkeypatch):

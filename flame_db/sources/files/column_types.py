@@ -69,6 +69,21 @@ class TypedColumn:
 
 
 def type_columns(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[Statement, dict[str, Doubt]]:
+    columns, doubts = _judged(engine, table, options)
+    return engine.sql("sources/typed", source=table.relation, columns=columns, partitions=table.partitions), doubts
+
+
+def with_local_dates(engine: Engine, relation: str, options: SourceOptions) -> str:
+    """In a file that declares its types, --date-order says that some of its texts are dates."""
+    declared = engine.columns_of(relation)
+    texts = [column.name for column in declared if column.kind == "text"]
+    judged, _ = _judged(engine, TextTable(relation, texts, "."), options)
+    dates = {column.name: column for column in judged if column.kind in ("DATE", "TIMESTAMP")}
+    columns = [dates.get(column.name) or TypedColumn(column.name, "as it is", ()) for column in declared]
+    return str(engine.sql("sources/typed", source=relation, columns=columns, partitions=()))
+
+
+def _judged(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[list[TypedColumn], dict[str, Doubt]]:
     names = [name for name in table.names if name not in table.nested]
     given = tuple(token for token in options.na if not token.rpartition("=")[0])
     missing, among_numbers = (given, ()) if given else (MISSING, MISSING_AMONG_NUMBERS)
@@ -89,10 +104,10 @@ def type_columns(engine: Engine, table: TextTable, options: SourceOptions) -> tu
     marks = {mark for forms in numeric for mark, form in ((".", "point"), (",", "comma")) if form in forms}
     typer = _Typer(options, table.decimal, marks, tuple(missing), tuple(among_numbers))
     columns = [
-        TypedColumn(name, "nested", ()) if name in table.nested else typer.column(name, seen[name])
+        TypedColumn(name, "as it is", ()) if name in table.nested else typer.column(name, seen[name])
         for name in table.names
     ]
-    return engine.sql("sources/typed", source=table.relation, columns=columns), typer.doubts
+    return columns, typer.doubts
 
 
 class _Typer:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
+from pyarrow.fs import FileSystem, LocalFileSystem
 
-from flame_db.common.extras import needed
 from flame_db.common.redaction import redact, redact_location
 from flame_db.engines.base import Column, Engine, Table
 from flame_db.errors import FlameError, InputError
 from flame_db.sources.files.reading import Reading
 from flame_db.sources.frames import check_distinct_names, plain_table
 from flame_db.sources.inputs import Input, SqlInput
+
+_ARROW_FILE = b"ARROW1"
 
 
 @dataclass(frozen=True)
@@ -37,62 +38,48 @@ def refusing(location: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = redact(" ".join(str(error).split())[:300] or type(error).__name__)
-        remedy = (
-            "Check the URL, and the AWS_* variables that give the keys, region and endpoint."
-            if "://" in location
-            else "Check that it is whole."
-        )
+        if "://" in location:
+            remedy = "Check the URL, and the AWS_* variables that give the keys, region and endpoint."
+        else:
+            remedy = "Check its permissions." if isinstance(error, PermissionError) else "Check that it is whole."
         raise InputError(f"Cannot read {redact_location(location)}: {reason}. {remedy}") from None
 
 
-def of_dataset(location: str, dataset: Any) -> Columnar:
-    return Columnar(location, dataset.schema, lambda names: dataset.to_batches(columns=names))
-
-
-def arrow_files(paths: Sequence[Path]) -> Columnar:
+def of_files(
+    location: str, file_system: FileSystem, paths: Sequence[str], form: str, partitions: Mapping[str, pa.Array]
+) -> Columnar:
+    """`form` is parquet or ipc. Each file may lack some of the columns."""
     import pyarrow.dataset
 
-    with refusing(location := str(paths[0])):
-        try:
-            return of_dataset(location, pyarrow.dataset.dataset(list(map(str, paths)), format="ipc"))
-        except pa.ArrowInvalid:
-            # The streaming form has no footer.
-            streams = [pa.ipc.open_stream(pa.memory_map(str(path))).read_all() for path in paths]
-            return of_dataset(location, pyarrow.dataset.dataset(streams))
-
-
-def delta_table(location: str, storage: dict[str, str]) -> Columnar:
-    deltalake = needed("deltalake", "lake", "Reading a Delta table")
     with refusing(location):
-        # Its own engine, unlike an Arrow data set, knows deleted rows and renamed columns.
-        tables = deltalake.QueryBuilder().register("snapshot", deltalake.DeltaTable(location, storage_options=storage))
+        files = list(pyarrow.dataset.dataset(paths, format=form, filesystem=file_system).get_fragments())
+        schema = pa.unify_schemas([file.physical_schema for file in files], promote_options="permissive")
+    stored = [field for field in schema if field.name not in partitions]
+    whole = pa.schema([*stored, *((key, partitions[key].type) for key in sorted(partitions))])
 
-        def read(columns: str, limit: str = "") -> pa.RecordBatchReader:
-            return pa.RecordBatchReader.from_stream(tables.execute(f"SELECT {columns} FROM snapshot {limit}"))
+    def read(names: list[str]) -> Iterator[pa.RecordBatch]:
+        for number, file in enumerate(files):
+            for batch in file.to_batches(schema=schema, columns=[name for name in names if name not in partitions]):
+                constants = {key: pa.repeat(values[number], batch.num_rows) for key, values in partitions.items()}
+                yield pa.record_batch([constants[name] if name in constants else batch[name] for name in names], names)
 
-        schema = read("*", "LIMIT 0").schema
-    return Columnar(
-        location, schema, lambda names: read(", ".join('"' + name.replace('"', '""') + '"' for name in names))
-    )
+    return Columnar(location, whole, read)
 
 
-def iceberg_table(location: str, metadata: Sequence[str], hint: str | None, properties: dict[str, str]) -> Columnar:
-    """`metadata` are its *.metadata.json files, and `hint` the version that it says is current."""
-    tables = needed("pyiceberg.table", "lake", "Reading an Iceberg table")
-    versions = [(int(found[1]) if (found := re.match(r"v?(\d+)", Path(own).name)) else -1, own) for own in metadata]
-    current = int(hint) if hint and hint.strip().isdigit() else max(versions)[0]
-    if len(chosen := [own for version, own in versions if version == current]) != 1:
-        raise InputError(
-            f"Only its catalogue knows which version of {redact_location(location)} is current. "
-            "Give that .metadata.json file."
-        )
-    with refusing(location):
-        table = tables.StaticTable.from_metadata(chosen[0], properties)
-        return Columnar(
-            location,
-            table.schema().as_arrow(),
-            lambda names: table.scan(selected_fields=tuple(names)).to_arrow_batch_reader(),
-        )
+def arrow_files(paths: Sequence[Path], partitions: Mapping[str, pa.Array], reading: Reading) -> Columnar:
+    def with_footer(path: Path) -> Path:
+        """The streaming form has none."""
+        with refusing(str(path)), pa.memory_map(str(path)) as file:
+            if file.read(len(_ARROW_FILE)) == _ARROW_FILE:
+                return path
+            file.seek(0)
+            table, copy = pa.ipc.open_stream(file).read_all().unify_dictionaries(), reading.new_path()
+            with pa.ipc.new_file(str(copy), table.schema) as writer:
+                writer.write_table(table)
+        return copy
+
+    files = [with_footer(path).as_posix() for path in paths]
+    return of_files(str(paths[0]), LocalFileSystem(), files, "ipc", partitions)
 
 
 @dataclass(kw_only=True)
@@ -129,6 +116,4 @@ def _spooled(table: Columnar, names: list[str], reading: Reading, query: str | N
         for batch in table.read(names):
             engine.check_cancelled()
             writer.write_table(plain_table(pa.Table.from_batches([batch]).select(names)).cast(schema))
-    return SqlInput.of(
-        engine, str(engine.sql("sources/read_parquet", paths=[str(path)], partitioned=False)), None, query
-    )
+    return SqlInput.of(engine, reading.parquet_relation([path]), None, query)

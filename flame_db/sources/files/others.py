@@ -1,24 +1,18 @@
-"""JSON Lines, spreadsheets and Stata files."""
+"""JSON Lines and spreadsheets."""
 
 from __future__ import annotations
 
 import glob
 import json
-import struct
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from flame_db.errors import EngineError, InputError, listing, nearest_hint
 from flame_db.sources.files.decoding import as_utf8
 from flame_db.sources.files.margins import Margins
 from flame_db.sources.files.reading import HEAD_ROWS, Reading, TextTable, used_width
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_STATA_ROWS = 20_000
 
 
 def read_json_lines(path: Path, reading: Reading) -> TextTable:
@@ -82,47 +76,3 @@ def read_spreadsheet(path: Path, reading: Reading) -> TextTable:
     names = reading.names(head[place], head[place + 1 :], path)
     body = Margins(head[place + 1 :]).without(islice(rows(fitting[0]), place + 1, None), path, reading.notes)
     return reading.rewritten(body, names, None)
-
-
-def read_stata(path: Path, reading: Reading) -> TextTable:
-    """Labelled values keep their codes. Stata's missing values, .a to .z too, are missing."""
-    import pandas as pd
-
-    try:
-        with pd.read_stata(path, convert_categoricals=False, chunksize=_STATA_ROWS) as chunks:
-            first = next(iter(chunks), None)
-            if first is None:
-                raise InputError(f"{path} has no rows. Check that the export finished.")
-            label_sets = dict(zip(first.columns, chunks._lbllist, strict=True))
-            # The labels are at the end of the file, so reading them would lose this reader's place.
-            with pd.read_stata(path, iterator=True) as whole:
-                labels = {name: found for name, key in label_sets.items() if (found := whole.value_labels().get(key))}
-            return rewritten_frames(chain([first], chunks), list(first.columns), labels, path, reading)
-    except (ValueError, struct.error, KeyError, IndexError, OSError) as error:
-        raise InputError(f"Cannot read {path} as a Stata file ({error}). Save or copy it again.") from None
-
-
-def rewritten_frames(
-    chunks: Iterable[pd.DataFrame],
-    names: Sequence[str],
-    labels: Mapping[str, Mapping[Any, str]],
-    path: Path,
-    reading: Reading,
-) -> TextTable:
-    """Labels are kept for the columns in which every value has one of its own."""
-    whole = {name: own for name, own in labels.items() if len(set(own.values())) == len(own)}
-
-    def rows() -> Iterator[list[str]]:
-        for chunk in chunks:
-            for name in [name for name in whole if not chunk[name].dropna().isin([*whole[name], ""]).all()]:
-                del whole[name]
-            for row in chunk.astype(object).where(chunk.notna(), None).itertuples(index=False, name=None):
-                yield [_cell_text(value) for value in row]
-
-    table = reading.rewritten(rows(), reading.names(list(map(str, names)), [], path), ".")
-    table.value_labels = {name: {text: _code(code) for code, text in own.items()} for name, own in whole.items()}
-    return table
-
-
-def _code(value: Any) -> int | float | str:
-    return value if isinstance(value, str) else int(value) if float(value).is_integer() else float(value)

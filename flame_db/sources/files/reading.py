@@ -6,19 +6,21 @@ import csv
 import glob
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import pyarrow as pa
 
 from flame_db.common.notes import Notes
 from flame_db.engines.duckdb import DuckDBEngine
-from flame_db.errors import InputError
+from flame_db.errors import InputError, listing
 from flame_db.options.reading import SourceOptions
 from flame_db.sources.frames import check_distinct_names
 from flame_db.sources.roles import fold
 
 HEAD_ROWS = 200
+_PARTITION_TYPES = {pa.int64(): "BIGINT", pa.date32(): "DATE", pa.timestamp("us"): "TIMESTAMP", pa.string(): "VARCHAR"}
 
 
 @dataclass
@@ -30,10 +32,8 @@ class TextTable:
     # The decimal mark that the form itself implies; None where only the numbers can tell.
     decimal: str | None
     nested: frozenset[str] = frozenset()
-    # For columns whose every value is a labelled code: the code of each label.
-    value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
-    shows_labels: bool = False
-    categorical: frozenset[str] = frozenset()
+    # Further columns, which have their types already.
+    partitions: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Reading:
 
     def names(self, header: Sequence[str], body: Iterable[Sequence[str]], path: Path) -> dict[int, str]:
         """The named columns, by place. One with no name, such as a saved row index, is left out."""
-        names = {at: name for at, cell in enumerate(header) if (name := " ".join(cell.replace("\ufeff", "").split()))}
+        names = {at: name for at, cell in enumerate(header) if (name := tidy_name(cell))}
         check_distinct_names(list(names.values()))
         for at in sorted(
             {at for row in body for at, cell in enumerate(row[: len(header)]) if cell.strip()} - set(names)
@@ -84,6 +84,11 @@ class Reading:
     def csv_relation(self, path: Path, names: dict[int, str], width: int, delimiter: str = ",") -> str:
         location = glob.escape(str(path))
         return str(self.engine.sql("sources/read_csv", path=location, names=names, width=width, delimiter=delimiter))
+
+    def parquet_relation(self, paths: Sequence[Path], partitions: Mapping[str, pa.Array] | None = None) -> str:
+        types = {key: sql_type_of(values) for key, values in (partitions or {}).items()}
+        locations = [glob.escape(str(path)) for path in paths]
+        return str(self.engine.sql("sources/read_parquet", paths=locations, partitions=types))
 
     def rewritten(self, rows: Iterable[Sequence[str]], names: dict[int, str], decimal: str | None) -> TextTable:
         """Writes the named cells of the rows as plain CSV."""
@@ -96,6 +101,20 @@ class Reading:
             )
         relation = self.csv_relation(path, dict(enumerate(names.values())), len(names))
         return TextTable(relation, list(names.values()), decimal)
+
+
+def sql_type_of(partition: pa.Array) -> str:
+    return _PARTITION_TYPES[partition.type]
+
+
+def tidy_name(written: str) -> str:
+    return " ".join(written.replace("\ufeff", "").split())
+
+
+def check_same_columns(paths: Sequence[Path], headers: Sequence[Sequence[str]]) -> None:
+    for path, names in zip(paths, headers, strict=True):
+        if odd := {name.lower() for name in names} ^ {name.lower() for name in headers[0]}:
+            raise InputError(f"{paths[0]} and {path} differ in the columns {listing(sorted(odd))}. Give like files.")
 
 
 def used_width(row: Sequence[str]) -> int:

@@ -1,0 +1,20 @@
+# Writes classes.rds, whose columns are laid out as base R and the packages bit64 and haven lay them out.
+id <- 0:59
+cycled <- function(...) rep_len(c(...), length(id))
+# 2^53 + 1, -5 and bit64's NA, as the halves of each with the lower first.
+halves <- c(1L, 2097152L, -5L, -1L, 0L, NA)
+people <- data.frame(id = id, t = as.integer(id %% 7 < 3), y = sin(id))
+people$large <- structure(cycled(readBin(writeBin(halves, raw(), endian = "little"), "double", 3, endian = "little")), class = "integer64")
+spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+people$answer <- structure(cycled(1, 2, 99), labels = c(agree = 1, disagree = 2, refused = 99), na_values = 99, class = spss)
+people$income <- structure(cycled(10.5, -8, 20), na_range = c(-9, -1), class = spss)
+people$scaled <- scale(cycled(1, 2, 3), scale = FALSE)
+people$plan <- addNA(factor(cycled("basic", NA, "größe")))
+people$until <- structure(cycled(19723, Inf, -Inf), class = "Date")
+people$seen <- structure(cycled(1704110400.5, NA, Inf), class = c("POSIXct", "POSIXt"), tzone = "UTC")
+people$wait <- as.difftime(cycled(6, 30, NA), units = "hours")
+people$code <- cycled("250.10", "NA", NA)
+people$flag <- cycled(TRUE, FALSE, NA)
+people$pair <- cbind(id, id)
+people$items <- as.list(id)
+saveRDS(people, "classes.rds")
