@@ -56,6 +56,7 @@ class _ArmRidge:
         self._place, self._kept = np.arange(design.width), np.ones(design.width, bool)
         self._inverse: Floats = np.asarray(np.linalg.inv(trains[:, :-1, :-1] + alpha * np.eye(design.width)), float)
         self._train_xy, self._test_xy = trains[:, :-1, -1:].copy(), tests[:, :-1, -1:].copy()
+        del trains  # On a wide table each of these stacks takes tens of megabytes.
         self._test_xx = tests[:, :-1, :-1]
         self._curvature = self._inverse @ self._test_xx @ self._inverse
         self.without_covariates = float(tests[:, -1, -1].sum()) / self._rows

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from flame_db.common.parallel import each_in_parallel
@@ -19,6 +20,8 @@ _MOST_CELLS = 256
 # With more blocks than this, products are taken of dense rows, and the blocks need not be kept.
 _MOST_COUNTED_BLOCKS = 80
 _CHUNK_CELLS = 1_000_000
+# Among the places of a straight line, which start with its lower knot.
+_UPPER_PLACE, _GAP_PLACE = 1, 2
 # In products of dense entries: what it costs to count a row or fill an entry, and to start counting.
 _ROW_COST, _CALL_COST = 100, 300_000
 
@@ -85,10 +88,10 @@ class _Pack:
         return _Block([(cell, 1.0)], np.concatenate(list(self.columns.values())), np.hstack(parts).astype(float))
 
 
-def _blocks(terms: Sequence[Term], values: Values) -> list[_Block]:
-    packs, alone, width = list[_Pack](), [], 0
-    for term in terms:
-        columns, axes, width = width + np.arange(term.size), _axes(term), width + term.size
+def _blocks(columns_of: Mapping[Term, Ints], values: Values) -> list[_Block]:
+    packs, alone = list[_Pack](), []
+    for term, columns in columns_of.items():
+        axes = _axes(term)
         if any(isinstance(factor, Curve) for factor in term.factors) or _Pack().cells_with(axes) > _MOST_CELLS:
             alone.append((term, columns))
             continue
@@ -101,12 +104,64 @@ def _blocks(terms: Sequence[Term], values: Values) -> list[_Block]:
     return [*(pack.block(values) for pack in packs), *map(_Block, entries, (columns for _, columns in alone))]
 
 
+def _is_line(term: Term) -> bool:
+    if len(term.factors) != 1 or term.treated_only:
+        return False
+    return isinstance(curve := term.factors[0], Curve) and len(curve.knots) == 2
+
+
+class _Lines:
+    """Straight lines, each with a column for its lower knot, one for its upper knot, and perhaps one for a gap.
+
+    Those add up to 1 in every row, so the first need not be kept. That takes a third of the memory of a block.
+    """
+
+    def __init__(self, columns_of: Mapping[Term, Ints], values: Values) -> None:
+        self._lower, self._upper = np.array([columns[:2] for columns in columns_of.values()]).T
+        self._shares = np.zeros((len(columns_of), len(values[ARM])))
+        # For each line that has gaps: its lower knot's column, its gap's column, and which rows have a gap.
+        self._gaps: list[tuple[int, int, NDArray[np.bool_]]] = []
+        for shares, (term, columns) in zip(self._shares, columns_of.items(), strict=True):
+            entries = term.entries(values)
+            for place, share in entries:
+                shares += (place == _UPPER_PLACE) * share
+            if (is_gap := entries[0][0] == _GAP_PLACE).any():
+                self._gaps.append((columns[0], columns[_GAP_PLACE], is_gap))
+
+    def times(self, coefficients: Floats) -> Floats:
+        at_lower, at_upper = coefficients[self._lower], coefficients[self._upper]
+        product = at_lower.sum() + (at_upper - at_lower) @ self._shares
+        for lower, gap, is_gap in self._gaps:
+            product[is_gap] += coefficients[gap] - coefficients[lower]
+        return np.asarray(product)
+
+    def put_totals(self, amounts: Floats, totals: Floats) -> None:
+        totals[self._upper] = self._shares @ amounts
+        totals[self._lower] = amounts.sum() - totals[self._upper]
+        for lower, gap, is_gap in self._gaps:
+            totals[gap] = amounts[is_gap].sum()
+            totals[lower] -= totals[gap]
+
+    def put_rows(self, rows: Ints | slice, matrix: Floats) -> None:
+        shares = self._shares[:, rows].T
+        matrix[:, self._lower], matrix[:, self._upper] = 1 - shares, shares
+        for lower, gap, is_gap in self._gaps:
+            matrix[:, gap] = is_gap[rows]
+            matrix[:, lower] -= matrix[:, gap]
+
+
 class Matrix:
-    """The product of each row's cells and each cell's columns."""
+    """The product of each row's cells and each cell's columns. The many lines of a wide table are kept apart."""
 
     def __init__(self, terms: Sequence[Term], values: Values) -> None:
         self.rows, self.width = len(values[ARM]), sum(term.size for term in terms)
-        self._blocks = _blocks(terms, values)
+        ends = np.cumsum([term.size for term in terms], dtype=int)
+        columns_of = {term: np.arange(end - term.size, end) for term, end in zip(terms, ends, strict=True)}
+        lines = [term for term in terms if _is_line(term)]
+        self._lines: _Lines | None = None
+        if len(lines) > _MOST_COUNTED_BLOCKS:
+            self._lines = _Lines({term: columns_of.pop(term) for term in lines}, values)
+        self._blocks = _blocks(columns_of, values)
         starts = np.cumsum([0, *(block.cells for block in self._blocks)]).tolist()
         placed = list(zip(self._blocks, starts, strict=False))
         entries = [entry for block in self._blocks for entry in block.entries]
@@ -118,7 +173,7 @@ class Matrix:
             found.append(np.array([start + cell, block.columns[column]]))
         places = np.hstack(found)
         self._columns = sparse.csr_array((np.ones(places.shape[1]), tuple(places)), (starts[-1], self.width))
-        self._can_count = len(self._blocks) <= _MOST_COUNTED_BLOCKS
+        self._can_count = self._lines is None and len(self._blocks) <= _MOST_COUNTED_BLOCKS
         if not self._can_count:
             self._blocks = []
 
@@ -127,15 +182,22 @@ class Matrix:
         return self._cells.T, self._columns.T
 
     def times(self, coefficients: Floats) -> Floats:
-        return np.asarray(self._cells @ (self._columns @ coefficients))
+        product = np.asarray(self._cells @ (self._columns @ coefficients))
+        return product + self._lines.times(coefficients) if self._lines else product
 
     def totals(self, amounts: Floats) -> Floats:
         """Each column's products with one amount a row."""
         cells, columns = self._transposed
-        return np.asarray(columns @ (cells @ amounts))
+        totals = np.asarray(columns @ (cells @ amounts))
+        if self._lines:
+            self._lines.put_totals(amounts, totals)
+        return totals
 
     def take(self, rows: Ints | slice) -> Floats:
-        return np.asarray((self._cells[rows] @ self._columns).toarray())
+        matrix = np.asarray((self._cells[rows] @ self._columns).toarray())
+        if self._lines:
+            self._lines.put_rows(rows, matrix)
+        return matrix
 
     def _cost_of_counting(self, other: Matrix, rows: int) -> float:
         """Each entry of a block meets each of another's, in a table of all their cells."""

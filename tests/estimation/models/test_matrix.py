@@ -8,9 +8,12 @@ from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Curve, Level
 from flame_db.estimation.models.variables import ARM, Variable
 
 
-@pytest.mark.parametrize("row_cost", [0, 10**9], ids=["counted", "dense"])
+@pytest.mark.parametrize(
+    ("row_cost", "most_counted"), [(0, 80), (10**9, 80), (0, 1)], ids=["counted", "dense", "lines"]
+)
 @pytest.mark.parametrize("seed", range(3))
-def test_products_equal_the_plain_columns(seed, row_cost, monkeypatch):
+def test_products_equal_the_plain_columns(seed, row_cost, most_counted, monkeypatch):
+    monkeypatch.setattr(matrix, "_MOST_COUNTED_BLOCKS", most_counted)
     monkeypatch.setattr(matrix, "_ROW_COST", 0)
     monkeypatch.setattr(matrix, "_CALL_COST", row_cost)
     random, number = np.random.default_rng(seed), Variable(None, "z", ordered=True)
@@ -23,6 +26,7 @@ def test_products_equal_the_plain_columns(seed, row_cost, monkeypatch):
     terms = [
         CONSTANT,
         MEAN_EFFECT,
+        *(Term((Curve(number, np.array([-1.0, end]), has_gap),)) for end in (0.5, 2.0) for has_gap in (False, True)),
         *(Term(tuple(factors[at] for at in own), random.random() < 0.3) for own in products),
     ]
     first, second = (matrix.Matrix(own, values) for own in (terms[:20], terms[20:]))
