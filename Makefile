@@ -2,35 +2,39 @@ PYTHON ?= python3
 BIN := .venv/bin
 SPARK_CORE := --dist loadgroup --spark -k "spark_core or test_spark.py"
 
-.PHONY: demo test test-slow test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
+.PHONY: postgres mariadb demo test test-slow test-quick test-oldest test-spark test-spark-core test-browser test-places lint reference bench bench-spark accuracy
 
 demo: .venv/installed
 	$(BIN)/flame-db demo
 
-test: .venv/installed-dev
+test: .venv/installed-dev postgres
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
-test-slow: .venv/installed-dev
+test-slow: .venv/installed-dev postgres
 	$(BIN)/pytest -q -n 2 -m slow
 
 test-quick: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --quick
 
-test-oldest: .venv-oldest/installed
+test-oldest: .venv-oldest/installed postgres
 	.venv-oldest/bin/pytest -q -n 2
 	.venv-oldest/bin/pytest -q -n 2 $(SPARK_CORE)
 
-test-spark: .venv/installed-dev .venv/installed-spark
+test-spark: .venv/installed-dev .venv/installed-spark postgres
 	$(BIN)/pytest -q -n 3 --dist loadgroup --spark
 
-test-spark-core: .venv/installed-dev .venv/installed-spark
+test-spark-core: .venv/installed-dev .venv/installed-spark postgres
 	$(BIN)/pytest -q -n 2 $(SPARK_CORE)
 
 test-browser: .venv/installed-dev .venv/installed-browser
 	$(BIN)/pytest -q --browser
 
-test-places: .venv/installed-dev .venv/installed-places
+test-places: .venv/installed-dev .venv/installed-places postgres mariadb
 	$(BIN)/pytest -q -n 2 --places
+
+# Installs the server if it is missing and a package manager can. Otherwise its tests are skipped, except in CI.
+postgres mariadb: | $(BIN)/python
+	$(BIN)/python -m tests.installing $@
 
 reference: .venv/installed
 	$(BIN)/python -m docs.reference.generate
@@ -59,9 +63,10 @@ $(BIN)/python:
 	.venv-oldest/bin/python -m pip install -q -c constraints-oldest.txt -e '.[dev,spark]'
 	touch $@
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench postgres mariadb
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
 	$(BIN)/python -m benchmarks.cliffs
+	$(BIN)/python -m benchmarks.publishing
 
 bench-spark: .venv/installed-bench .venv/installed-spark
 	$(BIN)/python -m benchmarks.spark

@@ -13,6 +13,8 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from tests.installing import SERVERS, may_skip  # noqa: E402
+from tests.outside_databases import outside_database  # noqa: E402
 from tests.spark_servers import connect_server  # noqa: E402
 from tests.warehouses import DuckDBWarehouse, PostgresWarehouse, PrivateServer, SparkWarehouse  # noqa: E402
 
@@ -40,7 +42,8 @@ def pytest_addoption(parser):
     )
     parser.addoption("--quick", action="store_true", help="one case of each test that is not slow, in DuckDB alone")
     parser.addoption("--browser", action="store_true", help="run the tests that need Chromium")
-    parser.addoption("--places", action="store_true", help="run the tests of lakes, S3, ClickHouse, dbt and notebooks")
+    parser.addoption("--places", action="store_true", help="run the tests of lakes, S3, other warehouses and dbt")
+    parser.addoption("--odd-cases", metavar="FIRST:END", help="the seeds of the property test of odd tables")
 
 
 def pytest_configure(config):
@@ -56,6 +59,12 @@ def pytest_generate_tests(metafunc):
     for name, usual in (("db", ["duckdb", "postgres"]), ("other_db", ["postgres"])):
         if name in metafunc.fixturenames:
             metafunc.parametrize(name, ["spark"] if metafunc.config.option.spark else usual, indirect=True)
+    if "outside" in metafunc.fixturenames:
+        mark = metafunc.definition.get_closest_marker("outside")
+        kinds = mark.args if mark else ("sqlite", "postgres", "mariadb", "snowflake")
+        on_request = {"mariadb": pytest.mark.places, "snowflake": pytest.mark.places}
+        cases = [pytest.param(kind, marks=on_request.get(kind, ())) for kind in kinds]
+        metafunc.parametrize("outside", cases, indirect=True)
 
 
 def spread_of(cases, count):
@@ -79,8 +88,9 @@ def spared_on_postgres(items):
 
 def is_quick(item):
     needs_a_server = {"other_db", "server", "postgres_url"} & set(item.fixturenames)
-    engine = item.callspec.params.get("db", "duckdb") if hasattr(item, "callspec") else "duckdb"
-    return engine == "duckdb" and not needs_a_server and not item.get_closest_marker("slow")
+    cases = item.callspec.params if hasattr(item, "callspec") else {}
+    is_in_process = cases.get("db", "duckdb") == "duckdb" and cases.get("outside", "sqlite") == "sqlite"
+    return is_in_process and not needs_a_server and not item.get_closest_marker("slow")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -100,9 +110,50 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item in wanted]
 
 
+def pytest_terminal_summary(terminalreporter):
+    reasons = [str(report.longrepr) for report in terminalreporter.stats.get("skipped", ())]
+    for each in SERVERS.values():
+        if count := sum(each.title in reason for reason in reasons):
+            terminalreporter.write_line(f"{each.advice} ({count} skipped)", yellow=True)
+
+
+def need_server(name):
+    if not (wanted := SERVERS[name]).find():
+        (pytest.skip if may_skip() else pytest.fail)(f"{wanted.title} is not installed")
+
+
+@pytest.fixture(scope="session")
+def mariadb_socket():
+    from tests.mariadb_servers import mariadb_server
+
+    need_server("mariadb")
+    with mariadb_server() as socket:
+        yield socket
+
+
+@pytest.fixture(scope="session")
+def snowflake_port():
+    """Of fakesnow, an emulator that Snowflake's own connector can talk to."""
+    import fakesnow
+
+    with pytest.MonkeyPatch.context() as patch, fakesnow.server() as address:
+        # Or the connector asks the clouds' metadata services where it runs.
+        patch.setenv("SNOWFLAKE_DISABLE_PLATFORM_DETECTION", "true")
+        patch.setenv("SNOWFLAKE_PLATFORM_DETECTION_TIMEOUT_MS", "0")
+        yield address["port"]
+
+
+@pytest.fixture
+def outside(request, tmp_path):
+    """An empty database that is reached through SQLAlchemy."""
+    with outside_database(request, tmp_path) as database:
+        yield database
+
+
 @pytest.fixture(scope="session")
 def server():
     """A Postgres of the tests' own, for those that must act as its administrator."""
+    need_server("postgres")
     with closing(PrivateServer()) as private:
         yield private
 

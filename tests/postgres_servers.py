@@ -7,16 +7,15 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.installing import SERVERS
+
 # Postgres refuses to run as root.
 _OWNER = "nobody" if os.geteuid() == 0 else None
 
 
 def program(name):
-    """Debian keeps the server's programs off the PATH."""
-    debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), key=lambda path: float(path.parts[-3]))
-    initdb = shutil.which("initdb") or (debian and debian[-1])
-    if not initdb:
-        raise RuntimeError("Postgres is not installed. Install your system's `postgresql`, with initdb on the PATH.")
+    if not (initdb := SERVERS["postgres"].find()):
+        raise RuntimeError("Postgres is not installed. Run `python -m tests.installing postgres`.")
     return Path(initdb).resolve().with_name(name)
 
 

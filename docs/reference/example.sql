@@ -62,6 +62,7 @@ SELECT count(*) FILTER (WHERE arm = 0),
        avg(outcome) FILTER (WHERE arm IS NOT NULL AND abs(outcome) <= CAST('1e+60' AS DOUBLE)),
        count(*) FILTER (WHERE arm IS NOT NULL AND outcome <> 0 AND outcome <> 1),
        min(weight),
+       min(CASE WHEN weight > 0 THEN weight END),
        max(weight),
        sum(hashed)
      , count(*) FILTER (WHERE NOT meets_need1)

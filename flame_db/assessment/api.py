@@ -93,7 +93,7 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
     )
     engine.materialise(query, session.table("pairs"))
     summary = closing.publish(run, stored, closing.whole_summary(run, found), request.store.keep)
-    closing.write_files(run, stored, summary, Ranking(), request.output)
+    closing.write_copies(run, stored, summary, Ranking(), request.output)
     return Assessment(run.workspace.store, stored, summary)
 
 

@@ -11,6 +11,7 @@ import click
 
 from flame_db._version import VERSION
 from flame_db.cli import matching, stored
+from flame_db.cli.console import allow_any_encoding
 from flame_db.common.redaction import redact
 from flame_db.common.text import printable
 from flame_db.errors import FlameError
@@ -32,6 +33,7 @@ for command in (*matching.COMMANDS, *stored.COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> int:
     # Imports make many objects and little garbage, and collecting as often as usual slows every command's start.
     gc.set_threshold(100_000)
+    allow_any_encoding()
     try:
         code = cli.main(arguments, prog_name="flame-db", standalone_mode=False)
         sys.stdout.flush()

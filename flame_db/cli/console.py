@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import json
 import logging
 import sys
@@ -17,6 +19,23 @@ from flame_db.common.text import printable
 from flame_db.errors import FlameError
 
 _PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
+
+# For a terminal or pipe whose encoding lacks the signs that our own texts use.
+_PLAIN_SIGNS = {"−": "-", "×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">=", "…": "...", "“": '"', "”": '"'}
+
+
+def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    missing = error.object[error.start : error.end]
+    return "".join(_PLAIN_SIGNS.get(sign) or ascii(sign)[1:-1] for sign in missing), error.end
+
+
+def allow_any_encoding() -> None:
+    """A pipe on Windows takes only its code page, so any other character is spelled out in place of an error."""
+    codecs.register_error("flame_db.plainly", _spell_plainly)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="flame_db.plainly")
 
 
 def show(value: Any, as_json: bool, as_text: Callable[[Any], str]) -> None:

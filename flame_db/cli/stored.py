@@ -110,6 +110,18 @@ def report(store: str | None, path: str, report_rows: bool, arm: str | None, **w
     click.echo(printable(f"Wrote the report of run {opened.run} to {path}."))
 
 
+@_store_command("publish")
+@_name_option
+@_run_option
+@click.option("--publish-to", "url", required=True, metavar="URL", help="Any SQLAlchemy database.")
+def publish(store: str | None, url: str, **which: Any) -> None:
+    """Write a stored run's tables to another database, as `match --publish-to` does.
+
+    flame-db publish shop.duckdb --name coupons --publish-to mysql+pymysql://me@db/dashboards
+    """
+    flame_db.open_run(store, **which).publish_to(url)
+
+
 @_store_command("clean")
 @click.option("--name", metavar="N", help="Only this name's runs.")
 @click.option("--keep", type=int, metavar="N", help="Also remove all but each name's newest N runs.")
@@ -132,4 +144,4 @@ def migrate(store: str | None, schema: str, as_json: bool) -> None:
     show(flame_db.migrate(store, schema=schema), as_json, listings.migrated_text)
 
 
-COMMANDS = (runs, show_run, explain, report, clean, migrate)
+COMMANDS = (runs, show_run, explain, report, publish, clean, migrate)

@@ -15,17 +15,25 @@ Answer = TypeVar("Answer")
 # The interpreter's lock leaves more than this with nothing to do.
 _MOST_THREADS = 4
 _threads = ContextVar("threads", default=1)
+_check_cancelled: ContextVar[Callable[[], None]] = ContextVar("check_cancelled", default=lambda: None)
 
 
 @contextmanager
-def using_threads(most: int | None) -> Iterator[None]:
-    """By default, one for each core."""
+def using_threads(most: int | None, check_cancelled: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """By default, one for each core. No signal reaches a thread, so each calls `check_cancelled` between its parts."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     token = _threads.set(min(most or cores, _MOST_THREADS))
+    check_token = _check_cancelled.set(check_cancelled)
     try:
         yield
     finally:
+        _check_cancelled.reset(check_token)
         _threads.reset(token)
+
+
+def stop_if_cancelled() -> None:
+    """For long work that runs no statement."""
+    _check_cancelled.get()()
 
 
 def _alone() -> Context:
@@ -37,15 +45,20 @@ def _alone() -> Context:
 
 def each_in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
     """The work must run no SQL: a connection serves one thread."""
+
+    def unless_cancelled(item: Item) -> Answer:
+        stop_if_cancelled()
+        return work(item)
+
     if min(_threads.get(), len(items)) < 2:
-        return [work(item) for item in items]
+        return [unless_cancelled(item) for item in items]
     # The caller works too, and each thread takes the next item that is left.
     waiting, answers = deque(enumerate(items)), dict[int, Answer]()
 
     def work_through() -> None:
         try:
             while (taken := _next(waiting)) is not None:
-                answers[taken[0]] = work(taken[1])
+                answers[taken[0]] = unless_cancelled(taken[1])
         finally:
             waiting.clear()
 

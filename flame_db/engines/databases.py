@@ -116,7 +116,8 @@ class Postgres(Database):
             return postgres.PostgresEngine(partial(postgres.connect, self.conninfo), limits)
         from flame_db.engines import postgres_alchemy
 
-        return postgres.PostgresEngine(partial(postgres_alchemy.connect, self.engine), limits)
+        settings = postgres_alchemy.transaction_settings(self.engine)
+        return postgres.PostgresEngine(partial(postgres_alchemy.connect, self.engine), limits, settings)
 
     @property
     def label(self) -> str:

@@ -26,6 +26,7 @@ _REMEDIES = {
     "25006": "This connection is read-only: give --store a database that you can write to.",
     "53100": "Free disk space on the server, or give --store another database.",
     "53400": "Raise temp_file_limit or --memory-limit, or give --store another database.",
+    "22P05": "Give --store a database whose encoding is UTF8.",
     "54000": "Name fewer --covariates, or give --store a DuckDB file.",
 }
 
@@ -98,10 +99,17 @@ class PostgresEngine(Engine):
     driver_errors = (psycopg.Error,)
     fence = "OFFSET 0"
 
-    def __init__(self, connect: Callable[[], psycopg.Connection[Row]], limits: Limits) -> None:
+    def __init__(
+        self,
+        connect: Callable[[], psycopg.Connection[Row]],
+        limits: Limits,
+        callers_settings: Mapping[str, str] | None = None,
+    ) -> None:
+        """`callers_settings` are those that the caller's own transactions start with, such as a tenant's schema."""
         super().__init__()
         self._connect, self._zone = connect, _UTC
         self._contended_parts: list[str] = []
+        self._has_lifted_idle_limit = False
         self.connection = connect()
         if self.connection.info.server_version < _OLDEST_SERVER:
             is_redshift = "Redshift" in str(self.connection.execute("SELECT version()").fetchone())
@@ -112,12 +120,24 @@ class PostgresEngine(Engine):
                     "redshift+psycopg2://, and give --store a DuckDB file or a Postgres URL to keep the run."
                 )
             raise InputError("flame_db needs Postgres 14 or later. Upgrade the server.")
-        self._prelude = "".join(f"SET LOCAL {name} = '{value}';" for name, value in _settings(limits).items())
+        self._lift_idle_limit()
+        self._callers_prelude = "".join(
+            f"SELECT set_config({self._string(name)}, {self._string(value)}, TRUE);"
+            for name, value in (callers_settings or {}).items()
+        )
+        self._prelude = self._callers_prelude
+        self._prelude += "".join(f"SET LOCAL {name} = '{value}';" for name, value in _settings(limits).items())
         # The server then ends a killed run's statement, so that it frees its tables. Not on every platform.
         with suppress(psycopg.Error):
             watch = "SET LOCAL client_connection_check_interval = 1000;"
             self.connection.execute(watch + "SELECT 1")
             self._prelude += watch
+
+    def _lift_idle_limit(self) -> None:
+        """The connection idles while the models are fitted. No transaction can scope this one setting."""
+        if self.connection.execute("SELECT current_setting('idle_session_timeout')").fetchall() != [("0",)]:
+            self.connection.execute("SET idle_session_timeout = 0")
+            self._has_lifted_idle_limit = True
 
     def _string(self, value: str) -> str:
         if "\0" in value:
@@ -161,6 +181,8 @@ class PostgresEngine(Engine):
         """Parsed but not run: that refuses a second statement, and needs no right to read every column."""
         wire = self.connection.pgconn
         with self.connection.transaction():  # keeps a pooler on one server connection
+            if self._callers_prelude:
+                self.connection.execute(self._callers_prelude.encode())
             result = wire.prepare(b"", f"SELECT * FROM (\n{text}\n) AS described".encode())
             if result.status == psycopg.pq.ExecStatus.COMMAND_OK:
                 result = wire.describe_prepared(b"")
@@ -327,4 +349,8 @@ class PostgresEngine(Engine):
                 self.connection = self._connect()
 
     def close(self) -> None:
+        if self._has_lifted_idle_limit:
+            # Behind a pooler, the server's session outlives this connection.
+            with suppress(psycopg.Error):
+                self.connection.execute("RESET idle_session_timeout")
         self.connection.close()

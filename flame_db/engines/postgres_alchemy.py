@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import psycopg
@@ -9,29 +12,53 @@ import sqlalchemy as sa
 from psycopg.conninfo import make_conninfo
 from psycopg.rows import tuple_row
 
-from flame_db.common.redaction import redact
 from flame_db.engines import postgres
+from flame_db.engines.alchemy import reason_of
 from flame_db.engines.base import Row
+from flame_db.engines.templates import render
 from flame_db.errors import InputError
 
-_SETTINGS = """
-SELECT name, current_setting(name) FROM pg_settings WHERE source IN ('client', 'session') AND name <> 'client_encoding'
-UNION ALL SELECT 'role', current_setting('role')
-"""
+_SETTINGS = render("engines/postgres/changed_settings")
+# Postgres does not list an application's own settings, such as app.tenant, but each has a dot in its name.
+_DOTTED_NAME = re.compile(r"\b[A-Za-z_]\w*(?:\.[A-Za-z_]\w*)+")
+
+
+@contextmanager
+def _refusing(engine: sa.Engine) -> Iterator[None]:
+    try:
+        yield
+    except (sa.exc.SQLAlchemyError, engine.dialect.loaded_dbapi.Error) as error:
+        reason = reason_of(error)
+        raise InputError(f"The SQLAlchemy engine cannot connect: {reason}. Check its URL and arguments.") from None
+
+
+def transaction_settings(engine: sa.Engine) -> dict[str, str]:
+    """What the engine's hooks set as a transaction begins. Our own transactions do not pass through those hooks."""
+    watched, named = engine.execution_options(flame_db=True), list[str]()
+
+    def note_names(statement: str, parameters: object, **_: object) -> None:
+        named.extend(_DOTTED_NAME.findall(f"{statement} {parameters}"))
+
+    sa.event.listen(watched, "before_cursor_execute", note_names, named=True)
+    with _refusing(engine), watched.connect() as connection:
+        # The first statement begins the transaction. A driver's own cursor would not.
+        connection.exec_driver_sql("SELECT 1")
+        current = {name: connection.scalar(sa.select(sa.func.current_setting(name, True))) for name in list(named)}
+        listed = dict(connection.exec_driver_sql(_SETTINGS).tuples().all())
+    return {name: value for name, value in (current | listed).items() if value is not None}
 
 
 def connect(engine: sa.Engine) -> psycopg.Connection[Row]:
     """The engine makes the connection, so its arguments, creator and hooks all apply."""
-    try:
+    with _refusing(engine):
         pooled = engine.raw_connection()
-    except (sa.exc.SQLAlchemyError, engine.dialect.loaded_dbapi.Error) as error:
-        reason = redact(str(getattr(error, "orig", None) or error).strip().splitlines()[0])
-        raise InputError(f"The SQLAlchemy engine cannot connect: {reason}. Check its URL and arguments.") from None
     own = pooled.driver_connection
     if isinstance(own, psycopg.Connection):
         pooled.detach()
         own.commit()
         own.autocommit, own.prepare_threshold, own.row_factory = True, None, tuple_row
+        # Statements are sent, and rows are copied, as UTF-8 whatever the database holds.
+        own.execute("SET client_encoding = 'UTF8'")
         return own
     try:
         return _like(own, engine.url)

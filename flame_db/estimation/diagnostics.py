@@ -43,12 +43,12 @@ def tell_of_models(models: Models, notes: Notes) -> None:
 
 def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
     gaps = {
-        name.upper(): abs(effect.figures["weighted"] - effect.difference.value)
+        name.upper(): abs(effect.figures["weighted"] - effect.difference.value) * effect.unit
         for name, effect in effects.items()
         if "weighted" in effect.figures
     }
     margins = {
-        name.upper(): (effect.difference.std_error or 0) / 10 + 1e-7 * effect.outcome_sd
+        name.upper(): ((effect.difference.std_error or 0) / 10 + 1e-7 * effect.outcome_sd) * effect.unit
         for name, effect in effects.items()
     }
     if names := [name for name, gap in gaps.items() if gap > margins[name]]:
@@ -77,6 +77,8 @@ def warn_of_effects(effects: Mapping[str, Any], subgroups: Sequence[Mapping[str,
             "In one arm, no matched unit is followed up to --horizon, so there is no estimate. Choose an earlier one."
         )
     known = {name.upper(): effect for name, effect in effects.items() if effect["estimate"] is not None}
+    if noiseless := [name for name, effect in known.items() if effect["std_error"] == 0]:
+        notes.warn(f"There is no interval for the {', '.join(noiseless)}: {_why_no_noise(known[noiseless[0]])}")
     if lacking := [name for name, effect in known.items() if effect["std_error"] is None]:
         notes.warn(
             f"There is no interval for the {', '.join(lacking)}: an arm has only one matched unit or cluster. "
@@ -95,12 +97,27 @@ def warn_of_effects(effects: Mapping[str, Any], subgroups: Sequence[Mapping[str,
             f"The subgroups {names} have too few matched "
             "units in an arm for an estimate or an interval. Merge them with --bins or --query."
         )
-    ratios = [effect["risk_ratio"]["estimate"] for effect in known.values() if "risk_ratio" in effect]
+    if quiet := [row for row in subgroups if any(row["effects"][name]["std_error"] == 0 for name in wanted)]:
+        names = listing((f"{row['by']} = {row['subgroup']}" for row in quiet), 5)
+        notes.warn(f"The subgroups {names} have no interval, since their outcomes show no noise to measure.")
+    ratios = [own["risk_ratio"]["estimate"] for own in known.values() if "risk_ratio" in own and own["std_error"] != 0]
     if None in ratios:
         notes.warn(
             "A corrected risk is 0 or lies outside 0 to 1, so some ratios are missing and the risk "
             "difference is rough. The outcome is too rare or too common for this many matched units."
         )
+
+
+def _why_no_noise(effect: Mapping[str, Any]) -> str:
+    if "hazard_ratio" in effect:
+        return (
+            "no matched unit had the event before --horizon, or all of an arm had it at one time. Choose a later "
+            "horizon, or check --event."
+        )
+    return (
+        "among the matched units, the covariates and the treatment give the outcome exactly, so there is no noise to "
+        "measure. Check that no covariate holds the outcome, and that the outcome was not computed from them."
+    )
 
 
 def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], remedy: str, notes: Notes) -> None:
@@ -144,8 +161,7 @@ def _warn_of_imbalance(summary: Mapping[str, Any], remedies: Remedies, notes: No
 def bias_in_errors(effects: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
     """Each estimand's likely bias, in standard errors of sampling alone."""
     return {
-        name: abs(effect["bias"])
-        / math.sqrt(max(effect["std_error"] ** 2 - effect["bias"] ** 2, 1e-18 * effect["bias"] ** 2))
+        name: 1 / math.sqrt(max(min(effect["std_error"] / abs(effect["bias"]), 1e100) ** 2 - 1, 1e-18))
         for name, effect in effects.items()
         if effect["bias"] and effect["std_error"]
     }

@@ -34,6 +34,8 @@ class Effect:
     outcome_sd: float
     # For a time to an event.
     risk_difference: Estimate | None = None
+    # What the difference, the means and the deviation are multiples of.
+    unit: float = 1.0
 
 
 # By subgroup code (0 overall), then estimand. An effect that cannot be estimated is absent.
@@ -50,11 +52,14 @@ class Layer:
     estimands: Sequence[str]
     # Whether the outcome's least value is 0, as for a count or an amount.
     starts_at_zero: bool = False
+    unit: float = 1.0
 
     @classmethod
     def of(cls, layout: Layout, correction: Correction, estimands: Sequence[str]) -> Layer:
         """For a run's first outcome."""
-        return cls(layout.centre, layout.binary_outcome, correction, estimands, layout.starts_at_zero)
+        return cls(
+            layout.centre, layout.binary_outcome, correction, estimands, layout.starts_at_zero, layout.outcome_unit
+        )
 
 
 def estimate_effects(
@@ -124,6 +129,7 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
             **checks,
         },
         outcome_sd=math.sqrt(outcome_variance),
+        unit=layer.unit,
     )
 
 
@@ -160,5 +166,6 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
                     },
                     outcome_sd=each[0].outcome_sd,
                     risk_difference=intervals.pool(risks) if risks else None,
+                    unit=each[0].unit,
                 )
     return pooled

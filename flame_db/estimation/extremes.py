@@ -26,6 +26,8 @@ def warn_of_extremes(
     notes: Notes,
 ) -> None:
     """`ends` are its least and greatest value. Only an end that the sample finds far off costs a statement."""
+    if outcome.unit != 1:
+        return  # No code for missing is so small.
     for end, side in zip(ends, ("<=", ">="), strict=True):
         is_code = looks_like_missing(end) and (end > 0) == (side == ">=")
         slack = (2.0 if is_code and abs(end) > 90 else 0.0) + 1e-9 * max(map(abs, ends))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from flame_db.estimation import intervals
@@ -14,6 +15,19 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Scale
 
 _RATIOS = {"number": (), "binary": ("risk_ratio", "odds_ratio"), "time": ("risk_ratio", "hazard_ratio")}
+_IN_OUTCOME_UNITS = (
+    "estimate",
+    "std_error",
+    "ci_low",
+    "ci_high",
+    "unadjusted",
+    "treated_mean",
+    "control_mean",
+    "bias",
+    "outcome_sd",
+)
+# The relative error of a sum of doubles, and of the root of a difference between sums of their squares.
+_ROUNDING, _ROUNDING_OF_SQUARES = 1e-14, 1e-6
 Figures = dict[str, dict[str, Any]]
 
 
@@ -32,21 +46,35 @@ def add_joint_intervals(family: Iterable[Figures]) -> None:
     """Šidák's intervals, which hold together in 95% of studies however the estimates are correlated."""
     family = list(family)
     for effects in ([own[estimand] for own in family] for estimand in ESTIMANDS):
-        count = sum(effect["std_error"] is not None for effect in effects)
+        count = sum(effect["ci_low"] is not None for effect in effects)
         for effect in effects:
-            ends: tuple[float | None, float | None] | None = None
-            if effect["std_error"] is not None:
-                estimate = Estimate(effect["estimate"], effect["std_error"] ** 2, effect["degrees_of_freedom"])
-                ends = estimate.interval_at(intervals.LEVEL ** (1 / count))
+            level = intervals.LEVEL ** (1 / max(count, 1))
+            ends = intervals.interval_of(effect["estimate"], effect["std_error"], effect["degrees_of_freedom"], level)
             effect["joint_ci_low"], effect["joint_ci_high"] = ends or (None, None)
 
 
 def _interval_json(estimate: Estimate | None, transform: Callable[[float], float] = float) -> dict[str, float | None]:
     low, high = map(transform, estimate.interval) if estimate and estimate.interval else (None, None)
+    if low == high:
+        low = high = None
     return {"estimate": transform(estimate.value) if estimate else None, "ci_low": low, "ci_high": high}
 
 
+def _without_rounding(effect: Effect) -> Effect:
+    """Where the outcomes show no noise, the sums leave a variance that is only rounding error."""
+    figures = effect.figures
+    per_unit = _ROUNDING_OF_SQUARES / math.sqrt(figures["effective_treated"] + figures["effective_control"])
+    size = max(abs(figures["treated_mean"]), abs(figures["control_mean"]))
+    return replace(
+        effect,
+        difference=effect.difference.without_noise_below(per_unit * effect.outcome_sd + _ROUNDING * size),
+        ratios={name: ratio.without_noise_below(per_unit) for name, ratio in effect.ratios.items()},
+        risk_difference=effect.risk_difference and effect.risk_difference.without_noise_below(per_unit),
+    )
+
+
 def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
+    effect = effect and _without_rounding(effect)
     difference, ratios = (effect.difference, effect.ratios) if effect else (None, {})
     found: dict[str, Any] = {"estimate": None, "std_error": difference.std_error if difference else None}
     found |= _interval_json(difference)
@@ -62,6 +90,8 @@ def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
     found["e_value"], found["e_value_ci"] = strengths
     found["bias"] = effect.figures.get("bias") if effect else None
     found["outcome_sd"] = effect.outcome_sd if effect else None
+    if effect:
+        found |= {name: found[name] * effect.unit for name in _IN_OUTCOME_UNITS if found[name] is not None}
     if scale != "number":
         found["risk_difference"] = _interval_json(effect.risk_difference if effect and scale == "time" else difference)
     return found | {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS[scale]}

@@ -32,11 +32,20 @@ class Estimate:
     def widened(self, bias: float) -> Estimate:
         return self if self.variance is None else replace(self, variance=self.variance + bias**2)
 
+    def without_noise_below(self, rounding: float) -> Estimate:
+        """With a variance of 0, if its standard error is no more than rounding error."""
+        return self if self.std_error is None or self.std_error > rounding else replace(self, variance=0.0)
+
     def interval_at(self, level: float) -> tuple[float, float] | None:
-        if self.std_error is None:
-            return None
-        margin = float(stdtrit(self.freedom, (1 + level) / 2)) * self.std_error
-        return self.value - margin, self.value + margin
+        return interval_of(self.value, self.std_error, self.freedom, level)
+
+
+def interval_of(value: float, std_error: float | None, freedom: float, level: float) -> tuple[float, float] | None:
+    """A standard error of 0 gives none: outcomes that show no noise do not prove that there is none."""
+    if not std_error:
+        return None
+    margin = float(stdtrit(freedom, (1 + level) / 2)) * std_error
+    return value - margin, value + margin
 
 
 def freedom(squares: float, fourths: float, independent: float) -> float:

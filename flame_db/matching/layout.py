@@ -55,6 +55,8 @@ class Layout:
     # Whether the outcome's least value is 0, as for a count or an amount.
     starts_at_zero: bool = False
     has_quick_draws: bool = False
+    # What the sampling weights are divided by.
+    weight_unit: float = 1.0
 
     @classmethod
     def of(cls, study: Study, missing: str, sitting_out: Collection[str] | None = None) -> Layout:
@@ -81,6 +83,7 @@ class Layout:
             propensity=slots[roles.propensity] if roles.propensity else None,
             prognosis=slots[roles.prognosis] if roles.prognosis else None,
             starts_at_zero=study.outcome is not None and study.follow_up is None and study.source.ends[0] == 0,
+            weight_unit=study.source.weight_unit,
         )
 
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
@@ -143,6 +146,11 @@ class Layout:
     def set_columns(self) -> list[str]:
         """What matched units have because they are in sets."""
         return [*["grp"] * self.in_sets, *RISK_SET_COLUMNS * bool(self.risk_sets)]
+
+    @property
+    def outcome_unit(self) -> float:
+        """What the stored figures of the outcome are multiples of."""
+        return self.outcome.unit if self.outcome else 1.0
 
     @property
     def scale(self) -> Scale:
@@ -208,7 +216,10 @@ class Layout:
 
     def weight_sql(self, engine: Engine) -> str:
         """The sampling weight."""
-        return self.weight.number(engine) if self.weight else engine.literal(1.0)
+        if self.weight is None:
+            return engine.literal(1.0)
+        weight = self.weight.number(engine)
+        return weight if self.weight_unit == 1 else f"({weight} / {engine.literal(self.weight_unit)})"
 
     def fold(self, engine: Engine) -> str:
         """A random whole number that a cluster's units share, so that cross-fitting does not leak within them."""

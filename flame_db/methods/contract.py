@@ -34,6 +34,8 @@ class Method(Presenter, ABC, Generic[Own]):
     # Whether all its work on rows is SQL, as a cluster needs.
     runs_distributed: ClassVar[bool] = False
     needs_outcome: ClassVar[bool] = True
+    # Whether it shows the outcome only through the shared tables and effects, which put a tiny one's unit back.
+    rescales_outcome: ClassVar[bool] = True
     missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
     to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 

@@ -60,6 +60,8 @@ class MatchKeywords(TypedDict, total=False):
     """After publishing, keep this many runs of the name. Default: all."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
+    publish_to: Any
+    """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
     report_rows: bool | None
     """Let the report show small groups and some individuals' rows."""
     seed: int | None
@@ -153,7 +155,7 @@ class MatchKeywords(TypedDict, total=False):
     ratio: int | None
     """The most controls for each treated unit. Default: 1."""
     caliper: Mapping[str, Any] | str | Iterable[str] | None
-    """The greatest difference allowed in a number, in a date (in days) or in the score. A width that ends in sd is in standard deviations."""
+    """The greatest difference allowed in a number, in a date (in days) or in the score. A width that ends in sd is in standard deviations, and one that ends in % is of the treated unit's value."""
     score: str | None
     """A column to find the nearest by, such as a propensity of your own."""
     index_date: str | None
@@ -255,6 +257,8 @@ class EstimateKeywords(TypedDict, total=False):
     """The greatest effect on a --placebo outcome, in standard errors."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
+    publish_to: Any
+    """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
     seed: int | None
     """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None
@@ -318,6 +322,8 @@ class AssessKeywords(TypedDict, total=False):
     """After publishing, keep this many runs of the name. Default: all."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
+    publish_to: Any
+    """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
     report_rows: bool | None
     """Let the report show small groups and some individuals' rows."""
     seed: int | None

@@ -26,10 +26,13 @@ class StoreOptions(Topic):
 
 
 class ReportOptions(Topic):
-    title = "Files to write"
+    title = "Files and copies to write"
 
     report: File = option(None, "Write a report as one HTML page.", common=True, incidental=True)
     sql_log: File = option(None, "Write every statement run, with its time.", incidental=True)
+    publish_to: Annotated[Any, Shape("URL", is_location=True)] = option(
+        None, "Also write the published tables, as <name>_units and so on, to any SQLAlchemy database.", incidental=True
+    )
 
 
 class OutputOptions(ReportOptions):

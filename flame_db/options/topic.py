@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 import os
+import reprlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from flame_db.common.redaction import redact_location
+from flame_db.common.redaction import redact, redact_location
 from flame_db.errors import InputError
+
+# A whole column may be passed by mistake.
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = _SHORT.maxother = 200
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,19 @@ class Topic(BaseModel):
         }
 
 
+def argument(name: str, value: object, kind: Any) -> Any:
+    """A function's argument, validated as an option of that kind would be."""
+    try:
+        return TypeAdapter(kind).validate_python(value)
+    except ValidationError as error:
+        raise InputError(_cannot_be(name, value, error)) from None
+
+
+def _cannot_be(name: str, value: object, error: ValidationError) -> str:
+    reason = error.errors(include_url=False)[0]["msg"].removeprefix("Value error, ")
+    return f"{name} cannot be {redact(_SHORT.repr(value))}: {reason[0].lower()}{reason[1:]}."
+
+
 def _explain(error: ValidationError) -> str:
     first = error.errors(include_url=False)[0]
     reason = first["msg"].removeprefix("Value error, ")
@@ -118,7 +136,7 @@ def _explain(error: ValidationError) -> str:
     option = flag(str(first["loc"][0]))
     if first["type"] == "missing":
         return f"{option} is required."
-    return f"{option} cannot be {first['input']!r}: {reason[0].lower()}{reason[1:]}."
+    return _cannot_be(option, first["input"], error)
 
 
 def _recordable(value: Any, is_location: bool) -> Any:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import codecs
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from itertools import pairwise
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,19 +25,25 @@ def _as_names(value: Any) -> Any:
     """A text is kept whole: whether its commas separate names depends on the source's columns."""
     if isinstance(value, str):
         return (value,)
-    return tuple(str(name) for name in value) if hasattr(value, "__iter__") else value
+    if isinstance(value, int) and not isinstance(value, bool):
+        return (str(value),)  # A frame's columns may be numbered.
+    if not isinstance(value, Iterable):
+        raise ValueError("give a name, or a list of names")
+    return tuple(str(name) for name in value)
 
 
 def _as_pairs(value: Any) -> Any:
     if value is None or isinstance(value, Mapping):
         return value
+    if hasattr(value, "items"):
+        return dict(value.items())  # such as a pandas Series
     pairs: dict[str, str] = {}
-    for text in _as_names(value):
+    for text in _as_names(value if isinstance(value, Iterable) else str(value)):
         # A comma separates pairs only after a value, so names may hold commas.
         for item in re.findall(r"(.+?=[^,=]*)(?:,|$)|(.+)", text):
             name, equals, setting = "".join(item).rpartition("=")
             if not equals or name.strip() in pairs:
-                raise ValueError("write NAME=VALUE, once for each name")
+                raise ValueError("name the column of each value, once, as NAME=VALUE or in Python {'NAME': VALUE}")
             pairs[name.strip()] = setting.strip()
     return pairs
 
@@ -45,7 +52,7 @@ def _as_bins(value: Any) -> Any:
     pairs = _as_pairs(value)
     if not isinstance(pairs, Mapping):
         return pairs
-    return {name: _count_or_cuts(setting) for name, setting in pairs.items()}
+    return {str(name): _count_or_cuts(setting) for name, setting in pairs.items()}
 
 
 def _count_or_cuts(setting: Any) -> int | tuple[float, ...]:
@@ -55,7 +62,7 @@ def _count_or_cuts(setting: Any) -> int | tuple[float, ...]:
         if not str(setting).isdigit() or not 2 <= int(setting) <= 1000:
             raise ValueError("give 2 to 1000 bins (age=5) or cut points (age=18:30:45; age=18: for one)")
         return int(setting)
-    cuts = tuple(float(cut) for cut in setting)
+    cuts = tuple(float(str(cut)) for cut in setting)
     if not cuts or not all(map(math.isfinite, cuts)) or any(a >= b for a, b in pairwise(cuts)):
         raise ValueError("cut points must be finite and increasing")
     return cuts
@@ -64,23 +71,41 @@ def _count_or_cuts(setting: Any) -> int | tuple[float, ...]:
 @dataclass(frozen=True)
 class Width:
     size: float
-    in_sd: bool
+    # Nothing for the column's own units, "sd" for its standard deviations, or "%" of the treated unit's value.
+    unit: str = ""
+
+    @property
+    def in_sd(self) -> bool:
+        return self.unit == "sd"
+
+    @property
+    def share(self) -> float | None:
+        return self.size / 100 if self.unit == "%" else None
 
     def __str__(self) -> str:
-        return f"{self.size:.15g}{'sd' * self.in_sd}"
+        return f"{self.size:.15g}{self.unit}"
 
 
 def _as_calipers(value: Any) -> Any:
+    if isinstance(value, int | float) or (isinstance(value, str) and "=" not in value):
+        raise ValueError(
+            "name its column, as in age=3. For MatchIt's caliper of 0.2 standard deviations of the propensity, "
+            "write score=0.2sd"
+        )
     pairs = _as_pairs(value)
     return {name: _width(setting) for name, setting in pairs.items()} if isinstance(pairs, Mapping) else pairs
 
 
 def _width(setting: Any) -> Width:
     text = str(setting.total_seconds() / 86400 if isinstance(setting, timedelta) else setting).strip().lower()
+    unit = next((unit for unit in ("sd", "%") if text.endswith(unit)), "")
     with suppress(ValueError):
-        if 0 <= (size := float(text.removesuffix("sd"))) < 1e100:
-            return Width(size, text.endswith("sd"))
-    raise ValueError("give a width of 0 or more (age=3), in days for a date, or in standard deviations (score=0.2sd)")
+        if 0 <= (size := float(text.removesuffix(unit))) < (100 if unit == "%" else 1e100):
+            return Width(size, unit)
+    raise ValueError(
+        "give a width of 0 or more (age=3), which is in days for a date; or one in standard deviations (score=0.2sd); "
+        "or under 100% of the treated unit's value (size=10%)"
+    )
 
 
 def _as_bytes(value: Any) -> Any:
@@ -101,25 +126,27 @@ def _as_encoding(value: Any) -> Any:
 
 
 def _as_delimiter(value: Any) -> Any:
-    value = {"tab": "\t", "\\t": "\t"}.get(value, value)
+    value = {"tab": "\t", "\\t": "\t"}.get(str(value), value)
     if not isinstance(value, str) or len(value) != 1 or value in '"\r\n':
         raise ValueError("give one character, or the word tab")
     return value
 
 
 def _as_tokens(value: Any) -> Any:
-    return tuple(
-        token.strip() for text in _as_names([value] if isinstance(value, int) else value) for token in text.split(",")
-    )
+    if isinstance(value, Mapping):
+        value = [f"{name}={token}" for name, tokens in value.items() for token in _as_tokens(tokens)]
+    texts = _as_names([value] if isinstance(value, Real) else value)
+    return tuple(token.strip() for text in texts for token in text.split(","))
 
 
 def _as_bounds(value: Any) -> Any:
-    parts = str(value).split(":") if isinstance(value, str | int) else list(value)
+    parts = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else str(value).split(":")
     if len(parts) not in (1, 2) or not all(str(part).isdigit() for part in parts):
         raise ValueError("give one whole number for both arms, or TREATED:CONTROL such as 1:0")
     return int(parts[0]), int(parts[-1])
 
 
+Count = Annotated[int, Field(ge=0, lt=2**63)]
 Column = Annotated[str | None, Shape("COL")]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names), Shape("A,B", True, "str | Iterable[Any]")]
 Tokens = Annotated[tuple[str, ...], BeforeValidator(_as_tokens), Shape("A,B", True, "str | int | Iterable[Any]")]

@@ -17,9 +17,9 @@ from flame_db.sources.coding import distinct_values
 from flame_db.sources.copying import copy_columns, with_arms_named
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms
+from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies
 from flame_db.sources.outcomes import read_outcome
 from flame_db.sources.roles import Roles
-from flame_db.sources.screening import check_range
 from flame_db.sources.values import Slot, indicator
 
 _MOST_TIMES = 200_000
@@ -70,10 +70,12 @@ def read_panel(
     draw = engine.draw(" || ' ' || ".join([f"'{seed}'", *(slot.as_text(engine) for slot in ids)]))
     people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
-    extent = engine.row(
+    low, high = engine.row(
         engine.sql("engines/measure", table=paths, measures=["min(flame_outcome)", "max(flame_outcome)"])
     )
-    check_range(roles.outcome, *extent, where="the source")  # type: ignore[misc]
+    check_range(roles.outcome, low, high, "the source")
+    check_varies(roles.outcome, (low, high), "the source")
+    check_not_tiny(roles.outcome, (low, high))
 
     def name_of(where: str) -> str:
         unit = engine.sql("sources/some_rows", rows=people, where=where)

@@ -101,7 +101,7 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
         time=None,
         treated_from=None,
     )
-    return Copied([rows], slots, stacked, [0, 1], stacked.categorical)
+    return Copied([rows], slots, stacked, [0, 1], stacked.categorical, has_derived_outcome=True)
 
 
 def _sampled_shares(panel: Panel, roles: Roles, options: PanelOptions) -> list[float]:

@@ -46,6 +46,8 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             study = read_study(
                 engine, copied, notes, drops_missing=drops_missing, matches_on_bins=method.matches_on_bins
             )
+            # A change is an amount, even where every one of them is 0 or 1.
+            study = replace(study, source=replace(study.source, binary_outcome=False))
         (matched,) = Analysis(run, study, request, estimates=False).run()
         manifest = replace(matched.manifest, estimands=("att",), outcome_parts=PANEL_PARTS)
         stored = StoredRun(session.schema, session.run, manifest)
@@ -84,7 +86,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         store_tables(run, stored, summary, matched)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
         result = Result(run.workspace.store, stored, summary)
-        closing.write_files(run, stored, result.summary(), method, request.output)
+        closing.write_copies(run, stored, result.summary(), method, request.output)
         return result
 
 

@@ -34,6 +34,7 @@ from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
+from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.study import Study
 from flame_db.store.manifest import Manifest, outcome_parts
 
@@ -189,6 +190,8 @@ class Analysis:
         further, scale = self._measured_after(weighed, decision, layout), layout.scale
         if study.roles.outcome and not layout.outcome:
             first = further.pop(0)
+            if first.is_constant:
+                check_varies(first.name, first.coverage.ends, "the matched units")
             tell_of_gaps(first, "", self._notes)
             effects, curves, scale = first.effects, first.curves, first.scale
         if not stored:

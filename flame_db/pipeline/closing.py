@@ -1,4 +1,4 @@
-"""The last steps of any run: record it, publish it, and write the files that were asked for."""
+"""The last steps of any run: record it, publish it, and write the files and copies that were asked for."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def publish(
     return as_published(summary, session.publish(stored.views(session.engine), keep))
 
 
-def write_files(
+def write_copies(
     run: Run, stored: StoredRun, summary: Mapping[str, Any], presenter: Presenter, options: ReportOptions
 ) -> None:
     engine = run.session.engine
@@ -49,3 +49,7 @@ def write_files(
         progress(f"Writing {options.report}")
         facts = Facts(engine, stored, summary, isinstance(options, OutputOptions) and options.report_rows)
         write_report(facts, presenter, options.report, run.workspace.store.lasting)
+    if options.publish_to is not None:
+        from flame_db.store.outbound.publishing import publish_to
+
+        publish_to(options.publish_to, engine, stored, summary["name"], run.notes)

@@ -41,7 +41,7 @@ def _of_effects(summary: Mapping[str, Any], gates: EffectGates) -> Iterator[str]
     if (most := gates.max_placebo) is not None:
         for name, effects in placebos.items():
             _, effect = main_effect(effects)
-            if effect["std_error"] is None:
+            if not effect["std_error"]:
                 yield f"The placebo {name!r} has no interval, so --max-placebo cannot be met."
-            elif (size := abs(effect["estimate"]) / max(effect["std_error"], 1e-12)) > most:
+            elif (size := abs(effect["estimate"]) / effect["std_error"]) > most:
                 yield f"The effect on the placebo {name!r} is {size:.3g} standard errors; --max-placebo is {most:g}."

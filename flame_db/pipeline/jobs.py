@@ -15,13 +15,14 @@ from flame_db.common.notes import Notes
 from flame_db.engines.databases import is_connection_string
 from flame_db.errors import InputError, nearest_hint
 from flame_db.options.later import EstimateRequest
+from flame_db.options.topic import argument
 from flame_db.pipeline.request import MatchRequest
 from flame_db.sources.files import names_a_file
 from flame_db.sources.files.decoding import as_utf8
 from flame_db.sources.roles import fold
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
-_PATHS = ("source", "store", "output", "report", "sql_log", "catalog")
+_PATHS = ("source", "store", "output", "report", "sql_log", "catalog", "publish_to")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Job:
 
 def read_job(path: str | os.PathLike[str]) -> Job:
     """Relative paths are taken from the job file's folder, since a scheduler's own is anyone's guess."""
-    path = Path(path)
+    path = Path(argument("path", path, Path))
     if not path.is_file():
         raise InputError(f"There is no job file {path}. Check the path.")
     with tempfile.TemporaryDirectory() as folder:

@@ -25,7 +25,7 @@ from flame_db.methods.table import METHODS
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.gates import failed_gates
-from flame_db.pipeline.opening import Run, recorded
+from flame_db.pipeline.opening import Run, check_publish_to, recorded
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
@@ -33,6 +33,7 @@ from flame_db.results.summary import Checked
 from flame_db.sources.files import names_a_file
 from flame_db.sources.inputs import Input
 from flame_db.sources.later import LaterRoles, LaterRows, later_roles
+from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.roles import ColumnFinder
 from flame_db.sources.study import check_subgroups
 from flame_db.sources.values import FollowUp
@@ -73,7 +74,10 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             LATER_PARTS,
             False,
         )
-        with recorded(workspace, schema, intent, request.work.timeout, job.notes) as run:
+        with (
+            recorded(workspace, schema, intent, request.work.timeout, job.notes) as run,
+            match._while_read(workspace.engine),
+        ):
             engine = run.session.engine
             with run.timings.of("read"):
                 progress("Reading the outcomes")
@@ -106,7 +110,7 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             save_history(engine, stored, summaries, curves, workspace.store.lasting)
             summary = closing.publish(run, stored, summary, request.which.keep, failed_gates(summary, request.gates))
             result = Estimates(workspace.store, stored, summary)
-            closing.write_files(run, stored, result.summary(), result._presenter, request.output)
+            closing.write_copies(run, stored, result.summary(), result._presenter, request.output)
             return result
 
 
@@ -182,6 +186,7 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
         files = [*rows.files, *workspace.database_files]
         export.check_destinations({"--report": output.report, "--sql-log": output.sql_log}, files)
         name = choose_name(workspace.engine, None, match.summary()["name"] + LATER_SUFFIX, stored.schema, LATER_PARTS)
+        check_publish_to(output, name, LATER_PARTS)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
         yield _Prepared(workspace, rows, roles, name, notes)
@@ -213,6 +218,8 @@ def _estimate(
         )
     measured, absent = _measure(run, stored, rows, roles, _by(layout, matched, request), request)
     first, further = (measured[0], measured[1:]) if roles.outcome else (None, measured)
+    if first and first.is_constant:
+        check_varies(first.name, first.coverage.ends, "the matched units")
     missing = first.coverage.missing if first else (0, 0)
     found = {
         "match": {key: matched[key] for key in ("run", "name", "method")},

@@ -96,7 +96,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         result = Result(
             run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0], index=job.source.index
         )
-        closing.write_files(run, stored, result.summary(), result._presenter, request.output)
+        closing.write_copies(run, stored, result.summary(), result._presenter, request.output)
         return result
 
 
@@ -110,6 +110,7 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
             horizon=request.further.horizon,
             drops_missing=request.coding.missing == "drop",
             matches_on_bins=method.matches_on_bins,
+            rescales_outcome=method.rescales_outcome,
         )
         study = as_pseudo_values(engine, study, notes)
     if prefix:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +17,7 @@ from flame_db.errors import InputError
 from flame_db.methods.options import Needs
 from flame_db.methods.table import METHODS
 from flame_db.options.request import RunRequest
+from flame_db.options.running import ReportOptions
 from flame_db.pipeline.cancellation import cancellable
 from flame_db.pipeline.threads import one_blas_thread
 from flame_db.sources.inputs import Input
@@ -105,9 +106,17 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         )
         natural = (rows.name or "query") + task.suffix
         name = choose_name(workspace.engine, store.name, natural, store.schema_name, task.parts)
+        check_publish_to(output, name, task.parts)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
         yield Prepared(workspace, rows, training, roles, name, notes)
+
+
+def check_publish_to(options: ReportOptions, name: str, parts: Sequence[str]) -> None:
+    if options.publish_to is not None:
+        from flame_db.store.outbound.publishing import check_destination
+
+        check_destination(options.publish_to, name, parts)
 
 
 @contextmanager
@@ -134,6 +143,6 @@ def recorded(workspace: Workspace, schema: str, intent: Intent, timeout: float |
         session = stored_session(Catalogue(workspace.engine, schema), intent, notes)
     # Some libraries make numpy raise on every underflow, for the whole process.
     usual_arithmetic = np.errstate(all="warn", under="ignore")
-    threads = using_threads(workspace.limits.threads)
+    threads = using_threads(workspace.limits.threads, workspace.engine.check_cancelled)
     with cancellable(workspace.engines, timeout), one_blas_thread(), threads, usual_arithmetic, session as started:
         yield Run(workspace, notes, started, intent, Timings())

@@ -107,7 +107,7 @@ def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], labe
     axes.plot(middle, range(len(names)), "o", color=BLUE, ms=5)
     if len(bare := np.flatnonzero(np.isnan(low) & ~np.isnan(middle))):
         # Or the least certain would look the most.
-        axes.plot(middle[bare], bare, "o", color=GREY, mfc="white", ms=6, label="too few for an interval")
+        axes.plot(middle[bare], bare, "o", color=GREY, mfc="white", ms=6, label="no interval")
     axes.set_xlabel(label)
     return figure, axes
 

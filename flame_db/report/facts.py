@@ -118,6 +118,7 @@ class Facts:
         grid = {"low": low, "width": (high - low) / _EFFECT_STEPS or 1.0, "steps": _EFFECT_STEPS}
         per_log = _SIZE_STEPS_TO_DOUBLE / math.log(2)
         squares = self.records("report/effects_by_size", "groups", per_log=per_log, **grid, **shown)
+        squares = [square | {"effect": square["effect"] * self.manifest.layout.outcome_unit} for square in squares]
         return sorted(squares, key=lambda square: (square["size"], square["effect"]))
 
     def shared_values(self, group: Mapping[str, Any]) -> Record:

@@ -27,7 +27,9 @@ def _without_folder(location: str) -> str:
 def without_folders(summary: Mapping[str, Any]) -> dict[str, Any]:
     options = dict(summary["options"])
     options |= {
-        name: _without_folder(options[name]) for name in ("store", "holdout_from", "catalog") if name in options
+        name: _without_folder(options[name])
+        for name in ("store", "holdout_from", "catalog", "publish_to")
+        if name in options
     }
     # On Spark a table may be a path.
     if re.match(r"/|\w+:/", options.get("table", "")):

@@ -95,7 +95,7 @@ class Presenter:
             or facts.manifest.is_panel
         ):
             return []
-        outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot)).number(engine)
+        outcome = replace(layout.outcome, slot=facts.published(layout.outcome.slot), unit=1.0).number(engine)
         names = {
             "units": published("units"),
             "treated": facts.is_treated_sql,

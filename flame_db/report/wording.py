@@ -123,7 +123,12 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
         what = f"the time without {quoted(summary['event'])} ({outcome}, up to {spelled(summary['horizon'])})"
     change = f"{'raised' if effect['estimate'] > 0 else 'lowered'} {what} by {size}{unit} on average"
     sentence = f"We estimate that {treatment} {'would have ' * (estimand == 'atc')}{change}."
-    if effect["ci_low"] is None:
+    if not effect["estimate"]:
+        sentence = f"The data show no effect of {treatment} on {what}: the estimate is 0."
+    if effect["std_error"] == 0:
+        interval = "The outcomes show no noise, so there is no interval."
+        brief = "no interval, since the outcomes show no noise"
+    elif effect["ci_low"] is None:
         interval = "There are too few units for an interval, so this may be chance."
         brief = "too few units for an interval"
     else:
@@ -165,7 +170,7 @@ def _answer_of_several(summary: Mapping[str, Any], treatment: str) -> Answer:
     clear = [
         own
         for own in real
-        if own.effect["joint_ci_low"] is not None and own.effect["joint_ci_low"] * own.effect["joint_ci_high"] > 0
+        if own.effect["joint_ci_low"] is not None and not own.effect["joint_ci_low"] <= 0 <= own.effect["joint_ci_high"]
     ]
     names = [" on ".join(quoted(name) for name in (own.arm, own.outcome) if name is not None) for own in clear]
     return Answer(

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from flame_db.errors import InputError, listing, nearest_hint
+from flame_db.options.topic import argument
+from flame_db.options.values import Names
 from flame_db.results.stored_result import StoredResult, as_frame
 from flame_db.sources.labels import meaning
 from flame_db.store.history import curves_of
@@ -24,9 +26,13 @@ def as_published(summary: Mapping[str, Any], published: bool) -> dict[str, Any]:
 class WithEffects(StoredResult):
     """With several arms, each table has them all, with a column flame_arm."""
 
-    def effects(self, by: str | None = None) -> pd.DataFrame:
-        """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`."""
-        return self._for_each_arm(lambda own: own._effects(by))
+    def effects(self, by: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """ATT, ATE and ATC; with `by`, for each value of a covariate or of a column given to `match(by=…)`.
+
+        Several columns are taken one after another, as `match` takes them.
+        """
+        columns = () if by is None else argument("by", by, Names)
+        return self._for_each_arm(lambda own: own._effects(columns))
 
     def outcomes(self) -> pd.DataFrame:
         """Every outcome's effects, overall and for subgroups, with intervals that allow for their number."""
@@ -69,15 +75,16 @@ class WithEffects(StoredResult):
         with self._connected() as engine:
             return as_frame(curves_of(engine, self._stored))
 
-    def _effects(self, by: str | None) -> pd.DataFrame:
+    def _effects(self, by: Sequence[str]) -> pd.DataFrame:
         summary = self._summary
         if not summary["effects"]:
             remedy = "Use outcomes()." if summary["outcomes"] else "Use estimate() when there is one."
             raise InputError(f"This run was given no outcome, so it has no effects. {remedy}")
         subgroups: Sequence[Mapping[str, Any]] = with_overall(summary["effects"])
-        if by is not None:
-            subgroups = [row for row in summary["subgroups"] if row["by"] == by] or self._subgroups(by)
-        unwanted = ["run", *(["by_column", "subgroup"] if by is None else []), *unused_columns(summary)]
+        if by:
+            stored = {name: [row for row in summary["subgroups"] if row["by"] == name] for name in by}
+            subgroups = [row for name, rows in stored.items() for row in rows or self._subgroups(name)]
+        unwanted = ["run", *([] if by else ["by_column", "subgroup"]), *unused_columns(summary)]
         return as_frame(effects_table(self.run, subgroups).drop_columns(unwanted))
 
     def _subgroups(self, by: str) -> list[dict[str, Any]]:

@@ -18,6 +18,8 @@ from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
 from flame_db.options.keywords import EstimateKeywords
+from flame_db.options.topic import argument
+from flame_db.options.values import Count
 from flame_db.report.comparisons import Arms
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
@@ -61,9 +63,10 @@ class Result(WithEffects):
 
     def write_units(self, path: str | os.PathLike[str]) -> None:
         """Write the unit table to a CSV, Parquet, Stata, SPSS or Excel file."""
-        export.check_destinations({"--output": Path(path)}, self._own_files())
+        file = argument("path", path, Path)
+        export.check_destinations({"--output": file}, self._own_files())
         with self._connected() as engine:
-            export.write_table(self._stored.main_batches(engine), Path(path))
+            export.write_table(self._stored.main_batches(engine), file)
 
     def groups(self) -> pd.DataFrame:
         """One row for each group: the values matched on, its sizes, its means and its effect."""
@@ -76,7 +79,7 @@ class Result(WithEffects):
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
         """Means, standardised differences and variance ratios, before matching, after it, and balanced."""
-        if estimand not in ESTIMANDS:
+        if (estimand := argument("estimand", estimand, str).lower()) not in ESTIMANDS:
             raise InputError(f"There is no estimand {estimand!r}. Choose from: {', '.join(ESTIMANDS)}.")
         frame = self._part("balance")
         return frame[frame.pop("estimand") == estimand].reset_index(drop=True)
@@ -88,6 +91,7 @@ class Result(WithEffects):
     def explain(self, id: Any, limit: int | None = 1000) -> dict[str, Any]:
         """A unit's status, its main group, what that matched on, and up to `limit` members of each arm."""
         self._needs_one_arm()
+        limit = argument("limit", limit, Count | None)
         with self._connected() as engine:
             return explain_unit(Facts(engine, self._stored, self._summary), self._presenter, id, limit)
 
@@ -140,6 +144,8 @@ class Result(WithEffects):
 
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
+        if not isinstance(earlier, Result):
+            raise InputError("Give the earlier run as a Result, which open_run returns.")
         if self._has_arms or earlier._has_arms:
             return None
         if not self._summary["id"] or (self._summary["id"], self._database) != (

@@ -10,6 +10,7 @@ from typing import Any
 from flame_db.common.notes import Notes
 from flame_db.engines.databases import Database, given_or_default, store_database
 from flame_db.errors import InputError
+from flame_db.options.topic import argument
 from flame_db.results.assessment import Assessment
 from flame_db.results.effects import as_published
 from flame_db.results.estimates import Estimates
@@ -30,6 +31,7 @@ def _database(store: Any) -> Database:
 
 @contextmanager
 def _catalogue(database: Database, schema: str, read_only: bool = True) -> Iterator[Catalogue]:
+    schema = argument("schema", schema, str)
     with database.connected(read_only=read_only) as engine:
         catalogue = Catalogue.existing(engine, schema)
         if not read_only:
@@ -39,6 +41,7 @@ def _catalogue(database: Database, schema: str, read_only: bool = True) -> Itera
 
 def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flame") -> list[dict[str, Any]]:
     """The catalogue's records, newest first."""
+    name = argument("name", name, str | None)
     with _catalogue(_database(store), schema) as catalogue:
         return [asdict(record) for record in catalogue.records(name)]
 
@@ -48,7 +51,7 @@ def open_run(store: Any = None, name: str | None = None, *, run: str | None = No
 
     With one name in the store, neither is needed.
     """
-    database = _database(store)
+    database, name, run = _database(store), argument("name", name, str | None), argument("run", run, str | None)
     with _catalogue(database, schema) as catalogue:
         record = catalogue.find(run or name)
         if record.status not in FINISHED:
@@ -84,7 +87,7 @@ def compare_runs(
     """What changed from the run `against`: an id, a name, or "previous"."""
     new = open_match(store, name, run=run, schema=schema)
     records = {record["run"]: record for record in list_runs(store, schema=schema)}
-    if against == "previous":
+    if argument("against", against, str) == "previous":
         mine = records[new.run]
         earlier = (r for r in records.values() if r["name"] == mine["name"] and r["started_at"] < mine["started_at"])
         against = next((record["run"] for record in earlier if record["status"] in FINISHED), "")
@@ -132,6 +135,7 @@ def clean(
     store: Any = None, name: str | None = None, *, keep: int | None = None, schema: str = "flame"
 ) -> dict[str, Any]:
     """Drop what dead runs left, and with `keep` all but each name's newest runs. A published run always stays."""
+    name, keep = argument("name", name, str | None), argument("keep", keep, int | None)
     if keep is not None and keep < 1:
         raise InputError("--keep must be at least 1.")
     removed: list[str] = []
@@ -152,5 +156,6 @@ def clean(
 
 def migrate(store: Any = None, *, schema: str = "flame") -> dict[str, str | None]:
     """Make the catalogue, or bring it to this version's format. A run does this by itself."""
+    schema = argument("schema", schema, str)
     with store_database(given_or_default(store)).connected() as engine, Catalogue(engine, schema).lock():
         return {"from": migrations.upgrade(engine, schema), "to": migrations.revisions()[-1]}

@@ -6,15 +6,17 @@ import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.engines.databases import Database
-from flame_db.errors import InputError, StoreError, listing
+from flame_db.errors import EngineError, InputError, StoreError, listing
+from flame_db.options.topic import argument
 from flame_db.report import markup
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
@@ -56,10 +58,22 @@ class StoredResult(ABC):
         """Write one self-contained HTML page. With `rows`, it also shows small groups and some individuals' rows."""
         from flame_db.report.page import write_report
 
-        export.check_destinations({"--report": Path(path)}, self._own_files())
+        file, rows = argument("path", path, Path), argument("rows", rows, bool)
+        export.check_destinations({"--report": file}, self._own_files())
         with self._connected() as engine:
             facts = Facts(engine, self._stored, self._summary, rows)
-            write_report(facts, self._presenter, Path(path), self._database.lasting, self._problem)
+            write_report(facts, self._presenter, file, self._database.lasting, self._problem)
+
+    def publish_to(self, url: Any) -> None:
+        """Write the run's tables, as <name>_units and so on, to any database with a SQLAlchemy URL or engine."""
+        from flame_db.store.outbound.publishing import publish_to
+
+        if self._stored.arm is not None:
+            raise InputError("All of a run's arms are published together. Call publish_to on the whole result.")
+        if self._problem:
+            raise InputError(f"Run {self.run} was not fit to be published. {self._problem}")
+        with self._connected() as engine:
+            publish_to(url, engine, self._stored, self._summary["name"], Notes())
 
     def plots(self) -> dict[str, Figure]:
         """Every plot of the report by its name, as a Matplotlib figure."""
@@ -72,7 +86,7 @@ class StoredResult(ABC):
         with self._connected() as engine:
             facts = Facts(engine, self._stored, self._summary)
             plots = self._presenter.plots(facts)
-            if name not in plots:
+            if argument("name", name, str) not in plots:
                 raise InputError(f"This run has no plot {name!r}. Choose from: {listing(plots)}.")
             return plots[name](facts)
 
@@ -85,12 +99,29 @@ class StoredResult(ABC):
     @contextmanager
     def _connected(self) -> Iterator[Engine]:
         with self._database.connected(read_only=True) as engine:
-            tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
-            if self._stored.arms[0].table_name(self._stored.manifest.parts[0]) not in tables:
-                raise StoreError(f"Run {self.run} is no longer in the store. Open a newer run, or raise --keep.")
+            self._check_still_stored(engine)
             if not engine.has_temporary_tables:
                 engine.scratch_schema = self._stored.schema
-            yield engine
+            with self._while_read(engine):
+                yield engine
+
+    def _check_still_stored(self, engine: Engine) -> None:
+        tables = {relation.name for relation in engine.relations_in(self._stored.schema)}
+        if self._stored.arms[0].table_name(self._stored.manifest.parts[0]) not in tables:
+            raise StoreError(
+                f"Run {self.run} is no longer in the store: a newer match replaced it, or it was cleaned away. "
+                "Use the newer run, or raise --keep."
+            ) from None
+
+    @contextmanager
+    def _while_read(self, engine: Engine) -> Iterator[None]:
+        """Another process may remove the run meanwhile, which a statement finds only as a missing table."""
+        try:
+            yield
+        except EngineError:
+            with suppress(EngineError):
+                self._check_still_stored(engine)
+            raise
 
 
 def as_frame(table: pa.Table) -> pd.DataFrame:

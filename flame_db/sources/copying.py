@@ -41,6 +41,8 @@ class Copied:
     possible_keys: Sequence[Slot] = ()
     # Likewise, those that might be the date of treatment.
     possible_starts: Sequence[Slot] = ()
+    # Whether the outcome is a column of our own, as a panel's trend is, which need not vary.
+    has_derived_outcome: bool = False
 
     def everything(self, engine: Engine) -> object:
         shared = [self.slots[name] for name in self.roles.trained_on]

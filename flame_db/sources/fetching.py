@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from decimal import Decimal
 from typing import Any
@@ -11,30 +11,51 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
-from flame_db.common.redaction import redact
+from flame_db.engines.alchemy import reason_of
 from flame_db.engines.base import BATCH_ROWS, Column
 from flame_db.errors import InputError
 from flame_db.sources.frames import plain_table
 
 CELLS_AT_ONCE = 200_000
+_MOST_DIGITS = 38
 # The most that a single-node Redshift cluster fetches.
 MOST_ROWS = {"redshift": 1000}
 
 
 def batches_of(connection: sa.Connection, query: Any, columns: Sequence[Column]) -> Iterator[pa.Table]:
     """Of just the `columns`, in their order. `query` is a SQLAlchemy select of them, or any text that has them."""
+    if connection.dialect.name in ARROW_DRIVERS and not isinstance(query, str):
+        with closing(_in_arrow(connection, query, columns)) as batches:
+            first = next(batches, None)
+            if first is None:
+                return
+            if not any(map(_is_misdescribed, columns, first.schema.types)):
+                yield first
+                yield from batches
+                return
+    yield from _row_by_row(connection, query, columns)
+
+
+def _is_misdescribed(column: Column, sent: pa.DataType) -> bool:
+    """In Arrow, ClickHouse sends an enum's codes for its names, and a very large integer as bytes."""
+    if column.kind == "text":
+        return bool(pa.types.is_integer(sent))
+    return bool(pa.types.is_binary(sent) or pa.types.is_fixed_size_binary(sent))
+
+
+def _in_arrow(connection: sa.Connection, query: Any, columns: Sequence[Column]) -> Generator[pa.Table, None, None]:
+    dialect: Any = type(connection.dialect)
+    text = str(query.compile(dialect=dialect(paramstyle="named"), compile_kwargs={"literal_binds": True}))
+    try:
+        for batch in ARROW_DRIVERS[connection.dialect.name](connection.connection.driver_connection, text):
+            arrays = list(map(_as_described, columns, plain_table(pa.table(batch)).columns))
+            yield pa.table(arrays, [column.name for column in columns])
+    except (connection.dialect.loaded_dbapi.Error, RuntimeError, OSError, pa.ArrowException) as error:
+        raise InputError(f"Cannot read the source: {reason_of(error)}. Check the privileges.") from None
+
+
+def _row_by_row(connection: sa.Connection, query: Any, columns: Sequence[Column]) -> Iterator[pa.Table]:
     names = [column.name for column in columns]
-    if (fetch := ARROW_DRIVERS.get(connection.dialect.name)) and not isinstance(query, str):
-        dialect: Any = type(connection.dialect)
-        text = str(query.compile(dialect=dialect(paramstyle="named"), compile_kwargs={"literal_binds": True}))
-        try:
-            for batch in fetch(connection.connection.driver_connection, text):
-                yield pa.table(list(map(_as_described, columns, plain_table(pa.table(batch)).columns)), names)
-        except (connection.dialect.loaded_dbapi.Error, RuntimeError, OSError, pa.ArrowException) as error:
-            raise InputError(
-                f"Cannot read the source: {redact(str(error).splitlines()[0])}. Check the privileges."
-            ) from None
-        return
     size = min(max(1, CELLS_AT_ONCE // len(columns)), MOST_ROWS.get(connection.dialect.name, CELLS_AT_ONCE))
     if isinstance(query, str):
         result = connection.exec_driver_sql(query, execution_options={"yield_per": size, "no_parameters": True})
@@ -91,6 +112,10 @@ ARROW_DRIVERS: dict[str, Callable[[Any, str], Iterable[Any]]] = {
 }
 
 
+def _size_if_whole(value: object) -> int:
+    return abs(value) if isinstance(value, int) else 0
+
+
 def _array(column: Column, values: Sequence[Any]) -> pa.Array:
     if any(isinstance(value, int | float) for value in values) or column.kind != "text":
         # SQLite keeps an imported blank as empty text, even among numbers.
@@ -100,6 +125,10 @@ def _array(column: Column, values: Sequence[Any]) -> pa.Array:
         values = [own.astimezone(datetime.UTC) if getattr(own, "tzinfo", None) else own for own in values]
     elif any(isinstance(own, Decimal) for own in values) and any(isinstance(own, int | float) for own in values):
         values = [own if own is None else Decimal(str(own)) for own in values]
+    elif column.kind == "integer" and (largest := max(map(_size_if_whole, values))) >= 2**63:
+        # Beyond 64 bits: exactly while a decimal holds them, since they may be ids.
+        kind = Decimal if largest < 10**_MOST_DIGITS else float
+        values = [kind(value) if isinstance(value, int) else value for value in values]
     try:
         array = pa.array(values)
     except (pa.ArrowException, OverflowError):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,9 +14,8 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
-from flame_db.common.redaction import redact, redact_location
+from flame_db.engines.alchemy import label_of, no_driver, reason_of, url_of
 from flame_db.engines.base import Column, Engine, Kind, Relation, Table
-from flame_db.engines.databases import REDSHIFT_URL
 from flame_db.errors import InputError
 from flame_db.sources.fetching import batches_of
 from flame_db.sources.inputs import Input, find_relation, numbered
@@ -53,10 +51,11 @@ def _refusing(label: str) -> Iterator[None]:
     try:
         yield
     except (sa.exc.NoSuchModuleError, ImportError) as error:
-        raise InputError(f"There is no driver for {label} ({error}). Install its SQLAlchemy driver with pip.") from None
+        raise no_driver(label, error) from None
     except sa.exc.SQLAlchemyError as error:
-        reason = redact(str(getattr(error, "orig", None) or error).splitlines()[0])
-        raise InputError(f"Cannot read from {label}: {reason}. Check the URL, the names and the privileges.") from None
+        raise InputError(
+            f"Cannot read from {label}: {reason_of(error)}. Check the URL, the names and the privileges."
+        ) from None
 
 
 def _check_select(text: str) -> None:
@@ -74,16 +73,7 @@ def _kind(python_type: type) -> Kind:
 class ForeignDatabase:
     def __init__(self, location: Any, stack: ExitStack) -> None:
         given = isinstance(location, sa.Engine)
-        text = location.url.render_as_string(hide_password=False) if given else str(os.fspath(location))
-        self.label, self.files = redact_location(text), list[Path]()
-        try:
-            url = sa.make_url(text if "://" in text else sa.URL.create("sqlite", database=text))
-        except (ValueError, sa.exc.ArgumentError):
-            url = None
-        if url is None or ("@" in f"{url.host}{url.database}" and url.get_backend_name() != "sqlite"):
-            raise InputError(f"Cannot read the URL {self.label}. Percent-encode '@', '/' and ':' in its password.")
-        if REDSHIFT_URL.match(text):
-            url = url.set(drivername="redshift+psycopg2")
+        self.label, self.files, url = label_of(location), list[Path](), url_of(location)
         if url.get_backend_name() == "sqlite" and not given and "uri" not in url.query:
             self.files = [Path(url.database or "").expanduser().resolve()]
             if not self.files[0].is_file():

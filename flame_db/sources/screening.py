@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
+from flame_db.sources.magnitudes import LARGEST_VALUE, check_range, weight_unit_for
 from flame_db.sources.values import Outcome, Slot
 
 ARM_NAMES = ("control", "treated")
-# Squares and fourth powers of larger values overflow.
-LARGEST_VALUE = 1e60
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,16 @@ class Screened:
     fingerprint: str
     # The outcome's least and greatest value.
     ends: tuple[float, float]
+    # What the sampling weights are divided by.
+    weight_unit: float = 1.0
 
     @property
     def excluded(self) -> int:
         return self.table.rows - sum(self.arm_sizes)
+
+    def in_units_of(self, unit: float) -> Screened:
+        """Once the outcome has been divided by it."""
+        return replace(self, centre=self.centre / unit, ends=(self.ends[0] / unit, self.ends[1] / unit))
 
 
 def screen(
@@ -58,7 +63,9 @@ def screen(
         columns=[slot.sql for slot in slots],
         largest=LARGEST_VALUE,
     )
-    controls, treateds, low, high, mean, not_binary, lightest, heaviest, hashed, *lacking = engine.row(query)
+    controls, treateds, low, high, mean, not_binary, least, least_positive, greatest, hashed, *lacking = engine.row(
+        query
+    )
     lacks = {words: count for words, count in zip(needs, lacking, strict=True) if count}
     for name, size in zip(ARM_NAMES, (controls, treateds), strict=True):
         if size == 0:
@@ -66,21 +73,17 @@ def screen(
             raise InputError(f"No {name} row of {where} can be used.{causes} Both arms are needed.")
     if outcome:
         check_range(outcome.slot.name, low, high, where)
-    if weight and not 0 <= lightest <= heaviest <= LARGEST_VALUE:
-        raise InputError(f"--sample-weight {weight.name!r} has negative or infinite values. Correct them.")
-    fingerprint = f"{int(hashed) % 2**64:016x}"
     return Screened(
-        table, arm, (controls, treateds), lacks, centre_of(low, high, mean), not not_binary, fingerprint, (low, high)
+        table=table,
+        arm=arm,
+        arm_sizes=(controls, treateds),
+        lacking=lacks,
+        centre=centre_of(low, high, mean),
+        binary_outcome=not not_binary,
+        fingerprint=f"{int(hashed) % 2**64:016x}",
+        ends=(low, high),
+        weight_unit=weight_unit_for(weight.name, least, least_positive, greatest) if weight else 1.0,
     )
-
-
-def check_range(name: str, low: float | None, high: float | None, where: str) -> None:
-    if low is None or high is None:
-        raise InputError(f"{name!r} has no value in any row of {where} that takes part. Choose another column.")
-    if max(-low, high) > LARGEST_VALUE:
-        raise InputError(
-            f"The outcome {name!r} has infinite or huge values in {where}. Remove or replace them with --query."
-        )
 
 
 def describe_lacks(lacking: Mapping[str, int]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flame_db.common.notes import Notes
@@ -14,9 +14,10 @@ from flame_db.sources import mistakes
 from flame_db.sources.coding import Coding, choose_codings, measure
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import meaning, split_arms
+from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_varies, unit_for
 from flame_db.sources.outcomes import read_end, read_event, read_outcome
 from flame_db.sources.roles import Roles
-from flame_db.sources.screening import LARGEST_VALUE, Screened, describe_lacks, screen
+from flame_db.sources.screening import Screened, describe_lacks, screen
 from flame_db.sources.values import FollowUp, Outcome, Slot, indicator
 
 MAX_SUBGROUPS = 200
@@ -51,6 +52,7 @@ def read_study(
     horizon: float | None = None,
     drops_missing: bool = False,
     matches_on_bins: bool = False,
+    rescales_outcome: bool = False,
 ) -> Study:
     roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
     first = _first_outcome(engine, everything, roles, slots, notes)
@@ -66,6 +68,17 @@ def read_study(
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
     needs |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
     screened = _screened(engine, copied, needs, Outcome(slots[roles.proxy]) if roles.proxy else outcome, notes)
+    if outcome and not event and not copied.has_derived_outcome:
+        check_varies(outcome.slot.name, screened[0].ends, "the source that takes part")
+    if outcome and rescales_outcome and not (event or roles.prognosis):
+        outcome = replace(outcome, unit=unit_for(screened[0].ends))
+        screened = [rows.in_units_of(outcome.unit) for rows in screened]
+    elif name := roles.proxy or (outcome and outcome.slot.name):
+        check_not_tiny(name, screened[0].ends)
+    if (weight_unit := screened[0].weight_unit) != 1:
+        notes.notice(
+            f"The weights in {roles.sample_weight!r} are divided by {number(weight_unit)}, to be of a usual size."
+        )
 
     # Where numbers are used as they are, only the bins that are matched or reported on are news.
     binned = [name for name in roles.covariates if matches_on_bins or name in (*roles.exact, *roles.by)]

@@ -75,8 +75,12 @@ class Outcome:
     # For a text outcome, the values that mean 1 and 0.
     yes: tuple[str, ...] = ()
     no: tuple[str, ...] = ()
+    # A tiny outcome is worked on and stored in multiples of this, and multiplied by it again wherever it is shown.
+    unit: float = 1.0
 
     def number(self, engine: Engine) -> str:
+        if self.unit != 1:
+            return f"({self.slot.number(engine)} / {engine.literal(self.unit)})"
         if self.slot.kind != "text":
             return self.slot.number(engine)
         return f"CAST({indicator(engine, self.slot, self.yes, self.no)} AS {engine.double})"

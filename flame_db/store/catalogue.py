@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from flame_db.engines.base import Engine, Lock, Table
-from flame_db.errors import InputError, nearest_hint
+from flame_db.errors import InputError, StoreError, nearest_hint
 from flame_db.store import migrate
 
 # A run in one of these states has a whole result.
@@ -106,7 +106,9 @@ class Catalogue:
 
     def result_of(self, run: str) -> tuple[dict[str, Any], str]:
         """The run's summary and manifest."""
-        summary, manifest = self._run("read_result", run=run)[0]
+        if not (found := self._run("read_result", run=run)):
+            raise StoreError(f"Run {run} has just been removed from the store. Use the newer run, or raise --keep.")
+        summary, manifest = found[0]
         return json.loads(summary), manifest
 
     def records(self, name: str | None = None) -> list[RunRecord]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,12 +75,14 @@ class StoredRun:
 
     def views(self, engine: Engine) -> dict[str, Statement]:
         """What each published view selects."""
-        return {part: self._view(engine, part) for part in self.manifest.parts}
+        return {part: self._view(engine, part, engine.named_in_view) for part in self.manifest.parts}
 
-    def _view(self, engine: Engine, part: str) -> Statement:
-        selects = {
-            own.arm: own._select(engine, part, own._source(engine, part, engine.named_in_view)) for own in self.arms
-        }
+    def published_batches(self, engine: Engine, part: str) -> Generator[pa.RecordBatch, None, None]:
+        """The rows of a part's view, in no order."""
+        yield from engine.batches(self._view(engine, part, engine.qualified), self.id_names)
+
+    def _view(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> Statement:
+        selects = {own.arm: own._select(engine, part, own._source(engine, part, named)) for own in self.arms}
         if not self.manifest.arms:
             return selects[self.arm]
         # One arm may bin a number that another takes as it is.

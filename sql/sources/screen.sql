@@ -13,6 +13,7 @@ SELECT count(*) FILTER (WHERE arm = 0),
        avg(outcome) FILTER (WHERE arm IS NOT NULL AND abs(outcome) <= {{ d.literal(largest) }}),
        count(*) FILTER (WHERE arm IS NOT NULL AND outcome <> 0 AND outcome <> 1),
        min(weight),
+       min(CASE WHEN weight > 0 THEN weight END),
        max(weight),
        sum(hashed)
 {% for need in needs %}

@@ -1,4 +1,4 @@
-{% from 'store/_figures.sql' import of_outcome, agrees_on with context %}
+{% from 'store/_figures.sql' import in_own_units, of_outcome, agrees_on with context %}
 -- The group table as users see it. A covariate that the group did not match on is NULL.
 SELECT
     grp AS flame_group, round AS flame_round,
@@ -19,14 +19,14 @@ SELECT
     n1 AS flame_treated, n0 AS flame_control, main1 AS flame_main_treated, main0 AS flame_main_control,
     {{ of_outcome('mean1') }} AS flame_treated_mean, {{ of_outcome('mean0') }} AS flame_control_mean,
     {{ of_outcome('cate') }} AS flame_cate, {{ of_outcome('cate_se') }} AS flame_cate_se,
-    {{ of_outcome('variance_bound') }} AS flame_variance_bound, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth
+    {{ of_outcome(in_own_units('variance_bound')) }} AS flame_variance_bound, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth
 {% if manifest.balanced_weights and not manifest.dimensions %}
     , {{ 'description' if manifest.score_masks else 'CAST(NULL AS %s)' % d.text }} AS flame_description
 {% endif %}
 {% if manifest.outcome_model %}
     {% for name, column in (('effect', 'effect_on_treated'), ('effect_se', 'effect_on_treated_se'),
                             ('effect_atc', 'effect_on_controls'), ('effect_atc_se', 'effect_on_controls_se')) %}
-    , {{ column if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
+    , {{ in_own_units(column) if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
     {% endfor %}
     , att AS flame_main_treated_weight, atc AS flame_main_control_weight
     , {{ agrees_on() }} AS flame_agrees_on

@@ -1,4 +1,4 @@
-{% from 'store/_figures.sql' import of_outcome, agrees_on with context %}
+{% from 'store/_figures.sql' import in_own_units, of_outcome, agrees_on with context %}
 -- The unit table as users see it.
 SELECT
 {% if not layout.ids %}
@@ -11,7 +11,8 @@ SELECT
     {{ of_outcome('cate') }} AS flame_cate, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth,
     att AS flame_weight_att, att + atc AS flame_weight_ate, atc AS flame_weight_atc
 {% if manifest.dimensions %}
-    , cate_low AS flame_cate_low, cate_high AS flame_cate_high
+    , CASE WHEN cate_low < cate_high THEN {{ in_own_units('cate_low') }} END AS flame_cate_low
+    , CASE WHEN cate_low < cate_high THEN {{ in_own_units('cate_high') }} END AS flame_cate_high
 {% endif %}
 {% if manifest.balanced_weights %}
     , {{ manifest.balanced_sql(d, 'att') }} AS flame_balanced_att
@@ -32,7 +33,7 @@ SELECT
     , {{ agrees_on() }} AS flame_agrees_on
     , {{ 'CAST(NULLIF(score_key, -1) AS INTEGER)' if manifest.has_score_key else 'CAST(NULL AS INTEGER)' }} AS flame_block
     {% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
-    , {{ column ~ ' + ' ~ d.literal(layout.centre) if layout.outcome and manifest.estimator.corrects else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
+    , {{ in_own_units(column ~ ' + ' ~ d.literal(layout.centre)) if layout.outcome and manifest.estimator.corrects else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
     {% endfor %}
 {% endif %}
 FROM {{ source }} AS units

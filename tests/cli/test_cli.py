@@ -205,3 +205,11 @@ def test_an_unreachable_database_shows_no_password(url):
 @pytest.mark.parametrize("password", ["a b", "a@b", "a/b:c", "a'b", "a?b#c"])
 def test_any_password_in_a_url_is_hidden(password):
     assert redact_location(f"mysql://me:{password}@db:3306/shop") == "mysql://me:***@db:3306/shop"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+def test_help_and_results_print_into_a_pipe_with_a_narrow_encoding(tmp_path, encoding):
+    random_table(0, 60, (2,)).rename(columns={"a": "年齢"}).to_parquet(path := tmp_path / "rows.parquet")
+    options = {"env": os.environ | {"PYTHONIOENCODING": encoding}, "encoding": encoding}
+    assert "BF - PE" in " ".join(cli_process("match", "--help", **options).out.split())
+    assert r"\u5e74\u9f62" in cli_process("match", path, "--treatment=t", "--outcome=y", "--id=id", **options).out

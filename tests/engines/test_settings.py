@@ -136,3 +136,33 @@ def test_redshift_is_not_taken_for_postgres():
     for host in ("shop.abc.eu-west-1.redshift.amazonaws.com:5439", "g.1.us-east-1.redshift-serverless.amazonaws.com"):
         assert find_database(f"postgresql://me:secret@{host}/dev") is None
     assert find_database("postgresql://redshift@db/shop.redshift.amazonaws.com")
+
+
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_what_a_sqlalchemy_engine_sets_as_a_transaction_begins_applies(postgres, driver):
+    table = postgres.load(FRAME, "o")
+    postgres.sql(f"ALTER TABLE {table} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY")
+    postgres.sql(f"CREATE POLICY tenants ON {table} USING (a = CAST(current_setting('app.tenant', TRUE) AS INTEGER))")
+    engine = sqlalchemy.create_engine(postgres.url.replace(":", f"+{driver}:", 1), poolclass=sqlalchemy.NullPool)
+
+    @sqlalchemy.event.listens_for(engine, "begin")
+    def choose_the_tenant(connection):
+        connection.exec_driver_sql(f"SET LOCAL search_path = {postgres.data_schema}")
+        connection.execute(sqlalchemy.select(sqlalchemy.func.set_config("app.tenant", "1", True)))
+
+    expected = sorted(pd.read_sql("SELECT id FROM o", engine).id)
+    assert 0 < len(expected) < len(FRAME)
+    for source in ({"table": "o"}, {"query": "SELECT * FROM o"}):
+        assert flame_db.match(engine, schema=postgres.schema, **source, **ROLES).units().id.tolist() == expected
+
+
+def test_an_engine_on_a_latin1_database_reads_as_its_url_does(server):
+    server.admin("CREATE DATABASE latin OWNER analyst ENCODING 'LATIN1' TEMPLATE template0")
+    frame = FRAME.assign(city=np.array(["Köln", "Málaga", "Oslo"])[FRAME.id % 3]).rename(columns={"a": "größe"})
+    with closing(PostgresWarehouse(server.url(database="latin") + "&client_encoding=UTF8")) as db:
+        options = {"query": f"SELECT * FROM {db.load(frame)} WHERE city <> 'Köln'", "schema": db.schema, **ROLES}
+        url = server.url(database="latin")
+        engine = sqlalchemy.create_engine(url.replace(":", "+psycopg:", 1), poolclass=sqlalchemy.NullPool)
+        by_engine = flame_db.match(engine, **options)
+        assert set(by_engine.units().city) == {"Málaga", "Oslo"}
+        assert answer(by_engine) == answer(flame_db.match(url, **options))

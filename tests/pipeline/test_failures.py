@@ -10,6 +10,7 @@ import time
 from contextlib import closing, contextmanager
 
 import pytest
+from sklearn.dummy import DummyRegressor
 
 import flame_db
 from tests.helpers import COMMAND, answer, cli_process, random_table, wait_for
@@ -396,3 +397,40 @@ def test_a_wide_table_with_no_id_fits_postgres(postgres):
     columns = ", ".join(f"CAST(n / 2 % 2 + 0.5 AS REAL) AS x{at}" for at in range(850))
     wide = f"SELECT n % 2 AS t, n / 2 % 2 + 3 * (n % 2) AS y, {columns} FROM generate_series(1, 8) AS n"
     assert postgres.match(None, query=wide, max_rounds=0).summary()["effects"]["att"]["unadjusted"] == pytest.approx(3)
+
+
+def test_an_estimate_whose_match_is_replaced_meanwhile_says_so(other_db):
+    nightly = Nightly(other_db)
+    arguments = ["estimate", other_db.url, "--schema", other_db.schema, "--table", nightly.table, "--outcome", "y"]
+    with paused(arguments, "sources/snapshot", 1) as process:
+        other_db.match(nightly.table, keep=1, **OPTIONS)
+        _, errors = process.communicate("\n", timeout=120)
+    assert (process.returncode, "a newer match replaced it" in errors) == (1, True), errors
+
+
+class EndlessModel(DummyRegressor):
+    def fit(self, *arguments, **options):
+        for _ in range(6000):
+            time.sleep(0.01)
+        raise AssertionError("The time limit did not reach the fit.")
+
+
+def test_a_time_limit_reaches_a_fit_in_a_program_that_handles_sigterm_itself():
+    received = []
+    before = signal.signal(signal.SIGTERM, lambda number, frame: received.append(number))
+    try:
+        with pytest.raises(flame_db.CancelledError, match="--timeout"):
+            flame_db.match(FRAME, treatment="t", outcome="y", pe_model=EndlessModel(), timeout=2, threads=1, **OPTIONS)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert (received, signal.getsignal(signal.SIGURG)) == ([], signal.SIG_DFL)
+
+
+def test_postgres_that_ends_idle_sessions(postgres):
+    nightly = Nightly(postgres)
+    nightly.arguments[1] = postgres.url_with(options="-c idle_session_timeout=700")
+    with nightly.paused_at("methods/rounds/live_cells") as process:
+        time.sleep(1.5)
+        out, errors = process.communicate("\n", timeout=60)
+    assert process.returncode == 0, errors
+    assert answer(json.loads(out)) == answer(nightly.last)

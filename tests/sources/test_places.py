@@ -44,6 +44,24 @@ def test_clickhouse_is_read_in_arrow_batches(db, tmp_path, monkeypatch):
     )
 
 
+def test_clickhouse_enums_are_their_names_and_its_widest_integers_are_numbers():
+    import sqlalchemy
+
+    query = """
+        SELECT number AS id, CAST(number % 2 AS Enum8('treated' = 0, 'control' = 1)) AS t,
+               toInt128(number % 3) * toInt128('10000000000000000000000') AS large, toUInt256(number % 2) AS small,
+               2 * (number % 2 = 0) + sin(number) / 10 AS y
+        FROM numbers(200)"""
+    result = flame_db.match(
+        sqlalchemy.create_engine("chdb:///:memory:"), query=query, exclude="small", by="small", **ROLES
+    )
+    assert result.effects().estimate[0] == pytest.approx(2, abs=0.05)
+    assert result.units()[["t", "large", "small"]][:2].to_numpy().tolist() == [
+        ["treated", 0, 0],
+        ["control", 10**22, 1],
+    ]
+
+
 def test_the_dbt_model(tmp_path):
     project = shutil.copytree(EXAMPLES / "dbt", tmp_path / "dbt")
     command = [Path(sys.executable).with_name("dbt"), "build", "--no-send-anonymous-usage-stats", "--no-version-check"]

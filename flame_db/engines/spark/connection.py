@@ -13,12 +13,12 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
 from flame_db.common.redaction import redact, redact_location
-from flame_db.errors import InputError
+from flame_db.errors import InputError, listing
 
 DRIVER_ERRORS = (PySparkException, Py4JError, ConnectionError)
 _OLDEST = (4, 1)
 _RETRIES = 5
-_SETTINGS = {
+_NEEDED_SETTINGS = {
     # What the statements mean.
     "spark.sql.ansi.enabled": "true",
     "spark.sql.ansi.enforceReservedKeywords": "false",
@@ -34,6 +34,9 @@ _SETTINGS = {
     # A lost file is an error, never fewer rows.
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
+}
+# These change only the speed, so a server may refuse them.
+_TUNING = {
     # One key may hold most rows, and so does the missing group of the unmatched.
     "spark.sql.adaptive.skewJoin.enabled": "true",
     "spark.sql.adaptive.forceOptimizeSkewedJoin": "true",
@@ -85,9 +88,7 @@ def connect(given: Any, frame: Any) -> Link:
         link = _opened(given) if isinstance(given, str) else _cloned(given, frame)
         try:
             _check_version(link.session)
-            for name, value in _SETTINGS.items():
-                if link.session.conf.get(name) != value:  # Setting some of them draws a warning.
-                    link.session.conf.set(name, value)
+            _configure(link.session)
         except BaseException:
             link.close()
             raise
@@ -98,6 +99,27 @@ def connect(given: Any, frame: Any) -> Link:
             f"Cannot connect to {where}: {reason}. Check that Spark is running; a URL is sc://host:port/;token=…"
         ) from None
     return link
+
+
+def try_setting(session: Any, name: str, value: str) -> bool:
+    """False if the server does not let a session read or change it."""
+    try:
+        if session.conf.get(name) != value:  # Setting some of them draws a warning.
+            session.conf.set(name, value)
+    except PySparkException:
+        return False
+    return True
+
+
+def _configure(session: Any) -> None:
+    if refused := [name for name, value in _NEEDED_SETTINGS.items() if not try_setting(session, name, value)]:
+        raise InputError(
+            f"This Spark does not let a session set {listing(refused, 3)}, on which flame_db's statements rely. So "
+            "serverless compute, such as Databricks', is unsupported. Use a cluster, or read the table through a "
+            "databricks:// URL with --store."
+        )
+    for name, value in _TUNING.items():
+        try_setting(session, name, value)
 
 
 def _opened(url: str) -> Link:

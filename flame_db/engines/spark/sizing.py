@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from flame_db.engines.spark.connection import try_setting
+
 # Below this many rows, compiling a stage takes longer than running it.
 COMPILED_ROWS = 10_000
 # The fewest rows that are worth a task, and the most that one should sort.
@@ -16,8 +18,8 @@ _USUAL_PARTITIONS = 200
 
 class Sizing:
     def __init__(self, session: Any) -> None:
-        self._conf = session.conf
-        theirs = str(self._conf.get(_PARTITIONS))
+        self._session = session
+        theirs = str(session.conf.get(_PARTITIONS))
         self._usual = int(theirs) if theirs.isdigit() else _USUAL_PARTITIONS
         self._set: dict[str, object] = {}
         # The rows in each table that this connection made.
@@ -37,5 +39,5 @@ class Sizing:
         }
         for name, value in wanted.items():
             if self._set.get(name) != value:
-                self._conf.set(name, str(value).lower())
+                try_setting(self._session, name, str(value).lower())
                 self._set[name] = value

@@ -94,10 +94,10 @@ class Blocks:
         )
         return list(_ranges("propensity", expit(log_odds).tolist(), 0))
 
-    def prognosis_ranges(self, centre: float) -> list[ScoreRange]:
+    def prognosis_ranges(self, centre: float, unit: float) -> list[ScoreRange]:
         if self.predicted is None:
             return []
-        edges = [None, *(self.prognosis_cuts + centre).tolist(), None]
+        edges = [None, *((self.prognosis_cuts + centre) * unit).tolist(), None]
         return list(_ranges(self.predicted, edges, self.propensity_bits))
 
 

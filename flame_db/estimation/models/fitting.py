@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg, sparse
 
+from flame_db.common.parallel import stop_if_cancelled
 from flame_db.estimation.models.design import Design
 from flame_db.estimation.models.terms import Term
 from flame_db.planner.columns import Floats
@@ -153,6 +154,7 @@ class Fit:
         area, self.mean, bend = self.link(self.eta)
         self.curvature = curvature = Curvature(design, self.penalties, self.weight * bend, self.by_level)
         for _ in range(_NEWTON_STEPS):
+            stop_if_cancelled()
             pull = target - curvature.penalty_times(self.coefficients)
             self.gradient = pull - design.totals(self.weight * self.mean)
             if self.gradient @ curvature.guess(self.gradient) <= tolerance:

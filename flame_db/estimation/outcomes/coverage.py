@@ -10,7 +10,8 @@ import numpy as np
 
 from flame_db.engines.base import Engine
 from flame_db.planner.columns import Floats
-from flame_db.sources.screening import LARGEST_VALUE, centre_of, check_range
+from flame_db.sources.magnitudes import LARGEST_VALUE, check_range
+from flame_db.sources.screening import centre_of
 from flame_db.sources.values import Outcome
 
 # In standard errors.

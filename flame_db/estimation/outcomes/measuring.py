@@ -23,6 +23,7 @@ from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
 from flame_db.estimation.totals import BALANCED
 from flame_db.matching.layout import Layout, Scale
+from flame_db.sources.magnitudes import check_not_tiny, unit_for
 from flame_db.sources.values import Outcome
 
 # A statement has a few columns for each, and each one's model is held until it has been written.
@@ -57,17 +58,39 @@ class Measured:
     def starts_at_zero(self) -> bool:
         return self.coverage.ends[0] == 0
 
+    @property
+    def is_constant(self) -> bool:
+        """A time to an event is so if nobody had the event, and its curves still say something."""
+        return self.scale != "time" and self.coverage.is_in_both_arms and self.coverage.ends[0] == self.coverage.ends[1]
+
+    @property
+    def can_be_estimated(self) -> bool:
+        return self.coverage.is_in_both_arms and not self.is_constant
+
 
 def measure_outcomes(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> list[Measured]:
     found: dict[Outcome, Measured] = {}
     for start in range(0, len(outcomes), _OUTCOMES_AT_ONCE):
         batch = outcomes[start : start + _OUTCOMES_AT_ONCE]
-        for outcome, coverage in zip(batch, coverage_of(engine, cohort.units, batch, cohort.estimands[0]), strict=True):
+        covered = _in_workable_units(engine, cohort, batch)
+        for outcome, coverage in covered.items():
             name, scale = _named(cohort.layout, outcome, coverage)
             found[outcome] = Measured(name, scale, coverage, {by: {} if by else {0: {}} for by in (None, *cohort.by)})
-        if known := {outcome: found[outcome] for outcome in batch if found[outcome].coverage.is_in_both_arms}:
+        if known := {outcome: found[outcome] for outcome in covered if found[outcome].can_be_estimated}:
             found.update(_measure(engine, cohort, known, notes))
     return list(found.values())
+
+
+def _in_workable_units(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome]) -> dict[Outcome, Coverage]:
+    """Each outcome, rescaled if it is tiny, with who has it."""
+    coverages = coverage_of(engine, cohort.units, outcomes, cohort.estimands[0])
+    units = [unit_for(coverage.ends) for coverage in coverages]
+    if set(units) != {1}:
+        if cohort.layout.follow_up:
+            check_not_tiny(cohort.layout.follow_up.time.name, (0.0, cohort.layout.follow_up.horizon))
+        outcomes = [replace(outcome, unit=unit) for outcome, unit in zip(outcomes, units, strict=True)]
+        coverages = coverage_of(engine, cohort.units, outcomes, cohort.estimands[0])
+    return dict(zip(outcomes, coverages, strict=True))
 
 
 def _named(layout: Layout, outcome: Outcome, coverage: Coverage) -> tuple[str, Scale]:
@@ -91,9 +114,14 @@ def _measure(
     scored, columns = _scored(engine, taking_part if cohort.used_up_without else matched, layout, kind, covered, fitted)
     layers = [
         Layer(
-            own.coverage.centre, own.scale == "binary", ByBalancing(fit.balancing), cohort.estimands, own.starts_at_zero
+            centre=own.coverage.centre,
+            binary=own.scale == "binary",
+            correction=ByBalancing(fit.balancing),
+            estimands=cohort.estimands,
+            starts_at_zero=own.starts_at_zero,
+            unit=outcome.unit,
         )
-        for own, fit in zip(outcomes.values(), fitted, strict=True)
+        for (outcome, own), fit in zip(outcomes.items(), fitted, strict=True)
     ]
     fields = {name: layout.field(name) if name else None for name in (None, *cohort.by)}
     plain = [at for at, own in enumerate(outcomes.values()) if own.scale != "time"]

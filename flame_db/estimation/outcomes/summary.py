@@ -13,6 +13,7 @@ from flame_db.estimation.effects import Effects, pool_effects
 from flame_db.estimation.figures import Figures, add_joint_intervals, as_json, subgroups_json
 from flame_db.estimation.outcomes.measuring import Measured
 from flame_db.matching.layout import Layout, Scale
+from flame_db.sources.magnitudes import does_not_vary
 
 _MOST_MISSING = 0.5
 
@@ -66,6 +67,9 @@ def main_effect(effects: Figures) -> tuple[str, Mapping[str, Any]]:
 
 def tell_of_gaps(own: Measured, remedy: str, notes: Notes) -> None:
     (controls, treated), (lacking0, lacking1) = own.coverage.matched, own.coverage.missing
+    if own.is_constant:
+        constant = does_not_vary(own.name, own.coverage.ends[0], "the matched units")
+        notes.warn(f"{constant}, so it has no estimate. Check that its data has arrived.")
     if not lacking0 + lacking1:
         return
     counts = (

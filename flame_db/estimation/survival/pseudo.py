@@ -12,6 +12,7 @@ from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
 from flame_db.estimation.survival.curves import Curve
 from flame_db.estimation.survival.life_table import LifeTable
+from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
 from flame_db.sources.study import Study
 from flame_db.sources.values import FollowUp, Outcome, Slot
@@ -48,6 +49,11 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
             f"An arm has no unit with both {name!r} and {follow_up.event.slot.name!r}. Both arms are needed."
         )
     _, shortest, longest, negative = zip(*extents, strict=True)
+    if max(longest) > LARGEST_VALUE:
+        raise InputError(
+            f"The time {name!r} has infinite or huge values. For a unit that is still followed, give the last time of "
+            "follow-up, with --query."
+        )
     if sum(negative):
         raise InputError(
             f"The time {name!r} is negative in {counted(sum(negative), 'row')}, down to {spelled(min(shortest))}. "

@@ -20,6 +20,8 @@ ATTRITION = pa.schema(
 
 
 def caliper_words(axis: Axis) -> str:
+    if axis.share is not None:
+        return f"{axis.name} ± {100 * axis.share:.6g}%"
     width = (axis.width or 0.0) / axis.unit
     return f"{axis.name} ± {int(width) if width.is_integer() else number(width)}{' days' * (axis.unit != 1)}"
 
@@ -48,12 +50,8 @@ def _losses(problem: Problem[NearestOptions], space: Space, found: Found, lost: 
     # For each condition, the range that a control covers and the treated unit's own value.
     conditions = {f"no control with the same {', '.join(exact)}": ("0 * x", "0 * x + 1", "0")} if exact else {}
     for axis in space.calipers:
-        reach = engine.literal(axis.reach)
-        conditions[f"no control within {caliper_words(axis)}"] = (
-            f"{axis.column} - {reach}",
-            f"{axis.column} + {reach}",
-            axis.column,
-        )
+        low, high = axis.allowed_treated(engine, axis.column)
+        conditions[f"no control within {caliper_words(axis)}"] = (low, high, axis.column)
     if space.is_dated:
         conditions["no control eligible and untreated on its date"] = ("opens", "closes", "moment")
     for reason, ends in conditions.items():

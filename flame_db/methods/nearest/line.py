@@ -20,7 +20,7 @@ def pair_on_line(engine: Engine, space: Space, axis: Axis, ratio: int) -> Table:
 
 class _Line:
     def __init__(self, engine: Engine, space: Space, axis: Axis) -> None:
-        self._engine, self._keys, self._width = engine, space.keys, engine.literal(axis.reach)
+        self._engine, self._keys, self._axis = engine, space.keys, axis
         columns = {key: key for key in space.keys} | {"x": axis.column}
         self._points = engine.sql("methods/nearest/points", units=space.points, columns=columns, complete="TRUE")
 
@@ -51,7 +51,7 @@ class _Line:
 
     def _pass(self, seeking: Statement, supply: Table, nth: int) -> Table:
         engine, roles = self._engine, {"seeker": "treated", "supplier": "control", "nth": nth}
-        reach = self._sql("reach", seeking=seeking, supply=supply, width=self._width)
+        reach = self._sql("reach", seeking=seeking, supply=supply, ends=self._axis.allowed_controls(engine, "x"))
         runs, (crowded,) = engine.materialise_measured(
             self._sql("runs", reach=reach, nth=nth), ["count(CASE WHEN NOT has_room THEN 1 END)"]
         )
@@ -66,7 +66,8 @@ class _Line:
         )
         used = self._sql("recounted", cells=supply, pairs=trial, side="control", left=False)
         treated = engine.materialise(self._sql("supply", cells=seeking))
-        back = self._sql("runs", reach=self._sql("reach", seeking=used, supply=treated, width=self._width), nth=nth)
+        reach_back = self._sql("reach", seeking=used, supply=treated, ends=self._axis.allowed_treated(engine, "x"))
+        back = self._sql("runs", reach=reach_back, nth=nth)
         pairs = engine.materialise(
             self._sql("pairs", runs=back, supply=treated, seeker="control", supplier="treated", nth=nth)
         )

@@ -91,7 +91,7 @@ def _details(options: NearestOptions, space: Space, found: Found, steps: list[di
     return {
         "ratio": options.ratio,
         "nearness": space.nearness,
-        "calipers": {axis.name: (axis.width or 0.0) / axis.unit for axis in space.calipers},
+        "calipers": {axis.name: axis.share or (axis.width or 0.0) / axis.unit for axis in space.calipers},
         "conditions": [caliper_words(axis) for axis in space.calipers],
         "pairs": found.pairs.rows,
         "attrition": steps,

@@ -21,7 +21,7 @@ class NearestOptions(MethodOptions):
     caliper: Calipers = option(
         {},
         "The greatest difference allowed in a number, in a date (in days) or in the score. "
-        "A width that ends in sd is in standard deviations.",
+        "A width that ends in sd is in standard deviations, and one that ends in % is of the treated unit's value.",
     )
     score: Column = option(None, "A column to find the nearest by, such as a propensity of your own.")
     replace: bool | None = option(None, "A control may serve in several sets.")

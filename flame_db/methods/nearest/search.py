@@ -192,6 +192,6 @@ class Search:
 
     def _seekers(self, pool: Table, wanting: Table) -> Statement:
         supply, seeking = self._sql("ranked_supply", pool=pool), self._sql("cells", points=wanting, by_arm=False)
-        width = self._engine.literal(self._space.axes[0].reach)
-        reach = self._sql("reach", seeking=seeking, supply=supply, width=width)
+        ends = self._space.axes[0].allowed_controls(self._engine, "x")
+        reach = self._sql("reach", seeking=seeking, supply=supply, ends=ends)
         return self._sql("seekers", treated=wanting, reach=reach, draws=float(DRAWS))

@@ -11,6 +11,8 @@ from flame_db.errors import InputError
 from flame_db.matching.dimensions import exact_mask
 from flame_db.methods.nearest.options import SCORE, NearestOptions
 from flame_db.methods.problem import Problem
+from flame_db.options.values import Width
+from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import DAY, Slot
 
@@ -32,6 +34,8 @@ class Axis:
     # What one of the user's units is.
     unit: float = 1.0
     column: str = "x"
+    # For a caliper that is a share of the treated unit's value. `width` is then the widest that it gets.
+    share: float | None = None
 
     @property
     def reach(self) -> float:
@@ -41,6 +45,28 @@ class Axis:
     @property
     def tightness(self) -> float:
         return 0.0 if self.width is None else self.spread / self.width if self.width else FAR
+
+    def reach_sql(self, engine: Engine, treated_value: str) -> str:
+        if self.share is None:
+            return engine.literal(self.reach)
+        return f"({engine.literal(self.share + _ROUNDING)} * abs({treated_value}))"
+
+    def scale_sql(self, engine: Engine, treated_value: str) -> str:
+        if self.share is None or self.scale != self.width:
+            return engine.literal(self.scale)
+        return f"coalesce(NULLIF({self.reach_sql(engine, treated_value)}, 0), 1)"
+
+    def allowed_controls(self, engine: Engine, treated_value: str) -> tuple[str, str]:
+        """SQL for the least and greatest value within its caliper. Neither falls as the treated unit's value rises."""
+        reach = self.reach_sql(engine, treated_value)
+        return f"{treated_value} - {reach}", f"{treated_value} + {reach}"
+
+    def allowed_treated(self, engine: Engine, control_value: str) -> tuple[str, str]:
+        """The same for the treated whom a control can serve."""
+        if self.share is None:
+            return self.allowed_controls(engine, control_value)
+        ends = ", ".join(f"{control_value} / {engine.literal(1 + sign * (self.share + _ROUNDING))}" for sign in (1, -1))
+        return f"least({ends})", f"greatest({ends})"
 
 
 @dataclass(frozen=True)
@@ -120,15 +146,23 @@ def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
     asked = [on_score, *[None] * (len(scores) - 1)][: len(scores)] + list(widths.values())
     found = []
     for at, (axis, width) in enumerate(zip(measured, asked, strict=True)):
-        own = None if width is None else width.size * (axis.spread if width.in_sd else axis.unit)
+        own = None if width is None else _in_axis_units(width, axis)
         scale = (axis.spread if at < len(scores) else None) if scores else own
         if axis.sql == "prognosis" and axis.spread:
             step = engine.literal(axis.spread * 1e-6)
             axis = replace(axis, sql=f"floor(prognosis / {step} + 0.5) * {step}")
-        found.append(replace(axis, width=own, scale=scale or None))
+        found.append(replace(axis, width=own, scale=scale or None, share=(width.share or None) if width else None))
     if not scores:
         found.sort(key=lambda axis: (not axis.scale, -axis.tightness, axis.name))
     return found or [Axis("chance", engine.literal(0.0))], nearness
+
+
+def _in_axis_units(width: Width, axis: Axis) -> float:
+    if width.share is None:
+        return width.size * (axis.spread if width.in_sd else axis.unit)
+    if axis.unit != 1:
+        raise InputError(f"{axis.name!r} is a date, which has no per cent. Give its --caliper in days.")
+    return width.share * axis.largest
 
 
 def _of_column(engine: Engine, slot: Slot) -> Axis:
@@ -186,6 +220,18 @@ def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
     if study.follow_up:
         # Controls may end on the set's date only if the treated do.
         end = study.follow_up.time
+        _check_finite(problem, end)
         is_inclusive = count(f"{end.number(engine)} <= {moment}")
         ends.append(through(end) if is_inclusive else before(end.number(engine)))
     return {"moment": moment, "opens": opens, "closes": f"least({', '.join([*ends, before(moment)])})"}
+
+
+def _check_finite(problem: Problem[NearestOptions], end: Slot) -> None:
+    engine = problem.engine
+    rows = engine.sql("sources/some_rows", rows=problem.units, where="arm IS NOT NULL")
+    (largest,) = engine.row(engine.sql("engines/measure", table=rows, measures=[f"max(abs({end.number(engine)}))"]))
+    if largest > LARGEST_VALUE:
+        raise InputError(
+            f"{end.name!r} has infinite or huge values. For a unit that is still followed, give the last date of "
+            "follow-up, with --query."
+        )

@@ -66,7 +66,10 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
         groups=found.groups,
         block_masks=block_masks,
         propensity_bits=blocks.propensity_bits,
-        ranges={"propensity": blocks.propensity_ranges(), "prognosis": blocks.prognosis_ranges(layout.centre)},
+        ranges={
+            "propensity": blocks.propensity_ranges(),
+            "prognosis": blocks.prognosis_ranges(layout.centre, layout.outcome_unit),
+        },
     )
     groups = engine.materialise(described)
     units, members = found.by_place(problem.units, problem.samples.holdout, True, all(each.for_good for each in done))

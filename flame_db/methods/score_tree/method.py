@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 class ScoreTree(Method[TreeOptions]):
     section = "methods/score_tree/section.html"
+    rescales_outcome = False
 
     def match(self, problem: Problem[TreeOptions]) -> Decision:
         from flame_db.methods.score_tree.matching import match_tree

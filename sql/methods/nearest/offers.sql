@@ -15,7 +15,7 @@ WITH tried AS (
     LEFT JOIN {{ held }} AS held ON held.control = other.unit{{ ' AND held.treated = own.unit' if reuses }}
     WHERE {{ 'own.moment BETWEEN other.opens AND other.closes' if is_dated else 'TRUE' }}
 {% for axis in axes if axis.width is not none %}
-      AND abs(own.{{ axis.column }} - other.{{ axis.column }}) <= {{ d.literal(axis.reach) }}
+      AND abs(own.{{ axis.column }} - other.{{ axis.column }}) <= {{ axis.reach_sql(d, 'own.' ~ axis.column) }}
 {% endfor %}
 ), ranked AS (
     SELECT *, row_number() OVER (PARTITION BY treated ORDER BY is_open DESC, distance, steps_away, control) AS choice FROM candidates

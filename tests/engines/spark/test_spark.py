@@ -251,3 +251,15 @@ def test_a_lease_is_renewed_and_one_that_ran_out_is_lost(spark, monkeypatch):
             first.renew()
             assert (first.held(), second.held()) == (False, True)
     assert spark.everything() == []
+
+
+def test_a_server_that_refuses_settings(spark, monkeypatch):
+    """No session may change the warehouse's folder, so that stands for what serverless compute refuses."""
+    from flame_db.engines.spark import connection
+
+    table, refused = spark.load(FRAME), "spark.sql.warehouse.dir"
+    monkeypatch.setitem(connection._TUNING, refused, "elsewhere")
+    assert flame_db.inspect(spark.url, table=table)["rows"] == len(FRAME)
+    monkeypatch.setitem(connection._NEEDED_SETTINGS, refused, "elsewhere")
+    with pytest.raises(InputError, match=f"does not let a session set '{refused}'.*unsupported"):
+        spark.match(table)

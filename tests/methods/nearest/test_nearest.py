@@ -257,3 +257,21 @@ def test_when_nothing_matches_the_attrition_says_why():
         result.attrition().set_index("reason").treated["no control within age ± 3"]
         == result.summary()["units"]["treated"]
     )
+
+
+@pytest.mark.cases_on_postgres(2)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_caliper_in_per_cent_is_of_the_treated_units_value(db, seed):
+    frame, ratio, has_two = people(seed), 1 + seed % 3, seed % 4 == 3
+    frame["size"] = (np.exp(frame.age / 8) * np.sign(frame.bmi - 22)).round(1)
+    calipers = {"size": "10%"} | ({"bmi": 3} if has_two else {})
+    size = frame["size"].to_numpy()
+    allowed = allowed_pairs(frame, {"bmi": 3} if has_two else {})
+    allowed &= np.abs(size[:, None] - size) <= 0.1 * np.abs(size[:, None]) + 1e-12
+    result = nearest(db, frame, exact="sex", caliper=calipers, ratio=ratio, replace=seed == 4)
+    holds = assert_keeps_the_rules(result, allowed, ratio, seed == 4)
+    assert has_two or seed == 4 or (holds > 0).sum() == largest_matching(allowed)
+    assert "size ± 10%" in str(result)
+    if not has_two:
+        lost = result.attrition().set_index("reason").treated["no control within size ± 10%"]
+        assert lost == ((frame.t == 1) & ~allowed.any(axis=1)).sum()

@@ -1,7 +1,9 @@
 """SPSS, SAS, R and Arrow files, in and out."""
 
 import gzip
+import resource
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -118,3 +120,31 @@ def test_output_keeps_names_text_dates_and_long_ids(tmp_path, suffix):
     for name in ("Age (years)", "day"):
         assert found[name].tolist() == frame[name].tolist()
     assert found.flame_balanced_att.tolist() == pytest.approx(units.flame_balanced_att.tolist())
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_a_reserved_name_is_changed_and_an_infinite_value_is_missing(tmp_path, suffix):
+    frame = FRAME.assign(str5=np.where(FRAME.id == 3, np.inf, FRAME.a), strL=FRAME.b, strength=FRAME.b)
+    flame_db.match(frame, output=(path := tmp_path / f"units.{suffix}"), **ROLES)
+    found, _ = (pyreadstat.read_dta if suffix == "dta" else pyreadstat.read_sav)(str(path))
+    assert {"v_str5", "v_strL", "strength"} <= set(found)
+    assert found.v_str5.isna().tolist() == (FRAME.id == 3).tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xlsx", "csv", "parquet"])
+@pytest.mark.parametrize("room", [0.2, 0.999])
+def test_a_full_disk_gives_an_error_and_leaves_nothing(tmp_path, monkeypatch, suffix, room):
+    """No file may grow past a share of what is needed, which fails writes as a full disk does."""
+    result, path = flame_db.match(FRAME, **ROLES), tmp_path / f"units.{suffix}"
+    result.write_units(path)
+    size, before = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.unlink()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(room * size), before[1]))
+    try:
+        with pytest.raises(flame_db.StoreError, match="Free space"):
+            result.write_units(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert list(tmp_path.iterdir()) == []

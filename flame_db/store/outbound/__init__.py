@@ -1,0 +1,1 @@
+"""`--publish-to`: copies a run's published tables into any database that SQLAlchemy reaches."""

@@ -1,0 +1,216 @@
+"""Small odd tables, each with random valid options for one kind of run. A seed gives the same case every time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+DAY_ONE = pd.Timestamp("2020-01-01")
+
+
+@dataclass
+class Case:
+    kind: str
+    frame: pd.DataFrame
+    options: dict
+    # For `estimate`, which then follows the match.
+    later: dict = field(default_factory=dict)
+
+
+class Draws:
+    def __init__(self, seed):
+        self.random = np.random.default_rng(seed)
+
+    def one(self, *choices):
+        return choices[self.random.integers(len(choices))]
+
+    def sometimes(self, chance=0.2):
+        return self.random.random() < chance
+
+    def some(self, chance=0.2, **options):
+        return {name: value for name, value in options.items() if self.sometimes(chance)}
+
+    def with_gaps(self, values):
+        share = self.one(0, 0, 0, 0, 0.05, 0.5, 1) if self.sometimes(0.5) else 0
+        return pd.Series(values).mask(self.random.random(len(values)) < share) if share else values
+
+    def treatment(self, rows):
+        t = (self.random.random(rows) < self.one(0.5, 0.5, 0.5, 0.3, 0.1, 0.9)).astype(int)
+        t[:2] = 0, 1
+        return t
+
+    def covariate(self, t):
+        random, rows = self.random, len(t)
+        normal, levels = random.normal(size=rows), random.integers(0, self.one(2, 3, 5), rows)
+        return self.with_gaps(
+            self.one(
+                levels,
+                levels,
+                levels == 0,
+                normal + t,
+                normal,
+                np.ones(rows),
+                t,
+                np.arange(rows),
+                np.arange(rows) == 0,
+                np.array(["a", "A", " ", "<b>$x$", "größe"])[levels],
+                np.array([f"code {row}" for row in range(rows)]),
+                DAY_ONE + pd.to_timedelta(random.integers(0, 900, rows), "D"),
+                np.exp(8 * normal),
+                normal * self.one(1e-300, 1e-12, 1e40, 1e200),
+                normal + 1e15,
+                np.where(levels == 0, np.inf, normal),
+            )
+        )
+
+    def outcome(self, t):
+        random, rows = self.random, len(t)
+        usual = t + random.normal(size=rows)
+        return self.with_gaps(
+            self.one(
+                usual,
+                usual,
+                usual,
+                (usual > 0.5).astype(int),
+                (random.random(rows) < 0.03).astype(int),
+                random.poisson(0.3, rows),
+                t,
+                2.5 * t,
+                t * (usual > 1),
+                np.full(rows, self.one(0.0, 7.0)),
+                np.exp(6 * usual),
+                usual * self.one(1e-300, 1e-25, 1e50),
+                usual + 1e12,
+                np.where(usual > 0.5, "yes", "no"),
+            )
+        )
+
+    def weights(self, rows):
+        usual = self.random.exponential(size=rows)
+        return self.one(usual, usual * (usual > 0.5), usual**6, usual * 1e-200, usual * 1e160, np.ones(rows))
+
+    def table(self):
+        rows = self.one(2, 3, 5, 8, 12, 20, 30, 40, 60, 60, 120, 200)
+        t = self.treatment(rows)
+        covariates = {name: self.covariate(t) for name in "abcd"[: self.one(1, 1, 2, 3, 4)]}
+        others = {
+            "z": self.outcome(t),
+            "w": self.weights(rows),
+            "site": self.one(np.arange(rows) // 4, np.arange(rows) % 2, t, np.zeros(rows, int)),
+            "chance": self.one(self.random.random(rows), np.full(rows, 0.5), t * 1.0),
+        }
+        frame = pd.DataFrame({"id": np.arange(rows), "t": t, "y": self.outcome(t), **covariates, **others})
+        return frame, {"treatment": "t", "outcome": "y", "id": "id", "covariates": list(covariates)}
+
+    def estimating(self, roles):
+        options = self.some(0.15, by=self.one("a", "site"), cluster="site", sample_weight="w", exact="a")
+        options |= self.some(0.25, outcome_model=self.one("none", "none", "ridge", "ridge", "boosting"))
+        return roles | options | self.some(0.1, missing=self.one("category", "drop"), seed=7)
+
+    def of_rounds(self, covariates):
+        options = {"method": self.one("flame", "flame", "dame", "hybrid")}
+        return options | self.one(
+            {},
+            {},
+            {},
+            {"preset": "paper"},
+            {"max_rounds": self.one(0, 1)},
+            {"covariate_weights": dict.fromkeys(covariates, 1)},
+            {"holdout": 0.3, "replace": self.one(True, False)},
+            {"missing": self.one("skip", "impute")},
+        )
+
+    def of_nearest(self):
+        options = {"method": "nearest"} | self.some(0.4, ratio=self.one(2, 3), replace=True)
+        return options | self.some(0.5, caliper=self.one("score=0.2sd", "a=1", "a=10%", "chance=0.1", "a=0"))
+
+
+def rounds(draws):
+    frame, roles = draws.table()
+    further = draws.some(0.12, **{draws.one("outcomes", "placebo"): "z"}, propensity="chance")
+    return frame, draws.estimating(roles) | draws.of_rounds(roles["covariates"]) | further
+
+
+def nearest(draws):
+    frame, roles = draws.table()
+    return frame, draws.estimating(roles) | draws.of_nearest()
+
+
+def boxes(draws):
+    frame, roles = draws.table()
+    return frame[:40], draws.estimating(roles) | {"method": draws.one("ahb", "ahb", "ahb-mip")}
+
+
+def score_tree(draws):
+    frame, roles = draws.table()
+    return frame, draws.estimating(roles) | {"method": "score-tree", "bootstrap": draws.one(0, 4), "min_leaf": 5}
+
+
+def arms(draws):
+    frame, roles = draws.table()
+    frame["t"] *= 1 + frame.id % 2
+    return frame, draws.estimating(roles) | draws.one({}, {"method": "nearest"}) | {"control_value": 0}
+
+
+def without_an_outcome(draws):
+    frame, roles = draws.table()
+    method = draws.one(draws.of_rounds(roles["covariates"]), draws.of_nearest())
+    return frame, roles | method | {"outcome": None} | draws.some(proxy="chance", cluster="site", sample_weight="w")
+
+
+def _follow_up(draws, rows):
+    usual = draws.random.exponential(10, rows)
+    time = draws.one(
+        usual, usual, usual.round(), np.full(rows, 10.0), usual * (usual > 5), np.where(usual > 20, np.inf, usual)
+    )
+    return time, (draws.random.random(rows) < draws.one(0.7, 0.7, 0.05, 0, 1)).astype(int)
+
+
+def survival(draws):
+    frame, roles = draws.table()
+    frame["y"], frame["event"] = _follow_up(draws, len(frame))
+    times = {"event": "event", "horizon": draws.one(0.01, 3, 5, 10)}
+    return frame, draws.estimating(roles) | draws.one({}, {"max_rounds": 0}, draws.of_nearest()) | times
+
+
+def risk_sets(draws):
+    frame, roles = draws.table()
+    time, frame["event"] = _follow_up(draws, len(frame))
+    frame["treated_on"] = pd.Series(np.minimum(time, 8) * draws.one(draws.random.random(len(frame)), 0.0, 1.0)).where(
+        frame.t == 1
+    )
+    options = roles | draws.of_nearest() | {"treatment": None, "index_date": "treated_on"}
+    if draws.sometimes(0.7):
+        frame["y"], options = time, options | {"event": "event", "horizon": draws.one(0.01, 2, 5)}
+    return frame, options | draws.some(by="a", exact="a")
+
+
+def panel(draws):
+    units, roles = draws.table()
+    periods = draws.one(2, 2, 3, 5)
+    units["start"] = draws.random.integers(2, periods + 1, len(units)) * draws.one(units.t, units.t, 1)
+    frame = units.merge(pd.DataFrame({"time": range(1, periods + 1)}), how="cross")
+    is_on = ((frame.start > 0) & (frame.time >= frame.start)).to_numpy().astype(int)
+    adopted = (frame.time > draws.random.integers(0, periods + 1, len(units))[frame.id]).astype(int)
+    frame["y"] = draws.one(draws.outcome(is_on), draws.outcome(is_on), adopted)
+    frame = frame.sample(frac=draws.one(1, 1, 0.8), random_state=0)
+    options = draws.estimating(roles) | {"treatment": None, "time": "time", "treated_from": "start"}
+    return frame, options | draws.one({}, {}, {"method": "nearest"}) | draws.some(lags=1, leads=0, controls="never")
+
+
+def assessment(draws):
+    frame, roles = draws.table()
+    frame = frame.assign(first=draws.one(frame.chance, 1.0), second=draws.one(frame.chance, frame.id, 0.0))
+    distance = draws.one({"distance": "mahalanobis"}, {"distance": draws.one("proximity", "prognostic"), "trees": 10})
+    return frame, roles | distance | {"predictions": ["first", "second"]} | draws.some(exact="a", prune=True)
+
+
+KINDS = [rounds, nearest, panel, survival, rounds, without_an_outcome, risk_sets, arms, score_tree, assessment, boxes]
+
+
+def odd_case(seed):
+    draws, kind = Draws(seed), KINDS[seed % len(KINDS)]
+    case = Case(kind.__name__, *kind(draws))
+    if kind is without_an_outcome:
+        case.later = {"outcome": "y"} | draws.some(outcomes="z", absent="zero", by="a")
+    return case

@@ -1,0 +1,91 @@
+"""Any small table with any valid options gives a sound result, or an error that names the cause.
+
+`--odd-cases 0:3000` runs more seeds than the usual few of each kind.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+
+import pytest
+
+import flame_db
+from tests.odd_tables import KINDS, odd_case
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+# Each of these once found a fault.
+FOUND_FAULTS = []
+USUAL_SEEDS = [*range(2 * len(KINDS)), *FOUND_FAULTS]
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        asked = metafunc.config.getoption("odd_cases")
+        metafunc.parametrize("seed", range(*map(int, asked.split(":"))) if asked else USUAL_SEEDS)
+
+
+def intervals_in(value):
+    """Every pair of ends in a summary, but for a panel's base period, which is 0 by definition."""
+    if isinstance(value, Mapping) and value.get("period") != -1:
+        for name in value:
+            if name.endswith("ci_low") and value[name] is not None:
+                yield value[name], value[name.replace("low", "high")]
+            yield from intervals_in(value[name])
+    elif isinstance(value, list):
+        for item in value:
+            yield from intervals_in(item)
+
+
+def assert_can_be_shown(result, folder):
+    summary = result.summary()
+    json.dumps(summary, allow_nan=False)
+    assert all(low < high for low, high in intervals_in(summary))
+    result.report(folder / "report.html")
+    page = re.sub(r'(?s)"data:[^"]*"|<script.*?</script>', "", (folder / "report.html").read_text(encoding="utf-8"))
+    assert not re.search(r"\bnan\b", f"{result} {result._repr_html_()} {page}")
+    if summary.get("effects"):
+        effects = result.effects()
+        assert summary["warnings"] or effects.ci_low[effects.estimand == "att"].notna().all()
+        bounded = effects.dropna(subset="ci_low")
+        assert ((bounded.ci_low <= bounded.estimate) & (bounded.estimate <= bounded.ci_high)).all()
+
+
+def assert_explains(result):
+    one_arm = result.arm(next(iter(result.summary()["arms"]))) if result.summary()["arms"] else result
+    units = one_arm.units()
+    if "flame_cate_low" in units:
+        assert not (units.flame_cate_low >= units.flame_cate_high).any()
+    for unit in units.drop_duplicates("flame_status").id:
+        json.dumps(one_arm.explain(unit), allow_nan=False)
+
+
+def refusal_or(run):
+    """None if the input is refused. An EngineError would name a statement, and not the cause."""
+    try:
+        return run()
+    except flame_db.InputError as error:
+        assert re.search(r"--|'|[Gg]ive|needed|[Cc]heck|Use|Match", str(error))  # noqa: PT017
+        return None
+
+
+def check_case(seed, folder, **where):
+    case = odd_case(seed)
+    call = flame_db.assess if case.kind == "assessment" else flame_db.match
+    if result := refusal_or(lambda: call(case.frame, threads=1, **case.options, **where)):
+        assert_can_be_shown(result, folder)
+        if case.kind != "assessment":
+            assert_explains(result)
+        if case.later and (later := refusal_or(lambda: result.estimate(case.frame, threads=1, **case.later))):
+            assert_can_be_shown(later, folder)
+
+
+@pytest.mark.slow
+def test_an_odd_table_gives_a_sound_result_or_a_clear_error(seed, tmp_path, request):
+    """One seed in ten runs on Postgres, which refuses sums that DuckDB lets underflow."""
+    postgres = request.getfixturevalue("postgres") if seed % 10 == 0 else None
+    check_case(seed, tmp_path, **({"store": postgres.url, "schema": postgres.schema} if postgres else {}))
+
+
+def test_an_interval_of_no_width_is_found_at_any_depth():
+    summary = {"arms": {"1": {"rows": [{"joint_ci_low": 1, "joint_ci_high": 1}, {"ci_low": None, "ci_high": None}]}}}
+    assert list(intervals_in(summary)) == [(1, 1)]
