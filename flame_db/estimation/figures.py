@@ -60,21 +60,23 @@ def _interval_json(estimate: Estimate | None, transform: Callable[[float], float
     return {"estimate": transform(estimate.value) if estimate else None, "ci_low": low, "ci_high": high}
 
 
-def _without_rounding(effect: Effect) -> Effect:
+def _without_rounding(effect: Effect, scale: Scale) -> Effect:
     """Where the outcomes show no noise, the sums leave a variance that is only rounding error."""
     figures = effect.figures
     per_unit = _ROUNDING_OF_SQUARES / math.sqrt(figures["effective_treated"] + figures["effective_control"])
     size = max(abs(figures["treated_mean"]), abs(figures["control_mean"]))
+    # Times are squared as they are, and other outcomes about their centre.
+    spread = size if scale == "time" else effect.outcome_sd
     return replace(
         effect,
-        difference=effect.difference.without_noise_below(per_unit * effect.outcome_sd + _ROUNDING * size),
+        difference=effect.difference.without_noise_below(per_unit * spread + _ROUNDING * size),
         ratios={name: ratio.without_noise_below(per_unit) for name, ratio in effect.ratios.items()},
         risk_difference=effect.risk_difference and effect.risk_difference.without_noise_below(per_unit),
     )
 
 
 def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
-    effect = effect and _without_rounding(effect)
+    effect = effect and _without_rounding(effect, scale)
     difference, ratios = (effect.difference, effect.ratios) if effect else (None, {})
     found: dict[str, Any] = {"estimate": None, "std_error": difference.std_error if difference else None}
     found |= _interval_json(difference)

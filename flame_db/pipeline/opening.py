@@ -81,6 +81,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         request.source,
         expected=tuple(filter(None, (columns.treatment, columns.outcome))),
         ids=columns.id,
+        categorical=columns.categorical,
         second_source=task.needs.holdout_from,
         store=store.store,
         limits=Limits(request.work.memory_limit, request.work.threads),

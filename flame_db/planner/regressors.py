@@ -30,7 +30,7 @@ def estimator_for(model: Any, option: str, seed: int, own_names: Sequence[str] =
         needed = "predict" if kind == "regressor" else "predict_proba"
         if not (hasattr(copy, "fit") and hasattr(copy, needed)):
             raise TypeError(f"it lacks fit or {needed}")
-    except TypeError as error:
+    except (TypeError, AttributeError) as error:
         raise InputError(f"{option} must be a scikit-learn {kind} that is ready to fit: {error}") from None
     return copy.set_params(**dict.fromkeys(unseeded, seed))
 

@@ -27,7 +27,7 @@ def _is_pandas(value: Any) -> bool:
 
 
 def frame_input(engine: DuckDBEngine, frame: Any, query: str | None, ids: Collection[str] = ()) -> SqlInput:
-    table = _from_pandas(frame, ids) if _is_pandas(frame) else pa.table(frame.collect() if _is_lazy(frame) else frame)
+    table = _from_pandas(frame, ids) if _is_pandas(frame) else _from_arrow_stream(frame)
     check_distinct_names(table.column_names)
     categorical = frozenset(field.name for field in table.schema if pa.types.is_dictionary(field.type))
     found = SqlInput.of(engine, engine.register(plain_table(table)), "frame", query)
@@ -46,6 +46,13 @@ def check_distinct_names(names: list[str]) -> None:
     for name, count in Counter(name.lower() for name in names).items():
         if count > 1:
             raise InputError(f"The source has {count} columns named {name!r}, letter case aside. Rename all but one.")
+
+
+def _from_arrow_stream(frame: Any) -> pa.Table:
+    try:
+        return pa.table(frame.collect() if _is_lazy(frame) else frame)
+    except pa.ArrowInvalid as error:
+        raise InputError(f"A {type(frame).__name__} cannot be read as a table ({error}). Give a data frame.") from None
 
 
 def _from_pandas(frame: Any, ids: Collection[str]) -> pa.Table:
@@ -71,7 +78,8 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_dictionary(column.type):
         chunks = [chunk.dictionary.cast(_plain_type(column.type)).take(chunk.indices) for chunk in column.chunks]
         return pa.chunked_array(chunks, _plain_type(column.type))
-    return column.cast(_plain_type(column.type))
+    # Nanoseconds of a duration are dropped.
+    return column.cast(_plain_type(column.type), safe=column.type != pa.duration("ns"))
 
 
 def _plain_type(arrow_type: pa.DataType) -> pa.DataType:
@@ -79,4 +87,6 @@ def _plain_type(arrow_type: pa.DataType) -> pa.DataType:
         return _plain_type(arrow_type.value_type)
     if pa.types.is_null(arrow_type) or pa.types.is_string_view(arrow_type):
         return pa.large_string()
+    if pa.types.is_duration(arrow_type):
+        return pa.duration("us")
     return pa.float32() if pa.types.is_float16(arrow_type) else arrow_type

@@ -49,6 +49,7 @@ class Access:
     # The treatment and the outcome, by which a file's header is found.
     expected: tuple[str, ...] = ()
     ids: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     # Another input, to which the options for files may apply.
     second_source: Any = None
     store: Any = None
@@ -195,9 +196,10 @@ class Workspace:
             if redact_location(path) != path and not (os.path.exists(path) or is_s3_url(path)):
                 raise InputError(f"{redact_location(path)} is neither a file nor a connection string that fits here.")
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_db_")))
-            return file_input(
-                path, Reading(self._duckdb, options, folder, self._notes, self._access.expected), check_options
+            reading = Reading(
+                self._duckdb, options, folder, self._notes, self._access.expected, self._access.categorical
             )
+            return file_input(path, reading, check_options)
         if is_frame(location):
             return frame_input(self._duckdb, location, options.query, self._access.ids)
         raise InputError(

@@ -1,4 +1,8 @@
-SELECT * FROM read_parquet(
+SELECT *
+{% if durations %}
+    REPLACE ({% for name in durations %}to_microseconds({{ d.quote(name) }}) AS {{ d.quote(name) }}{{ ', ' if not loop.last }}{% endfor %})
+{% endif %}
+FROM read_parquet(
     [{% for path in paths %}{{ d.literal(path) }}{{ ', ' if not loop.last }}{% endfor %}],
     union_by_name = true,
 {% if partitions %}

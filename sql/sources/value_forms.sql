@@ -8,6 +8,19 @@ WITH cells AS (
     SELECT place, {{ trimmed('cell') }} AS value, count(*) > 1 AS spelled_twice FROM cells GROUP BY 1, 2
 ), bare AS (
     SELECT *, {{ unsigned('value') }} AS number FROM spellings
+), padded AS (
+    -- The point stays, so 2.0 is a twin of 2.00 and not of 2, which many programs write beside it.
+    SELECT place, value, ltrim(CASE WHEN contains(value, '.') THEN rtrim(value, '0') ELSE value END, '0') AS core
+    FROM spellings WHERE starts_with(value, '0') OR ends_with(value, '0')
+), twins AS (
+    SELECT place, max(value) AS twin
+    FROM padded
+    GROUP BY place, core
+    HAVING count(*) > 1
+    UNION
+    SELECT padded.place, padded.value
+    FROM padded JOIN spellings ON spellings.place = padded.place AND spellings.value = padded.core
+    WHERE padded.value <> padded.core
 )
 SELECT place,
     CASE
@@ -32,6 +45,7 @@ SELECT place,
     END AS form,
     count(*), min(value),
     CASE WHEN min(sign) = max(sign) THEN min(sign) ELSE '?' END,
-    bool_or(spelled_twice), bool_or(contains(value, ':'))
+    bool_or(spelled_twice), bool_or(contains(value, ':')), min(twin)
 FROM (SELECT *, CASE WHEN number = value THEN '' ELSE regexp_extract(translate(value, '％＄￥', '%$¥'), '[$€£¥₹%]') END AS sign FROM bare)
+LEFT JOIN (SELECT place, min(twin) AS twin FROM twins GROUP BY place) USING (place)
 GROUP BY 1, 2

@@ -11,7 +11,8 @@ from tests.helpers import random_table
 
 FRAME = random_table(0, 300, (2, 3)).assign(x=lambda f: np.sin(f.id))
 ROLES = {"treatment": "t", "outcome": "y", "id": "id"}
-TINY = 1e-300
+# About 1e-300. Any other factor than a power of two could change which of two equally near units is chosen.
+TINY = 2.0**-996
 
 
 def two_waves(outcome):
@@ -60,7 +61,7 @@ def test_outcomes_with_no_noise_give_no_interval_and_the_reason(db, frame, optio
     result = db.match(frame, id="id", **options)
     effects = result.effects()
     assert effects.estimate.notna().all()
-    assert effects.filter(like="ci_").isna().all(axis=None)
+    assert effects[["ci_low", "ci_high"]].isna().all(axis=None)
     assert any(reason in warning for warning in result.summary()["warnings"])
 
 

@@ -43,7 +43,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
         warn_of_small_holdout(arm, len(training[at]), arms[0 if of_treatment else at].width, notes)
     model = options.pe_model if options.pe_model is not None else "ridge" if options.preset else "ridge-cv"
     error: PredictiveError
-    if model in ("ridge", "ridge-cv"):
+    if isinstance(model, str) and model in ("ridge", "ridge-cv"):
         error = RidgeError(arms, cross_validate=model == "ridge-cv")
     else:
         from flame_db.planner import regressors

@@ -71,8 +71,8 @@ def _check_options(what: str, allowed: set[str], reading: Reading) -> None:
 
 def _of_files(files: FileSystem, data: DataFiles, name: str, reading: Reading) -> Input:
     partitions = {} if data.is_single else partitions_of(data.paths)
-    if data.form == "Parquet" and not files.is_local:
-        # Only the columns that are needed cross the network.
+    # Through Arrow, only the columns that are needed cross the network.
+    if data.form == "Parquet" and (not files.is_local or columnar.has_durations([Path(each) for each in data.paths])):
         table = columnar.of_files(files.url(data.paths[0]), files.arrow, data.paths, "parquet", partitions)
         return columnar.columnar_input(table, name, reading)
     paths = files.on_this_machine(data.paths, reading.new_path())
@@ -84,7 +84,7 @@ def _of_files(files: FileSystem, data: DataFiles, name: str, reading: Reading) -
         return declared_input([read(path, reading) for path in paths], partitions, name, reading)
     text = _stacked(paths, [_TEXT_READERS[data.form](path, reading) for path in paths], partitions, reading)
     try:
-        typed, doubts = type_columns(reading.engine, text, reading.options)
+        typed, doubts = type_columns(text, reading)
     except EngineError as error:
         raise InputError(f"Cannot read {files.url(data.paths[0])}. {error}") from None
     found = SqlInput.of(reading.engine, str(typed), name, reading.options.query)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from flame_db.engines.base import Engine, Statement
 from flame_db.options.reading import SourceOptions
 from flame_db.sources.coding import MOST_CATEGORIES
-from flame_db.sources.files.reading import TextTable
+from flame_db.sources.files.reading import Reading, TextTable
 from flame_db.sources.inputs import Doubt
+from flame_db.sources.roles import fold
 
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", ".", "\\N")
@@ -56,6 +57,8 @@ class _Seen:
     sign: str
     spelled_twice: bool
     with_time: bool
+    # A value that is the same number as another but for its zeros, as 250.10 beside 250.1, or 007 beside 7.
+    twin: str | None
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,9 @@ class TypedColumn:
     date_order: str | None = None
 
 
-def type_columns(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[Statement, dict[str, Doubt]]:
-    columns, doubts = _judged(engine, table, options)
+def type_columns(table: TextTable, reading: Reading) -> tuple[Statement, dict[str, Doubt]]:
+    engine = reading.engine
+    columns, doubts = _judged(engine, table, reading.options, reading.categorical)
     return engine.sql("sources/typed", source=table.relation, columns=columns, partitions=table.partitions), doubts
 
 
@@ -83,7 +87,9 @@ def with_local_dates(engine: Engine, relation: str, options: SourceOptions) -> s
     return str(engine.sql("sources/typed", source=relation, columns=columns, partitions=()))
 
 
-def _judged(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[list[TypedColumn], dict[str, Doubt]]:
+def _judged(
+    engine: Engine, table: TextTable, options: SourceOptions, categorical: Collection[str] = ()
+) -> tuple[list[TypedColumn], dict[str, Doubt]]:
     names = [name for name in table.names if name not in table.nested]
     given = tuple(token for token in options.na if not token.rpartition("=")[0])
     missing, among_numbers = (given, ()) if given else (MISSING, MISSING_AMONG_NUMBERS)
@@ -102,7 +108,7 @@ def _judged(engine: Engine, table: TextTable, options: SourceOptions) -> tuple[l
         seen[names[int(place)]][form] = _Seen(*facts)
     numeric = [forms for forms in seen.values() if set(forms) <= _NUMBERS | _GAPS]
     marks = {mark for forms in numeric for mark, form in ((".", "point"), (",", "comma")) if form in forms}
-    typer = _Typer(options, table.decimal, marks, tuple(missing), tuple(among_numbers))
+    typer = _Typer(options, table.decimal, marks, tuple(missing), tuple(among_numbers), categorical)
     columns = [
         TypedColumn(name, "as it is", ()) if name in table.nested else typer.column(name, seen[name])
         for name in table.names
@@ -118,7 +124,9 @@ class _Typer:
         marks: set[str],
         missing: tuple[str, ...],
         among_numbers: tuple[str, ...],
+        categorical: Collection[str],
     ) -> None:
+        self._categorical = set(map(fold, categorical))
         self._options, self._usual_mark, self._marks = options, usual_mark, marks
         self._missing, self._missing_in_numbers = missing, (*missing, *among_numbers)
         self.doubts: dict[str, Doubt] = {}
@@ -174,6 +182,14 @@ class _Typer:
                 "refuse",
             )
             return None
+        if twin := next(filter(None, (seen[form].twin for form in sorted(forms))), None):
+            if "code" in forms or fold(name) in self._categorical:
+                return None
+            self.doubts[name] = Doubt(
+                f"{name!r} is read as numbers, so {twin} is the same as a value that is written with fewer zeros. If "
+                f"they are different codes, give --categorical {name}.",
+                "warn",
+            )
         mark, sign = mark or ".", signs.pop()
         whole = forms <= {"whole", "either," if mark == "." else "either."} and sign != "%"
         return TypedColumn(name, "BIGINT" if whole else "DOUBLE", self._missing_in_numbers, mark, sign)

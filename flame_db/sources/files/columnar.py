@@ -66,6 +66,20 @@ def of_files(
     return Columnar(location, whole, read)
 
 
+def _durations_in(schema: pa.Schema) -> list[str]:
+    return [field.name for field in schema if pa.types.is_duration(field.type)]
+
+
+def has_durations(parquet_files: Sequence[Path]) -> bool:
+    """Parquet keeps a duration as a bare integer. Only Arrow's note in the file gives its unit, and DuckDB skips it."""
+    import pyarrow.parquet
+
+    try:
+        return any(_durations_in(pyarrow.parquet.read_schema(path)) for path in parquet_files)
+    except (pa.ArrowException, OSError):
+        return False  # DuckDB reads some files that Arrow does not, and explains the others.
+
+
 def arrow_files(paths: Sequence[Path], partitions: Mapping[str, pa.Array], reading: Reading) -> Columnar:
     def with_footer(path: Path) -> Path:
         """The streaming form has none."""
@@ -116,4 +130,4 @@ def _spooled(table: Columnar, names: list[str], reading: Reading, query: str | N
         for batch in table.read(names):
             engine.check_cancelled()
             writer.write_table(plain_table(pa.Table.from_batches([batch]).select(names)).cast(schema))
-    return SqlInput.of(engine, reading.parquet_relation([path]), None, query)
+    return SqlInput.of(engine, reading.parquet_relation([path], durations=_durations_in(schema)), None, query)

@@ -45,6 +45,8 @@ class Reading:
     notes: Notes
     # Names that the header is known to hold.
     expected: Sequence[str]
+    # The columns that the user calls categories.
+    categorical: Sequence[str] = ()
 
     def new_path(self) -> Path:
         return self.folder / secrets.token_hex(8)
@@ -85,10 +87,13 @@ class Reading:
         location = glob.escape(str(path))
         return str(self.engine.sql("sources/read_csv", path=location, names=names, width=width, delimiter=delimiter))
 
-    def parquet_relation(self, paths: Sequence[Path], partitions: Mapping[str, pa.Array] | None = None) -> str:
+    def parquet_relation(
+        self, paths: Sequence[Path], partitions: Mapping[str, pa.Array] | None = None, durations: Sequence[str] = ()
+    ) -> str:
+        """`durations` are the columns that hold a number of microseconds."""
         types = {key: sql_type_of(values) for key, values in (partitions or {}).items()}
         locations = [glob.escape(str(path)) for path in paths]
-        return str(self.engine.sql("sources/read_parquet", paths=locations, partitions=types))
+        return str(self.engine.sql("sources/read_parquet", paths=locations, partitions=types, durations=durations))
 
     def rewritten(self, rows: Iterable[Sequence[str]], names: dict[int, str], decimal: str | None) -> TextTable:
         """Writes the named cells of the rows as plain CSV."""

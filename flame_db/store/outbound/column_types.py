@@ -20,7 +20,7 @@ _TEXT: dict[str, Any] = {
     "redshift": sa.String(65_535),
     "oracle": sa.Unicode(2000),
 }
-_TIMESTAMP: dict[str, Any] = {"mysql": mysql.DATETIME(fsp=6), "mssql": mssql.DATETIME2(), "oracle": sa.TIMESTAMP()}
+_TIMESTAMP: dict[str, Any] = {"mysql": mysql.DATETIME(fsp=6), "mssql": mssql.DATETIME2, "oracle": sa.TIMESTAMP}
 
 
 def storable(batch: pa.RecordBatch, destination: Destination) -> pa.RecordBatch:

@@ -171,6 +171,8 @@ def column(tmp_path, cells, sep=",", **options):
     ("cells", "options", "values"),
     [
         (["007", "7", "010"], {}, ["007", "7", "010"]),
+        (["042", "250.1", "250.10"], {}, ["042", "250.1", "250.10"]),
+        (["05", "12.5", "2", "2.0"], {}, [5, 12.5, 2, 2]),
         (["12345678901234567890", "12345678901234567891"], {}, ["12345678901234567890", "12345678901234567891"]),
         (["US", "NA", "NO", ""], {}, ["US", "NA", "NO", None]),
         (["US", "NA", "."], {"na": "NA"}, ["US", None, "."]),
@@ -196,6 +198,14 @@ def column(tmp_path, cells, sep=",", **options):
 )
 def test_how_a_column_is_read(tmp_path, cells, options, values):
     assert column(tmp_path, cells, **options) == values
+
+
+@pytest.mark.parametrize("codes", [("250.1", "250.10"), ("250.0", "250.00")])
+def test_numbers_that_differ_only_in_zeros_are_one_with_a_warning_or_stay_apart_on_request(tmp_path, codes):
+    path = saved(tmp_path, CLEAN.assign(code=[codes[row % 2] for row in range(len(CLEAN))]).to_csv(index=False))
+    roles = OPTIONS | {"covariates": "code"}
+    assert any("--categorical code" in warning for warning in flame_db.match(path, **roles).summary()["warnings"])
+    assert set(flame_db.match(path, categorical="code", **roles).units().code) == set(codes)
 
 
 @pytest.mark.parametrize(
@@ -339,12 +349,14 @@ def test_json_lines_with_late_keys_and_mixed_types(tmp_path):
 def test_csv_output_keeps_text_as_text_and_numbers_as_numbers(db, tmp_path):
     labels = ["=1+1", "+cmd|' /C calc'!A0", "-2", "@SUM(A1)", " =A1", "plain"]
     frame = (
-        random_table(1, 60, (6,)).assign(y=-1.5, a=lambda f: f.a.map(labels.__getitem__)).rename(columns={"a": "=a"})
+        random_table(1, 60, (6,))
+        .assign(y=[-1.5, -2.5] * 30, a=lambda f: f.a.map(labels.__getitem__))
+        .rename(columns={"a": "=a"})
     )
     db.match(frame, id="id", max_rounds=0, output=tmp_path / "units.csv")
     written = pd.read_csv(tmp_path / "units.csv")
     assert set(written["'=a"]) == {"'=1+1", "'+cmd|' /C calc'!A0", "-2", "'@SUM(A1)", "' =A1", "plain"}
-    assert set(written.y) == {-1.5}
+    assert set(written.y) == {-1.5, -2.5}
 
 
 @pytest.mark.parametrize("option", ["output", "sql_log"])

@@ -80,7 +80,13 @@ def from_parquet(names, folder):
 def assert_round_trip(tmp_path_factory):
     def check(source, lacks=(), **options):
         names = tuple(name for name in LEVELS if name not in lacks)
-        assert found_in(source, names, **options) == from_parquet(names, tmp_path_factory.getbasetemp())
+        found, values = found_in(source, names, **options)
+        expected, expected_values = from_parquet(names, tmp_path_factory.getbasetemp())
+        for name in names:
+            assert set(zip(values[name], expected_values[name], strict=True)) == {
+                (value, value) for value in expected_values[name]
+            }
+        assert found == expected
 
     return check
 
@@ -139,7 +145,7 @@ def write_sas(table, path):
 
 def write_r(table, path, write=rdata.write_rds):
     frame = as_objects(in_days(table.drop_columns(["large", "until", "seen"])))
-    write(path, frame.astype(dict.fromkeys(("id", "t", "y", "wait", "share"), float) | {"plan": "category"}))
+    write(path, frame.astype(dict.fromkeys(("id", "t", "y", "wait", "share"), float)))
 
 
 @dataclass(frozen=True)
@@ -231,7 +237,10 @@ def test_a_table_in_each_database(outside, assert_round_trip):
         connection.execute(sa.schema.CreateTable(table))
         connection.execute(table.insert(), rows.to_pylist())
     assert_round_trip(outside.url, table="people")
-    assert_round_trip(outside.engine, query="SELECT * FROM people")
+    # SQLite keeps dates as text, and only a table declares which texts those are.
+    assert_round_trip(
+        outside.engine, ("until", "seen") if outside.kind == "sqlite" else (), query="SELECT * FROM people"
+    )
 
 
 @pytest.mark.places
