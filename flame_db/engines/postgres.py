@@ -295,6 +295,11 @@ class PostgresEngine(Engine):
     def _failure(self, message: str, error: Exception) -> FlameError:
         if isinstance(error, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction):
             return InputError(message)
+        if isinstance(error, psycopg.errors.NumericValueOutOfRange) and "underflow" in message:
+            return InputError(
+                f"{message} Postgres cannot multiply numbers that are very near 0, such as 1e-200. Round them with "
+                "--query, or give a DuckDB file as --store."
+            )
         return EngineError(
             message, isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected)
         )

@@ -102,7 +102,9 @@ def _gaps(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, dict[st
     if not slots:
         return {}
     query = engine.sql("store/gaps", units=stored.table(engine, "units"), slots=slots, where=in_group)
-    controls, treated = (counts for _, *counts in engine.rows(query))
+    # A leaf of the score tree may hold one arm alone.
+    by_arm = {arm: counts for arm, *counts in engine.rows(query)}
+    controls, treated = (by_arm.get(arm, [0] * len(slots)) for arm in (0, 1))
     return {
         slot.name: {"treated": of_treated, "control": of_controls}
         for slot, of_treated, of_controls in zip(slots, treated, controls, strict=True)

@@ -16,6 +16,7 @@ from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
 from flame_db.sources import quantiles
+from flame_db.sources.magnitudes import check_can_be_squared
 from flame_db.sources.roles import ORDERED_KINDS, fold
 from flame_db.sources.values import DAY, Slot
 
@@ -93,6 +94,8 @@ def choose_codings(
     to_cut, with_ends = [], []
     for slot, extent in columns:
         ends, asked = list[float](), bins.get(slot.name)
+        if slot.kind == "float" and extent.present:
+            check_can_be_squared(slot.name, extent.low, extent.high)
         if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
             slot, extent, ends = _with_ends(engine, rows, slot, extent)
         with_ends.append((slot, extent, ends))

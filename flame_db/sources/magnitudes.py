@@ -11,6 +11,8 @@ from flame_db.errors import InputError
 # degrees of freedom take a weight to the fourth power.
 LARGEST_VALUE, SMALLEST_VALUE = 1e60, 1e-30
 _LARGEST_WEIGHT, _WIDEST_WEIGHTS = 1e15, 1e30
+# A covariate is only ever squared.
+_LARGEST_COVARIATE, _SMALLEST_COVARIATE = 1e120, 1e-120
 
 
 def _power_of_two_below(size: float) -> float:
@@ -42,6 +44,21 @@ def check_range(name: str, low: float | None, high: float | None, where: str) ->
     if max(-low, high) > LARGEST_VALUE:
         raise InputError(
             f"The outcome {name!r} has infinite or huge values in {where}. Remove or replace them with --query."
+        )
+
+
+def check_can_be_squared(name: str, low: float, high: float) -> None:
+    """For a covariate, given its least and greatest value. An infinite one can still be a category."""
+    size = max((abs(end) for end in (low, high) if math.isfinite(end)), default=0.0)
+    if size > _LARGEST_COVARIATE:
+        raise InputError(
+            f"{name!r} has a value as large as {number(size)}, which is too large to compute with. If it stands for "
+            "missing, give it with --na; otherwise rescale the column with --query."
+        )
+    if 0 < size < _SMALLEST_COVARIATE and math.isfinite(high - low):
+        raise InputError(
+            f"No value of {name!r} is larger than {number(size)}, which is too small to compute with. Rescale the "
+            "column with --query."
         )
 
 

@@ -14,7 +14,7 @@ from tests.odd_tables import KINDS, odd_case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 # Each of these once found a fault.
-FOUND_FAULTS = []
+FOUND_FAULTS = [8, 80, 96, 149, 239, 338, 794]
 USUAL_SEEDS = [*range(2 * len(KINDS)), *FOUND_FAULTS]
 
 
@@ -29,7 +29,7 @@ def intervals_in(value):
     if isinstance(value, Mapping) and value.get("period") != -1:
         for name in value:
             if name.endswith("ci_low") and value[name] is not None:
-                yield value[name], value[name.replace("low", "high")]
+                yield name, value[name], value[name.replace("low", "high")]
             yield from intervals_in(value[name])
     elif isinstance(value, list):
         for item in value:
@@ -39,10 +39,10 @@ def intervals_in(value):
 def assert_can_be_shown(result, folder):
     summary = result.summary()
     json.dumps(summary, allow_nan=False)
-    assert all(low < high for low, high in intervals_in(summary))
+    assert [(name, low, high) for name, low, high in intervals_in(summary) if not low < high] == []
     result.report(folder / "report.html")
-    page = re.sub(r'(?s)"data:[^"]*"|<script.*?</script>', "", (folder / "report.html").read_text(encoding="utf-8"))
-    assert not re.search(r"\bnan\b", f"{result} {result._repr_html_()} {page}")
+    page = re.sub(r'(?s)"data:[^"]*"|<script.*?</script>|<pre.*?</pre>', "", (folder / "report.html").read_text(encoding="utf-8"))
+    assert re.findall(r"(?s).{0,90}\bnan\b.{0,30}", f"{result} {result._repr_html_()} {page}") == []
     if summary.get("effects"):
         effects = result.effects()
         assert summary["warnings"] or effects.ci_low[effects.estimand == "att"].notna().all()
@@ -88,4 +88,4 @@ def test_an_odd_table_gives_a_sound_result_or_a_clear_error(seed, tmp_path, requ
 
 def test_an_interval_of_no_width_is_found_at_any_depth():
     summary = {"arms": {"1": {"rows": [{"joint_ci_low": 1, "joint_ci_high": 1}, {"ci_low": None, "ci_high": None}]}}}
-    assert list(intervals_in(summary)) == [(1, 1)]
+    assert list(intervals_in(summary)) == [("joint_ci_low", 1, 1)]

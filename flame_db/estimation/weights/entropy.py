@@ -136,7 +136,8 @@ class Tilt:
         allowed = _LEFT_BY_RAKING * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
         wanted = shares.tilted * (shares.target + padding) / (shares.tilted + padding)
         wanted = np.where(shares.target > 0, wanted.clip(shares.target - allowed, shares.target + allowed), wanted)
-        factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)
+        with np.errstate(over="ignore"):  # A level may have next to no weight. The factor is bounded below.
+            factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)
         self._raked[term] = self._raked.get(term, 0.0) + np.log(factor.clip(1 / _MOST_RAKED, _MOST_RAKED))
 
     def close(self, shares: Mapping[Term, Shares], target_units: float) -> float:

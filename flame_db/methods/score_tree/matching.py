@@ -33,6 +33,7 @@ _FITTING_CELLS = 20_000_000
 PART_ROWS = 250_000
 _BOOTSTRAP_PRICE = 20
 _MAP_STEPS = 24
+_ROUNDING = 1e-12
 _POOR_OVERLAP = 0.02
 
 
@@ -100,7 +101,7 @@ def match_tree(problem: Problem[TreeOptions]) -> Decision:
     progress("Bootstrapping the leaves")
     spread = _bootstrap(fitting, sample, leaves_of(tree, sample.scores), count, price, problem)
     ends = [
-        [float(min(low, e)), float(max(high, e))] if np.isfinite(error) else [None, None]
+        [float(min(low, e)), float(max(high, e))] if error > 0 else [None, None]
         for e, (error, low, high) in zip(effects, spread, strict=True)
     ]
     leaves: list[Batch] = [
@@ -198,7 +199,10 @@ def _bootstrap(
     spread = np.full((leaf.max(), 3), np.nan)
     for at in range(leaf.max() if len(predictions) > 1 else 0):
         values = np.array([predicted[leaf == at + 1] for predicted in predictions])
-        spread[at] = values.std(), *np.quantile(values, [0.025, 0.975])
+        low, high = np.quantile(values, [0.025, 0.975])
+        # Trees that all agree show that the outcomes have no noise, and give no interval.
+        if high - low > _ROUNDING * np.abs(values).max():
+            spread[at] = values.std(), low, high
     return spread
 
 

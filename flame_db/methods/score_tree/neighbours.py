@@ -34,6 +34,8 @@ class Neighbours:
 def match_neighbours(
     scores: Floats, y: Floats, arm: Ints, weight: Floats, stratum: Ints, draw: Ints, count: int
 ) -> Neighbours:
+    if not len(y):
+        return Neighbours(np.zeros(0), np.zeros(0))
     # A little noise shares the work among units with equal scores.
     noise = np.column_stack([uniform(draw, axis) for axis in (0, 1)])
     coordinates = whitened(np.column_stack([expit(scores[:, 0]), scores[:, 1]]), tolerance=1e-12)
