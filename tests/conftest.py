@@ -139,7 +139,6 @@ def snowflake_port():
     with pytest.MonkeyPatch.context() as patch, fakesnow.server() as address:
         # Or the connector asks the clouds' metadata services where it runs.
         patch.setenv("SNOWFLAKE_DISABLE_PLATFORM_DETECTION", "true")
-        patch.setenv("SNOWFLAKE_PLATFORM_DETECTION_TIMEOUT_MS", "0")
         yield address["port"]
 
 

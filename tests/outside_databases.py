@@ -51,5 +51,5 @@ def outside_database(request, folder):
     else:
         port = request.getfixturevalue("snowflake_port")
         yield OutsideDatabase(
-            kind, f"snowflake://tester:s3cret@emulator/{name}/main", host="127.0.0.1", port=port, protocol="http"
+            kind, f"snowflake://tester:s3cret@emulator/{name}/public", host="127.0.0.1", port=port, protocol="http"
         )

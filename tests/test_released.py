@@ -11,7 +11,7 @@ from tests.surface import surface
 
 RELEASED = tomllib.loads((Path(__file__).parent / "released.toml").read_text(encoding="utf-8"))
 # After so many arguments, these functions take their options by name alone.
-BY_PLACE = {"arguments of match": 1, "arguments of check": 1}
+BY_PLACE = {"arguments of match": 1, "arguments of check": 1, "arguments of assess": 1, "arguments of estimate": 2}
 
 
 def broken(released, now):
@@ -30,9 +30,13 @@ def test_everything_released_is_still_there():
     assert broken(RELEASED, surface()) == {}
 
 
-@pytest.mark.parametrize(("function", "command"), [("match", "match"), ("check", "match"), ("assess", "assess")])
+@pytest.mark.parametrize(
+    ("function", "command"), [("match", "match"), ("check", "match"), ("assess", "assess"), ("estimate", "estimate")]
+)
 def test_every_released_flag_is_a_keyword(function, command):
     keywords = {flag[2:].replace("-", "_") for flag in RELEASED[f"flags of {command}"]} - {"json", "no_replace"}
+    if function == "estimate":
+        keywords -= {"from", "store"}  # Its two positional arguments.
     parameters = inspect.signature(getattr(flame_db, function)).parameters
     assert keywords <= set(parameters)
     assert all(parameters[name].kind is inspect.Parameter.KEYWORD_ONLY for name in keywords)

@@ -23,3 +23,10 @@ def redact_location(location: str) -> str:
     """As `redact`, for text that is one connection string, whose password may hold spaces."""
     location = re.sub(r"^(sc://[^;]*;).+", rf"\1{_HIDDEN}", location, flags=re.DOTALL)
     return redact(re.sub(r"(://[^:/]*:).*@", rf"\1{_HIDDEN}@", location, flags=re.DOTALL))
+
+
+def reason_of(error: Exception) -> str:
+    """The driver's own first line. SQLAlchemy's message goes on to quote the statement and its rows."""
+    lines = str(getattr(error, "orig", None) or error).strip().splitlines() or [type(error).__name__]
+    # Snowflake's first line only announces the next.
+    return redact(" ".join(lines[: 2 if lines[0].endswith(":") else 1])).rstrip(".")

@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from flame_db.common.redaction import redact, redact_location
+from flame_db.common.redaction import redact_location
 from flame_db.engines.databases import REDSHIFT_URL
 from flame_db.errors import InputError
 
@@ -36,10 +36,3 @@ def url_of(location: Any) -> sa.URL:
 
 def no_driver(label: str, error: Exception) -> InputError:
     return InputError(f"There is no driver for {label} ({error}). Install its SQLAlchemy driver with pip.")
-
-
-def reason_of(error: Exception) -> str:
-    """The driver's own first line. SQLAlchemy's message goes on to quote the statement and its rows."""
-    lines = str(getattr(error, "orig", None) or error).strip().splitlines() or [type(error).__name__]
-    # Snowflake's first line only announces the next.
-    return redact(" ".join(lines[: 2 if lines[0].endswith(":") else 1])).rstrip(".")

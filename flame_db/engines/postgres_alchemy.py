@@ -12,8 +12,8 @@ import sqlalchemy as sa
 from psycopg.conninfo import make_conninfo
 from psycopg.rows import tuple_row
 
+from flame_db.common.redaction import reason_of
 from flame_db.engines import postgres
-from flame_db.engines.alchemy import reason_of
 from flame_db.engines.base import Row
 from flame_db.engines.templates import render
 from flame_db.errors import InputError

@@ -9,15 +9,18 @@ from decimal import Decimal
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import sqlalchemy as sa
 
-from flame_db.engines.alchemy import reason_of
+from flame_db.common.redaction import reason_of
 from flame_db.engines.base import BATCH_ROWS, Column
 from flame_db.errors import InputError
 from flame_db.sources.frames import plain_table
 
 CELLS_AT_ONCE = 200_000
 _MOST_DIGITS = 38
+# A duration is a number of days in every source.
+_ONE_DAY = datetime.timedelta(days=1)
 # The most that a single-node Redshift cluster fetches.
 MOST_ROWS = {"redshift": 1000}
 
@@ -73,6 +76,9 @@ def _as_described(column: Column, values: pa.ChunkedArray) -> pa.ChunkedArray:
         return values.cast(pa.int64()).cast(pa.timestamp("s", "UTC")).cast(pa.timestamp("us", "UTC"))
     if pa.types.is_integer(values.type) and column.kind == "date":
         return values.cast(pa.int32()).cast(pa.date32())
+    if pa.types.is_duration(values.type):
+        microseconds = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.divide(microseconds, _ONE_DAY / datetime.timedelta(microseconds=1))
     is_bytes = pa.types.is_binary(values.type) or pa.types.is_fixed_size_binary(values.type)
     if is_bytes and column.kind == "text":
         return pa.chunked_array(
@@ -120,6 +126,8 @@ def _array(column: Column, values: Sequence[Any]) -> pa.Array:
     if any(isinstance(value, int | float) for value in values) or column.kind != "text":
         # SQLite keeps an imported blank as empty text, even among numbers.
         values = [None if value == "" else value for value in values]
+    if column.kind == "float":
+        values = [value / _ONE_DAY if isinstance(value, datetime.timedelta) else value for value in values]
     if column.kind == "timestamp":
         # Offsets change with the seasons.
         values = [own.astimezone(datetime.UTC) if getattr(own, "tzinfo", None) else own for own in values]

@@ -14,7 +14,8 @@ from typing import Any
 import pyarrow as pa
 import sqlalchemy as sa
 
-from flame_db.engines.alchemy import label_of, no_driver, reason_of, url_of
+from flame_db.common.redaction import reason_of
+from flame_db.engines.alchemy import label_of, no_driver, url_of
 from flame_db.engines.base import Column, Engine, Kind, Relation, Table
 from flame_db.errors import InputError
 from flame_db.sources.fetching import batches_of
@@ -40,6 +41,7 @@ _KINDS: dict[type, Kind] = {
     int: "integer",
     float: "float",
     Decimal: "decimal",
+    datetime.timedelta: "float",
     datetime.datetime: "timestamp",
     datetime.date: "date",
     **dict.fromkeys((bytes, bytearray, memoryview, list, dict), "unsupported"),

@@ -41,7 +41,9 @@ def assert_can_be_shown(result, folder):
     json.dumps(summary, allow_nan=False)
     assert [(name, low, high) for name, low, high in intervals_in(summary) if not low < high] == []
     result.report(folder / "report.html")
-    page = re.sub(r'(?s)"data:[^"]*"|<script.*?</script>|<pre.*?</pre>', "", (folder / "report.html").read_text(encoding="utf-8"))
+    page = re.sub(
+        r'(?s)"data:[^"]*"|<script.*?</script>|<pre.*?</pre>', "", (folder / "report.html").read_text(encoding="utf-8")
+    )
     assert re.findall(r"(?s).{0,90}\bnan\b.{0,30}", f"{result} {result._repr_html_()} {page}") == []
     if summary.get("effects"):
         effects = result.effects()

@@ -87,7 +87,7 @@ def test_a_number_with_many_values_is_binned_with_a_notice(db):
 
 
 def test_cut_points_include_their_lower_end(db):
-    frame = table_of([(17.9, 1, 0), (3, 0, 0), (18, 1, 0), (29, 0, 0), (30, 1, 0), (99, 0, 0)])
+    frame = table_of([(17.9, 1, 1), (3, 0, 0), (18, 1, 0), (29, 0, 0), (30, 1, 0), (99, 0, 0)])
     result = db.match(frame, bins="x=18:30", max_rounds=0)
     assert result.groups().x.tolist() == ["< 18", "[18, 30)", ">= 30"]
     assert result.units().x.tolist() == frame.x.tolist()
@@ -121,7 +121,7 @@ def test_arrays_and_json_are_left_out_or_refused(db):
     db.sql(
         f"CREATE TABLE {table} AS SELECT 1 AS x, ARRAY[1] AS list, CAST('1' AS JSON) AS doc,"
         " CAST('a' AS BYTEA) AS raw,"
-        " t, 0 AS y FROM (VALUES (0), (1)) AS v (t)"
+        " t, t AS y FROM (VALUES (0), (1)) AS v (t)"
     )
     summary = db.match(table, max_rounds=0).summary()
     assert summary["covariates"] == ["x"]

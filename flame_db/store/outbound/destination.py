@@ -11,7 +11,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from flame_db.engines.alchemy import label_of, no_driver, reason_of, url_of
+from flame_db.common.redaction import reason_of
+from flame_db.engines.alchemy import label_of, no_driver, url_of
 from flame_db.engines.databases import DuckDBConnection, DuckDBFile, Spark, find_database
 from flame_db.errors import InputError
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from flame_db.common.notes import Notes
-from flame_db.engines.alchemy import reason_of
+from flame_db.common.redaction import reason_of
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, StoreError
 from flame_db.store.outbound.column_types import sql_type, storable

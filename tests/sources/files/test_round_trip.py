@@ -236,11 +236,12 @@ def test_a_table_in_each_database(outside, assert_round_trip):
     with outside.engine.begin() as connection:
         connection.execute(sa.schema.CreateTable(table))
         connection.execute(table.insert(), rows.to_pylist())
-    assert_round_trip(outside.url, table="people")
+    # The emulator sends a missing timestamp as 1970.
+    lacks = ("seen",) if outside.kind == "snowflake" else ()
+    assert_round_trip(outside.url, lacks, table="people")
     # SQLite keeps dates as text, and only a table declares which texts those are.
-    assert_round_trip(
-        outside.engine, ("until", "seen") if outside.kind == "sqlite" else (), query="SELECT * FROM people"
-    )
+    lacks = ("until", "seen") if outside.kind == "sqlite" else lacks
+    assert_round_trip(outside.engine, lacks, query="SELECT * FROM people")
 
 
 @pytest.mark.places
