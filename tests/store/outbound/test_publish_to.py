@@ -222,7 +222,8 @@ def test_a_server_that_takes_no_files_gets_inserts(outside, caplog):
     publish(outside)
     assert "LOAD DATA" not in caplog.text
     flame_db.match(FRAME[:100], publish_to=outside.engine, **ROLES)
-    assert (count_of(outside, "n_units"), caplog.text.count("LOAD DATA LOCAL is not allowed")) == (100, 1)
+    flame_db.match(FRAME[:80], publish_to=f"{outside.url}&local_infile=0", **ROLES)
+    assert (count_of(outside, "n_units"), caplog.text.count("LOAD DATA LOCAL is not allowed")) == (80, 2)
 
 
 @pytest.mark.outside("sqlite")
