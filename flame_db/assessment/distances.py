@@ -95,6 +95,7 @@ def make_distance(
     forest.fit(ranks[controls], y[controls] - y[controls].mean())
     leaves = forest.apply(ranks).astype(np.int32)
     predicted = np.mean(
-        [tree.tree_.value[own, 0, 0] for tree, own in zip(forest.estimators_, leaves.T, strict=True)], axis=0
+        [tree.tree_.value[tree_leaves, 0, 0] for tree, tree_leaves in zip(forest.estimators_, leaves.T, strict=True)],
+        axis=0,
     )
     return Euclidean(predicted[:, None], squared=False) if kind == "prognostic" else Proximity(leaves, predicted)

@@ -48,8 +48,8 @@ def mean_over_pairs(values: Floats, pairs: Edges) -> Estimate:
 
 def rank_models(y: Floats, predictions: Mapping[str, Floats], pairs: Edges, family: str) -> dict[str, Any]:
     losses = {
-        name: pair_losses(y[pairs.treated], y[pairs.control], own[pairs.treated], family)
-        for name, own in predictions.items()
+        name: pair_losses(y[pairs.treated], y[pairs.control], predicted[pairs.treated], family)
+        for name, predicted in predictions.items()
     }
     ranking = sorted(losses, key=lambda name: (losses[name].mean(), name))
     differences = {}

@@ -43,9 +43,9 @@ class Pairing:
 def _strata(arm: Ints, stratum: Ints, rows: Ints) -> Iterator[tuple[Ints, Ints]]:
     """The treated and the controls of each stratum that has both."""
     rows = rows[np.argsort(stratum[rows], kind="stable")]
-    for own in np.split(rows, np.flatnonzero(np.diff(stratum[rows])) + 1):
-        if 0 < arm[own].sum() < len(own):
-            yield own[arm[own] == 1], own[arm[own] == 0]
+    for members in np.split(rows, np.flatnonzero(np.diff(stratum[rows])) + 1):
+        if 0 < arm[members].sum() < len(members):
+            yield members[arm[members] == 1], members[arm[members] == 0]
 
 
 def _ladder(treated: Ints, controls: Ints, distance: Distance, rungs: int) -> tuple[Ints, Ints]:

@@ -34,13 +34,15 @@ class RequestCommand(click.Command):
 
     def every_section(self, context: click.Context) -> dict[str, list[click.Option]]:
         listed = {parameter for section in self.sections.values() for parameter in section}
-        others = [own for own in self.get_params(context) if isinstance(own, click.Option) and own not in listed]
+        others = [
+            option for option in self.get_params(context) if isinstance(option, click.Option) and option not in listed
+        ]
         return self.sections | {"Other": others}
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, parameters in self.every_section(ctx).items():
             with formatter.section(title):
-                formatter.write_dl([record for own in parameters if (record := own.get_help_record(ctx))])
+                formatter.write_dl([record for parameter in parameters if (record := parameter.get_help_record(ctx))])
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def spelled(value: object) -> str:
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def share(part: int, whole: int) -> str:

@@ -110,7 +110,9 @@ class DuckDBEngine(Engine):
             with suppress(duckdb.InvalidInputException):
                 self._execute("SET enable_progress_bar = false")
         (found,) = self._execute(f"SELECT {', '.join(f'current_setting({name!r})' for name in _SETTINGS)}")
-        self._users = {name: own for name, own in zip(_SETTINGS, found, strict=True) if own != _SETTINGS[name]}
+        self._users = {
+            name: setting for name, setting in zip(_SETTINGS, found, strict=True) if setting != _SETTINGS[name]
+        }
         for name in list(self._users):
             try:
                 self._set(name, _SETTINGS[name])
@@ -160,9 +162,9 @@ class DuckDBEngine(Engine):
     @contextmanager
     def _as_the_user(self) -> Iterator[None]:
         # Rows are numbered as they come, so that one setting stays.
-        changed = {name: own for name, own in self._users.items() if name != "preserve_insertion_order"}
-        for name, own in changed.items():
-            self._set(name, own)
+        changed = {name: setting for name, setting in self._users.items() if name != "preserve_insertion_order"}
+        for name, setting in changed.items():
+            self._set(name, setting)
         try:
             yield
         finally:

@@ -52,16 +52,16 @@ def connect(engine: sa.Engine) -> psycopg.Connection[Row]:
     """The engine makes the connection, so its arguments, creator and hooks all apply."""
     with _refusing(engine):
         pooled = engine.raw_connection()
-    own = pooled.driver_connection
-    if isinstance(own, psycopg.Connection):
+    native = pooled.driver_connection
+    if isinstance(native, psycopg.Connection):
         pooled.detach()
-        own.commit()
-        own.autocommit, own.prepare_threshold, own.row_factory = True, None, tuple_row
+        native.commit()
+        native.autocommit, native.prepare_threshold, native.row_factory = True, None, tuple_row
         # Statements are sent, and rows are copied, as UTF-8 whatever the database holds.
-        own.execute("SET client_encoding = 'UTF8'")
-        return own
+        native.execute("SET client_encoding = 'UTF8'")
+        return native
     try:
-        return _like(own, engine.url)
+        return _like(native, engine.url)
     finally:
         pooled.close()
 

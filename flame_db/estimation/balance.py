@@ -124,8 +124,8 @@ def _middle(field: Field) -> float:
 
 def worst_balance(table: pa.Table) -> list[dict[str, Any]]:
     """For each covariate, its greatest absolute standardised difference for the ATT: before, after, and balanced."""
-    own = table.filter(pc.equal(table["estimand"], "att"))
+    of_the_att = table.filter(pc.equal(table["estimand"], "att"))
     names = [name for name in table.column_names if name.startswith("smd_")]
-    sizes = pa.table({"covariate": own["covariate"], **{name: pc.abs(own[name]) for name in names}})
+    sizes = pa.table({"covariate": of_the_att["covariate"], **{name: pc.abs(of_the_att[name]) for name in names}})
     worst = sizes.group_by("covariate", use_threads=False).aggregate([(name, "max") for name in names])
     return [{name.removesuffix("_max"): value for name, value in row.items()} for row in worst.to_pylist()]

@@ -75,10 +75,12 @@ class _Learner:
 
     def __init__(self, x: Floats, y: Floats, arm: Ints, weight: Floats, categorical: Sequence[bool], seed: int) -> None:
         self._larger = int(arm.mean() > 0.5) if len(arm) else 0
-        own = arm == self._larger
-        self._base = fit_trees(x[own], y[own], weight[own], categorical, seed)
-        rest = y[~own] - self._base.predict(x[~own]) if (~own).any() else y[~own]
-        self._departure = fit_trees(x[~own], rest, weight[~own], categorical, seed)
+        in_larger_arm = arm == self._larger
+        self._base = fit_trees(x[in_larger_arm], y[in_larger_arm], weight[in_larger_arm], categorical, seed)
+        rest = (
+            y[~in_larger_arm] - self._base.predict(x[~in_larger_arm]) if (~in_larger_arm).any() else y[~in_larger_arm]
+        )
+        self._departure = fit_trees(x[~in_larger_arm], rest, weight[~in_larger_arm], categorical, seed)
 
     def predict(self, x: Floats) -> Floats:
         base = self._base.predict(x)
@@ -104,8 +106,8 @@ class Boosting:
         """The centred outcome without treatment, and with it."""
         x, predicted = self._inputs.of(sample), np.zeros((2, len(sample)))
         for fold, learner in enumerate(self._learners):
-            if (own := sample.fold % FOLDS == fold).any():
-                predicted[:, own] = learner.predict(x[own])
+            if (in_fold := sample.fold % FOLDS == fold).any():
+                predicted[:, in_fold] = learner.predict(x[in_fold])
         return np.asarray(self._centre + self._scale * predicted)
 
     def score(self, engine: Engine, units: Table) -> Table | None:

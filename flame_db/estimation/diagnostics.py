@@ -100,7 +100,11 @@ def warn_of_effects(effects: Mapping[str, Any], subgroups: Sequence[Mapping[str,
     if quiet := [row for row in subgroups if any(row["effects"][name]["std_error"] == 0 for name in wanted)]:
         names = listing((f"{row['by']} = {row['subgroup']}" for row in quiet), 5)
         notes.warn(f"The subgroups {names} have no interval, since their outcomes show no noise to measure.")
-    ratios = [own["risk_ratio"]["estimate"] for own in known.values() if "risk_ratio" in own and own["std_error"] != 0]
+    ratios = [
+        figures["risk_ratio"]["estimate"]
+        for figures in known.values()
+        if "risk_ratio" in figures and figures["std_error"] != 0
+    ]
     if None in ratios:
         notes.warn(
             "A corrected risk is 0 or lies outside 0 to 1, so some ratios are missing and the risk "

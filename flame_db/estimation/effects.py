@@ -1,4 +1,11 @@
-"""ATT, ATE and ATC, overall and for subgroups."""
+"""The ATT, ATE and ATC, overall and for subgroups, by bias-corrected matching (Abadie and Imbens, 2011).
+
+    estimate = adjusted mean of the treated arm − adjusted mean of the control arm
+
+`means.py` defines those means, and the estimator's `Correction` gives their variance. We add two allowances of our own
+to that variance: one for rare events, and the square of the bias that the models may have left. Risk ratios and odds
+ratios get their variances by the delta method.
+"""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ def subgroups_json(by: Field, effects: Effects, scale: Scale) -> list[dict[str, 
 def add_joint_intervals(family: Iterable[Figures]) -> None:
     """Šidák's intervals, which hold together in 95% of studies however the estimates are correlated."""
     family = list(family)
-    for effects in ([own[estimand] for own in family] for estimand in ESTIMANDS):
+    for effects in ([outcome[estimand] for outcome in family] for estimand in ESTIMANDS):
         count = sum(effect["ci_low"] is not None for effect in effects)
         for effect in effects:
             level = intervals.LEVEL ** (1 / max(count, 1))

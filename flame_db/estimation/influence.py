@@ -1,4 +1,12 @@
-"""The covariance of an estimand's two means, from each unit's or cluster's influence on them."""
+"""The sandwich covariance of an estimand's two adjusted means, from each unit's or cluster's influence on them.
+
+With v a unit's share of the target, w its share of its arm's weight and e = y − μₐ, its influence on arm a's mean is
+
+    v × (μₐ − the mean of μₐ) + w × (e − the mean of e) × factor
+
+The covariance is the sum of the influences' products, over units or over clusters, times k / (k − 1) for the k of them
+in the smaller arm. The factor is our own allowance for the outcome model's error, from `weights/widening.py`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""An estimand's mean outcomes without treatment and with it."""
+"""An estimand's mean outcomes without treatment and with it, corrected by regression (Abadie and Imbens, 2011).
+
+The target is the units that the estimand is about, and μₐ is the model's prediction of the outcome in arm a.
+
+    adjusted mean of arm a = mean of μₐ over the target + weighted mean of (y − μₐ) over arm a
+"""
 
 from __future__ import annotations
 

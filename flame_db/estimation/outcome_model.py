@@ -1,4 +1,8 @@
-"""One ridge regression for each arm, fitted on a sample and scored in SQL."""
+"""The ridge model of the outcome: one regression for each arm, fitted on a sample and scored in SQL.
+
+Each minimises Σ weight × (y − Xβ)² + penalty × |β|², where X has an indicator for each level and a slope for each
+binned number. The size of the penalty is our own choice.
+"""
 
 from __future__ import annotations
 
@@ -59,9 +63,9 @@ class Features:
         # For each level its column, or -1.
         self.columns: dict[str, Ints] = {}
         for name, count in counts.items():
-            own = count > too_rare
-            self.columns[name] = np.where(own, self.width + np.cumsum(own) - 1, -1)
-            self.width += int(own.sum())
+            has_column = count > too_rare
+            self.columns[name] = np.where(has_column, self.width + np.cumsum(has_column) - 1, -1)
+            self.width += int(has_column.sum())
         self.slopes = []
         for field in layout.binned:
             values = np.concatenate([sample.numbers[field.name] for sample in samples])
@@ -129,8 +133,8 @@ class ArmFit:
         if rows > _ROWS_FOR_MEAN_LEVERAGE * width:
             return np.full(rows, min((width + 1) / rows, 0.5))
         chunks = (chunk - self._means[:, None] for _, chunk in self._x.chunks())
-        own = np.concatenate([np.sum(self._inverse @ chunk * chunk, axis=0) for chunk in chunks])
-        return np.asarray(np.minimum(self._weight * (own + 1 / rows), 1 - 1e-9))
+        of_slopes = np.concatenate([np.sum(self._inverse @ chunk * chunk, axis=0) for chunk in chunks])
+        return np.asarray(np.minimum(self._weight * (of_slopes + 1 / rows), 1 - 1e-9))
 
     def implied_weights(self, imbalance: Floats) -> Floats:
         """Correcting by imbalance · coefficients adds this weight to each sampled outcome."""

@@ -40,11 +40,15 @@ class Totals:
         self.subgroups = self.codes * layers
         self.kinds = ("", BALANCED) if balanced else ("",)
         self.weights = ("sampling_weight", *(kind + estimand for kind in self.kinds for estimand in ESTIMANDS))
-        subgroup = f"layer * {self.codes} + " * (layers > 1) + (by.code_sql if by else "0")
+        subgroup = by.code_sql if by else "0"
+        if layers > 1:
+            subgroup = f"layer * {self.codes} + {subgroup}"
         self.rows = engine.sql("estimation/weighted", units=units, layout=layout, subgroup=subgroup, kinds=self.kinds)
         # An ATE's weight is the sum of the ATT's and the ATC's, so most of its sums need no query.
         self._summed = [weight for weight in self.weights if not weight.endswith("ate")]
-        self._parts = np.array([[w in (own, f"{own[:-1]}e") for own in self._summed] for w in self.weights], float)
+        self._parts = np.array(
+            [[w in (weight_name, f"{weight_name[:-1]}e") for weight_name in self._summed] for w in self.weights], float
+        )
         # Each unit is a cluster of its own unless --cluster is given.
         self.cluster = layout.cluster_sql or "unit"
         self._features: Floats | None = None

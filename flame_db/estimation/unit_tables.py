@@ -143,8 +143,10 @@ class RowByRow(UnitWriter):
 def _loans(engine: Engine, matches: Matches, stats: Statement) -> Statement:
     """One row for each key: what it lends, and the figures that its units take from their main group."""
     carried = ["grp", "round", "cate", "shrunk_departure", *matches.offsets]
-    carried += ["control_mean", "treated_mean"] * matches.own_outcome
-    carried += ["control_variance", "treated_variance"] * (matches.intervals == "conservative")
+    if matches.own_outcome:
+        carried += ["control_mean", "treated_mean"]
+    if matches.intervals == "conservative":
+        carried += ["control_variance", "treated_variance"]
     names = {"matches": matches, "of_main_group": carried}
     loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
     return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans

@@ -44,12 +44,12 @@ def describe_unmatched(engine: Engine, layout: Layout, units: Table, models: Mod
     variables = [variable for variable in models.variables if variable in telling]
     for arm, name, count in ((1, "treated", left.treated), (0, "control", left.control)):
         if count >= _FEWEST_DESCRIBED:
-            own = sample_from(unmatched[arm], layout, slice(None))
+            left_out = sample_from(unmatched[arm], layout, slice(None))
             # Up to the last draw read, whoever is not among the unmatched is matched.
-            known = (models.selection.arm == arm) & ((models.sample.draw < own.bound) | (len(own) == count))
-            rest = models.sample.take(np.flatnonzero(known & ~np.isin(models.sample.unit, own.unit))[: 3 * _ROWS])
-            values = values_of(variables, Sample.joined([own, rest]))
-            found[name] = _sentence(variables, values, np.arange(len(own) + len(rest)) < len(own))
+            known = (models.selection.arm == arm) & ((models.sample.draw < left_out.bound) | (len(left_out) == count))
+            rest = models.sample.take(np.flatnonzero(known & ~np.isin(models.sample.unit, left_out.unit))[: 3 * _ROWS])
+            values = values_of(variables, Sample.joined([left_out, rest]))
+            found[name] = _sentence(variables, values, np.arange(len(left_out) + len(rest)) < len(left_out))
         elif count:
             found[name] = "They are too few to describe."
     return found
@@ -90,7 +90,7 @@ def _conditions(variable: Variable, values: Floats, weight: Floats) -> Iterator[
         chosen: Ints = np.argsort(-sums.round(12), kind="stable")[: min(np.sum(sums > 1e-12), _MOST_LEVELS)]
         if len(chosen):
             names = listing((field.all_labels[code] for code in chosen), 4)
-            yield _Condition(f"{field.name} is {'one of ' * (len(chosen) > 1)}{names}", np.isin(codes, chosen))
+            yield _Condition(f"{field.name} is {'one of ' if len(chosen) > 1 else ''}{names}", np.isin(codes, chosen))
         return
     gap = np.isnan(values)
     if gap.any():

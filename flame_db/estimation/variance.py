@@ -1,4 +1,13 @@
-"""Variances of the corrected estimates. docs/estimands.md derives them."""
+"""Variances of the estimates that use the matching weights as they are: exact matching, and the ridge model.
+
+For a whole run this is Abadie and Imbens' variance for matching with reuse:
+
+    Σ v² (d − estimate)²  +  Σ (w² − v² − q) σ²
+
+A unit has the share v of the target and w of its arm's weight. d is its corrected difference from the other arm of its
+main group, q the part of w² that those differences already show, and σ² its variance within that group. The terms for
+the ridge model's error and for the cells left unmatched are our own. docs/estimands.md gives them in full.
+"""
 
 from __future__ import annotations
 
@@ -45,9 +54,9 @@ def matched_variances(
     sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled)) if model else []
     for mean in means:
         at, effect = WEIGHTS.index(mean.estimand), mean.adjusted[1] - mean.adjusted[0]
-        own = _TARGET_ARMS[mean.estimand]
-        lent = [1 - arm for arm in own]
-        variance = max(float(sums[own, :3].sum(axis=0) @ [effect**2, -2 * effect, 1]), 0.0)
+        target_arms = _TARGET_ARMS[mean.estimand]
+        lent = [1 - arm for arm in target_arms]
+        variance = max(float(sums[target_arms, :3].sum(axis=0) @ [effect**2, -2 * effect, 1]), 0.0)
         variance += sums[lent, 3].sum() + (2 * sums[:, 4].sum() if mean.estimand == "ate" else 0)
         variance /= mean.target_weight**2
         if model:
@@ -78,8 +87,11 @@ def leftover_variances(totals: Totals, mask: Mask, means: Sequence[Means]) -> It
     ):
         sums[subgroup, arm] += [spared * (moment or 0) for moment in moments]
     for mean in means:
-        effect, own = mean.adjusted[1] - mean.adjusted[0], sums[mean.subgroup, _TARGET_ARMS[mean.estimand]].sum(axis=0)
-        yield max(float(own @ [effect**2, -2 * effect, 1]), 0.0) / mean.target_weight**2
+        effect, target_sums = (
+            mean.adjusted[1] - mean.adjusted[0],
+            sums[mean.subgroup, _TARGET_ARMS[mean.estimand]].sum(axis=0),
+        )
+        yield max(float(target_sums @ [effect**2, -2 * effect, 1]), 0.0) / mean.target_weight**2
 
 
 def influence_spreads(totals: Totals, model: OutcomeModel, means: Sequence[Means]) -> Iterator[Spread]:
@@ -99,8 +111,8 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: Sequence[Means
             )
             anchored = as_arrays(engine.arrow(query))
         mine = (anchored["subgroup"] == mean.subgroup) & (anchored["estimand"] == ESTIMANDS.index(mean.estimand))
-        own, fitted, shrunk = np.zeros((2, len(anchors))), np.zeros((2, len(anchors))), np.zeros(2)
-        own[:, np.searchsorted(anchors, anchored["anchor"][mine])] = (
+        direct, fitted, shrunk = np.zeros((2, len(anchors))), np.zeros((2, len(anchors))), np.zeros(2)
+        direct[:, np.searchsorted(anchors, anchored["anchor"][mine])] = (
             anchored["on_controls"][mine],
             anchored["on_treated"][mine],
         )
@@ -110,4 +122,4 @@ def influence_spreads(totals: Totals, model: OutcomeModel, means: Sequence[Means
             if mean.estimand != ("atc", "att")[arm]:
                 weight = rows[mean.estimand] * (rows["subgroup"] == mean.subgroup) / mean.arm_weight[arm]
                 shrunk[arm] = (weight * rows["residual"]) ** 2 @ (fit.leverage / (1 - fit.leverage))
-        yield spread.plus(np.diag(shrunk) + (own + fitted) @ (own + fitted).T - own @ own.T)
+        yield spread.plus(np.diag(shrunk) + (direct + fitted) @ (direct + fitted).T - direct @ direct.T)

@@ -43,7 +43,11 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             for slot in (layout.weight, layout.cluster, layout.propensity, layout.prognosis)
             if slot in slots and slot
         ]
-        order = [*(own.number(engine) for own in [layout.outcome] if own), "arm", *layout.words]
+        order = [
+            *(outcome_read.number(engine) for outcome_read in [layout.outcome] if outcome_read),
+            "arm",
+            *layout.words,
+        ]
         others += [study.slots[name] for name in (*sorted(study.roles.predictions), *study.roles.dates)]
         others += [study.follow_up.time, study.follow_up.event.slot] if study.follow_up and not study.outcome else []
         # Postgres counts each expression in an order against its limit on columns, but not a column itself.
@@ -56,7 +60,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             "codes": codes,
             "dictionaries": [entry for entry in dictionaries if entry[1] in used],
         }
-        further = [own.number(engine) for own in study.further if own.slot in slots]
+        further = [outcome_read.number(engine) for outcome_read in study.further if outcome_read.slot in slots]
         order = ["arm IS NULL", *order, *words[len(layout.words) :], *further, "unit"]
         kept = [slot for slot in slots if slot not in layout.in_key or (layout.has_excluded and rows is study.source)]
         columns = {"words": words, "slots": kept, "in_key": layout.in_key}
@@ -76,7 +80,10 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         return units
 
     units = units_of(study.source, fields, list(study.slots.values()), layout.ids)
-    shared = [*(own.slot for own in [layout.outcome] if own), *(field.slot for field in layout.covariates)]
+    shared = [
+        *(outcome_read.slot for outcome_read in [layout.outcome] if outcome_read),
+        *(field.slot for field in layout.covariates),
+    ]
     training = units_of(study.training, layout.covariates, shared, ()) if study.training else None
     if not isinstance(units, Derived):
         engine.drop(*(table for table, _ in dictionaries))

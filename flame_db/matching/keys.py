@@ -93,7 +93,7 @@ class Field:
             code = f"NULLIF({code}, {len(values)})" if self.has_missing else code
             value = f"{code} + {dialect.literal(values[0])}" if values[0] else code
         else:
-            cases = (f"WHEN {at} THEN {dialect.literal(own)}" for at, own in enumerate(values))
+            cases = (f"WHEN {at} THEN {dialect.literal(level_value)}" for at, level_value in enumerate(values))
             value = f"CASE {code} {' '.join(cases)} END"
         return f"CAST({value} AS {self.decoded_as})"
 
@@ -167,8 +167,8 @@ class Masks:
         for name in dropped:
             word, others = self._bits[name]
             kept[word] &= others
-        flags = {word: left for word, own in start.flags.items() if (left := own & kept[word])}
-        return Mask({word: own for word, own in kept.items() if own}, flags)
+        flags = {word: left for word, bits in start.flags.items() if (left := bits & kept[word])}
+        return Mask({word: bits for word, bits in kept.items() if bits}, flags)
 
     def without_each(self, dropped: Iterable[str], candidates: Iterable[str]) -> list[Mask]:
         start = self.without(dropped)

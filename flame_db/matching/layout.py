@@ -145,7 +145,10 @@ class Layout:
     @property
     def set_columns(self) -> list[str]:
         """What matched units have because they are in sets."""
-        return [*["grp"] * self.in_sets, *RISK_SET_COLUMNS * bool(self.risk_sets)]
+        columns = ["grp"] if self.in_sets else []
+        if self.risk_sets:
+            columns += RISK_SET_COLUMNS
+        return columns
 
     @property
     def outcome_unit(self) -> float:

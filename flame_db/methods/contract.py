@@ -57,5 +57,5 @@ class Method(Presenter, ABC, Generic[Own]):
 
     def incidental_options(self) -> frozenset[str]:
         return super().incidental_options() | {
-            name for name, own in self.options.declared().items() if own.has("incidental")
+            name for name, option in self.options.declared().items() if option.has("incidental")
         }

@@ -58,7 +58,7 @@ class Decision:
     tables: Mapping[str, Table] = field(default_factory=dict)
     dimensions: tuple[Dimension, ...] = ()
     # Its own part of the manifest, as JSON values, and what it fitted that cannot be stored.
-    own: Mapping[str, Any] = field(default_factory=dict)
+    stored_state: Mapping[str, Any] = field(default_factory=dict)
     fitted: Any = None
     # For each round within blocks, the bits of the block number that it matched on.
     score_masks: Mapping[int, int] = field(default_factory=dict)

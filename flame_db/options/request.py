@@ -21,15 +21,15 @@ class Request:
 
     @classmethod
     def declared(cls) -> dict[str, Option]:
-        return {name: own for topic in cls.topics({}).values() for name, own in topic.declared().items()}
+        return {name: option for topic in cls.topics({}).values() for name, option in topic.declared().items()}
 
     @classmethod
     def sections(cls) -> dict[str, list[Option]]:
         """The options under the headings of the help."""
         sections: dict[str, list[Option]] = {"Most used": []}
-        for own in cls.declared().values():
-            sections.setdefault("Most used" if own.has("common") else own.topic, []).append(own)
-        sections["Most used"].sort(key=lambda own: not own.field.is_required())
+        for option in cls.declared().values():
+            sections.setdefault("Most used" if option.has("common") else option.topic, []).append(option)
+        sections["Most used"].sort(key=lambda option: not option.field.is_required())
         return {title: options for title, options in sections.items() if options}
 
     @classmethod
@@ -45,7 +45,7 @@ class Request:
 
     @classmethod
     def incidental(cls) -> frozenset[str]:
-        return frozenset(name for name, own in cls.declared().items() if own.has("incidental"))
+        return frozenset(name for name, option in cls.declared().items() if option.has("incidental"))
 
 
 @dataclass(frozen=True)

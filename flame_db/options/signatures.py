@@ -44,7 +44,9 @@ def takes(request: type[Request]) -> Callable[[Function], Function]:
                 lines += textwrap.wrap(
                     f"{option.name}: {option.help}", 100, initial_indent="    ", subsequent_indent=" " * 8
                 )
-        first = [own for own in signature.parameters.values() if own.kind is not own.VAR_KEYWORD]
+        first = [
+            parameter for parameter in signature.parameters.values() if parameter.kind is not parameter.VAR_KEYWORD
+        ]
         vars(function)["__signature__"] = signature.replace(parameters=[*first, *parameters])
         function.__doc__ = "\n".join(lines)
         return function

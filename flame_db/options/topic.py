@@ -109,8 +109,8 @@ class Topic(BaseModel):
     def given(self) -> dict[str, Any]:
         """The options that were set, as JSON values with no password in them."""
         return {
-            own.name: _recordable(getattr(self, name), own.shape.is_location)
-            for name, own in zip(type(self).model_fields, self.declared().values(), strict=True)
+            option.name: _recordable(getattr(self, name), option.shape.is_location)
+            for name, option in zip(type(self).model_fields, self.declared().values(), strict=True)
             if name in self.model_fields_set
         }
 

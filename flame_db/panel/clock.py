@@ -114,5 +114,5 @@ def _given(slot: Slot, times: Sequence[float], step: str) -> Clock:
         return Clock("second", origin, days * DAY, True)
     if step.isdigit() and int(step):
         return Clock("number", first, int(step), False)
-    choices = f", or one of {', '.join([*_DAYS, *_MONTHS])}" * slot.is_date
+    choices = f", or one of {', '.join([*_DAYS, *_MONTHS])}" if slot.is_date else ""
     raise InputError(f"--time-step {step!r} does not suit {slot.name!r}. Give a whole number above 0{choices}.")

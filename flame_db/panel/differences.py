@@ -113,9 +113,9 @@ def differences(
     (treated_periods,) = engine.row(engine.sql("engines/measure", table=treated, measures=["count(*)"]))
     engine.drop(members, sums, fits)
     return Differences(
-        {subgroup: own for (subgroup, target), own in sorted(found.items()) if target == _AFTER},
+        {subgroup: effect for (subgroup, target), effect in sorted(found.items()) if target == _AFTER},
         by_period,
-        {target: own for (_, target), own in sorted(found.items()) if target >= 0},
+        {target: effect for (_, target), effect in sorted(found.items()) if target >= 0},
         found.get((0, _BEFORE)),
         treated_periods,
     )

@@ -70,8 +70,8 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         found["panel"] |= {"time": roles.time, "controls": options.controls}
         found["subgroups"] += [
             row
-            for field, own in by.items()
-            for row in subgroups_json(field, {code: {"att": each} for code, each in own.items()}, "number")
+            for field, by_code in by.items()
+            for row in subgroups_json(field, {code: {"att": each} for code, each in by_code.items()}, "number")
         ]
         # A start with one unit has no interval, which no merging mends; and each start is weighted apart.
         judged = {
@@ -98,7 +98,8 @@ def _row(effect: Effect) -> dict[str, Any]:
 def _findings(panel: Panel, found: Differences, window: Window) -> dict[str, Any]:
     labels = [json_value(panel.clock.label(period)) for period in range(panel.last + 1)]
     periods = {
-        period: _row(own) | {"treated": round(own.figures["unit_periods"])} for period, own in found.by_period.items()
+        period: _row(effect) | {"treated": round(effect.figures["unit_periods"])}
+        for period, effect in found.by_period.items()
     }
     if found.overall:
         # The base, from which every change is taken.
@@ -109,8 +110,13 @@ def _findings(panel: Panel, found: Differences, window: Window) -> dict[str, Any
     return {
         "effects": as_json({"att": found.overall[0]} if found.overall else {}, "number"),
         "subgroups": [
-            {"by": START, "subgroup": str(labels[period]), "binned": False, "effects": as_json({"att": own}, "number")}
-            for period, own in found.by_start.items()
+            {
+                "by": START,
+                "subgroup": str(labels[period]),
+                "binned": False,
+                "effects": as_json({"att": effect}, "number"),
+            }
+            for period, effect in found.by_start.items()
         ],
         "event_study": [
             {"period": period, **periods[period], "is_check": period < -max(window.lags, 1)}
@@ -121,7 +127,7 @@ def _findings(panel: Panel, found: Differences, window: Window) -> dict[str, Any
             "times": labels,
             "lags": window.lags,
             **panel.counts,
-            "starts": [{"start": labels[period], **_row(own)} for period, own in found.by_start.items()],
+            "starts": [{"start": labels[period], **_row(effect)} for period, effect in found.by_start.items()],
             "before": _row(found.before) if found.before else None,
         },
     }
@@ -145,20 +151,21 @@ def _warn(found: Differences, window: Window, summary: Mapping[str, Any], notes:
             "bias a difference in differences: if the arms differ in their usual level, the matched controls drift "
             "back to theirs. Compare with --lags 0."
         )
-    checks = {period: own.difference for period, own in found.by_period.items() if period < -max(window.lags, 1)}
-    checks = {period: own for period, own in checks.items() if own.interval}
+    checks = {period: effect.difference for period, effect in found.by_period.items() if period < -max(window.lags, 1)}
+    checks = {period: check for period, check in checks.items() if check.interval}
     if not (checks and found.before):
         notes.warn("There is no earlier period to check the trends in, so nothing shows that they were parallel.")
         return
     # Half of the 5% goes to their mean, and half to the periods one by one.
     level = (1 + LEVEL) / 2
-    ends = {period: own.interval_at(level ** (1 / len(checks))) for period, own in checks.items()}
-    off = [period for period, own in ends.items() if own and _leaves_out_zero(own, found.before)]
+    ends = {period: check.interval_at(level ** (1 / len(checks))) for period, check in checks.items()}
+    off = [period for period, interval in ends.items() if interval and _leaves_out_zero(interval, found.before)]
     mean = found.before.difference
-    if off or ((own := mean.interval_at(level)) and _leaves_out_zero(own, found.before)):
+    if off or ((mean_interval := mean.interval_at(level)) and _leaves_out_zero(mean_interval, found.before)):
+        which = f", and periods {listing(off, 6)} differ from 0" if off else ""
         notes.warn(
             f"The periods before the start are not flat: their mean difference is {number(mean.value, 3)}"
-            f"{f', and periods {listing(off, 6)} differ from 0' * bool(off)}. The arms were already moving apart, or "
+            f"{which}. The arms were already moving apart, or "
             "the treatment was foreseen, so the effects may be biased. Match on what drives the trends."
         )
 

@@ -62,7 +62,12 @@ class Analysis:
         self._estimates = estimates
         self._session, self._engine, self._prefix = run.session, run.session.engine, prefix
         self._notes, self._timings = run.notes, run.timings
-        self._study, self._method, self._own, self._needs = study, request.method, request.own, request.own.needs()
+        self._study, self._method, self._method_options, self._needs = (
+            study,
+            request.method,
+            request.method_options,
+            request.method_options.needs(),
+        )
         self._imputations, self._work = request.coding.imputations, request.work
         self._outcome_model, self._estimator = request.estimates.outcome_model, request.estimator
         self._in_blocks = self._needs.blocks and self._estimator.allows_blocks
@@ -125,12 +130,21 @@ class Analysis:
         """If the matching or the estimate needs the default models, the units are replaced by a scored copy."""
         engine, layout, study, work = self._engine, self._layout, self._study, self._work
         problem = Problem(
-            engine, study, layout, units, training_units, samples, self._own, work.seed, work.threads, self._notes
+            engine,
+            study,
+            layout,
+            units,
+            training_units,
+            samples,
+            self._method_options,
+            work.seed,
+            work.threads,
+            self._notes,
         )
         in_blocks = self._in_blocks and samples.shared
         is_exact = self._needs.exact_only and layout.is_discrete
         corrects = self._estimator.needs_scores and not is_exact and (layout.outcome or not self._needs.cohort)
-        if not (in_blocks or corrects or self._method.uses_scores(self._own, study.roles)):
+        if not (in_blocks or corrects or self._method.uses_scores(self._method_options, study.roles)):
             return replace(problem, units=engine.written(units))
         progress("Learning the outcome and the treatment")
         models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
@@ -205,7 +219,7 @@ class Analysis:
             used_up,
             decision.dimensions,
             own_parts=tuple(decision.tables),
-            own=dict(decision.own),
+            own=dict(decision.stored_state),
             balanced_weights=weighed.balanced_weights,
             balancing=weighed.correction.balancing,
             has_scores=problem.models is not None,
@@ -244,7 +258,7 @@ class Analysis:
                 for by, field in fields.items()
             }
             tell_of_curves(survival[None], self._notes)
-            return {by: own.effects for by, own in survival.items()}, survival[None].curves
+            return {by: findings.effects for by, findings in survival.items()}, survival[None].curves
         groups = None if decision.matched.matches.weighted else weighed.groups
         layers, effects = [Layer.of(layout, weighed.correction, estimands)], {}
         for by, field in fields.items():

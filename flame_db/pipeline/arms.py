@@ -31,7 +31,7 @@ def for_arm(run: Run, arm: str) -> Iterator[Run]:
 def warn_of_small_arm(units: int, notes: Notes) -> None:
     if units < _FEW_UNITS:
         notes.warn(
-            f"The arm has only {units} unit{'s' * (units != 1)}, too few for an estimate to rely on. "
+            f"The arm has only {units} unit{'' if units == 1 else 's'}, too few for an estimate to rely on. "
             "Merge it with another or leave it out, with --query."
         )
 
@@ -40,20 +40,25 @@ def together(arms: Mapping[str, dict[str, Any]], notes: Notes) -> dict[str, Any]
     """The run's part of the summary, from each arm's whole summary. What not all arms say is said under their names."""
     summaries = list(arms.values())
     for kind, tell in (("notices", notes.notice), ("warnings", notes.warn)):
-        for arm, own in arms.items():
-            for text in own[kind]:
+        for arm, arm_summary in arms.items():
+            for text in arm_summary[kind]:
                 tell(text if all(text in other[kind] for other in summaries) else f"Arm {arm!r}: {text}")
-    placebos = [effects for own in summaries for effects in placebos_of(own).values()]
-    every = [effects for own in summaries for effects in (own["effects"], *own["outcomes"].values()) if effects]
-    add_joint_intervals(effects for effects in every if not any(effects is own for own in placebos))
+    placebos = [effects for arm_summary in summaries for effects in placebos_of(arm_summary).values()]
+    every = [
+        effects
+        for arm_summary in summaries
+        for effects in (arm_summary["effects"], *arm_summary["outcomes"].values())
+        if effects
+    ]
+    add_joint_intervals(effects for effects in every if not any(effects is placebo for placebo in placebos))
     add_joint_intervals(placebos)
     first = summaries[0]
     found = {key: type(value)() if isinstance(value, list | dict | str) else None for key, value in first.items()}
     found |= {key: first[key] for key in _SHARED if key in first}
     return found | {
-        "binary_outcome": all(own["binary_outcome"] for own in summaries),
-        "groups": sum(own["groups"] for own in summaries),
-        "units": {key: sum(own["units"][key] for own in summaries) for key in first["units"]},
+        "binary_outcome": all(arm_summary["binary_outcome"] for arm_summary in summaries),
+        "groups": sum(arm_summary["groups"] for arm_summary in summaries),
+        "units": {key: sum(arm_summary["units"][key] for arm_summary in summaries) for key in first["units"]},
         "effects": None,
         "arms": dict(arms),
     }

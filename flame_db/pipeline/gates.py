@@ -12,9 +12,14 @@ from flame_db.options.estimating import EffectGates, GateOptions
 
 def failed_gates(summary: Mapping[str, Any], gates: EffectGates) -> str | None:
     failures = []
-    for arm, own in summary["arms"].items() if len(summary["arms"]) > 1 else [(None, summary)]:
-        found = [*(_of_matching(own, gates) if isinstance(gates, GateOptions) else ()), *_of_effects(own, gates)]
-        failures += [f"Arm {arm!r}:"] * bool(found and arm is not None) + found
+    for arm, arm_summary in summary["arms"].items() if len(summary["arms"]) > 1 else [(None, summary)]:
+        found = [
+            *(_of_matching(arm_summary, gates) if isinstance(gates, GateOptions) else ()),
+            *_of_effects(arm_summary, gates),
+        ]
+        if found and arm is not None:
+            failures.append(f"Arm {arm!r}:")
+        failures += found
     return " ".join(failures) or None
 
 
@@ -32,7 +37,11 @@ def _of_matching(summary: Mapping[str, Any], gates: GateOptions) -> Iterator[str
 
 def _of_effects(summary: Mapping[str, Any], gates: EffectGates) -> Iterator[str]:
     placebos = placebos_of(summary)
-    outcomes = {f" on {name!r}": own for name, own in summary["outcomes"].items() if name not in placebos}
+    outcomes = {
+        f" on {name!r}": outcome_effects
+        for name, outcome_effects in summary["outcomes"].items()
+        if name not in placebos
+    }
     if (most := gates.max_bias) is not None:
         for on, effects in {"": summary["effects"] or {}, **outcomes}.items():
             for name, size in bias_in_errors(effects).items():

@@ -85,14 +85,14 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
                 run.session.note_source(rows.table.rows, "")
             summaries: dict[str | None, dict[str, Any]] = {}
             curves: dict[str | None, pa.Table | None] = {}
-            for own in match._stored.arms:
+            for stored_arm in match._stored.arms:
                 with ExitStack() as stack:
-                    own_run = run if own.arm is None else stack.enter_context(arms.for_arm(run, own.arm))
-                    matched = whole if own.arm is None else whole["arms"][own.arm]
-                    found, curves[own.arm] = _estimate(own_run, own, matched, rows, job.roles, request)
-                    summaries[own.arm] = closing.whole_summary(own_run, found)
+                    own_run = run if stored_arm.arm is None else stack.enter_context(arms.for_arm(run, stored_arm.arm))
+                    matched = whole if stored_arm.arm is None else whole["arms"][stored_arm.arm]
+                    found, curves[stored_arm.arm] = _estimate(own_run, stored_arm, matched, rows, job.roles, request)
+                    summaries[stored_arm.arm] = closing.whole_summary(own_run, found)
             summary = summaries.get(None) or closing.whole_summary(
-                run, arms.together({str(arm): own for arm, own in summaries.items()}, run.notes)
+                run, arms.together({str(arm): arm_summary for arm, arm_summary in summaries.items()}, run.notes)
             )
             _refuse_if_empty(summaries)
 
@@ -194,7 +194,9 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
 
 def _by(layout: Layout, matched: Mapping[str, Any], request: EstimateRequest) -> tuple[str, ...]:
     fields = (*layout.covariates, *layout.extras)
-    find = ColumnFinder((Column(own.name, own.slot.kind, "") for own in fields), "the match's covariates and --by")
+    find = ColumnFinder(
+        (Column(field.name, field.slot.kind, "") for field in fields), "the match's covariates and --by"
+    )
     names = find.several(request.columns.by or matched["options"].get("by", ()), "by")
     for name in names:
         check_subgroups(name, len(layout.field(name).labels))
@@ -241,8 +243,10 @@ def _estimate(
     is_zero = request.columns.absent == "zero"
     if is_zero and any(absent):
         notes.notice(f"{absent[1]:,} matched treated and {absent[0]:,} matched controls have no row, and count as 0.")
-    for own in measured if matched["groups"] else ():
-        outcomes.tell_of_gaps(own, _ZERO_REMEDY * (any(absent) and not is_zero and not roles.event), notes)
+    if matched["groups"]:
+        absence_may_mean_zero = any(absent) and not is_zero and not roles.event
+        for measurement in measured:
+            outcomes.tell_of_gaps(measurement, _ZERO_REMEDY if absence_may_mean_zero else "", notes)
     remedies = Remedies(
         f"match again and {method.to_match_more}", method.matches_on_bins, stored.manifest.estimator.corrects
     )
@@ -289,8 +293,13 @@ def _measure(
 
 def _refuse_if_empty(summaries: Mapping[str | None, Mapping[str, Any]]) -> None:
     every = [
-        effects for own in summaries.values() for effects in (own["effects"], *own["outcomes"].values()) if effects
+        effects
+        for summary in summaries.values()
+        for effects in (summary["effects"], *summary["outcomes"].values())
+        if effects
     ]
     if all(outcomes.main_effect(effects)[1]["estimate"] is None for effects in every):
-        why = next((text for own in summaries.values() for text in own["warnings"] if "no estimate" in text), "")
+        why = next(
+            (text for summary in summaries.values() for text in summary["warnings"] if "no estimate" in text), ""
+        )
         raise InputError(f"No effect can be estimated, so nothing is stored. {why or 'Both arms need outcomes.'}")

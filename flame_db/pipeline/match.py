@@ -39,7 +39,12 @@ class _Compared:
 
 
 def task_of(request: MatchRequest) -> Task:
-    method, needs, estimates, further = request.method, request.own.needs(), request.estimates, request.further
+    method, needs, estimates, further = (
+        request.method,
+        request.method_options.needs(),
+        request.estimates,
+        request.further,
+    )
     roles = FurtherRoles(
         bins=request.coding.bins,
         weights=needs.covariate_weights,
@@ -77,10 +82,10 @@ def run_match(source: Any, request: MatchRequest) -> Result:
             by_arm = _compare_arms(run, copied, request)
             compared = list(by_arm.values())
             summary = closing.whole_summary(
-                run, arms.together({arm: own.summary for arm, own in by_arm.items()}, run.notes)
+                run, arms.together({arm: comparison.summary for arm, comparison in by_arm.items()}, run.notes)
             )
             manifest = replace(
-                compared[0].first.manifest, arms={arm: own.first.manifest for arm, own in by_arm.items()}
+                compared[0].first.manifest, arms={arm: comparison.first.manifest for arm, comparison in by_arm.items()}
             )
         else:
             compared = [_compare(run, copied, request)]
@@ -89,10 +94,10 @@ def run_match(source: Any, request: MatchRequest) -> Result:
 
         progress("Storing the result")
         stored = StoredRun(session.schema, session.run, manifest)
-        for own, tables in zip(compared, stored.arms, strict=True):
-            store_tables(run, tables, own.summary, own.first)
+        for comparison, tables in zip(compared, stored.arms, strict=True):
+            store_tables(run, tables, comparison.summary, comparison.first)
         summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
-        fitted = [own.first.decision.fitted for own in compared]
+        fitted = [comparison.first.decision.fitted for comparison in compared]
         result = Result(
             run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0], index=job.source.index
         )
@@ -120,15 +125,15 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     allow_for_their_number(found)
     warn_of_answer(found, first.decision.estimands, request.remedies, notes)
     if first.groups:
-        for own in first.further:
-            tell_of_gaps(own, "", notes)
+        for outcome in first.further:
+            tell_of_gaps(outcome, "", notes)
         warn_of_outcomes(found, notes)
     return _Compared(study, first, closing.whole_summary(run, found))
 
 
 def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, _Compared]:
     engine, found = run.session.engine, {}
-    if request.own.needs().resume:
+    if request.method_options.needs().resume:
         raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
     if copied.roles.propensity:
         raise InputError("--propensity is the chance of one treatment. Remove it, or name an arm with --treated-value.")
@@ -140,7 +145,9 @@ def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, 
         with arms.for_arm(run, arm) as own_run:
             found[arm] = _compare(own_run, rows, request, arm_prefix(at))
             found[arm].summary["options"] = run.intent.options | {"treated_value": arm}
-    run.session.note_source(copied.tables[0].rows, "-".join(own.study.fingerprint for own in found.values()))
+    run.session.note_source(
+        copied.tables[0].rows, "-".join(comparison.study.fingerprint for comparison in found.values())
+    )
     return found
 
 

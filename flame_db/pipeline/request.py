@@ -51,14 +51,14 @@ class MethodChoice(Topic):
 def _options_of_methods() -> dict[str, Option]:
     found: dict[str, Option] = {}
     for method_name, method in METHODS.items():
-        for name, own in method.options.declared().items():
-            first = found.get(name, own)
+        for name, option in method.options.declared().items():
+            first = found.get(name, option)
             found[name] = replace(first, methods=(*first.methods, method_name))
     # A heading that several methods' options inherit names none of them.
     titles = [method.options.title for method in METHODS.values()]
     return {
-        name: replace(own, is_narrower_than_topic=len(own.methods) != titles.count(own.topic))
-        for name, own in found.items()
+        name: replace(option, is_narrower_than_topic=len(option.methods) != titles.count(option.topic))
+        for name, option in found.items()
     }
 
 
@@ -70,7 +70,7 @@ class MatchRequest(RunRequest):
     further: MatchOutcomeOptions
     panel: PanelOptions
     gates: GateOptions
-    own: MethodOptions
+    method_options: MethodOptions
 
     @property
     def method(self) -> Method[Any]:
@@ -93,13 +93,13 @@ class MatchRequest(RunRequest):
     @classmethod
     def topics(cls, given: Mapping[str, Any]) -> dict[str, type[Topic]]:
         chosen = MethodChoice.pick(given).method
-        for name, own in sorted(_options_of_methods().items()):
-            if given.get(name) is not None and chosen not in own.methods:
+        for name, option in sorted(_options_of_methods().items()):
+            if given.get(name) is not None and chosen not in option.methods:
                 raise InputError(
-                    f"{flag(name)} does not apply to --method {chosen}, only to {', '.join(own.methods)}. "
+                    f"{flag(name)} does not apply to --method {chosen}, only to {', '.join(option.methods)}. "
                     "Remove it or change the method."
                 )
-        return super().topics(given) | {"own": METHODS[chosen].options}
+        return super().topics(given) | {"method_options": METHODS[chosen].options}
 
     def __post_init__(self) -> None:
         self._check_treatment()
@@ -118,11 +118,11 @@ class MatchRequest(RunRequest):
         check_outcomes(self.columns.outcome, self.further, self.gates)
         self._check_outcome()
         self._check_scores()
-        if self.own.needs().resume and missing == "impute":
+        if self.method_options.needs().resume and missing == "impute":
             raise InputError("--resume does not apply with --missing impute. Remove one of them.")
 
     def _check_treatment(self) -> None:
-        columns, cohort = self.columns, self.own.needs().cohort
+        columns, cohort = self.columns, self.method_options.needs().cohort
         if columns.treatment is None and not (self.panel.treated_from or (cohort and cohort.treated_from)):
             raise InputError("--treatment is required.")
         if columns.treatment is None and columns.model_fields_set & {"treated_value", "control_value"}:
@@ -133,12 +133,14 @@ class MatchRequest(RunRequest):
             raise InputError("--time needs --id, the unit that the rows follow, and --outcome.")
         given = self.given()
         unsuited = [flag(name) for name in _NOT_FOR_PANELS if given.get(name) not in (None, False, [])]
-        if unsuited := unsuited + ["--missing impute"] * (self.coding.missing == "impute"):
+        if self.coding.missing == "impute":
+            unsuited.append("--missing impute")
+        if unsuited:
             raise InputError(f"{unsuited[0]} does not apply to a panel. Remove it, or --time.")
 
     def _check_scores(self) -> None:
         given = [flag(name) for name in ("propensity", "prognosis") if getattr(self.estimates, name) is not None]
-        needs, estimator = self.own.needs(), self.estimator
+        needs, estimator = self.method_options.needs(), self.estimator
         if given and not (estimator.needs_scores or needs.cohort or (needs.blocks and estimator.allows_blocks)):
             raise InputError(
                 f"{given[0]} does not apply here: with --outcome-model {self.estimates.outcome_model}, this matching "

@@ -34,11 +34,11 @@ class Design:
                 self.x.width += 1
             else:
                 present = np.flatnonzero(np.bincount(codes))
-                own = present[1:] if len(present) <= 2 else present
+                with_columns = present[1:] if len(present) <= 2 else present
                 column_of = np.full(present[-1] + 1, -1)
-                column_of[own] = first + np.arange(len(own))
+                column_of[with_columns] = first + np.arange(len(with_columns))
                 self.x.indicators.append((codes, column_of))
-                self.x.width += len(own)
+                self.x.width += len(with_columns)
             self.columns[name] = np.arange(first, self.x.width)
         self.width = self.x.width
 

@@ -26,14 +26,14 @@ class WithInteractions:
         self._additive, self.without_covariates = additive, additive.without_covariates
         total = sum(explained.values())
         share = min(1.0, max(additive(frozenset()) - least, 0.0) / total) if total else 0.0
-        self._explained = {names: share * own for names, own in explained.items()}
+        self._explained = {names: share * variance for names, variance in explained.items()}
         self._interacting, self._kept = frozenset[str]().union(*explained), cache(self._explained_without)
 
     def __call__(self, dropped: Dropped) -> float:
         return self._additive(dropped) - self._kept(self._interacting & dropped)
 
     def _explained_without(self, dropped: Dropped) -> float:
-        return sum(own for names, own in self._explained.items() if names.isdisjoint(dropped))
+        return sum(variance for names, variance in self._explained.items() if names.isdisjoint(dropped))
 
     def settle(self, dropped: Dropped) -> None:
         self._additive.settle(dropped)

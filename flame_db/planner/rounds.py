@@ -11,7 +11,7 @@ from flame_db.errors import FlameError
 from flame_db.planner.interface import Counts, Dropped, Matcher, Plan, Round, balancing_factor
 from flame_db.planner.lattice import new_active_sets
 from flame_db.planner.quality import Quality
-from flame_db.planner.search import Search
+from flame_db.planner.search import DropSearch
 
 # Enough to try every subset of ten covariates.
 DAME_ROUNDS = 1024
@@ -120,7 +120,7 @@ class Planner:
 
     def _flame(self, most_rounds: float) -> str:
         quality = self._quality
-        search = Search(self._matcher, quality, self._settings.tradeoff)
+        search = DropSearch(self._matcher, quality, self._settings.tradeoff)
         tried_by_dame, may_leap = {done.dropped for done in self._rounds}, self._settings.in_blocks
         while not (reason := self._reason_to_stop()):
             dropped, number = self._dropped, len(self._rounds)

@@ -26,7 +26,7 @@ _LEAST_LOOKAHEAD = 2
 _NOBODY = Counts(0, 0)
 
 
-class Search:
+class DropSearch:
     def __init__(self, matcher: Matcher, quality: Quality, tradeoff: float) -> None:
         self._matcher, self._quality, self._tradeoff = matcher, quality, tradeoff
         self._last_bf: dict[str, float] = {}

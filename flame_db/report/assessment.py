@@ -42,7 +42,7 @@ def _ranking(summary: Mapping[str, Any]) -> Answer:
     units = summary["units"]
     about = (
         f"It rests on {summary['pairs']:,} pairs of {units['matched_treated']:,} treated units and "
-        f"{units['matched_control']:,} controls{', from a sample of the rows' * summary['sampled']}. "
+        f"{units['matched_control']:,} controls{', from a sample of the rows' if summary['sampled'] else ''}. "
         "Every error includes the same outcome noise, so only the differences between models count."
     )
     if not others:
@@ -74,7 +74,8 @@ def assessment_text(summary: Mapping[str, Any]) -> str:
         f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
         f"controls, by {summary['distance']} distance, "
         f"with at most {':'.join(map(str, summary['max_matches']))} pairs a unit"
-        f"{', from a sample' * summary['sampled']}{', among near candidates' * summary['sparse']}. "
+        f"{', from a sample' if summary['sampled'] else ''}"
+        f"{', among near candidates' if summary['sparse'] else ''}. "
         "Every error includes the same outcome noise, so only the differences count."
     )
     title = f"Models of the effect of {summary['treatment']} on {summary['outcome']} (run {summary['run']})"

@@ -39,17 +39,17 @@ def of_each_arm(facts: Facts, name: str, draw: Callable[[Facts], Figure]) -> Plo
 def outcomes(facts: Facts) -> Figure:
     """Different outcomes share an axis only as standard deviations."""
     rows = comparisons(facts.summary)[:MOST_ROWS]
-    is_mixed = len({own.outcome for own in rows}) > 1
+    is_mixed = len({row.outcome for row in rows}) > 1
     names = [
-        ": ".join(name for name in (own.arm, own.outcome if is_mixed or own.arm is None else None) if name is not None)
-        + " (placebo)" * own.placebo
-        for own in rows
+        ": ".join(name for name in (row.arm, row.outcome if is_mixed or row.arm is None else None) if name is not None)
+        + (" (placebo)" if row.placebo else "")
+        for row in rows
     ]
-    ends = np.array([[own.effect[end] for end in _ENDS] for own in rows], float)
+    ends = np.array([[row.effect[end] for end in _ENDS] for row in rows], float)
     if is_mixed:
-        ends /= np.array([[own.effect["outcome_sd"] or 1.0] for own in rows])
-    label = rows[0].estimand.upper() + ", in standard deviations" * is_mixed
-    figure, axes = forest(names, [dict(zip(_ENDS, own, strict=True)) for own in ends], label)
+        ends /= np.array([[row.effect["outcome_sd"] or 1.0] for row in rows])
+    label = rows[0].estimand.upper() + (", in standard deviations" if is_mixed else "")
+    figure, axes = forest(names, [dict(zip(_ENDS, row_ends, strict=True)) for row_ends in ends], label)
     axes.hlines(range(len(rows)), ends[:, 3], ends[:, 4], color=GREY, linewidth=0.8, zorder=1, label="all at once")
     axes.plot([], [], color=BLUE, label="95% interval")
     legend(figure, 2)
@@ -71,8 +71,8 @@ def event_study(facts: Facts) -> Figure:
     )
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.axvline(-0.5, color=GREY, linestyle="--", linewidth=0.8)
-    for name, colour, fill, own in (kind for kind in kinds if kind[3]):
-        period, middle, low, high = (np.array([row[key] for row in own], float) for key in ("period", *_ENDS[:3]))
+    for name, colour, fill, periods in (kind for kind in kinds if kind[3]):
+        period, middle, low, high = (np.array([row[key] for row in periods], float) for key in ("period", *_ENDS[:3]))
         axes.vlines(period, low, high, color=colour)
         axes.plot(period, middle, "o", color=colour, mfc=fill, ms=4, label=name)
     axes.set(xlabel="periods since the start", ylabel=plain(facts.summary["outcome"], 36))

@@ -127,7 +127,7 @@ def checked_text(checked: Mapping[str, Any]) -> str:
 
 def _values(column: Mapping[str, Any]) -> str:
     cut_short = "bins" not in column["treated_as"] and 0 < len(column["values"]) < column["levels"]
-    return _short("; ".join([*column["values"], *["…"] * cut_short]))
+    return _short("; ".join([*column["values"], "…"] if cut_short else column["values"]))
 
 
 def inspection_text(inspected: Mapping[str, Any]) -> str:

@@ -79,12 +79,12 @@ def overlap(facts: Facts) -> Figure:
         rows = [row for row in facts.overlap if row["arm"] == arm]
         scale, below = sign / sum(row["units"] for row in rows), dict[int, float]()
         for is_matched, shade, label in ((False, ORANGE, "unmatched" if arm == 0 else None), (True, colour, name)):
-            own = [row for row in rows if row["is_matched"] == is_matched]
-            heights, bottoms = [row["units"] * scale for row in own], [below.get(row["step"], 0) for row in own]
+            steps = [row for row in rows if row["is_matched"] == is_matched]
+            heights, bottoms = [row["units"] * scale for row in steps], [below.get(row["step"], 0) for row in steps]
             # An empty bar gives the legend its colour.
-            starts = [row["from"] for row in own] or [rows[0]["from"]]
+            starts = [row["from"] for row in steps] or [rows[0]["from"]]
             axes.bar(starts, heights or 0, rows[0]["width"], bottoms or 0, align="edge", color=shade, label=label)
-            below = {row["step"]: height for row, height in zip(own, heights, strict=True)}
+            below = {row["step"]: height for row, height in zip(steps, heights, strict=True)}
     axes.axhline(0, color=INK, linewidth=0.8)
     low, high = axes.get_xlim()
     chances = _CHANCES if high - low > 5 else _MIDDLING_CHANCES

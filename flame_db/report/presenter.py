@@ -49,10 +49,14 @@ class Presenter:
         return []
 
     def views(self, summary: Mapping[str, Any]) -> list[str]:
-        further = [own for own in (summary, *summary.get("arms", {}).values()) if own.get("outcomes")]
-        optional = [*["outcomes"] * bool(further), *["curves"] * bool(summary.get("event"))]
-        optional += ["event_study", "paths"] * bool(summary.get("panel"))
-        return ["units", "groups", "rounds", "effects", "balance", *self.tables, *optional]
+        views = ["units", "groups", "rounds", "effects", "balance", *self.tables]
+        if any(shown.get("outcomes") for shown in (summary, *summary.get("arms", {}).values())):
+            views.append("outcomes")
+        if summary.get("event"):
+            views.append("curves")
+        if summary.get("panel"):
+            views += ["event_study", "paths"]
+        return views
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
         """The first lines of `explain` for a unit that has a group."""

@@ -12,8 +12,8 @@ from flame_db.report.presenter import Presenter
 
 def _options(summary: Mapping[str, Any], presenter: Presenter) -> dict[str, Any]:
     left_out = presenter.incidental_options() - {"store"}
-    own = {name: value for name, value in summary["options"].items() if name not in left_out}
-    return own | {"seed": own.get("seed", 0)}
+    kept = {name: value for name, value in summary["options"].items() if name not in left_out}
+    return kept | {"seed": kept.get("seed", 0)}
 
 
 def _source(summary: Mapping[str, Any]) -> str | None:
@@ -35,7 +35,7 @@ def _flags(name: str, value: Any) -> Iterator[list[str]]:
         if name == "replace":  # the only switch that can be on by default
             yield ["--no-replace"]
     elif isinstance(value, Mapping):
-        yield from ([flag(name), f"{key}={_setting(own)}"] for key, own in value.items())
+        yield from ([flag(name), f"{key}={_setting(setting)}"] for key, setting in value.items())
     elif isinstance(value, list) and name.endswith("_matches"):
         yield [flag(name), ":".join(map(str, value))]
     elif isinstance(value, list) and any("," in item for item in value):

@@ -56,8 +56,8 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
     ]
     if has_arms(summary):
         lines = [
-            f"{arm}: {' '.join([_matched(own), *_agreement(own, presenter), *_balance(own)])}"
-            for arm, own in summary["arms"].items()
+            f"{arm}: {' '.join([_matched(arm_summary), *_agreement(arm_summary, presenter), *_balance(arm_summary)])}"
+            for arm, arm_summary in summary["arms"].items()
         ]
         parts += [paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(summary)]))]
     else:
@@ -135,21 +135,21 @@ def _comparisons(summary: Mapping[str, Any]) -> str:
     header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once"]
     rows = [
         [
-            own.arm,
-            own.outcome + " (placebo)" * own.placebo,
-            *(number(own.effect[figure]) for figure in ("estimate", "std_error")),
-            interval(own.effect),
-            joint_interval(own.effect),
+            comparison.arm,
+            comparison.outcome + (" (placebo)" if comparison.placebo else ""),
+            *(number(comparison.effect[figure]) for figure in ("estimate", "std_error")),
+            interval(comparison.effect),
+            joint_interval(comparison.effect),
         ][skipped:]
-        for own in found
+        for comparison in found
     ]
     return table(header[skipped:], rows, left=range(2 - skipped))
 
 
 def _effects(summary: Mapping[str, Any]) -> str:
-    effects = {name: own for name, own in summary["effects"].items() if own["estimate"] is not None} or summary[
-        "effects"
-    ]
+    effects = {
+        name: figures for name, figures in summary["effects"].items() if figures["estimate"] is not None
+    } or summary["effects"]
     rows = [
         [
             f"{name.upper()} ({ABOUT[name]})",

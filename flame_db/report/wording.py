@@ -93,11 +93,11 @@ class Compared(NamedTuple):
 def comparisons(summary: Mapping[str, Any]) -> list[Compared]:
     """None if the run has but one."""
     found = []
-    for arm, own in summary["arms"].items() if has_arms(summary) else [(None, summary)]:
-        estimand, further = main_estimand(own), own.get("outcomes", {})
-        for name, effects in ({own["outcome"]: own["effects"]} | further).items():
+    for arm, arm_summary in summary["arms"].items() if has_arms(summary) else [(None, summary)]:
+        estimand, further = main_estimand(arm_summary), arm_summary.get("outcomes", {})
+        for name, effects in ({arm_summary["outcome"]: arm_summary["effects"]} | further).items():
             if effects and (arm is not None or further):
-                placebo = name in further and own["outcome_details"][name]["placebo"]
+                placebo = name in further and arm_summary["outcome_details"][name]["placebo"]
                 found.append(Compared(arm, name, placebo, estimand, effects[estimand]))
     return found
 
@@ -117,12 +117,13 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
     if effect["estimate"] is None:
         why = "An arm has no outcome to compare" if summary["groups"] else "No units could be matched"
         return Answer(f"{why}, so there is no estimate of the effect of {treatment}.", "", "")
-    size, unit = number(abs(effect["estimate"]) * scale, 3), " percentage points" * binary
+    size = number(abs(effect["estimate"]) * scale, 3)
+    unit = " percentage points" if binary else ""
     what = f"the chance of {outcome}" if binary else outcome
     if summary.get("event"):
         what = f"the time without {quoted(summary['event'])} ({outcome}, up to {spelled(summary['horizon'])})"
     change = f"{'raised' if effect['estimate'] > 0 else 'lowered'} {what} by {size}{unit} on average"
-    sentence = f"We estimate that {treatment} {'would have ' * (estimand == 'atc')}{change}."
+    sentence = f"We estimate that {treatment} {'would have ' if estimand == 'atc' else ''}{change}."
     if not effect["estimate"]:
         sentence = f"The data show no effect of {treatment} on {what}: the estimate is 0."
     if effect["std_error"] == 0:
@@ -142,7 +143,7 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
     arm, who = ("control", "controls") if estimand == "atc" else ("treated", "treated units")
     about = (
         f"This is the {estimand.upper()}. It is about the {effect[arm]:,} {who} that found a match"
-        f"{' and have an outcome' * bool(units.get(f'missing_{arm}'))}, "
+        f"{' and have an outcome' if units.get(f'missing_{arm}') else ''}, "
         f"{share(effect[arm], units[arm])} of the {units[arm]:,} that took part. {_ASSUMED}"
     )
     if panel := summary.get("panel"):
@@ -164,18 +165,22 @@ def _answer_of_cohort(summary: Mapping[str, Any], treatment: str) -> Answer:
 
 
 def _answer_of_several(summary: Mapping[str, Any], treatment: str) -> Answer:
-    real = [own for own in comparisons(summary) if not own.placebo]
+    real = [comparison for comparison in comparisons(summary) if not comparison.placebo]
     if not real:
         return _answer_of_cohort(summary, treatment)
     clear = [
-        own
-        for own in real
-        if own.effect["joint_ci_low"] is not None and not own.effect["joint_ci_low"] <= 0 <= own.effect["joint_ci_high"]
+        comparison
+        for comparison in real
+        if comparison.effect["joint_ci_low"] is not None
+        and not comparison.effect["joint_ci_low"] <= 0 <= comparison.effect["joint_ci_high"]
     ]
-    names = [" on ".join(quoted(name) for name in (own.arm, own.outcome) if name is not None) for own in clear]
+    names = [
+        " on ".join(quoted(name) for name in (comparison.arm, comparison.outcome) if name is not None)
+        for comparison in clear
+    ]
     return Answer(
         f"Of {counted(len(real), 'effect')} of {treatment} that we estimated, {len(clear) or 'none'} "
-        f"{'are' if len(clear) > 1 else 'is'} clear{': ' * bool(clear)}{', '.join(first_few(names, 200))}.",
+        f"{'are' if len(clear) > 1 else 'is'} clear{': ' if clear else ''}{', '.join(first_few(names, 200))}.",
         "Clear means that its interval leaves out zero, after allowing for their number.",
-        f"{OWN_ARM} " * has_arms(summary) + _ASSUMED.replace("It is", "Each is"),
+        (f"{OWN_ARM} " if has_arms(summary) else "") + _ASSUMED.replace("It is", "Each is"),
     )

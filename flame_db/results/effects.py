@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def as_published(summary: Mapping[str, Any], published: bool) -> dict[str, Any]:
-    arms = {arm: own | {"published": published} for arm, own in summary.get("arms", {}).items()}
+    arms = {arm: arm_summary | {"published": published} for arm, arm_summary in summary.get("arms", {}).items()}
     return {**summary, "published": published} | ({"arms": arms} if arms else {})
 
 
@@ -32,11 +32,11 @@ class WithEffects(StoredResult):
         Several columns are taken one after another, as `match` takes them.
         """
         columns = () if by is None else argument("by", by, Names)
-        return self._for_each_arm(lambda own: own._effects(columns))
+        return self._for_each_arm(lambda result: result._effects(columns))
 
     def outcomes(self) -> pd.DataFrame:
         """Every outcome's effects, overall and for subgroups, with intervals that allow for their number."""
-        return self._for_each_arm(lambda own: as_frame(outcomes_table(own._summary).drop_columns("run")))
+        return self._for_each_arm(lambda result: as_frame(outcomes_table(result._summary).drop_columns("run")))
 
     def curves(self) -> pd.DataFrame:
         """The weighted Kaplan-Meier curves of each estimand, at each time with an event."""

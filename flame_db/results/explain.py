@@ -38,7 +38,7 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
     )
     found = read("units", is_unit)
     if not found:
-        remedy = " A unit that is treated from its first period is left out." * stored.manifest.is_panel
+        remedy = " A unit that is treated from its first period is left out." if stored.manifest.is_panel else ""
         raise InputError(f"No unit has {listing(slot.name for slot in named)} = {unit_id!r}. Check the id.{remedy}")
     unit = min(found, key=lambda row: (not row.get("flame_starter"), row["flame_group"] is None))
     key = [unit[slot.name] for slot in ids]
@@ -134,11 +134,9 @@ def _why_unmatched(engine: Engine, stored: StoredRun, is_unit: str) -> str:
         return ""
     if engine.row(engine.sql("store/score_key", units=stored.table(engine, "units"), mask=-1, where=is_unit))[0] < 0:
         return "The other arm has nobody comparable: it is absent at this unit's values, or at its odds of treatment."
-    return (
-        "The other arm has nobody with a like propensity"
-        + " and the same --exact values" * bool(stored.manifest.exact)
-        + "."
-    )
+    if stored.manifest.exact:
+        return "The other arm has nobody with a like propensity and the same --exact values."
+    return "The other arm has nobody with a like propensity."
 
 
 def _ranges(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, list[Any]]:

@@ -74,7 +74,7 @@ class Result(WithEffects):
 
     def rounds(self) -> pd.DataFrame:
         """One row for each round: what it dropped and matched on, its PE and BF, and the units it matched."""
-        frame = self._for_each_arm(lambda own: as_frame(rounds_table(own._summary).drop_columns("run")))
+        frame = self._for_each_arm(lambda result: as_frame(rounds_table(result._summary).drop_columns("run")))
         return frame.assign(**{name: frame[name].map(json.loads) for name in ("dropped", "matched_on")})
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
@@ -174,9 +174,9 @@ class Result(WithEffects):
         return frame.set_axis(index.set_names([None if name in frame else name for name in index.names]))
 
     def _part(self, part: str, *order: str) -> pd.DataFrame:
-        def frame_of(own: Result) -> pd.DataFrame:
-            with own._connected() as engine:
-                table = own._stored.read(engine, part)
+        def frame_of(result: Result) -> pd.DataFrame:
+            with result._connected() as engine:
+                table = result._stored.read(engine, part)
             return as_frame(table.sort_by([(name, "ascending") for name in order]) if order else table)
 
         return self._for_each_arm(frame_of)

@@ -109,7 +109,9 @@ def _comparable(summary: Mapping[str, Any], record: dict[str, Any]) -> dict[str,
     if len(summary.get("arms", ())) < 2:
         return facts | _findings(summary)
     return facts | {
-        f"{arm}: {what}": found for arm, own in summary["arms"].items() for what, found in _findings(own).items()
+        f"{arm}: {what}": found
+        for arm, arm_summary in summary["arms"].items()
+        for what, found in _findings(arm_summary).items()
     }
 
 

@@ -91,7 +91,8 @@ def copy_source(
     if roles.treated_from and slots[roles.treated_from].is_date:
         rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
     possible_keys, starts = (
-        [slots[name] if name in roles.columns else slots.pop(name) for name in own] for own in (suspects, dates)
+        [slots[name] if name in roles.columns else slots.pop(name) for name in names_read]
+        for names_read in (suspects, dates)
     )
     tables = [rows]
     if training:
@@ -129,7 +130,11 @@ def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: N
     codes = source.value_labels.get(roles.treatment, {})
     treated, control = (codes.get(str(value), value) for value in (roles.treated_value, roles.control_value))
     words = {code: word for word, code in codes.items()}
-    if treated is None and control is None and (found := treated_by_word({own: words.get(own, own) for own in values})):
+    if (
+        treated is None
+        and control is None
+        and (found := treated_by_word({arm_value: words.get(arm_value, arm_value) for arm_value in values}))
+    ):
         treated = found[0]
         notes.notice(f"The treated are those whose {roles.treatment!r} is {found[1]!r}. --treated-value changes that.")
     return replace(roles, treated_value=treated, control_value=control)
@@ -137,7 +142,11 @@ def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: N
 
 def _possible_keys(source: Input, roles: Roles) -> list[str]:
     taken = {roles.treatment, roles.outcome, *roles.further, *(roles.ids if len(roles.ids) == 1 else ())}
-    names = [own.name for own in source.columns if own.kind in ("integer", "text") and _NAMES_A_KEY.search(own.name)]
+    names = [
+        column.name
+        for column in source.columns
+        if column.kind in ("integer", "text") and _NAMES_A_KEY.search(column.name)
+    ]
     return _readable(source, roles, [name for name in names if name not in taken], _MOST_KEYS)
 
 
@@ -186,7 +195,10 @@ def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> s
     value, tokens = slot.sql, [*source.missing_codes.get(None, ()), *source.missing_codes.get(slot.name, ())]
     compared, codes = f"CAST({value} AS {engine.text})", list[Any](tokens)
     if slot.kind in NUMERIC_KINDS:
-        compared, codes = slot.number(engine), [float(own) for own in map(meaning, tokens) if isinstance(own, Decimal)]
+        compared, codes = (
+            slot.number(engine),
+            [float(meant) for meant in map(meaning, tokens) if isinstance(meant, Decimal)],
+        )
     if codes:
         value = f"CASE WHEN {compared} NOT IN ({', '.join(map(engine.literal, codes))}) THEN {value} END"
     if takes_labels and source.shows_labels and (labels := source.value_labels.get(slot.name)):

@@ -82,7 +82,7 @@ def _as_described(column: Column, values: pa.ChunkedArray) -> pa.ChunkedArray:
     is_bytes = pa.types.is_binary(values.type) or pa.types.is_fixed_size_binary(values.type)
     if is_bytes and column.kind == "text":
         return pa.chunked_array(
-            [pa.array([own and own.decode(errors="backslashreplace") for own in values.to_pylist()], pa.string())]
+            [pa.array([cell and cell.decode(errors="backslashreplace") for cell in values.to_pylist()], pa.string())]
         )
     return values
 
@@ -130,9 +130,9 @@ def _array(column: Column, values: Sequence[Any]) -> pa.Array:
         values = [value / _ONE_DAY if isinstance(value, datetime.timedelta) else value for value in values]
     if column.kind == "timestamp":
         # Offsets change with the seasons.
-        values = [own.astimezone(datetime.UTC) if getattr(own, "tzinfo", None) else own for own in values]
-    elif any(isinstance(own, Decimal) for own in values) and any(isinstance(own, int | float) for own in values):
-        values = [own if own is None else Decimal(str(own)) for own in values]
+        values = [cell.astimezone(datetime.UTC) if getattr(cell, "tzinfo", None) else cell for cell in values]
+    elif any(isinstance(cell, Decimal) for cell in values) and any(isinstance(cell, int | float) for cell in values):
+        values = [cell if cell is None else Decimal(str(cell)) for cell in values]
     elif column.kind == "integer" and (largest := max(map(_size_if_whole, values))) >= 2**63:
         # Beyond 64 bits: exactly while a decimal holds them, since they may be ids.
         kind = Decimal if largest < 10**_MOST_DIGITS else float

@@ -132,7 +132,9 @@ class ForeignDatabase:
                 result = self.connection.execute(sa.select(sa.text("*")).select_from(source).limit(most))
             with result:
                 described = (
-                    [_NAMED_TYPES.get(str(own[1]), str) for own in result.cursor.description] if result.cursor else []
+                    [_NAMED_TYPES.get(str(description[1]), str) for description in result.cursor.description]
+                    if result.cursor
+                    else []
                 )
                 names, rows = list(result.keys()), result.fetchmany(most) if most else []
         columns = []

@@ -105,10 +105,10 @@ def split_arms(
     meanings = {meaning(value) for value in present}
     if len(meanings) != 2:
         found = {0: "no values", 1: f"only one value, {listing(present)}"}.get(len(meanings))
+        remedy = "Choose" if found else "Name the control with --control-value. Or choose"
         raise InputError(
             f"The treatment {column!r} must have two values, but has {found or f'more: {listing(present)}'}. "
-            + "Name the control with --control-value. " * (not found)
-            + f"{'C' if found else 'Or c'}hoose another column, or define treated and control rows with --query."
+            f"{remedy} another column, or define treated and control rows with --query."
         )
     if treated_value is None and meanings != {0, 1}:
         raise InputError(

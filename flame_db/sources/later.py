@@ -76,12 +76,12 @@ class LaterRows:
         self.outcomes: dict[str, Outcome] = {}
         for at, name in enumerate(dict.fromkeys(roles.measured)):
             if name == roles.event:
-                own = read_event(engine, self.table, slots[name])
+                reading = read_event(engine, self.table, slots[name])
             elif name == roles.outcome and roles.event and index:
-                own = read_end(slots[name], index)
+                reading = read_end(slots[name], index)
             else:
-                own = read_outcome(engine, self.table, slots[name], notes)
-            self._values[f"later{at}"] = own.number(engine)
+                reading = read_outcome(engine, self.table, slots[name], notes)
+            self._values[f"later{at}"] = reading.number(engine)
             self.outcomes[name] = Outcome(Slot(name, f"later{at}", "float"))
 
     def _one_for_each_id(self, rows: Table, notes: Notes) -> Table:
@@ -111,7 +111,7 @@ class LaterRows:
         joined = engine.materialise(
             engine.sql("sources/later_outcomes", units=units, rows=self.table, keys=keys, **names)
         )
-        counts = {arm: own for arm, *own in engine.rows(engine.sql("sources/absent", joined=joined))}
+        counts = {arm: arm_counts for arm, *arm_counts in engine.rows(engine.sql("sources/absent", joined=joined))}
         if not any(present for _, present in counts.values()):
             examples = [
                 listing(engine.rows(engine.sql("sources/one_id", rows=rows, ids=slots))[0]) if count else "none"

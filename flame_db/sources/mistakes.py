@@ -74,7 +74,7 @@ def warn_of_repeats(engine: Engine, screened: Screened, copied: Copied, outcome:
             "sources/repeats",
             rows=screened.table,
             where=f"{screened.arm} IS NOT NULL AND {key.sql} IS NOT NULL"
-            + f" AND {number} % {one_in} = 0" * (one_in > 1),
+            + (f" AND {number} % {one_in} = 0" if one_in > 1 else ""),
             key=key.sql,
             others=[slot.value(engine) for slot in others],
             outcome=f"{outcome.number(engine)} - {engine.literal(screened.centre)}" if outcome else "0",

@@ -70,7 +70,9 @@ def cuts_of(engine: Engine, rows: object, total: int, columns: Sequence[ToCut]) 
         bracketed = {
             column: _brackets(np.sort(sample), column) for column, sample in _values(engine, rows, total, held, share)
         }
-        found = _within_brackets(engine, rows, {column: own for column, own in bracketed.items() if own.ranges})
+        found = _within_brackets(
+            engine, rows, {column: brackets for column, brackets in bracketed.items() if brackets.ranges}
+        )
     return {
         column.slot: found.get(column)
         or _sorted_cuts(engine, rows, column.slot, column.count, column.bins, column.most)
@@ -130,7 +132,9 @@ def _brackets(sample: NDArray[Any], column: ToCut) -> _Brackets:
 
 def _within_brackets(engine: Engine, rows: object, columns: dict[ToCut, _Brackets]) -> dict[ToCut, Cuts]:
     """A column whose sample misled is left out: one of its cuts then falls on a bracket's edge, or outside them all."""
-    held = {column: own.ranges for column, own in columns.items() if own.share * column.count <= _MOST_HELD}
+    held = {
+        column: brackets.ranges for column, brackets in columns.items() if brackets.share * column.count <= _MOST_HELD
+    }
     measures = [
         f"count(CASE WHEN {column.slot.value(engine)} < {engine.literal(low)} THEN 1 END)"
         for column, ranges in held.items()
@@ -142,17 +146,17 @@ def _within_brackets(engine: Engine, rows: object, columns: dict[ToCut, _Bracket
             engine.sql("engines/measure", table=rows, measures=measures[start : start + _COUNTS_AT_ONCE])
         )
     found = {}
-    for column, own in columns.items():
-        names = {"rows": rows, "value": column.slot.value(engine), "brackets": own.ranges}
+    for column, brackets in columns.items():
+        names = {"rows": rows, "value": column.slot.value(engine), "brackets": brackets.ranges}
         if column in held:
-            below, counts_below = counts_below[: len(own.ranges)], counts_below[len(own.ranges) :]
+            below, counts_below = counts_below[: len(brackets.ranges)], counts_below[len(brackets.ranges) :]
             inside = engine.arrow(engine.sql("sources/in_brackets", **names))
             values, copies = _as_numbers(column, inside["value"]), inside["copies"].to_numpy()
-            cuts = _cuts(*_with_the_rest(values, copies, own.ranges, below, column), column.bins)
+            cuts = _cuts(*_with_the_rest(values, copies, brackets.ranges, below, column), column.bins)
         else:
             near = engine.sql("sources/bracketed", least=column.low, **names)
             cuts = _sorted_cuts(engine, near, Slot("", "value", "integer"), column.count // 10, column.bins, 0).values
-        if all(any(low < cut < high for low, high in own.ranges) for cut in cuts):
+        if all(any(low < cut < high for low, high in brackets.ranges) for cut in cuts):
             found[column] = Cuts(cuts, None)
     return found
 

@@ -206,7 +206,9 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
             "after the treatment, name it in --outcome, --outcomes or --exclude."
         )
     lacks_risk_sets = (further.cohort or event) and not (treated_from or time)
-    dates = [own.name for own in source.columns if own.kind in ("date", "timestamp") and lacks_risk_sets]
+    dates = [
+        candidate.name for candidate in source.columns if candidate.kind in ("date", "timestamp") and lacks_risk_sets
+    ]
     roles = Roles(
         treatment=treatment,
         treated_value=options.treated_value,

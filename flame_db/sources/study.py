@@ -62,7 +62,7 @@ def read_study(
     outcome = None if roles.treated_from else first
     further = (first, *further) if first and not (outcome or event) else further
     needed = (first, event) if outcome or event else ()
-    needs = {f"with no {own.slot.name!r}": f"{own.number(engine)} IS NOT NULL" for own in needed if own}
+    needs = {f"with no {reading.slot.name!r}": f"{reading.number(engine)} IS NOT NULL" for reading in needed if reading}
     if drops_missing:
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
@@ -146,13 +146,13 @@ def _screened(
     weight = slots[roles.sample_weight] if roles.sample_weight else None
 
     def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> Screened:
-        own = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
+        requirements = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
         if others:
             elsewhere = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
-            own = {words: f"({elsewhere} OR {need})" for words, need in own.items()}
-            own[_IN_ANOTHER_ARM] = f"NOT ({elsewhere})"
+            requirements = {words: f"({elsewhere} OR {need})" for words, need in requirements.items()}
+            requirements[_IN_ANOTHER_ARM] = f"NOT ({elsewhere})"
         columns = [slots[name] for name in names]
-        return screen(engine, copied.tables[at], where, columns, treated, own, outcome, None if at else weight)
+        return screen(engine, copied.tables[at], where, columns, treated, requirements, outcome, None if at else weight)
 
     cluster = slots[roles.cluster] if roles.cluster else None
     of_design = _design_needs(engine, weight, cluster)

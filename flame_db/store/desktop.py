@@ -115,7 +115,7 @@ def _fill_sheet(book: Any, batches: Iterator[pa.RecordBatch]) -> None:
             raise InputError(
                 f"The run is stored, but a sheet holds only {MOST_SHEET_ROWS:,} rows. Write Parquet or CSV."
             )
-        rows = zip(*(_plain(own).to_pylist() for own in batch.columns), strict=True)
+        rows = zip(*(_plain(column).to_pylist() for column in batch.columns), strict=True)
         for at, name in enumerate(() if line else batch.schema.names):
             sheet.write_string(0, at, name)
         for row in rows:

@@ -25,7 +25,8 @@ ASSESSMENT_PARTS = ("pairs",)
 
 
 def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
-    return ("outcomes",) * has_further + ("curves",) * has_event
+    parts = ("outcomes",) if has_further else ()
+    return (*parts, "curves") if has_event else parts
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,10 @@ def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     if "own_parts" not in stored:
         tree = stored.pop("tree", None)
         stored |= {"own": tree or {}, "own_parts": ["boxes"] if stored.get("dimensions") and not tree else []}
-        for own in (*stored["layout"]["covariates"], *stored["layout"]["extras"]):
-            own["cuts"] = [_lower_end(label, own["slot"]["kind"]) for label in own["labels"][1:] if own["binned"]]
+        for covariate in (*stored["layout"]["covariates"], *stored["layout"]["extras"]):
+            covariate["cuts"] = [
+                _lower_end(label, covariate["slot"]["kind"]) for label in covariate["labels"][1:] if covariate["binned"]
+            ]
     return stored
 
 

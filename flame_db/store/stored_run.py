@@ -40,11 +40,13 @@ class StoredRun:
     def arms(self) -> list[StoredRun]:
         """Each arm of a run of several, or else the run itself."""
         arms = enumerate(self.manifest.arms.items())
-        return [replace(self, manifest=own, arm=arm, prefix=arm_prefix(at)) for at, (arm, own) in arms] or [self]
+        return [replace(self, manifest=manifest, arm=arm, prefix=arm_prefix(at)) for at, (arm, manifest) in arms] or [
+            self
+        ]
 
     def of_arm(self, arm: str) -> StoredRun:
         """Later estimates keep their arms in one table."""
-        return next((own for own in self.arms if own.arm == arm), replace(self, arm=arm))
+        return next((stored for stored in self.arms if stored.arm == arm), replace(self, arm=arm))
 
     def table_name(self, part: str) -> str:
         return result_name(self.run, self.prefix + part)
@@ -82,15 +84,17 @@ class StoredRun:
         yield from engine.batches(self._view(engine, part, engine.qualified), self.id_names)
 
     def _view(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> Statement:
-        selects = {own.arm: own._select(engine, part, own._source(engine, part, named)) for own in self.arms}
+        selects = {
+            stored.arm: stored._select(engine, part, stored._source(engine, part, named)) for stored in self.arms
+        }
         if not self.manifest.arms:
             return selects[self.arm]
         # One arm may bin a number that another takes as it is.
         kinds: dict[str, set[str]] = {}
-        for own in self.arms:
-            for column in engine.describe(own.select(engine, part)):
+        for stored in self.arms:
+            for column in engine.describe(stored.select(engine, part)):
                 kinds.setdefault(column.name, set()).add(column.kind)
-        as_text = {name: len(own) > 1 for name, own in kinds.items()}
+        as_text = {name: len(found_kinds) > 1 for name, found_kinds in kinds.items()}
         columns = with_arm_column(list(kinds))
         return engine.sql("store/arms", selects=selects, columns=columns, as_text=as_text, arm_column=ARM_COLUMN)
 
@@ -119,11 +123,11 @@ class StoredRun:
         return engine.arrow(self.select(engine, part, ordered=True), self.id_names)
 
     def main_batches(self, engine: Engine) -> Iterator[pa.RecordBatch]:
-        for own in self.arms:
-            for batch in engine.batches(own.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
+        for stored in self.arms:
+            for batch in engine.batches(stored.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
                 if self.manifest.arms:
                     columns = with_arm_column(batch.schema.names)
-                    yield batch.append_column(ARM_COLUMN, pa.repeat(own.arm, len(batch))).select(columns)
+                    yield batch.append_column(ARM_COLUMN, pa.repeat(stored.arm, len(batch))).select(columns)
                 else:
                     yield batch
 

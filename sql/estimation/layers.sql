@@ -1,4 +1,4 @@
-{% macro of_layer(part) %}CASE layers.layer{% for own in layers %} WHEN {{ loop.index0 }} THEN {{ own[part] }}{% endfor %} END{% endmacro %}
+{% macro of_layer(part) %}CASE layers.layer{% for layer in layers %} WHEN {{ loop.index0 }} THEN {{ layer[part] }}{% endfor %} END{% endmacro %}
 -- Each unit once for every outcome that it has, so that one scan serves them all.
 WITH layered AS (
     SELECT {{ columns | join(', ') }}, layers.layer, att, atc, {{ kind }}att AS used_att, {{ kind }}atc AS used_atc,
@@ -7,7 +7,7 @@ WITH layered AS (
            {{ of_layer('mu1') }} AS layer_mu1,
            {{ of_layer('lending') }} AS lending
     FROM {{ rows }} AS units
-    CROSS JOIN (VALUES {% for own in layers %}({{ loop.index0 }}){{ ', ' if not loop.last }}{% endfor %}) AS layers (layer)
+    CROSS JOIN (VALUES {% for layer in layers %}({{ loop.index0 }}){{ ', ' if not loop.last }}{% endfor %}) AS layers (layer)
 )
 SELECT {{ columns | join(', ') }}, layer, layer_outcome, layer_mu0 AS mu0, layer_mu1 AS mu1, att, atc,
        CASE WHEN arm = 1 THEN used_att ELSE used_att * lending END AS balanced_att,

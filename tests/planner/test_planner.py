@@ -123,6 +123,6 @@ def test_the_pruned_search_picks_what_the_exhaustive_one_picks(monkeypatch):
         plain = PlainMatcher(frame, names, replace=False)
         quality = LearnedError(TableOfErrors(errors), relative=True, max_increase=9, max_loss=1)
         exhaustive = min(names, key=lambda name: round(errors[name] - tradeoff * plain.bf({name}), 9))
-        assert search.Search(RowScope(plain, asked), quality, tradeoff).best_drop(frozenset(), names) == exhaustive
+        assert search.DropSearch(RowScope(plain, asked), quality, tradeoff).best_drop(frozenset(), names) == exhaustive
         offered += len(names)
     assert 0 < len(asked) < 0.75 * offered

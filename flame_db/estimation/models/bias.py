@@ -1,4 +1,12 @@
-"""How much bias the models may have left. Bias is what both the outcome model and the weights missed."""
+"""How much bias the models may have left. These checks are our own heuristics.
+
+A doubly robust estimate is biased only by what both the outcome model and the weights missed:
+
+    bias = Σ signed weight × (true mean outcome − prediction)
+
+The true mean is unknown, so each check puts something in its place: the residuals of like rows, or the correction that
+the last refinement of the model made. A finding counts only where it is beyond chance.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +24,12 @@ from flame_db.estimation.models.terms import Curve, Term
 from flame_db.estimation.models.variables import INDEX
 from flame_db.planner.columns import Floats, Ints
 
+# Weights by the odds are capped, so that one unit cannot set off a check.
 _MOST_LOG_ODDS = 4.0
+# In standard errors. Several checks run on every table, and a false alarm widens its interval.
 _LEAST_SIGNIFICANCE = 3.0
+# A residual this small, in standard deviations of the outcome, means that the model is exact.
+_NO_NOISE = 1e-4
 _ROWS_PER_CELL = 12
 _NEIGHBOURS, _MOST_DIMENSIONS = 8, 6
 # On more rows the trees find what neighbours would.
@@ -26,10 +38,10 @@ _MOST_ROWS_FOR_NEIGHBOURS = 30_000
 
 def likely_bias(models: Models, sizes: Sequence[float]) -> dict[str, float]:
     """By estimand, with its sign, in the outcome's units. `sizes` counts the matched controls and treated."""
-    # These all gauge the same unresolved shape.
+    # These all measure the same unresolved shape.
     checks = (_within_the_grids, _beyond_the_grids, _beyond_the_trees, _among_neighbours)
-    gauges = np.array([check(models) for check in checks])
-    biases = gauges[np.abs(gauges).argmax(axis=0), [0, 1]] + _in_faint_products(models)
+    by_check = np.array([check(models) for check in checks])
+    biases = by_check[np.abs(by_check).argmax(axis=0), [0, 1]] + _in_faint_products(models)
     att, atc = (biases * models.scale).tolist()
     return {"att": att, "atc": atc, "ate": (sizes[1] * att + sizes[0] * atc) / (sum(sizes) or 1)}
 
@@ -52,7 +64,7 @@ def _in_faint_products(models: Models) -> Floats:
     So the residuals are summed against the part of the weights that all the screen's products together explain.
     """
     search, residual, found = models.selection.search, models.residual, np.zeros(2)
-    if search is None or residual.std() <= 1e-4:
+    if search is None or residual.std() <= _NO_NOISE:
         return found
     for lender in (0, 1):
         weights = _signed_weights(models, lender)
@@ -66,7 +78,7 @@ def _in_faint_products(models: Models) -> Floats:
 def _within_the_grids(models: Models) -> Floats:
     """A product's grid can be too coarse. In much finer cells, each row's weight meets the other rows' residuals."""
     selection, residual, found = models.selection, models.residual, np.zeros(2)
-    if residual.std() <= 1e-4:
+    if residual.std() <= _NO_NOISE:
         return found
     curved = (term for term in selection.admitted if any(isinstance(factor, Curve) for factor in term.factors))
     products = {term.variables: term for term in curved if len(term.factors) > 1 and INDEX not in term.variables}
@@ -100,14 +112,14 @@ def _fine_cells(selection: Selection, term: Term, mass: Floats) -> Ints:
 def _among_neighbours(models: Models) -> Floats:
     """A shape in many numbers at once shows where each row's weight meets its nearest rows' residuals."""
     selection, residual, found = models.selection, models.residual, np.zeros(2)
-    numbers = [own for own in selection.by_importance() if own.ordered][:_MOST_DIMENSIONS]
+    numbers = [variable for variable in selection.by_importance() if variable.ordered][:_MOST_DIMENSIONS]
     interacts = any(len(term.covariates) > 1 for term in selection.admitted)
-    if not interacts or len(numbers) < 3 or len(residual) > _MOST_ROWS_FOR_NEIGHBOURS or residual.std() <= 1e-4:
+    if not interacts or len(numbers) < 3 or len(residual) > _MOST_ROWS_FOR_NEIGHBOURS or residual.std() <= _NO_NOISE:
         return found
     from scipy.spatial import KDTree
 
     # The slight noise parts equal rows, so that each is its own nearest.
-    places = np.column_stack([_normal_scores(selection.values[own]) for own in numbers])
+    places = np.column_stack([_normal_scores(selection.values[variable]) for variable in numbers])
     places += np.random.default_rng(0).normal(0, 1e-3, places.shape)
     near = KDTree(places).query(places, _NEIGHBOURS + 1, eps=0.5)[1][:, 1:]
     for lender in (0, 1):
@@ -130,7 +142,7 @@ def _beyond_the_grids(models: Models) -> Floats:
     if not selection.finest:
         return np.zeros(2)
     design, fine = selection.design, selection.outcome
-    coarse = replace(fine, penalties={t: own for t, own in fine.penalties.items() if t not in selection.finest})
+    coarse = replace(fine, penalties={t: penalty for t, penalty in fine.penalties.items() if t not in selection.finest})
     coarse.solve(design.totals(models.left_by_trees), 1e-9)
     added = design.times(selection.without_effect(fine.coefficients - coarse.coefficients))
     return np.array([_corrected_by(_signed_weights(models, lender), added) for lender in (0, 1)])

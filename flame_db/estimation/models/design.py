@@ -46,9 +46,14 @@ class Design:
 
     def on(self, values: Values) -> Design:
         """A copy that grows by itself. The values may differ only in what no term has read yet."""
-        own = copy.copy(self)
-        own.values, own.columns, own._dense, own.gram = values, dict(self.columns), list(self._dense), self.gram.copy()
-        return own
+        copied = copy.copy(self)
+        copied.values, copied.columns, copied._dense, copied.gram = (
+            values,
+            dict(self.columns),
+            list(self._dense),
+            self.gram.copy(),
+        )
+        return copied
 
     def _rough_gram(self, dense: Matrix) -> Floats:
         weight = self.gram_weight[:_ROUGH_ROWS]
@@ -75,15 +80,15 @@ class Design:
         self.columns = {changes.get(term, term): at for term, at in self.columns.items()}
         admitted = (term for term, at in self.columns.items() if at.start >= self.first_dense + self._dense[0].width)
         self._dense[1:] = [Matrix(list(admitted), self.values)]
-        own, new = self.places(changes.values()) - self.first_dense, Matrix(list(changes.values()), self.values)
+        swapped, new = self.places(changes.values()) - self.first_dense, Matrix(list(changes.values()), self.values)
         products = np.hstack([new.products(part) for part in self._dense])
-        self.gram[own], self.gram[:, own] = products, products.T
+        self.gram[swapped], self.gram[:, swapped] = products, products.T
 
     def times(self, coefficients: Floats) -> Floats:
         total, start = np.zeros(self.rows), 0
         for part in (self._wide, *self._dense):
-            if (own := coefficients[start : start + part.width]).any():
-                total += part.times(own)
+            if (of_part := coefficients[start : start + part.width]).any():
+                total += part.times(of_part)
             start += part.width
         return total
 

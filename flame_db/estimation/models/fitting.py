@@ -67,8 +67,8 @@ class Curvature:
         self.counts = design.totals(by_row) if design.wide else np.zeros(0)
         # One scale for all the columns keeps sums of columns that cancel exactly from seeming to matter.
         scale = float(by_row.sum() / design.gram_weight.sum())
-        own = self.dense - design.first_dense
-        self.gram = design.gram.take(own, axis=0).take(own, axis=1) * scale
+        in_gram = self.dense - design.first_dense
+        self.gram = design.gram.take(in_gram, axis=0).take(in_gram, axis=1) * scale
         ends = np.cumsum([term.size for term in self.dense_terms])
         self.blocks = {term: slice(end - term.size, end) for term, end in zip(self.dense_terms, ends, strict=True)}
         self._wide_terms = [term for term in penalties if term in design.wide]

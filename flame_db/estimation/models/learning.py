@@ -60,14 +60,14 @@ class Models:
 
     def for_outcome(self, y: Floats, centre: float, check_cancelled: Callable[[], None]) -> Models:
         """From models that had no outcome. `y` is that of each sampled row, less `centre`, and NaN for a gap."""
-        own = copy.copy(self)
+        copied = copy.copy(self)
         for cached in ("outcome", "_sampled_untreated"):
-            vars(own).pop(cached, None)
-        own.centre, own.scale = float(np.nanmean(y)), float(np.nanstd(y)) or 1.0
-        own.selection = self.selection.for_outcome((y - own.centre) / own.scale, y + centre)
-        own.selection.grow(check_cancelled)
-        own._boost()
-        return own
+            vars(copied).pop(cached, None)
+        copied.centre, copied.scale = float(np.nanmean(y)), float(np.nanstd(y)) or 1.0
+        copied.selection = self.selection.for_outcome((y - copied.centre) / copied.scale, y + centre)
+        copied.selection.grow(check_cancelled)
+        copied._boost()
+        return copied
 
     def shift_among(self, observed: Floats) -> Floats:
         """How the coefficients of the log odds of treatment change where only some rows count."""
@@ -102,8 +102,10 @@ class Models:
             seen = [term for term in selection.admitted if (term.treated_only if which else len(term.covariates) > 1)]
             is_settled = not seen or (selection.is_complete and all(term.is_exact for term in seen))
             if not is_settled and len(rows) and (residual := self.residual[rows]).std() > 1e-4:
-                features = [self._feature(own) for own in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]]
-                values = {variable: own[rows] for variable, own in selection.values.items()}
+                features = [
+                    self._feature(important) for important in [INDEX, *selection.by_importance()[:_MOST_FEATURES]]
+                ]
+                values = {variable: column[rows] for variable, column in selection.values.items()}
                 self.trees[which] = grow_trees(features, values, residual, fold[rows], self.seed)
             if trees := self.trees[which]:
                 self.boosted[which] = trees.predict(selection.values, fold)
@@ -136,8 +138,8 @@ class Models:
 
     @cached_property
     def treatment(self) -> Coefficients:
-        own = self.selection.design.split(self.selection.treatment.coefficients)
-        return own | {CONSTANT: own.get(CONSTANT, np.zeros(1)) + self._shift}
+        by_term = self.selection.design.split(self.selection.treatment.coefficients)
+        return by_term | {CONSTANT: by_term.get(CONSTANT, np.zeros(1)) + self._shift}
 
     @property
     def sampled_log_odds(self) -> Floats:
@@ -206,7 +208,11 @@ class Models:
 
     def describe(self) -> dict[str, object]:
         def names(terms: Sequence[Term]) -> list[list[str]]:
-            return [list(own) for own in dict.fromkeys(tuple(sorted(term.covariates)) for term in terms) if own]
+            return [
+                list(covariates_of_term)
+                for covariates_of_term in dict.fromkeys(tuple(sorted(term.covariates)) for term in terms)
+                if covariates_of_term
+            ]
 
         admitted = self.selection.admitted
         return {

@@ -41,8 +41,8 @@ class _Block:
         sums = np.zeros(self.cells * other.cells)
         for at, share in self.entries:
             first, amount = at[:rows].astype(np.intp, copy=False) * other.cells, _times(share, weight, rows)
-            for place, own in other.entries:
-                sums += np.bincount(first + place[:rows], _times(own, amount, rows), len(sums))
+            for place, other_share in other.entries:
+                sums += np.bincount(first + place[:rows], _times(other_share, amount, rows), len(sums))
         table = sums.reshape(self.cells, other.cells)
         table = table if self.by_cell is None else self.by_cell.T @ table
         return table if other.by_cell is None else table @ other.by_cell
@@ -57,7 +57,7 @@ def _times(share: Floats | float, weight: Floats | None, rows: int) -> Floats | 
 
 def _axes(term: Term) -> dict[object, Factor]:
     """By a name that factors with the same places share. The arm of an effect's term comes last."""
-    factors = (*term.factors, *[Levels(ARM)] * term.treated_only)
+    factors = (*term.factors, Levels(ARM)) if term.treated_only else term.factors
     return {f.variable if isinstance(f, Levels) and f.places is None else f: f for f in factors}
 
 
@@ -79,8 +79,8 @@ class _Pack:
             place = np.zeros(self.cells, int)
             for name, factor in _axes(Term(term.factors)).items():
                 place = place * factor.size + places[name]
-            own = place[:, None] == np.arange(term.size)
-            parts.append(own * places[ARM][:, None] if term.treated_only else own)
+            indicators = place[:, None] == np.arange(term.size)
+            parts.append(indicators * places[ARM][:, None] if term.treated_only else indicators)
         cell = np.zeros(len(values[ARM]), np.intp)
         for factor in self.axes.values():
             cell *= factor.size
@@ -219,10 +219,10 @@ class Matrix:
                 for right in other._blocks[at if other is self else 0 :]
             ]
             products = each_in_parallel(lambda pair: pair[0].products(pair[1], rows, weight), pairs)
-            for (left, right), own in zip(pairs, products, strict=True):
-                found[np.ix_(left.columns, right.columns)] = own
+            for (left, right), product in zip(pairs, products, strict=True):
+                found[np.ix_(left.columns, right.columns)] = product
                 if other is self:
-                    found[np.ix_(right.columns, left.columns)] = own.T
+                    found[np.ix_(right.columns, left.columns)] = product.T
             return found
         step = _CHUNK_CELLS // max(self.width, other.width) + 1
         for start in range(0, rows, step):

@@ -69,15 +69,17 @@ class ScoreWriter:
 
     def sum(self, coefficients: Coefficients, times: float = 1.0) -> str:
         """Whether a term is only for the treated is the caller's concern."""
-        tables = {term: np.where(np.abs(own) < _NEGLIGIBLE, 0.0, own * times) for term, own in coefficients.items()}
-        tables = {term: own for term, own in tables.items() if own.any()}
+        tables = {
+            term: np.where(np.abs(table) < _NEGLIGIBLE, 0.0, table * times) for term, table in coefficients.items()
+        }
+        tables = {term: table for term, table in tables.items() if table.any()}
         coded = {term: fields for term in tables if (fields := _coded_fields(term))}
         parts = []
         for span in spans({field for fields in coded.values() for field in fields}, LOOKUP_BITS):
             inside = [term for term, fields in coded.items() if fields <= set(span.fields)]
             if len(inside) > 1 and span.bits <= LOOKUP_BITS:
                 parts.append(self._by_key(span, {term: tables.pop(term) for term in inside}))
-        return balanced_sum([*parts, *(self._term(term, own) for term, own in tables.items())] or [self.number(0)])
+        return balanced_sum([*parts, *(self._term(term, table) for term, table in tables.items())] or [self.number(0)])
 
     def _by_key(self, span: Span, coefficients: Coefficients) -> str:
         """Terms on neighbouring bits of the key take one look-up together."""
@@ -157,7 +159,8 @@ class ScoreWriter:
         name, value, knots = f"curve{len(self._curves)}", self._known(curve), curve.knots
         knot = by_halving(value, [self.number(knot) for knot in knots[1:]], str)
         start, steepness = (
-            self._engine.lookup([*own.tolist(), 0.0, 0.0], f"{name}_knot") for own in (knots, 1 / np.diff(knots))
+            self._engine.lookup([*numbers.tolist(), 0.0, 0.0], f"{name}_knot")
+            for numbers in (knots, 1 / np.diff(knots))
         )
         share = f"({value} - {start}) * {steepness}"
         share = f"CASE WHEN {self._value(curve)} > {self.number(knots[0])} THEN {share} ELSE 0 END"
@@ -278,7 +281,7 @@ def predictions(writer: ScoreWriter, engine: Engine, units: object, layout: Layo
 
 
 def _outcome_sql(writer: ScoreWriter, layout: Layout, models: Models, outcome: Coefficients) -> tuple[str, str]:
-    parts = [{term: own for term, own in outcome.items() if term.treated_only == only} for only in (False, True)]
+    parts = [{term: table for term, table in outcome.items() if term.treated_only == only} for only in (False, True)]
     prognosis, lift = (
         f"{writer.sum(part, models.scale)} + {writer.trees(trees, layout, models.scale)}"
         for part, trees in zip(parts, models.trees, strict=True)
@@ -294,7 +297,9 @@ def _with_every_level_fitted(engine: Engine, units: object, layout: Layout, mode
     ]
     for term in wide if models.stands_for.max() > 1 else ():
         writer = ScoreWriter(engine, selection.index, layout.has_excluded)
-        prognosis, lift = _outcome_sql(writer, layout, models, {t: own for t, own in outcome.items() if t is not term})
+        prognosis, lift = _outcome_sql(
+            writer, layout, models, {t: table for t, table in outcome.items() if t is not term}
+        )
         scores = {
             "level": term.factors[0].variable.sql,
             "residual": f"{layout.outcome_sql(engine)} - ({prognosis}) - arm * ({lift})",

@@ -1,4 +1,12 @@
-"""Tests a residual against products of two and of three variables, all at once."""
+"""Score tests of a model's residuals against products of two and of three variables, all at once.
+
+Each variable has a few shapes f. A product of two shapes is tested by
+
+    χ² = (Σ residual × f₁ × f₂)² / Σ noise × f₁² × f₂²
+
+where noise is a row's own variance. Those of a pair of variables are summed, and held against a Bonferroni limit for
+the number of tests. The choice of shapes and of the rate of false alarms is our own.
+"""
 
 from __future__ import annotations
 
@@ -112,12 +120,12 @@ class Screen:
         for variable in (ARM, *variables):
             if (filled := sum(sizes)) >= _MOST_FEATURES:
                 break
-            own = earlier._shapes(variable) if earlier else None
-            own = _features(variable, values[variable], scanner, effects) if own is None else own
-            if len(own):
+            shapes = earlier._shapes(variable) if earlier else None
+            shapes = _features(variable, values[variable], scanner, effects) if shapes is None else shapes
+            if len(shapes):
                 self.variables.append(variable)
-                room[filled : filled + len(own)] = own
-                sizes.append(len(own))
+                room[filled : filled + len(shapes)] = shapes
+                sizes.append(len(shapes))
         self._sizes = np.array(sizes, int)
         self._starts = np.cumsum(self._sizes) - self._sizes
         self._features = room[: sum(sizes)]
@@ -141,9 +149,9 @@ class Screen:
         """Each variable's χ² beyond its mean."""
         sums, spreads = np.zeros((2, len(self._features)))
         for rows in self._chunks(len(self._features)):
-            own = self._features[:, rows]
-            sums += own @ residual[rows].astype(np.float32)
-            spreads += own**2 @ noise[rows].astype(np.float32)
+            shapes = self._features[:, rows]
+            sums += shapes @ residual[rows].astype(np.float32)
+            spreads += shapes**2 @ noise[rows].astype(np.float32)
         excess = np.add.reduceat(sums**2 / (spreads + 1e-30) - 1, self._starts)
         return dict(zip(self.variables, excess.tolist(), strict=True))
 
@@ -154,11 +162,15 @@ class Screen:
         owner, chunks = owner[is_covariate], list(self._chunks(3 * len(owner) ** 2))
         sums, sizes = np.zeros((2, len(owner), len(owner)))
         for rows in chunks:
-            own = self._features[is_covariate, rows]
-            sums += (own * amounts[rows].astype(np.float32)) @ own.T
-            sizes += own**2 @ (own**2).T
+            shapes = self._features[is_covariate, rows]
+            sums += (shapes * amounts[rows].astype(np.float32)) @ shapes.T
+            sizes += shapes**2 @ (shapes**2).T
         slopes = (sums / (sizes + 1e-30) * (owner[:, None] < owner)).astype(np.float32)
-        parts = [np.sum(slopes @ own * own, axis=0) for rows in chunks for own in [self._features[is_covariate, rows]]]
+        parts = [
+            np.sum(slopes @ shapes * shapes, axis=0)
+            for rows in chunks
+            for shapes in [self._features[is_covariate, rows]]
+        ]
         used, explained = np.r_[tuple(chunks)], np.concatenate(parts).astype(float)
         used = used[used < len(amounts)]
         # Correlated products count the same part several times.
@@ -168,9 +180,9 @@ class Screen:
         width = len(self._features)
         sums, spreads = np.zeros((2, width, width))
         for rows in self._chunks(2 * width**2):
-            own = self._features[:, rows]
-            sums += (own * residual[rows].astype(np.float32)) @ own.T
-            squares = own**2 * np.sqrt(noise[rows]).astype(np.float32)
+            shapes = self._features[:, rows]
+            sums += (shapes * residual[rows].astype(np.float32)) @ shapes.T
+            squares = shapes**2 * np.sqrt(noise[rows]).astype(np.float32)
             spreads += squares @ squares.T
         scores = sums**2 / (spreads + 1e-30)
         by_pair = np.add.reduceat(np.add.reduceat(scores, self._starts, 0), self._starts, 1)
@@ -182,7 +194,7 @@ class Screen:
             )
             # A plain product can stand out by itself and yet be lost among all the pair's shapes.
             tried = [(by_pair[a, b], freedom[a, b]), (plain[a, b], 1)]
-            found = [(score - own, needed_excess(own, 2 * tests, chance)) for score, own in tried]
+            found = [(score - degrees, needed_excess(degrees, 2 * tests, chance)) for score, degrees in tried]
             excess, needed = max(found, key=lambda pair: pair[0] / pair[1])
             if excess > needed:
                 whole = max(excess for excess, _ in found)
@@ -212,6 +224,6 @@ class Screen:
         excess = np.where((low < half) == (middle < half), scores[low, middle, high], scores[middle, high, low]) - 1
         needed = needed_excess(1, len(triples))
         return [
-            Lead(tuple(self.variables[at] for at in triple), float(own), needed)
-            for triple, own in zip(triples[excess > needed], excess[excess > needed], strict=True)
+            Lead(tuple(self.variables[at] for at in triple), float(triple_excess), needed)
+            for triple, triple_excess in zip(triples[excess > needed], excess[excess > needed], strict=True)
         ]

@@ -34,7 +34,7 @@ _LEAST_CHANGE = 0.003
 _LEAST_OWN_SHARE = 0.3
 
 
-class Search:
+class TermSearch:
     def __init__(
         self,
         variables: Sequence[Variable],
@@ -42,7 +42,7 @@ class Search:
         scanner: Scanner,
         effects: LevelEffects,
         unexplained: Callable[[Floats], Floats],
-        earlier: Search | None = None,
+        earlier: TermSearch | None = None,
     ) -> None:
         """`unexplained` gives what the terms so far leave of a column. An `earlier` search admitted some of them."""
         self._values, self._scanner, self._unexplained = values, scanner, unexplained
@@ -56,12 +56,12 @@ class Search:
     def factor(self, variable: Variable, knots: int) -> Factor:
         key = variable, knots * variable.ordered
         if key not in self._factors:
-            own = self._values[variable]
+            column = self._values[variable]
             if variable.ordered:
                 ascending = self._scanner.ascending(variable)
-                self._factors[key] = Curve.through(variable, ascending, knots, len(ascending) < len(own))
+                self._factors[key] = Curve.through(variable, ascending, knots, len(ascending) < len(column))
             else:
-                places = common_places(variable, own).astype(int) if variable.levels > MOST_PLACES else None
+                places = common_places(variable, column).astype(int) if variable.levels > MOST_PLACES else None
                 self._factors[key] = Levels(variable, places)
         return self._factors[key]
 
@@ -131,8 +131,8 @@ class Search:
             starts = [self.screen.plainest(variable) for variable in lead.variables]
             score, conditions = self._scanner.box(lead.variables, starts, residual, noise)
             if score - 4 * len(variables) > lead.excess:
-                own = tuple(condition for condition in conditions if condition.variable is not ARM)
-                return self._new_rule(score, Term(own, modifies, evidence), terms)
+                on_covariates = tuple(condition for condition in conditions if condition.variable is not ARM)
+                return self._new_rule(score, Term(on_covariates, modifies, evidence), terms)
         products = (term for term in terms if term in self.stage or (term.is_exact and not term.is_main))
         if any((term.variables, term.treated_only) == (frozenset(variables), modifies) for term in products):
             return None
@@ -170,8 +170,8 @@ class Search:
                     sloped = Term((self.factor(best, _KNOTS[1][0]), *rule.factors), evidence=scores[best] / needed)
                     yield self._new_rule(scores[best], sloped, terms)
                 elif score > needed + 4 * len(sides):
-                    own = tuple(condition for condition in conditions if condition.variable is not ARM)
-                    yield self._new_rule(score, Term(own, best is ARM, score / needed), terms)
+                    on_covariates = tuple(condition for condition in conditions if condition.variable is not ARM)
+                    yield self._new_rule(score, Term(on_covariates, best is ARM, score / needed), terms)
 
     def _finer_terms(
         self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool
@@ -209,9 +209,9 @@ class Search:
     ) -> Iterator[tuple[float, Term]]:
         excess, needed = self.excess(term, residual, noise, tests)
         if excess > needed:
-            own = replace(term, evidence=excess / needed)
-            self.stage[own] = stage
-            yield excess, own
+            proposal = replace(term, evidence=excess / needed)
+            self.stage[proposal] = stage
+            yield excess, proposal
 
     def _finer(self, factor: Factor, mass: Floats, knots: int) -> Factor:
         if not isinstance(factor, Curve):

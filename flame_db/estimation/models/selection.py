@@ -1,4 +1,9 @@
-"""Fits the outcome and the treatment on the same terms, and admits more for as long as either calls for them."""
+"""Forward selection of the terms that the outcome model and the treatment model share.
+
+Both start from a linear spline or a set of level effects for each covariate. Each round fits both, tests their
+residuals, and admits what either calls for. A term that bears on only one of them still enters both, so a confounder
+that is faint in one is adjusted for. The rounds and their limits are our own heuristic.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,7 @@ from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, Link, exponen
 from flame_db.estimation.models.pilot import plain_products
 from flame_db.estimation.models.placing import better_placed
 from flame_db.estimation.models.screening import MOST_PLACES
-from flame_db.estimation.models.search import FINE_STAGE, Search, standardised
+from flame_db.estimation.models.search import FINE_STAGE, TermSearch, standardised
 from flame_db.estimation.models.terms import CONSTANT, MEAN_EFFECT, Coefficients, Curve, Levels, Term
 from flame_db.estimation.models.thresholds import Scanner
 from flame_db.estimation.models.variables import ARM, INDEX, Values, Variable
@@ -95,7 +100,7 @@ class Selection:
         self.caps = {term: self._cap for term in self.mains if term not in design.wide}
         penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(self.mains, 1.0)}
         self.treatment = Fit(design, logistic, penalties, weight=1 / self._design_effect(self.arm))
-        self.search: Search | None = None
+        self.search: TermSearch | None = None
         self._learns_treatment = True
         with meanwhile(lambda: self.treatment.learn(self.arm, {}, 1 + bool(design.wide))):
             self._start(y, raw, 1.0)
@@ -116,13 +121,13 @@ class Selection:
 
     def for_outcome(self, y: Floats, raw: Floats) -> Selection:
         """A copy of one that had no outcome, with its terms and its model of the treatment. NaN is a gap."""
-        own, observed = copy.copy(self), ~np.isnan(y)
-        own.values, own.treatment, own._learns_treatment = dict(self.values), copy.copy(self.treatment), False
-        own.mains, own.caps, own.derived = list(self.mains), dict(self.caps), list(self.derived)
-        own.scanner, own.design = self.scanner.on(own.values), self.design.on(own.values)
-        own.treatment.design, own.treatment.penalties = own.design, dict(self.treatment.penalties)
-        own._start(np.nan_to_num(y), raw, 1.0 if observed.all() else observed.astype(float))
-        return own
+        copied, observed = copy.copy(self), ~np.isnan(y)
+        copied.values, copied.treatment, copied._learns_treatment = dict(self.values), copy.copy(self.treatment), False
+        copied.mains, copied.caps, copied.derived = list(self.mains), dict(self.caps), list(self.derived)
+        copied.scanner, copied.design = self.scanner.on(copied.values), self.design.on(copied.values)
+        copied.treatment.design, copied.treatment.penalties = copied.design, dict(self.treatment.penalties)
+        copied._start(np.nan_to_num(y), raw, 1.0 if observed.all() else observed.astype(float))
+        return copied
 
     @property
     def residual(self) -> Floats:
@@ -139,7 +144,7 @@ class Selection:
                 self._admit(plain_products(self.mains, self.by_importance(), self.values, filled), room)
             self._fit_index(link, np.nan_to_num(self._raw) / unit)
             variables = [INDEX, *self.by_importance()]
-            self.search = search = Search(
+            self.search = search = TermSearch(
                 variables, self.values, self.scanner, self.level_effects, self.outcome.unexplained, self.search
             )
             for _ in range(_MOST_ROUNDS):
@@ -183,19 +188,20 @@ class Selection:
 
     def level_effects(self, variable: Variable) -> Floats:
         """A category's own effects on the outcome, which order its levels whatever their labels."""
-        own = next(term for term in self.mains if term.variables == {variable})
-        return self.outcome.coefficients[self.design.columns[own]]
+        main_term = next(term for term in self.mains if term.variables == {variable})
+        return self.outcome.coefficients[self.design.columns[main_term]]
 
     def spread(self, fit: Fit, term: Term) -> float:
         """The variance of a term's part in a fit."""
         at, design = self.design.columns[term], self.design
-        own = fit.coefficients[at]
+        coefficients = fit.coefficients[at]
         if term in design.wide:
             counts = self.outcome.curvature.counts[at]
-            return float(counts @ own**2 / design.rows - (counts @ own / design.rows) ** 2)
+            return float(counts @ coefficients**2 / design.rows - (counts @ coefficients / design.rows) ** 2)
         block = slice(at.start - design.first_dense, at.stop - design.first_dense)
         return float(
-            own @ design.gram[block, block] @ own / design.rows - (design.gram[0, block] @ own / design.rows) ** 2
+            coefficients @ design.gram[block, block] @ coefficients / design.rows
+            - (design.gram[0, block] @ coefficients / design.rows) ** 2
         )
 
     def joint_spread(self, names: frozenset[str]) -> float:
@@ -205,10 +211,14 @@ class Selection:
         apart = design.places(
             [CONSTANT, MEAN_EFFECT, *(t for t in self.mains if t.covariates <= names and t not in design.wide)]
         )
-        own, rows, others = self.outcome.coefficients[joint], joint - design.first_dense, apart - design.first_dense
-        shared = design.gram[np.ix_(others, rows)] @ own
+        coefficients, rows, others = (
+            self.outcome.coefficients[joint],
+            joint - design.first_dense,
+            apart - design.first_dense,
+        )
+        shared = design.gram[np.ix_(others, rows)] @ coefficients
         carried = shared @ np.linalg.pinv(design.gram[np.ix_(others, others)], 1e-10, hermitian=True) @ shared
-        return max(float(own @ design.gram[np.ix_(rows, rows)] @ own - carried), 0.0) / design.rows
+        return max(float(coefficients @ design.gram[np.ix_(rows, rows)] @ coefficients - carried), 0.0) / design.rows
 
     def _derive(self, room: float, check_cancelled: Callable[[], None]) -> None:
         """Admit the calendars, ratios and directions that the covariates' own terms leave unexplained."""
@@ -247,7 +257,7 @@ class Selection:
         coefficients[wide] *= self.outcome.curvature.counts[wide] >= _LEAST_ROWS_IN_INDEX
         self.index, self.values[INDEX] = self.design.split(coefficients), self.design.times(coefficients)
 
-    def _proposals(self, search: Search) -> list[Term]:
+    def _proposals(self, search: TermSearch) -> list[Term]:
         terms, proposed = list(self.design.columns), []
         if of_outcome := self._outcome_residual():
             residual, noise = of_outcome
@@ -262,7 +272,9 @@ class Selection:
         if not self._learns_treatment:
             return proposed
         others = search.proposals(terms, *self._treatment_residual(), of_outcome=False)
-        return proposed + [term for term in others if not any(term.variables == own.variables for own in proposed)]
+        return proposed + [
+            term for term in others if not any(term.variables == earlier.variables for earlier in proposed)
+        ]
 
     def _outcome_residual(self) -> Residual | None:
         """None if the fit is exact."""
@@ -279,7 +291,7 @@ class Selection:
         residuals = [self._outcome_residual(), self._treatment_residual() if self._learns_treatment else None]
         return [residual for residual in residuals if residual]
 
-    def _faint_confounders(self, search: Search) -> list[Term]:
+    def _faint_confounders(self, search: TermSearch) -> list[Term]:
         """What is too faint in either residual alone can stand out in their sum, or in their difference."""
         of_outcome = self._outcome_residual()
         if of_outcome is None or self.design.rows > _MOST_ROWS_FOR_FAINT:

@@ -1,4 +1,8 @@
-"""Where one arm is all but absent, so that the other has nobody to be compared with."""
+"""Overlap, or common support: finds where one arm is all but absent, so that the other has nobody to be compared with.
+
+If an arm is the share p of the sample, then n units all belong to it by chance with probability pⁿ. A level or tail
+lacks overlap where that is too small, allowing for the number of places tried. The limits are our own heuristics.
+"""
 
 from __future__ import annotations
 
@@ -37,15 +41,15 @@ def one_sided_places(selection: Selection, variables: Iterable[Variable], codes:
         and not any(isinstance(factor, Curve) for factor in term.factors)
     ]
     for variable in (variable for variable in variables if variable.ordered):
-        own = values[variable]
-        arms = [own[(arm == which) & ~np.isnan(own)] for which in (0, 1)]
+        sampled = values[variable]
+        arms = [sampled[(arm == which) & ~np.isnan(sampled)] for which in (0, 1)]
         if all(map(len, arms)):
             low, high = max(part.min() for part in arms), min(part.max() for part in arms)
-            above = own[own > high]
+            above = sampled[sampled > high]
             terms += [Term((Step(variable, float(above.min())),))] if len(above) >= _LEAST_IN_A_TAIL else []
             # A gap is on a step's lower side, so the lower tail needs a curve to tell them apart.
-            if np.sum(own < low) >= _LEAST_IN_A_TAIL:
-                terms.append(Term((Curve(variable, np.array([own[own < low].max(), low]), True),)))
+            if np.sum(sampled < low) >= _LEAST_IN_A_TAIL:
+                terms.append(Term((Curve(variable, np.array([sampled[sampled < low].max(), low]), True),)))
     surprise = math.log(sum(term.size for term in terms) / _FALSE_ALARM + 1)
     enough = [max(_LEAST_ALONE, surprise / -math.log(share)) for share in (1 - arm.mean(), arm.mean())]
     # Where whole clusters are treated, it takes that many clusters.
@@ -93,8 +97,8 @@ def instruments(selection: Selection, one_sided: Coefficients, treated_log_odds:
     for term in selection.mains:
         if term.covariates and term not in selection.design.wide and not term.covariates & kept:
             at, block = selection.design.columns[term], outcome.curvature.blocks[term]
-            own = outcome.coefficients[at] + slope * selection.index.get(term, 0.0)
-            score = own @ np.linalg.solve(inverse[block, block], own) / outcome.noise
+            coefficients = outcome.coefficients[at] + slope * selection.index.get(term, 0.0)
+            score = coefficients @ np.linalg.solve(inverse[block, block], coefficients) / outcome.noise
             is_idle = score < chdtri(term.size - 1, 0.01 / len(selection.mains))
             # Among very many such covariates, each has a slight part in the fit.
             surplus = among_treated[at] - share * everyone[at]
@@ -107,7 +111,7 @@ def instruments(selection: Selection, one_sided: Coefficients, treated_log_odds:
 def _slope_on_the_index(selection: Selection) -> float:
     """A covariate reaches the outcome through the index too, which its own term may only be undoing."""
     fitted, values = selection.design.split(selection.outcome.coefficients), selection.values
-    curved = {term: own for term, own in fitted.items() if INDEX in term.variables}
+    curved = {term: coefficients for term, coefficients in fitted.items() if INDEX in term.variables}
     if not curved:
         return 0.0
     step = 1e-4 * float(values[INDEX].std()) or 1.0

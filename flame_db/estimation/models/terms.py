@@ -179,8 +179,10 @@ class Term:
             return self.factors[0].entries(values)
         entries: Entries = [(np.zeros(1, np.int32), values[ARM] if self.treated_only else 1.0)]
         for factor in self.factors:
-            own = factor.entries(values)
-            entries = [(at * factor.size + place, weight * share) for at, weight in entries for place, share in own]
+            of_factor = factor.entries(values)
+            entries = [
+                (at * factor.size + place, weight * share) for at, weight in entries for place, share in of_factor
+            ]
         return entries
 
     def matrix(self, values: Values) -> sparse.csr_array:
@@ -220,5 +222,5 @@ Coefficients = dict[Term, Floats]
 
 
 def predict(coefficients: Coefficients, values: Values) -> Floats:
-    parts = (own[at] * share for term, own in coefficients.items() for at, share in term.entries(values))
+    parts = (table[at] * share for term, table in coefficients.items() for at, share in term.entries(values))
     return sum(parts, np.zeros(len(values[ARM])))

@@ -28,10 +28,10 @@ class Scanner:
 
     def on(self, values: Values) -> Scanner:
         """For the same covariates and another index."""
-        own = Scanner(values)
-        own._sorted = {variable: found for variable, found in self._sorted.items() if variable is not INDEX}
-        own._bases = self._bases
-        return own
+        scanner = Scanner(values)
+        scanner._sorted = {variable: found for variable, found in self._sorted.items() if variable is not INDEX}
+        scanner._bases = self._bases
+        return scanner
 
     def ascending(self, variable: Variable) -> Floats:
         return self.sorted(variable)[1]
@@ -39,9 +39,9 @@ class Scanner:
     def sorted(self, variable: Variable) -> tuple[Ints, Floats, Ints]:
         """The rows that have a value in its order, those values, and the places where a new value starts."""
         if variable not in self._sorted:
-            own = self._values[variable]
-            order = np.argsort(own)[: np.count_nonzero(~np.isnan(own))].astype(np.int32)
-            ascending = own[order]
+            column = self._values[variable]
+            order = np.argsort(column)[: np.count_nonzero(~np.isnan(column))].astype(np.int32)
+            ascending = column[order]
             # Values that differ only by rounding are one value.
             starts = np.flatnonzero(np.diff(ascending) > 1e-11 * np.abs(ascending[1:])).astype(np.int32) + 1
             self._sorted[variable] = (

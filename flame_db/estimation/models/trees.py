@@ -1,4 +1,8 @@
-"""Boosted trees on what the terms leave. No unit is predicted by trees that saw its outcome."""
+"""Gradient-boosted trees on the residuals that the regression terms leave.
+
+They are cross-fitted, so no unit is predicted by trees that saw its outcome. The trial that decides whether to grow
+them is our own heuristic.
+"""
 
 from __future__ import annotations
 
@@ -28,8 +32,8 @@ class Feature:
     ranks: Floats | None = None
 
     def read(self, values: Values) -> Floats:
-        own = values[self.variable]
-        return own if self.ranks is None else self.ranks[own.astype(int)]
+        column = values[self.variable]
+        return column if self.ranks is None else self.ranks[column.astype(int)]
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,8 @@ class Trees:
     def predict(self, values: Values, fold: Ints) -> Floats:
         x, predicted = _matrix(self.features, values), np.zeros(len(fold))
         for number, model in enumerate(self.models):
-            if (own := fold % FOLDS == number).any():
-                predicted[own] = next(islice(model.staged_predict(x[own]), self.count - 1, None))
+            if (in_fold := fold % FOLDS == number).any():
+                predicted[in_fold] = next(islice(model.staged_predict(x[in_fold]), self.count - 1, None))
         return predicted
 
     def nodes(self, fold: int) -> tuple[float, list[Any]]:
@@ -86,8 +90,8 @@ def _errors(models: Sequence[Any], x: Floats, residual: Floats, fold: Ints) -> F
     """The held-out squared error after each tree."""
     parts = [fold % FOLDS == number for number in range(FOLDS)]
     staged = [
-        [np.sum((residual[own] - predicted) ** 2) for predicted in model.staged_predict(x[own])]
-        for model, own in zip(models, parts, strict=True)
+        [np.sum((residual[held_out] - predicted) ** 2) for predicted in model.staged_predict(x[held_out])]
+        for model, held_out in zip(models, parts, strict=True)
     ]
     return np.asarray(np.sum(staged, axis=0) / len(residual))
 
@@ -105,7 +109,7 @@ def grow_trees(features: Sequence[Feature], values: Values, residual: Floats, fo
     x = _matrix(features, values)
     models = _cross_fitted(x[::every], tried, tried_fold, _TRIAL_TREES, _leaves(len(tried)) // 2 + 2, seed)
     predicted = Trees(features, models, _TRIAL_TREES).predict(
-        {v: own[::every] for v, own in values.items()}, tried_fold
+        {v: column[::every] for v, column in values.items()}, tried_fold
     )
     products = (predicted - predicted.mean()) * (tried - tried.mean())
     is_clear = products.sum() > _LEAST_SIGNIFICANCE * np.sqrt(products @ products)

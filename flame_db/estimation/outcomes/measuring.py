@@ -103,7 +103,8 @@ def _measure(
     engine: Engine, cohort: Cohort, outcomes: dict[Outcome, Measured], notes: Notes
 ) -> Iterator[tuple[Outcome, Measured]]:
     layout = replace(cohort.layout, outcome=None, proxy=None, has_excluded=False)
-    kind, covered = BALANCED * cohort.has_balanced, [(outcome, own.coverage) for outcome, own in outcomes.items()]
+    kind = BALANCED if cohort.has_balanced else ""
+    covered = [(outcome, measurement.coverage) for outcome, measurement in outcomes.items()]
     progress("Learning each outcome")
     matched = engine.sql("sources/some_rows", rows=cohort.units, where="status = 'matched'")
     sample = sample_outcomes(engine, matched, layout, kind, covered, cohort.seed)
@@ -114,17 +115,17 @@ def _measure(
     scored, columns = _scored(engine, taking_part if cohort.used_up_without else matched, layout, kind, covered, fitted)
     layers = [
         Layer(
-            centre=own.coverage.centre,
-            binary=own.scale == "binary",
+            centre=measurement.coverage.centre,
+            binary=measurement.scale == "binary",
             correction=ByBalancing(fit.balancing),
             estimands=cohort.estimands,
-            starts_at_zero=own.starts_at_zero,
+            starts_at_zero=measurement.starts_at_zero,
             unit=outcome.unit,
         )
-        for (outcome, own), fit in zip(outcomes.items(), fitted, strict=True)
+        for (outcome, measurement), fit in zip(outcomes.items(), fitted, strict=True)
     ]
     fields = {name: layout.field(name) if name else None for name in (None, *cohort.by)}
-    plain = [at for at, own in enumerate(outcomes.values()) if own.scale != "time"]
+    plain = [at for at, measurement in enumerate(outcomes.values()) if measurement.scale != "time"]
     effects: dict[int, dict[str | None, Effects]] = {at: {} for at in range(len(outcomes))}
     for name, by in fields.items() if plain else ():
         rows = stacked(engine, scored, layout, [columns[at] for at in plain], kind)
@@ -132,12 +133,12 @@ def _measure(
         found = estimate_effects(totals, None, [layers[at] for at in plain], cohort.used_up_without)
         for at, own_effects in zip(plain, found, strict=True):
             effects[at][name] = own_effects
-    for at, (outcome, own) in enumerate(outcomes.items()):
-        warn_of_later_outcome(own.name, layout, fitted[at].samples, notes)
-        if own.scale == "number":
-            sampled = np.concatenate([arm.y for arm in fitted[at].samples]) + own.coverage.centre
-            warn_of_extremes(engine, matched, f"{kind}att", outcome, own.coverage.ends, sampled, notes)
-        if own.scale == "time":
+    for at, (outcome, measurement) in enumerate(outcomes.items()):
+        warn_of_later_outcome(measurement.name, layout, fitted[at].samples, notes)
+        if measurement.scale == "number":
+            sampled = np.concatenate([arm.y for arm in fitted[at].samples]) + measurement.coverage.centre
+            warn_of_extremes(engine, matched, f"{kind}att", outcome, measurement.coverage.ends, sampled, notes)
+        if measurement.scale == "time":
             rows = stacked(engine, scored, layout, [columns[at]], kind)
             survival = {
                 name: survival_effects(engine, rows, layout, by, fitted[at].balancing, cohort.estimands)
@@ -145,8 +146,8 @@ def _measure(
             }
             tell_of_curves(survival[None], notes)
             effects[at] = {name: found_by.effects for name, found_by in survival.items()}
-            own = replace(own, curves=survival[None].curves)
-        yield outcome, replace(own, effects=effects[at])
+            measurement = replace(measurement, curves=survival[None].curves)
+        yield outcome, replace(measurement, effects=effects[at])
     engine.drop(scored)
 
 
@@ -161,12 +162,14 @@ def _scored(
     """One statement scores every outcome, so that the models share each row's places on the curves."""
     writer, scores, columns = ScoreWriter(engine, {}, has_excluded=False), dict[str, str](), []
     for at, ((outcome, coverage), fit) in enumerate(zip(outcomes, fitted, strict=True)):
-        own = replace(layout, outcome=outcome, centre=coverage.centre)
-        scores[f"outcome{at}"] = own.outcome_sql(engine)
+        outcome_layout = replace(layout, outcome=outcome, centre=coverage.centre)
+        scores[f"outcome{at}"] = outcome_layout.outcome_sql(engine)
         scores[f"prognosis{at}"] = scores[f"lift{at}"] = writer.number(0)
         if fit.models:
             writer.turn_to(fit.models.selection.index)
-            scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(writer, engine, rows, own, fit.models)
+            scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(
+                writer, engine, rows, outcome_layout, fit.models
+            )
         if fit.shift:
             shift = (
                 f"greatest({writer.number(-MOST_SHIFT)}, least({writer.number(MOST_SHIFT)}, {writer.sum(fit.shift)}))"
@@ -174,7 +177,7 @@ def _scored(
             scores[f"lending{at}"] = f"exp((1 - 2 * arm) * {shift})"
         lending = f"lending{at}" if fit.shift else engine.literal(1.0)
         columns.append(LayerColumns(f"outcome{at}", f"prognosis{at}", f"prognosis{at} + lift{at}", lending))
-    weights = dict.fromkeys(f"{own}{name}" for own in ("", kind) for name in ("att", "atc"))
+    weights = dict.fromkeys(f"{prefix}{name}" for prefix in ("", kind) for name in ("att", "atc"))
     scored = engine.materialise(writer.statement(rows, [*carried(layout), *weights], scores))
     engine.drop(*writer.tables)
     return scored, columns

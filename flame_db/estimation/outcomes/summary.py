@@ -20,65 +20,76 @@ _MOST_MISSING = 0.5
 
 def pooled(imputed: Sequence[Measured]) -> Measured:
     first = imputed[0]
-    return replace(first, effects={by: pool_effects([own.effects[by] for own in imputed]) for by in first.effects})
+    return replace(
+        first, effects={by: pool_effects([imputation.effects[by] for imputation in imputed]) for by in first.effects}
+    )
 
 
 def first_outcome_json(effects: Mapping[str | None, Effects], layout: Layout, scale: Scale) -> dict[str, Any]:
     """The summary's `effects` and `subgroups`, from effects by --by column. With none, there is no outcome."""
     return {
         "effects": as_json(effects[None].get(0, {}), scale) if effects else None,
-        "subgroups": [row for by, own in effects.items() if by for row in subgroups_json(layout.field(by), own, scale)],
+        "subgroups": [
+            row
+            for by, by_subgroup in effects.items()
+            if by
+            for row in subgroups_json(layout.field(by), by_subgroup, scale)
+        ],
     }
 
 
 def outcomes_json(measured: Sequence[Measured], layout: Layout, placebos: Collection[str]) -> dict[str, dict[str, Any]]:
     """The summary's `outcomes` and `outcome_details`."""
-    found = {own.name: first_outcome_json(own.effects, layout, own.scale) for own in measured}
+    found = {outcome.name: first_outcome_json(outcome.effects, layout, outcome.scale) for outcome in measured}
     details = {
-        own.name: {
-            "placebo": own.name in placebos,
-            "binary": own.scale == "binary",
-            "missing_treated": own.coverage.missing[1],
-            "missing_control": own.coverage.missing[0],
-            "subgroups": found[own.name]["subgroups"],
+        outcome.name: {
+            "placebo": outcome.name in placebos,
+            "binary": outcome.scale == "binary",
+            "missing_treated": outcome.coverage.missing[1],
+            "missing_control": outcome.coverage.missing[0],
+            "subgroups": found[outcome.name]["subgroups"],
         }
-        for own in measured
+        for outcome in measured
     }
-    return {"outcomes": {name: own["effects"] for name, own in found.items()}, "outcome_details": details}
+    return {"outcomes": {name: described["effects"] for name, described in found.items()}, "outcome_details": details}
 
 
 def allow_for_their_number(summary: Mapping[str, Any]) -> None:
     """The outcomes are one family, and the placebos another."""
     placebos = placebos_of(summary)
-    others = [own for name, own in summary["outcomes"].items() if name not in placebos]
+    others = [effects for name, effects in summary["outcomes"].items() if name not in placebos]
     if summary["outcomes"]:
         add_joint_intervals([*filter(None, [summary["effects"]]), *others])
         add_joint_intervals(placebos.values())
 
 
 def placebos_of(summary: Mapping[str, Any]) -> dict[str, Figures]:
-    return {name: own for name, own in summary["outcomes"].items() if summary["outcome_details"][name]["placebo"]}
+    return {
+        name: effects for name, effects in summary["outcomes"].items() if summary["outcome_details"][name]["placebo"]
+    }
 
 
 def main_effect(effects: Figures) -> tuple[str, Mapping[str, Any]]:
     """The ATT, unless the run could give only another."""
-    return next(((name, own) for name, own in effects.items() if own["estimate"] is not None), ("att", effects["att"]))
+    return next(
+        ((name, effect) for name, effect in effects.items() if effect["estimate"] is not None), ("att", effects["att"])
+    )
 
 
-def tell_of_gaps(own: Measured, remedy: str, notes: Notes) -> None:
-    (controls, treated), (lacking0, lacking1) = own.coverage.matched, own.coverage.missing
-    if own.is_constant:
-        constant = does_not_vary(own.name, own.coverage.ends[0], "the matched units")
+def tell_of_gaps(outcome: Measured, remedy: str, notes: Notes) -> None:
+    (controls, treated), (lacking0, lacking1) = outcome.coverage.matched, outcome.coverage.missing
+    if outcome.is_constant:
+        constant = does_not_vary(outcome.name, outcome.coverage.ends[0], "the matched units")
         notes.warn(f"{constant}, so it has no estimate. Check that its data has arrived.")
     if not lacking0 + lacking1:
         return
     counts = (
-        f"{own.name!r} is missing for {lacking1:,} of {treated:,} matched treated ({share(lacking1, treated)}) "
+        f"{outcome.name!r} is missing for {lacking1:,} of {treated:,} matched treated ({share(lacking1, treated)}) "
         f"and {lacking0:,} of {controls:,} matched controls ({share(lacking0, controls)})"
     )
-    if not own.coverage.is_in_both_arms:
+    if not outcome.coverage.is_in_both_arms:
         notes.warn(f"{counts}, so it has no estimate.{remedy}")
-    elif own.coverage.is_uneven:
+    elif outcome.coverage.is_uneven:
         notes.warn(
             f"{counts}. The arms differ in this, so if the treatment or the outcome decides who has a value, "
             f"the estimates are biased.{remedy}"
@@ -90,9 +101,9 @@ def tell_of_gaps(own: Measured, remedy: str, notes: Notes) -> None:
 
 def warn_of_outcomes(summary: Mapping[str, Any], notes: Notes) -> None:
     for name, effects in summary["outcomes"].items():
-        own = Notes(quiet=True)
-        warn_of_effects(effects, summary["outcome_details"][name]["subgroups"], own)
-        for warning in own.warnings:
+        collected = Notes(quiet=True)
+        warn_of_effects(effects, summary["outcome_details"][name]["subgroups"], collected)
+        for warning in collected.warnings:
             if warning not in notes.warnings:
                 notes.warn(f"For {name!r}: {warning}")
     for name, effects in placebos_of(summary).items():

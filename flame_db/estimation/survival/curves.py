@@ -80,7 +80,7 @@ def hazard_ratio(weight: Floats, events: Floats) -> HazardRatio | None:
     `weight` is [arm, censored or event, time], and `events` counts the units with an event at each time.
     """
     ended, at_risk = weight[:, 1], _from_each_on(weight.sum(axis=1))
-    if not all(own[other > 0].any() for own, other in zip(ended, at_risk[::-1], strict=True)):
+    if not all(arm_events[other > 0].any() for arm_events, other in zip(ended, at_risk[::-1], strict=True)):
         return None
     points = np.ceil(events * min(1.0, _MOST_POINTS / events.sum())).astype(int)
     time = np.repeat(np.arange(len(events)), points)

@@ -58,8 +58,8 @@ class _Compared:
     def __init__(self, lives: Lives, estimand: str, horizon: float) -> None:
         self.lives, self._estimand = lives, estimand
         self._weight, self._units = lives.sums[f"weight_{estimand}"], lives.sums[f"units_{estimand}"]
-        self.curves = [Curve(lives.times, own, horizon) for own in self._weight]
-        control, treated = (Curve(lives.times, own, horizon) for own in lives.sums[f"grouped_{estimand}"])
+        self.curves = [Curve(lives.times, weights, horizon) for weights in self._weight]
+        control, treated = (Curve(lives.times, weights, horizon) for weights in lives.sums[f"grouped_{estimand}"])
         self.unadjusted = treated.restricted_mean - control.restricted_mean
         self.is_known = all(curve.at_risk[0] > 0 and curve.reaches_horizon for curve in self.curves)
         self.hazard = hazard_ratio(self._weight, self._units[:, 1].sum(axis=0)) if self.is_known else None
@@ -84,8 +84,10 @@ class _Compared:
         assert mean
         assert risk
 
-        def on_the_curves(own: Effect, value: float) -> Any:
-            return replace(own.difference, value=value).widened(own.figures["weighted"] - own.difference.value)
+        def on_the_curves(on_pseudo_values: Effect, value: float) -> Any:
+            return replace(on_pseudo_values.difference, value=value).widened(
+                on_pseudo_values.figures["weighted"] - on_pseudo_values.difference.value
+            )
 
         ratios = {"hazard_ratio": on_the_curves(hazard, self.hazard.log)} if hazard and self.hazard else {}
         if "risk_ratio" in risk.ratios and control.risk > 0 and treated.risk > 0:
@@ -104,7 +106,7 @@ class _Compared:
     def censoring_bias(self, std_error: float | None) -> float | None:
         sums = [self.lives.sums[f"{name}_{self._estimand}"] for name in ("weight", "units", "predicted", "squared")]
         (control, noise), (treated, more) = (
-            curve.censoring_bias(*(own[arm] for own in sums)) for arm, curve in enumerate(self.curves)
+            curve.censoring_bias(*(by_arm[arm] for by_arm in sums)) for arm, curve in enumerate(self.curves)
         )
         least = max(_MOST_CENSORING_BIAS * (std_error or math.inf), _CLEAR * math.hypot(noise, more))
         return treated - control if abs(treated - control) > least else None
@@ -134,13 +136,15 @@ def survival_effects(
     matched = engine.sql("sources/some_rows", rows=units, where="status = 'matched'")
     table = LifeTable(engine, matched, layout.follow_up, _sums(kind, estimands), subgroup=code, subgroups=codes)
     compared = {
-        (lives.code, name): own
+        (lives.code, name): comparison
         for lives in table
         for name in estimands
-        if (own := _Compared(lives, name, layout.follow_up.horizon)).is_known
+        if (comparison := _Compared(lives, name, layout.follow_up.horizon)).is_known
     }
     effects: Effects = {lives.code: {} for lives in table} or ({} if by else {0: {}})
-    curves = pa.concat_tables([CURVES.empty_table(), *(own.rows() for (at, _), own in compared.items() if at == 0)])
+    curves = pa.concat_tables(
+        [CURVES.empty_table(), *(comparison.rows() for (at, _), comparison in compared.items() if at == 0)]
+    )
     if not compared:
         return Survival(effects, curves, table.steps)
 
@@ -149,9 +153,9 @@ def survival_effects(
     columns, layers, model = [], [], balancing or UNWIDENED
     for figure, name in wanted:
         pseudo, slopes = values.setdefault(f"{figure}_{name}", np.full(len(table), np.nan)), np.zeros((2, codes))
-        for own in (own for (_, estimand), own in compared.items() if estimand == name):
-            pseudo[own.lives.rows] = own.pseudo[figure][own.lives.places]
-            slopes[:, own.lives.code] = own.slope(figure, 0), own.slope(figure, 1)
+        for comparison in (comparison for (_, estimand), comparison in compared.items() if estimand == name):
+            pseudo[comparison.lives.rows] = comparison.pseudo[figure][comparison.lives.places]
+            slopes[:, comparison.lives.code] = comparison.slope(figure, 0), comparison.slope(figure, 1)
         mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
         columns.append(LayerColumns(f"{figure}_{name}", mu0, mu1))
         bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
@@ -160,10 +164,10 @@ def survival_effects(
     totals = layered_totals(engine, stacked(engine, joined, layout, columns, kind), layout, by, len(layers))
     modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
     engine.drop(cells)
-    for (at, name), own in compared.items():
+    for (at, name), comparison in compared.items():
         parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
         if parts["mean"]:
-            effects[at][name] = own.effect(parts)
+            effects[at][name] = comparison.effect(parts)
     first = None if by else effects[0].get(estimands[0])
     censoring = compared[0, estimands[0]].censoring_bias(first.difference.std_error) if first else None
     return Survival(effects, curves, table.steps, censoring)
@@ -186,7 +190,7 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
 def _sums(kind: str, estimands: Sequence[str]) -> dict[str, str]:
     predicted, sums = "CASE WHEN arm = 1 THEN mu1 ELSE mu0 END", dict[str, str]()
     for name in estimands:
-        weight, grouped = (f"({own}att + {own}atc)" if name == "ate" else own + name for own in (kind, ""))
+        weight, grouped = (f"({prefix}att + {prefix}atc)" if name == "ate" else prefix + name for prefix in (kind, ""))
         sums |= {
             f"weight_{name}": weight,
             f"units_{name}": f"sign({weight})",

@@ -62,15 +62,15 @@ class LifeTable:
             rows = np.flatnonzero(subgroup == code)
             times, place = np.unique(time[rows], return_inverse=True)
             places, sums = (arm[rows], ended[rows], place), {name: np.zeros((2, 2, len(times))) for name in self._names}
-            for name, own in sums.items():
-                own[places] = columns[name][rows]
+            for name, totals in sums.items():
+                totals[places] = columns[name][rows]
             yield Lives(code, times, sums, rows, places)
 
     def joined(self, rows: object, values: Mapping[str, Floats]) -> tuple[Statement, Table]:
         """The rows with their cell's values, in which NaN is NULL; and a table to drop afterwards."""
         listed = self._table.select(_KEYS)
-        for name, own in values.items():
-            listed = listed.append_column(name, pa.array(own, mask=np.isnan(own)))
+        for name, column in values.items():
+            listed = listed.append_column(name, pa.array(column, mask=np.isnan(column)))
         cells = self._engine.upload_table("estimation/survival/cells", listed)
         query = self._engine.sql("estimation/survival/joined", rows=rows, cells=cells, keys=self._keys, names=values)
         return query, cells

@@ -62,7 +62,7 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
     table = LifeTable(engine, rows, follow_up, {"units": "1"}, arm)
     (lives,) = table
     counts = lives.sums["units"]
-    curves = [Curve(lives.times, own, horizon) for own in counts]
+    curves = [Curve(lives.times, of_arm, horizon) for of_arm in counts]
     for which, curve in enumerate(curves):
         if not curve.reaches_horizon:
             raise InputError(

@@ -97,7 +97,10 @@ def _on_model_rows(models: Models, arms: Sequence[Weighted], amounts: Sequence[F
 
 def _imbalance(models: Models, arms: Sequence[Weighted], signed: Sequence[Floats], lender: int) -> Floats:
     """The signed weights' sum of each column, as if every row were in the lending arm."""
-    design, amounts = models.selection.design, [own * arm.stands_for for arm, own in zip(arms, signed, strict=True)]
+    design, amounts = (
+        models.selection.design,
+        [weights * arm.stands_for for arm, weights in zip(arms, signed, strict=True)],
+    )
 
     def lending(values: Values) -> Values:
         return values | {ARM: np.full(len(values[ARM]), float(lender))}
@@ -118,10 +121,15 @@ def widening(models: Models, arms: Sequence[Weighted]) -> Widening:
     # For the ATT and then the ATC: each arm's signed weights, and the weights that the model adds.
     signed, implied = [], []
     for lender in (0, 1):
-        signed.append(own := [(2 * at - 1) * (arm.lent if at == lender else arm.target) for at, arm in enumerate(arms)])
-        implied.append(-design.times(selection.outcome.curvature.solve(_imbalance(models, arms, own, lender), 1e-4)))
+        signed.append(
+            arm_weights := [(2 * at - 1) * (arm.lent if at == lender else arm.target) for at, arm in enumerate(arms)]
+        )
+        implied.append(
+            -design.times(selection.outcome.curvature.solve(_imbalance(models, arms, arm_weights, lender), 1e-4))
+        )
     heaviest = sum(
-        np.abs(_on_model_rows(models, arms, own)) / (size or 1) for own, size in zip(signed, sizes[::-1], strict=True)
+        np.abs(_on_model_rows(models, arms, arm_weights)) / (size or 1)
+        for arm_weights, size in zip(signed, sizes[::-1], strict=True)
     )
     squares = (models.residual * models.scale) ** 2
     noise = squares / _kept_by_the_fit(models, np.asarray(heaviest))
@@ -175,8 +183,8 @@ def _kept_by_the_fit(models: Models, weight: Floats) -> Floats:
     """The share of each row's noise that is left in its squared residual."""
     design, curvature = models.selection.design, models.selection.outcome.curvature
     inverse = np.zeros_like(design.gram)
-    own = curvature.dense - design.first_dense
-    inverse[np.ix_(own, own)] = curvature.inverse()
+    in_gram = curvature.dense - design.first_dense
+    inverse[np.ix_(in_gram, in_gram)] = curvature.inverse()
     leverage = np.full(design.rows, np.sum(inverse * design.gram) / design.rows)
     heaviest = np.argsort(-weight.round(12), kind="stable")[:_EXACT_LEVERAGES]
     rows = design.dense_rows(heaviest)

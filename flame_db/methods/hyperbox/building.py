@@ -124,8 +124,8 @@ class Builder:
             rows[
                 (first != last).any(axis=1)
                 | [
-                    found[(codes == own).all(axis=1)].sum() >= self.least
-                    for own, found in zip(first, others, strict=True)
+                    found[(codes == owner_codes).all(axis=1)].sum() >= self.least
+                    for owner_codes, found in zip(first, others, strict=True)
                 ]
             ]
         )

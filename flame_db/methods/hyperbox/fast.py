@@ -83,6 +83,6 @@ class FastGrower:
         for at, (probe, probed) in enumerate(zip(probes, np.split(predicted, ends[:-1], axis=2), strict=True)):
             blend = np.array([np.interp(np.arange(len(middles[at])), probe, one) for one in np.eye(len(probe))])
             curve = probed @ blend
-            own = curve[:, np.arange(len(owners)), levels.codes[owners, at], None]
-            profiles.append(np.tensordot(self.emphasis, (curve - own) ** 2, 1))
+            at_owner = curve[:, np.arange(len(owners)), levels.codes[owners, at], None]
+            profiles.append(np.tensordot(self.emphasis, (curve - at_owner) ** 2, 1))
         return profiles

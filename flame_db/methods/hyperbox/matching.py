@@ -57,7 +57,7 @@ def match_boxes(problem: Problem[BoxOptions]) -> Decision:
     placed, fences, blocks = _placed_points(problem, dimensions, models, taking_part)
     which = _boxes_for(problem)
     words = BoxWords(dimensions, layout.slots)
-    solvers = [own.solver(options) for own in models]
+    solvers = [fold_models.solver(options) for fold_models in models]
     builder = Builder(engine, dimensions, words, models, solvers, _ARMS[which], options.min_matches, problem.threads)
     builder.build(placed, fences)
     if builder.timed_out:
@@ -169,8 +169,8 @@ def _placed_points(
     stands_for = np.divide(problem.study.source.arm_sizes, [len(part) for part in samples])[sample["arm"]]
     exact, columns = exact_mask(layout, problem.study.roles.exact), [f"f{at}" for at in range(len(dimensions))]
     partitions, fences, most = dict[Split | int, tuple[str, list[int]]](), list[Any](), 0
-    for fold, own in enumerate(models):
-        rule, fenced = partition(sample["x"], sample["arm"], own.predict(sample["x"]), stands_for)
+    for fold, fold_models in enumerate(models):
+        rule, fenced = partition(sample["x"], sample["arm"], fold_models.predict(sample["x"]), stands_for)
         if rule not in partitions:
             partitions[rule] = f"{len(fences)} + {as_case(rule, columns, engine.literal, str)}", []
             fences, most = fences + fenced, max(most, len(fenced))

@@ -29,7 +29,8 @@ class MipSolver:
         self, block: Block, levels: Levels, owners: Ints, counterparts: Ints, least: int
     ) -> tuple[Ints, Ints, Ints]:
         found = [
-            self._box(block, levels.codes, owner, own, least) for owner, own in zip(owners, counterparts, strict=True)
+            self._box(block, levels.codes, owner, counterpart, least)
+            for owner, counterpart in zip(owners, counterparts, strict=True)
         ]
         first, last, timed_out = map(np.array, zip(*found, strict=True))
         return first, last, timed_out

@@ -44,10 +44,10 @@ def _cross_validated(x: Floats, targets: Sequence[Floats], tests: Sequence[Ints]
     parts = list(zip(targets, tests, strict=True))
     models = [[_trees(x[~test], y[~test], depth, seed) for y, test in parts] for depth in _DEPTHS]
     errors = np.zeros((len(_DEPTHS), len(x)))
-    for own, of_depth in zip(errors, models, strict=True):
+    for squared_errors, of_depth in zip(errors, models, strict=True):
         for model, (y, test) in zip(of_depth, parts, strict=True):
             if test.any():
-                own[test] = (y[test] - model.predict(x[test])) ** 2
+                squared_errors[test] = (y[test] - model.predict(x[test])) ** 2
     chosen = _shallowest_good(errors)
     return _DEPTHS[chosen], models[chosen]
 
@@ -99,8 +99,10 @@ class ArmModels:
         tests = [fold == number for number in range(FOLDS)]
         targets = [_standardised(y, ~test) for test in tests]
         arms = [
-            _fit_arm_by_fold(x[own], [target[own] for target in targets], [test[own] for test in tests], model, seed)
-            for own in (arm == 0, arm == 1)
+            _fit_arm_by_fold(
+                x[in_arm], [target[in_arm] for target in targets], [test[in_arm] for test in tests], model, seed
+            )
+            for in_arm in (arm == 0, arm == 1)
         ]
         return [cls(x, pair) for pair in zip(*arms, strict=True)]
 

@@ -28,11 +28,11 @@ def offsets(arms: list[Floats], sizes: list[int], own_outcome: bool, random: np.
     if min(map(len, arms)) < 2:
         return [np.nan] * 4
     found = []
-    for own in (0, 1):
+    for owner_arm in (0, 1):
         errors = [_mean_errors(y, size, random) for y, size in zip(arms, sizes, strict=True)]
         if own_outcome:
-            y = arms[own]
-            errors[own] = random.choice(y - y.mean(), _SUBSAMPLES) * np.sqrt(len(y) / (len(y) - 1))
+            y = arms[owner_arm]
+            errors[owner_arm] = random.choice(y - y.mean(), _SUBSAMPLES) * np.sqrt(len(y) / (len(y) - 1))
         found += (-np.quantile(errors[1] - errors[0], [0.975, 0.025])).tolist()
     return found
 
@@ -51,8 +51,8 @@ def subsampled(
             most=_MOST_MEMBERS,
         )
         rows = as_arrays(engine.arrow(query))
-        for own in np.split(np.arange(len(rows["grp"])), np.flatnonzero(np.diff(rows["grp"])) + 1):
-            group, arms = int(rows["grp"][own[0]]), [own[rows["arm"][own] == arm] for arm in (0, 1)]
+        for in_group in np.split(np.arange(len(rows["grp"])), np.flatnonzero(np.diff(rows["grp"])) + 1):
+            group, arms = int(rows["grp"][in_group[0]]), [in_group[rows["arm"][in_group] == arm] for arm in (0, 1)]
             sizes = [int(rows["size"][at[0]]) for at in arms]
             yield [
                 group,

@@ -21,7 +21,8 @@ class BoxWords:
         """The values that the box allows, or None where it allows any."""
         sides = zip(self._dimensions, low, high, strict=True)
         return {
-            name: self._allowed(self._slots[name], list(own)) for name, own in groupby(sides, lambda s: s[0].covariate)
+            name: self._allowed(self._slots[name], list(covariate_sides))
+            for name, covariate_sides in groupby(sides, lambda s: s[0].covariate)
         }
 
     def sentence(self, low: Sequence[float], high: Sequence[float]) -> str:

@@ -23,7 +23,7 @@ def caliper_words(axis: Axis) -> str:
     if axis.share is not None:
         return f"{axis.name} ± {100 * axis.share:.6g}%"
     width = (axis.width or 0.0) / axis.unit
-    return f"{axis.name} ± {int(width) if width.is_integer() else number(width)}{' days' * (axis.unit != 1)}"
+    return f"{axis.name} ± {int(width) if width.is_integer() else number(width)}{'' if axis.unit == 1 else ' days'}"
 
 
 def attrition(problem: Problem[NearestOptions], space: Space, found: Found, sets: Table) -> list[dict[str, Any]]:

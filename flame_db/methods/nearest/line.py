@@ -43,7 +43,7 @@ class _Line:
             engine.drop(spent)
         names = {"passes": passes, "cells": cells, "points": self._points, "draws": float(DRAWS)}
         found = engine.materialise(self._sql("paired_units", is_bounded=True, **names))
-        if found.rows < sum(own.rows for own in passes):
+        if found.rows < sum(one_pass.rows for one_pass in passes):
             engine.drop(found)
             found = engine.materialise(self._sql("paired_units", is_bounded=False, **names))
         engine.drop(cells, supply, *passes)

@@ -15,7 +15,7 @@ from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.options import NearestOptions
-from flame_db.methods.nearest.search import Found, Search
+from flame_db.methods.nearest.search import Found, ControlSearch
 from flame_db.methods.nearest.space import Space, space_of
 from flame_db.methods.problem import Decision, Problem
 from flame_db.planner.interface import Counts, Plan, Round, balancing_factor
@@ -30,7 +30,7 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
     if len(space.axes) == 1 and not (reuses or space.is_dated):
         found = Found(pair_on_line(engine, space, space.axes[0], options.ratio))
     else:
-        found = Search(engine, space, reuses, treated).run(options.ratio)
+        found = ControlSearch(engine, space, reuses, treated).run(options.ratio)
 
     progress("Listing the sets")
     index = study.slots[roles.treated_from] if roles.treated_from else None
@@ -100,7 +100,8 @@ def _details(options: NearestOptions, space: Space, found: Found, steps: list[di
 
 def _tell(problem: Problem[NearestOptions], space: Space, found: Found, sets: int) -> None:
     notes = problem.notes
-    notes.notice(f"Controls are chosen by {'nearness in ' * (space.nearness != 'chance')}{space.nearness}.")
+    criterion = "chance" if space.nearness == "chance" else f"nearness in {space.nearness}"
+    notes.notice(f"Controls are chosen by {criterion}.")
     if found.cut_short:
         notes.notice(
             f"For {counted(found.cut_short, 'treated unit')} with fewer controls than --ratio, only a sample of a "

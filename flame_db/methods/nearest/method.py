@@ -43,7 +43,7 @@ class Nearest(Method[NearestOptions]):
             for row in details["attrition"]
             if row["treated"] or not row["controls"]
         ]
-        within = f" Within: {', '.join(details['conditions'])}." * bool(details["conditions"])
+        within = f" Within: {', '.join(details['conditions'])}." if details["conditions"] else ""
         return [paragraph(f"Nearest by {details['nearness']}.{within}"), table(["attrition", "treated"], rows)]
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:

@@ -34,12 +34,12 @@ class Found:
     reassigned: int = 0
 
 
-class Search:
+class ControlSearch:
     def __init__(self, engine: Engine, space: Space, reuses: bool, treated: int) -> None:
         self._engine, self._space, self._reuses, self._treated_count = engine, space, reuses, treated
-        own, self._serving_tiles = tiles_of(engine, space)
-        self._keys = [*space.keys, *own]
-        self._treated = self._sql("tiled", points=space.points, where="arm = 1", tiles=own)
+        home_tiles, self._serving_tiles = tiles_of(engine, space)
+        self._keys = [*space.keys, *home_tiles]
+        self._treated = self._sql("tiled", points=space.points, where="arm = 1", tiles=home_tiles)
         self._position = [*self._keys, *(axis.column for axis in space.axes)]
         self._held = engine.materialise(self._sql("no_pairs"))
         self._seen: Table | None = None

@@ -146,12 +146,14 @@ def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
     asked = [on_score, *[None] * (len(scores) - 1)][: len(scores)] + list(widths.values())
     found = []
     for at, (axis, width) in enumerate(zip(measured, asked, strict=True)):
-        own = None if width is None else _in_axis_units(width, axis)
-        scale = (axis.spread if at < len(scores) else None) if scores else own
+        axis_width = None if width is None else _in_axis_units(width, axis)
+        scale = (axis.spread if at < len(scores) else None) if scores else axis_width
         if axis.sql == "prognosis" and axis.spread:
             step = engine.literal(axis.spread * 1e-6)
             axis = replace(axis, sql=f"floor(prognosis / {step} + 0.5) * {step}")
-        found.append(replace(axis, width=own, scale=scale or None, share=(width.share or None) if width else None))
+        found.append(
+            replace(axis, width=axis_width, scale=scale or None, share=(width.share or None) if width else None)
+        )
     if not scores:
         found.sort(key=lambda axis: (not axis.scale, -axis.tightness, axis.name))
     return found or [Axis("chance", engine.literal(0.0))], nearness

@@ -13,7 +13,7 @@ _PERIODS = (3, 1000)
 
 def tiles_of(engine: Engine, space: Space) -> tuple[dict[str, str], dict[str, str]]:
     """By column, SQL for a treated unit's tile, and for all those in which a control could serve."""
-    own: dict[str, str] = {}
+    home: dict[str, str] = {}
     serving: dict[str, str] = {}
 
     def tile(value: str, width: float) -> str:
@@ -23,17 +23,17 @@ def tiles_of(engine: Engine, space: Space) -> tuple[dict[str, str], dict[str, st
         (axis for axis in space.axes[1:] if axis.tightness > _LEAST_TIGHTNESS), key=lambda axis: -axis.tightness
     )
     for axis in (axis for axis in others if not axis.width):
-        own[f"tile_{axis.column}"] = serving[f"tile_{axis.column}"] = axis.column
+        home[f"tile_{axis.column}"] = serving[f"tile_{axis.column}"] = axis.column
     for axis in [axis for axis in others if axis.width][:_MOST_TILED]:
         name, reach, width = f"tile_{axis.column}", engine.literal(axis.reach), 2 * axis.reach
-        own[name] = tile(axis.column, width)
+        home[name] = tile(axis.column, width)
         serving[name] = engine.series(tile(f"{axis.column} - {reach}", width), tile(f"{axis.column} + {reach}", width))
     if space.is_dated and (periods := _periods(engine, space)):
         first, last, width = periods
-        own["period"] = tile(f"moment - {first}", width)
+        home["period"] = tile(f"moment - {first}", width)
         ends = (tile(f"least(greatest({end}, {first}), {last}) - {first}", width) for end in ("opens", "closes"))
         serving["period"] = engine.series(*ends)
-    return own, serving
+    return home, serving
 
 
 def _periods(engine: Engine, space: Space) -> tuple[str, str, float] | None:

@@ -86,7 +86,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
         taking_part,
         reuses_units=True,
         score_masks=block_masks,
-        own={"quorum": QUORUM},
+        stored_state={"quorum": QUORUM},
     )
 
 

@@ -67,7 +67,7 @@ def covariates(facts: Facts) -> Figure:
     dropped = [set(row["dropped"]) for row in done]
     times = Counter(name for names in dropped for name in names)
     names = sorted(facts.summary["covariates"], key=lambda name: times[name])
-    kept = np.array([[name not in own for own in dropped] for name in names])
+    kept = np.array([[name not in dropped_in_round for dropped_in_round in dropped] for name in names])
     if len(names) <= 2 * MOST_ROWS:
         figure, axes = rows_figure([plain(name) for name in names])
     else:

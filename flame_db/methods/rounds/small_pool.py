@@ -45,7 +45,8 @@ class SmallPool:
     def __init__(self, cells: pa.Table, masks: Masks, reuses_units: bool, quorum: int = 1) -> None:
         """`cells` has the words of the key, and the counts of the treated and the controls, then of the unmatched."""
         arms = {arm: np.flatnonzero(cells[arm].to_numpy()) for arm in ("treated", "controls")}
-        waiting = [cells["unmatched_" * reuses_units + arm].to_numpy().take(rows) for arm, rows in arms.items()]
+        prefix = "unmatched_" if reuses_units else ""
+        waiting = [cells[prefix + arm].to_numpy().take(rows) for arm, rows in arms.items()]
         rows, names = np.concatenate(list(arms.values())), [name for name in masks.words if name in cells.column_names]
         words = {name: cells[name].to_numpy().take(rows).astype(np.uint64) for name in names}
         supply = np.concatenate([cells[arm].to_numpy().take(rows) for arm, rows in arms.items()])

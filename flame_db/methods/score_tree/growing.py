@@ -24,8 +24,8 @@ def _grown(scores: Floats, target: Floats, weight: Floats, least: int) -> Any:
 
 def _pruned(tree: Any, prices: Floats, test_errors: Floats | None = None) -> tuple[Ints, Floats]:
     """For each node and price, whether it is best as a leaf; and for each price, the whole tree's test error."""
-    own = tree.impurity * tree.weighted_n_node_samples / tree.weighted_n_node_samples[0]
-    cost, is_leaf = own[:, None] + prices, np.ones((tree.node_count, len(prices)), bool)
+    node_error = tree.impurity * tree.weighted_n_node_samples / tree.weighted_n_node_samples[0]
+    cost, is_leaf = node_error[:, None] + prices, np.ones((tree.node_count, len(prices)), bool)
     errors = np.zeros(cost.shape) + (0 if test_errors is None else test_errors[:, None])
     # Children come after their parents.
     for node in np.flatnonzero(tree.children_left >= 0)[::-1]:

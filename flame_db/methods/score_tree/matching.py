@@ -132,7 +132,7 @@ def match_tree(problem: Problem[TreeOptions]) -> Decision:
     stored = tuple((leaf["effect"], leaf["ci_low"], leaf["ci_high"]) for leaf in leaves)
     rule = TreeRule(scorer.stored, tree, stored, sampled, problem.seed, (checksum[0], checksum[1]))
     decision = one_round(problem, matches, "TRUE", frozenset(), "Every unit's neighbours have been sought.")
-    return replace(decision, details=details, dimensions=dimensions, own=rule.as_json(), fitted=scorer)
+    return replace(decision, details=details, dimensions=dimensions, stored_state=rule.as_json(), fitted=scorer)
 
 
 def _scored(problem: Problem[TreeOptions], dimensions: Sequence[Dimension], scorer: Scorer, where: str) -> _Scored:
@@ -193,8 +193,8 @@ def _bootstrap(
         again, difference = replace(again, draw=again.draw + np.arange(len(again.draw))).with_differences(count)
         if len(difference):
             tree = grow(again.scores, difference, again.weight, options.min_leaf, price)
-            own = leaves_of(tree, again.scores) - 1
-            means = np.bincount(own, again.weight * difference) / np.bincount(own, again.weight)
+            drawn_leaf = leaves_of(tree, again.scores) - 1
+            means = np.bincount(drawn_leaf, again.weight * difference) / np.bincount(drawn_leaf, again.weight)
             predictions.append(means[leaves_of(tree, sample.scores) - 1])
     spread = np.full((leaf.max(), 3), np.nan)
     for at in range(leaf.max() if len(predictions) > 1 else 0):

@@ -41,8 +41,8 @@ def match_neighbours(
     coordinates = whitened(np.column_stack([expit(scores[:, 0]), scores[:, 1]]), tolerance=1e-12)
     places = np.column_stack([coordinates + 1e-7 * noise, _STRATUM_GAP * stratum])
     difference, lent = np.full(len(y), np.nan), np.zeros(len(y))
-    for own in (0, 1):
-        rows, others = np.flatnonzero(arm == own), np.flatnonzero(arm != own)
+    for seeking_arm in (0, 1):
+        rows, others = np.flatnonzero(arm == seeking_arm), np.flatnonzero(arm != seeking_arm)
         if not len(rows) or not len(others):
             continue
         distance, near = KDTree(places[others]).query(
@@ -51,6 +51,6 @@ def match_neighbours(
         found = np.isfinite(distance)
         rows, found, near = rows[found[:, 0]], found[found[:, 0]], others[np.where(found, near, 0)[found[:, 0]]]
         total = (weight[near] * found).sum(axis=1, keepdims=True)
-        difference[rows] = (2 * own - 1) * (y[rows] - (weight[near] * found * y[near] / total).sum(axis=1))
+        difference[rows] = (2 * seeking_arm - 1) * (y[rows] - (weight[near] * found * y[near] / total).sum(axis=1))
         lent += np.bincount(near.ravel(), (weight[rows, None] * found / total).ravel(), len(y))
     return Neighbours(difference, lent)

@@ -69,8 +69,8 @@ def score_map(facts: Facts) -> Figure:
     edges = {name: np.array(grid[name]) for name in ("propensity", "prognosis")}
     for leaf in leaves:
         (left, right), (bottom, top) = (
-            [own[edge] if end is None else end for end, edge in zip(leaf[name], (0, -1), strict=True)]
-            for name, own in edges.items()
+            [score_edges[edge] if end is None else end for end, edge in zip(leaf[name], (0, -1), strict=True)]
+            for name, score_edges in edges.items()
         )
         colour = tuple(colours.to_rgba(np.array([leaf["effect"]]))[0])
         axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, facecolor=colour, edgecolor="white"))
@@ -80,7 +80,7 @@ def score_map(facts: Facts) -> Figure:
             axes.text(*middle, leaf["group"], ha="center", va="center", fontsize=TEXT_SIZE, bbox=tag)
     counts = np.array(grid["units"])
     across, up = np.nonzero(counts)
-    x, y = ((own[:-1] + own[1:]) / 2 for own in edges.values())
+    x, y = ((score_edges[:-1] + score_edges[1:]) / 2 for score_edges in edges.values())
     axes.scatter(x[across], y[up], 2 + 30 * counts[across, up] / counts.max(), INK, alpha=0.5, linewidths=0, zorder=2)
     axes.set(xlim=edges["propensity"][[0, -1]], ylim=edges["prognosis"][[0, -1]])
     axes.set(xlabel="propensity: the chance of treatment", ylabel="prognosis: the outcome if untreated")

@@ -165,14 +165,14 @@ class _Typer:
         signs = {seen[form].sign for form in forms}
         if len(signs) > 1 or "?" in signs:
             return None
-        own = {mark for mark, form in ((".", "point"), (",", "comma")) if form in forms}
+        marks_seen = {mark for mark, form in ((".", "point"), (",", "comma")) if form in forms}
         mark = self._options.decimal or self._file_mark(forms)
-        if own - {mark}:
+        if marks_seen - {mark}:
             example = seen["comma" if mark == "." else "point"].example
             self.doubts[name] = Doubt(
                 f"{name!r} has the value {example!r}, but the file's decimal mark is {mark!r}, so the column is "
                 "read as text. Mend the value, or set --decimal.",
-                "refuse" if len(own) > 1 or self._options.decimal else "warn",
+                "refuse" if len(marks_seen) > 1 or self._options.decimal else "warn",
             )
             return None
         if mark is None and (unsure := forms & {"either.", "either,"}):

@@ -115,7 +115,11 @@ def columnar_input(table: Columnar, name: str, reading: Reading) -> Input:
     takes_all = re.search(r"(?i)(select|distinct|[,.])\s*\*|columns\s*\(|^\s*from\b", query) or not re.search(
         r"(?i)\bselect\b", query
     )
-    named = [own for own in names if takes_all or own.replace('"', '""').casefold() in query.casefold()]
+    named = [
+        column_name
+        for column_name in names
+        if takes_all or column_name.replace('"', '""').casefold() in query.casefold()
+    ]
     found = _spooled(table, named or names[:1], reading, query)
     found.name, found.categorical = name, categorical
     return found

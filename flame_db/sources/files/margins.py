@@ -38,7 +38,9 @@ class Margins:
         if at is None or at >= len(self._columns) or not _TOTAL.fullmatch(cells[at]) or cells[at] in self._columns[at]:
             return False
         return at in self._numeric or any(
-            not cell and all(own) for cell, own in zip(cells, self._columns, strict=False) if own
+            not cell and all(cells_above)
+            for cell, cells_above in zip(cells, self._columns, strict=False)
+            if cells_above
         )
 
     def without(self, rows: Iterable[Sequence[str]], path: Path, notes: Notes) -> Iterator[Sequence[str]]:

@@ -70,7 +70,7 @@ class Reading:
             (at for at, row in enumerate(rows) if self.is_header(row)), wide[0] if wide else rows.index(filled[0])
         )
         if above := sum(any(cell.strip() for cell in row) for row in rows[:place]):
-            self.notes.notice(f"Skipped {above} line{'s' * (above > 1)} above the header of {path.name}.")
+            self.notes.notice(f"Skipped {above} line{'s' if above > 1 else ''} above the header of {path.name}.")
         return place
 
     def names(self, header: Sequence[str], body: Iterable[Sequence[str]], path: Path) -> dict[int, str]:

@@ -5,8 +5,8 @@ WITH pairs AS (
     SELECT {{ block }}, nth, treated_x, treated_place, control_x,
            row_number() OVER (PARTITION BY {{ block }}, control_x ORDER BY nth, control_place) AS control_place
     FROM (
-{% for own in passes %}
-        {{ 'UNION ALL ' if not loop.first }}SELECT {{ block }}, nth, treated_x, treated_place, control_x, control_place FROM {{ own }}
+{% for one_pass in passes %}
+        {{ 'UNION ALL ' if not loop.first }}SELECT {{ block }}, nth, treated_x, treated_place, control_x, control_place FROM {{ one_pass }}
 {% endfor %}
     ) AS passes
 ), wanted AS (
