@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks import coverage, defaults, large_tables, paper_experiments, public_data
+from benchmarks import coverage, defaults, large_tables, paper_experiments, public_data, tuning
 from benchmarks.reporting import run_parts
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         **{f"rows-{rows}": partial(large_tables.report_size, rows) for rows in large_tables.RUNS},
         "double-ml": large_tables.report_double_ml,
         "double-ml-tuned": large_tables.report_tuned_double_ml,
+        "tuning": tuning.report,
         "methods": large_tables.report_methods,
         "time": large_tables.report_time,
         "coverage": coverage.report,

@@ -138,8 +138,8 @@ def matchit(arguments: argparse.Namespace) -> None:
             )
             theirs = pd.read_csv(f"{folder}/out.csv")
         weights = [units.flame_weight_att.to_numpy(), theirs.weight.to_numpy()]
-        differences = ", ".join(f"{_worst_difference(frame, own, names):.4f}" for own in weights)
-        matched = ", ".join(f"{(own[frame.t == 1] > 0).sum():,}" for own in weights)
+        differences = ", ".join(f"{_worst_difference(frame, of_one, names):.4f}" for of_one in weights)
+        matched = ", ".join(f"{(of_one[frame.t == 1] > 0).sum():,}" for of_one in weights)
         rows.append(
             [label, f"{ours:.1f}, {theirs.seconds[0]:.1f}", f"{theirs.seconds[0] / ours:.0f}×", differences, matched]
         )

@@ -52,8 +52,8 @@ def rows_for(
     label: str, design: Callable[..., pd.DataFrame], options: Mapping[str, Any], runs: int
 ) -> Iterator[list[Any]]:
     found = in_parallel(one_run, ((design, seed, options) for seed in range(runs)))
-    for estimand, own in pd.DataFrame([row for rows in found for row in rows]).groupby("estimand", sort=False):
-        figures = coverage(own)
+    for estimand, of_estimand in pd.DataFrame([row for rows in found for row in rows]).groupby("estimand", sort=False):
+        figures = coverage(of_estimand)
         yield [label, estimand.upper(), f"{figures.pop('coverage'):.1%}", *map(float, figures.values())]
 
 

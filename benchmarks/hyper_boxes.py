@@ -93,8 +93,8 @@ def _chosen_noise(seed: int, options: dict[str, Any], apart: bool) -> float:
     frame = study(x, t, 2 * x[:, 0] + x[:, 1] + noise, 0.0)
     training = {"holdout_from": frame[600:]} if apart else {}
     units = match_study(frame[:600], method="ahb", boxes="treated", seed=seed, **options, **training)[1]
-    own = noise[:600][t[:600] == 0]
-    return float(np.average(own, weights=units.flame_weight_att[units.t == 0].fillna(0)) - own.mean())
+    of_controls = noise[:600][t[:600] == 0]
+    return float(np.average(of_controls, weights=units.flame_weight_att[units.t == 0].fillna(0)) - of_controls.mean())
 
 
 def report_members(runs: int = 20) -> None:

@@ -58,8 +58,8 @@ def survival(random: np.random.Generator, rows: int) -> Found:
 def arms(random: np.random.Generator, rows: int) -> Found:
     frame = designs.arms(random, rows)
     result = flame_db.match(frame, outcome="y", control_value="none", **ROLES)
-    for arm, own in result.summary()["arms"].items():
-        yield f"three arms: {arm}", own["effects"]["att"], _truth(frame, result.arm(arm), "y", arm)
+    for arm, of_arm in result.summary()["arms"].items():
+        yield f"three arms: {arm}", of_arm["effects"]["att"], _truth(frame, result.arm(arm), "y", arm)
 
 
 def one_run(study: Callable[..., Found], seed: int, rows: int) -> list[dict[str, Any]]:
@@ -76,11 +76,11 @@ def covered(runs: pd.DataFrame) -> list[Any]:
 
 def _coverage(rows: int, runs: int) -> None:
     jobs = ((study, seed, rows) for study in (later, second, survival, arms) for seed in range(runs))
-    found = pd.DataFrame([row for own in in_parallel(one_run, jobs) for row in own])
+    found = pd.DataFrame([row for of_run in in_parallel(one_run, jobs) for row in of_run])
     print_table(
         f"The ATT's 95% interval, {runs} runs of {rows:,} rows",
         ["study", "coverage", "bias", "sd", "mean std. error"],
-        ([name, *covered(own)] for name, own in found.groupby("study", sort=False)),
+        ([name, *covered(of_study)] for name, of_study in found.groupby("study", sort=False)),
     )
 
 
@@ -98,13 +98,14 @@ def cost(arguments: argparse.Namespace) -> None:
             connection.execute("CREATE TABLE people AS SELECT * FROM frame")
         cohort = flame_db.match(store, name="cohort", **options)
         calls = {
-            "`match`": lambda **own: flame_db.match(store, outcome="y", **own, **options),
-            "`estimate`": lambda **own: cohort.estimate("people", outcome="y", **own),
+            "`match`": lambda **further: flame_db.match(store, outcome="y", **further, **options),
+            "`estimate`": lambda **further: cohort.estimate("people", outcome="y", **further),
         }
         table = []
         for name, call in calls.items():
             one, ten = (
-                statistics.median(_seconds(call, own) for _ in range(arguments.runs or 3)) for own in ([], list(more))
+                statistics.median(_seconds(call, named) for _ in range(arguments.runs or 3))
+                for named in ([], list(more))
             )
             table.append([name, f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.1f}×"])
     print_table(

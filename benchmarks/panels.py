@@ -47,8 +47,8 @@ def reference(arguments: argparse.Namespace) -> None:
         if controls == "not-yet":
             found = result.event_study().query("period >= 0").estimate
             rows += [
-                [f"period {at}", f"{own:.8f}", f"{theirs:.8f}", ""]
-                for at, (own, theirs) in enumerate(zip(found, _DID_BY_PERIOD, strict=True))
+                [f"period {at}", f"{ours:.8f}", f"{theirs:.8f}", ""]
+                for at, (ours, theirs) in enumerate(zip(found, _DID_BY_PERIOD, strict=True))
             ]
     print_table("mpdta", ["effect", "flame_db", "did", "standard error ÷ did's"], rows)
 
@@ -80,9 +80,16 @@ def coverage(arguments: argparse.Namespace) -> None:
     rows = []
     for name, (units, options, count) in cases.items():
         found = pd.DataFrame(
-            [row for own in in_parallel(_one_run, ((seed, units, options) for seed in range(count))) for row in own]
+            [
+                row
+                for of_run in in_parallel(_one_run, ((seed, units, options) for seed in range(count)))
+                for row in of_run
+            ]
         )
-        rows += [[name, of, count, *covered(own), f"{own.warned.mean():.0%}"] for of, own in found.groupby("of")]
+        rows += [
+            [name, of, count, *covered(of_effect), f"{of_effect.warned.mean():.0%}"]
+            for of, of_effect in found.groupby("of")
+        ]
     header = ["study", "effect", "runs", "coverage", "bias", "sd", "mean std. error", "“not flat”"]
     print_table("Trends that depend on the covariates", header, rows)
 

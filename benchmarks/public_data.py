@@ -98,12 +98,14 @@ def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
         options = RIDGE | {"boxes": "treated", "screen": True}
         if method == "score-tree":
             options = {"bootstrap": 0, "outcome_model": "ridge"}
-        rows[f"{method}, smoothed, ridge"], own, _ = flame_db_row(frame, method=method, **options)
+        rows[f"{method}, smoothed, ridge"], boxed, _ = flame_db_row(frame, method=method, **options)
         rows[f"{method}, raw, unadjusted"] = [
-            *errors(frame, own.flame_cate, (own.t == 1) & own.flame_group.notna()),
+            *errors(frame, boxed.flame_cate, (boxed.t == 1) & boxed.flame_group.notna()),
             rows[f"{method}, smoothed, ridge"][2],
         ]
-    theirs = authors_cates(frame, units, {own.name: own.cuts for own in result._stored.manifest.layout.binned})
+    theirs = authors_cates(
+        frame, units, {covariate.name: covariate.cuts for covariate in result._stored.manifest.layout.binned}
+    )
     both = chosen & theirs.notna()
     rows["dame-flame, those of them it matched"] = [
         *errors(frame, theirs, both),
@@ -142,5 +144,5 @@ def report_defaults(arguments: argparse.Namespace) -> None:
         name: in_parallel(lambda frame: flame_db_row(frame)[0], ((read(arguments.data, draw),) for draw in DRAWS))
         for name, read in DATA_SETS.items()
     }
-    means = ([name, *(f"{mean:.4f}" for mean in np.mean(own, axis=0))] for name, own in errors.items())
+    means = ([name, *(f"{mean:.4f}" for mean in np.mean(of_method, axis=0))] for name, of_method in errors.items())
     print_table("The defaults", ["data", "effect RMSE", "ATT error", "treated matched"], means)

@@ -205,20 +205,20 @@ def _on_simulated(name: str, rows: _Rows, effect: np.ndarray, seed: int) -> list
     found = [rows.effects(scores, price, scores) for price in (_FIXED_PRICE, rows.validated_price(scores))]
     return [
         _gap(rows.differences(scores), _papers_leaf(name, scores)),
-        *(np.ptp(own) > 0 for own in found),
-        *(np.mean((own - effect) ** 2) for own in found),
+        *(np.ptp(predicted) > 0 for predicted in found),
+        *(np.mean((predicted - effect) ** 2) for predicted in found),
         _on_halves(rows, seed)[1],
     ]
 
 
 def _on_halves(rows: _Rows, seed: int) -> list[float]:
     """The gap between the better leaves and the rest: on the half that gave the scores and tree, and on the other."""
-    own, other = map(rows.take, np.array_split(np.random.default_rng(seed).permutation(len(rows.y)), 2))
-    scorer, gaps = own.scorer(), []
-    scores = scorer(own.x)
-    for half in (own, other):
+    training, other = map(rows.take, np.array_split(np.random.default_rng(seed).permutation(len(rows.y)), 2))
+    scorer, gaps = training.scorer(), []
+    scores = scorer(training.x)
+    for half in (training, other):
         places = scorer(half.x)
-        better = own.effects(scores, _FIXED_PRICE, places) > own.differences(scores).mean() + 1e-9
+        better = training.effects(scores, _FIXED_PRICE, places) > training.differences(scores).mean() + 1e-9
         gaps.append(_gap(half.differences(places), better) if better.any() else np.nan)
     return gaps
 

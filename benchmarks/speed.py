@@ -182,17 +182,17 @@ def _sizes(run: dict[str, Any]) -> list[str]:
 
 
 def report(results: dict[str, dict[str, Any]]) -> None:
-    def rival(found: dict[str, Any], name: str, own: float) -> str:
-        return f"{found[name]['seconds'] / own:.0f}× ({found[name]['seconds']:.0f} s)" if name in found else ""
+    def rival(found: dict[str, Any], name: str, our_seconds: float) -> str:
+        return f"{found[name]['seconds'] / our_seconds:.0f}× ({found[name]['seconds']:.0f} s)" if name in found else ""
 
     rows = []
     for key, found in results.items():
         for name in filter(found.get, SETTINGS):
-            own = found[name]
-            floor = f"{own['seconds'] / own['floor']:.1f}× ({own['floor']:.2g} s)" if own["floor"] else ""
-            against = [rival(found, other, own["seconds"]) for other in ("dame-flame", "paper's SQL")]
+            ours = found[name]
+            floor = f"{ours['seconds'] / ours['floor']:.1f}× ({ours['floor']:.2g} s)" if ours["floor"] else ""
+            against = [rival(found, other, ours["seconds"]) for other in ("dame-flame", "paper's SQL")]
             rows.append(
-                [CASES[key].label, CASES[key].engine, name, f"{own['seconds']:.2f}", own["peak"], floor, *against]
+                [CASES[key].label, CASES[key].engine, name, f"{ours['seconds']:.2f}", ours["peak"], floor, *against]
             )
     header = [
         "work",

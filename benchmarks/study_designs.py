@@ -53,8 +53,8 @@ def survival(random: np.random.Generator, rows: int) -> pd.DataFrame:
     shapes, scales = (1.0, 1.5), (scale, 1.3 * scale)
     grid = (np.arange(60) + 0.5) * HORIZON / 60
     means = [
-        np.exp(-((grid / own[:, None]) ** shape)).mean(axis=1) * HORIZON
-        for shape, own in zip(shapes, scales, strict=True)
+        np.exp(-((grid / scale[:, None]) ** shape)).mean(axis=1) * HORIZON
+        for shape, scale in zip(shapes, scales, strict=True)
     ]
     lasted = np.where(t, scales[1], scales[0]) * random.exponential(size=rows) ** (
         1 / np.where(t, shapes[1], shapes[0])

@@ -30,13 +30,17 @@ def keys_of(value, path=""):
 
 def flags():
     for name, command in cli.commands.items():
-        options = [own for own in command.params if isinstance(own, click.Option)]
-        yield f"flags of {name}", sorted(flag for own in options for flag in (*own.opts, *own.secondary_opts))
+        options = [parameter for parameter in command.params if isinstance(parameter, click.Option)]
+        yield f"flags of {name}", sorted(flag for option in options for flag in (*option.opts, *option.secondary_opts))
 
 
 def arguments_of(function):
     named = inspect.signature(function).parameters.values()
-    return [own.name for own in named if own.kind is not own.VAR_KEYWORD and own.name != "self"]
+    return [
+        parameter.name
+        for parameter in named
+        if parameter.kind is not parameter.VAR_KEYWORD and parameter.name != "self"
+    ]
 
 
 def python_names():
@@ -46,8 +50,8 @@ def python_names():
         if inspect.isfunction(thing):
             yield f"arguments of {name}", arguments_of(thing)
         elif inspect.isclass(thing) and not issubclass(thing, Exception | dict):
-            own = [base for base in thing.__mro__ if base.__module__.startswith("flame_db")]
-            members = {key: value for base in own for key, value in vars(base).items() if key[0] != "_"}
+            our_bases = [base for base in thing.__mro__ if base.__module__.startswith("flame_db")]
+            members = {key: value for base in our_bases for key, value in vars(base).items() if key[0] != "_"}
             members = {k: v for k, v in members.items() if isinstance(v, property) or inspect.isfunction(v)}
             yield f"members of {name}", sorted(members)
             if name not in ("Result", "Assessment"):

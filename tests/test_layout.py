@@ -17,10 +17,11 @@ LAYERS = [
     {"panel"},
     {"pipeline"},
     {"results"},
-    {"methods"},
     {"report"},
     {"store"},
+    {"methods"},
     {"estimation"},
+    {"scores"},
     {"matching"},
     {"sources"},
     {"engines"},
@@ -28,6 +29,7 @@ LAYERS = [
     {"options"},
     {"common", "errors", "_version"},
 ]
+OF_METHODS = ("methods", "planner", "report.methods")
 
 
 def modules():
@@ -47,7 +49,7 @@ def imports():
             n for n in ast.walk(ast.parse(text)) if isinstance(n, ast.ImportFrom) and n.module.startswith("flame_db.")
         ]
         pairs = [(node.module.removeprefix("flame_db."), alias.name) for node in nodes for alias in node.names]
-        found[name] = {f"{home}.{own}" if f"{home}.{own}" in texts else home for home, own in pairs}
+        found[name] = {f"{home}.{imported}" if f"{home}.{imported}" in texts else home for home, imported in pairs}
     return found
 
 
@@ -63,11 +65,11 @@ def test_no_imports_form_a_circle():
 
 def test_only_a_methods_folder_and_the_table_name_it():
     folders = {".".join(type(method).__module__.split(".")[1:3]) for method in METHODS.values()}
-    outside = {name: text for name, text in modules().items() if not name.startswith(("methods", "planner"))}
+    outside = {name: text for name, text in modules().items() if not name.startswith(OF_METHODS)}
     # "flame" is the default schema too, and `keywords` is a generated copy of the options.
     quoted = re.compile("|".join(f'"{name}"' for name in METHODS if name != "flame"))
     assert [name for name, text in outside.items() if quoted.search(text)] == ["options.keywords"]
-    users = {name for name, used in imports().items() if any(own.startswith(tuple(folders)) for own in used)}
+    users = {name for name, used in imports().items() if any(imported.startswith(tuple(folders)) for imported in used)}
     # `Result.predict` and `rule_sql` are the score tree's.
     assert users & outside.keys() == {"results.result"}
 
@@ -75,6 +77,25 @@ def test_only_a_methods_folder_and_the_table_name_it():
 def test_only_the_engines_import_a_servers_driver():
     driver = re.compile(r"(from|import) (pyspark|py4j|psycopg)|\.spark\b")
     assert {name.split(".")[0] for name, text in modules().items() if driver.search(text)} == {"engines"}
+
+
+def test_nothing_reaches_into_the_search_for_terms():
+    search = {"scores.selection", "scores.search", "scores.screening", "scores.pilot"}
+    assert {name.split(".")[0] for name, used in imports().items() if used & search} == {"scores"}
+
+
+def test_only_the_engines_write_statements_in_python():
+    """Python composes the expression for a column. Whatever reads or aggregates rows is a file in `sql/`."""
+    statement = re.compile(r"\b(SELECT .*FROM|GROUP BY|INSERT INTO|CREATE TABLE|DROP TABLE)\b")
+    found = set()
+    for name, text in modules().items():
+        tree = ast.parse(text)
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        strings = (n for n in ast.walk(tree) if isinstance(n, ast.Constant | ast.JoinedStr) and n not in docstrings)
+        if any(statement.search(ast.unparse(string)) for string in strings):
+            found.add(name)
+    # A Delta table is read through its own library's SQL, and not by an engine.
+    assert {name for name in found if not name.startswith("engines")} == {"sources.files.lakes"}
 
 
 def test_the_tests_mirror_the_package():

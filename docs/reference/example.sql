@@ -126,7 +126,7 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
 FROM "temp"."main"."tmp_2" AS units
 WHERE draw < 2147483647 AND TRUE AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END);
 
--- estimation/models/blocks
+-- scores/blocks
 CREATE TEMP TABLE "temp"."main"."tmp_3" AS
 -- The scored units with the number of their block as `score_key`, or -1 where the other arm has nobody comparable.
 WITH banded AS (
@@ -141,30 +141,30 @@ WITH with_derived AS (
     SELECT *
     FROM "temp"."main"."tmp_2" AS units
 ), with_knots AS (
-    -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
+    -- The last knot of each spline that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
-        , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS curve0_knot
+        , CASE WHEN CAST(c3 AS DOUBLE) < 76.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 51.0e0 THEN CASE WHEN CAST(c3 AS DOUBLE) < 21.0e0 THEN 0 ELSE 1 END ELSE 2 END ELSE CASE WHEN CAST(c3 AS DOUBLE) < 79.0e0 THEN 3 ELSE 4 END END AS spline0_knot
     FROM with_derived AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
     FROM with_knots
-), with_index AS (
-    -- An additive prediction of the outcome, on which there may be curves too.
+), with_predictor AS (
+    -- An additive prediction of the outcome, on which there may be splines too.
     SELECT *
     FROM with_shares
-), with_index_knots AS (
+), with_predictor_knots AS (
     SELECT *
-    FROM with_index
+    FROM with_predictor
 ), prepared AS (
     -- Also what the trees split on.
     SELECT *
-    FROM with_index_knots
+    FROM with_predictor_knots
 )
 SELECT unit, arm, draw, k0, c4, c0, c1, c3
-    , 3.46 + (3.13 + ((CAST('[-19.4, -2.44, -2.44, -4.47, -9.49]' AS DOUBLE[]))[curve0_knot + 1] + (CAST('[-0.94, -0.374, -0.261, -0.179, 0.0]' AS DOUBLE[]))[curve0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 AS prognosis
+    , 3.46 + (3.13 + ((CAST('[-19.4, -2.44, -2.44, -4.47, -9.49]' AS DOUBLE[]))[spline0_knot + 1] + (CAST('[-0.94, -0.374, -0.261, -0.179, 0.0]' AS DOUBLE[]))[spline0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-18.4, 0.258, 18.1]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) + 0.0e0 AS prognosis
     , (8.62) + 0.0e0 AS lift
-    , (-0.223 + ((CAST('[-0.799, -0.404, -0.404, -6.52, 0.0381]' AS DOUBLE[]))[curve0_knot + 1] + (CAST('[-0.0269, -0.0137, -0.0104, 0.234, 0.0]' AS DOUBLE[]))[curve0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) AS log_odds
+    , (-0.223 + ((CAST('[-0.799, -0.404, -0.404, -6.52, 0.0381]' AS DOUBLE[]))[spline0_knot + 1] + (CAST('[-0.0269, -0.0137, -0.0104, 0.234, 0.0]' AS DOUBLE[]))[spline0_knot + 1] * (greatest(CAST(c3 AS DOUBLE), 18.0e0) - 51.0e0)) + ((CAST('[-0.527, -0.269, 0.796]' AS DOUBLE[]))[(CAST(((k0 >> 3) & 3) AS INTEGER) * 1) + 1])) AS log_odds
     , (0.0e0) AS one_sided
 FROM prepared
 ) AS scored
@@ -207,7 +207,7 @@ GROUP BY k0, score_key
 JOIN needed ON (cells.score_key & 8) = needed.score_key;
 
 -- engines/measure
-SELECT CAST(sum(1) AS BIGINT), CAST(sum(unmatched_treated) AS BIGINT), CAST(sum(unmatched_controls) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
+SELECT CAST(sum(1) AS BIGINT), CAST(sum(unmatched_controls) AS BIGINT), CAST(sum(unmatched_treated) AS BIGINT) FROM "temp"."main"."tmp_4" AS measured;
 
 -- methods/rounds/live_cells
 -- The pool's counts, once they are few enough for the planner to finish the rounds from them.
@@ -443,12 +443,12 @@ FROM departures
 -- estimation/places
 CREATE TABLE "memory"."flame"."run_RUN_places" AS
 -- The stored table of places, whose short names are part of the store's format. Its weights are for each unit of
--- sampling weight. A unit counts toward its own arm's estimand if it has a main group, and is lent to the other arm's.
-WITH loans AS (
-    -- A group borrows its controls for those of its treated whose main group it is, and the other way round.
-    SELECT grp, treated_main_total / control_weight AS control_loan, control_main_total / treated_weight AS treated_loan,
-           treated_main_squared_weight / (control_weight * control_weight) AS control_squared_loans,
-           control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_loans
+-- sampling weight. A unit counts toward its own arm's estimand if it has a main group, and is a comparison in the other's.
+WITH shares AS (
+    -- A group's controls share the weight of those of its treated whose main group it is, and the other way round.
+    SELECT grp, treated_main_total / control_weight AS control_share, control_main_total / treated_weight AS treated_share,
+           treated_main_squared_weight / (control_weight * control_weight) AS control_squared_shares,
+           control_main_squared_weight / (treated_weight * treated_weight) AS treated_squared_shares
     FROM (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
@@ -466,21 +466,21 @@ FROM "temp"."main"."tmp_11" AS sums
 SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75' AS DOUBLE) + noise) * (departure - CAST('0.32' AS DOUBLE)), 0) AS shrunk_departure
 FROM departures
 ) AS stats
-), lending AS (
+), by_place AS (
     SELECT place, min(CASE WHEN is_main THEN grp END) AS grp,
-           sum(CASE WHEN (place & 1) = 1 THEN treated_loan ELSE control_loan END) AS loan,
-           sum(CASE WHEN (place & 1) = 1 THEN treated_squared_loans ELSE control_squared_loans END) AS squared_loans
+           sum(CASE WHEN (place & 1) = 1 THEN treated_share ELSE control_share END) AS total_share,
+           sum(CASE WHEN (place & 1) = 1 THEN treated_squared_shares ELSE control_squared_shares END) AS squared_shares
     FROM "temp"."main"."tmp_8" AS members
-    JOIN loans USING (grp)
+    JOIN shares USING (grp)
     GROUP BY place
 ), by_role AS (
     SELECT place, arm, round, grp, cate, shrunk_departure,
-           CASE WHEN loan IS NULL THEN 'unmatched' ELSE 'matched' END AS status,
-           CASE WHEN grp IS NULL THEN 0 ELSE 1 END AS own_weight, coalesce(loan, 0) AS lent_weight,
-           -- The part of its squared weight that comes from being lent more than once.
-           coalesce(loan * loan - squared_loans, 0) AS reuse
+           CASE WHEN total_share IS NULL THEN 'unmatched' ELSE 'matched' END AS status,
+           CASE WHEN grp IS NULL THEN 0 ELSE 1 END AS target_weight, coalesce(total_share, 0) AS comparison_weight,
+           -- The part of its squared weight that comes from serving as a comparison more than once.
+           coalesce(total_share * total_share - squared_shares, 0) AS reuse
     FROM (SELECT place, arm FROM "temp"."main"."tmp_10" AS occupied) AS occupied
-    LEFT JOIN lending USING (place)
+    LEFT JOIN by_place USING (place)
     LEFT JOIN (
 -- How far each group's corrected effect departs from the model's. A noisy departure is shrunk toward the usual one.
 WITH departures AS (
@@ -500,8 +500,8 @@ FROM departures
 ) AS stats USING (grp)
 )
 SELECT place, status, round, grp, cate, shrunk_departure,
-       CASE WHEN arm = 1 THEN own_weight ELSE lent_weight END AS att,
-       CASE WHEN arm = 0 THEN own_weight ELSE lent_weight END AS atc, reuse
+       CASE WHEN arm = 1 THEN target_weight ELSE comparison_weight END AS att,
+       CASE WHEN arm = 0 THEN target_weight ELSE comparison_weight END AS atc, reuse
 FROM by_role
 UNION ALL SELECT -1, 'unmatched', NULL, NULL, NULL, NULL, 0, 0, 0
 UNION ALL SELECT -2, 'holdout', NULL, NULL, NULL, NULL, 0, 0, 0
@@ -523,8 +523,8 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
     , log_odds
     , prognosis
 FROM (
--- A matched unit is a target of its own arm's estimand, and is lent to the other's.
--- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
+-- A matched unit is a target of its own arm's estimand, and a comparison in the other arm's.
+-- `start` is the log of its comparison weight before balancing, and NULL if it has none.
 WITH by_role AS (
     SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN atc ELSE att END AS group_weight
     FROM (
@@ -549,23 +549,23 @@ WHERE draw < 2147483647 AND status = 'matched' AND (draw < CASE arm WHEN 0 THEN 
 -- sources/everything
 SELECT * FROM "temp"."main"."tmp_9" AS source;
 
--- estimation/weights/lent
+-- estimation/weights/comparison_weight
 CREATE TABLE "memory"."flame"."run_RUN_units" AS
--- Each unit's tilted weight, for each unit of its sampling weight. It grows as exp(exponent) up to a bend, and in a
--- straight line from there.
+-- Each unit's balanced weight in the other arm's estimand, for each unit of its sampling weight. It grows as
+-- exp(exponent) up to a bend, and in a straight line from there.
 WITH bent AS (
     SELECT *, CASE WHEN start IS NULL THEN 0
-                   WHEN exponent > bend THEN exp(bend) * (1 + exponent - bend)
+                   WHEN exponent > CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END THEN exp(CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END) * (1 + exponent - CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END)
                    WHEN exponent > -30 THEN exp(exponent)
-                   WHEN exponent IS NOT NULL THEN exp(CAST('-30.0' AS DOUBLE)) ELSE 0 END AS lent
+                   WHEN exponent IS NOT NULL THEN exp(CAST('-30.0' AS DOUBLE)) ELSE 0 END AS comparison_weight
     FROM (
 -- Scores each row by models that were fitted on a sample. An excluded row has no arm, and gets no score.
 WITH with_derived AS (
     -- Calendars, ratios and weighted sums of the covariates.
     SELECT *
     FROM (
--- A matched unit is a target of its own arm's estimand, and is lent to the other's.
--- `start` is the log of its lent weight before balancing, and NULL if it is not to be lent.
+-- A matched unit is a target of its own arm's estimand, and a comparison in the other arm's.
+-- `start` is the log of its comparison weight before balancing, and NULL if it has none.
 WITH by_role AS (
     SELECT *, CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN atc ELSE att END AS group_weight
     FROM (
@@ -586,28 +586,27 @@ SELECT *, CASE WHEN group_weight > 0 THEN ln(group_weight) END AS start
 FROM by_role
 ) AS units
 ), with_knots AS (
-    -- The last knot of each curve that the row has passed, and coefficients from lists too long to write out.
+    -- The last knot of each spline that the row has passed, and coefficients from lists too long to write out.
     SELECT units.*
     FROM with_derived AS units
 ), with_shares AS (
     -- How far it is toward the next knot.
     SELECT *
     FROM with_knots
-), with_index AS (
-    -- An additive prediction of the outcome, on which there may be curves too.
+), with_predictor AS (
+    -- An additive prediction of the outcome, on which there may be splines too.
     SELECT *
     FROM with_shares
-), with_index_knots AS (
+), with_predictor_knots AS (
     SELECT *
-    FROM with_index
+    FROM with_predictor
 ), prepared AS (
     -- Also what the trees split on.
     SELECT *
-    FROM with_index_knots
+    FROM with_predictor_knots
 )
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, log_odds, score_key, place, mu0, mu1, start
     , CASE arm WHEN 0 THEN least(start + ((CAST('[0.139, 0.335, -0.245, -0.458, -0.946, -0.946, -0.946, -0.946, 1.06, 1.26, 0.676, 0.462, -0.0253, -0.0253, -0.0253, -0.0253, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736, 0.35, 0.546, -0.0348, -0.248, -0.736, -0.736, -0.736, -0.736]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + 0.684 + (-0.959 + (least(greatest(CAST(c3 AS DOUBLE), 18.0e0), 79.0e0) - 18.0e0) * 0.0192) + (-3.6 + (least(greatest(log_odds, -1.4), 0.661) - -1.4) * 2.13) + (4.11 + (least(greatest(mu0, -21.3), 36.3) - -21.3) * -0.0782)), 2.3) WHEN 1 THEN least(start + ((CAST('[0.101, -0.184, -0.186, 0.0912, 0.0329, 0.0329, 0.0329, 0.0329, -0.476, -0.76, -0.763, -0.486, -0.544, -0.544, -0.544, -0.544, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601, 0.669, 0.385, 0.382, 0.659, 0.601, 0.601, 0.601, 0.601]' AS DOUBLE[]))[((k0 >> 0) & 31) + 1] + -0.701 + (0.362 + (least(greatest(CAST(c3 AS DOUBLE), 18.0e0), 79.0e0) - 18.0e0) * -0.00725) + (3.7 + (least(greatest(log_odds, -1.4), 0.661) - -1.4) * -2.19) + (-0.00357 + (least(greatest(mu0, -21.3), 36.3) - -21.3) * 6.1e-05) + (-3.56 + (least(greatest(mu1, -12.7), 44.9) - -12.7) * 0.0606)), 2.3) END AS exponent
-    , CASE arm WHEN 0 THEN 2.3 WHEN 1 THEN 2.3 END AS bend
 FROM prepared
 ) AS units
 )
@@ -625,7 +624,7 @@ SELECT
     place,
     mu0,
     mu1,
-    lent
+    comparison_weight
 FROM bent;
 
 -- engines/drop_table
@@ -636,13 +635,13 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_9";
 -- What it takes to balance each arm's predicted outcome exactly.
 WITH centred AS (
     SELECT arm, CASE WHEN arm = 1 THEN att ELSE atc END AS target,
-           lent AS tilted,
+           comparison_weight AS weight,
            mu0 - CAST('-21.3' AS DOUBLE) AS control_prediction, mu1 - CAST('-12.7' AS DOUBLE) AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu0 - CAST('0.0' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu1 - CAST('0.0' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu0 - CAST('0.0' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('1.0' AS DOUBLE) + CAST('0.0' AS DOUBLE) * (mu1 - CAST('0.0' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -650,7 +649,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -660,11 +659,11 @@ JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
 ) AS units
     WHERE arm IS NOT NULL
 ), by_role AS (
-    SELECT *, CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS own_prediction,
+    SELECT *, CASE WHEN arm = 1 THEN treated_prediction ELSE control_prediction END AS prediction,
            CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS other_prediction
     FROM centred
 )
-SELECT arm, sum(tilted), sum(tilted * own_prediction), sum(tilted * own_prediction * own_prediction),
+SELECT arm, sum(weight), sum(weight * prediction), sum(weight * prediction * prediction),
        sum(target), sum(target * other_prediction)
 FROM by_role
 GROUP BY arm;
@@ -679,10 +678,10 @@ SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) 
     , mu0
     , mu1
 FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -690,7 +689,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -729,7 +728,7 @@ SELECT grp, round, treated_size AS n1, control_size AS n0, treated_main_size AS 
      , k0 & kept_k0 AS k0, kept_k0
 FROM (
 -- Each group's corrected effect on its main treated: their mean outcome less their predicted outcome without
--- treatment, less the controls' tilted mean residual. The effect on its main controls is the mirror image.
+-- treatment, less the controls' reweighted mean residual. The effect on its main controls is the mirror image.
 WITH by_block AS (
     -- Few units say little of their own noise, so a group's is drawn toward its block's, and that toward the table's.
     SELECT block AS noise_block
@@ -775,12 +774,12 @@ SELECT *, CAST('0.32' AS DOUBLE) + coalesce(CAST('2.75' AS DOUBLE) / (CAST('2.75
 FROM departures
 ) AS stats
     JOIN (
--- The sums behind each group's corrected effects. A unit's tilt is its balanced weight over its group weight.
-WITH tilted AS (
+-- The sums behind each group's corrected effects. In a group, a unit counts by its balanced weight over its group weight.
+WITH reweighted AS (
     SELECT place, arm, 0 AS cluster_key, sampling_weight, residual,
            outcome - CASE WHEN arm = 1 THEN control_prediction ELSE treated_prediction END AS beyond_other_arm,
            CASE WHEN arm = 1 AND atc > 0 THEN balanced_atc / atc WHEN arm = 0 AND att > 0 THEN balanced_att / att ELSE 1 END *
-           sampling_weight AS tilted_weight
+           sampling_weight AS balanced_weight
     FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
@@ -788,10 +787,10 @@ WITH taking_part AS (
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -799,7 +798,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -816,26 +815,26 @@ FROM taking_part
 ), by_key AS (
     SELECT place, arm, cluster_key, sum(sampling_weight) AS weight,
            sum(sampling_weight * beyond_other_arm) AS beyond_other_arm,
-           sum(tilted_weight * residual) AS tilted_residual, sum(tilted_weight * tilted_weight) AS squared_tilt
-    FROM tilted
+           sum(balanced_weight * residual) AS balanced_residual, sum(balanced_weight * balanced_weight) AS squared_balanced_weight
+    FROM reweighted
     GROUP BY place, arm, cluster_key
 ), by_arm AS (
     SELECT grp, arm, sum(weight) AS weight, sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight,
            sum(CASE WHEN is_main THEN beyond_other_arm END) AS beyond_other_arm,
-           sum(tilted_residual) AS tilted_residual, sum(squared_tilt) AS squared_tilt
+           sum(balanced_residual) AS balanced_residual, sum(squared_balanced_weight) AS squared_balanced_weight
     FROM by_key
     JOIN "temp"."main"."tmp_8" AS members USING (place)
     GROUP BY grp, arm, cluster_key
 )
 SELECT grp
      , sum(CASE WHEN arm = 1 THEN beyond_other_arm END) AS treated_beyond_other_arm
-     , sum(CASE WHEN arm = 1 THEN tilted_residual END) AS treated_tilted_residual
-     , sum(CASE WHEN arm = 1 THEN squared_tilt END) AS treated_squared_tilt
+     , sum(CASE WHEN arm = 1 THEN balanced_residual END) AS treated_balanced_residual
+     , sum(CASE WHEN arm = 1 THEN squared_balanced_weight END) AS treated_squared_balanced_weight
      , 0 AS treated_squared_clusters
      , 0 AS treated_squared_main_clusters
      , sum(CASE WHEN arm = 0 THEN beyond_other_arm END) AS control_beyond_other_arm
-     , sum(CASE WHEN arm = 0 THEN tilted_residual END) AS control_tilted_residual
-     , sum(CASE WHEN arm = 0 THEN squared_tilt END) AS control_squared_tilt
+     , sum(CASE WHEN arm = 0 THEN balanced_residual END) AS control_balanced_residual
+     , sum(CASE WHEN arm = 0 THEN squared_balanced_weight END) AS control_squared_balanced_weight
      , 0 AS control_squared_clusters
      , 0 AS control_squared_main_clusters
 FROM by_arm
@@ -844,15 +843,15 @@ GROUP BY grp
     JOIN by_block ON noise_block = block
 )
 SELECT *,
-       treated_beyond_other_arm / treated_main_total - control_tilted_residual / control_weight AS effect_on_treated,
+       treated_beyond_other_arm / treated_main_total - control_balanced_residual / control_weight AS effect_on_treated,
        sqrt((treated_noise * treated_main_squared_weight + CAST('0.0' AS DOUBLE) * treated_squared_main_clusters)
               / NULLIF(treated_main_total * treated_main_total, 0)
-          + (control_noise * control_squared_tilt + CAST('0.0' AS DOUBLE) * control_squared_clusters)
+          + (control_noise * control_squared_balanced_weight + CAST('0.0' AS DOUBLE) * control_squared_clusters)
               / (control_weight * control_weight)) AS effect_on_treated_se,
-       treated_tilted_residual / treated_weight - control_beyond_other_arm / control_main_total AS effect_on_controls,
+       treated_balanced_residual / treated_weight - control_beyond_other_arm / control_main_total AS effect_on_controls,
        sqrt((control_noise * control_main_squared_weight + CAST('0.0' AS DOUBLE) * control_squared_main_clusters)
               / NULLIF(control_main_total * control_main_total, 0)
-          + (treated_noise * treated_squared_tilt + CAST('0.0' AS DOUBLE) * treated_squared_clusters)
+          + (treated_noise * treated_squared_balanced_weight + CAST('0.0' AS DOUBLE) * treated_squared_clusters)
               / (treated_weight * treated_weight)) AS effect_on_controls_se
 FROM with_noise
 ) AS stats
@@ -916,10 +915,10 @@ WITH taking_part AS (
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -927,7 +926,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -951,31 +950,31 @@ SELECT subgroup, arm
     , sum(target * target_control)
     , sum(target * target_treated)
     , sum(target * target_residual)
-    , sum(target * lent)
-    , sum(target * lent_residual)
+    , sum(target * comparison)
+    , sum(target * comparison_residual)
     , sum(target_control * target_control)
     , sum(target_control * target_treated)
     , sum(target_control * target_residual)
-    , sum(target_control * lent)
-    , sum(target_control * lent_residual)
+    , sum(target_control * comparison)
+    , sum(target_control * comparison_residual)
     , sum(target_treated * target_treated)
     , sum(target_treated * target_residual)
-    , sum(target_treated * lent)
-    , sum(target_treated * lent_residual)
+    , sum(target_treated * comparison)
+    , sum(target_treated * comparison_residual)
     , sum(target_residual * target_residual)
-    , sum(target_residual * lent)
-    , sum(target_residual * lent_residual)
-    , sum(lent * lent)
-    , sum(lent * lent_residual)
-    , sum(lent_residual * lent_residual)
+    , sum(target_residual * comparison)
+    , sum(target_residual * comparison_residual)
+    , sum(comparison * comparison)
+    , sum(comparison * comparison_residual)
+    , sum(comparison_residual * comparison_residual)
     , sum((target * target) * (target * target))
-    , sum((lent * lent) * (lent * lent))
-    , sum(((target + lent) * (target + lent)) * ((target + lent) * (target + lent)))
+    , sum((comparison * comparison) * (comparison * comparison))
+    , sum(((target + comparison) * (target + comparison)) * ((target + comparison) * (target + comparison)))
 FROM (
 -- A matched unit's influence on any estimand is a weighted sum of these few products.
 WITH by_role AS (
     SELECT subgroup, arm, control_prediction, treated_prediction, residual,
-           CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN balanced_atc ELSE balanced_att END AS lent
+           CASE WHEN arm = 1 THEN att ELSE atc END AS target, CASE WHEN arm = 1 THEN balanced_atc ELSE balanced_att END AS comparison
     FROM (
 -- The stored units that are not excluded, with their weights. The holdout, and a person's further rows, are no part of the sample.
 WITH taking_part AS (
@@ -983,10 +982,10 @@ WITH taking_part AS (
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -994,7 +993,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -1011,7 +1010,7 @@ FROM taking_part
 ) AS units
 )
 SELECT subgroup, arm, target, target * control_prediction AS target_control, target * treated_prediction AS target_treated,
-       target * residual AS target_residual, lent, lent * residual AS lent_residual
+       target * residual AS target_residual, comparison, comparison * residual AS comparison_residual
 FROM by_role
 ) AS units
 GROUP BY subgroup, arm;
@@ -1036,10 +1035,10 @@ WITH taking_part AS (
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -1047,7 +1046,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc
@@ -1076,10 +1075,10 @@ WITH taking_part AS (
            CASE WHEN status = 'holdout' THEN 0 ELSE CAST('1.0' AS DOUBLE) END AS sampling_weight,
            mu0 AS control_prediction, mu1 AS treated_prediction
     FROM (
--- The units with their balanced weights. A last, slight tilt balances the predicted outcome exactly.
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
 SELECT *,
-       CASE WHEN arm = 0 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
-       CASE WHEN arm = 1 THEN lent * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
 FROM (
 -- The unit table: each stored row, with the status, group and weights of its place.
 SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
@@ -1087,7 +1086,7 @@ SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
        CAST(log_odds AS DOUBLE) AS log_odds,
        score_key AS score_key,
        CAST(mu0 AS DOUBLE) AS prognosis,
-       CAST(lent AS DOUBLE) AS lent,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
        cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
        reuse AS reuse,
        att AS att, atc AS atc

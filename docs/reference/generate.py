@@ -80,8 +80,12 @@ def command_line() -> Iterator[str]:
 def _call(name: str, function: Callable[..., Any]) -> str:
     signature = inspect.signature(function)
     if "__signature__" in vars(function):
-        first = [own.name for own in signature.parameters.values() if own.kind is not own.KEYWORD_ONLY]
-        return f"`{name}({''.join(f'{own}=None, ' for own in first)}**options)`"
+        first = [
+            parameter.name
+            for parameter in signature.parameters.values()
+            if parameter.kind is not parameter.KEYWORD_ONLY
+        ]
+        return f"`{name}({''.join(f'{parameter}=None, ' for parameter in first)}**options)`"
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
     return f"`{name}{signature.replace(parameters=bare, return_annotation=signature.empty)}`"
 
@@ -109,8 +113,8 @@ def python_api() -> Iterator[str]:
     classes = [name for name in classes if not is_typeddict(public[name])]
     for name in sorted(classes, key=lambda name: name != "Result"):
         kind = public[name]
-        own = [base for base in kind.__mro__ if base.__module__.startswith("flame_db")]
-        members = {key: value for base in reversed(own) for key, value in vars(base).items() if key[0] != "_"}
+        our_bases = [base for base in kind.__mro__ if base.__module__.startswith("flame_db")]
+        members = {key: value for base in reversed(our_bases) for key, value in vars(base).items() if key[0] != "_"}
         rows = [
             [_call(key, value) if inspect.isfunction(value) else f"`{key}`", _words(value)]
             for key, value in members.items()
@@ -152,17 +156,19 @@ def stored_tables() -> Iterator[str]:
     yield "Types are DuckDB's, or another engine's nearest. [Estimands](../estimands.md) has the formulas."
     for part, found in columns.items():
         shown = theirs | {name for other in _EXTENDS.get(part, ()) for name, *_ in columns[other]}
-        own = {name: kind for name, kind, *_ in found if name not in shown}
-        assert own.keys() == meanings[part].keys() - {"about"}, f"meanings.toml is out of date for {part}"
+        new = {name: kind for name, kind, *_ in found if name not in shown}
+        assert new.keys() == meanings[part].keys() - {"about"}, f"meanings.toml is out of date for {part}"
         yield from (f"## `<schema>.{'runs' if part == 'runs' else f'<name>_{part}'}`", meanings[part]["about"])
-        if own:
-            yield _table(["column", "type", "meaning"], ([f"`{n}`", own[n].lower(), meanings[part][n]] for n in own))
+        if new:
+            yield _table(["column", "type", "meaning"], ([f"`{n}`", new[n].lower(), meanings[part][n]] for n in new))
     yield from ("## The summary", meanings["summary"]["about"])
     summaries = {"match": matched, "estimate": estimated, "assess": assessed}
-    sources = {key: [name for name in summaries if key in summaries[name]] for own in summaries.values() for key in own}
+    sources = {
+        key: [name for name in summaries if key in summaries[name]] for keys in summaries.values() for key in keys
+    }
     rows = (
-        [f"`{key}`", meanings["summary"][key], ", ".join(own) if len(own) < len(summaries) else ""]
-        for key, own in sources.items()
+        [f"`{key}`", meanings["summary"][key], ", ".join(kinds_of_run) if len(kinds_of_run) < len(summaries) else ""]
+        for key, kinds_of_run in sources.items()
     )
     yield _table(["key", "meaning", "only from"], rows)
 

@@ -18,13 +18,12 @@ from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, f
 from flame_db.matching.draws import DRAWS
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import MODEL_ROWS, below, read_samples
+from flame_db.matching.sample import MODEL_ROWS, below, read_samples, shared_between
 from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing
 from flame_db.pipeline.opening import Prepared, Run, Task, running
-from flame_db.report.assessment import Ranking
 from flame_db.results.assessment import Assessment
 from flame_db.sources.copying import copy_source
 from flame_db.sources.roles import FurtherRoles
@@ -92,9 +91,8 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
         "assessment/pairs", pairs=engine.upload_table("assessment/pairs", table), units=units, manifest=stored.manifest
     )
     engine.materialise(query, session.table("pairs"))
-    summary = closing.publish(run, stored, closing.whole_summary(run, found), request.store.keep)
-    closing.write_copies(run, stored, summary, Ranking(), request.output)
-    return Assessment(run.workspace.store, stored, summary)
+    summary = closing.whole_summary(run, found)
+    return closing.finish(run, stored, summary, Assessment, keep=request.store.keep, gates=None, output=request.output)
 
 
 def _read_rows(
@@ -105,9 +103,8 @@ def _read_rows(
     samples = read_samples(engine, units, layout, sizes, [MODEL_ROWS] * 2)
     dimensions = dimensions_of(study, layout, samples, (field.name for field in layout.covariates))
     dimensions += tuple(Dimension(name, "number") for name in roles.predictions)
-    # A rare arm is kept whole, and the other gets the rest of the room.
     room = min(max_rows, _MOST_CELLS // len(dimensions))
-    wanted = [min(size, max(room // 2, room - other)) for size, other in zip(sizes, sizes[::-1], strict=True)]
+    wanted = shared_between(room, sizes)
     where = below([DRAWS * rows // size for rows, size in zip(wanted, sizes, strict=True)])
     rows = fetch_points(
         engine, points(engine, units, layout, dimensions, where, exact_mask(layout, roles.exact)), len(dimensions)

@@ -1,4 +1,8 @@
-"""Distances between treated and control units. No treated unit's outcome shapes any of them."""
+"""Distances between treated and control units. No treated unit's outcome shapes any of them.
+
+The proximity of Gao, Hastie and Tibshirani (2021) counts the trees of a forest, fitted to the controls' outcome, that
+put two units in different leaves.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,8 @@ from scipy import sparse
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import NearestNeighbors
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.matching.whitening import whitened
-from flame_db.planner.columns import Floats, Ints
 
 _LEAF = 10
 _CHUNK_CELLS = 2_000_000

@@ -1,4 +1,9 @@
-"""Validation errors from matched pairs."""
+"""Validation errors from matched pairs (Gao, Hastie and Tibshirani, 2021).
+
+    error of a model = mean over pairs of (treated outcome − control outcome − predicted effect)²
+
+The intervals for differences between models, which are clustered by both units of a pair, are our own.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from flame_db.assessment.flow import Edges
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError
 from flame_db.estimation.intervals import Estimate
-from flame_db.planner.columns import Floats, Ints
 
 
 def check_outcome(y: Floats, family: str) -> None:

@@ -1,4 +1,7 @@
-"""The pairs with the least average, or total, distance within multiplicity bounds."""
+"""The pairs with the least average, or total, distance within bounds on how often each unit is used.
+
+This is the minimum-cost flow of Gao, Hastie and Tibshirani (2021), solved by OR-Tools.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError
-from flame_db.planner.columns import Floats, Ints
 
 # The solver takes whole costs: distances are spread over this many steps.
 _STEPS = 2**30

@@ -10,8 +10,8 @@ import numpy as np
 
 from flame_db.assessment.distances import Distance
 from flame_db.assessment.flow import Edges, best_pairs, prune
+from flame_db.common.arrays import Ints
 from flame_db.errors import InputError
-from flame_db.planner.columns import Ints
 
 # Up to this many pairs, every one is a candidate.
 ALL_PAIRS = 250_000

@@ -18,9 +18,9 @@ from flame_db.assessment.errors import check_outcome, pair_losses
 from flame_db.assessment.flow import Edges
 from flame_db.assessment.options import PairOptions
 from flame_db.assessment.pairing import PairRules, pair_up
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError, nearest_hint
 from flame_db.options.running import WorkOptions
-from flame_db.planner.columns import Floats, Ints
 from flame_db.results.result import effects_for
 
 STRATEGIES = ("match-then-split", "split-then-match", "response")

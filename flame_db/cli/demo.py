@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from flame_db.api import match
+from flame_db.common.text import number
+from flame_db.report import terminal
 from flame_db.results.result import Result
+
+_WHOM = {"att": "those with an offer (ATT)", "ate": "everyone (ATE)", "atc": "those without one (ATC)"}
 
 
 def simulate(rows: int, seed: int) -> pa.Table:
@@ -54,3 +59,34 @@ def run_demo(store: Any, rows: int, seed: int) -> tuple[Result, dict[str, float 
     about = {"att": matched & offer, "ate": matched, "atc": matched & ~offer}
     truth = {name: float(effect[units].mean()) if units.any() else None for name, units in about.items()}
     return result, truth | {"raw_difference": float(spend[offer].mean() - spend[~offer].mean())}
+
+
+def demo_text(summary: Mapping[str, Any]) -> str:
+    """The answer beside the truth, for someone who has not read the manual."""
+    truth, units, att = summary["truth"], summary["units"], summary["effects"]["att"]
+    rows = [
+        [_WHOM[name], number(truth[name]), number(effect["estimate"]), terminal.interval(effect)]
+        for name, effect in summary["effects"].items()
+    ]
+    answer = (
+        f"We estimate that an offer raised spend by {number(att['estimate'])}, and the true effect is "
+        f"{number(truth['att'])}. The raw difference in means is {number(truth['raw_difference'])}, because customers "
+        "who spend more anyway got more offers."
+    )
+    columns = (
+        f"The {units['rows']:,} customers are simulated, so “truth” is their known average effect. “Estimate” is "
+        "what matching found without seeing it, and such an interval holds the truth in 95% of studies."
+    )
+    matched = (
+        f"The estimates compare {units['matched_treated']:,} customers who got an offer with "
+        f"{units['matched_control']:,} similar ones who did not, in {summary['groups']:,} groups."
+    )
+    parts = [
+        terminal.paragraph(answer),
+        terminal.table(["effect on", "truth", "estimate", "95% interval"], rows),
+        terminal.paragraph(columns),
+        terminal.paragraph(matched),
+    ]
+    if summary["published"]:
+        parts.append("The run is stored under the name demo. `flame-db show` prints all of it.")
+    return "\n\n".join([*parts, "For your own table: flame-db match FILE --treatment COLUMN --outcome COLUMN"])

@@ -12,14 +12,14 @@ import flame_db
 from flame_db.assessment.options import AssessRequest
 from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import RequestCommand, given, json_option
-from flame_db.common.text import counted, number
-from flame_db.methods.table import METHODS
+from flame_db.common.text import counted
 from flame_db.options.later import EstimateRequest
 from flame_db.options.request import InspectRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.report import listings, terminal
 from flame_db.report.assessment import assessment_text
 from flame_db.report.comparisons import Later
+from flame_db.report.methods.table import presenter_of
 
 if TYPE_CHECKING:
     from flame_db.results.estimates import Estimates
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 def _summary_text(summary: Mapping[str, Any]) -> str:
     """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
-    presenter = Later() if "match" in summary else METHODS[summary["method"]]
+    presenter = Later() if "match" in summary else presenter_of(summary["method"])
     text, count = terminal.summary_text(summary, presenter, with_warnings=False), len(summary["warnings"])
     return f"{text}\n\nSee {counted(count, 'warning')} on standard error." if count else text
 
@@ -87,24 +87,11 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 
     STORE is a Postgres or Spark URL or a DuckDB file to work in. By default nothing is kept.
     """
-    from flame_db.cli.demo import run_demo
+    from flame_db.cli.demo import demo_text, run_demo
 
     with reporting():
         result, truth = run_demo(store, rows, seed)
-    show({**result.summary(), "truth": truth}, as_json, _demo_text)
-
-
-def _demo_text(summary: Mapping[str, Any]) -> str:
-    truth = summary["truth"]
-    rows = [
-        [name.upper(), number(truth[name]), number(effect["estimate"]), terminal.interval(effect)]
-        for name, effect in summary["effects"].items()
-    ]
-    return (
-        f"{_summary_text(summary)}\n\nThe data is simulated, so the truth is known. "
-        f"The raw difference in means is {number(truth['raw_difference'])}.\n\n"
-        + terminal.table(["", "truth", "estimate", "95% interval"], rows)
-    )
+    show({**result.summary(), "truth": truth}, as_json, demo_text)
 
 
 @click.command()

@@ -12,8 +12,8 @@ import flame_db
 from flame_db.cli.console import reporting, show
 from flame_db.cli.options import json_option
 from flame_db.common.text import printable
-from flame_db.methods.table import METHODS
 from flame_db.report import listings
+from flame_db.report.methods.table import presenter_of
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
 _run_option = click.option("--run", metavar="ID", help="A run's id. Default: the name's published run.")
@@ -88,8 +88,8 @@ def explain(store: str | None, unit: tuple[str, ...], limit: int, arm: str | Non
     from flame_db.results.runs import open_match
 
     result = _one_arm(open_match(store, **which), arm)
-    method = METHODS[result.summary()["method"]]
-    show(result.explain(unit, limit), as_json, lambda explained: listings.explanation_text(explained, method))
+    presenter = presenter_of(result.summary()["method"])
+    show(result.explain(unit, limit), as_json, lambda explained: listings.explanation_text(explained, presenter))
 
 
 @_store_command("report")

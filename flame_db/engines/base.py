@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, TextIO
+from typing import Any, ClassVar, Literal, NamedTuple, TextIO
 
 import pyarrow as pa
 
@@ -71,8 +71,37 @@ class Statement:
         return f"(\n{self.text}\n)"
 
 
+# What a statement can select from: a table, a subquery, or SQL that names either.
+TableOrQuery = Table | Statement | str
+
 # From SQL for a schema to the statements that change the records in it.
 Migration = Callable[[str], Sequence[Statement]]
+
+
+class Range(NamedTuple):
+    """Both ends are None where there is no value."""
+
+    low: Any
+    high: Any
+
+
+def counts_where(*conditions: str) -> list[str]:
+    """Measures that count the rows which meet each condition."""
+    return [f"count(CASE WHEN {condition} THEN 1 END)" for condition in conditions]
+
+
+class Scratch:
+    """Tables that last until the end of a `with engine.scratch()` block."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self.tables = engine, list[Table]()
+
+    def add(self, table: Table) -> Table:
+        self.tables.append(table)
+        return table
+
+    def materialise(self, query: Statement) -> Table:
+        return self.add(self._engine.materialise(query))
 
 
 @dataclass(frozen=True)
@@ -117,6 +146,15 @@ class Engine(Dialect):
 
     def row(self, statement: Statement) -> Row:
         return self.rows(statement)[0]
+
+    def count_where(self, rows: TableOrQuery, *conditions: str) -> list[int]:
+        """For each condition, the rows that meet it, in one scan."""
+        return list(self.row(self.sql("engines/measure", table=rows, measures=counts_where(*conditions))))
+
+    def ranges(self, rows: TableOrQuery, *values: str) -> list[Range]:
+        """For each expression, its least and greatest value, in one scan."""
+        ends = self.row(self.sql("engines/ranges", rows=rows, values=values))
+        return [Range(low, high) for low, high in zip(ends[::2], ends[1::2], strict=True)]
 
     def batches(self, statement: Statement, exact: Collection[str] = ()) -> Iterator[pa.RecordBatch]:
         """Stream a result; at least one batch comes. Columns in `exact` are never rounded to floats."""
@@ -179,6 +217,19 @@ class Engine(Dialect):
         with self._running(Statement(query.step, f"{self._create_clause(name)} AS\n{query.text}")):
             return Table(name, self._create(name, query.text))
 
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        """After a failure its tables are left to `drop_scratch`, since the connection may refuse statements."""
+        scratch = Scratch(self)
+        yield scratch
+        self.drop(*scratch.tables)
+
+    def replaced(self, table: Table, query: Statement) -> Table:
+        """A query's rows in place of a table, which the query may read."""
+        rows = self.materialise(query)
+        self.drop(table)
+        return rows
+
     def materialise_copy(self, query: Statement, of: Table, into: str | None = None) -> Table:
         """The same, where the query has about a row for each of a table's. Such copies are what outgrows memory."""
         return self.materialise(query, into)
@@ -214,7 +265,7 @@ class Engine(Dialect):
         """A table's numbered rows, read where they lie and in one state until they are dropped, if it can."""
         return None
 
-    def sorting_part(self, rows: object, number: str, count: int) -> str | None:
+    def sorting_part(self, rows: TableOrQuery, number: str, count: int) -> str | None:
         """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
         return None
 
@@ -340,7 +391,7 @@ class Engine(Dialect):
         """Without transactions: the run that a name's views show, which its record may not say yet."""
         return None
 
-    def columns_of(self, relation: object) -> list[Column]:
+    def columns_of(self, relation: TableOrQuery) -> list[Column]:
         return self.describe(self.sql("sources/everything", source=relation))
 
     def plain_types(self, table: Table) -> dict[str, str]:

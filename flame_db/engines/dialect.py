@@ -8,6 +8,8 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+_MOST_TERMS_IN_A_ROW = 20
+
 
 def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], first: int = 0) -> str:
     """`answer` of how many of the ascending cuts are at or below the value."""
@@ -19,6 +21,14 @@ def by_halving(value: str, cuts: Sequence[str], answer: Callable[[int], str], fi
         by_halving(value, cuts[half + 1 :], answer, first + half + 1),
     )
     return f"CASE WHEN {value} < {cuts[half]} THEN {below} ELSE {above} END"
+
+
+def nested_sum(terms: Sequence[str]) -> str:
+    """A long sum is split in halves, since engines limit the depth of an expression."""
+    if len(terms) <= _MOST_TERMS_IN_A_ROW:
+        return f"({' + '.join(terms)})"
+    half = len(terms) // 2
+    return f"({nested_sum(terms[:half])} + {nested_sum(terms[half:])})"
 
 
 class Dialect(ABC):

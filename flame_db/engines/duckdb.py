@@ -29,6 +29,7 @@ from flame_db.engines.base import (
     Row,
     Statement,
     Table,
+    TableOrQuery,
     breaks_views,
 )
 from flame_db.errors import BusyError, EngineError, FlameError, InputError
@@ -307,7 +308,7 @@ class DuckDBEngine(Engine):
                 self.connection.unregister(view)
         return rows
 
-    def register(self, data: object) -> str:
+    def register(self, data: pa.Table) -> str:
         """Let statements read an Arrow table or data set in place, until `drop_scratch`."""
         name = f"{self.scratch_prefix}input{len(self._registered)}"
         with self._running(Statement("sources/register", f"-- in-memory data is read as {name}")):
@@ -363,7 +364,7 @@ class DuckDBEngine(Engine):
         if broken := [view for view in working if changed and not self._binds(view)]:
             raise breaks_views(broken)
 
-    def _binds(self, relation: object) -> list[Column] | None:
+    def _binds(self, relation: TableOrQuery) -> list[Column] | None:
         try:
             return self.columns_of(relation)
         except EngineError:

@@ -1,4 +1,10 @@
-"""Balance before and after matching, as MatchIt defines it."""
+"""Balance before and after matching, as MatchIt defines it.
+
+    standardised mean difference = (weighted mean of the treated − weighted mean of the controls) / s
+
+s is the standard deviation before matching: the treated's for the ATT, the controls' for the ATC, and the root of their
+mean variance for the ATE. A level is an indicator, whose variance is p (1 − p).
+"""
 
 from __future__ import annotations
 
@@ -9,11 +15,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flame_db.common.arrays import Floats
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.matching.keys import Field
-from flame_db.planner.columns import Floats
 from flame_db.sources.roles import NUMERIC_KINDS
 
+# A smaller share of the pooled variance is rounding error.
+_ROUNDING = 1e-12
 FIGURES = (
     *(f"{name}_before" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
     *(f"{name}_after" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
@@ -62,7 +70,7 @@ def _figures(mean: Floats, variance: Floats, is_number: Any, estimand: str, weig
     pooled = variance[:, 0].mean(axis=0)
     spread = {"att": variance[1, 0], "atc": variance[0, 0], "ate": pooled}[estimand]
     # A covariate that is constant in the arm takes the pooled deviation; constant in both, the overall one.
-    spread = np.where(spread > 1e-12 * pooled, spread, pooled)
+    spread = np.where(spread > _ROUNDING * pooled, spread, pooled)
     spread = np.where(spread > 0, spread, (mean[1, 0] - mean[0, 0]) ** 2 / 4)
     figures = []
     for weight in weights:

@@ -1,4 +1,8 @@
-"""Gradient-boosted outcome models, cross-fitted on a sample and scored in streamed batches."""
+"""`--outcome-model boosting`: gradient-boosted trees, cross-fitted on a sample and scored in streamed batches.
+
+One model predicts the larger arm's outcome, and a second how the other arm departs from that, so a small arm need not
+learn the whole shape. The settings are our own choice.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,21 @@ import numpy as np
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats, Ints
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, sample_from
 from flame_db.matching.streaming import Batch, transform
-from flame_db.planner.columns import Floats, Ints
 
 FOLDS = 5
+# scikit-learn's trees take up to 255 categories.
 _MOST_CATEGORIES = 250
+# With fewer rows, none could be spared to decide when to stop, and the mean is used.
 _LEAST_ROWS = 20
+# Many small trees, until the error on a held-out share has stopped falling.
+_SETTINGS = {"max_iter": 500, "learning_rate": 0.1, "max_leaf_nodes": 8, "min_samples_leaf": 10, "n_iter_no_change": 20}
+_HELD_OUT = 0.15
 
 
 class TreeInputs:
@@ -53,19 +63,12 @@ def fit_trees(x: Floats, y: Floats, weight: Floats, categorical: Sequence[bool],
         )
     # A column with no value in these rows cannot be binned.
     x = np.where(np.isnan(x).all(axis=0), 0.0, x)
-    defaults = {
-        "max_iter": 500,
-        "learning_rate": 0.1,
-        "max_leaf_nodes": 8,
-        "min_samples_leaf": 10,
-        "n_iter_no_change": 20,
-    }
     model = HistGradientBoostingRegressor(
         categorical_features=list(categorical) if any(categorical) else None,
         early_stopping=True,
-        validation_fraction=0.15,
+        validation_fraction=_HELD_OUT,
         random_state=seed,
-        **defaults | settings,
+        **_SETTINGS | settings,
     )
     return model.fit(x, y, weight if np.ptp(weight) else None)
 
@@ -91,7 +94,7 @@ class _Learner:
 class Boosting:
     """No unit is predicted by a model that saw its outcome."""
 
-    def __init__(self, layout: Layout, samples: Sequence[Sample], seed: int) -> None:
+    def __init__(self, layout: Layout, samples: ByArm[Sample], seed: int) -> None:
         sample, arm = Sample.joined(samples), np.repeat([0, 1], [len(part) for part in samples])
         self._layout, self._inputs = layout, TreeInputs(layout, sample)
         # Standardised, because the trees' stopping rule has an absolute tolerance.

@@ -7,24 +7,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flame_db.estimation.influence import DIFFERENCE, Spread, spreads_of
+from flame_db.common.arms import ByArm
+from flame_db.engines.base import TableOrQuery
+from flame_db.estimation.influence import DIFFERENCE, MeansCovariance, covariances_of
 from flame_db.estimation.means import Means
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import Totals
-from flame_db.estimation.variance import influence_spreads, matched_variances
-from flame_db.estimation.weights.widening import UNWIDENED, Balancing
+from flame_db.estimation.variance import matched_variances, ridge_covariances
+from flame_db.estimation.weights.inflation import UNINFLATED, Balancing
 
 
 class Uncertainty(NamedTuple):
     # Of the two means, where that is needed for their ratios.
-    spread: Spread | None
+    of_means: MeansCovariance | None
     # Of their difference. None where the data cannot give one.
     variance: float | None
     freedom: float
 
     @classmethod
-    def of(cls, spread: Spread) -> Uncertainty:
-        return cls(spread, spread.along(DIFFERENCE), spread.freedom)
+    def of(cls, of_means: MeansCovariance) -> Uncertainty:
+        return cls(of_means, of_means.along(DIFFERENCE), of_means.freedom)
 
 
 class Correction(ABC):
@@ -33,7 +35,12 @@ class Correction(ABC):
 
     @abstractmethod
     def uncertainties(
-        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+        self,
+        totals: Totals,
+        groups: TableOrQuery | None,
+        means: Sequence[Means],
+        layers: Sequence[Correction],
+        binary: bool,
     ) -> list[Uncertainty]:
         """For each of the means. `layers` has the correction of each outcome in the totals, this one first.
 
@@ -43,15 +50,20 @@ class Correction(ABC):
 
 @dataclass(frozen=True)
 class ByBalancing(Correction):
-    """A sandwich variance under the balanced weights, widened for the outcome model's own error."""
+    """A sandwich variance under the balanced weights, inflated for the outcome model's own error."""
 
     balancing: Balancing
 
     def uncertainties(
-        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+        self,
+        totals: Totals,
+        groups: TableOrQuery | None,
+        means: Sequence[Means],
+        layers: Sequence[Correction],
+        binary: bool,
     ) -> list[Uncertainty]:
-        widenings = [(layer.balancing or UNWIDENED).widening for layer in layers]
-        return [Uncertainty.of(spread) for spread in spreads_of(totals, means, widenings)]
+        inflations = [(layer.balancing or UNINFLATED).inflation for layer in layers]
+        return [Uncertainty.of(of_means) for of_means in covariances_of(totals, means, inflations)]
 
 
 @dataclass(frozen=True)
@@ -60,20 +72,30 @@ class ByRegression(Correction):
 
     model: OutcomeModel | None
     # With no model: each arm's variance within groups, which stands for that of a unit alone in its arm of a group.
-    noise: Sequence[float] | None = None
+    noise: ByArm[float] | None = None
     balancing = None
 
     def uncertainties(
-        self, totals: Totals, groups: object | None, means: Sequence[Means], layers: Sequence[Correction], binary: bool
+        self,
+        totals: Totals,
+        groups: TableOrQuery | None,
+        means: Sequence[Means],
+        layers: Sequence[Correction],
+        binary: bool,
     ) -> list[Uncertainty]:
         if totals.by or totals.layout.cluster_sql or groups is None:
             # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
-            return [Uncertainty.of(spread) for spread in self._spreads(totals, means)]
-        for_ratios: Sequence[Spread | None] = self._spreads(totals, means) if binary else [None] * len(means)
+            return [Uncertainty.of(of_means) for of_means in self._covariances(totals, means)]
+        for_ratios: Sequence[MeansCovariance | None] = (
+            self._covariances(totals, means) if binary else [None] * len(means)
+        )
         variances = matched_variances(totals, groups, self.model, self.noise, means)
-        return [Uncertainty(spread, *variance) for spread, variance in zip(for_ratios, variances, strict=True)]
+        return [
+            Uncertainty(of_means, matched.variance, matched.freedom)
+            for of_means, matched in zip(for_ratios, variances, strict=True)
+        ]
 
-    def _spreads(self, totals: Totals, means: Sequence[Means]) -> list[Spread]:
+    def _covariances(self, totals: Totals, means: Sequence[Means]) -> list[MeansCovariance]:
         if self.model is None:
-            return spreads_of(totals, means)
-        return list(influence_spreads(totals, self.model, means))
+            return covariances_of(totals, means)
+        return list(ridge_covariances(totals, self.model, means))

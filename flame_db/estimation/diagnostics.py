@@ -11,13 +11,16 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import number, share
 from flame_db.errors import listing
 from flame_db.estimation.effects import Effect
-from flame_db.estimation.models.learning import Models
+from flame_db.scores.contract import Models
 
-MOST_UNMATCHED = 0.2
-MOST_WITHOUT_OVERLAP = 0.03
+# Past these shares of an arm, the matched units no longer stand for it. Units without overlap are the unusual ones, so
+# fewer of those are enough.
+MOST_UNMATCHED, MOST_WITHOUT_OVERLAP = 0.2, 0.03
+# The customary limit for a standardised difference.
 MOST_IMBALANCE = 0.1
-# In standard errors of sampling.
+# In standard errors of sampling. Unless it were allowed for, such a bias would take 95% intervals down to 87%.
 MOST_BIAS = 0.8
+# With fewer degrees of freedom, an interval rests on the outcome being normal.
 _FEW_DEGREES = 10
 
 
@@ -33,7 +36,7 @@ class Remedies:
 
 
 def tell_of_models(models: Models, notes: Notes) -> None:
-    if names := models.unbalanced:
+    if names := models.findings.instruments:
         notes.warn(
             f"Together, {listing(names, 5)} leave the arms almost no overlap, and show no tie to the outcome. So the "
             "weights do not balance them, and only the outcome model adjusts for them. If they are not confounders, "

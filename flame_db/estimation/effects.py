@@ -16,9 +16,11 @@ from statistics import fmean
 
 import numpy as np
 
+from flame_db.common.arms import ByArm
+from flame_db.engines.base import TableOrQuery
 from flame_db.estimation import intervals
 from flame_db.estimation.corrections import Correction, Uncertainty
-from flame_db.estimation.influence import DIFFERENCE, Spread
+from flame_db.estimation.influence import DIFFERENCE, MeansCovariance
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.means import Means
 from flame_db.estimation.rare_events import variance_of_pseudo_events
@@ -27,8 +29,9 @@ from flame_db.estimation.variance import leftover_variances
 from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 
-# Which of the (control, treated) means an estimand does not observe, and so has any bias.
-_UNOBSERVED = {"att": (1.0, 0.0), "ate": (0.5, 0.5), "atc": (0.0, 1.0)}
+_ROUNDING = 1e-12
+# The share of an estimand's bias that lies in each arm's mean. It is in the mean that the estimand does not observe.
+_UNOBSERVED = {"att": ByArm(1.0, 0.0), "ate": ByArm(0.5, 0.5), "atc": ByArm(0.0, 1.0)}
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Layer:
 
 
 def estimate_effects(
-    totals: Totals, groups: object | None, layers: Sequence[Layer], used_up_without: Sequence[str] = ()
+    totals: Totals, groups: TableOrQuery | None, layers: Sequence[Layer], used_up_without: Sequence[str] = ()
 ) -> list[Effects]:
     """For each layer. `groups` is None where the weights do not come from the groups.
 
@@ -109,22 +112,22 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
     at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
     used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
 
-    spread, checks = uncertainty.spread, {}
+    of_means, checks = uncertainty.of_means, {}
     difference = Estimate(float(mean.adjusted @ DIFFERENCE), uncertainty.variance, uncertainty.freedom)
     if layer.binary or layer.starts_at_zero:
         observed, overall = totals.y[at] / totals.weight[at] + layer.centre, total / weight + layer.centre
         added = variance_of_pseudo_events(observed, effective, overall, outcome_variance, layer.binary)
-        difference = difference.widened(math.sqrt(added.sum()))
+        difference = difference.plus_square_of(math.sqrt(added.sum()))
     if balancing := layer.correction.balancing:
         bias = balancing.bias[mean.estimand]
         checks = {"weighted": mean.weighted, "bias": bias}
-        difference = difference.widened(bias)
-        if spread and spread.covariance is not None:
+        difference = difference.plus_square_of(bias)
+        if of_means and of_means.covariance is not None:
             shares = np.array(_UNOBSERVED[mean.estimand]) * DIFFERENCE * bias
-            spread = replace(spread, covariance=spread.covariance + np.outer(shares, shares))
+            of_means = replace(of_means, covariance=of_means.covariance + np.outer(shares, shares))
     return Effect(
         difference=difference,
-        ratios=_ratios(control, treated, spread) if spread and layer.binary else {},
+        ratios=_ratios(control, treated, of_means) if of_means and layer.binary else {},
         figures={
             "unadjusted": mean.unadjusted,
             "treated_mean": treated,
@@ -140,16 +143,16 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
     )
 
 
-def _ratios(control: float, treated: float, spread: Spread) -> dict[str, Estimate]:
+def _ratios(control: float, treated: float, of_means: MeansCovariance) -> dict[str, Estimate]:
     """By the delta method. A risk that is 0 or 1 up to rounding has no ratio."""
     risks, ratios = np.array([control, treated]), {}
-    if risks.min() > 1e-12 and risks.max() < 1 + 1e-12:
-        variance = spread.along(DIFFERENCE / risks)
-        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ DIFFERENCE), variance, spread.freedom)
-        if risks.max() < 1 - 1e-12:
-            variance = spread.along(DIFFERENCE / (risks * (1 - risks)))
+    if risks.min() > _ROUNDING and risks.max() < 1 + _ROUNDING:
+        variance = of_means.along(DIFFERENCE / risks)
+        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ DIFFERENCE), variance, of_means.freedom)
+        if risks.max() < 1 - _ROUNDING:
+            variance = of_means.along(DIFFERENCE / (risks * (1 - risks)))
             odds = float(np.log(risks / (1 - risks)) @ DIFFERENCE)
-            ratios["odds_ratio"] = Estimate(odds, variance, spread.freedom)
+            ratios["odds_ratio"] = Estimate(odds, variance, of_means.freedom)
     return ratios
 
 

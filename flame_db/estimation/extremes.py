@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
+from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted, number, spelled
-from flame_db.engines.base import Engine
-from flame_db.planner.columns import Floats
-from flame_db.sources.mistakes import looks_like_missing
+from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.sources.mistakes import looks_like_missing, reach_of_code
 from flame_db.sources.values import Outcome
 
 # The gap to the other values, as a multiple of their range: for a value such as 9999, and for any other.
 _CODE_GAP, _ANY_GAP = 0.5, 10.0
+# Fewer other rows give no range to judge by.
 _LEAST_ROWS = 30
+_ROUNDING = 1e-9
 
 
 def warn_of_extremes(
     engine: Engine,
-    units: object,
+    units: TableOrQuery,
     weight: str,
     outcome: Outcome,
     ends: tuple[float, float],
@@ -30,7 +32,7 @@ def warn_of_extremes(
         return  # No code for missing is so small.
     for end, side in zip(ends, ("<=", ">="), strict=True):
         is_code = looks_like_missing(end) and (end > 0) == (side == ">=")
-        slack = (2.0 if is_code and abs(end) > 90 else 0.0) + 1e-9 * max(map(abs, ends))
+        slack = (reach_of_code(end) if is_code else 0) + _ROUNDING * max(map(abs, ends))
         rest, least = sampled[np.abs(sampled - end) > slack], _CODE_GAP if is_code else _ANY_GAP
         if not end or len(rest) < _LEAST_ROWS or not _is_apart(end, rest.min(), rest.max(), least):
             continue

@@ -1,16 +1,23 @@
 """Multiple imputation of covariates, by chained equations with predictive mean matching.
 
+Each covariate with missing values is regressed, in turn, on the other covariates, the treatment and the outcome. A unit
+that lacks it takes the value of a random one of the five units whose predictions are nearest to its own. Each
+imputation fits on a bootstrap sample, and `intervals.pool` joins their results by Rubin's rules. Using a few principal
+directions of a category's predicted levels is our own heuristic.
+
 The models are fitted on a bounded sample. Only the rows that lack a value pass through Python.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats, Ints
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
 from flame_db.estimation.outcome_model import Features
@@ -18,15 +25,18 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, sample_from, uniform
 from flame_db.matching.streaming import Batch, transform
-from flame_db.planner.columns import Columns, Floats, Ints
+from flame_db.planner.columns import Columns
 
 DEFAULT_IMPUTATIONS = 5
 _ROWS_PER_ARM = 10_000
-_FITTING_SWEEPS = 3
-_DRAWING_SWEEPS = 3
+# Passes over the covariates, so that each one's imputed values can settle on the others'.
+_FITTING_SWEEPS, _DRAWING_SWEEPS = 3, 3
+# With fewer donors the imputations would vary too little, and with more the donors would be unlike the unit.
 _DONORS = 5
-_MOST_LEVELS_PREDICTED = 50
-_MOST_DIRECTIONS = 4
+# A search for near donors is quick only in a few dimensions.
+_MOST_LEVELS_PREDICTED, _MOST_DIRECTIONS = 50, 4
+# A direction with less variance is rounding error. The jitter breaks ties between donors.
+_ROUNDING, _JITTER = 1e-9, 1e-6
 # With fewer known values in an arm, both arms share one model.
 _LEAST_FOR_OWN_MODEL = 50
 
@@ -54,10 +64,10 @@ class _Donors:
 
 
 class Imputer:
-    def __init__(self, layout: Layout, samples: Sequence[Sample], seed: int, number: int) -> None:
+    def __init__(self, layout: Layout, samples: ByArm[Sample], seed: int, number: int) -> None:
         self._layout, self._salt = layout, (seed, number)
         self._fields = [field for field in layout.covariates if field.has_missing]
-        samples = [sample.first(_ROWS_PER_ARM) for sample in samples]
+        samples = ByArm(*(sample.first(_ROWS_PER_ARM) for sample in samples))
         self._features, sample = Features(layout, samples), Sample.joined(samples)
         self._centre, self._scale = sample.y.mean(), sample.y.std() or 1.0
         self._known = {f.name: sample.codes(f)[sample.codes(f) < len(f.labels)] for f in self._fields}
@@ -108,7 +118,7 @@ class Imputer:
             centred = x - x.mean(axis=0)
             fit = np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ (codes[:, None] == levels))
             spreads, directions = np.linalg.eigh((centred @ fit).T @ (centred @ fit))
-            projection = fit @ directions[:, ::-1][:, : max(1, min(_MOST_DIRECTIONS, np.sum(spreads > 1e-9)))]
+            projection = fit @ directions[:, ::-1][:, : max(1, min(_MOST_DIRECTIONS, np.sum(spreads > _ROUNDING)))]
             # Which way a direction points is arbitrary; fixing it makes every machine draw alike.
             projection *= np.where(projection.sum(axis=0) < 0, -1, 1)
             tree = KDTree(self._scattered(x @ projection, rows.sample.draw[chosen] + np.arange(len(chosen)), 0))
@@ -118,7 +128,7 @@ class Imputer:
     def _scattered(self, points: Floats, draw: Ints, sweep: int) -> Floats:
         """A little noise, so that among equal predictions the nearest donors are random ones."""
         noise = [uniform(draw, *self._salt, sweep, axis, 1) for axis in range(points.shape[1])]
-        return np.asarray(points + 1e-6 * np.column_stack(noise))
+        return np.asarray(points + _JITTER * np.column_stack(noise))
 
     def _redraw(self, rows: _Rows, field: Field, place: int, sweep: int) -> None:
         for donors in self._donors[field.name]:
@@ -150,8 +160,6 @@ class Imputer:
         if filled is None:
             return engine.materialise(engine.sql("sources/everything", source=units))
         columns = [column.name for column in engine.columns_of(units)]
-        copy = engine.materialise(
-            engine.sql("estimation/imputed", units=units, filled=filled, columns=columns, words=layout.words)
-        )
-        engine.drop(filled)
-        return copy
+        with engine.scratch() as scratch:
+            names = {"filled": scratch.add(filled), "columns": columns, "words": layout.words}
+            return engine.materialise(engine.sql("estimation/imputed", units=units, **names))

@@ -1,4 +1,10 @@
-"""Intervals, ratios, E-values and Rubin's rules, as pure functions."""
+"""Intervals, degrees of freedom, Rubin's rules and E-values, as pure functions.
+
+interval = estimate ± t quantile × standard error
+degrees of freedom = (Σ weight²)² / Σ weight⁴ − 1            (Satterthwaite's approximation)
+pooled variance = mean variance + (1 + 1/m) × variance between the m imputations
+E-value = ratio + √(ratio × (ratio − 1))                     (for a risk ratio of at least 1)
+"""
 
 from __future__ import annotations
 
@@ -10,8 +16,10 @@ from statistics import fmean, variance
 from scipy.special import stdtrit
 
 LEVEL = 0.95
-# VanderWeele and Ding (2017): a standardised difference d is about a risk ratio of exp(0.91 d).
+# For the E-value, a standardised difference d is about a risk ratio of exp(0.91 d).
 _LOG_RATIO_PER_SD = 0.91
+# These only keep the arithmetic finite.
+_LEAST_FREEDOM, _MOST_LOG_RATIO = 1e-9, 300.0
 
 
 @dataclass(frozen=True)
@@ -29,8 +37,9 @@ class Estimate:
     def interval(self) -> tuple[float, float] | None:
         return self.interval_at(LEVEL)
 
-    def widened(self, bias: float) -> Estimate:
-        return self if self.variance is None else replace(self, variance=self.variance + bias**2)
+    def plus_square_of(self, error: float) -> Estimate:
+        """With a further, independent error in its variance."""
+        return self if self.variance is None else replace(self, variance=self.variance + error**2)
 
     def without_noise_below(self, rounding: float) -> Estimate:
         """With a variance of 0, if its standard error is no more than rounding error."""
@@ -54,7 +63,7 @@ def freedom(squares: float, fourths: float, independent: float) -> float:
 
 
 def pool(estimates: Sequence[Estimate]) -> Estimate:
-    """Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
+    """Rubin's rules, with the Barnard-Rubin degrees of freedom for small samples."""
     count, value = len(estimates), fmean(estimate.value for estimate in estimates)
     variances = [estimate.variance for estimate in estimates if estimate.variance is not None]
     complete = fmean(estimate.freedom for estimate in estimates)
@@ -65,13 +74,13 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
     if between == 0:
         return Estimate(value, total, complete)
     share = between / total
-    observed = max((complete + 1) / (complete + 3) * complete * (1 - share), 1e-9)
+    observed = max((complete + 1) / (complete + 3) * complete * (1 - share), _LEAST_FREEDOM)
     return Estimate(value, total, max(1.0, 1 / (share**2 / (count - 1) + 1 / observed)))
 
 
 def e_value(log_ratio: float) -> float:
     """How strongly a confounder must be tied to both treatment and outcome to explain a risk ratio away."""
-    ratio = math.exp(min(abs(log_ratio), 300.0))
+    ratio = math.exp(min(abs(log_ratio), _MOST_LOG_RATIO))
     return ratio + math.sqrt(ratio * (ratio - 1))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from flame_db.engines.base import Engine, Statement
+from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.estimation.totals import Totals
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
@@ -16,12 +16,12 @@ _LAYERED = Outcome(Slot("", "layer_outcome", "float"))
 
 @dataclass(frozen=True)
 class LayerColumns:
-    """SQL for one outcome's centred value, its two predictions, and a factor on the weight that a unit is lent."""
+    """SQL for one outcome's centred value, its two predictions, and a factor on a unit's comparison weight."""
 
     outcome: str
     mu0: str
     mu1: str
-    lending: str = "1"
+    comparison_factor: str = "1"
 
 
 def carried(layout: Layout) -> list[str]:
@@ -31,7 +31,7 @@ def carried(layout: Layout) -> list[str]:
     return list(dict.fromkeys(["unit", "arm", "status", *layout.all_words, *layout.set_columns, *slots]))
 
 
-def stacked(engine: Engine, rows: object, layout: Layout, layers: Sequence[LayerColumns], kind: str) -> Statement:
+def stacked(engine: Engine, rows: TableOrQuery, layout: Layout, layers: Sequence[LayerColumns], kind: str) -> Statement:
     """`kind` is the prefix of the weights that the estimates use."""
     return engine.sql("estimation/layers", rows=rows, columns=carried(layout), layers=layers, kind=kind)
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flame_db.common.arrays import Floats
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import WEIGHTS, Totals, over_targets
-from flame_db.planner.columns import Floats
 
 
 @dataclass(frozen=True)
 class Means:
-    """One estimand in one subgroup. Pairs are (control, treated), on the centred outcome."""
+    """One estimand in one subgroup. Each array is indexed by the arm, and is of the centred outcome."""
 
     subgroup: int
     estimand: str

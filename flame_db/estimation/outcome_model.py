@@ -12,18 +12,23 @@ from functools import cached_property
 
 import numpy as np
 
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats, Ints
 from flame_db.engines.base import Engine
-from flame_db.matching.keys import Field, spans
+from flame_db.engines.dialect import nested_sum
+from flame_db.matching.keys import LOOKUP_BITS, Field, spans
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, below
-from flame_db.planner.columns import Columns, Floats, Ints, centred
+from flame_db.planner.columns import Columns, centred
 
+# The time of a fit grows with the cube of its columns.
 MOST_INDICATORS = 1500
 # The penalty is this many times columns ÷ rows: enough to steady a small fit, too little to bias a large one.
 _PENALTY = 10.0
-LOOKUP_BITS = 8
 # Above this many rows for each column, every row's leverage is taken to be the mean.
 _ROWS_FOR_MEAN_LEVERAGE = 50
+# A leverage of 1 would give its row an infinite variance.
+_MOST_LEVERAGE = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Slope:
 class Features:
     """An indicator for each level (the rarest aside, if there are too many) and a slope for each binned value."""
 
-    def __init__(self, layout: Layout, samples: Sequence[Sample]) -> None:
+    def __init__(self, layout: Layout, samples: ByArm[Sample]) -> None:
         self.fields = layout.covariates
         codes = {field.name: np.concatenate([sample.codes(field) for sample in samples]) for field in self.fields}
         counts = {field.name: np.bincount(codes[field.name], minlength=field.size) for field in self.fields}
@@ -96,14 +101,7 @@ class Features:
             if table.any():
                 terms.append(engine.lookup(table.tolist(), span.sql))
         terms += [f"{engine.literal(float(coefficients[s.column]))} * {s.sql(engine)}" for s in self.slopes]
-        return balanced_sum(terms)
-
-
-def balanced_sum(terms: Sequence[str]) -> str:
-    """Engines limit the depth of an expression."""
-    if len(terms) <= 20:
-        return f"({' + '.join(terms)})"
-    return f"({balanced_sum(terms[: len(terms) // 2])} + {balanced_sum(terms[len(terms) // 2 :])})"
+        return nested_sum(terms)
 
 
 def _slope(field: Field, column: int, values: Floats, codes: Ints) -> Slope:
@@ -131,10 +129,10 @@ class ArmFit:
     def leverage(self) -> Floats:
         rows, width = self._x.rows, self._x.width
         if rows > _ROWS_FOR_MEAN_LEVERAGE * width:
-            return np.full(rows, min((width + 1) / rows, 0.5))
+            return np.full(rows, min((width + 1) / rows, _MOST_LEVERAGE))
         chunks = (chunk - self._means[:, None] for _, chunk in self._x.chunks())
         of_slopes = np.concatenate([np.sum(self._inverse @ chunk * chunk, axis=0) for chunk in chunks])
-        return np.asarray(np.minimum(self._weight * (of_slopes + 1 / rows), 1 - 1e-9))
+        return np.asarray(np.minimum(self._weight * (of_slopes + 1 / rows), _MOST_LEVERAGE))
 
     def implied_weights(self, imbalance: Floats) -> Floats:
         """Correcting by imbalance · coefficients adds this weight to each sampled outcome."""
@@ -143,15 +141,17 @@ class ArmFit:
 
 
 class OutcomeModel:
-    def __init__(
-        self, layout: Layout, samples: Sequence[Sample], offsets: Sequence[Floats | float] = (0.0, 0.0)
-    ) -> None:
+    def __init__(self, layout: Layout, samples: ByArm[Sample], offsets: Sequence[Floats | float] = (0.0, 0.0)) -> None:
         self.features = Features(layout, samples)
         self.fits = [ArmFit(self.features, sample, offset) for sample, offset in zip(samples, offsets, strict=True)]
 
-    def sql(self, engine: Engine) -> list[str]:
+    def sql(self, engine: Engine) -> ByArm[str]:
         """The predicted, centred outcome without treatment, and with it."""
-        return [self.features.sql(engine, fit.intercept, fit.coefficients) for fit in self.fits]
+        return ByArm(*(self.features.sql(engine, fit.intercept, fit.coefficients) for fit in self.fits))
+
+    @property
+    def residual_variance(self) -> ByArm[float]:
+        return ByArm(*(fit.residual_variance for fit in self.fits))
 
     @property
     def sampled(self) -> str:

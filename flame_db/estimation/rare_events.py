@@ -1,15 +1,15 @@
 """More variance for an arm that saw few events, whose own outcomes then understate their noise.
 
-With no event in an arm, the usual variance of its mean is 0. Agresti and Caffo (2000) mend the interval for a
-difference of proportions by adding pseudo-events to each arm. We add only their variance, so the estimate stays as it
-is. That they fade out as real events come, and the extension to counts and amounts, are our own heuristics.
+With no event in an arm, the usual variance of its mean is 0. The Agresti-Caffo interval for a
+difference of proportions mends that by adding pseudo-events to each arm. We add only their variance, so the estimate
+stays as it is. That they fade out as real events come, and the extension to counts and amounts, are our own heuristics.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from flame_db.planner.columns import Floats
+from flame_db.common.arrays import Floats
 
 # With 1.96² of them, an arm with no event reaches the upper end of Wilson's interval. None are added from this many
 # real events on.

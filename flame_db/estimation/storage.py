@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from flame_db.engines.base import Engine
+from flame_db.common.arms import ByArm
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.matching.layout import Layout
 
 
 @dataclass(frozen=True)
 class LastStep:
-    """A factor on one arm's tilted weights: level + slope × (its predicted outcome − centre)."""
+    """A factor on one arm's comparison weights: level + slope × (its predicted outcome − centre)."""
 
     centre: float = 0.0
     level: float = 1.0
@@ -25,13 +26,13 @@ class Storage:
     by_place: bool = False
     # The rows' columns beyond the source's own, the key, the place and the two predictions.
     further_columns: tuple[str, ...] = ()
-    # For the controls and the treated, if the rows have a tilted weight, `lent`.
-    last_steps: tuple[LastStep, LastStep] | None = None
+    # None unless the rows have a `comparison_weight` from entropy balancing.
+    last_steps: ByArm[LastStep] | None = None
 
-    def units(self, engine: Engine, layout: Layout, rows: object, places: object) -> object:
+    def units(self, engine: Engine, layout: Layout, rows: TableOrQuery, places: TableOrQuery | None) -> TableOrQuery:
         """Every column of the unit table."""
         if self.by_place:
-            names = {"layout": layout, "further": self.further_columns, "is_tilted": self.last_steps is not None}
+            names = {"layout": layout, "further": self.further_columns, "is_balanced": self.last_steps is not None}
             rows = engine.sql("estimation/units_by_place", rows=rows, places=places, **names)
         if self.last_steps:
             rows = engine.sql("estimation/weights/balanced", rows=rows, layout=layout, steps=self.last_steps)

@@ -1,29 +1,38 @@
-"""Warnings about covariates that all but determine the treatment or the outcome."""
+"""Warnings about covariates that all but determine the treatment or the outcome. The limits are our own heuristics."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.errors import listing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.planner.columns import Floats, Ints
 from flame_db.sources.mistakes import is_date_of_treatment, suggest_risk_sets
 
+# These are adjusted values of R².
 _DETERMINES_TREATMENT = 0.9
 # The outcome's own past can explain nearly all of it, so only what leaves next to nothing draws a warning.
 _DETERMINES_OUTCOME, _TRACKS_OUTCOME = 0.999, 0.95
+# On fewer rows, chance gives such values.
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
 _MOST_LEVELS, _MOST_COLUMNS, _ROWS_PER_COLUMN, _MOST_NAMED = 60, 500, 5, 3
+# For each row. It keeps columns that sum to each other from taking large weights that cancel.
+_PENALTY = 1e-6
+# In standard deviations: a number with less weight in a sum is not named.
+_LEAST_NAMED_WEIGHT = 0.1
+# The arms are apart on a number if they are so without this share of each at either end.
+_STRAYS = 0.02
 
 
-def warn_of_covariates(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+def warn_of_covariates(layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
     sample, arm = _some_rows(samples)
     for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
         parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
@@ -46,7 +55,7 @@ def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
     return is_date_of_treatment(float(is_present[arm == 0].mean()), float(is_present[arm == 1].mean()))
 
 
-def tell_of_influential_columns(layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+def tell_of_influential_columns(layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
     """Names the covariates without which a linear regression's estimate would change most.
 
     No table shows whether a column is from before the treatment: the best confounder, the last period's outcome, looks
@@ -60,8 +69,7 @@ def tell_of_influential_columns(layout: Layout, samples: Sequence[Sample], notes
     x = np.array([arm, *(column for found in columns.values() for column in found)])
     x = x - x.mean(axis=1, keepdims=True)
     x[1:] /= x[1:].std(axis=1, keepdims=True)
-    # The slight penalty parts columns that sum to each other.
-    inverse = np.linalg.inv(x @ x.T + 1e-6 * len(arm) * np.eye(len(x)))
+    inverse = np.linalg.inv(x @ x.T + _PENALTY * len(arm) * np.eye(len(x)))
     y = sample.y - sample.y.mean()
     slopes = inverse @ (x @ y)
     std_error = np.sqrt(np.mean((y - slopes @ x) ** 2) * inverse[0, 0])
@@ -79,28 +87,32 @@ def tell_of_influential_columns(layout: Layout, samples: Sequence[Sample], notes
 
 
 def _linear_columns(field: Field, sample: Sample) -> list[Floats]:
-    """A number with an indicator of its gaps, or indicators of the levels; only those that vary."""
+    """A number with an indicator of its missing values, or indicators of the levels; only those that vary."""
     if field.binned:
         values = sample.numbers[field.name]
-        is_gap = np.isnan(values)
-        columns = [np.where(is_gap, values[~is_gap].mean(), values), is_gap * 1.0] if not is_gap.all() else []
+        is_missing = np.isnan(values)
+        columns = (
+            [np.where(is_missing, values[~is_missing].mean(), values), is_missing.astype(float)]
+            if not is_missing.all()
+            else []
+        )
     else:
         codes = sample.codes(field)
-        columns = [(codes == code) * 1.0 for code in np.unique(codes)[1:]] if field.size <= _MOST_LEVELS else []
+        columns = [(codes == code).astype(float) for code in np.unique(codes)[1:]] if field.size <= _MOST_LEVELS else []
     return [column for column in columns if np.ptp(column)]
 
 
-def warn_of_later_outcome(name: str, layout: Layout, samples: Sequence[Sample], notes: Notes) -> None:
+def warn_of_later_outcome(name: str, layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
     if all(map(len, samples)):
         _warn_of_outcome(
             f"the outcome {name!r}", "match again with it in --exclude", layout, _some_rows(samples)[0], notes
         )
 
 
-def _some_rows(samples: Sequence[Sample]) -> tuple[Sample, Floats]:
+def _some_rows(samples: ByArm[Sample]) -> tuple[Sample, Floats]:
     """With their arms. Both shrink alike, so that the treatment keeps its odds."""
     share = min(1.0, _MOST_ROWS_TO_JUDGE / sum(map(len, samples)))
-    samples = [sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples]
+    samples = ByArm(*(sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples))
     return Sample.joined(samples), np.repeat([0.0, 1.0], [len(sample) for sample in samples])
 
 
@@ -130,11 +142,10 @@ def _summing_to(target: Floats, numbers: Mapping[str, Floats]) -> list[str]:
         return []
     x = np.column_stack([np.nan_to_num((v - np.nanmean(v)) / np.nanstd(v)) for v in varying.values()])
     y = (target - target.mean()) / target.std()
-    # The slight penalty keeps columns that sum to each other from taking large weights that cancel.
-    weights = np.linalg.solve(x.T @ x + 1e-6 * len(y) * np.eye(len(varying)), x.T @ y)
+    weights = np.linalg.solve(x.T @ x + _PENALTY * len(y) * np.eye(len(varying)), x.T @ y)
     if 1 - np.sum((y - x @ weights) ** 2) / spare < _DETERMINES_OUTCOME:
         return []
-    return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > 0.1]
+    return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > _LEAST_NAMED_WEIGHT]
 
 
 def _explained(target: Floats, codes: Ints) -> float:
@@ -162,5 +173,5 @@ def _separated(arm: Floats, values: Floats | None) -> float:
     arms = [values[(arm == which) & ~np.isnan(values)] for which in (0, 1)]
     if min(map(len, arms)) < _LEAST_ROWS_TO_JUDGE / 2:
         return 0.0
-    (low0, high0), (low1, high1) = (np.quantile(part, [0.02, 0.98]) for part in arms)
+    (low0, high0), (low1, high1) = (np.quantile(part, [_STRAYS, 1 - _STRAYS]) for part in arms)
     return float(high0 < low1 or high1 < low0)

@@ -1,10 +1,19 @@
-"""Builds a run's unit and group tables from its matches."""
+"""Builds a run's unit and group tables from its matches.
+
+A group's smoothed effect comes from a random-effects model, fitted by the method of moments. With d its corrected
+effect less the modelled one, and v the variance of d,
+
+    smoothed effect = modelled effect + mean of d + τ² / (τ² + v) × (d − mean of d)
+
+where τ² is the variance of d beyond noise. The overall estimates use the groups' corrected effects, and not these.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flame_db.common.arms import ByArm
 from flame_db.engines.base import Engine, Statement, Table
 from flame_db.estimation.unit_tables import ByPlace, Destinations, Predictions, RowByRow, StoredUnits
 from flame_db.matching.keys import Masks
@@ -15,13 +24,15 @@ from flame_db.matching.matches import Matched
 _LEAST_FREEDOM = 20
 # In a group's standard error, the noise of its block counts as much as this many of its own units.
 _PRIOR_FREEDOM = 20
+# Never 0, so that a noiseless outcome leaves the groups as they are.
+_LEAST_NOISE = 1e-100
 
 
 @dataclass(frozen=True)
 class Shrinkage:
     """Groups depart from the modelled effect by `mean` on average, with variance `between` beyond noise."""
 
-    noise: tuple[float, float]
+    noise: ByArm[float]
     mean: float = 0.0
     between: float = 0.0
 
@@ -45,7 +56,7 @@ class Tables:
             engine.sql("estimation/group_sums", by_arm=writer.arm_sums(), matches=matches, given=matches.group_columns)
         )
         with_effects = sums if matches.weighted else engine.sql("estimation/group_effects", sums=sums)
-        shrinkage = _shrinkage(engine, sums, predictions.noise) if layout.outcome else Shrinkage((1.0, 1.0))
+        shrinkage = _shrinkage(engine, sums, predictions.noise) if layout.outcome else Shrinkage(ByArm(1.0, 1.0))
         # Each arm's variance within groups.
         self.noise = shrinkage.noise
         self._stats = engine.sql("estimation/group_stats", sums=with_effects, shrinkage=shrinkage)
@@ -92,15 +103,14 @@ class Tables:
         )
 
 
-def _shrinkage(engine: Engine, sums: Table, noise: Sequence[float]) -> Shrinkage:
+def _shrinkage(engine: Engine, sums: Table, noise: ByArm[float]) -> Shrinkage:
     """A random-effects model of the groups' departures, fitted by the method of moments."""
     within = engine.row(engine.sql("estimation/within_groups", sums=sums))
     control, treated = (
-        # Never 0, so that a noiseless outcome leaves the groups as they are.
-        max(squares / freedom if freedom and freedom >= _LEAST_FREEDOM else modelled, 1e-100)
+        max(squares / freedom if freedom and freedom >= _LEAST_FREEDOM else modelled, _LEAST_NOISE)
         for (squares, freedom), modelled in zip((within[:2], within[2:]), noise, strict=True)
     )
-    start = Shrinkage((control, treated))
+    start = Shrinkage(ByArm(control, treated))
     stats = engine.sql("estimation/group_stats", sums=sums, shrinkage=start)
     count, precision, first, second = engine.row(engine.sql("estimation/between_groups", stats=stats))
     if not count:

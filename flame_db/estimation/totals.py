@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Table
+from flame_db.common.arrays import Floats, Ints
+from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field, spans
 from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import Batch, as_arrays
-from flame_db.planner.columns import Floats, Ints
 
 ESTIMANDS = ("att", "ate", "atc")
 # The sampling weight stands for the sample before matching.
@@ -29,7 +29,13 @@ class Totals:
     """Arrays are indexed [subgroup, arm, weight, …]. With no `by` there is one subgroup."""
 
     def __init__(
-        self, engine: Engine, units: object, layout: Layout, by: Field | None, balanced: bool = False, layers: int = 1
+        self,
+        engine: Engine,
+        units: TableOrQuery,
+        layout: Layout,
+        by: Field | None,
+        balanced: bool = False,
+        layers: int = 1,
     ) -> None:
         """If the units have `balanced` weights, those follow the groups' own.
 
@@ -111,7 +117,7 @@ class Totals:
             held = self._held([f"{value} AS value{at}" for at, value in batch.items()])
             numbers = np.nan_to_num(np.array([held[f"value{at}"] for at in batch], float))
             for side in np.unique(held["side"]):
-                weights = np.array([held[weight] * (held["side"] == side) for weight in self.weights])
+                weights = np.array([np.where(held["side"] == side, held[weight], 0) for weight in self.weights])
                 sums[:, side, :, start : start + len(batch)] = weights @ numbers.T, weights @ numbers.T**2
         first, second = sums.reshape(2, self.subgroups, 2, len(self.weights), -1)
         return first, second
@@ -128,7 +134,7 @@ class Totals:
         return self._features
 
 
-def summed(engine: Engine, rows: object, terms: Sequence[str], subgroups: int) -> Floats:
+def summed(engine: Engine, rows: TableOrQuery, terms: Sequence[str], subgroups: int) -> Floats:
     """An array [subgroup, arm, term]."""
     sums = np.zeros((subgroups, 2, len(terms)))
     for start in range(0, len(terms), _SUMS_AT_ONCE):
@@ -142,7 +148,9 @@ def _for_each(weights: Sequence[str], terms: Sequence[str]) -> list[str]:
     return [term.replace("{w}", weight) for weight in weights for term in terms]
 
 
-def weighted_sums(engine: Engine, rows: object, weights: Sequence[str], terms: Sequence[str], subgroups: int) -> Floats:
+def weighted_sums(
+    engine: Engine, rows: TableOrQuery, weights: Sequence[str], terms: Sequence[str], subgroups: int
+) -> Floats:
     """An array [subgroup, arm, weight, term]. In a term, {w} stands for the weight."""
     return summed(engine, rows, _for_each(weights, terms), subgroups).reshape(subgroups, 2, len(weights), len(terms))
 
@@ -155,7 +163,7 @@ def _by_level(side: Ints, codes: Ints, field: Field, amounts: Sequence[Floats], 
 
 
 def level_sums(
-    engine: Engine, rows: object, fields: Sequence[Field], weights: Sequence[str], subgroups: int
+    engine: Engine, rows: TableOrQuery, fields: Sequence[Field], weights: Sequence[str], subgroups: int
 ) -> dict[str, Floats]:
     """By covariate, an array [subgroup, arm, weight, level]. The engine counts a whole span of covariates as one."""
     levels: dict[str, Any] = {}

@@ -7,22 +7,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-from flame_db.engines.base import Derived, Engine, Statement, Table
+from flame_db.common.arms import ByArm
+from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
 from flame_db.estimation.intervals import LEVEL
 from flame_db.estimation.storage import Storage
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import PLACES_OUTSIDE, Matched, Matches
 
-_OWN_EFFECT = "CASE WHEN arm = 1 THEN outcome - control_mean ELSE treated_mean - outcome END"
-
 
 @dataclass(frozen=True)
 class Predictions:
-    """An outcome model, as the tables need it. Pairs are (control, treated)."""
+    """An outcome model, as the tables need it."""
 
     # The centred outcome.
-    sql: Sequence[str]
-    noise: Sequence[float]
+    sql: ByArm[str]
+    # The residual variance.
+    noise: ByArm[float]
     # What the smoothed effects start from.
     effect: str = "treated_prediction - control_prediction"
     # Under --outcome-model boosting, a table of the trees' parts, which the SQL above may name.
@@ -66,12 +66,12 @@ class UnitWriter(ABC):
     ) -> None:
         self._engine, self._layout, self._matched, self._predictions = engine, layout, matched, predictions
         self._kept_columns, self._into = kept_columns, into
-        source: object = matched.units
+        source: TableOrQuery = matched.units
         if predictions.boosted:
             source = engine.sql("estimation/boosted_units", units=source, boosted=predictions.boosted)
         self._scored = self._with_predictions(source, predictions)
 
-    def _with_predictions(self, units: object, predictions: Predictions) -> Statement:
+    def _with_predictions(self, units: TableOrQuery, predictions: Predictions) -> Statement:
         names = {"layout": self._layout, "holdout": self._matched.holdout, "predictions": predictions}
         return self._engine.sql("estimation/scored", units=units, **names)
 
@@ -93,14 +93,14 @@ class ByPlace(UnitWriter):
     def arm_sums(self) -> Statement:
         engine, predictions = self._engine, self._predictions
         # A score that is the prediction itself is not stored twice.
-        further = [column for column in self._kept_columns if column != predictions.sql[0]]
+        further = [column for column in self._kept_columns if column != predictions.sql.control]
         if predictions.boosted:
             further.append(predictions.effect)
         self._storage = Storage(by_place=True, further_columns=tuple(further))
         self._rows = self._write(
             engine.sql("estimation/rows_by_place", scored=self._scored, layout=self._layout, further=further)
         )
-        as_stored = replace(predictions, sql=[f"CAST(mu{arm} AS {engine.double})" for arm in (0, 1)])
+        as_stored = replace(predictions, sql=ByArm(*(f"CAST(mu{arm} AS {engine.double})" for arm in (0, 1))))
         scored = self._with_predictions(self._rows, as_stored)
         names = {"layout": self._layout, "has_own_effect": predictions.boosted is not None}
         self._sums = engine.materialise(engine.sql("estimation/place_sums", scored=scored, **names))
@@ -131,8 +131,7 @@ class RowByRow(UnitWriter):
         query = engine.sql(
             "estimation/units",
             scored=self._scored,
-            loans=_loans(engine, matches, stats),
-            effect=_OWN_EFFECT if matches.own_outcome else "cate",
+            shares=_comparison_weights(engine, matches, stats),
             more=_interval_ends(engine, matches) | {name: name for name in self._kept_columns},
             matches=matches,
             layout=self._layout,
@@ -140,16 +139,19 @@ class RowByRow(UnitWriter):
         return StoredUnits(Storage(), self._write(query), None)
 
 
-def _loans(engine: Engine, matches: Matches, stats: Statement) -> Statement:
-    """One row for each key: what it lends, and the figures that its units take from their main group."""
+def _comparison_weights(engine: Engine, matches: Matches, stats: Statement) -> Statement:
+    """One row for each key: its comparison weights, and the figures that its units take from their main group."""
     carried = ["grp", "round", "cate", "shrunk_departure", *matches.offsets]
     if matches.own_outcome:
         carried += ["control_mean", "treated_mean"]
     if matches.intervals == "conservative":
         carried += ["control_variance", "treated_variance"]
     names = {"matches": matches, "of_main_group": carried}
-    loans = engine.sql("estimation/given_loans" if matches.weighted else "estimation/loans", stats=stats, **names)
-    return engine.sql("estimation/summed_loans", loans=loans, **names) if matches.overlapping else loans
+    step = "given_comparison_weights" if matches.weighted else "comparison_weights"
+    shares = engine.sql(f"estimation/{step}", stats=stats, **names)
+    if not matches.overlapping:
+        return shares
+    return engine.sql("estimation/summed_comparison_weights", shares=shares, **names)
 
 
 def _interval_ends(engine: Engine, matches: Matches) -> dict[str, str]:

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from flame_db.common.arms import Counts
+from flame_db.common.arrays import Floats, Ints
 from flame_db.common.text import number, share
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import listing
-from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.variables import Values, Variable, values_of
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, read_columns, sample_from
-from flame_db.planner.columns import Floats, Ints
-from flame_db.planner.interface import Counts
+from flame_db.scores.contract import Models
+from flame_db.scores.variables import Values, Variable, values_of
 from flame_db.sources.coding import label
 
 _ROWS, _MOST_COVARIATES = 3000, 60
@@ -38,16 +38,20 @@ def describe_unmatched(engine: Engine, layout: Layout, units: Table, models: Mod
     """A sentence for each arm that has unmatched units. The matched side comes from the models' own sample."""
     if not any(left):
         return {}
-    unmatched = read_columns(engine, units, layout, left[::-1], [_ROWS] * 2, "status = 'unmatched'")
-    importance, found = models.selection.importance(), {}
-    telling = set(sorted(models.variables, key=lambda variable: -importance.get(variable.name, 0.0))[:_MOST_COVARIATES])
-    variables = [variable for variable in models.variables if variable in telling]
+    unmatched = read_columns(engine, units, layout, left, [_ROWS] * 2, "status = 'unmatched'")
+    training, importance, found = models.training, models.findings.importance, {}
+    telling = set(
+        sorted(training.covariates, key=lambda variable: -importance.get(variable.name, 0.0))[:_MOST_COVARIATES]
+    )
+    variables = [variable for variable in training.covariates if variable in telling]
     for arm, name, count in ((1, "treated", left.treated), (0, "control", left.control)):
         if count >= _FEWEST_DESCRIBED:
             left_out = sample_from(unmatched[arm], layout, slice(None))
             # Up to the last draw read, whoever is not among the unmatched is matched.
-            known = (models.selection.arm == arm) & ((models.sample.draw < left_out.bound) | (len(left_out) == count))
-            rest = models.sample.take(np.flatnonzero(known & ~np.isin(models.sample.unit, left_out.unit))[: 3 * _ROWS])
+            known = (training.arm == arm) & ((training.sample.draw < left_out.bound) | (len(left_out) == count))
+            rest = training.sample.take(
+                np.flatnonzero(known & ~np.isin(training.sample.unit, left_out.unit))[: 3 * _ROWS]
+            )
             values = values_of(variables, Sample.joined([left_out, rest]))
             found[name] = _sentence(variables, values, np.arange(len(left_out) + len(rest)) < len(left_out))
         elif count:

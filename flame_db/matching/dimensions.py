@@ -8,13 +8,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from flame_db.engines.base import Engine, Statement
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats
+from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
-from flame_db.planner.columns import Floats
 from flame_db.sources.roles import NUMERIC_KINDS
 from flame_db.sources.study import Study
 from flame_db.sources.values import Slot
@@ -44,9 +45,7 @@ class Dimension:
         return f"CAST(CASE WHEN {value} {test} THEN 1 ELSE 0 END AS {engine.double})"
 
 
-def dimensions_of(
-    study: Study, layout: Layout, samples: Sequence[Sample], names: Iterable[str]
-) -> tuple[Dimension, ...]:
+def dimensions_of(study: Study, layout: Layout, samples: ByArm[Sample], names: Iterable[str]) -> tuple[Dimension, ...]:
     """The commonest levels of a category get an indicator each; the rest are one "other"."""
     dimensions = []
     for field in map(layout.field, names):
@@ -79,7 +78,7 @@ def expressions(engine: Engine, dimensions: Sequence[Dimension], slots: Iterable
 
 def points(
     engine: Engine,
-    units: object,
+    units: TableOrQuery,
     layout: Layout,
     dimensions: Sequence[Dimension],
     where: str,

@@ -8,7 +8,7 @@ from math import isfinite
 
 import pyarrow as pa
 
-from flame_db.engines.base import Derived, Engine, Statement, Table
+from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
 from flame_db.matching.draws import id_residue, is_one_integer, md5_draw, quick_draw
 from flame_db.matching.keys import Field, word_names
@@ -90,7 +90,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
     return units, training
 
 
-def _drawn(engine: Engine, rows: object, ids: Sequence[Slot], layout: Layout, seed: int) -> Statement:
+def _drawn(engine: Engine, rows: TableOrQuery, ids: Sequence[Slot], layout: Layout, seed: int) -> Statement:
     if layout.has_quick_draws:
         residue = id_residue(engine, ids, seed)
         return engine.sql("matching/drawn", rows=rows, residue=residue, draw=quick_draw("id_residue", seed))

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from flame_db.common.arrays import Ints
 from flame_db.engines.base import Engine
 from flame_db.engines.dialect import Dialect
-from flame_db.planner.columns import Ints
 from flame_db.sources.coding import Coding
 from flame_db.sources.values import Slot
 
 WORD_BITS = 63
+# The effects of neighbouring covariates are looked up together, in one list for this many bits of the key.
+LOOKUP_BITS = 8
 MISSING_LABEL = "(missing)"
 # Where units are matched within blocks of the two scores, the block's number is one more word of the key.
 BLOCK_WORD = "score_key"
@@ -113,9 +115,20 @@ def pack(codings: Iterable[Coding], sitting_out: Collection[str], first_word: in
         word = next((word for word, taken in enumerate(used) if taken + bits + flagged <= WORD_BITS), len(used))
         if word == len(used):
             used.append(0)
-        place = first_word + word, used[word], bits
         cuts = coding.values if coding.binned else ()
-        fields.append(Field(coding.slot, labels, coding.binned, coding.has_missing, *place, flagged, cuts))
+        fields.append(
+            Field(
+                coding.slot,
+                labels,
+                coding.binned,
+                coding.has_missing,
+                word=first_word + word,
+                shift=used[word],
+                bits=bits,
+                flagged=flagged,
+                cuts=cuts,
+            )
+        )
         used[word] += bits + flagged
     return tuple(fields)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from flame_db.engines.base import Table
 from flame_db.matching.layout import Layout
@@ -28,7 +29,7 @@ class Matches:
     described: bool = False
     # `groups` has the `block` of each: groups of one block have about the same predicted outcome.
     in_blocks: bool = False
-    # The method gives each member's `lent` weight and each group's `cate` and `cate_se`.
+    # The method gives each member's `comparison_weight` and each group's `cate` and `cate_se`.
     weighted: bool = False
     # A unit's effect uses its own outcome in place of its arm's mean.
     own_outcome: bool = False
@@ -69,3 +70,9 @@ class Matched:
     def has_effects(self, layout: Layout) -> bool:
         """Where the method gives the weights, a unit may stand in for those of other groups than its own."""
         return layout.outcome is not None and not self.matches.weighted
+
+
+def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:
+    """The covariates that a round's groups agree on."""
+    dropped = set(summary["rounds"][number]["dropped"])
+    return [name for name in summary["covariates"] if name not in dropped]

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from flame_db.engines.base import Engine
+from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Floats, Ints
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.matching.draws import DRAWS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import GIVEN_SCORES, Layout
 from flame_db.matching.streaming import Batch, as_arrays, draw_order
-from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Arm
 
 DEFAULT_HOLDOUT = 0.2
@@ -109,13 +110,13 @@ def below(bounds: Sequence[int]) -> str:
 
 def read_columns(
     engine: Engine,
-    units: object,
+    units: TableOrQuery,
     layout: Layout,
-    arm_sizes: Sequence[int],
+    arm_sizes: Counts,
     wanted: Sequence[int],
     among: str = "TRUE",
     more: Sequence[str] = (),
-) -> list[Batch]:
+) -> ByArm[Batch]:
     """Up to `wanted` rows of the controls, and of the treated. `arm_sizes` counts those that are `among` them."""
     # Six standard deviations over, so that the database need not sort.
     bounds = [
@@ -127,7 +128,7 @@ def read_columns(
     columns = as_arrays(engine.arrow(query))
     order = draw_order(columns)
     chosen = [order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1)]
-    arms: list[Batch] = [{}, {}]
+    arms: ByArm[Batch] = ByArm({}, {})
     # One column at a time, so that a wide sample is not held twice.
     for name in list(columns):
         values = columns.pop(name)
@@ -137,21 +138,27 @@ def read_columns(
 
 
 def read_samples(
-    engine: Engine, units: object, layout: Layout, arm_sizes: Sequence[int], wanted: Sequence[int]
-) -> list[Sample]:
-    return [sample_from(arm, layout, slice(None)) for arm in read_columns(engine, units, layout, arm_sizes, wanted)]
+    engine: Engine, units: TableOrQuery, layout: Layout, arm_sizes: Counts, wanted: Sequence[int]
+) -> ByArm[Sample]:
+    arms = read_columns(engine, units, layout, arm_sizes, wanted)
+    return ByArm(*(sample_from(arm, layout, slice(None)) for arm in arms))
 
 
-def fitting_rows(layout: Layout, arm_sizes: Sequence[int]) -> list[int]:
+def fitting_rows(layout: Layout, arm_sizes: Counts) -> Counts:
     """How many rows of each arm the default models and weights get: more for a larger table, up to a bound."""
     values = len(layout.covariates) + len(layout.binned)
     rows = int(np.clip(sum(arm_sizes) / 20, *FITTING_ROWS))
     total = 2 * max(min(rows, _FITTING_VALUES // values), min(rows, _LEAST_FITTING_ROWS))
-    # What a small arm does not need, the other may have.
-    return [min(size, max(total // 2, total - other)) for size, other in zip(arm_sizes, arm_sizes[::-1], strict=True)]
+    return shared_between(total, arm_sizes)
 
 
-def holdout_sizes(arm_sizes: Sequence[int], share: float | None) -> list[int]:
+def shared_between(rows: int, arm_sizes: Counts) -> Counts:
+    """Half of the rows for each arm. What a small arm does not need, the other may have."""
+    controls, treated = arm_sizes
+    return ByArm(min(controls, max(rows // 2, rows - treated)), min(treated, max(rows // 2, rows - controls)))
+
+
+def holdout_sizes(arm_sizes: Counts, share: float | None) -> list[int]:
     if share is None:
         return [min(round(DEFAULT_HOLDOUT * size), MOST_DEFAULT_HOLDOUT) for size in arm_sizes]
     return [min(round(share * size), size - 1) for size in arm_sizes]

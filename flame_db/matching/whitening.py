@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from flame_db.planner.columns import Floats
+from flame_db.common.arrays import Floats
 
 
 def whitened(values: Floats, tolerance: float = 0.0) -> Floats:

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol
 
 from flame_db.errors import InputError
-from flame_db.methods.options import Own
-from flame_db.report.presenter import Presenter
+from flame_db.methods.options import OptionsOfMethod
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,9 +27,13 @@ class Finished(Protocol):
     def predict(self, new_rows: Any) -> pd.DataFrame: ...
 
 
-class Method(Presenter, ABC, Generic[Own]):
-    """How it matches is here; how its runs are shown and explained is in `Presenter`."""
+class Method(ABC, Generic[OptionsOfMethod]):
+    """How it matches. How its runs are shown is in `report/methods/`."""
 
+    # The names of its own stored tables, which are published as `<name>_<table>`.
+    tables: ClassVar[tuple[str, ...]] = ()
+    # Whether it matches on the bins of numbers, and not on the numbers themselves.
+    matches_on_bins: ClassVar[bool] = False
     # Whether all its work on rows is SQL, as a cluster needs.
     runs_distributed: ClassVar[bool] = False
     needs_outcome: ClassVar[bool] = True
@@ -39,13 +42,13 @@ class Method(Presenter, ABC, Generic[Own]):
     missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
     to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 
-    def __init__(self, title: str, options: type[Own]) -> None:
+    def __init__(self, title: str, options: type[OptionsOfMethod]) -> None:
         self.title, self.options = title, options
 
     @abstractmethod
-    def match(self, problem: Problem[Own]) -> Decision: ...
+    def match(self, problem: Problem[OptionsOfMethod]) -> Decision: ...
 
-    def uses_scores(self, options: Own, roles: Roles) -> bool:
+    def uses_scores(self, options: OptionsOfMethod, roles: Roles) -> bool:
         """Whether it matches on the default models' scores as they are."""
         return False
 
@@ -54,8 +57,3 @@ class Method(Presenter, ABC, Generic[Own]):
         raise InputError(
             f"The groups of {self.title} belong to the matched units and predict for no others. Use another method."
         )
-
-    def incidental_options(self) -> frozenset[str]:
-        return super().incidental_options() | {
-            name for name, option in self.options.declared().items() if option.has("incidental")
-        }

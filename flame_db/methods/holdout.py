@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flame_db.common.arms import ByArm, Counts
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
@@ -22,18 +23,16 @@ _LEAST_SHARED_ROWS = 8
 
 @dataclass(frozen=True)
 class Samples:
-    """Pairs are (control, treated)."""
-
     # For the outcome model: drawn from the whole source.
-    model: Sequence[Sample]
+    model: ByArm[Sample]
     # For the method's own models; empty if it needs none or there are too few rows.
     training: Sequence[Sample]
     # Units with a draw below their arm's bound are held out.
-    holdout: Sequence[int]
+    holdout: Counts
     # The training rows are matched too, so a method must not judge a unit by a model that saw its outcome.
-    shared: bool = False
+    shared: bool
     # For the default models: like `model`, but sized to the table.
-    fitting: Sequence[Sample] = ()
+    fitting: ByArm[Sample]
 
 
 def draw_samples(
@@ -55,12 +54,12 @@ def draw_samples(
         for rows, least in zip(held, fitting, strict=True)
     ]
     drawn = sample.read_samples(engine, units, layout, sizes, wanted)
-    training = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
+    training: Sequence[Sample] = [arm.first(rows) for arm, rows in zip(drawn, held, strict=True) if rows]
     shared = needs.training and not (needs.holds_out or study.training) and min(sizes) >= _LEAST_SHARED_ROWS
     if shared:
         training = [arm.first(sample.MOST_DEFAULT_HOLDOUT) for arm in drawn]
     available: Sequence[int] = held
-    if study.training:
+    if study.training and training_units:
         available = study.training.arm_sizes
         if min(available) < _LEAST_ROWS:
             raise InputError(f"--holdout-from needs at least {_LEAST_ROWS} rows in each arm. Give it more rows.")
@@ -68,9 +67,13 @@ def draw_samples(
         training = sample.read_samples(engine, training_units, bare, available, [sample.MOST_TRAINING_ROWS] * 2)
     if max(available) > sample.MOST_TRAINING_ROWS:
         notes.notice(f"Training uses a random {sample.MOST_TRAINING_ROWS:,} rows at most of each arm of the holdout.")
-    bounds = [sample.holdout_bound(*arm) for arm in zip(drawn, held, sizes, strict=True)]
-    fitted = [arm.first(rows) for arm, rows in zip(drawn, fitting, strict=True)]
-    return Samples([arm.first(sample.MODEL_ROWS) for arm in drawn], training, bounds, shared, fitted)
+    return Samples(
+        model=ByArm(*(arm.first(sample.MODEL_ROWS) for arm in drawn)),
+        training=training,
+        holdout=ByArm(*map(sample.holdout_bound, drawn, held, sizes)),
+        shared=shared,
+        fitting=ByArm(*map(Sample.first, drawn, fitting)),
+    )
 
 
 def warn_of_small_holdout(arm: str, rows: int, terms: int, notes: Notes) -> None:

@@ -39,7 +39,7 @@ class MethodOptions(Topic):
 
 
 # A method's own options.
-Own = TypeVar("Own", bound=MethodOptions)
+OptionsOfMethod = TypeVar("OptionsOfMethod", bound=MethodOptions)
 
 
 class HoldoutOptions(MethodOptions):

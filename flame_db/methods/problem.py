@@ -2,35 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, Generic
+from typing import Any, Generic, Protocol
 
+from flame_db.common.arms import ByArm, Counts, less
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
-from flame_db.estimation.models.blocks import Blocks
-from flame_db.estimation.models.learning import Models
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.holdout import Samples
-from flame_db.methods.options import Own
-from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
+from flame_db.methods.options import OptionsOfMethod
+from flame_db.planner.interface import Dropped, Plan, Round, balancing_factor
+from flame_db.scores.blocks import Blocks
+from flame_db.scores.contract import Models
 from flame_db.sources.study import Study
-from flame_db.store.checkpoint import Checkpoint
+
+
+class Checkpoint(Protocol):
+    """Somewhere to keep finished rounds, so that a stopped run can go on from them."""
+
+    run: str
+    # The name of a table for their groups' keys.
+    groups: str
+
+    def start(
+        self, finished: Sequence[tuple[Dropped, Counts]], save_groups: Callable[[], None], eager: bool
+    ) -> None: ...
+
+    def save(self, number: int, dropped: Dropped, matched: Counts) -> None: ...
+
+    def read(self) -> list[tuple[Dropped, Counts]]: ...
 
 
 @dataclass(frozen=True)
-class Problem(Generic[Own]):
+class Problem(Generic[OptionsOfMethod]):
     engine: Engine
     study: Study
     layout: Layout
     units: Table
     training_units: Table | None
     samples: Samples
-    options: Own
+    options: OptionsOfMethod
     seed: int
     threads: int | None
     notes: Notes
@@ -69,15 +85,19 @@ class Decision:
     @property
     def left(self) -> Counts:
         """The unmatched."""
-        return reduce(Counts.less, (done.matched for done in self.plan.rounds), self.taking_part)
+        return reduce(less, (done.matched for done in self.plan.rounds), self.taking_part)
+
+
+def count_arms(problem: Problem[Any], members: Table, where: str) -> tuple[Counts, Counts]:
+    """The units that take part, and those of them that are in some group."""
+    query = problem.engine.sql("matching/arm_counts", units=problem.units, members=members, where=where)
+    treated, controls, matched_treated, matched_controls = problem.engine.row(query)
+    return ByArm(controls, treated), ByArm(matched_controls, matched_treated)
 
 
 def one_round(problem: Problem[Any], matches: Matches, where: str, dropped: Dropped, stop_reason: str) -> Decision:
     """For a method that has no rounds. Its groups share only the values of --exact."""
-    counts = problem.engine.row(
-        problem.engine.sql("matching/arm_counts", units=problem.units, members=matches.members, where=where)
-    )
-    taking_part, matched = Counts(*counts[:2]), Counts(*counts[2:])
+    taking_part, matched = count_arms(problem, matches.members, where)
     roles = problem.study.roles
     plan = Plan([Round(0, dropped, None, balancing_factor(matched, taking_part), matched)], stop_reason)
     return Decision(

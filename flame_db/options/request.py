@@ -11,6 +11,8 @@ from flame_db.options.reading import ColumnOptions, KnownColumns, SourceOptions
 from flame_db.options.running import OutputOptions, StoreOptions, WorkOptions
 from flame_db.options.topic import Option, Topic
 
+MOST_USED = "Most used"
+
 
 @dataclass(frozen=True)
 class Request:
@@ -26,10 +28,10 @@ class Request:
     @classmethod
     def sections(cls) -> dict[str, list[Option]]:
         """The options under the headings of the help."""
-        sections: dict[str, list[Option]] = {"Most used": []}
+        sections: dict[str, list[Option]] = {MOST_USED: []}
         for option in cls.declared().values():
-            sections.setdefault("Most used" if option.has("common") else option.topic, []).append(option)
-        sections["Most used"].sort(key=lambda option: not option.field.is_required())
+            sections.setdefault(MOST_USED if option.has("common") else option.topic, []).append(option)
+        sections[MOST_USED].sort(key=lambda option: not option.field.is_required())
         return {title: options for title, options in sections.items() if options}
 
     @classmethod

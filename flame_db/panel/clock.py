@@ -100,7 +100,8 @@ def _detected(slot: Slot, times: Sequence[float]) -> Clock:
     if scale == "second" and min(later - earlier for earlier, later in pairwise(times)) >= DAY - 3600:
         # Local midnights move by an hour with the seasons.
         days = math.gcd(*(round((count - counts[0]) / DAY) for count in counts))
-        return Clock(scale, counts[0] - 3600 * any((count - counts[0]) % DAY for count in counts), days * DAY, True)
+        has_moved = any((count - counts[0]) % DAY for count in counts)
+        return Clock(scale, counts[0] - 3600 if has_moved else counts[0], days * DAY, True)
     return Clock(scale, counts[0], math.gcd(*(count - counts[0] for count in counts)) or 1, slot.is_date)
 
 

@@ -1,7 +1,13 @@
-"""Differences in changes, for each start and period, and their means with variances clustered by unit.
+"""Differences in differences for each start and period, and their means with variances clustered by unit.
 
-In each period the controls that still count are scaled to the treated of their stratum. A weighted line through
-their changes, on the two scores, then corrects for the imbalance that the matching and their leaving have left.
+These are the group-time effects of Callaway and Sant'Anna (2021), with matching weights in place of inverse propensity
+weights. For the units that start in period g, and a period t,
+
+    ATT(g, t) = mean change of the starters since g − 1  −  weighted mean change of their controls
+
+In each period the controls that are still untreated are scaled to the treated of their stratum. A weighted regression
+of their changes on the two scores then corrects for the imbalance that the matching and their leaving have left. Each
+reported effect is a mean of the ATT(g, t), weighted by the starters.
 """
 
 from __future__ import annotations
@@ -10,18 +16,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.common.arrays import Floats
+from flame_db.engines.base import Engine, Scratch, Statement, Table
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.intervals import Estimate, freedom
 from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import Field
 from flame_db.matching.streaming import Batch, as_arrays
-from flame_db.planner.columns import Floats
 from flame_db.store.manifest import Manifest
 
 SCORES = ("prognosis", "log_odds")
@@ -32,6 +39,21 @@ _PRODUCTS = {name: name for name in ("change", *SCORES)} | {
 }
 # Targets that are no start's period.
 _AFTER, _BEFORE = -1, -2
+# A score whose variance is a smaller share of its square is constant, and scores this near to collinear count as one.
+_ROUNDING, _COLLINEAR = 1e-10, 1e-6
+
+
+class _ClusterSums(NamedTuple):
+    """A row of `sql/panel/influence.sql`. A cluster has a part in the estimate, and a weight among the treated."""
+
+    squared_parts: float
+    parts_by_weight: float
+    squared_weights: float
+    fourth_weights: float
+    treated_clusters: float
+    control_clusters: float
+    control_weight: float
+    squared_control_weights: float
 
 
 @dataclass(frozen=True)
@@ -80,20 +102,28 @@ def differences(
         leads=window.leads,
         strata=strata,
     )
-    members = engine.materialise(query)
+    with engine.scratch() as scratch:
+        return _compared(engine, scratch, scratch.materialise(query), paths, list(strata), window, by)
+
+
+def _compared(
+    engine: Engine, scratch: Scratch, members: Table, paths: Table, strata: list[str], window: Window, by: Field | None
+) -> Differences:
     changes = engine.sql("panel/changes", members=members, paths=paths, before=window.before)
-    sums = engine.materialise(engine.sql("panel/strata", changes=changes, strata=list(strata), products=_PRODUCTS))
+    sums = scratch.materialise(engine.sql("panel/strata", changes=changes, strata=strata, products=_PRODUCTS))
     cells = as_arrays(engine.arrow(engine.sql("panel/cells", sums=sums, products=_PRODUCTS)))
     if not sums.rows:
         return Differences({}, {}, {}, None)
     cells["difference"], columns = _fits(cells)
-    fits = engine.upload_table(
-        "panel/fits", pa.table({name: cells[name] for name in ("subgroup", "start_period", "since")} | columns)
+    fits = scratch.add(
+        engine.upload_table(
+            "panel/fits", pa.table({name: cells[name] for name in ("subgroup", "start_period", "since")} | columns)
+        )
     )
     since, is_checked = cells["since"], cells["since"] < -max(window.lags, 1)
 
     def influence(target: str, where: str, with_all: str | None = None) -> Statement:
-        names = {"changes": changes, "sums": sums, "fits": fits, "strata": list(strata), "large": ENOUGH_CONTROLS}
+        names = {"changes": changes, "sums": sums, "fits": fits, "strata": strata, "large": ENOUGH_CONTROLS}
         return engine.sql("panel/influence", target=target, where=where, with_all=with_all, **names)
 
     query = influence(
@@ -106,12 +136,15 @@ def differences(
         chosen = (
             is_checked if target < _AFTER else (since >= 0) & ((cells["start_period"] == target) | (target == _AFTER))
         )
-        found[subgroup, target] = _effect(cells, chosen & (cells["subgroup"] == subgroup), *map(float, squares))
+        found[subgroup, target] = _effect(
+            cells, chosen & (cells["subgroup"] == subgroup), _ClusterSums._make(map(float, squares))
+        )
     rows = [] if by else engine.rows(influence("since", "TRUE"))
-    by_period = {period: _effect(cells, since == period, *map(float, squares)) for _, period, *squares in sorted(rows)}
-    treated = engine.sql("sources/some_rows", rows=changes, where="arm = 1 AND since >= 0")
-    (treated_periods,) = engine.row(engine.sql("engines/measure", table=treated, measures=["count(*)"]))
-    engine.drop(members, sums, fits)
+    by_period = {
+        period: _effect(cells, since == period, _ClusterSums._make(map(float, squares)))
+        for _, period, *squares in sorted(rows)
+    }
+    (treated_periods,) = engine.count_where(changes, "arm = 1 AND since >= 0")
     return Differences(
         {subgroup: effect for (subgroup, target), effect in sorted(found.items()) if target == _AFTER},
         by_period,
@@ -135,59 +168,42 @@ def _fits(cells: Batch) -> tuple[Floats, dict[str, Floats]]:
     centre, target = (np.column_stack([means(arm, name) for name in SCORES]) for arm in ("control", "treated"))
     spread = np.moveaxis(np.array([[covariance(one, other) for other in SCORES] for one in SCORES]), -1, 0)
     variance, effective = np.diagonal(spread, axis1=1, axis2=2), total**2 / cells["control_squares"]
-    varies = (variance > 1e-10 * centre**2) & (variance > 0) & (effective >= ENOUGH_CONTROLS)[:, None]
+    varies = (variance > _ROUNDING * centre**2) & (variance > 0) & (effective >= ENOUGH_CONTROLS)[:, None]
     scale = np.where(varies, 1 / np.sqrt(np.where(varies, variance, 1)), 0)
     both = scale[:, :, None] * scale[:, None, :]
-    inverse = np.linalg.pinv(spread * both, 1e-6, hermitian=True) * both
+    inverse = np.linalg.pinv(spread * both, _COLLINEAR, hermitian=True) * both
     slopes = np.einsum("cij,cj->ci", inverse, np.column_stack([covariance(name, "change") for name in SCORES]))
-    tilt = np.einsum("cij,cj->ci", inverse, target - centre)
+    factor_slopes = np.einsum("cij,cj->ci", inverse, target - centre)
     level = means("control", "change") - np.sum(slopes * centre, axis=1)
-    columns = {"level": level, "lent": 1 - np.sum(tilt * centre, axis=1)}
+    columns = {"level": level, "factor": 1 - np.sum(factor_slopes * centre, axis=1)}
     for at, name in enumerate(SCORES):
-        columns |= {f"on_{name}": slopes[:, at], f"lent_by_{name}": tilt[:, at]}
+        columns |= {f"on_{name}": slopes[:, at], f"factor_by_{name}": factor_slopes[:, at]}
     # The fit shrinks the controls' residuals.
-    columns["widening"] = np.sqrt(effective / np.maximum(effective - 1 - varies.sum(axis=1), effective / 2))
+    columns["inflation"] = np.sqrt(effective / np.maximum(effective - 1 - varies.sum(axis=1), effective / 2))
     return means("treated", "change") - level - np.sum(slopes * target, axis=1), columns
 
 
-def _effect(
-    cells: Mapping[str, Floats],
-    chosen: NDArray[np.bool_],
-    parts: float,
-    crossed: float,
-    squares: float,
-    fourths: float,
-    treated: float,
-    controls: float,
-    lent: float,
-    lent_squares: float,
-) -> Effect:
-    """The mean over the treated unit-periods of some cells. The other figures are sums over clusters."""
+def _effect(cells: Mapping[str, Floats], chosen: NDArray[np.bool_], sums: _ClusterSums) -> Effect:
+    """The mean over the treated unit-periods of some cells."""
     total = float(cells["total"][chosen].sum())
     value = float(cells["total"][chosen] @ cells["difference"][chosen]) / total
     change, squared, plain = (
         float(cells[name][chosen].sum()) / total
         for name in ("treated_change", "treated_change_by_change", "plain_difference")
     )
-    fewest = int(min(treated, controls))
-    variance = (
-        max(parts - 2 * value * crossed + value**2 * squares, 0.0) / total**2 * fewest / (fewest - 1)
-        if fewest > 1
-        else None
-    )
+    fewest, variance = int(min(sums.treated_clusters, sums.control_clusters)), None
+    if fewest > 1:
+        squares = sums.squared_parts - 2 * value * sums.parts_by_weight + value**2 * sums.squared_weights
+        variance = max(squares, 0.0) / total**2 * fewest / (fewest - 1)
     figures = {
         "unadjusted": plain,
         "treated_mean": change,
         "control_mean": change - value,
-        "treated": treated,
-        "control": controls,
-        "effective_treated": total**2 / squares,
-        "effective_control": lent**2 / lent_squares,
+        "treated": sums.treated_clusters,
+        "control": sums.control_clusters,
+        "effective_treated": total**2 / sums.squared_weights,
+        "effective_control": sums.control_weight**2 / sums.squared_control_weights,
         "unit_periods": float(cells["treated"][chosen].sum()),
     }
-    return Effect(
-        Estimate(value, variance, freedom(squares, fourths, fewest)),
-        {},
-        figures,
-        math.sqrt(max(squared - change**2, 0)),
-    )
+    difference = Estimate(value, variance, freedom(sums.squared_weights, sums.fourth_weights, fewest))
+    return Effect(difference, {}, figures, outcome_sd=math.sqrt(max(squared - change**2, 0)))

@@ -70,9 +70,7 @@ def read_panel(
     draw = engine.draw(" || ' ' || ".join([f"'{seed}'", *(slot.as_text(engine) for slot in ids)]))
     people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
-    low, high = engine.row(
-        engine.sql("engines/measure", table=paths, measures=["min(flame_outcome)", "max(flame_outcome)"])
-    )
+    ((low, high),) = engine.ranges(paths, "flame_outcome")
     check_range(roles.outcome, low, high, "the source")
     check_varies(roles.outcome, (low, high), "the source")
     check_not_tiny(roles.outcome, (low, high))
@@ -92,7 +90,8 @@ def read_panel(
             f"{roles.treated_from!r} differs between the rows of the unit {name_of('start_period < last_start')}. "
             "Give each unit one start, with --query."
         )
-    counts["turned_off"] *= not roles.treated_from
+    if roles.treated_from:
+        counts["turned_off"] = 0
     starting: dict[int, int] = dict(engine.rows(engine.sql("panel/starts", people=people, last=last)))
     if not starting:
         raise InputError(
@@ -129,8 +128,7 @@ def _counts(engine: Engine, people: Table, last: int) -> dict[str, int]:
         "with_gaps": "periods <= last_period - first_period",
         "with_two_starts": "start_period < last_start",
     }
-    measures = [f"count(CASE WHEN {test} THEN 1 END)" for test in tests.values()]
-    return dict(zip(tests, engine.row(engine.sql("engines/measure", table=people, measures=measures)), strict=True))
+    return dict(zip(tests, engine.count_where(people, *tests.values()), strict=True))
 
 
 def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Table, counts_where
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.reading import Panel
@@ -19,6 +19,7 @@ from flame_db.sources.values import Slot
 
 START, STARTER = "flame_start", "flame_starter"
 MOST_STARTS = 1000
+# More controls than this, or than so many for each starter, narrow the intervals by little.
 ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER = 15_000, 5
 # A prime: each start shuffles the units' lots by a factor of its own.
 _LOTS = 1_000_003
@@ -71,7 +72,7 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
         lags=options.lags,
         leads=panel.last if options.leads is None else min(options.leads, panel.last),
     )
-    rows, (starters,) = engine.materialise_measured(query, ["sum(is_starter)"])
+    rows, (starters,) = engine.materialise_measured(query, counts_where("is_starter = 1"))
     engine.drop(panel.rows, panel.people)
     panel.counts["without_period_before"] = panel.counts["starters"] - int(starters or 0)
     if not 0 < (starters or 0) < rows.rows:
@@ -111,7 +112,9 @@ def _sampled_shares(panel: Panel, roles: Roles, options: PanelOptions) -> list[f
         return [1.0] * len(panel.starts)
     shares = []
     for period, starters in panel.starts.items():
-        later = sum(count for other, count in panel.starts.items() if other > period) * (options.controls != "never")
+        later = 0
+        if options.controls != "never":
+            later = sum(count for other, count in panel.starts.items() if other > period)
         wanted = max(ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER * starters)
         shares.append(min(1.0, wanted / max(panel.counts["never_treated"] + later, 1)))
     return shares

@@ -19,7 +19,6 @@ from flame_db.panel.stacking import START, stack
 from flame_db.pipeline import closing
 from flame_db.pipeline.analysis import Analysis
 from flame_db.pipeline.findings import findings_of
-from flame_db.pipeline.gates import failed_gates
 from flame_db.pipeline.match import store_tables, task_of
 from flame_db.pipeline.opening import running
 from flame_db.pipeline.request import MatchRequest
@@ -84,10 +83,9 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         progress("Storing the result")
         summary = closing.whole_summary(run, found)
         store_tables(run, stored, summary, matched)
-        summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
-        result = Result(run.workspace.store, stored, summary)
-        closing.write_copies(run, stored, result.summary(), method, request.output)
-        return result
+        return closing.finish(
+            run, stored, summary, Result, keep=request.store.keep, gates=request.gates, output=request.output
+        )
 
 
 def _row(effect: Effect) -> dict[str, Any]:

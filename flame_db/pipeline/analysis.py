@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arms import less
 from flame_db.common.notes import progress
 from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
@@ -16,9 +17,6 @@ from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
 from flame_db.estimation.estimators.contract import Grouped, Weighed
 from flame_db.estimation.extremes import warn_of_extremes
-from flame_db.estimation.models.blocks import Blocks
-from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.scoring import score_units
 from flame_db.estimation.outcomes.follow_up import measure_cohort
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.summary import tell_of_gaps
@@ -34,6 +32,7 @@ from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
+from flame_db.scores.learning import learn_models
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.study import Study
 from flame_db.store.manifest import Manifest, outcome_parts
@@ -62,12 +61,8 @@ class Analysis:
         self._estimates = estimates
         self._session, self._engine, self._prefix = run.session, run.session.engine, prefix
         self._notes, self._timings = run.notes, run.timings
-        self._study, self._method, self._method_options, self._needs = (
-            study,
-            request.method,
-            request.method_options,
-            request.method_options.needs(),
-        )
+        self._study, self._method, self._method_options = study, request.method, request.method_options
+        self._needs = request.method_options.needs()
         self._imputations, self._work = request.coding.imputations, request.work
         self._outcome_model, self._estimator = request.estimates.outcome_model, request.estimator
         self._in_blocks = self._needs.blocks and self._estimator.allows_blocks
@@ -112,9 +107,9 @@ class Analysis:
                 imputer = Imputer(layout, samples.model, self._work.seed, number)
                 filled = imputer.fill(engine, units, layout)
                 training = training_units and imputer.fill(engine, training_units, layout.for_training)
-                own_samples = draw_samples(engine, self._study, layout, filled, training, self._needs, self._notes)
+                filled_samples = draw_samples(engine, self._study, layout, filled, training, self._needs, self._notes)
                 engine.drop(*filter(None, [training]))
-            yield self._pass(filled, None, own_samples, stored=number == 0)
+            yield self._pass(filled, None, filled_samples, stored=number == 0)
 
     def _decide(self, problem: Problem[Any], stored: bool) -> Decision:
         if not stored or self._prefix:
@@ -147,10 +142,10 @@ class Analysis:
         if not (in_blocks or corrects or self._method.uses_scores(self._method_options, study.roles)):
             return replace(problem, units=engine.written(units))
         progress("Learning the outcome and the treatment")
-        models = Models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
+        models = learn_models(engine, layout, samples.fitting, study.source.arm_sizes, self._work.seed)
         diagnostics.tell_of_models(models, self._notes)
-        blocks = Blocks.of(models, min(study.source.arm_sizes), layout.predicted) if in_blocks else None
-        scored = score_units(engine, units, layout, models, blocks)
+        blocks = models.blocks(min(study.source.arm_sizes), layout.predicted) if in_blocks else None
+        scored = models.score(engine, units, layout, blocks)
         engine.drop(units)
         return replace(problem, units=scored, models=models, blocks=blocks)
 
@@ -160,19 +155,19 @@ class Analysis:
             kept_columns += ["prognosis", "log_odds"]
         if problem.blocks:
             kept_columns.append(BLOCK_WORD)
-        matched = decision.taking_part.less(decision.left)
-        names = (self._session.table(self._prefix + part) for part in ("units", "places", "groups"))
+        matched = less(decision.taking_part, decision.left)
+        names = {part: self._session.table(self._prefix + part) for part in ("units", "places", "groups")}
         grouped = Grouped(
             engine=self._engine,
             layout=problem.layout,
             matched=decision.matched,
-            matched_sizes=(matched.control, matched.treated),
+            matched_sizes=matched,
             is_exact=decision.is_exact,
             kept_columns=kept_columns,
             samples=problem.samples.model,
             models=problem.models,
             seed=problem.seed,
-            into=Destinations(*names) if stored else Destinations(),
+            into=Destinations(**names) if stored else Destinations(),
         )
         return self._estimator.weigh(grouped)
 
@@ -211,15 +206,15 @@ class Analysis:
         if not stored:
             engine.drop(weighed.units, weighed.groups)
         manifest = Manifest(
-            layout,
-            study.source.arm_sizes,
-            decision.reuses_units,
-            estimands,
-            tuple(sorted(study.roles.exact)),
-            used_up,
-            decision.dimensions,
-            own_parts=tuple(decision.tables),
-            own=dict(decision.stored_state),
+            layout=layout,
+            arm_sizes=study.source.arm_sizes,
+            replace=decision.reuses_units,
+            estimands=estimands,
+            exact=tuple(sorted(study.roles.exact)),
+            used_up_without=used_up,
+            dimensions=decision.dimensions,
+            method_parts=tuple(decision.tables),
+            method_state=dict(decision.stored_state),
             balanced_weights=weighed.balanced_weights,
             balancing=weighed.correction.balancing,
             has_scores=problem.models is not None,
@@ -231,7 +226,7 @@ class Analysis:
             has_group_effects=self._estimates and decision.matched.has_effects(layout),
             agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matched.dropped),
         )
-        described = {"model": problem.models.describe() if problem.models else None, "unmatched": unmatched}
+        described = {"model": problem.models.findings.description if problem.models else None, "unmatched": unmatched}
         return Pass(decision, manifest, weighed.groups.rows, effects, scale, curves, further, balance, described)
 
     def _measured_after(self, weighed: Weighed, decision: Decision, layout: Layout) -> list[Measured]:
@@ -241,8 +236,16 @@ class Analysis:
         if not (study.further or follow_up):
             return []
         with self._timings.of("outcomes"):
-            weights = weighed.is_balanced, decision.estimands, decision.used_up_without
-            cohort = Cohort(weighed.units, layout, *weights, study.roles.by, work.seed, self._estimator)
+            cohort = Cohort(
+                units=weighed.units,
+                layout=layout,
+                has_balanced=weighed.is_balanced,
+                estimands=decision.estimands,
+                used_up_without=decision.used_up_without,
+                by=study.roles.by,
+                seed=work.seed,
+                estimator=self._estimator,
+            )
             return measure_cohort(self._engine, cohort, follow_up, study.further, self._notes)
 
     def _effects(

@@ -1,20 +1,26 @@
-"""The last steps of any run: record it, publish it, and write the files and copies that were asked for."""
+"""The last step of every kind of run: record it, publish it, and write the files and copies that were asked for."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from flame_db._version import VERSION
 from flame_db.common.notes import progress
+from flame_db.engines.databases import Database
 from flame_db.errors import QualityGateError
+from flame_db.options.estimating import EffectGates
 from flame_db.options.running import OutputOptions, ReportOptions
+from flame_db.pipeline.gates import failed_gates
 from flame_db.pipeline.opening import Run
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
 from flame_db.results.effects import as_published
+from flame_db.results.stored_result import StoredResult
 from flame_db.store import export
 from flame_db.store.stored_run import StoredRun
+
+Finished = TypeVar("Finished", bound=StoredResult)
 
 
 def whole_summary(run: Run, found: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,18 +31,28 @@ def whole_summary(run: Run, found: Mapping[str, Any]) -> dict[str, Any]:
     return summary | {"source": intent.source, "options": intent.options, "package_version": VERSION}
 
 
-def publish(
-    run: Run, stored: StoredRun, summary: dict[str, Any], keep: int | None, rejection: str | None = None
-) -> dict[str, Any]:
-    """Returns the summary as published. A rejected run is only recorded."""
-    session = run.session
+def finish(
+    run: Run,
+    stored: StoredRun,
+    summary: dict[str, Any],
+    as_result: Callable[[Database, StoredRun, dict[str, Any]], Finished],
+    *,
+    keep: int | None,
+    gates: EffectGates | None,
+    output: ReportOptions,
+) -> Finished:
+    """Its tables must be stored already. A run that fails a gate is only recorded."""
+    session, rejection = run.session, failed_gates(summary, gates) if gates else None
     session.save(summary, stored.manifest.to_json(), rejection)
     if rejection:
         raise QualityGateError(f"Run {session.run} was not published. {rejection}", summary)
-    return as_published(summary, session.publish(stored.views(session.engine), keep))
+    is_published = session.publish(stored.views(session.engine), keep)
+    result = as_result(run.workspace.store, stored, as_published(summary, is_published))
+    _write_copies(run, stored, result._summary, result._presenter, output)
+    return result
 
 
-def write_copies(
+def _write_copies(
     run: Run, stored: StoredRun, summary: Mapping[str, Any], presenter: Presenter, options: ReportOptions
 ) -> None:
     engine = run.session.engine

@@ -10,6 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Column, Limits
 from flame_db.engines.databases import Database, Spark, is_connection_string
@@ -24,7 +25,6 @@ from flame_db.matching.layout import Layout
 from flame_db.methods.table import METHODS
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
-from flame_db.pipeline.gates import failed_gates
 from flame_db.pipeline.opening import Run, check_publish_to, recorded
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
@@ -87,10 +87,10 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             curves: dict[str | None, pa.Table | None] = {}
             for stored_arm in match._stored.arms:
                 with ExitStack() as stack:
-                    own_run = run if stored_arm.arm is None else stack.enter_context(arms.for_arm(run, stored_arm.arm))
+                    arm_run = run if stored_arm.arm is None else stack.enter_context(arms.for_arm(run, stored_arm.arm))
                     matched = whole if stored_arm.arm is None else whole["arms"][stored_arm.arm]
-                    found, curves[stored_arm.arm] = _estimate(own_run, stored_arm, matched, rows, job.roles, request)
-                    summaries[stored_arm.arm] = closing.whole_summary(own_run, found)
+                    found, curves[stored_arm.arm] = _estimate(arm_run, stored_arm, matched, rows, job.roles, request)
+                    summaries[stored_arm.arm] = closing.whole_summary(arm_run, found)
             summary = summaries.get(None) or closing.whole_summary(
                 run, arms.together({str(arm): arm_summary for arm, arm_summary in summaries.items()}, run.notes)
             )
@@ -108,10 +108,9 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             )
             stored = StoredRun(schema, run.session.run, manifest)
             save_history(engine, stored, summaries, curves, workspace.store.lasting)
-            summary = closing.publish(run, stored, summary, request.which.keep, failed_gates(summary, request.gates))
-            result = Estimates(workspace.store, stored, summary)
-            closing.write_copies(run, stored, result.summary(), result._presenter, request.output)
-            return result
+            return closing.finish(
+                run, stored, summary, Estimates, keep=request.which.keep, gates=request.gates, output=request.output
+            )
 
 
 def check_estimate(store: Any, source: Any, request: EstimateRequest) -> Checked:
@@ -222,7 +221,7 @@ def _estimate(
     first, further = (measured[0], measured[1:]) if roles.outcome else (None, measured)
     if first and first.is_constant:
         check_varies(first.name, first.coverage.ends, "the matched units")
-    missing = first.coverage.missing if first else (0, 0)
+    missing = first.coverage.missing if first else NOBODY
     found = {
         "match": {key: matched[key] for key in ("run", "name", "method")},
         **{key: matched[key] for key in ("treatment", "id", "covariates", "bins", "groups")},
@@ -231,8 +230,8 @@ def _estimate(
         "event": roles.event,
         "horizon": request.further.horizon,
         "units": matched["units"]
-        | {"absent_treated": absent[1], "absent_control": absent[0]}
-        | {"missing_treated": missing[1], "missing_control": missing[0]},
+        | {"absent_treated": absent.treated, "absent_control": absent.control}
+        | {"missing_treated": missing.treated, "missing_control": missing.control},
         **outcomes.first_outcome_json(first.effects if first else {}, layout, first.scale if first else "number"),
         **outcomes.outcomes_json(further, layout, roles.placebos),
         "balance": [{"smd_balanced": None} | row for row in matched["balance"]],
@@ -242,7 +241,9 @@ def _estimate(
     outcomes.allow_for_their_number(found)
     is_zero = request.columns.absent == "zero"
     if is_zero and any(absent):
-        notes.notice(f"{absent[1]:,} matched treated and {absent[0]:,} matched controls have no row, and count as 0.")
+        notes.notice(
+            f"{absent.treated:,} matched treated and {absent.control:,} matched controls have no row, and count as 0."
+        )
     if matched["groups"]:
         absence_may_mean_zero = any(absent) and not is_zero and not roles.event
         for measurement in measured:
@@ -257,12 +258,12 @@ def _estimate(
 
 def _measure(
     run: Run, stored: StoredRun, rows: LaterRows, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
-) -> tuple[list[Measured], tuple[int, int]]:
+) -> tuple[list[Measured], Counts]:
     """The first outcome comes first. With them, the matched controls and treated that have no row."""
     engine, manifest, work, notes = run.session.engine, stored.manifest, request.work, run.notes
     slots = tuple(slot for slot in manifest.layout.slots if slot != PSEUDO_VALUE.slot)
     layout, has_balanced = replace(manifest.layout, slots=slots, follow_up=None), manifest.balanced_weights == "stored"
-    weights = [kind + name for kind in ("", BALANCED)[: 1 + has_balanced] for name in ("att", "atc")]
+    weights = ["att", "atc", f"{BALANCED}att", f"{BALANCED}atc"] if has_balanced else ["att", "atc"]
     with run.timings.of("join"):
         columns = [*layout.unit_columns, *layout.set_columns, "status", *weights]
         joined = rows.join(
@@ -275,20 +276,18 @@ def _measure(
     wanted = [rows.outcomes[name] for name in (roles.outcome, *roles.further) if name]
     horizon = request.further.horizon
     follow_up = FollowUp(wanted.pop(0).slot, rows.outcomes[roles.event], horizon) if roles.event and horizon else None
-    with run.timings.of("outcomes"):
+    with run.timings.of("outcomes"), engine.scratch() as scratch:
         cohort = Cohort(
-            joined.units,
-            layout,
-            has_balanced,
-            manifest.estimands,
-            manifest.used_up_without,
-            by,
-            work.seed,
-            manifest.estimator,
+            units=scratch.add(joined.units),
+            layout=layout,
+            has_balanced=has_balanced,
+            estimands=manifest.estimands,
+            used_up_without=manifest.used_up_without,
+            by=by,
+            seed=work.seed,
+            estimator=manifest.estimator,
         )
-        measured = measure_cohort(engine, cohort, follow_up, wanted, notes)
-    engine.drop(joined.units)
-    return measured, joined.absent
+        return measure_cohort(engine, cohort, follow_up, wanted, notes), joined.absent
 
 
 def _refuse_if_empty(summaries: Mapping[str | None, Mapping[str, Any]]) -> None:

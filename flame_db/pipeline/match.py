@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from flame_db.common.notes import progress
@@ -14,7 +15,6 @@ from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.analysis import Analysis, Pass
 from flame_db.pipeline.findings import findings_of
-from flame_db.pipeline.gates import failed_gates
 from flame_db.pipeline.opening import Run, Task, prepared, running
 from flame_db.pipeline.request import MatchRequest
 from flame_db.results.result import Result
@@ -39,12 +39,8 @@ class _Compared:
 
 
 def task_of(request: MatchRequest) -> Task:
-    method, needs, estimates, further = (
-        request.method,
-        request.method_options.needs(),
-        request.estimates,
-        request.further,
-    )
+    method, estimates, further = request.method, request.estimates, request.further
+    needs = request.method_options.needs()
     roles = FurtherRoles(
         bins=request.coding.bins,
         weights=needs.covariate_weights,
@@ -66,7 +62,8 @@ def task_of(request: MatchRequest) -> Task:
         *method.tables,
         *outcome_parts(bool(further.outcomes or further.placebo), bool(further.event)),
     )
-    parts += PANEL_PARTS * bool(request.panel.time)
+    if request.panel.time:
+        parts += PANEL_PARTS
     return Task(request.choice.method, roles, parts, method.runs_distributed, needs)
 
 
@@ -96,13 +93,11 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         stored = StoredRun(session.schema, session.run, manifest)
         for comparison, tables in zip(compared, stored.arms, strict=True):
             store_tables(run, tables, comparison.summary, comparison.first)
-        summary = closing.publish(run, stored, summary, request.store.keep, failed_gates(summary, request.gates))
         fitted = [comparison.first.decision.fitted for comparison in compared]
-        result = Result(
-            run.workspace.store, stored, summary, fitted if manifest.arms else fitted[0], index=job.source.index
+        as_result = partial(Result, fitted=fitted if manifest.arms else fitted[0], index=job.source.index)
+        return closing.finish(
+            run, stored, summary, as_result, keep=request.store.keep, gates=request.gates, output=request.output
         )
-        closing.write_copies(run, stored, result.summary(), result._presenter, request.output)
-        return result
 
 
 def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") -> _Compared:
@@ -119,7 +114,7 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
         )
         study = as_pseudo_values(engine, study, notes)
     if prefix:
-        arms.warn_of_small_arm(study.source.arm_sizes[1], notes)
+        arms.warn_of_small_arm(study.source.arm_sizes.treated, notes)
     passes = Analysis(run, study, request, prefix).run()
     found, first = findings_of(study, passes), passes[0]
     allow_for_their_number(found)
@@ -142,8 +137,8 @@ def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, 
             f"{blank:,} of {copied.tables[0].rows:,} rows have no {copied.roles.treatment!r}, and are left out."
         )
     for at, (arm, rows) in enumerate(copied.by_arm(engine)):
-        with arms.for_arm(run, arm) as own_run:
-            found[arm] = _compare(own_run, rows, request, arm_prefix(at))
+        with arms.for_arm(run, arm) as arm_run:
+            found[arm] = _compare(arm_run, rows, request, arm_prefix(at))
             found[arm].summary["options"] = run.intent.options | {"treated_value": arm}
     run.session.note_source(
         copied.tables[0].rows, "-".join(comparison.study.fingerprint for comparison in found.values())

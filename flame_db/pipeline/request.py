@@ -51,8 +51,8 @@ class MethodChoice(Topic):
 def _options_of_methods() -> dict[str, Option]:
     found: dict[str, Option] = {}
     for method_name, method in METHODS.items():
-        for name, option in method.options.declared().items():
-            first = found.get(name, option)
+        for name, declared in method.options.declared().items():
+            first = found.get(name, declared)
             found[name] = replace(first, methods=(*first.methods, method_name))
     # A heading that several methods' options inherit names none of them.
     titles = [method.options.title for method in METHODS.values()]
@@ -93,10 +93,10 @@ class MatchRequest(RunRequest):
     @classmethod
     def topics(cls, given: Mapping[str, Any]) -> dict[str, type[Topic]]:
         chosen = MethodChoice.pick(given).method
-        for name, option in sorted(_options_of_methods().items()):
-            if given.get(name) is not None and chosen not in option.methods:
+        for name, declared in sorted(_options_of_methods().items()):
+            if given.get(name) is not None and chosen not in declared.methods:
                 raise InputError(
-                    f"{flag(name)} does not apply to --method {chosen}, only to {', '.join(option.methods)}. "
+                    f"{flag(name)} does not apply to --method {chosen}, only to {', '.join(declared.methods)}. "
                     "Remove it or change the method."
                 )
         return super().topics(given) | {"method_options": METHODS[chosen].options}

@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.integer]
+from flame_db.common.arrays import Floats, Ints
 
 _CHUNK_CELLS = 500_000
 _LEAST_CHUNK_ROWS = 1024

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flame_db.planner.columns import Columns, Floats, Ints
+from flame_db.common.arrays import Floats, Ints
+from flame_db.planner.columns import Columns
 
 FOLDS = 5
 # Gram matrices grow with the square of the columns. Past this, the widest covariates get one column each.

@@ -1,4 +1,7 @@
-"""What the estimator's models know that an additive PE does not: interactions, and what sways the treatment."""
+"""What the estimator's models know that an additive PE does not: interactions, and what sways the treatment.
+
+Both are our own heuristics. They change only the order in which covariates are dropped.
+"""
 
 from __future__ import annotations
 

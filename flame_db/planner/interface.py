@@ -4,17 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
+
+from flame_db.common.arms import Counts
 
 Dropped = frozenset[str]
-
-
-class Counts(NamedTuple):
-    treated: int
-    control: int
-
-    def less(self, other: Counts) -> Counts:
-        return Counts(self.treated - other.treated, self.control - other.control)
 
 
 def balancing_factor(matched: Counts, unmatched: Counts) -> float:

@@ -1,4 +1,4 @@
-"""DAME's apriori rule: a set may be dropped once all its subsets have been."""
+"""DAME's apriori rule (Liu et al., 2018): a set may be dropped once all its subsets have been."""
 
 from __future__ import annotations
 

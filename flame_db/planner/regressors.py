@@ -10,20 +10,20 @@ from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils import all_estimators
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError, nearest_hint
-from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.features import Design
 from flame_db.planner.interface import Dropped
 
 _FOLDS = 3
 
 
-def estimator_for(model: Any, option: str, seed: int, own_names: Sequence[str] = (), kind: str = "regressor") -> Any:
+def estimator_for(model: Any, option: str, seed: int, our_names: Sequence[str] = (), kind: str = "regressor") -> Any:
     """A seeded copy of a scikit-learn estimator that is given as an object or by its class's name."""
     if isinstance(model, str):
         known = dict(all_estimators(type_filter=kind))
         if model not in known:
-            raise InputError(f"{option}: there is no model {model!r}. {nearest_hint(model, [*own_names, *known])}")
+            raise InputError(f"{option}: there is no model {model!r}. {nearest_hint(model, [*our_names, *known])}")
     try:
         copy = known[model]() if isinstance(model, str) else clone(model)
         unseeded = [key for key, value in copy.get_params().items() if key.endswith("random_state") and value is None]

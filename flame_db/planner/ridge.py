@@ -1,4 +1,9 @@
-"""Ridge PE for any set of covariates, from Gram matrices alone."""
+"""The predictive error (PE) of any set of covariates, by ridge regression from Gram matrices alone.
+
+As in Wang et al. (2021), PE is the mean squared error of the outcome's regression on the kept covariates among the
+controls, plus the same among the treated. With G the inverse of XᵀX + αI, dropping the columns D changes the
+coefficients by −G[:, D] G[D, D]⁻¹ β[D], so no drop needs a new fit. Choosing α by cross-validation is our own default.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +12,9 @@ from functools import reduce
 
 import numpy as np
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.common.parallel import each_in_parallel
-from flame_db.planner.columns import Floats, Ints, centred
+from flame_db.planner.columns import centred
 from flame_db.planner.features import FOLDS, Design
 from flame_db.planner.interface import Dropped
 

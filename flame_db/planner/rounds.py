@@ -1,4 +1,10 @@
-"""FLAME, DAME and the hybrid: which covariates each round drops, and when to stop."""
+"""FLAME, DAME and the hybrid: which covariates each round drops, and when to stop.
+
+FLAME (Wang et al., 2021) drops, for good, the covariate with the best match quality, C × BF − PE. The balancing factor
+BF is the share of the unmatched controls that the round would match, plus that of the unmatched treated; PE is the
+error of predicting the outcome without it. DAME (Liu et al., 2018) tries each set of covariates in the order of its PE.
+The hybrid starts as FLAME and ends as DAME.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +13,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from flame_db.common.arms import Counts, less
 from flame_db.errors import FlameError
-from flame_db.planner.interface import Counts, Dropped, Matcher, Plan, Round, balancing_factor
+from flame_db.planner.interface import Dropped, Matcher, Plan, Round, balancing_factor
 from flame_db.planner.lattice import new_active_sets
 from flame_db.planner.quality import Quality
 from flame_db.planner.search import DropSearch
@@ -89,7 +96,7 @@ class Planner:
         if not is_new and dropped != self._finished[number][0]:
             raise FlameError(CANNOT_RESUME)
         matched = self._matcher.commit(number, dropped, for_good) if is_new else self._finished[number][1]
-        self._unmatched = before.less(matched)
+        self._unmatched = less(before, matched)
         bf = balancing_factor(matched, before)
         self._rounds.append(Round(number, dropped, self._quality.pe(dropped), bf, matched, for_good=for_good))
         self._accept(dropped, for_good)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flame_db.planner.columns import Floats, Ints
+from flame_db.common.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

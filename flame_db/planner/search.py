@@ -14,7 +14,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cache
 
-from flame_db.planner.interface import Counts, Dropped, Matcher, Scope, balancing_factor
+from flame_db.common.arms import NOBODY, Counts
+from flame_db.planner.interface import Dropped, Matcher, Scope, balancing_factor
 from flame_db.planner.quality import Quality
 
 # Up to this many cells times candidates, one query for all of them is cheaper than narrowing first.
@@ -23,7 +24,6 @@ DIRECT_WORK = 120_000
 FOCUS_CELLS = 20_000
 _SMALLEST_BLOCK = 3
 _LEAST_LOOKAHEAD = 2
-_NOBODY = Counts(0, 0)
 
 
 class DropSearch:
@@ -45,7 +45,7 @@ class DropSearch:
         def standing(name: str, gain: Counts) -> tuple[int, int]:
             return self._quality.rank(costs[name] - reward(gain)), places[name]
 
-        best = min(standing(name, _NOBODY) for name in candidates)
+        best = min(standing(name, NOBODY) for name in candidates)
         contenders = [name for name in candidates if standing(name, before) <= best]
         if len(contenders) == 1:
             return contenders[0]
@@ -62,7 +62,7 @@ class DropSearch:
             while blocks and blocks[0][0] < best:
                 _, _, block, scope = heapq.heappop(blocks)
                 block = [name for name in block if standing(name, scope.unmatched) <= best]
-                if len(block) == 1 and not blocks and standing(block[0], _NOBODY) == best:
+                if len(block) == 1 and not blocks and standing(block[0], NOBODY) == best:
                     break  # It leads even if it matches nobody.
                 parts = _split(block, min(self._width, math.ceil(len(block) / 2)))
                 # Where statements are dear to start, more candidates are scored in each.

@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from flame_db.common.text import number
+from flame_db.common.text import counted, number
+from flame_db.report.citations import Citing
+from flame_db.report.methods_paragraph import MethodsParagraph, software
 from flame_db.report.presenter import GROUPS_WITH_ROWS, ROWS_OF_AN_ARM, Check, Plots, Presenter
 from flame_db.report.terminal import interval, paragraph, table
-from flame_db.report.wording import Answer, clipped
+from flame_db.report.wording import Answer, clipped, in_prose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from flame_db.engines.base import TableOrQuery
     from flame_db.report.facts import Facts
+    from flame_db.store.manifest import Manifest
 
 
 class Ranking(Presenter):
@@ -25,13 +29,25 @@ class Ranking(Presenter):
     def answer(self, summary: Mapping[str, Any]) -> Answer:
         return _ranking(summary)
 
+    def methods(self, summary: Mapping[str, Any], manifest: Manifest) -> MethodsParagraph:
+        cite = Citing()
+        loss = "squared error" if summary["family"] == "gaussian" else "conditional log likelihood"
+        text = (
+            f"We compared {counted(len(summary['ranking']), 'model')} of the effect of {summary['treatment']} on "
+            f"{summary['outcome']} with {software(summary)}. Treated units and controls were joined in "
+            f"{counted(summary['pairs'], 'pair')} by minimum-cost matching on {in_prose(summary['covariates'])}, and "
+            f"each model was scored by its {loss} on those pairs {cite('assessment')}. The 95% intervals for the "
+            "differences between models are clustered by both units of a pair."
+        )
+        return MethodsParagraph(text, cite.references)
+
     def plots(self, facts: Facts) -> Plots:
         return {"ranking": _ranking_plot}
 
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return facts.stored.first_rows(facts.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
 
-    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
+    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
         names = {"pairs": published("pairs"), "models": facts.summary["ranking"], "family": facts.summary["family"]}
         return [Check("errors", "gives the errors", facts.engine.sql("report/check_errors", **names).text)]
 

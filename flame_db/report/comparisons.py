@@ -6,10 +6,13 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.options.later import EstimateRequest
+from flame_db.report.citations import Citing
+from flame_db.report.methods.table import presenter_of
 from flame_db.report.presenter import Check, Plots, Presenter
 from flame_db.report.terminal import paragraph
 
 if TYPE_CHECKING:
+    from flame_db.engines.base import TableOrQuery
     from flame_db.report.facts import Facts
 
 
@@ -24,7 +27,7 @@ class _Comparisons(Presenter):
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return []
 
-    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
+    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
         return []
 
 
@@ -37,6 +40,9 @@ class Arms(_Comparisons):
         from flame_db.report.plots import balance
 
         return super().plots(facts) | of_each_arm(facts, "balance", balance)
+
+    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
+        return self._method.how_matched(summary, cite)
 
     def incidental_options(self) -> frozenset[str]:
         return self._method.incidental_options()
@@ -55,6 +61,13 @@ class Later(_Comparisons):
                 f"treated and {units['absent_control']:,} of its matched controls have no row of outcomes."
             )
         ]
+
+    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
+        match = summary["match"]
+        return (
+            f"The units had been matched by {presenter_of(match['method']).title} in run {match['run']}, whose own "
+            "paragraph gives the details, and these outcomes were joined to them afterwards."
+        )
 
     def views(self, summary: Mapping[str, Any]) -> list[str]:
         return ["effects", "curves"]

@@ -61,7 +61,7 @@ class Facts:
                 "unmatched": units[arm] - units[f"matched_{arm}"],
                 "held out": size - units[arm],
             }
-            for arm, size in (("treated", sizes[1]), ("control", sizes[0]))
+            for arm, size in (("treated", sizes.treated), ("control", sizes.control))
         }
 
     @cached_property

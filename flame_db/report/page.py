@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib.style
 
+from flame_db.engines.base import TableOrQuery
 from flame_db.report import facts as limits
 from flame_db.report import markup, repeat
 from flame_db.report.facts import Facts
@@ -39,6 +40,7 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
         problem=problem,
         lasting=lasting,
         lost_folders=summary != facts.summary,
+        methods=presenter.methods(summary, facts.manifest),
         command=repeat.command(summary, presenter),
         python_call=repeat.python_call(summary, presenter),
         checks=presenter.checks(facts, partial(_published_rows, facts, lasting)),
@@ -56,7 +58,7 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
         unfinished.write_bytes(page.encode(errors="replace"))
 
 
-def _published_rows(facts: Facts, lasting: bool, part: str) -> object:
+def _published_rows(facts: Facts, lasting: bool, part: str) -> TableOrQuery:
     """Where a reader finds one of the run's tables."""
     engine, summary = facts.engine, facts.summary
     if not lasting:

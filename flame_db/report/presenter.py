@@ -7,13 +7,18 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from flame_db.common.text import spelled
+from flame_db.methods.contract import Method
 from flame_db.options.request import RunRequest
+from flame_db.report.citations import Citing
+from flame_db.report.methods_paragraph import MethodsParagraph, methods_paragraph
 from flame_db.report.wording import Answer, answer_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from flame_db.engines.base import TableOrQuery
     from flame_db.report.facts import Facts
+    from flame_db.store.manifest import Manifest
 
 Plots = dict[str, Callable[["Facts"], "Figure"]]
 GROUPS_WITH_ROWS, ROWS_OF_AN_ARM = 10, 15
@@ -39,7 +44,7 @@ class Presenter:
     # The names of its own stored tables, which are published as `<name>_<table>`.
     tables: tuple[str, ...] = ()
     # Whether it matches on the bins of numbers, and not on the numbers themselves.
-    matches_on_bins: ClassVar[bool] = False
+    matches_on_bins: bool = False
 
     def answer(self, summary: Mapping[str, Any]) -> Answer:
         return answer_of(summary)
@@ -47,6 +52,14 @@ class Presenter:
     def text(self, summary: Mapping[str, Any]) -> list[str]:
         """Its own paragraphs of the terminal's summary."""
         return []
+
+    def methods(self, summary: Mapping[str, Any], manifest: Manifest) -> MethodsParagraph:
+        """What was done, fit for a paper."""
+        return methods_paragraph(summary, manifest, self.how_matched)
+
+    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
+        """Its sentences of that paragraph."""
+        return f"Units were matched by {self.title}."
 
     def views(self, summary: Mapping[str, Any]) -> list[str]:
         views = ["units", "groups", "rounds", "effects", "balance", *self.tables]
@@ -88,7 +101,7 @@ class Presenter:
                 rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
         return rows
 
-    def checks(self, facts: Facts, published: Callable[[str], object]) -> list[Check]:
+    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
         """Statements that give the run's figures again. `published` says where a reader finds one of its tables."""
         engine, layout = facts.engine, facts.manifest.layout
         # Imputed runs are pooled, and their keys say more than their columns. Curves and panels are no one mean.
@@ -119,3 +132,15 @@ class Presenter:
     def incidental_options(self) -> frozenset[str]:
         """Those that do not change a run's result."""
         return RunRequest.incidental()
+
+
+class MethodPresenter(Presenter):
+    """For the runs of one matching method."""
+
+    def __init__(self, method: Method[Any]) -> None:
+        self.title, self.tables, self.matches_on_bins = method.title, method.tables, method.matches_on_bins
+        self._options = method.options
+
+    def incidental_options(self) -> frozenset[str]:
+        declared = self._options.declared().items()
+        return super().incidental_options() | {name for name, option in declared if option.has("incidental")}

@@ -181,7 +181,7 @@ def other_figures(summary: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _subgroups(summary: Mapping[str, Any]) -> str:
-    names = ["att", "ate"][: 1 + (summary["effects"]["ate"]["estimate"] is not None)]
+    names = ["att"] if summary["effects"]["ate"]["estimate"] is None else ["att", "ate"]
     rows = [
         [
             f"{row['by']} {'' if row.get('binned', row['by'] in summary['bins']) else '= '}{row['subgroup']}",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from flame_db.common.text import counted, number, printable, share, spelled
 
+_MOST_IN_PROSE = 30
 _ASSUMED = "It is a causal effect only if the covariates hold everything that sways both treatment and outcome."
 OWN_ARM = (
     "Each ATT is about its own arm's units. So two arms' ATTs may differ because of who is in them, and their "
@@ -47,6 +48,14 @@ def first_few(texts: Sequence[str], room: int = 600) -> list[str]:
         shown.append(clipped(text, room))
         room -= len(text) + 2
     return shown
+
+
+def in_prose(names: Sequence[str]) -> str:
+    """As in "a, b and c". A very long list ends in a count."""
+    shown = [clipped(name, 80) for name in names[:_MOST_IN_PROSE]]
+    if len(names) > _MOST_IN_PROSE:
+        shown.append(f"{len(names) - _MOST_IN_PROSE:,} more")
+    return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
 
 
 def main_estimand(summary: Mapping[str, Any]) -> str:

@@ -82,8 +82,7 @@ def _corrected(facts: Facts, group: Mapping[str, Any], is_unit: str) -> dict[str
     if not facts.manifest.has_group_effects:
         return dict(_NO_CORRECTION)
     engine, units = facts.engine, facts.stored.table(facts.engine, "units")
-    rows = engine.sql("sources/some_rows", rows=units, where=is_unit)
-    (is_treated,) = engine.row(engine.sql("engines/measure", table=rows, measures=["max(arm)"]))
+    (is_treated,) = engine.count_where(engine.sql("sources/some_rows", rows=units, where=is_unit), "arm = 1")
     arm, column = ("treated", "flame_effect") if is_treated else ("control", "flame_effect_atc")
     if group[column] is None:
         return dict(_NO_CORRECTION)

@@ -22,6 +22,7 @@ from flame_db.options.topic import argument
 from flame_db.options.values import Count
 from flame_db.report.comparisons import Arms
 from flame_db.report.facts import Facts
+from flame_db.report.methods.table import presenter_of
 from flame_db.report.presenter import Presenter
 from flame_db.report.terminal import summary_text
 from flame_db.results.effects import WithEffects
@@ -42,7 +43,8 @@ class Result(WithEffects):
 
     @property
     def _presenter(self) -> Presenter:
-        return Arms(self._method) if self._has_arms else self._method
+        of_method = presenter_of(self._summary["method"])
+        return Arms(of_method) if self._has_arms else of_method
 
     @property
     def _method(self) -> Method[Any]:
@@ -124,14 +126,15 @@ class Result(WithEffects):
         from flame_db.methods.score_tree.rule import TreeRule
 
         self._needs_one_arm()
-        manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest)
+        manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest.method_state)
+        layout, dimensions = manifest.layout, manifest.dimensions
         if prediction.is_linear(rule):
             self._fitted = prediction.linear_scorer(rule)
         elif self._fitted is None:
             with self._connected() as engine:
                 units, models = self._stored.table(engine, "units"), (propensity_model, prognostic_model)
-                self._fitted = prediction.refitted_scorer(engine, units, manifest, rule, models)
-        return as_frame(prediction.predict(manifest, rule, self._fitted, new_rows))
+                self._fitted = prediction.refitted_scorer(engine, units, layout, dimensions, rule, models)
+        return as_frame(prediction.predict(layout, dimensions, rule, self._fitted, new_rows))
 
     def rule_sql(self) -> str:
         """A score tree with linear scores as one expression over the covariates, in the store's dialect."""
@@ -139,8 +142,9 @@ class Result(WithEffects):
         from flame_db.methods.score_tree.rule import TreeRule
 
         self._needs_one_arm()
+        manifest = self._stored.manifest
         with self._connected() as engine:
-            return prediction.rule_sql(engine, self._stored.manifest, TreeRule.of(self._stored.manifest))
+            return prediction.rule_sql(engine, manifest.layout, manifest.dimensions, TreeRule.of(manifest.method_state))
 
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""

@@ -64,6 +64,10 @@ class StoredResult(ABC):
             facts = Facts(engine, self._stored, self._summary, rows)
             write_report(facts, self._presenter, file, self._database.lasting, self._problem)
 
+    def methods(self) -> str:
+        """A paragraph that says what this run did, and then its references, to paste into a paper."""
+        return str(self._presenter.methods(self._summary, self._stored.manifest))
+
     def publish_to(self, url: Any) -> None:
         """Write the run's tables, as <name>_units and so on, to any database with a SQLAlchemy URL or engine."""
         from flame_db.store.outbound.publishing import publish_to

@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import Any
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.sources import quantiles
 from flame_db.sources.magnitudes import check_can_be_squared
@@ -73,7 +73,7 @@ class Extent:
         return self.present + self.missing
 
 
-def measure(engine: Engine, rows: object, slots: Sequence[Slot]) -> list[Extent]:
+def measure(engine: Engine, rows: TableOrQuery, slots: Sequence[Slot]) -> list[Extent]:
     extents = []
     for start in range(0, len(slots), _STATISTICS_AT_ONCE):
         batch = slots[start : start + _STATISTICS_AT_ONCE]
@@ -84,7 +84,7 @@ def measure(engine: Engine, rows: object, slots: Sequence[Slot]) -> list[Extent]
 
 def choose_codings(
     engine: Engine,
-    rows: object,
+    rows: TableOrQuery,
     columns: Sequence[tuple[Slot, Extent]],
     bins: Mapping[str, int | tuple[float, ...]],
     categorical: Collection[str],
@@ -101,13 +101,16 @@ def choose_codings(
         with_ends.append((slot, extent, ends))
         is_ordered = slot.kind in ORDERED_KINDS and slot.name not in categorical
         if is_ordered and not isinstance(asked, tuple) and (asked or not _is_short_run(slot, extent)):
-            sizes = asked or DEFAULT_BINS, asked or MOST_CATEGORIES
-            to_cut.append(quantiles.ToCut(slot, extent.present, extent.low, extent.high, *sizes))
+            bins_wanted, most_levels = asked or DEFAULT_BINS, asked or MOST_CATEGORIES
+            to_cut.append(quantiles.ToCut(slot, extent.present, extent.low, extent.high, bins_wanted, most_levels))
     cuts = quantiles.cuts_of(engine, rows, columns[0][1].rows, to_cut) if to_cut else {}
-    return {
+    codings = {
         slot.name: _coding(engine, rows, slot, extent, ends, bins.get(slot.name), cuts.get(slot), notes)
         for slot, extent, ends in with_ends
     }
+    if unasked := [name for name, coding in codings.items() if coding.binned and name not in bins]:
+        notes.notice(f"Cut into bins at quantiles: {listing(unasked)}. Override with --bins or --categorical.")
+    return codings
 
 
 def _is_whole(slot: Slot, extent: Extent) -> bool:
@@ -120,7 +123,7 @@ def _is_short_run(slot: Slot, extent: Extent) -> bool:
 
 def _coding(
     engine: Engine,
-    rows: object,
+    rows: TableOrQuery,
     slot: Slot,
     extent: Extent,
     ends: Sequence[float],
@@ -164,12 +167,6 @@ def _coding(
             (distinct,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
         if distinct == extent.present:
             _warn_of_id(slot, extent.present, extent, notes)
-    if bins is None:
-        count = f"{distinct:,}" if extent.rows < quantiles.BRACKETED_ROWS else f"more than {most}"
-        notes.notice(
-            f"{slot.name!r} has {count} distinct values, so it is cut into {len(cuts.values) + 1} bins at "
-            f"quantiles. Override with --bins {slot.name}=N or --categorical {slot.name}."
-        )
     return binned
 
 
@@ -178,18 +175,17 @@ def is_real_date(engine: Engine, slot: Slot) -> str:
     return f"{slot.value(engine)} BETWEEN {_EARLIEST} AND {_LATEST}"
 
 
-def _with_ends(engine: Engine, rows: object, slot: Slot, extent: Extent) -> tuple[Slot, Extent, list[float]]:
+def _with_ends(engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent) -> tuple[Slot, Extent, list[float]]:
     """Brings dates such as 9999-12-31 near the others. Returns the cuts that give them bins of their own, too."""
     finite = f"CASE WHEN {is_real_date(engine, slot)} THEN {slot.value(engine)} END"
-    measures = [f"coalesce({end}({finite}), 0)" for end in ("min", "max")]
-    low, high = map(float, engine.row(engine.sql("engines/measure", table=rows, measures=measures)))
+    low, high = (float(end or 0) for end in engine.ranges(rows, finite)[0])
     gap = (high - low) // (10 * DAY) * DAY + DAY
     floor, ceiling = low - gap if extent.low <= _EARLIEST else None, high + gap if extent.high >= _LATEST else None
     cuts = [*([low] if floor is not None else []), *([ceiling] if ceiling is not None else [])]
     return replace(slot, floor=floor, ceiling=ceiling), replace(extent, low=low if floor is None else floor), cuts
 
 
-def _codes(engine: Engine, rows: object, slot: Slot, extent: Extent) -> list[int] | None:
+def _codes(engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent) -> list[int] | None:
     """A whole number's values, if its name or they themselves say that it is a code, and each is common."""
     is_named = bool(_NAMES_A_CODE.search(slot.name))
     is_alike = extent.low >= 1000 and len(str(extent.low)) == len(str(extent.high))
@@ -218,12 +214,12 @@ def _warn_of_id(slot: Slot, distinct: int, extent: Extent, notes: Notes) -> None
     )
 
 
-def distinct_values(engine: Engine, rows: object, slot: Slot, most: int) -> list[Any]:
+def distinct_values(engine: Engine, rows: TableOrQuery, slot: Slot, most: int) -> list[Any]:
     query = engine.sql("sources/levels", rows=rows, value=slot.value(engine), limit=most)
     return [value for (value,) in engine.rows(query)]
 
 
-def _levels(engine: Engine, rows: object, slot: Slot, notes: Notes) -> list[Any]:
+def _levels(engine: Engine, rows: TableOrQuery, slot: Slot, notes: Notes) -> list[Any]:
     values = sorted(distinct_values(engine, rows, slot, MAX_LEVELS + 1))
     if len(values) > MAX_LEVELS:
         raise InputError(

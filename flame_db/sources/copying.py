@@ -10,7 +10,7 @@ from typing import Any
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.sources.coding import distinct_values, is_real_date, label
 from flame_db.sources.inputs import Input
@@ -44,7 +44,7 @@ class Copied:
     # Whether the outcome is a column of our own, as a panel's trend is, which need not vary.
     has_derived_outcome: bool = False
 
-    def everything(self, engine: Engine) -> object:
+    def everything(self, engine: Engine) -> TableOrQuery:
         shared = [self.slots[name] for name in self.roles.trained_on]
         return stacked(engine, [(table, None) for table in self.tables], shared)
 
@@ -64,8 +64,7 @@ class Copied:
     def rows_in_no_arm(self, engine: Engine) -> int:
         known = [value for value in self.treatment_values if meaning(value) is not None]
         where = f"{indicator(engine, self.slots[self.roles.treatment], known, ())} IS NULL"
-        rows = engine.sql("sources/some_rows", rows=self.tables[0], where=where)
-        return int(engine.row(engine.sql("engines/measure", table=rows, measures=["count(*)"]))[0])
+        return engine.count_where(self.tables[0], where)[0]
 
     def by_arm(self, engine: Engine) -> Iterator[tuple[str, Copied]]:
         """For each arm, a copy of its rows and the controls'."""
@@ -114,8 +113,7 @@ def copy_source(
 def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:
     """Warehouses write 9999-12-31, infinity or the year 1 for never."""
     is_real = is_real_date(engine, index)
-    measures = [f"count(CASE WHEN NOT ({is_real}) THEN 1 END)"]
-    (endless,) = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
+    (endless,) = engine.count_where(rows, f"NOT ({is_real})")
     if not endless:
         return rows
     notes.notice(
@@ -185,9 +183,7 @@ def copy_columns(
 
 def _rewritten(engine: Engine, rows: Table, values: Mapping[str, str]) -> Table:
     """A copy with each column's new value. The old one is dropped."""
-    recoded = engine.materialise(engine.sql("sources/recoded", rows=rows, values=values))
-    engine.drop(rows)
-    return recoded
+    return engine.replaced(rows, engine.sql("sources/recoded", rows=rows, values=values))
 
 
 def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:
@@ -207,7 +203,7 @@ def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> s
     return value
 
 
-def slots_of(engine: Engine, rows: object, names: Sequence[str]) -> dict[str, Slot]:
+def slots_of(engine: Engine, rows: TableOrQuery, names: Sequence[str]) -> dict[str, Slot]:
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
     return {name: Slot(name, f"c{position}", kinds[f"c{position}"]) for position, name in enumerate(names)}
 
@@ -221,7 +217,7 @@ def _check_same_kinds(slots: Mapping[str, Slot], training_slots: Mapping[str, Sl
             )
 
 
-def stacked(engine: Engine, parts: Sequence[tuple[Table, str | None]], slots: Sequence[Slot]) -> object:
+def stacked(engine: Engine, parts: Sequence[tuple[Table, str | None]], slots: Sequence[Slot]) -> TableOrQuery:
     """The tables' rows together; where an arm is given, only the rows that have one."""
     if len(parts) == 1 and parts[0][1] is None:
         return parts[0][0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.options.reading import KnownColumns
 from flame_db.options.request import InspectRequest
@@ -31,7 +31,7 @@ def inspect(source: Any = None, **options: Any) -> dict[str, Any]:
             raise InputError("The source has no column that can be matched on. Convert some with --query.")
         engine = workspace.engine
         if isinstance(found, SqlInput) and workspace.store.lasting:
-            rows: object = engine.sql("sources/snapshot", source=found.relation, columns=usable)
+            rows: TableOrQuery = engine.sql("sources/snapshot", source=found.relation, columns=usable)
         else:
             rows = found.copy(engine, usable, ())
         slots = slots_of(engine, rows, [column.name for column in usable])
@@ -65,7 +65,9 @@ def _roles(source: Input, known: KnownColumns) -> dict[str, str]:
     return roles | {find.one(name, role): role for role in ("treatment", "outcome") if (name := getattr(known, role))}
 
 
-def _facts(engine: Engine, rows: object, slot: Slot, extent: Extent, source: Input, role: str | None) -> dict[str, Any]:
+def _facts(
+    engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent, source: Input, role: str | None
+) -> dict[str, Any]:
     (levels,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
     facts: dict[str, Any] = {
         "levels": levels,

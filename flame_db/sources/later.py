@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flame_db.common.arms import ByArm, Counts
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
@@ -57,7 +58,7 @@ def later_roles(source: Input, request: EstimateRequest, ids: Sequence[Slot], no
 class Joined:
     units: Table
     # The matched controls and treated that have no row.
-    absent: tuple[int, int]
+    absent: Counts
 
 
 class LaterRows:
@@ -121,7 +122,7 @@ class LaterRows:
                 f"No row of {_WHERE} belongs to a unit of the match. The match has ids such as {examples[0]}, and "
                 f"the outcomes {examples[1]}. Check --id, or convert it with --query."
             )
-        return Joined(joined, (counts.get(0, [0])[0], counts.get(1, [0])[0]))
+        return Joined(joined, ByArm(counts.get(0, [0])[0], counts.get(1, [0])[0]))
 
     def _comparable(self, ours: Slot, theirs: Slot, notes: Notes) -> tuple[str, str]:
         engine, kinds = self._engine, {ours.kind, theirs.kind}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted, spelled
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.sources.coding import Extent
 from flame_db.sources.copying import Copied
 from flame_db.sources.roles import NUMERIC_KINDS
@@ -15,7 +15,7 @@ from flame_db.sources.screening import Screened
 from flame_db.sources.values import Outcome, Slot
 
 _CODE_FOR_MISSING = re.compile(r"-[1789]|9|-?9+[789](\.9+)?|-?(7777*|8888*)")
-_LEAST_CODED = 5
+_LEAST_CODED, _SUSPECTS_AT_ONCE = 5, 300
 _JUDGED_ROWS, _MOST_COMPARED, _LEAST_REPEATED = 200_000, 12, 20
 
 
@@ -23,8 +23,13 @@ def looks_like_missing(value: float) -> bool:
     return bool(_CODE_FOR_MISSING.fullmatch(spelled(float(value))))
 
 
+def reach_of_code(code: float) -> int:
+    """Larger codes for missing come in runs, such as 997, 998 and 999."""
+    return 2 if abs(code) > 90 else 0
+
+
 def warn_of_codes_for_missing(
-    engine: Engine, rows: object, columns: Sequence[tuple[Slot, Extent]], notes: Notes
+    engine: Engine, rows: TableOrQuery, columns: Sequence[tuple[Slot, Extent]], notes: Notes
 ) -> None:
     """A code is the least or greatest value, is made of nines or the like, and lies well apart from the rest."""
     suspects = [
@@ -34,15 +39,10 @@ def warn_of_codes_for_missing(
         for end, sign in ((extent.low, -1), (extent.high, 1))
         if looks_like_missing(end) and sign * end > 0
     ]
-    for start in range(0, len(suspects), 300):
-        batch = suspects[start : start + 300]
-        measures = []
-        for slot, end in batch:
-            value, code = slot.number(engine), engine.literal(float(end))
-            # Codes come in runs, such as 997, 998 and 999.
-            rest = f"CASE WHEN abs({value} - {code}) > {2 if abs(end) > 90 else 0} THEN {value} END"
-            measures += [f"count({value}) - count({rest})", f"min({rest})", f"max({rest})"]
-        found = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
+    for start in range(0, len(suspects), _SUSPECTS_AT_ONCE):
+        batch = suspects[start : start + _SUSPECTS_AT_ONCE]
+        codes = [(slot.number(engine), float(end), reach_of_code(end)) for slot, end in batch]
+        found = engine.row(engine.sql("sources/apart_from_codes", rows=rows, codes=codes))
         for (slot, end), count, low, high in zip(batch, found[::3], found[1::3], found[2::3], strict=True):
             if (
                 count >= _LEAST_CODED
@@ -111,8 +111,8 @@ def suggest_risk_sets(name: str, notes: Notes) -> None:
 def warn_of_dates_of_treatment(engine: Engine, screened: Screened, dates: Sequence[Slot], notes: Notes) -> None:
     if not dates:
         return
-    measures = [f"count(CASE WHEN {screened.arm} = {arm} THEN {slot.sql} END)" for slot in dates for arm in (0, 1)]
-    counts = engine.row(engine.sql("engines/measure", table=screened.table, measures=measures))
+    conditions = [f"{screened.arm} = {arm} AND {slot.sql} IS NOT NULL" for slot in dates for arm in (0, 1)]
+    counts = engine.count_where(screened.table, *conditions)
     for slot, controls, treated in zip(dates, counts[::2], counts[1::2], strict=True):
-        if is_date_of_treatment(controls / screened.arm_sizes[0], treated / screened.arm_sizes[1]):
+        if is_date_of_treatment(controls / screened.arm_sizes.control, treated / screened.arm_sizes.treated):
             suggest_risk_sets(slot.name, notes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.sources.coding import distinct_values, label
 from flame_db.sources.labels import meaning, split_yes_no
@@ -12,7 +12,7 @@ from flame_db.sources.values import Outcome, Slot
 _MOST_LABELS = 1000
 
 
-def read_outcome(engine: Engine, rows: object, slot: Slot, notes: Notes) -> Outcome:
+def read_outcome(engine: Engine, rows: TableOrQuery, slot: Slot, notes: Notes) -> Outcome:
     if slot.kind in ("date", "timestamp"):
         raise InputError(f"The outcome {slot.name!r} must be numeric, not a {slot.kind}. Convert it with --query.")
     if slot.kind != "text":
@@ -34,7 +34,7 @@ def read_end(slot: Slot, index: Slot) -> Outcome:
     return Outcome(slot)
 
 
-def read_event(engine: Engine, rows: object, slot: Slot) -> Outcome:
+def read_event(engine: Engine, rows: TableOrQuery, slot: Slot) -> Outcome:
     values = sorted(distinct_values(engine, rows, slot, _MOST_LABELS))
     if slot.kind in ("date", "timestamp") or any(meaning(value) not in (None, 0, 1) for value in values):
         shown = listing((value if slot.kind == "text" else label(slot, value) for value in values), 5)

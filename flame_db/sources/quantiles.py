@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.sources.values import Slot
 
 BRACKETED_ROWS = 150_000
@@ -57,7 +57,7 @@ class Cuts:
     distinct: int | None
 
 
-def cuts_of(engine: Engine, rows: object, total: int, columns: Sequence[ToCut]) -> dict[Slot, Cuts]:
+def cuts_of(engine: Engine, rows: TableOrQuery, total: int, columns: Sequence[ToCut]) -> dict[Slot, Cuts]:
     """`total` counts the rows."""
     held, found = [column for column in columns if column.can_be_held], dict[ToCut, Cuts]()
     if total < BRACKETED_ROWS:
@@ -81,7 +81,7 @@ def cuts_of(engine: Engine, rows: object, total: int, columns: Sequence[ToCut]) 
 
 
 def _values(
-    engine: Engine, rows: object, total: int, columns: Sequence[ToCut], share: float
+    engine: Engine, rows: TableOrQuery, total: int, columns: Sequence[ToCut], share: float
 ) -> Iterator[tuple[ToCut, NDArray[Any]]]:
     """Each column's values, without its gaps, in a share of the rows."""
     step = int(np.clip(_MOST_HELD / max(total * share, 1), 1, _COLUMNS_AT_ONCE))
@@ -130,21 +130,17 @@ def _brackets(sample: NDArray[Any], column: ToCut) -> _Brackets:
     return _Brackets(ranges, float(inside / len(sample)))
 
 
-def _within_brackets(engine: Engine, rows: object, columns: dict[ToCut, _Brackets]) -> dict[ToCut, Cuts]:
+def _within_brackets(engine: Engine, rows: TableOrQuery, columns: dict[ToCut, _Brackets]) -> dict[ToCut, Cuts]:
     """A column whose sample misled is left out: one of its cuts then falls on a bracket's edge, or outside them all."""
     held = {
         column: brackets.ranges for column, brackets in columns.items() if brackets.share * column.count <= _MOST_HELD
     }
-    measures = [
-        f"count(CASE WHEN {column.slot.value(engine)} < {engine.literal(low)} THEN 1 END)"
-        for column, ranges in held.items()
-        for low, _ in ranges
+    conditions = [
+        f"{column.slot.value(engine)} < {engine.literal(low)}" for column, ranges in held.items() for low, _ in ranges
     ]
     counts_below: list[int] = []
-    for start in range(0, len(measures), _COUNTS_AT_ONCE):
-        counts_below += engine.row(
-            engine.sql("engines/measure", table=rows, measures=measures[start : start + _COUNTS_AT_ONCE])
-        )
+    for start in range(0, len(conditions), _COUNTS_AT_ONCE):
+        counts_below += engine.count_where(rows, *conditions[start : start + _COUNTS_AT_ONCE])
     found = {}
     for column, brackets in columns.items():
         names = {"rows": rows, "value": column.slot.value(engine), "brackets": brackets.ranges}
@@ -172,7 +168,7 @@ def _with_the_rest(
     return distinct, np.bincount(place, np.append(copies, between)).astype(np.int64)
 
 
-def _sorted_cuts(engine: Engine, rows: object, slot: Slot, count: int, bins: int, most: int) -> Cuts:
+def _sorted_cuts(engine: Engine, rows: TableOrQuery, slot: Slot, count: int, bins: int, most: int) -> Cuts:
     part = engine.sorting_part(rows, slot.number(engine), count)
     found = engine.rows(
         engine.sql("sources/quantiles", rows=rows, value=slot.value(engine), bins=bins, most=most, part=part)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from flame_db.common.arms import ByArm, Counts
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_range, weight_unit_for
@@ -20,7 +21,7 @@ class Screened:
     table: Table
     # SQL for 1 (treated), 0 (control) or NULL (excluded).
     arm: str
-    arm_sizes: tuple[int, int]
+    arm_sizes: Counts
     # How many rows lack each thing that they need.
     lacking: Mapping[str, int]
     # Subtracted from the outcome, so that sums of squares do not cancel.
@@ -39,6 +40,21 @@ class Screened:
     def in_units_of(self, unit: float) -> Screened:
         """Once the outcome has been divided by it."""
         return replace(self, centre=self.centre / unit, ends=(self.ends[0] / unit, self.ends[1] / unit))
+
+
+class _Figures(NamedTuple):
+    """The row of `sql/sources/screen.sql`, up to its counts of what the excluded rows lack."""
+
+    controls: int
+    treated: int
+    low: float
+    high: float
+    mean: float
+    not_binary: int
+    least_weight: float
+    least_positive_weight: float
+    greatest_weight: float
+    hashed: int
 
 
 def screen(
@@ -63,26 +79,31 @@ def screen(
         columns=[slot.sql for slot in slots],
         largest=LARGEST_VALUE,
     )
-    controls, treateds, low, high, mean, not_binary, least, least_positive, greatest, hashed, *lacking = engine.row(
-        query
-    )
+    row = engine.row(query)
+    found, lacking = _Figures._make(row[: len(_Figures._fields)]), row[len(_Figures._fields) :]
     lacks = {words: count for words, count in zip(needs, lacking, strict=True) if count}
-    for name, size in zip(ARM_NAMES, (controls, treateds), strict=True):
+    arm_sizes = ByArm(found.controls, found.treated)
+    for name, size in zip(ARM_NAMES, arm_sizes, strict=True):
         if size == 0:
             causes = f" Rows are excluded: {describe_lacks(lacks)}." if lacks else ""
             raise InputError(f"No {name} row of {where} can be used.{causes} Both arms are needed.")
     if outcome:
-        check_range(outcome.slot.name, low, high, where)
+        check_range(outcome.slot.name, found.low, found.high, where)
+    weight_unit = 1.0
+    if weight:
+        weight_unit = weight_unit_for(
+            weight.name, found.least_weight, found.least_positive_weight, found.greatest_weight
+        )
     return Screened(
         table=table,
         arm=arm,
-        arm_sizes=(controls, treateds),
+        arm_sizes=arm_sizes,
         lacking=lacks,
-        centre=centre_of(low, high, mean),
-        binary_outcome=not not_binary,
-        fingerprint=f"{int(hashed) % 2**64:016x}",
-        ends=(low, high),
-        weight_unit=weight_unit_for(weight.name, least, least_positive, greatest) if weight else 1.0,
+        centre=centre_of(found.low, found.high, found.mean),
+        binary_outcome=not found.not_binary,
+        fingerprint=f"{int(found.hashed) % 2**64:016x}",
+        ends=(found.low, found.high),
+        weight_unit=weight_unit,
     )
 
 

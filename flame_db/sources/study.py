@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from flame_db.common.arms import ByArm
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.sources import mistakes
 from flame_db.sources.coding import Coding, choose_codings, measure
@@ -105,7 +106,7 @@ def read_study(
 
 
 def _first_outcome(
-    engine: Engine, rows: object, roles: Roles, slots: Mapping[str, Slot], notes: Notes
+    engine: Engine, rows: TableOrQuery, roles: Roles, slots: Mapping[str, Slot], notes: Notes
 ) -> Outcome | None:
     if roles.outcome and roles.event and roles.treated_from:
         return read_end(slots[roles.outcome], slots[roles.treated_from])
@@ -118,7 +119,7 @@ def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
     has_date = (
         f"CASE WHEN {slots[roles.treated_from].value(engine)} IS NULL THEN 0 ELSE 1 END" if roles.treated_from else ""
     )
-    if has_date and engine.row(engine.sql("engines/measure", table=copied.tables[0], measures=[f"min({has_date})"]))[0]:
+    if has_date and not engine.count_where(copied.tables[0], f"{has_date} = 0")[0]:
         raise InputError(
             f"Every row has a {roles.treated_from!r}, so each control would be known to last until it is treated. "
             f"Add those who were never treated. If one value means never, give --na {roles.treated_from}=VALUE. "
@@ -129,11 +130,14 @@ def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
     arms = split_arms(roles.treatment, values, roles.treated_value, roles.control_value)
     treated = indicator(engine, slots[roles.treatment], *arms)
     if has_date:
-        measures = [f"count(CASE WHEN {treated} = {arm} AND {has_date} <> {arm} THEN 1 END)" for arm in (1, 0)]
-        if any(counts := engine.row(engine.sql("engines/measure", table=copied.tables[0], measures=measures))):
+        disagree = ByArm(
+            *engine.count_where(copied.tables[0], *(f"{treated} = {arm} AND {has_date} <> {arm}" for arm in (0, 1)))
+        )
+        if any(disagree):
             raise InputError(
-                f"{counts[0]:,} treated rows have no {roles.treated_from!r}, and {counts[1]:,} controls have one. "
-                "It is the date of treatment, empty if never. Correct it with --query, or leave out --treatment."
+                f"{disagree.treated:,} treated rows have no {roles.treated_from!r}, and {disagree.control:,} controls "
+                "have one. It is the date of treatment, empty if never. Correct it with --query, or leave out "
+                "--treatment."
             )
     return treated, [value for value in values if meaning(value) is not None and not any(value in arm for arm in arms)]
 
@@ -173,10 +177,9 @@ def _screened(
 def _check_scores(engine: Engine, rows: Screened, roles: Roles, slots: Mapping[str, Slot]) -> None:
     if not roles.scores:
         return
-    values = [f"CASE WHEN {rows.arm} IS NOT NULL THEN {slots[name].number(engine)} END" for name in roles.scores]
-    measures = [f"{end}({value})" for value in values for end in ("min", "max")]
-    ends = engine.row(engine.sql("engines/measure", table=rows.table, measures=measures))
-    for name, low, high in zip(roles.scores, ends[::2], ends[1::2], strict=True):
+    taking_part = engine.sql("sources/some_rows", rows=rows.table, where=f"{rows.arm} IS NOT NULL")
+    ranges = engine.ranges(taking_part, *(slots[name].number(engine) for name in roles.scores))
+    for name, (low, high) in zip(roles.scores, ranges, strict=True):
         if name == roles.propensity and not 0 <= low <= high <= 1:
             raise InputError(
                 f"--propensity needs chances from 0 to 1, but {name!r} runs from {number(low)} to {number(high)}. "

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal
 
 from flame_db.common.notes import Notes
@@ -78,7 +79,9 @@ class Workspace:
             self.store = self._database  # which may bring a frame
         if (file := self.store.file) and not file.exists():
 
-            def remove_if_unused(kind: object, error: BaseException | None, trace: object) -> None:
+            def remove_if_unused(
+                kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+            ) -> None:
                 if purpose == "check" or isinstance(error, InputError):
                     file.unlink(missing_ok=True)
 

@@ -6,15 +6,16 @@ import json
 import time
 from collections.abc import Callable, Sequence
 
+from flame_db.common.arms import ByArm, Counts
 from flame_db.engines.base import Table
-from flame_db.planner.interface import Counts, Dropped
+from flame_db.planner.interface import Dropped
 from flame_db.store.catalogue import Catalogue
 
 _QUICK_SECONDS = 0.25
 
 
 def _row(number: int, dropped: Dropped, matched: Counts) -> tuple[int, str, int, int]:
-    return number, json.dumps(sorted(dropped)), *matched
+    return number, json.dumps(sorted(dropped)), matched.treated, matched.control
 
 
 class Checkpoint:
@@ -52,4 +53,4 @@ class Checkpoint:
         if not {table.sql for table in self.tables} <= {t.sql for t in self._catalogue.tables_of(self.run)}:
             return []
         rows = sorted(self._engine.rows(self._engine.sql("sources/everything", source=self._rounds)))
-        return [(frozenset(json.loads(dropped)), Counts(*matched)) for _, dropped, *matched in rows]
+        return [(frozenset(json.loads(dropped)), ByArm(control, treated)) for _, dropped, treated, control in rows]

@@ -10,8 +10,8 @@ from typing import Any
 from flame_db.common.text import spelled
 from flame_db.engines.base import Engine
 from flame_db.matching.dimensions import exact_mask
+from flame_db.matching.matches import matched_on
 from flame_db.store.stored_run import StoredRun
-from flame_db.store.summary_tables import matched_on
 
 
 def shared_values(summary: Mapping[str, Any], group: Mapping[str, Any]) -> dict[str, Any]:

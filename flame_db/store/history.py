@@ -39,11 +39,11 @@ def save_history(
         steps.append(_with(curves[arm] or CURVES.empty_table(), named | shared))
     other_outcomes = f"outcome <> {engine.literal(first['outcome'])}" if first["event"] else "TRUE"
     for part, tables, kept in (("effects", effects, "TRUE"), ("curves", steps, other_outcomes)):
-        new = engine.upload_table(f"store/{part}", pa.concat_tables(tables))
-        names = {"new": new, "columns": list(map(engine.quote, tables[0].column_names)), "moment": moment, "kept": kept}
         before = result_table(engine, stored.schema, earlier, part) if earlier else None
-        engine.materialise(engine.sql("store/history", earlier=before, **names), stored.table(engine, part))
-        engine.drop(new)
+        names = {"earlier": before, "columns": list(map(engine.quote, tables[0].column_names)), "kept": kept}
+        with engine.scratch() as scratch:
+            new = scratch.add(engine.upload_table(f"store/{part}", pa.concat_tables(tables)))
+            engine.materialise(engine.sql("store/history", new=new, moment=moment, **names), stored.table(engine, part))
 
 
 def _with(table: pa.Table, constants: Mapping[str, tuple[Any, pa.DataType]]) -> pa.Table:

@@ -6,16 +6,17 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
+from flame_db.common.arms import Counts
 from flame_db.engines.base import Engine
 from flame_db.estimation.estimators.contract import BalancedWeights, Estimator
 from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.estimation.storage import Storage
 from flame_db.estimation.totals import ESTIMANDS
-from flame_db.estimation.weights.widening import Balancing
+from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
 
@@ -31,11 +32,11 @@ def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Manifest:
-    """It is stored as JSON, so a new field needs a default."""
+    """It is stored as JSON, so a new field needs a default, and a renamed one an alias with its stored key."""
 
     layout: Layout
     # The controls and treated that are not excluded.
-    arm_sizes: tuple[int, int]
+    arm_sizes: Counts
     replace: bool
     estimands: tuple[str, ...] = ESTIMANDS
     exact: tuple[str, ...] = ()
@@ -44,8 +45,8 @@ class Manifest:
     # For a method that takes numbers as they are. Its groups have a description, and its units an interval.
     dimensions: tuple[Dimension, ...] = ()
     # The method's own tables, which are published too, and whatever else it needs to read the run.
-    own_parts: tuple[str, ...] = ()
-    own: dict[str, Any] = field(default_factory=dict)
+    method_parts: Annotated[tuple[str, ...], Field(alias="own_parts")] = ()
+    method_state: Annotated[dict[str, Any], Field(alias="own")] = field(default_factory=dict)
     # For an assessment, which has pairs and no other table.
     predictions: tuple[str, ...] = ()
     # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
@@ -80,7 +81,7 @@ class Manifest:
         """Its tables, the main one first."""
         if self.estimate_of:
             return ("effects", *self.outcome_parts)
-        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.own_parts, *self.outcome_parts)
+        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.method_parts, *self.outcome_parts)
 
     @property
     def is_panel(self) -> bool:
@@ -92,7 +93,7 @@ class Manifest:
         return columns.get(self.balanced_weights or "", f"CAST(NULL AS {engine.double})")
 
     def to_json(self) -> str:
-        return _MANIFEST.dump_json(self).decode()
+        return _MANIFEST.dump_json(self, by_alias=True).decode()
 
     @staticmethod
     def from_json(text: str) -> Manifest:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Engine, Statement
+from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 
@@ -61,7 +61,7 @@ class StoredRun:
             return rows
         return str(storage.units(engine, self.manifest.layout, rows, named(self.schema, self.table_name("places"))))
 
-    def people(self, engine: Engine) -> object:
+    def people(self, engine: Engine) -> TableOrQuery:
         """The stored units, one row for each source row."""
         units = self.table(engine, "units")
         return (

@@ -8,6 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from flame_db.matching.matches import matched_on
+
 _EFFECT_FIGURES = (
     *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
     *("effective_treated", "effective_control", "degrees_of_freedom", "e_value", "e_value_ci"),
@@ -69,11 +71,6 @@ def rounds_table(summary: Mapping[str, Any]) -> pa.Table:
 
 def event_study_table(summary: Mapping[str, Any]) -> pa.Table:
     return pa.Table.from_pylist([row | {"run": summary["run"]} for row in summary["event_study"]], _EVENT_STUDY)
-
-
-def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:
-    dropped = set(summary["rounds"][number]["dropped"])
-    return [name for name in summary["covariates"] if name not in dropped]
 
 
 def with_overall(

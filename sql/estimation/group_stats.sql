@@ -2,8 +2,8 @@
 {% set usual, spread = d.literal(shrinkage.mean), d.literal(shrinkage.between) %}
 WITH departures AS (
     SELECT *, group_predicted_difference + treated_mean_residual - control_mean_residual - group_modelled_effect AS departure,
-           {{ d.literal(shrinkage.noise[1]) }} * (treated_squared_weight / (treated_weight * treated_weight))
-         + {{ d.literal(shrinkage.noise[0]) }} * (control_squared_weight / (control_weight * control_weight)) AS noise
+           {{ d.literal(shrinkage.noise.treated) }} * (treated_squared_weight / (treated_weight * treated_weight))
+         + {{ d.literal(shrinkage.noise.control) }} * (control_squared_weight / (control_weight * control_weight)) AS noise
     FROM {{ sums }} AS sums
 )
 SELECT *, {{ usual }} + coalesce({{ spread }} / ({{ spread }} + noise) * (departure - {{ usual }}), 0) AS shrunk_departure

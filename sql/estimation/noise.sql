@@ -14,11 +14,11 @@ WITH main_groups AS (
     LEFT JOIN main_groups USING (grp)
 )
 SELECT unit, arm, draw, att, atc, ate, reuse, residual, difference,
-       CASE WHEN arm = 1 THEN att ELSE atc END AS own_weight,
+       CASE WHEN arm = 1 THEN att ELSE atc END AS target_weight,
        CASE WHEN peers > 1 THEN 0 ELSE 1 END AS alone,
        CASE WHEN peers > 1 THEN beyond_peers * beyond_peers * peers / (peers - 1)
 {% if lone_noise %}
-            WHEN arm = 1 THEN {{ d.literal(lone_noise[1]) }} ELSE {{ d.literal(lone_noise[0]) }} END AS noise
+            WHEN arm = 1 THEN {{ d.literal(lone_noise.treated) }} ELSE {{ d.literal(lone_noise.control) }} END AS noise
 {% else %}
             ELSE residual * residual END AS noise
 {% endif %}

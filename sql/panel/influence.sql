@@ -2,15 +2,15 @@
 {% macro fitted(prefix) %}(level + on_prognosis * {{ prefix }}prognosis + on_log_odds * {{ prefix }}log_odds){% endmacro %}
 -- Each cluster's part in each estimate, summed up for its variance. A large stratum's own mean is no noise.
 WITH fits AS (
-    SELECT {{ (cell + strata) | join(', ') }}, on_prognosis, on_log_odds, scaling * lent AS lent,
-           scaling * lent_by_prognosis AS lent_by_prognosis, scaling * lent_by_log_odds AS lent_by_log_odds, widening,
+    SELECT {{ (cell + strata) | join(', ') }}, on_prognosis, on_log_odds, scaling * factor AS factor,
+           scaling * factor_by_prognosis AS factor_by_prognosis, scaling * factor_by_log_odds AS factor_by_log_odds, inflation,
            level + CASE WHEN effective >= {{ large }} THEN mean_change - {{ fitted('mean_') }} ELSE 0 END AS level
     FROM {{ sums }} AS sums
     JOIN {{ fits }} AS fits USING ({{ cell | join(', ') }})
 ), parts AS (
     SELECT subgroup, cluster_key, start_period, since, arm * weight AS treated, (1 - arm) * weight AS control,
            weight * (change - {{ fitted('') }})
-         * CASE WHEN arm = 1 THEN 1 ELSE -widening * (lent + lent_by_prognosis * prognosis + lent_by_log_odds * log_odds) END AS part
+         * CASE WHEN arm = 1 THEN 1 ELSE -inflation * (factor + factor_by_prognosis * prognosis + factor_by_log_odds * log_odds) END AS part
     FROM {{ changes }} AS changes
     JOIN fits USING ({{ (cell + strata) | join(', ') }})
 ), by_cluster AS (

@@ -1,5 +1,5 @@
 -- A group's controls' mean change from the period before the start, beside one unit's own outcome.
-WITH own AS (
+WITH of_unit AS (
     SELECT flame_period, flame_outcome FROM {{ paths }} WHERE flame_unit = {{ person }} AND flame_outcome IS NOT NULL
 ), others AS (
     SELECT flame_period, count(*) AS controls, avg(flame_outcome) AS outcome, avg(flame_outcome - base) AS change
@@ -8,7 +8,7 @@ WITH own AS (
     WHERE flame_outcome IS NOT NULL AND (treated_from IS NULL OR flame_period < treated_from)
     GROUP BY flame_period
 )
-SELECT own.flame_period, flame_outcome, coalesce(controls, 0), outcome, change
-FROM own
-LEFT JOIN others ON others.flame_period = own.flame_period
-ORDER BY own.flame_period
+SELECT of_unit.flame_period, flame_outcome, coalesce(controls, 0), outcome, change
+FROM of_unit
+LEFT JOIN others ON others.flame_period = of_unit.flame_period
+ORDER BY of_unit.flame_period

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import flame_db
+from flame_db.cli.demo import demo_text
 from flame_db.common.redaction import redact_location
 from flame_db.common.text import number
 from tests.helpers import COMMAND, answer, cli, cli_process, random_table
@@ -25,7 +26,7 @@ def test_json_and_output(db, capsys, tmp_path):
     result = db.match(table, id="id")
     assert done.code == 0
     assert answer(json.loads(done.out, parse_constant=pytest.fail)) == answer(result)
-    assert "Note: 'z' has 200 distinct values" in done.err
+    assert "Note: Cut into bins at quantiles: 'z'." in done.err
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "units.csv"), result.units(), check_dtype=False)
 
 
@@ -58,7 +59,7 @@ def test_a_subgroup_is_not_known_by_its_label(duck):
     frame = random_table(1, 600).assign(kind=["<5", "(missing)", None] * 200, size=lambda f: f.id % 50)
     result = duck.match(frame, id="id", covariates="a,b", by="kind,size", bins={"size": [25]})
     counts = {row["subgroup"]: row["effects"]["ate"] for row in result.summary()["subgroups"] if row["by"] == "kind"}
-    assert {label: own["treated"] + own["control"] for label, own in counts.items()} == dict.fromkeys(
+    assert {label: of_label["treated"] + of_label["control"] for label, of_label in counts.items()} == dict.fromkeys(
         ["(missing)", "<5", "((missing))"], 200
     )
     assert ("kind = <5" in repr(result), "size < 25" in repr(result)) == (True, True)
@@ -68,6 +69,8 @@ def test_the_demo_recovers_the_truth(capsys):
     summary = json.loads(cli(capsys, "demo", "--json").out)
     att, truth = summary["effects"]["att"], summary["truth"]
     assert abs(att["estimate"] - truth["att"]) < 3 * att["std_error"] < abs(truth["raw_difference"] - truth["att"])
+    opening = " ".join(demo_text(summary).split("\n\n")[0].split())
+    assert f"by {number(att['estimate'])}, and the true effect is {number(truth['att'])}." in opening
 
 
 @pytest.mark.slow
@@ -211,5 +214,5 @@ def test_any_password_in_a_url_is_hidden(password):
 def test_help_and_results_print_into_a_pipe_with_a_narrow_encoding(tmp_path, encoding):
     random_table(0, 60, (2,)).rename(columns={"a": "年齢"}).to_parquet(path := tmp_path / "rows.parquet")
     options = {"env": os.environ | {"PYTHONIOENCODING": encoding}, "encoding": encoding}
-    assert "BF - PE" in " ".join(cli_process("match", "--help", **options).out.split())
+    assert "BF - PE" in " ".join(cli_process("match", "--help-all", **options).out.split())
     assert r"\u5e74\u9f62" in cli_process("match", path, "--treatment=t", "--outcome=y", "--id=id", **options).out

@@ -17,8 +17,8 @@ def test_intervals_cover():
     """`python -m benchmarks.accuracy` has the other designs."""
     design, options = designs.COVERAGE["clustered rows"]
     runs = pd.DataFrame(row for seed in range(RUNS) for row in one_run(design, seed, options | {"replace": True}))
-    for _, own in runs.groupby("estimand"):
-        figures = coverage(own)
+    for _, of_estimand in runs.groupby("estimand"):
+        figures = coverage(of_estimand)
         # With true coverage of 95%, fewer than 43 of 50 happens 0.3% of the time.
         assert figures["coverage"] >= 43 / RUNS
         assert 0.75 < figures["mean std. error"] / figures["sd"] < 1.4

@@ -33,9 +33,9 @@ class PlainEstimator:
         # smoothers[arm] @ y is that arm's prediction for every unit.
         self.smoothers = []
         for arm in (0, 1):
-            own = self.t == arm
-            weighted = x.T * own * self.s / self.s[own].mean()
-            penalty = np.diag([0] + [10 * (x.shape[1] - 1) / own.sum()] * (x.shape[1] - 1))
+            in_arm = self.t == arm
+            weighted = x.T * in_arm * self.s / self.s[in_arm].mean()
+            penalty = np.diag([0] + [10 * (x.shape[1] - 1) / in_arm.sum()] * (x.shape[1] - 1))
             self.smoothers.append(x @ np.linalg.solve(weighted @ x + penalty, weighted))
         self.mu = np.array([smoother @ self.y for smoother in self.smoothers])
         self.e = self.y - self.mu[self.t, np.arange(len(units))]
@@ -43,8 +43,8 @@ class PlainEstimator:
 
     def parts(self, estimand, within=True):
         """The target units' shares, and each arm's weights and the weights that its model adds."""
-        own = np.where(self.t, self.units.flame_weight_att, self.units.flame_weight_atc)
-        target = own * within * {"att": self.t, "atc": 1 - self.t, "ate": 1}[estimand]
+        as_target = np.where(self.t, self.units.flame_weight_att, self.units.flame_weight_atc)
+        target = as_target * within * {"att": self.t, "atc": 1 - self.t, "ate": 1}[estimand]
         weights = [self.units[f"flame_weight_{estimand}"].to_numpy() * within * (self.t == arm) for arm in (0, 1)]
         target, weights = target / target.sum(), [weight / weight.sum() for weight in weights]
         return (
@@ -64,8 +64,10 @@ class PlainEstimator:
             for mu, weight, extra in zip(self.mu, weights, implied, strict=True)
         ]
         totals = pd.DataFrame(np.transpose(influence)).groupby(np.asarray(clusters)).sum().to_numpy()
-        lent = [estimand != "atc", estimand != "att"]
-        shrunk = np.diag([(weight * self.e) ** 2 @ (self.h / (1 - self.h)) for weight in weights] * np.array(lent))
+        is_comparison = [estimand != "atc", estimand != "att"]
+        shrunk = np.diag(
+            [(weight * self.e) ** 2 @ (self.h / (1 - self.h)) for weight in weights] * np.array(is_comparison)
+        )
         fewest = min(len(set(np.asarray(clusters)[weight > 0])) for weight in weights)
         return (totals.T @ totals + shrunk) * fewest / (fewest - 1)
 
@@ -76,13 +78,13 @@ class PlainEstimator:
         difference, shown, noise, alone = np.zeros(len(t)), np.zeros(len(t)), e**2, np.ones(len(t))
         for group, rows in members.items():
             for arm in (0, 1):
-                own, other = rows[t[rows] == arm], rows[t[rows] != arm]
-                mains = own[main[own] == group]
+                same, other = rows[t[rows] == arm], rows[t[rows] != arm]
+                mains = same[main[same] == group]
                 counterpart = self.mu[1 - arm][mains] + np.average(e[other], weights=s[other])
                 difference[mains] = (2 * arm - 1) * (self.y[mains] - counterpart)
                 shown[other] += np.sum(target[mains] ** 2) * (s[other] / s[other].sum()) ** 2
-                if len(own) > 1:
-                    noise[mains] = (e[mains] - np.average(e[own], weights=s[own])) ** 2 * len(own) / (len(own) - 1)
+                if len(same) > 1:
+                    noise[mains] = (e[mains] - np.average(e[same], weights=s[same])) ** 2 * len(same) / (len(same) - 1)
                     alone[mains] = 0
         extra, left_out = sum(weights) ** 2 - target**2 - shown, (e / (1 - self.h)) ** 2
         variance = target**2 @ (difference - target @ difference) ** 2 + extra @ np.where(alone, left_out, noise)

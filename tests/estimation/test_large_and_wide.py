@@ -10,9 +10,9 @@ from benchmarks.warehouse_designs import drawn
 from flame_db.engines import duckdb as duckdb_engine
 from flame_db.estimation import totals
 from flame_db.estimation.estimators import weighing
-from flame_db.estimation.models import learning
 from flame_db.matching import encode, sample
 from flame_db.planner import rounds
+from flame_db.scores import fitted
 from tests.helpers import answer, random_table
 
 ROLES = {"id": "id", "exclude": "effect"}
@@ -33,7 +33,7 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
     frame = frame.assign(y=frame.y.mask(frame.id % 97 == 0), w=1 + frame.id % 3)
     table, options = db.load(frame), ROLES | {"sample_weight": "w"}
     exact = db.match(table, **options)
-    monkeypatch.setattr(learning, "_ROWS_FOR_SINGLE_PRECISION", 0)
+    monkeypatch.setattr(fitted, "_ROWS_FOR_SINGLE_PRECISION", 0)
     monkeypatch.setattr(encode, "MODEL_ROWS", 0)
     result = db.match(table, **options, name="large", sql_log=tmp_path / "log.sql")
     assert "-- matching/units" not in (tmp_path / "log.sql").read_text()
@@ -86,7 +86,7 @@ def test_a_failed_run_leaves_none_of_those_copies(duck, monkeypatch):
 
 
 def test_a_noiseless_outcome_keeps_double_precision(duck, monkeypatch):
-    monkeypatch.setattr(learning, "_ROWS_FOR_SINGLE_PRECISION", 0)
+    monkeypatch.setattr(fitted, "_ROWS_FOR_SINGLE_PRECISION", 0)
     frame = random_table(0, 3000).assign(y=lambda f: f.a / 3 + f.b / 7 + 2 * f.t)
     assert duck.match(frame, id="id").units().flame_cate_smooth.to_numpy() == pytest.approx(2, abs=1e-8)
 

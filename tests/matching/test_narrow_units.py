@@ -38,7 +38,7 @@ def test_the_views_give_back_every_value_and_type(db, has_excluded, missing, mon
         pd.testing.assert_frame_equal(getattr(narrow, part)(), getattr(wide, part)())
     # The mean of numbers near ±2⁶³ is all rounding error.
     pd.testing.assert_frame_equal(
-        *(own.balance().query("covariate != 'apart' or level.notna()") for own in (narrow, wide))
+        *(run.balance().query("covariate != 'apart' or level.notna()") for run in (narrow, wide))
     )
     assert narrow.explain(20)["ranges"] == wide.explain(20)["ranges"]
     both = "SELECT count(*) FROM {0}.narrow_units JOIN {0}.wide_units USING (id, low, apart)"

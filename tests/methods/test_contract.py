@@ -20,6 +20,8 @@ from flame_db.methods.options import MethodOptions
 from flame_db.methods.problem import one_round
 from flame_db.methods.table import METHODS
 from flame_db.options.topic import option
+from flame_db.report.methods.table import PRESENTERS
+from flame_db.report.presenter import MethodPresenter
 
 
 class LotOptions(MethodOptions):
@@ -40,11 +42,13 @@ class Lots(Method):
         decision = one_round(problem, Matches(groups, members, ["unit"], False), "TRUE", dropped, "Lots were drawn.")
         return replace(decision, tables={"lots": groups})
 
+
+class LotsPresenter(MethodPresenter):
     def text(self, summary):
         return ["By lot."]
 
 
-METHODS["lots"] = Lots("drawing lots", LotOptions)
+METHODS["lots"], PRESENTERS["lots"] = Lots("drawing lots", LotOptions), LotsPresenter
 from flame_db.cli import main
 
 sys.exit(main(sys.argv[1:]))

@@ -45,11 +45,19 @@ def test_help_lists_each_keyword_with_its_type_and_meaning():
 
 
 def test_the_commands_help_has_sections_with_the_most_used_first(capsys):
-    first, *others = re.split(r"(?m)^(?=\w.*:$)", cli(capsys, "match", "--help").out)[1:]
+    first, *others = re.split(r"(?m)^(?=\w.*:$)", cli(capsys, "match", "--help-all").out)[1:]
     assert first.startswith("Most used:\n  --treatment")
     assert 6 <= len(re.findall(r"(?m)^  --", first)) <= 10
     (boxes,) = (" ".join(section.split()) for section in others if section.startswith("Hyper-boxes:"))
     assert "The reward for each member. Default: 2.0. Only for ahb-mip." in boxes
+
+
+def test_the_short_help_counts_what_it_leaves_out(capsys):
+    short, whole = (cli(capsys, "match", flag).out for flag in ("--help", "--help-all"))
+    shown, every = (len(re.findall(r"(?m)^  -", text)) for text in (short, whole))
+    assert "--treatment" in short
+    assert shown < 15
+    assert f"There are {every - shown} more options, which --help-all lists" in short
 
 
 def has_type(value, kind):
@@ -61,7 +69,7 @@ def has_type(value, kind):
             and all(has_type(item, kinds[key]) for key, item in value.items())
         )
     if isinstance(kind, UnionType) or type(None) in get_args(kind):
-        return any(has_type(value, own) for own in get_args(kind))
+        return any(has_type(value, choice) for choice in get_args(kind))
     if container := get_origin(kind):
         items = value.values() if isinstance(value, dict) else value
         return type(value) is container and all(has_type(item, get_args(kind)[-1]) for item in items)

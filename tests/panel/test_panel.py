@@ -38,10 +38,10 @@ def plain_changes(frame, strata=(), never=False, leads=99):
     for start in sorted(set(units.start) - {0, 1}):
         for time in (time for time in wide if time != start - 1 and time <= start + leads):
             counts = (units.start == start) | (units.start == 0) | ((units.start > max(start, time)) & (not never))
-            own = units[list(strata)].assign(
+            in_period = units[list(strata)].assign(
                 treated=units.start == start, change=wide[time] - wide[start - 1], begins=start, period=time - start
             )
-            rows.append(own[counts].dropna().reset_index())
+            rows.append(in_period[counts].dropna().reset_index())
     rows, cell = pd.concat(rows, ignore_index=True), ["begins", "period", *strata]
     rows = rows[rows.groupby(cell).treated.transform("nunique") == 2].copy()
     treated, size = (rows.groupby(cell).treated.transform(how) for how in ("sum", "size"))
@@ -60,15 +60,25 @@ def plain_effect(rows):
 
 def assert_agrees(summary, rows, error=None):
     found = [(summary["effects"]["att"], rows[rows.period >= 0])]
-    found += [(own, rows[rows.period == own["period"]]) for own in summary["event_study"] if own["period"] != -1]
-    found += [(own, rows[(rows.begins == own["start"]) & (rows.period >= 0)]) for own in summary["panel"]["starts"]]
-    assert [own["period"] for own in summary["event_study"]] == sorted({-1, *rows.period})
-    for own, chosen in found:
+    found += [
+        (reported, rows[rows.period == reported["period"]])
+        for reported in summary["event_study"]
+        if reported["period"] != -1
+    ]
+    found += [
+        (reported, rows[(rows.begins == reported["start"]) & (rows.period >= 0)])
+        for reported in summary["panel"]["starts"]
+    ]
+    assert [reported["period"] for reported in summary["event_study"]] == sorted({-1, *rows.period})
+    for reported, chosen in found:
         estimate, std_error = plain_effect(chosen)
-        assert (own["estimate"], own["treated"]) == (pytest.approx(estimate), chosen.id[chosen.treated].nunique())
+        assert (reported["estimate"], reported["treated"]) == (
+            pytest.approx(estimate),
+            chosen.id[chosen.treated].nunique(),
+        )
         if error:
             # The plain version has no correction for few units.
-            assert own["std_error"] * np.sqrt(1 - 1 / own["treated"]) == pytest.approx(std_error, rel=error)
+            assert reported["std_error"] * np.sqrt(1 - 1 / reported["treated"]) == pytest.approx(std_error, rel=error)
 
 
 @pytest.mark.spark_core
@@ -90,7 +100,7 @@ def test_exact_matching_compares_changes_within_each_group(seed):
     assert abs(found["effects"]["att"]["estimate"] - plain_effect(rows[rows.period >= 0])[0]) < 1e-9
     assert_agrees(found, rows)
     assert result.effects(by="online").query("estimand == 'att'").estimate.tolist() == pytest.approx(
-        [plain_effect(own)[0] for _, own in rows[rows.period >= 0].groupby("online")]
+        [plain_effect(of_subgroup)[0] for _, of_subgroup in rows[rows.period >= 0].groupby("online")]
     )
 
 
@@ -121,7 +131,7 @@ def test_a_large_panel_samples_each_starts_controls(monkeypatch):
     assert controls.groupby("flame_start").size().between(160, 240).all()
     assert controls.id.nunique() > 380
     assert sampled.summary()["units"]["treated"] == whole.summary()["units"]["treated"]
-    first, second = (own.summary()["effects"]["att"] for own in (sampled, whole))
+    first, second = (run.summary()["effects"]["att"] for run in (sampled, whole))
     assert abs(first["estimate"] - second["estimate"]) < 2 * first["std_error"]
 
 
@@ -203,13 +213,13 @@ def test_the_command_the_report_and_a_units_path(db, capsys, tmp_path):
     assert "check" in done.out
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert page.index('id="event-study"') < page.index('id="effects"')
-    own = frame[frame.id == frame.id[frame.start == 5].iloc[0]]
-    asked = ["explain", db.url, "--schema", db.schema, "--unit", own.id.iloc[0]]
+    starter = frame[frame.id == frame.id[frame.start == 5].iloc[0]]
+    asked = ["explain", db.url, "--schema", db.schema, "--unit", starter.id.iloc[0]]
     path = pd.DataFrame(json.loads(cli(capsys, *asked, "--json").out)["path"])
     controls = frame[
-        (frame.online == own.online.iloc[0]) & ((frame.start == 0) | (frame.start > frame.time.clip(lower=5)))
+        (frame.online == starter.online.iloc[0]) & ((frame.start == 0) | (frame.start > frame.time.clip(lower=5)))
     ]
-    assert (path.period.tolist(), path.outcome.tolist()) == (list(range(-4, 4)), own.y.tolist())
+    assert (path.period.tolist(), path.outcome.tolist()) == (list(range(-4, 4)), starter.y.tolist())
     assert path.control_outcome.tolist() == pytest.approx(controls.groupby("time").y.mean().tolist())
     assert "their change" in cli(capsys, *asked).out
 

@@ -21,10 +21,10 @@ def test_each_arm_is_the_run_on_that_arm_and_the_controls(db, tmp_path):
     summary = result.summary()
     assert (list(summary["arms"]), summary["effects"]) == (["email", "phone"], None)
     assert (tmp_path / "log.sql").read_text().count("-- sources/snapshot") == 1
-    for arm, own in summary["arms"].items():
+    for arm, of_arm in summary["arms"].items():
         alone = flame_db.match(FRAME[FRAME.t.isin([arm, "none"])], treatment="t", outcome="y", **ROLES).summary()
-        assert own["effects"]["att"]["estimate"] == pytest.approx(alone["effects"]["att"]["estimate"], rel=1e-5)
-        assert (own["units"], own["published"]) == (alone["units"], True)
+        assert of_arm["effects"]["att"]["estimate"] == pytest.approx(alone["effects"]["att"]["estimate"], rel=1e-5)
+        assert (of_arm["units"], of_arm["published"]) == (alone["units"], True)
     counts = db.sql(f"SELECT flame_arm, count(*) FROM {db.schema}.trial_units GROUP BY 1 ORDER BY 1")
     assert counts == [(arm, FRAME.t.isin([arm, "none"]).sum()) for arm in ("email", "phone")]
     opened = flame_db.open_run(db.url, schema=db.schema)

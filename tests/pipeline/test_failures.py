@@ -328,7 +328,7 @@ def meanwhile(db, action):
 @pytest.mark.not_on_spark("Parquet tables have no UPDATE")
 def test_rows_written_during_a_run(db):
     """Each write adds a treated and a control row and shifts every outcome, so a torn read would show."""
-    table, writes = db.load(FRAME[["t", "a"]].assign(y=0.0)), []
+    table, writes = db.load(FRAME[["t", "a"]].assign(y=FRAME.t / 2)), []
 
     def write(connection):
         connection.execute(
@@ -341,7 +341,7 @@ def test_rows_written_during_a_run(db):
         wait_for(lambda: writes)
         result = db.match(table, max_rounds=0)
     units = result.units()
-    (seen,) = set(units.y)
+    (seen,) = set(units.y - units.t / 2)
     assert len(units) == result.summary()["units"]["rows"] == len(FRAME) + 2 * seen
     assert 0 < seen < len(writes)
 

@@ -36,7 +36,7 @@ def test_estimates_build_a_history_beside_the_frozen_match(db):
     assert att(first)["estimate"] == pytest.approx(plain_att(FRAME)) == att(second)["estimate"] / 2
     view = f"{db.schema}.cohort_later_effects"
     rows = db.sql(f"SELECT run, match_run, estimate FROM {view} WHERE estimand = 'att' ORDER BY estimated_at")
-    assert rows == [(own.run, cohort.run, pytest.approx(att(own)["estimate"])) for own in (first, second)]
+    assert rows == [(later.run, cohort.run, pytest.approx(att(later)["estimate"])) for later in (first, second)]
     assert flame_db.open_run(db.url, "cohort_later", schema=db.schema).history().run.unique().tolist() == [
         first.run,
         second.run,

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
+from flame_db.common.arms import ByArm
 from flame_db.planner import features, ridge, search
 from flame_db.planner.features import Arm, designs
-from flame_db.planner.interface import Counts, balancing_factor
+from flame_db.planner.interface import balancing_factor
 from flame_db.planner.quality import LearnedError
 from flame_db.planner.regressors import RegressorError
 from flame_db.planner.ridge import RidgeError
@@ -63,7 +64,7 @@ def test_a_covariate_with_too_many_levels_keeps_its_signal(monkeypatch):
 
 
 def test_an_exhausted_arm_adds_nothing_to_bf():
-    assert balancing_factor(Counts(0, 3), Counts(0, 12)) == 0.25
+    assert balancing_factor(ByArm(3, 0), ByArm(12, 0)) == 0.25
 
 
 class RowScope:
@@ -76,7 +77,7 @@ class RowScope:
         self.unmatched = self._count(plain.unmatched)
 
     def _count(self, ids):
-        return Counts(self.plain.count(ids, 1), self.plain.count(ids, 0))
+        return ByArm(self.plain.count(ids, 0), self.plain.count(ids, 1))
 
     focused = False
 

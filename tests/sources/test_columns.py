@@ -82,7 +82,8 @@ def test_a_number_with_many_values_is_binned_with_a_notice(db):
     assert summary["bins"]["age"] == ["< 8", "[8, 16)", "[16, 24)", "[24, 32)", ">= 32"]
     assert summary["bins"]["day"][:2] == ["< 2024-01-11", "[2024-01-11, 2024-01-21)"]
     assert set(summary["bins"]) == {"age", "day"}
-    assert any("--bins age=" in notice and "--categorical age" in notice for notice in summary["notices"])
+    (notice,) = (notice for notice in summary["notices"] if "--bins" in notice)
+    assert notice == "Cut into bins at quantiles: 'age', 'day'. Override with --bins or --categorical."
     assert db.match(frame, id="id", categorical="age,day", max_rounds=0).summary()["bins"] == {}
 
 

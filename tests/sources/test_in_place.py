@@ -17,13 +17,13 @@ def test_a_change_during_a_run_does_not_reach_it(duck, monkeypatch, tmp_path):
     monkeypatch.setattr(encode, "MODEL_ROWS", 0)
     table = duck.load(random_table(0, 400))
     expected = duck.match(table, id="id")
-    units, score_units = expected.units(), analysis.score_units
+    units, learn_models = expected.units(), analysis.learn_models
 
-    def change_and_score(*given):
+    def change_and_learn(*given):
         duck.sql(f"UPDATE {table} SET y = -y, a = 1 - a; DELETE FROM {table} WHERE id < 50")
-        return score_units(*given)
+        return learn_models(*given)
 
-    monkeypatch.setattr(analysis, "score_units", change_and_score)
+    monkeypatch.setattr(analysis, "learn_models", change_and_learn)
     result = duck.match(table, id="id", name="changed", sql_log=tmp_path / "log.sql")
     assert not is_copied(tmp_path / "log.sql")
     assert duck.sql(f"SELECT count(*) FROM {table}") == [(350,)]

@@ -80,5 +80,5 @@ def test_the_notebook_runs_in_a_kernel(tmp_path, monkeypatch):
     notebook = nbformat.read(EXAMPLES / "study.ipynb", 4)
     nbclient.execute(notebook, cwd=str(tmp_path), extra_arguments=["--InteractiveShell.cache_size=0"])
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("We estimate that" in own.get("text/html", "") for own in shown)
-    assert any("image/png" in own for own in shown)
+    assert any("We estimate that" in output.get("text/html", "") for output in shown)
+    assert any("image/png" in output for output in shown)

@@ -103,10 +103,10 @@ def test_batches_whose_offsets_or_kinds_of_number_differ():
         [[datetime(2024, 3, 9, tzinfo=zones[0])], [10**12]],
         [[datetime(2024, 3, 11, tzinfo=zones[1])], [Decimal("0.25")]],
     ]
-    tables = (pa.table(list(map(fetching._array, columns, own)), ["a", "b"]) for own in batches)
+    tables = (pa.table(list(map(fetching._array, columns, batch)), ["a", "b"]) for batch in batches)
     with widening.in_one_schema(tables, 2) as alike:
         found = pa.Table.from_batches(list(alike)).to_pydict()
-    assert found == {"c0": [own[0][0] for own in batches], "c1": [10**12, Decimal("0.25")]}
+    assert found == {"c0": [batch[0][0] for batch in batches], "c1": [10**12, Decimal("0.25")]}
 
 
 @pytest.mark.parametrize(

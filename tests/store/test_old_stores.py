@@ -33,8 +33,8 @@ def assert_holds(found, expected, where=""):
         for key, value in expected.items():
             assert_holds(found[key], value, f"{where}/{key}")
     elif isinstance(expected, list):
-        for own, value in zip(found, expected, strict=True):
-            assert_holds(own, value, where)
+        for item, value in zip(found, expected, strict=True):
+            assert_holds(item, value, where)
     else:
         assert found == (pytest.approx(expected, rel=1e-6, abs=1e-9) if isinstance(expected, float) else expected), (
             where
@@ -99,6 +99,8 @@ def test_an_old_store_opens_whole(db, restored, tmp_path):
     assert [record["status"] for record in flame_db.list_runs(db.url, "flame", schema=SCHEMA)] == ["done", "rejected"]
     new = db.match(FRAME, id="id", name="flame", **RUNS["flame"])
     old = flame_db.open_run(db.url, run=flame_db.list_runs(db.url, "flame", schema=SCHEMA)[1]["run"], schema=SCHEMA)
-    cuts = [[list(map(float, own.cuts)) for own in run._stored.manifest.layout.binned] for run in (old, new)]
+    cuts = [
+        [list(map(float, covariate.cuts)) for covariate in run._stored.manifest.layout.binned] for run in (old, new)
+    ]
     assert cuts[0] == cuts[1] != []
     assert db.sql(f"SELECT DISTINCT run FROM {SCHEMA}.flame_rounds") == [(new.run,)]

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Derived, Lock, Migration, Relation, Row, Statement, Table
+from flame_db.engines.base import Derived, Lock, Migration, Relation, Row, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
 from flame_db.engines.spark import arrow, leases, sizing, tables
 from flame_db.engines.spark.connection import DRIVER_ERRORS, Link
@@ -94,7 +94,7 @@ class SparkEngine(SparkRunner):
         yield table
         self.drop(table)
 
-    def sorting_part(self, rows: object, number: str, count: int) -> str | None:
+    def sorting_part(self, rows: TableOrQuery, number: str, count: int) -> str | None:
         parts = min(math.ceil(count / sizing.SORT_ROWS), _MOST_SORTING_PARTS)
         if parts < 2:
             return None

@@ -14,7 +14,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from flame_db.engines.base import Lock, Migration, Statement, Table
+from flame_db.engines.base import Lock, Migration, Statement, Table, TableOrQuery
 from flame_db.engines.spark.runner import COPY_PREFIX, SparkRunner
 from flame_db.errors import StoreError
 
@@ -65,7 +65,7 @@ class Records:
             assert lock
             yield lock
 
-    def _everything(self, source: object) -> Statement:
+    def _everything(self, source: TableOrQuery) -> Statement:
         return self._engine.sql("sources/everything", source=source)
 
     def _write(self, table: str, local: duckdb.DuckDBPyRelation, lock: Lock) -> None:

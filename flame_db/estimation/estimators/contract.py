@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal
 
+from flame_db.common.arms import ByArm, Counts
+
 if TYPE_CHECKING:
     from flame_db.engines.base import Engine, Table
     from flame_db.estimation.corrections import Correction
-    from flame_db.estimation.models.learning import Models
     from flame_db.estimation.outcomes.modelling import Fitted, SampledOutcomes
     from flame_db.estimation.storage import Storage
     from flame_db.estimation.unit_tables import Destinations
     from flame_db.matching.layout import Layout
     from flame_db.matching.matches import Matched
     from flame_db.matching.sample import Sample
+    from flame_db.scores.contract import Models
 
 # Where the weights that reproduce the estimate are: in columns of their own, in the groups' weights, or nowhere.
 BalancedWeights = Literal["stored", "groups", "none"]
@@ -24,17 +26,17 @@ BalancedWeights = Literal["stored", "groups", "none"]
 
 @dataclass(frozen=True)
 class Grouped:
-    """Any method's groups, and what an estimator may correct them with. Pairs are (control, treated)."""
+    """Any method's groups, and what an estimator may correct them with."""
 
     engine: Engine
     layout: Layout
     matched: Matched
-    matched_sizes: tuple[int, int]
+    matched_sizes: Counts
     # Whether the members of every group agree on every value.
     is_exact: bool
     # The units' further columns to store.
     kept_columns: Sequence[str]
-    samples: Sequence[Sample]
+    samples: ByArm[Sample]
     # The default models, if they were learned.
     models: Models | None
     seed: int
@@ -76,7 +78,7 @@ class Estimator(ABC):
 
         return learn_outcomes(sampled)
 
-    def refitted(self, engine: Engine, units: str, layout: Layout, arm_sizes: Sequence[int]) -> Correction:
+    def refitted(self, engine: Engine, units: str, layout: Layout, arm_sizes: Counts) -> Correction:
         """The correction of a stored run that has no balanced weights, for effects that are asked for later."""
         from flame_db.estimation.corrections import ByRegression
         from flame_db.estimation.outcome_model import OutcomeModel

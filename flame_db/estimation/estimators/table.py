@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from flame_db.common.arms import Counts
 from flame_db.estimation.estimators.contract import Estimator, Grouped, Weighed
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Balanced(Estimator):
     def weigh(self, grouped: Grouped) -> Weighed:
         from flame_db.estimation.estimators.weighing import with_balanced_weights, with_ridge
 
-        # Where every group agrees on every value, any model cancels. The ridge model then only gauges the noise.
+        # Where every group agrees on every value, any model cancels. The ridge model then only estimates the noise.
         # Risk sets keep their own weights, since the odds of ever being treated are known only in hindsight.
         if grouped.is_exact or not any(grouped.matched_sizes) or grouped.layout.risk_sets or not grouped.models:
             return with_ridge(grouped, "groups")
@@ -67,7 +67,7 @@ class NoModel(Estimator):
 
         return unmodelled(sampled)
 
-    def refitted(self, engine: Engine, units: str, layout: Layout, arm_sizes: Sequence[int]) -> Correction:
+    def refitted(self, engine: Engine, units: str, layout: Layout, arm_sizes: Counts) -> Correction:
         from flame_db.estimation.corrections import ByRegression
 
         return ByRegression(None)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flame_db.engines.base import Engine
-from flame_db.planner.columns import Floats
+from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Floats
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_range
 from flame_db.sources.screening import centre_of
 from flame_db.sources.values import Outcome
@@ -21,10 +22,8 @@ _SUMS_EACH = 6
 
 @dataclass(frozen=True)
 class Coverage:
-    """Pairs are (control, treated)."""
-
-    matched: tuple[int, int]
-    missing: tuple[int, int]
+    matched: Counts
+    missing: Counts
     # Whether the arms lack it more unequally than by chance, counted plainly or by their weights.
     is_uneven: bool
     centre: float
@@ -36,7 +35,7 @@ class Coverage:
         return all(lacking < size for lacking, size in zip(self.missing, self.matched, strict=True))
 
 
-def coverage_of(engine: Engine, units: object, outcomes: Sequence[Outcome], estimand: str) -> list[Coverage]:
+def coverage_of(engine: Engine, units: TableOrQuery, outcomes: Sequence[Outcome], estimand: str) -> list[Coverage]:
     query = engine.sql(
         "estimation/outcomes/coverage",
         units=units,
@@ -57,8 +56,8 @@ def coverage_of(engine: Engine, units: object, outcomes: Sequence[Outcome], esti
             check_range(outcome.slot.name, *ends, "the matched units")
             centre = centre_of(*ends, float(total[has].sum() / present.sum()))
         is_uneven = _differ(present, size, size) or _differ(weighed, weight, squares)
-        (controls, treated), (lacking0, lacking1) = size.astype(int).tolist(), (size - present).astype(int).tolist()
-        found.append(Coverage((controls, treated), (lacking0, lacking1), is_uneven, centre, not other.any(), ends))
+        matched, missing = (ByArm(*counts.astype(int).tolist()) for counts in (size, size - present))
+        found.append(Coverage(matched, missing, is_uneven, centre, binary=not other.any(), ends=ends))
     return found
 
 

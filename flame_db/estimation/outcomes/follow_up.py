@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import share
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
@@ -37,22 +37,20 @@ def measure_cohort(
     if not _controls(engine, rows, "TRUE")[1]:
         raise InputError("Nothing matched, so there is nobody to follow. Match without --event to see why.")
     rows, _ = with_pseudo_values(engine, rows, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
-    timed = replace(cohort, units=rows, layout=replace(cohort.layout, follow_up=follow_up))
-    measured = measure_outcomes(engine, timed, [PSEUDO_VALUE, *others], notes)
-    engine.drop(rows)
-    return measured
+    with engine.scratch() as scratch:
+        timed = replace(cohort, units=scratch.add(rows), layout=replace(cohort.layout, follow_up=follow_up))
+        return measure_outcomes(engine, timed, [PSEUDO_VALUE, *others], notes)
 
 
-def _controls(engine: Engine, units: object, condition: str) -> tuple[int, int]:
+def _controls(engine: Engine, units: TableOrQuery, condition: str) -> tuple[int, int]:
     """The matched controls for whom it holds, and all of them."""
     rows = engine.sql("sources/some_rows", rows=units, where="status = 'matched' AND arm = 0")
-    measures = [f"count(CASE WHEN {condition} THEN 1 END)", "count(*)"]
-    some, every = engine.row(engine.sql("engines/measure", table=rows, measures=measures))
+    some, every = engine.count_where(rows, condition, "TRUE")
     return some, every
 
 
 def _from_set_dates(
-    engine: Engine, units: object, index: Slot, follow_up: FollowUp, notes: Notes
+    engine: Engine, units: TableOrQuery, index: Slot, follow_up: FollowUp, notes: Notes
 ) -> tuple[Table, FollowUp]:
     query = engine.sql(
         "estimation/survival/from_set_dates",

@@ -9,13 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import Notes, progress
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Scratch, Table, TableOrQuery
 from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
 from flame_db.estimation.estimators.contract import Estimator
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.layers import LayerColumns, carried, layered_totals, stacked
-from flame_db.estimation.models.scoring import ScoreWriter, predictions
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, sample_outcomes
 from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
@@ -23,6 +22,7 @@ from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
 from flame_db.estimation.totals import BALANCED
 from flame_db.matching.layout import Layout, Scale
+from flame_db.scores.writer import ScoreWriter
 from flame_db.sources.magnitudes import check_not_tiny, unit_for
 from flame_db.sources.values import Outcome
 
@@ -34,7 +34,7 @@ _OUTCOMES_AT_ONCE = 12
 class Cohort:
     """Matched units with their weights, and with the outcomes in their slots."""
 
-    units: object
+    units: TableOrQuery
     # If it has a follow-up, the pseudo-value among the outcomes stands for that time.
     layout: Layout
     has_balanced: bool
@@ -77,7 +77,8 @@ def measure_outcomes(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome]
             name, scale = _named(cohort.layout, outcome, coverage)
             found[outcome] = Measured(name, scale, coverage, {by: {} if by else {0: {}} for by in (None, *cohort.by)})
         if known := {outcome: found[outcome] for outcome in covered if found[outcome].can_be_estimated}:
-            found.update(_measure(engine, cohort, known, notes))
+            with engine.scratch() as scratch:
+                found.update(_measure(engine, scratch, cohort, known, notes))
     return list(found.values())
 
 
@@ -100,7 +101,7 @@ def _named(layout: Layout, outcome: Outcome, coverage: Coverage) -> tuple[str, S
 
 
 def _measure(
-    engine: Engine, cohort: Cohort, outcomes: dict[Outcome, Measured], notes: Notes
+    engine: Engine, scratch: Scratch, cohort: Cohort, outcomes: dict[Outcome, Measured], notes: Notes
 ) -> Iterator[tuple[Outcome, Measured]]:
     layout = replace(cohort.layout, outcome=None, proxy=None, has_excluded=False)
     kind = BALANCED if cohort.has_balanced else ""
@@ -113,6 +114,7 @@ def _measure(
     # Which cells are left unmatched adds to the variance, where rounds use them up.
     taking_part = engine.sql("sources/some_rows", rows=cohort.units, where="status IN ('matched', 'unmatched')")
     scored, columns = _scored(engine, taking_part if cohort.used_up_without else matched, layout, kind, covered, fitted)
+    scratch.add(scored)
     layers = [
         Layer(
             centre=measurement.coverage.centre,
@@ -131,8 +133,8 @@ def _measure(
         rows = stacked(engine, scored, layout, [columns[at] for at in plain], kind)
         totals = layered_totals(engine, rows, layout, by, len(plain))
         found = estimate_effects(totals, None, [layers[at] for at in plain], cohort.used_up_without)
-        for at, own_effects in zip(plain, found, strict=True):
-            effects[at][name] = own_effects
+        for at, of_outcome in zip(plain, found, strict=True):
+            effects[at][name] = of_outcome
     for at, (outcome, measurement) in enumerate(outcomes.items()):
         warn_of_later_outcome(measurement.name, layout, fitted[at].samples, notes)
         if measurement.scale == "number":
@@ -148,36 +150,32 @@ def _measure(
             effects[at] = {name: found_by.effects for name, found_by in survival.items()}
             measurement = replace(measurement, curves=survival[None].curves)
         yield outcome, replace(measurement, effects=effects[at])
-    engine.drop(scored)
 
 
 def _scored(
     engine: Engine,
-    rows: object,
+    rows: TableOrQuery,
     layout: Layout,
     kind: str,
     outcomes: Sequence[tuple[Outcome, Coverage]],
     fitted: Sequence[Fitted],
 ) -> tuple[Table, list[LayerColumns]]:
     """One statement scores every outcome, so that the models share each row's places on the curves."""
-    writer, scores, columns = ScoreWriter(engine, {}, has_excluded=False), dict[str, str](), []
-    for at, ((outcome, coverage), fit) in enumerate(zip(outcomes, fitted, strict=True)):
-        outcome_layout = replace(layout, outcome=outcome, centre=coverage.centre)
-        scores[f"outcome{at}"] = outcome_layout.outcome_sql(engine)
-        scores[f"prognosis{at}"] = scores[f"lift{at}"] = writer.number(0)
-        if fit.models:
-            writer.turn_to(fit.models.selection.index)
-            scores[f"prognosis{at}"], scores[f"lift{at}"] = predictions(
-                writer, engine, rows, outcome_layout, fit.models
-            )
-        if fit.shift:
-            shift = (
-                f"greatest({writer.number(-MOST_SHIFT)}, least({writer.number(MOST_SHIFT)}, {writer.sum(fit.shift)}))"
-            )
-            scores[f"lending{at}"] = f"exp((1 - 2 * arm) * {shift})"
-        lending = f"lending{at}" if fit.shift else engine.literal(1.0)
-        columns.append(LayerColumns(f"outcome{at}", f"prognosis{at}", f"prognosis{at} + lift{at}", lending))
-    weights = dict.fromkeys(f"{prefix}{name}" for prefix in ("", kind) for name in ("att", "atc"))
-    scored = engine.materialise(writer.statement(rows, [*carried(layout), *weights], scores))
-    engine.drop(*writer.tables)
-    return scored, columns
+    scores, columns = dict[str, str](), []
+    with engine.scratch() as scratch:
+        writer = ScoreWriter(engine, scratch, has_excluded=False)
+        for at, ((outcome, coverage), fit) in enumerate(zip(outcomes, fitted, strict=True)):
+            outcome_layout = replace(layout, outcome=outcome, centre=coverage.centre)
+            scores[f"outcome{at}"] = outcome_layout.outcome_sql(engine)
+            scores[f"prognosis{at}"] = scores[f"lift{at}"] = writer.number(0)
+            if fit.predictor:
+                writer.turn_to(fit.predictor.linear_predictor)
+                scores[f"prognosis{at}"], scores[f"lift{at}"] = fit.predictor.sql(writer, rows, outcome_layout)
+            factor = engine.literal(1.0)
+            if fit.shift:
+                factor = f"comparison_factor{at}"
+                shift = writer.sum(fit.shift)
+                scores[factor] = engine.sql("estimation/outcomes/comparison_factor", shift=shift, most=MOST_SHIFT).text
+            columns.append(LayerColumns(f"outcome{at}", f"prognosis{at}", f"prognosis{at} + lift{at}", factor))
+        weights = dict.fromkeys(f"{prefix}{name}" for prefix in ("", kind) for name in ("att", "atc"))
+        return engine.materialise(writer.statement(rows, [*carried(layout), *weights], scores)), columns

@@ -1,4 +1,9 @@
-"""Each outcome's own model. They share a sample, a design and the model of the treatment."""
+"""Each further outcome's own model. They share a sample, the covariates' terms and the model of the treatment.
+
+The units that have an outcome may have other odds of treatment than the whole match. So for the ATT each control's
+weight is multiplied by (its odds of treatment among those with the outcome ÷ its odds among all), and for the ATC each
+treated unit's by the inverse. That is valid if the outcome is missing at random, given the arm and the covariates.
+"""
 
 from __future__ import annotations
 
@@ -7,31 +12,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flame_db.common.arms import ByArm, less
+from flame_db.common.arrays import Floats
 from flame_db.common.parallel import each_in_parallel
-from flame_db.engines.base import Engine
-from flame_db.estimation.models.bias import likely_bias
-from flame_db.estimation.models.learning import Models
-from flame_db.estimation.models.terms import Coefficients
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.outcomes.coverage import Coverage
-from flame_db.estimation.weights.widening import UNWIDENED, Balancing, Weighted, widening
+from flame_db.estimation.weights.inflation import UNINFLATED, Balancing, Weighted, variance_inflation
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import FITTING_ROWS, Sample, fitting_rows, read_columns, sample_from
-from flame_db.planner.columns import Floats
+from flame_db.scores.learning import OutcomeLearner
+from flame_db.scores.predictor import OutcomePredictor
+from flame_db.scores.terms import Coefficients
 from flame_db.sources.values import Outcome
 
-# The most that gaps may move the log of a lent weight.
+# The most that missing outcomes may move the log of a comparison weight, so that a few units cannot take over.
 MOST_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
 class Fitted:
     # None if the outcome is compared as it is.
-    models: Models | None
+    predictor: OutcomePredictor | None
     balancing: Balancing
     # What having this outcome adds to the log odds of treatment; empty if every sampled unit has it.
     shift: Coefficients
     # The sampled controls and treated that have it.
-    samples: Sequence[Sample]
+    samples: ByArm[Sample]
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class SampledOutcomes:
 
     engine: Engine
     layout: Layout
-    samples: Sequence[Sample]
+    samples: ByArm[Sample]
     # Over the rows of both: each outcome's centred values, with NaN for a gap, and the weights of the estimates.
     outcomes: Sequence[Floats]
     att: Floats
@@ -48,15 +54,15 @@ class SampledOutcomes:
     coverages: Sequence[Coverage]
     seed: int
 
-    def having(self, y: Floats) -> list[Sample]:
+    def having(self, y: Floats) -> ByArm[Sample]:
         """The sampled controls and treated that have an outcome, with it."""
         parts = zip(self.samples, np.split(y, [len(self.samples[0])]), strict=True)
-        return [replace(sample, y=values).take(np.flatnonzero(~np.isnan(values))) for sample, values in parts]
+        return ByArm(*(replace(sample, y=values).take(np.flatnonzero(~np.isnan(values))) for sample, values in parts))
 
 
 def sample_outcomes(
     engine: Engine,
-    matched: object,
+    matched: TableOrQuery,
     layout: Layout,
     kind: str,
     outcomes: Sequence[tuple[Outcome, Coverage]],
@@ -73,7 +79,7 @@ def sample_outcomes(
     more = [f"{outcome.number(engine)} AS outcome{at}" for at, (outcome, _) in enumerate(outcomes)]
     more += [f"{kind}att AS weight_att", f"{kind}atc AS weight_atc"]
     arms = read_columns(engine, matched, layout, sizes, wanted, more=more)
-    samples = [sample_from(arm, layout, slice(None)) for arm in arms]
+    samples = ByArm(*(sample_from(arm, layout, slice(None)) for arm in arms))
 
     def joined(name: str) -> Floats:
         return np.concatenate([arm[name] for arm in arms]).astype(float)
@@ -85,32 +91,40 @@ def sample_outcomes(
 
 
 def unmodelled(sampled: SampledOutcomes) -> list[Fitted]:
-    return [Fitted(None, UNWIDENED, {}, sampled.having(y)) for y in sampled.outcomes]
+    return [Fitted(None, UNINFLATED, {}, sampled.having(y)) for y in sampled.outcomes]
 
 
 def learn_outcomes(sampled: SampledOutcomes) -> list[Fitted]:
-    shared = Models(sampled.engine, sampled.layout, sampled.samples, sampled.coverages[0].matched, sampled.seed)
+    matched = sampled.coverages[0].matched
+    learner = OutcomeLearner.of(sampled.engine, sampled.layout, sampled.samples, matched, sampled.seed)
     outcomes = list(zip(sampled.outcomes, sampled.coverages, strict=True))
-    return each_in_parallel(lambda outcome: _fit(sampled, shared, *outcome), outcomes)
+    return each_in_parallel(lambda outcome: _fit(sampled, learner, *outcome), outcomes)
 
 
-def _fit(sampled: SampledOutcomes, shared: Models, y: Floats, coverage: Coverage) -> Fitted:
-    engine, att, atc, samples = sampled.engine, sampled.att, sampled.atc, sampled.having(y)
-    arm, observed, design = shared.selection.arm, ~np.isnan(y), shared.selection.design
+def _fit(sampled: SampledOutcomes, learner: OutcomeLearner, y: Floats, coverage: Coverage) -> Fitted:
+    samples = sampled.having(y)
     if not all(map(len, samples)):
-        return Fitted(None, UNWIDENED, {}, samples)
-    shift = np.zeros(design.width) if observed.all() else shared.shift_among(observed.astype(float))
-    lent = (
-        np.where(arm, atc, att) * observed * np.exp((1 - 2 * arm) * design.times(shift).clip(-MOST_SHIFT, MOST_SHIFT))
-    )
-    models, target = shared.for_outcome(y, coverage.centre, engine.check_cancelled), np.where(arm, att, atc) * observed
-    residual = models.residual * models.scale
+        return Fitted(None, UNINFLATED, {}, samples)
+    shift, models = learner.odds_shift(y), learner.learn(y, coverage.centre)
+    is_treated, is_missing, residual = models.training.arm == 1, np.isnan(y), models.sampling_error.residual
+    toward_other_arm = np.where(is_treated, -shift.sampled, shift.sampled).clip(-MOST_SHIFT, MOST_SHIFT)
+    target = np.where(is_treated, sampled.att, sampled.atc)
+    comparison = np.where(is_treated, sampled.atc, sampled.att) * np.exp(toward_other_arm)
+    target[is_missing] = comparison[is_missing] = 0
     predicted = np.nan_to_num(y) - residual
-    weighted = [
-        Weighted(rows, {}, target[rows], lent[rows], predicted[rows], residual[rows], stands_for)
-        for rows, stands_for in zip(map(np.flatnonzero, (arm == 0, arm == 1)), shared.stands_for, strict=True)
-    ]
-    sizes = [size - lacking for size, lacking in zip(coverage.matched, coverage.missing, strict=True)]
-    balancing = Balancing(widening(models, weighted), likely_bias(models, sizes))
-    models.selection.search = None  # It is large, and there may be many outcomes.
-    return Fitted(models, balancing, design.split(shift), samples)
+
+    def weighted(arm: int) -> Weighted:
+        rows = np.flatnonzero(models.training.arm == arm)
+        return Weighted(
+            model_row=rows,
+            others={},
+            target=target[rows],
+            comparison=comparison[rows],
+            predicted=predicted[rows],
+            residual=residual[rows],
+            stands_for=models.training.stands_for[arm],
+        )
+
+    inflation = variance_inflation(models, ByArm(weighted(0), weighted(1)))
+    balancing = Balancing(inflation, models.likely_bias(less(coverage.matched, coverage.missing)))
+    return Fitted(models.predictor, balancing, shift.coefficients, samples)

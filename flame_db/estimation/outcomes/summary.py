@@ -45,8 +45,8 @@ def outcomes_json(measured: Sequence[Measured], layout: Layout, placebos: Collec
         outcome.name: {
             "placebo": outcome.name in placebos,
             "binary": outcome.scale == "binary",
-            "missing_treated": outcome.coverage.missing[1],
-            "missing_control": outcome.coverage.missing[0],
+            "missing_treated": outcome.coverage.missing.treated,
+            "missing_control": outcome.coverage.missing.control,
             "subgroups": found[outcome.name]["subgroups"],
         }
         for outcome in measured
@@ -77,15 +77,16 @@ def main_effect(effects: Figures) -> tuple[str, Mapping[str, Any]]:
 
 
 def tell_of_gaps(outcome: Measured, remedy: str, notes: Notes) -> None:
-    (controls, treated), (lacking0, lacking1) = outcome.coverage.matched, outcome.coverage.missing
+    matched, missing = outcome.coverage.matched, outcome.coverage.missing
     if outcome.is_constant:
         constant = does_not_vary(outcome.name, outcome.coverage.ends[0], "the matched units")
         notes.warn(f"{constant}, so it has no estimate. Check that its data has arrived.")
-    if not lacking0 + lacking1:
+    if not any(missing):
         return
     counts = (
-        f"{outcome.name!r} is missing for {lacking1:,} of {treated:,} matched treated ({share(lacking1, treated)}) "
-        f"and {lacking0:,} of {controls:,} matched controls ({share(lacking0, controls)})"
+        f"{outcome.name!r} is missing for {missing.treated:,} of {matched.treated:,} matched treated "
+        f"({share(missing.treated, matched.treated)}) and {missing.control:,} of {matched.control:,} matched "
+        f"controls ({share(missing.control, matched.control)})"
     )
     if not outcome.coverage.is_in_both_arms:
         notes.warn(f"{counts}, so it has no estimate.{remedy}")
@@ -95,7 +96,7 @@ def tell_of_gaps(outcome: Measured, remedy: str, notes: Notes) -> None:
             f"the estimates are biased.{remedy}"
         )
     else:
-        tell = notes.warn if lacking0 + lacking1 > _MOST_MISSING * (controls + treated) else notes.notice
+        tell = notes.warn if sum(missing) > _MOST_MISSING * sum(matched) else notes.notice
         tell(f"{counts}. Its estimates describe the others.{remedy}")
 
 

@@ -13,19 +13,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
 from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
-from flame_db.estimation.survival.curves import Curve, hazard_ratio
+from flame_db.estimation.survival.curves import KaplanMeier, from_each_on, hazard_ratio
 from flame_db.estimation.survival.life_table import LifeTable, Lives
 from flame_db.estimation.totals import BALANCED
-from flame_db.estimation.weights.widening import UNWIDENED, Balancing
+from flame_db.estimation.weights.inflation import UNINFLATED, Balancing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
-from flame_db.planner.columns import Floats
 
 CURVES = pa.schema(
     [
@@ -38,7 +39,9 @@ CURVES = pa.schema(
 _FIGURES = ("mean", "risk", "hazard")
 # In standard errors: a bias of this size takes a 95% interval down to 92%.
 _MOST_CENSORING_BIAS = 0.5
+# In standard errors of the bias itself, so that chance seldom sets off the warning.
 _CLEAR = 3.0
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,8 @@ class _Compared:
     def __init__(self, lives: Lives, estimand: str, horizon: float) -> None:
         self.lives, self._estimand = lives, estimand
         self._weight, self._units = lives.sums[f"weight_{estimand}"], lives.sums[f"units_{estimand}"]
-        self.curves = [Curve(lives.times, weights, horizon) for weights in self._weight]
-        control, treated = (Curve(lives.times, weights, horizon) for weights in lives.sums[f"grouped_{estimand}"])
+        self.curves = [KaplanMeier(lives.times, weights, horizon) for weights in self._weight]
+        control, treated = (KaplanMeier(lives.times, weights, horizon) for weights in lives.sums[f"grouped_{estimand}"])
         self.unadjusted = treated.restricted_mean - control.restricted_mean
         self.is_known = all(curve.at_risk[0] > 0 and curve.reaches_horizon for curve in self.curves)
         self.hazard = hazard_ratio(self._weight, self._units[:, 1].sum(axis=0)) if self.is_known else None
@@ -75,7 +78,7 @@ class _Compared:
         first, second = (self.lives.sums[f"{power}_{self._estimand}"][arm] for power in ("predicted", "squared"))
         mean = first.sum() / weight.sum()
         spread = second.sum() - mean * first.sum()
-        return float(np.sum(pseudo * (first - mean * weight)) / spread) if spread > 1e-9 * second.sum() else 0.0
+        return float(np.sum(pseudo * (first - mean * weight)) / spread) if spread > _ROUNDING * second.sum() else 0.0
 
     def effect(self, modelled: dict[str, Effect | None]) -> Effect:
         """The curves' own figures, with their pseudo-values' variances. What the model would still correct is bias."""
@@ -85,7 +88,7 @@ class _Compared:
         assert risk
 
         def on_the_curves(on_pseudo_values: Effect, value: float) -> Any:
-            return replace(on_pseudo_values.difference, value=value).widened(
+            return replace(on_pseudo_values.difference, value=value).plus_square_of(
                 on_pseudo_values.figures["weighted"] - on_pseudo_values.difference.value
             )
 
@@ -93,12 +96,12 @@ class _Compared:
         if "risk_ratio" in risk.ratios and control.risk > 0 and treated.risk > 0:
             ratios["risk_ratio"] = replace(risk.ratios["risk_ratio"], value=math.log(treated.risk / control.risk))
         left, bias = mean.figures["weighted"] - mean.difference.value, mean.figures["bias"]
+        is_rounding = max(abs(left), abs(bias)) <= _ROUNDING * mean.outcome_sd
         figures = {name: value for name, value in mean.figures.items() if name != "weighted"} | {
             "unadjusted": self.unadjusted,
             "treated_mean": treated.restricted_mean,
             "control_mean": control.restricted_mean,
-            "bias": math.copysign(math.hypot(left, bias), left + bias)
-            * (max(abs(left), abs(bias)) > 1e-9 * mean.outcome_sd),
+            "bias": 0.0 if is_rounding else math.copysign(math.hypot(left, bias), left + bias),
         }
         difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
         return Effect(difference, ratios, figures, mean.outcome_sd, on_the_curves(risk, treated.risk - control.risk))
@@ -113,18 +116,19 @@ class _Compared:
 
     def rows(self) -> pa.Table:
         """At the start, at each event and at the last time."""
-        times, events = self.lives.times, self._units[:, 1]
-        at_risk = np.cumsum(self._units.sum(axis=1)[:, ::-1], axis=1)[:, ::-1]
-        columns = [times, *(curve.survival for curve in self.curves[::-1]), *at_risk[::-1], *events[::-1]]
-        rows = np.array(columns)[:, (events.sum(axis=0) > 0) | (times == times[-1])]
+        times, events, (control, treated) = self.lives.times, ByArm(*self._units[:, 1]), self.curves
+        at_risk = ByArm(*from_each_on(self._units.sum(axis=1)))
+        counts = [at_risk.treated, at_risk.control, events.treated, events.control]
+        is_shown = (events.control + events.treated > 0) | (times == times[-1])
+        rows = np.array([times, treated.survival, control.survival, *counts])[:, is_shown]
         if rows[0, 0] > 0:
-            rows = np.column_stack([[0, 1, 1, *at_risk[::-1, 0], 0, 0], rows])
+            rows = np.column_stack([[0, 1, 1, at_risk.treated[0], at_risk.control[0], 0, 0], rows])
         return pa.table([[self._estimand] * rows.shape[1], *rows], names=CURVES.names).cast(CURVES)
 
 
 def survival_effects(
     engine: Engine,
-    units: object,
+    units: TableOrQuery,
     layout: Layout,
     by: Field | None,
     balancing: Balancing | None,
@@ -150,7 +154,7 @@ def survival_effects(
 
     wanted = [(figure, name) for figure in _FIGURES for name in estimands]
     values: dict[str, Floats] = {}
-    columns, layers, model = [], [], balancing or UNWIDENED
+    columns, layers, model = [], [], balancing or UNINFLATED
     for figure, name in wanted:
         pseudo, slopes = values.setdefault(f"{figure}_{name}", np.full(len(table), np.nan)), np.zeros((2, codes))
         for comparison in (comparison for (_, estimand), comparison in compared.items() if estimand == name):
@@ -159,11 +163,11 @@ def survival_effects(
         mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
         columns.append(LayerColumns(f"{figure}_{name}", mu0, mu1))
         bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-        layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.widening, {name: bias})), [name]))
-    joined, cells = table.joined(matched, values)
-    totals = layered_totals(engine, stacked(engine, joined, layout, columns, kind), layout, by, len(layers))
-    modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
-    engine.drop(cells)
+        layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
+    with engine.scratch() as scratch:
+        rows = stacked(engine, table.joined(scratch, matched, values), layout, columns, kind)
+        totals = layered_totals(engine, rows, layout, by, len(layers))
+        modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
     for (at, name), comparison in compared.items():
         parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
         if parts["mean"]:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.common.arrays import Floats, Ints
+from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
 from flame_db.matching.streaming import as_arrays
-from flame_db.planner.columns import Floats, Ints
 from flame_db.sources.values import FollowUp
 
 # A table with more rows than this has its times rounded to a grid.
@@ -35,7 +35,7 @@ class LifeTable:
     def __init__(
         self,
         engine: Engine,
-        rows: object,
+        rows: TableOrQuery,
         follow_up: FollowUp,
         sums: Mapping[str, str],
         arm: str = "arm",
@@ -66,14 +66,13 @@ class LifeTable:
                 totals[places] = columns[name][rows]
             yield Lives(code, times, sums, rows, places)
 
-    def joined(self, rows: object, values: Mapping[str, Floats]) -> tuple[Statement, Table]:
-        """The rows with their cell's values, in which NaN is NULL; and a table to drop afterwards."""
+    def joined(self, scratch: Scratch, rows: TableOrQuery, values: Mapping[str, Floats]) -> Statement:
+        """The rows with their cell's values, in which NaN is NULL."""
         listed = self._table.select(_KEYS)
         for name, column in values.items():
             listed = listed.append_column(name, pa.array(column, mask=np.isnan(column)))
-        cells = self._engine.upload_table("estimation/survival/cells", listed)
-        query = self._engine.sql("estimation/survival/joined", rows=rows, cells=cells, keys=self._keys, names=values)
-        return query, cells
+        cells = scratch.add(self._engine.upload_table("estimation/survival/cells", listed))
+        return self._engine.sql("estimation/survival/joined", rows=rows, cells=cells, keys=self._keys, names=values)
 
 
 def _clock(engine: Engine, follow_up: FollowUp, steps: int | None) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import counted, spelled
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.estimation.survival.curves import Curve
+from flame_db.estimation.survival.curves import KaplanMeier
 from flame_db.estimation.survival.life_table import LifeTable
 from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
@@ -62,7 +62,7 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
     table = LifeTable(engine, rows, follow_up, {"units": "1"}, arm)
     (lives,) = table
     counts = lives.sums["units"]
-    curves = [Curve(lives.times, of_arm, horizon) for of_arm in counts]
+    curves = [KaplanMeier(lives.times, of_arm, horizon) for of_arm in counts]
     for which, curve in enumerate(curves):
         if not curve.reaches_horizon:
             raise InputError(
@@ -77,7 +77,6 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
                 f"{spelled(horizon)}, so the end of its curve and the risk difference are rough. Choose an earlier one."
             )
     values = np.array([curve.pseudo_means() for curve in curves])
-    joined, cells = table.joined(rows, {PSEUDO_VALUE.slot.sql: values[lives.places]})
-    copy = engine.materialise(joined)
-    engine.drop(cells, rows)
+    with engine.scratch() as scratch:
+        copy = engine.replaced(rows, table.joined(scratch, rows, {PSEUDO_VALUE.slot.sql: values[lives.places]}))
     return copy, float(np.sum(values * counts) / counts.sum())

@@ -9,8 +9,7 @@ so as to close the gaps that the whole table shows. These departures from the pa
 
 - a slight ridge penalty, which is raised where exact balance would leave too few units with any weight;
 - the exponential goes on as a straight line past a bend, so that no weight runs away;
-- where exact balance would take the weights far from the groups', each level need only come within a tolerance, as
-  with the stable balancing weights of Zubizarreta (2015);
+- where exact balance would take the weights far from the groups', each level need only come within a tolerance;
 - a covariate of very many levels is raked level by level, and only part of the way.
 """
 
@@ -23,20 +22,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flame_db.estimation.models.design import MOST_DENSE_LEVELS, Design
-from flame_db.estimation.models.fitting import LEAST_PENALTY, Fit, exponential_up_to
-from flame_db.estimation.models.terms import CONSTANT, Coefficients, Curve, Term, predict
-from flame_db.estimation.models.variables import Values
-from flame_db.planner.columns import Floats
+from flame_db.common.arrays import Floats
+from flame_db.scores.design import MOST_DENSE_LEVELS, Design
+from flame_db.scores.fitting import LEAST_PENALTY, Fit, exponential_up_to
+from flame_db.scores.terms import CONSTANT, Coefficients, Spline, Term, predict
+from flame_db.scores.variables import Values
 from flame_db.sources.roles import NUMERIC_KINDS
 
-# In units of mean weight, a term is left out of balance by its penalty times its coefficient.
+# In units of mean weight, a term is left out of balance by its penalty times its coefficient. The prediction carries
+# the estimate's correction, so it is held tightest; a level, of which there are many, least tightly.
 _LEVEL_PENALTY, _LINE_PENALTY, _PREDICTION_PENALTY = 0.05, 1e-3, 1e-6
 # Where the effective sample would fall below this share of the groups', the penalties rise by each factor in turn.
+# The model corrects what is then left out of balance, at less cost in variance.
 _LEAST_SHARE_KEPT, _SLACKS = 0.2, (1, 20, 400, 1e6, 1e9)
-# The bend is at √n / 2 times the mean weight, and at least at this multiple of it.
+# The bend is at √n / 2 times the mean weight, so that one unit adds at most a quarter to the variance; and at least
+# at this multiple of it.
 _LEAST_BEND = 10.0
-# Below this correlation with the groups' weights, a level may be left out of balance by this standardised difference.
+# The weights should stay those of the groups that we show. So below this correlation with those, a level may be left
+# out of balance by this standardised difference, which is far under the customary 0.1.
 _LEAST_CORRELATION, _ALLOWED_DIFFERENCE = 0.9, 0.016
 # That is a penalty on each coefficient's size. Reweighted ridge fits approach it, until they are within this factor.
 _NEAR_ENOUGH, _SMALL_COEFFICIENT = 1.15, 0.01
@@ -44,9 +47,12 @@ _FEWEST_REWEIGHTINGS, _MOST_REWEIGHTINGS = 4, 16
 # One of very many levels is raked as if both arms had this many more units in it, so that a small level moves little;
 # but far enough to come within this standardised difference, and by at most this factor in one pass.
 _RAKING_UNITS, _LEFT_BY_RAKING, _MOST_RAKED = 20.0, 0.012, 20.0
+# Newton's method stops when a step would gain less. That leaves each mean within about a tenth of its standard error.
 _TOLERANCE = 1e-2
-# The predicted outcome counts as balanced within this share of its range.
+# The predicted outcome counts as balanced within this share of its range. A last step then closes the rest.
 _BALANCED = 1e-2
+# A column with less variance is a constant, which any weights balance.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,9 @@ class ArmSample:
 
 
 class Shares(NamedTuple):
-    """At each place of a term: the share of the tilted arm's weight, and of the units that it should resemble."""
+    """At each place of a term: the share of the reweighted arm's weight, and of the units that it should resemble."""
 
-    tilted: Floats
+    reweighted: Floats
     target: Floats
 
 
@@ -77,7 +83,7 @@ def is_raked(term: Term) -> bool:
     return term.size > MOST_DENSE_LEVELS
 
 
-class Tilt:
+class EntropyBalancer:
     """One arm's weights, up to a common factor: the sampling weight × the link of (start + the terms)."""
 
     def __init__(self, arm: ArmSample, terms: Sequence[Term], prediction: Term) -> None:
@@ -124,20 +130,20 @@ class Tilt:
     def weights(self) -> Floats:
         """Of the sample's rows."""
         weights = np.zeros(self._size)
-        weights[self._rows] = self._sampling * self._tilted
+        weights[self._rows] = self._sampling * self._reweighted
         return weights
 
     @property
-    def _tilted(self) -> Floats:
+    def _reweighted(self) -> Floats:
         return self._link(self._exponent)[1] if self.has_moved else np.exp(self._start)
 
     def _rake(self, term: Term, shares: Shares, target_units: float) -> None:
         padding = _RAKING_UNITS / target_units
         allowed = _LEFT_BY_RAKING * np.sqrt(shares.target * (1 - shares.target).clip(min=0))
-        wanted = shares.tilted * (shares.target + padding) / (shares.tilted + padding)
+        wanted = shares.reweighted * (shares.target + padding) / (shares.reweighted + padding)
         wanted = np.where(shares.target > 0, wanted.clip(shares.target - allowed, shares.target + allowed), wanted)
         with np.errstate(over="ignore"):  # A level may have next to no weight. The factor is bounded below.
-            factor = np.divide(wanted, shares.tilted, out=np.ones(term.size), where=shares.tilted > 0)
+            factor = np.divide(wanted, shares.reweighted, out=np.ones(term.size), where=shares.reweighted > 0)
         self._raked[term] = self._raked.get(term, 0.0) + np.log(factor.clip(1 / _MOST_RAKED, _MOST_RAKED))
 
     def close(self, shares: Mapping[Term, Shares], target_units: float) -> float:
@@ -147,7 +153,7 @@ class Tilt:
         """
         if not self.is_balanced:
             return 0.0
-        design, weights, self.has_moved = self._design, self._weight * self._tilted, True
+        design, weights, self.has_moved = self._design, self._weight * self._reweighted, True
         for term in filter(is_raked, shares):
             self._rake(term, shares[term], target_units)
         if self._prediction not in shares:
@@ -155,15 +161,13 @@ class Tilt:
         sampled, greatest_gap = design.totals(weights / weights.sum()), 0.0
         wanted, variances = sampled.copy(), self._variances()
         for term in design.columns.keys() - {CONSTANT}:
-            at, gaps = design.columns[term], shares[term].target - shares[term].tilted
+            at, gaps = design.columns[term], shares[term].target - shares[term].reweighted
             if _is_line(term):
                 wanted[at], variance = sampled[at] + gaps, variances[at]
             else:
-                wanted[at], variance = (
-                    _in_proportion(sampled[at], shares[term]),
-                    shares[term].target * (1 - shares[term].target),
-                )
-            varies = variance > 1e-12
+                wanted[at] = _in_proportion(sampled[at], shares[term])
+                variance = shares[term].target * (1 - shares[term].target)
+            varies = variance > _ROUNDING
             greatest_gap = float(np.max(np.abs(gaps[varies]) / np.sqrt(variance[varies]), initial=greatest_gap))
         self.is_balanced = self._solve(wanted * design.rows)
         if not self.is_balanced:
@@ -197,7 +201,7 @@ class Tilt:
         return is_solved and bool(np.abs(left).max() < _BALANCED)
 
     def _relaxed(self, exact: Fit, target: Floats) -> Fit:
-        """The least tilt that brings each level within the allowed difference. Numbers stay balanced exactly."""
+        """The least change that brings each level within the allowed difference. Numbers stay balanced exactly."""
         design, fit = self._design, exact
         allowed = np.zeros(design.width)
         for term, columns in design.columns.items():
@@ -219,7 +223,9 @@ def _in_proportion(sampled: Floats, shares: Shares) -> Floats:
 
     A rare level may have far more or less of the sample than of the table, so the same difference would overshoot.
     """
-    wanted = np.divide(sampled * shares.target, shares.tilted, out=shares.target.copy(), where=shares.tilted > 0)
+    wanted = np.divide(
+        sampled * shares.target, shares.reweighted, out=shares.target.copy(), where=shares.reweighted > 0
+    )
     return np.asarray(wanted / wanted.sum())
 
 
@@ -240,12 +246,12 @@ def _allowed_gaps(term: Term, shares: Floats) -> Floats:
 
 
 def _is_line(term: Term) -> bool:
-    return any(isinstance(factor, Curve) for factor in term.factors)
+    return any(isinstance(factor, Spline) for factor in term.factors)
 
 
-def _correlation(tilted: Floats, grouped: Floats, units: int) -> float:
+def _correlation(balanced: Floats, grouped: Floats, units: int) -> float:
     """Over so many units, of which those that are not listed have no weight."""
-    weights = np.array([tilted, grouped])
+    weights = np.array([balanced, grouped])
     means = weights.sum(axis=1) / units
     covariance = weights @ weights.T / units - np.outer(means, means)
     spread = np.prod(covariance.diagonal().clip(min=0))

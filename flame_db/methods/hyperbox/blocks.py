@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flame_db.planner.columns import Floats, Ints
+from flame_db.common.arrays import Floats, Ints
 from flame_db.planner.rules import Split
 
 # Up to this many distinct points are one block.
@@ -18,7 +18,7 @@ _LEAST_SAMPLED = 5
 
 @dataclass(frozen=True)
 class Block:
-    """Distinct points, with each arm's count and predicted outcome. Pairs are (control, treated)."""
+    """Distinct points, with each arm's count and predicted outcome."""
 
     x: Floats
     counts: Ints

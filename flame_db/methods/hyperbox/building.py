@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.dimensions import Dimension, matrix
@@ -19,7 +20,6 @@ from flame_db.matching.streaming import as_arrays
 from flame_db.methods.hyperbox.blocks import Block, Levels
 from flame_db.methods.hyperbox.models import ArmModels, Solver
 from flame_db.methods.hyperbox.words import BoxWords
-from flame_db.planner.columns import Floats, Ints
 
 _CELLS_AT_ONCE = 10_000
 # Owners times points, and owners times covariates squared, in one task.

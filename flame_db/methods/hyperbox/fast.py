@@ -1,4 +1,8 @@
-"""The fast algorithm: grow each box a slab at a time, the flattest slab first. All units move together."""
+"""The fast algorithm of Morucci et al. (2020): grow each box a slab at a time, the flattest slab first.
+
+A slab's cost is the variance of the two predicted outcomes within it. A box stops growing when the cheapest slab costs
+more than --growth allows. Growing all units' boxes together, and asking the models about a few levels only, are ours.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.methods.hyperbox.blocks import Block, Levels
-from flame_db.planner.columns import Floats, Ints
 
+# A number is cut into up to this many levels, which bounds the steps that a box can take.
 MOST_LEVELS = 48
 # The models are asked about this many levels of a covariate; the rest are interpolated.
 PROBES = 7

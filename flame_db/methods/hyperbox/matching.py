@@ -191,7 +191,7 @@ def _boxes_for(problem: Problem[BoxOptions]) -> str:
     if (
         options.boxes is None
         and isinstance(options, ExactBoxOptions)
-        and problem.study.source.arm_sizes[0] > _MOST_FOR_BOTH_ARMS
+        and problem.study.source.arm_sizes.control > _MOST_FOR_BOTH_ARMS
     ):
         problem.notes.notice(
             "Only the treated get boxes, so there is no ATE or ATC. --boxes both gives every unit one."

@@ -2,49 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flame_db.methods.contract import Method
 from flame_db.methods.hyperbox.options import BoxOptions
-from flame_db.report.presenter import Plots
-from flame_db.report.terminal import paragraph
 
 if TYPE_CHECKING:
     from flame_db.methods.problem import Decision, Problem
-    from flame_db.report.facts import Facts
 
 
 class Boxes(Method[BoxOptions]):
     tables = ("boxes",)
-    section = "methods/hyperbox/section.html"
 
     def match(self, problem: Problem[BoxOptions]) -> Decision:
         from flame_db.methods.hyperbox.matching import match_boxes
 
         return match_boxes(problem)
-
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
-        screened = summary["rounds"][0]["dropped"]
-        return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
-
-    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
-        screened = [f"Screened out: {', '.join(explained['dropped'])}"] if explained["dropped"] else []
-        return [*super().explanation(explained), *screened]
-
-    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
-        from flame_db.methods.hyperbox.stored import inside_box
-
-        inside, allowed = inside_box(facts, group["flame_group"])
-        return " AND ".join([*facts.alike(group), *inside]), facts.shared_values(group) | allowed
-
-    def plots(self, facts: Facts) -> Plots:
-        from flame_db.methods.hyperbox import plots, stored
-
-        is_bounded = any(sides for _, sides in stored.some_boxes(facts))
-        return super().plots(facts) | ({"boxes": plots.boxes} if is_bounded else {})
-
-    def section_names(self, facts: Facts) -> dict[str, Any]:
-        from flame_db.methods.hyperbox.stored import some_boxes
-
-        return {"boxes_shown": len(some_boxes(facts))}

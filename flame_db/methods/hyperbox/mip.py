@@ -1,4 +1,8 @@
-"""The exact algorithm: one mixed-integer programme for each unit, solved by HiGHS."""
+"""The exact algorithm of Morucci et al. (2020): one mixed-integer programme for each unit, solved by HiGHS.
+
+A unit's box minimises the sum, over the units inside it, of how far their two predicted outcomes are from its own, less
+--beta for each of them. It must hold at least --min-matches units of the other arm.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.methods.hyperbox.blocks import Block, Levels
-from flame_db.planner.columns import Floats, Ints
 
 
 @dataclass(frozen=True)

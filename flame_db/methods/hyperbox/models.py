@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError
 from flame_db.estimation.boosting import fit_trees
 from flame_db.matching.streaming import Batch
@@ -15,7 +16,6 @@ from flame_db.methods.hyperbox.blocks import ONE_BLOCK, Block
 from flame_db.methods.hyperbox.fast import FastGrower
 from flame_db.methods.hyperbox.mip import MipSolver, is_inside
 from flame_db.methods.hyperbox.options import BoxOptions, ExactBoxOptions, FastBoxOptions
-from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.regressors import estimator_for
 
 Solver = FastGrower | MipSolver

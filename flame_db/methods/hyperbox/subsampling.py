@@ -1,4 +1,8 @@
-"""Intervals for each unit's effect, from half-samples of its box."""
+"""Intervals for each unit's effect, by subsampling its box (Morucci et al., 2020).
+
+The means of random halves of an arm's n members stray from their mean with variance σ² (2/n − 1/n). Rescaled to σ² / n,
+they stand for the error of that arm's mean, and the interval is their difference's middle 95%.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Table
+from flame_db.estimation.intervals import LEVEL
 from flame_db.matching.streaming import as_arrays
-from flame_db.planner.columns import Floats
 
+# Enough for five draws beyond each end of an interval.
 _SUBSAMPLES = 200
 _MOST_MEMBERS = 2000
 _GROUPS_AT_ONCE = 500
@@ -33,7 +39,7 @@ def offsets(arms: list[Floats], sizes: list[int], own_outcome: bool, random: np.
         if own_outcome:
             y = arms[owner_arm]
             errors[owner_arm] = random.choice(y - y.mean(), _SUBSAMPLES) * np.sqrt(len(y) / (len(y) - 1))
-        found += (-np.quantile(errors[1] - errors[0], [0.975, 0.025])).tolist()
+        found += (-np.quantile(errors[1] - errors[0], [(1 + LEVEL) / 2, (1 - LEVEL) / 2])).tolist()
     return found
 
 

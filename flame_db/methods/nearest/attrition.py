@@ -31,7 +31,7 @@ def attrition(problem: Problem[NearestOptions], space: Space, found: Found, sets
     sizes: dict[int, int] = dict(problem.engine.rows(problem.engine.sql("methods/nearest/set_sizes", sets=sets)))
     rows = [
         (reason, 0, lost)
-        for reason, lost in _losses(problem, space, found, problem.study.source.arm_sizes[1] - sets.rows)
+        for reason, lost in _losses(problem, space, found, problem.study.source.arm_sizes.treated - sets.rows)
     ]
     rows += [
         (f"got {counted(size, 'control')}", size, sizes.get(size, 0)) for size in range(1, problem.options.ratio + 1)
@@ -58,10 +58,8 @@ def _losses(problem: Problem[NearestOptions], space: Space, found: Found, lost: 
         before = left
         if before and before.rows:
             names = dict(zip(("low", "high", "value"), ends, strict=True))
-            left = engine.materialise(
-                engine.sql("methods/nearest/covered", keys=space.keys, controls=controls, treated=before, **names)
-            )
-            engine.drop(before)
+            covered = engine.sql("methods/nearest/covered", keys=space.keys, controls=controls, treated=before, **names)
+            left = engine.replaced(before, covered)
         yield reason, before.rows - left.rows if before and left else 0
 
     taken = left.rows if left else 0

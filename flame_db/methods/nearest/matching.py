@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from flame_db.common.arms import ByArm
 from flame_db.common.notes import progress
 from flame_db.common.text import counted
 from flame_db.engines.base import Table
@@ -15,22 +16,22 @@ from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.options import NearestOptions
-from flame_db.methods.nearest.search import Found, ControlSearch
+from flame_db.methods.nearest.search import ControlSearch, Found
 from flame_db.methods.nearest.space import Space, space_of
-from flame_db.methods.problem import Decision, Problem
-from flame_db.planner.interface import Counts, Plan, Round, balancing_factor
+from flame_db.methods.problem import Decision, Problem, count_arms
+from flame_db.planner.interface import Plan, Round, balancing_factor
 
 _MOST_REASSIGNED = 0.01
 
 
 def match_nearest(problem: Problem[NearestOptions]) -> Decision:
     engine, options, study, units = problem.engine, problem.options, problem.study, problem.units
-    roles, reuses, (controls, treated) = study.roles, bool(options.replace), study.source.arm_sizes
+    roles, reuses, taking_part = study.roles, bool(options.replace), study.source.arm_sizes
     space = space_of(problem)
     if len(space.axes) == 1 and not (reuses or space.is_dated):
         found = Found(pair_on_line(engine, space, space.axes[0], options.ratio))
     else:
-        found = ControlSearch(engine, space, reuses, treated).run(options.ratio)
+        found = ControlSearch(engine, space, reuses, taking_part.treated).run(options.ratio)
 
     progress("Listing the sets")
     index = study.slots[roles.treated_from] if roles.treated_from else None
@@ -46,7 +47,7 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
         "sets": engine.materialise(listed),
         "attrition": engine.upload_table("methods/nearest/attrition", pa.Table.from_pylist(steps, ATTRITION)),
     }
-    matched = Counts(sets.rows, _controls_used(problem, members) if names["repeats"] else found.pairs.rows)
+    matched = ByArm(_controls_used(problem, members) if names["repeats"] else found.pairs.rows, sets.rows)
     _tell(problem, space, found, sets.rows)
     details = _details(options, space, found, steps)
     engine.drop(*filter(None, [found.pairs, found.seen]))
@@ -54,7 +55,7 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
     layout = replace(problem.layout, in_sets=not reuses and not (index and not study.follow_up), risk_sets=index)
     if index:
         units, members = _member_rows(problem, members)
-    dropped, taking_part = frozenset(roles.covariates) - roles.exact, Counts(treated, controls)
+    dropped = frozenset(roles.covariates) - roles.exact
     return Decision(
         Matched(units, (0, 0), Matches(sets, members, ["unit"], reuses and not index), [dropped]),
         Plan(
@@ -73,14 +74,14 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
 
 def _controls_used(problem: Problem[NearestOptions], members: Table) -> int:
     """Those that were never treated."""
-    counts = problem.engine.sql("matching/arm_counts", units=problem.units, members=members, where="TRUE")
-    return int(problem.engine.row(counts)[3])
+    _, matched = count_arms(problem, members, "TRUE")
+    return matched.control
 
 
 def _member_rows(problem: Problem[NearestOptions], members: Table) -> tuple[Table, Table]:
     engine, units = problem.engine, problem.units
     columns = [column.name for column in engine.columns_of(units) if column.name not in ("unit", "arm", "draw")]
-    (last,) = engine.row(engine.sql("engines/measure", table=units, measures=["max(unit)"]))
+    ((_, last),) = engine.ranges(units, "unit")
     names = {"members": members, "units": units, "columns": columns, "rows": last, "ratio": problem.options.ratio}
     rows = engine.materialise(engine.sql("methods/nearest/member_rows", **names))
     engine.drop(units, members)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flame_db.common.notes import progress
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Engine, Statement, Table, counts_where
 from flame_db.matching.draws import DRAWS
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.space import FAR, Space
@@ -63,40 +63,36 @@ class ControlSearch:
                 self._fill(wanted := min(ratio, wanted + max(1, wanted // 3)))
             if len(self._space.calipers) > 1:
                 self._serve_the_rest(ratio)
-        pairs = self._engine.materialise(self._ordered())
-        self._engine.drop(self._held)
+        pairs = self._engine.replaced(self._held, self._ordered())
         return Found(pairs, self._seen, self._cut_short, reassigned)
 
     def _ordered(self) -> Statement:
         return self._sql("ordered", held=self._held, points=self._space.points)
 
     def _hold(self, pairs: Statement) -> None:
-        self._held, before = self._engine.materialise(pairs), self._held
-        self._engine.drop(before)
+        self._held = self._engine.replaced(self._held, pairs)
 
     def _served(self) -> int:
-        return int(
-            self._engine.row(
-                self._engine.sql("engines/measure", table=self._held, measures=["count(DISTINCT treated)"])
-            )[0]
-        )
+        return int(self._engine.row(self._sql("served", held=self._held))[0])
 
     def _enlarge(self) -> None:
         """Under one caliper a largest matching is known. If it serves more, its sets look for nearer controls."""
         if len(calipers := self._space.calipers) != 1 or self._held.rows == self._treated_count:
             return
-        largest = pair_on_line(self._engine, self._space, calipers[0], 1)
-        if largest.rows > self._held.rows:
-            self._hold(self._sql("some_pairs", pairs=largest, moment="0", where="TRUE"))
-            self._fill(2)
-            self._hold(self._sql("some_pairs", pairs=self._ordered(), moment="0", where="nth = 1"))
+        with self._engine.scratch() as scratch:
+            largest = scratch.add(pair_on_line(self._engine, self._space, calipers[0], 1))
+            if largest.rows > self._held.rows:
+                self._hold(self._sql("some_pairs", pairs=largest, moment="0", where="TRUE"))
+                self._fill(2)
+                self._hold(self._sql("some_pairs", pairs=self._ordered(), moment="0", where="nth = 1"))
         self._cut_short = 0
-        self._engine.drop(largest)
 
     def _serve_the_rest(self, ratio: int) -> int:
         """A treated unit with no control takes one from a set that has several. Returns how many did."""
         at_first, far = (served := self._served()), self._engine.literal(FAR)
-        for _ in range(_MOST_SWEEPS * (ratio > 1 and served < self._treated_count)):
+        if ratio == 1 or served >= self._treated_count:
+            return 0
+        for _ in range(_MOST_SWEEPS):
             # Each set keeps one control safe: first its nearest, then its farthest.
             for kept in ("1", "holds"):
                 self._sweep(1, only_free=False, claim=f"CASE WHEN nth = {kept} THEN -{far} ELSE {far} END")
@@ -119,15 +115,13 @@ class ControlSearch:
 
         `claim` is SQL for the date by which each pair holds its control, in place of its set's own.
         """
-        engine = self._engine
-        wanting = engine.materialise(self._sql("wanting", treated=self._treated, held=self._held, wanted=wanted))
-        pool = self._pool(wanting, only_free)
-        with self._only_contested_sets(wanting, pool):
-            if claim:
-                self._hold(self._sql("some_pairs", pairs=self._ordered(), moment=claim, where="TRUE"))
-            unsure = self._seek(wanting, pool, wanted)
-        engine.drop(wanting, pool)
-        return unsure
+        with self._engine.scratch() as scratch:
+            wanting = scratch.materialise(self._sql("wanting", treated=self._treated, held=self._held, wanted=wanted))
+            pool = scratch.add(self._pool(wanting, only_free))
+            with self._only_contested_sets(wanting, pool):
+                if claim:
+                    self._hold(self._sql("some_pairs", pairs=self._ordered(), moment=claim, where="TRUE"))
+                return self._seek(wanting, pool, wanted)
 
     def _pool(self, wanting: Table, only_free: bool) -> Table:
         space, points = self._space, self._space.points
@@ -150,19 +144,19 @@ class ControlSearch:
         if before.rows < _LEAST_PAIRS_TO_PUT_ASIDE:
             yield
             return
-        sets = engine.materialise(self._sql("contested_sets", wanting=wanting, held=before, pool=pool))
-        self._held = engine.materialise(self._sql("pairs_of_sets", held=before, sets=sets))
-        yield
-        self._hold(self._sql("rejoined", contested_pairs=self._held, before=before, sets=sets))
-        engine.drop(before, sets)
+        with engine.scratch() as scratch:
+            sets = scratch.materialise(
+                self._sql("contested_sets", wanting=wanting, held=scratch.add(before), pool=pool)
+            )
+            self._held = engine.materialise(self._sql("pairs_of_sets", held=before, sets=sets))
+            yield
+            self._hold(self._sql("rejoined", contested_pairs=self._held, before=before, sets=sets))
 
     def _seek(self, wanting: Table, pool: Table, wanted: int) -> int:
         """The rounds of one sweep."""
         engine, space = self._engine, self._space
         is_active = f"holds < {wanted} AND NOT has_seen_all AND misses < {_MOST_MISSES}"
-        counts = [
-            f"count(CASE WHEN {test} THEN 1 END)" for test in (is_active, f"holds < {wanted} AND NOT has_seen_all")
-        ]
+        counts = counts_where(is_active, f"holds < {wanted} AND NOT has_seen_all")
         seekers, (active, unsure) = engine.materialise_measured(self._seekers(pool, wanting), counts)
         columns = ["unit", "draw", *self._position, "moment"]
         radius, rules = 2 * wanted + 4, {"wanted": wanted, "reuses": self._reuses, "is_dated": space.is_dated}
@@ -176,18 +170,17 @@ class ControlSearch:
             start = max(radius, min(tries // 2, _WIDEST_START))
             windows = self._sql("windows", seekers=seekers, radius=start, most_tries=tries, is_active=f"({is_active})")
             factor = pow(48271, self._round, 1000003)
-            offers = engine.materialise(
-                self._sql("offers", windows=windows, pool=pool, held=self._held, factor=factor, **rules)
-            )
-            self._hold(self._sql("held", offers=offers, held=self._held, **rules))
-            query, before = (
-                self._sql("sought", windows=windows, offers=offers, held=self._held, columns=columns, **rules),
-                seekers,
-            )
-            seekers, (active, unsure) = engine.materialise_measured(query, counts)
-            engine.drop(offers, before)
-        self._seen, seen = engine.materialise(self._sql("seen", seekers=seekers, before=self._seen)), self._seen
-        engine.drop(seekers, *filter(None, [seen]))
+            with engine.scratch() as scratch:
+                scratch.add(seekers)
+                offers = scratch.materialise(
+                    self._sql("offers", windows=windows, pool=pool, held=self._held, factor=factor, **rules)
+                )
+                self._hold(self._sql("held", offers=offers, held=self._held, **rules))
+                query = self._sql("sought", windows=windows, offers=offers, held=self._held, columns=columns, **rules)
+                seekers, (active, unsure) = engine.materialise_measured(query, counts)
+        with engine.scratch() as scratch:
+            seen = self._sql("seen", seekers=scratch.add(seekers), before=self._seen)
+            self._seen = engine.replaced(self._seen, seen) if self._seen else engine.materialise(seen)
         return int(unsure or 0)
 
     def _seekers(self, pool: Table, wanting: Table) -> Statement:

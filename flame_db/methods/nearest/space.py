@@ -17,6 +17,7 @@ from flame_db.sources.roles import Roles
 from flame_db.sources.values import DAY, Slot
 
 FAR = 1e200
+_INFINITE = 1e100
 # As a share of a value: a few steps in the last digit of a double.
 _ROUNDING = 2e-15
 
@@ -40,7 +41,9 @@ class Axis:
     @property
     def reach(self) -> float:
         """Its caliper, allowing for rounding: 25.3 is within 0.5 of 24.8."""
-        return FAR if self.width is None else self.width + _ROUNDING * (self.largest + self.width) * bool(self.width)
+        if self.width is None:
+            return FAR
+        return self.width + _ROUNDING * (self.largest + self.width) if self.width else 0.0
 
     @property
     def tightness(self) -> float:
@@ -143,7 +146,8 @@ def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
     else:
         nearness = ", ".join(axes) or "chance"
     measured = _measured(problem, [*scores, *axes.values()])
-    asked = [on_score, *[None] * (len(scores) - 1)][: len(scores)] + list(widths.values())
+    # Only the first score can have a caliper.
+    asked = [*(on_score if at == 0 else None for at in range(len(scores))), *widths.values()]
     found = []
     for at, (axis, width) in enumerate(zip(measured, asked, strict=True)):
         axis_width = None if width is None else _in_axis_units(width, axis)
@@ -174,13 +178,10 @@ def _of_column(engine: Engine, slot: Slot) -> Axis:
 def _measured(problem: Problem[NearestOptions], axes: Sequence[Axis]) -> list[Axis]:
     if not axes:
         return []
-    engine = problem.engine
-    rows = engine.sql("sources/some_rows", rows=problem.units, where="arm IS NOT NULL")
-    finite = [f"CASE WHEN abs({axis.sql}) < 1e100 THEN {axis.sql} END" for axis in axes]
-    measures = [*(f"stddev_samp({value})" for value in finite), *(f"max(abs({axis.sql}))" for axis in axes)]
-    found = [float(value or 0) for value in engine.row(engine.sql("engines/measure", table=rows, measures=measures))]
+    query = problem.engine.sql("methods/nearest/axis_sizes", units=problem.units, axes=axes, infinite=_INFINITE)
+    found = [float(value or 0) for value in problem.engine.row(query)]
     for axis, largest in zip(axes, found[len(axes) :], strict=True):
-        if largest >= 1e100:
+        if largest >= _INFINITE:
             raise InputError(
                 f"{axis.name!r} has infinite values, which are near to nothing. Replace them with --query."
             )
@@ -208,8 +209,7 @@ def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
         return before(f"({slot.number(engine)} + {DAY})") if is_whole_day else slot.number(engine)
 
     def count(where: str) -> int:
-        rows = engine.sql("sources/some_rows", rows=problem.units, where=f"arm = 1 AND ({where})")
-        return int(engine.row(engine.sql("engines/measure", table=rows, measures=["count(*)"]))[0])
+        return engine.count_where(problem.units, f"arm = 1 AND ({where})")[0]
 
     moment = index.number(engine)
     opens = f"coalesce({first.number(engine)}, {engine.literal(-FAR)})" if first else engine.literal(-FAR)
@@ -231,8 +231,8 @@ def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
 def _check_finite(problem: Problem[NearestOptions], end: Slot) -> None:
     engine = problem.engine
     rows = engine.sql("sources/some_rows", rows=problem.units, where="arm IS NOT NULL")
-    (largest,) = engine.row(engine.sql("engines/measure", table=rows, measures=[f"max(abs({end.number(engine)}))"]))
-    if largest > LARGEST_VALUE:
+    ((low, high),) = engine.ranges(rows, end.number(engine))
+    if max(-low, high) > LARGEST_VALUE:
         raise InputError(
             f"{end.name!r} has infinite or huge values. For a unit that is still followed, give the last date of "
             "follow-up, with --query."

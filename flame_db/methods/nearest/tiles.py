@@ -38,15 +38,10 @@ def tiles_of(engine: Engine, space: Space) -> tuple[dict[str, str], dict[str, st
 
 def _periods(engine: Engine, space: Space) -> tuple[str, str, float] | None:
     """The first and last date of treatment, and a period about as long as a control is eligible between them."""
-
-    def measure(where: str, *measures: str) -> tuple[float | None, ...]:
-        rows = engine.sql("sources/some_rows", rows=space.points, where=where)
-        return engine.row(engine.sql("engines/measure", table=rows, measures=measures))
-
-    low, high = measure("arm = 1", "min(moment)", "max(moment)")
+    ((low, high),) = engine.ranges(engine.sql("sources/some_rows", rows=space.points, where="arm = 1"), "moment")
     if low is None or high is None or low == high:
         return None
     first, last = engine.literal(low), engine.literal(high)
-    (usual,) = measure(space.can_serve, f"avg(greatest(least(closes, {last}) - greatest(opens, {first}), 0))")
+    (usual,) = engine.row(engine.sql("methods/nearest/usual_service", space=space, first=first, last=last))
     count = int((high - low) / max(usual or 0, (high - low) / _PERIODS[1]) + 1e-6)
     return (first, last, (high - low) / count) if count >= _PERIODS[0] else None

@@ -15,9 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from flame_db.common.arms import NOBODY, Counts, less
 from flame_db.common.notes import progress
 from flame_db.errors import FlameError
-from flame_db.estimation.models.blocks import QUORUM, Blocks
 from flame_db.matching.keys import BLOCK_WORD, Mask, Masks, block_bits
 from flame_db.matching.matches import Matched, Matches
 from flame_db.methods.problem import Decision, Problem
@@ -29,9 +29,10 @@ from flame_db.methods.rounds.quorum import Quorum
 from flame_db.methods.rounds.recording import Recorder, tell_of_round
 from flame_db.methods.rounds.small_pool import SmallPool
 from flame_db.methods.rounds.sorted_pool import SortedPool, can_be_sorted
-from flame_db.planner.interface import Counts, Dropped, Plan, Round, balancing_factor
+from flame_db.planner.interface import Dropped, Plan, Round, balancing_factor
 from flame_db.planner.quality import Quality
 from flame_db.planner.rounds import CANNOT_RESUME, Planner, Settings
+from flame_db.scores.blocks import QUORUM, Blocks
 
 _HAS_OVERLAP = f"{BLOCK_WORD} >= 0"
 # The rehearsal takes this share of the table, within these bounds, from at least this many blocks.
@@ -77,8 +78,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
 
     rounds = [_on_covariates(each, blocks) for each in done]
     matches = Matches(groups, members, ["place"], overlapping=True, described=True, in_blocks=True)
-    control, treated = problem.study.source.arm_sizes
-    taking_part = Counts(treated, control)
+    taking_part = problem.study.source.arm_sizes
     stop_reason = _stop_reason(rehearsed, done, pool.total, taking_part)
     return Decision(
         Matched(units, problem.samples.holdout, matches, [each.dropped for each in rounds]),
@@ -126,7 +126,7 @@ def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -
     """A round on the blocks alone, unless there has been one, and then one for each halving of their number."""
     has_blocks_alone = any(each.dropped == droppable for each in rounds)
     for number, bits in enumerate(range(1 if has_blocks_alone else 0, blocks.bits + 1), len(rounds)):
-        yield Round(number, droppable.union(block_bits(bits)), None, 0.0, Counts(0, 0))
+        yield Round(number, droppable.union(block_bits(bits)), None, 0.0, NOBODY)
 
 
 def _match_sorted(
@@ -172,7 +172,7 @@ def _follow(planned: Sequence[Round], unmatched: Counts, match: Callable[[Round]
             break
         matched = match(each)
         done.append(replace(each, bf=balancing_factor(matched, unmatched), matched=matched))
-        unmatched = unmatched.less(matched)
+        unmatched = less(unmatched, matched)
     # Widening the blocks for units that can never match says nothing.
     while len(done) > 1 and done[-1].pe is None and not any(done[-1].matched):
         done.pop()

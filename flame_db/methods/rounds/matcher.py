@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from flame_db.common.arms import Counts
 from flame_db.methods.rounds.members import Found
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.small_pool import SmallPool
-from flame_db.planner.interface import Counts, Dropped, Scope
+from flame_db.planner.interface import Dropped, Scope
 
 # The most cells times one more than the words of their key that Python holds.
 MOST_HELD = 8_000_000

@@ -9,19 +9,23 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Engine, Row, Statement, Table
+from flame_db.common.arms import NOBODY, ByArm, Counts, less
+from flame_db.engines.base import Engine, Row, Statement, Table, TableOrQuery
 from flame_db.matching.keys import Mask, Masks
 from flame_db.methods.rounds.members import Found
 from flame_db.methods.rounds.quorum import ONE_UNIT, Quorum
-from flame_db.planner.interface import Counts, Dropped
+from flame_db.planner.interface import Dropped
 
-_ARMS = ("treated", "controls")
-_UNMATCHED = ("unmatched_treated", "unmatched_controls")
+# The columns of the cells' counts.
+_ARMS = ByArm(control="controls", treated="treated")
+_UNMATCHED = ByArm(control="unmatched_controls", treated="unmatched_treated")
+# A round that matches less than this share of the unmatched leaves the pool sparse.
+_SPARSE_SHARE = 0.01
 
 
 def _counts(sums: Row) -> tuple[int, Counts]:
-    cells, treated, control = (total or 0 for total in sums)
-    return cells, Counts(treated, control)
+    cells, control, treated = (total or 0 for total in sums)
+    return cells, ByArm(control, treated)
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class CellScope:
         pool = self.pool
         mask = pool.mask(dropped)
         if pool.sparse and not pool.reuses_units:
-            smaller, larger = _ARMS if self.unmatched.treated < self.unmatched.control else _ARMS[::-1]
+            has_fewer_treated = self.unmatched.treated < self.unmatched.control
+            smaller, larger = ("treated", "controls") if has_fewer_treated else ("controls", "treated")
             found = pool.sql("rare_groups", cells=self.source, mask=mask, smaller=smaller, larger=larger)
         else:
             found = pool.groups_among(self.source, mask)
@@ -45,8 +50,8 @@ class CellScope:
         pool = self.pool
         masks = pool.masks.without_each(dropped, candidates)
         found = pool.engine.rows(pool.sql("gains", cells=self.source, mask=pool.mask(dropped), masks=masks))
-        counts = {place: Counts(treated, control) for place, treated, control in found}
-        return [counts.get(place, Counts(0, 0)) for place in range(len(candidates))]
+        counts = {place: ByArm(control, treated) for place, treated, control in found}
+        return [counts.get(place, NOBODY) for place in range(len(candidates))]
 
     def release(self) -> None:
         if isinstance(self.source, Table):
@@ -105,6 +110,9 @@ class Pool:
         return self.engine.materialise(self.sql("no_groups"), self._groups_table)
 
     def sql(self, step: str, **names: Any) -> Statement:
+        counts = [_ARMS.treated, _ARMS.control]
+        if self.reuses_units:
+            counts += [_UNMATCHED.treated, _UNMATCHED.control]
         return self.engine.sql(
             f"methods/rounds/{step}",
             words=list(self._settled.kept),
@@ -112,7 +120,7 @@ class Pool:
             quorum=self.quorum.whole,
             reuses_units=self.reuses_units,
             unmatched=self._unmatched_columns,
-            counts=[*_ARMS, *_UNMATCHED * self.reuses_units],
+            counts=counts,
             **names,
         )
 
@@ -133,7 +141,7 @@ class Pool:
     def _is_group(self, mask: Mask) -> str:
         return self.sql("is_group", mask=mask).text
 
-    def _once_matched(self, cells: object, found: object, mask: Mask) -> Statement:
+    def _once_matched(self, cells: TableOrQuery, found: TableOrQuery, mask: Mask) -> Statement:
         return self.sql("mark_found" if self.reuses_units else "retire_found", cells=cells, found=found, mask=mask)
 
     def mask(self, dropped: Dropped) -> Mask:
@@ -145,12 +153,8 @@ class Pool:
         return table, *_counts(sums)
 
     def _measures(self, valid_on: Mask | None) -> list[str]:
-        amounts = ["1", *self._unmatched_columns]
-        if valid_on:
-            is_group = self._is_group(valid_on)
-            tests = [is_group, *(f"{is_group} AND {other} >= {self.quorum.whole}" for other in _ARMS[::-1])]
-            amounts = [f"CASE WHEN {test} THEN {amount} END" for test, amount in zip(tests, amounts, strict=True)]
-        return [f"CAST(sum({amount}) AS BIGINT)" for amount in amounts]
+        is_group = self._is_group(valid_on) if valid_on else None
+        return [self.sql("unmatched_sum", arm=arm, is_group=is_group).text for arm in (None, 0, 1)]
 
     @property
     def focused(self) -> bool:
@@ -179,7 +183,7 @@ class Pool:
         self._take_back_unless_covered([dropped])
         engine, mask = self.engine, self.mask(dropped)
         if self._size == 0:
-            return Counts(0, 0)
+            return NOBODY
         found: Table | Statement
         if for_good:
             if number:
@@ -204,8 +208,8 @@ class Pool:
                 self._replace_table(self._once_matched(self._live, found, mask))
         if isinstance(found, Table):
             engine.drop(found)
-        self.sparse = sum(matched) < 0.01 * sum(self.unmatched)
-        self.unmatched = self.unmatched.less(matched)
+        self.sparse = sum(matched) < _SPARSE_SHARE * sum(self.unmatched)
+        self.unmatched = less(self.unmatched, matched)
         return matched
 
     def _replace_table(self, cells: Statement | Table) -> None:
@@ -234,13 +238,14 @@ class Pool:
         """Take up an earlier attempt's rounds from the keys of their groups."""
         self.engine.append(self._groups, self.sql("earlier_groups", groups=groups, rounds=len(finished)))
         for number, (dropped, counts) in enumerate(finished):
-            self.unmatched = self.unmatched.less(counts)
+            self.unmatched = less(self.unmatched, counts)
             if any(counts):
                 self._masks[number] = self.mask(dropped)
         so_far = self._found()
-        matched = self.engine.materialise(self.sql("matched_cells", meetings=so_far.meetings()))
-        self._replace_table(self._once_matched(self._cells, matched, self._settled))
-        self.engine.drop(matched, so_far.groups)
+        with self.engine.scratch() as scratch:
+            scratch.add(so_far.groups)
+            matched = scratch.materialise(self.sql("matched_cells", meetings=so_far.meetings()))
+            self._replace_table(self._once_matched(self._cells, matched, self._settled))
 
     def finish(self) -> Found:
         aside = (self._aside.table, self._aside.chosen) if self._aside else ()

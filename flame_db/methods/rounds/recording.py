@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from flame_db.common.arms import Counts
 from flame_db.common.notes import progress
 from flame_db.methods.problem import Problem
 from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import RoundOptions
 from flame_db.methods.rounds.pool import Pool
-from flame_db.planner.interface import Counts, Dropped, Round
+from flame_db.planner.interface import Dropped, Round
 
 
 class Recorder:

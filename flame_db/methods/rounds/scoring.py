@@ -48,7 +48,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
     else:
         from flame_db.planner import regressors
 
-        if model == "boosting":
+        if isinstance(model, str) and model == "boosting":
             model = regressors.boosted_trees(min(map(len, training)))
         regressor = regressors.estimator_for(model, "--pe-model", problem.seed, _PE_MODELS)
         error = regressors.RegressorError(arms, regressor, cross_validate=not options.preset)
@@ -58,7 +58,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
         if isinstance(error, RidgeError) and layout.outcome:
             # PE adds the two arms' errors.
             explained = {names: 2 * variance for names, variance in problem.models.interactions().items()}
-            error = WithInteractions(error, explained, sum(problem.models.noise))
+            error = WithInteractions(error, explained, sum(problem.models.findings.residual_variance))
         prices = confounding(coded, error)
     return LearnedError(error, not options.preset, max_increase, max_loss, prices)
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arms import NOBODY, Counts, less
 from flame_db.matching.keys import Masks
 from flame_db.methods.rounds.tallies import Tallies
-from flame_db.planner.interface import Counts, Dropped
+from flame_db.planner.interface import Dropped
 
 # Merging pays once this share of the rows has been in a round's groups.
 _CROWDED = 0.25
@@ -32,7 +33,7 @@ class TallyScope:
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         if not any(self.unmatched):
-            return [Counts(0, 0)] * len(candidates)
+            return [NOBODY] * len(candidates)
         return self.tallies.gains(self.masks.without_each(dropped, candidates))
 
     def release(self) -> None:
@@ -99,7 +100,7 @@ class SmallPool:
             self._settled, self._is_merged = dropped, self._is_merged and dropped == self._settled
             if is_crowded:
                 self._merge()
-        self.unmatched = self.unmatched.less(matched)
+        self.unmatched = less(self.unmatched, matched)
         return matched
 
     def _retire(self) -> None:

@@ -14,16 +14,17 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arms import ByArm, Counts, less
+from flame_db.common.arrays import Ints
 from flame_db.common.parallel import each_in_parallel
 from flame_db.matching.keys import WORD_BITS, Mask
-from flame_db.planner.columns import Ints
-from flame_db.planner.interface import Counts
 
 # The bits of a word are moved this many at a time, by looking them up.
 _LOOKUP_BITS = 11
 # So many cells' keys stay within the processor's cache.
 _CELLS_AT_ONCE = 65_536
-_ARMS = ("treated", "controls")
+# The columns of the cells' counts.
+_ARMS = ByArm(control="controls", treated="treated")
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class SortedPool:
         self._first_of, self._last_of = np.arange(len(cells)), np.arange(len(cells))
         self._waiting = each_in_parallel(lambda arm: self._in_order(f"unmatched_{arm}"), _ARMS)
         self._supplied = each_in_parallel(lambda arm: np.append(0, np.cumsum(self._in_order(arm))), _ARMS)
-        self.total = self.unmatched = Counts(*(int(waiting.sum()) for waiting in self._waiting))
+        self.total = self.unmatched = ByArm(*(int(waiting.sum()) for waiting in self._waiting))
         self._groups: list[_Ranges] = []
 
     def _in_order(self, count: str) -> Ints:
@@ -77,8 +78,8 @@ class SortedPool:
             waiting[ranges.first[matches]] = 0
             is_group |= matches
         self._groups.append(_Ranges(ranges.first[is_group], ranges.last[is_group]))
-        self.unmatched = self.unmatched.less(Counts(*matched))
-        return Counts(*matched)
+        self.unmatched = less(self.unmatched, ByArm(*matched))
+        return ByArm(*matched)
 
     def _join(self, cells: Ints) -> _Ranges:
         """Join the range that starts at each of the cells to the range before it. Returns the new ranges."""
@@ -104,7 +105,8 @@ class SortedPool:
             key = {word: values.take(cells) & mask.kept.get(word, 0) for word, values in self._words.items()}
             grp = np.empty(len(cells), np.int64)
             grp[np.lexsort(list(key.values())[::-1])] = np.arange(count + 1, count + len(cells) + 1)
-            supplies = dict(zip(_ARMS, self._supplies(ranges), strict=True))
+            controls, treated = self._supplies(ranges)
+            supplies = {_ARMS.treated: treated, _ARMS.control: controls}
             tables.append(pa.table({"grp": grp, "round": np.full(len(cells), number, np.int32), **key, **supplies}))
             numbers.append(grp)
             count += len(cells)
@@ -174,13 +176,13 @@ def _innermost(groups: Sequence[_Ranges], numbers: Sequence[Ints], cells: int) -
     first, last = (np.concatenate([getattr(ranges, end) for ranges in groups]) for end in ("first", "last"))
     number = np.concatenate(numbers)
     around, outermost, seen = np.zeros(len(number), np.int64), np.arange(0), 0
-    for ranges, own_numbers in zip(groups, numbers, strict=True):
-        if len(own_numbers):
+    for ranges, of_round in zip(groups, numbers, strict=True):
+        if len(of_round):
             nearest = np.searchsorted(ranges.first, first[outermost], side="right") - 1
             is_inside = (nearest >= 0) & (first[outermost] <= ranges.last[nearest])
-            around[outermost[is_inside]] = own_numbers[nearest[is_inside]]
-            outermost = np.append(outermost[~is_inside], seen + np.arange(len(own_numbers)))
-            seen += len(own_numbers)
+            around[outermost[is_inside]] = of_round[nearest[is_inside]]
+            outermost = np.append(outermost[~is_inside], seen + np.arange(len(of_round)))
+            seen += len(of_round)
     # Along the cells, the number changes to a group's at its start, and back to that of the group around it at its end.
     changes = np.zeros(cells + 1, np.int64)
     np.add.at(changes, first, number - around)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Ints
 from flame_db.matching.keys import Mask
-from flame_db.planner.columns import Ints
-from flame_db.planner.interface import Counts
 
 Words = NDArray[np.uint64]
 _FACTORS = np.random.default_rng(0).integers(2**63, size=1 << 11, dtype=np.uint64) * np.uint64(2) + np.uint64(1)
@@ -101,7 +101,7 @@ class Tallies:
 
     @property
     def unmatched(self) -> Counts:
-        return Counts(int(self.waiting[: self.treated].sum()), int(self.waiting[self.treated :].sum()))
+        return ByArm(control=int(self.waiting[self.treated :].sum()), treated=int(self.waiting[: self.treated].sum()))
 
     def take(self, rows: Ints) -> Tallies:
         """The rows must ascend."""
@@ -160,7 +160,7 @@ class Tallies:
         _, _, has_quorum = _supplies(leaders(key), supply, self.treated * len(masks), self.quorum)
         matches = has_quorum.reshape(shape) & is_complete
         arms = (self.waiting[rows] @ matches[rows] for rows in (slice(self.treated), slice(self.treated, None)))
-        return [Counts(int(treated), int(control)) for treated, control in zip(*arms, strict=True)]
+        return [ByArm(int(control), int(treated)) for treated, control in zip(*arms, strict=True)]
 
     def merged(self, mask: Mask) -> Tallies:
         """With the rows of an arm that share their key under the mask as one."""

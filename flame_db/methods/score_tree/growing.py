@@ -1,4 +1,7 @@
-"""A regression tree on the two scores, pruned by ten-fold cross-validation."""
+"""A regression tree (CART) on the two scores, with cost-complexity pruning chosen by ten-fold cross-validation.
+
+The pruned tree minimises its squared error plus a price for each leaf.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from flame_db.planner.columns import Floats, Ints
+from flame_db.common.arrays import Floats, Ints
 from flame_db.planner.rules import Split
 
 FOLDS = 10

@@ -1,4 +1,12 @@
-"""From units to matches. The leaves are the groups; the neighbours give the weights."""
+"""The two-score tree of Ye, Chen and Madrid Padilla (2023). The leaves are the groups; the neighbours give the weights.
+
+Each unit is matched to its log(n) nearest neighbours in the other arm, on the propensity and the prognostic score:
+
+    matched difference = ± (its outcome − its neighbours' mean outcome)
+
+A regression tree of those differences on the two scores gives the leaves, and a bootstrap their intervals. Matching a
+large table in random parts, and pruning the bootstrap's trees less, are our own heuristics.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import expit
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import progress
 from flame_db.common.text import number
 from flame_db.engines.base import Table
@@ -24,7 +33,6 @@ from flame_db.methods.score_tree.neighbours import Neighbours, match_neighbours,
 from flame_db.methods.score_tree.options import TreeOptions
 from flame_db.methods.score_tree.rule import TreeRule
 from flame_db.methods.score_tree.scores import Scorer, fit_scores
-from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.rules import Split, leaves_of, regions
 
 FITTING_ROWS = 50_000
@@ -171,7 +179,12 @@ def _match_everyone(
         leaf, weight = leaves_of(tree, units.scores[rows]), units.weight[rows]
         sums += [np.bincount(leaf - 1, values, sums.shape[1]) for values in (weight * found.difference[rows], weight)]
         table = pa.table(
-            {"unit": units.unit[rows], "grp": leaf, "is_main": np.ones(len(rows), bool), "lent": found.lent[rows]}
+            {
+                "unit": units.unit[rows],
+                "grp": leaf,
+                "is_main": np.ones(len(rows), bool),
+                "comparison_weight": found.comparison_weight[rows],
+            }
         )
         members = problem.engine.upload_more("methods/score_tree/members", table, members)
     assert members

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.matching.sample import uniform
 from flame_db.matching.whitening import whitened
-from flame_db.planner.columns import Floats, Ints
 
 _STRATUM_GAP = 1e4
 
@@ -28,7 +28,7 @@ class Neighbours:
     # Treated minus control: the unit's own outcome against its neighbours' mean. NaN with no neighbour.
     difference: Floats
     # The weight that other units put on this one, for each unit of its own sampling weight.
-    lent: Floats
+    comparison_weight: Floats
 
 
 def match_neighbours(
@@ -40,7 +40,7 @@ def match_neighbours(
     noise = np.column_stack([uniform(draw, axis) for axis in (0, 1)])
     coordinates = whitened(np.column_stack([expit(scores[:, 0]), scores[:, 1]]), tolerance=1e-12)
     places = np.column_stack([coordinates + 1e-7 * noise, _STRATUM_GAP * stratum])
-    difference, lent = np.full(len(y), np.nan), np.zeros(len(y))
+    difference, comparison_weight = np.full(len(y), np.nan), np.zeros(len(y))
     for seeking_arm in (0, 1):
         rows, others = np.flatnonzero(arm == seeking_arm), np.flatnonzero(arm != seeking_arm)
         if not len(rows) or not len(others):
@@ -52,5 +52,5 @@ def match_neighbours(
         rows, found, near = rows[found[:, 0]], found[found[:, 0]], others[np.where(found, near, 0)[found[:, 0]]]
         total = (weight[near] * found).sum(axis=1, keepdims=True)
         difference[rows] = (2 * seeking_arm - 1) * (y[rows] - (weight[near] * found * y[near] / total).sum(axis=1))
-        lent += np.bincount(near.ravel(), (weight[rows, None] * found / total).ravel(), len(y))
-    return Neighbours(difference, lent)
+        comparison_weight += np.bincount(near.ravel(), (weight[rows, None] * found / total).ravel(), len(y))
+    return Neighbours(difference, comparison_weight)

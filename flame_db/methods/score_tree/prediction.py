@@ -12,9 +12,10 @@ from scipy.special import expit
 
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
+from flame_db.engines.dialect import nested_sum
 from flame_db.errors import InputError
-from flame_db.estimation.outcome_model import balanced_sum
-from flame_db.matching.dimensions import expressions, fetch_points, matrix, points
+from flame_db.matching.dimensions import Dimension, expressions, fetch_points, matrix, points
+from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import as_arrays
 from flame_db.methods.score_tree.rule import TreeRule
 from flame_db.methods.score_tree.scores import OPTIONS, Scorer, fit_scores, linear
@@ -24,7 +25,6 @@ from flame_db.planner.rules import as_case, leaves_of
 from flame_db.sources.copying import slots_of
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder
 from flame_db.sources.workspace import Access, open_workspace
-from flame_db.store.manifest import Manifest
 
 
 def is_linear(rule: TreeRule) -> bool:
@@ -35,7 +35,9 @@ def linear_scorer(rule: TreeRule) -> Scorer:
     return Scorer(rule.scores, [linear(score) for score in rule.scores])
 
 
-def refitted_scorer(engine: Engine, units: str, manifest: Manifest, rule: TreeRule, given: Sequence[Any]) -> Scorer:
+def refitted_scorer(
+    engine: Engine, units: str, layout: Layout, dimensions: Sequence[Dimension], rule: TreeRule, given: Sequence[Any]
+) -> Scorer:
     """Models are never pickled: a stored run holds the rows and the settings that they came from."""
     models = list(given)
     for which, score in enumerate(rule.scores):
@@ -45,8 +47,7 @@ def refitted_scorer(engine: Engine, units: str, manifest: Manifest, rule: TreeRu
                 raise InputError(f"This run's {name} could not be stored. Pass it again: predict(rows, {name}=…).")
             model = estimator_for(score.model, OPTIONS[which], rule.seed, (), ("classifier", "regressor")[which])
             models[which] = model.set_params(**score.settings or {})
-    dimensions = manifest.dimensions
-    rows = fetch_points(engine, points(engine, units, manifest.layout, dimensions, rule.sampled), len(dimensions))
+    rows = fetch_points(engine, points(engine, units, layout, dimensions, rule.sampled), len(dimensions))
     scorer = fit_scores(rows["x"], rows["outcome"], rows["arm"], models, rule.seed, rule.scores)
     scores = scorer(rows["x"])
     if (np.abs(scores.mean(axis=0) - rule.checksum) > 1e-7 * scores.std(axis=0) + 1e-12).any():
@@ -57,12 +58,12 @@ def refitted_scorer(engine: Engine, units: str, manifest: Manifest, rule: TreeRu
     return scorer
 
 
-def predict(manifest: Manifest, rule: TreeRule, scorer: Scorer, rows: Any) -> pa.Table:
+def predict(layout: Layout, dimensions: Sequence[Dimension], rule: TreeRule, scorer: Scorer, rows: Any) -> pa.Table:
     with open_workspace(rows, Access(SourceOptions.pick({})), Notes(), "read") as workspace:
         source, engine = workspace.source(), workspace.engine
         find, fitted = (
             ColumnFinder(source.columns, "the new rows"),
-            [field.slot for field in manifest.layout.covariates],
+            [field.slot for field in layout.covariates],
         )
         columns = [find.columns[find.one(slot.name, "covariates")] for slot in fitted]
         source.raise_doubts(column.name for column in columns)
@@ -73,27 +74,24 @@ def predict(manifest: Manifest, rule: TreeRule, scorer: Scorer, rows: Any) -> pa
             alike = len(families) == 1 or families <= {*NUMERIC_KINDS, "boolean"} or families == {"date", "timestamp"}
             if not alike and engine.row(engine.sql("sources/count_levels", rows=copied, value=new.value(engine)))[0]:
                 raise InputError(f"{new.name!r} is {new.kind} in the new rows, but the run had {old.kind}. Convert it.")
-        query = engine.sql(
-            "methods/score_tree/new_points", rows=copied, values=expressions(engine, manifest.dimensions, slots)
-        )
+        query = engine.sql("methods/score_tree/new_points", rows=copied, values=expressions(engine, dimensions, slots))
         batches = (batch for batch in map(as_arrays, engine.batches(query)) if len(batch["unit"]))
-        scores = np.vstack([np.zeros((0, 2)), *(scorer(matrix(batch, len(manifest.dimensions))) for batch in batches)])
+        scores = np.vstack([np.zeros((0, 2)), *(scorer(matrix(batch, len(dimensions))) for batch in batches)])
     leaf = leaves_of(rule.tree, scores)
     effect, low, high = np.array(rule.effects, float)[leaf - 1].T
     columns_out = {"flame_group": leaf, "flame_cate": effect, "flame_cate_low": low, "flame_cate_high": high}
     return pa.table(
-        columns_out
-        | {"flame_propensity": expit(scores[:, 0]), "flame_prognosis": scores[:, 1] + manifest.layout.centre}
+        columns_out | {"flame_propensity": expit(scores[:, 0]), "flame_prognosis": scores[:, 1] + layout.centre}
     )
 
 
-def rule_sql(engine: Engine, manifest: Manifest, rule: TreeRule) -> str:
+def rule_sql(engine: Engine, layout: Layout, dimensions: Sequence[Dimension], rule: TreeRule) -> str:
     if not is_linear(rule):
         raise InputError("Only linear scores can be written as SQL. Use predict, or match with the default models.")
-    slots = [replace(slot, sql=engine.quote(slot.name)) for slot in manifest.layout.slots]
-    values = expressions(engine, manifest.dimensions, slots)
+    slots = [replace(slot, sql=engine.quote(slot.name)) for slot in layout.slots]
+    values = expressions(engine, dimensions, slots)
     scores = [
-        balanced_sum(
+        nested_sum(
             [
                 engine.literal(score.intercept),
                 *(f"{engine.literal(c)} * {v}" for c, v in zip(score.coefficients, values, strict=True) if c),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,6 @@ from pydantic import TypeAdapter
 
 from flame_db.errors import InputError
 from flame_db.planner.rules import Split
-from flame_db.store.manifest import Manifest
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,10 @@ class TreeRule:
         return dict(_RULE.dump_python(self, mode="json"))
 
     @staticmethod
-    def of(manifest: Manifest) -> TreeRule:
-        if "tree" not in manifest.own:
+    def of(stored_state: Mapping[str, Any]) -> TreeRule:
+        if "tree" not in stored_state:
             raise InputError("Only --method score-tree gives a rule for new rows.")
-        return _RULE.validate_python(manifest.own)
+        return _RULE.validate_python(stored_state)
 
 
 _RULE = TypeAdapter(TreeRule)

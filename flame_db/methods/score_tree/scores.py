@@ -1,4 +1,8 @@
-"""The propensity score, as log-odds, and the prognostic score."""
+"""The score tree's two scores: the log odds of treatment, and the prognostic score (Hansen, 2008).
+
+By default they are a logistic regression of the treatment and a linear regression of the controls' outcome, with a
+lasso penalty where the covariates are many.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,9 @@ import sklearn
 from scipy.special import logit
 from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegressionCV, Ridge
 
+from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError
 from flame_db.methods.score_tree.rule import Score
-from flame_db.planner.columns import Floats, Ints
 from flame_db.planner.regressors import estimator_for
 
 OPTIONS = ("--propensity-model", "--prognostic-model")

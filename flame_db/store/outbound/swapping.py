@@ -61,7 +61,7 @@ def _has_same_columns(entry: Entry, owned: Mapping[str, Sequence[Entry]]) -> boo
 def _refill(destination: Destination, entry: Entry) -> None:
     table, loading = destination.quote(entry.table), destination.quote(entry.loading_table)
     destination.run(sa.table(entry.table).delete())
-    destination.connection.exec_driver_sql(f"INSERT INTO {table} SELECT * FROM {loading}")
+    destination.connection.exec_driver_sql(render("store/outbound/refill", table=table, loading=loading))
 
 
 def _drop_and_rename(destination: Destination, outgoing: Sequence[Entry], incoming: Sequence[Entry]) -> None:

@@ -1,5 +1,5 @@
 -- In risk sets a person may serve several times, each with its own date. Every service but a person's own first
--- becomes a row of its own. `person` is the source's row.
+-- becomes a row of its first_role. `person` is the source's row.
 WITH roles AS (
     SELECT members.*, is_main AND (nth = 0 OR arm = 0) AS is_own
     FROM {{ members }} AS members
@@ -7,7 +7,7 @@ WITH roles AS (
 )
 SELECT units.unit, arm, draw, {% for column in columns %}units.{{ column }}, {% endfor %}units.unit AS person, grp AS in_set, index_date
 FROM {{ units }} AS units
-LEFT JOIN (SELECT * FROM roles WHERE is_own) AS own ON own.unit = units.unit
+LEFT JOIN (SELECT * FROM roles WHERE is_own) AS first_role ON first_role.unit = units.unit
 UNION ALL
 SELECT {{ rows }} + (grp - 1) * {{ ratio }} + nth, 0, draw, {% for column in columns %}units.{{ column }}, {% endfor %}units.unit, grp, index_date
 FROM {{ units }} AS units

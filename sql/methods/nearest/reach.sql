@@ -4,7 +4,7 @@
 -- A range of ranks leaves out its first end. One sort places the calipers' edges among the supply.
 WITH marks AS (
     SELECT {{ block }}, x AS spot, 1 AS side, 'supply' AS mark, x, through, 0 AS size, 0 AS draw FROM {{ supply }} AS supply
-{% for mark, side, spot in (('low', 0, ends[0]), ('own', 2, 'x'), ('high', 2, ends[1])) %}
+{% for mark, side, spot in (('low', 0, ends[0]), ('value', 2, 'x'), ('high', 2, ends[1])) %}
     UNION ALL
     SELECT {{ block }}, {{ spot }}, {{ side }}, '{{ mark }}', x, 0, size, draw FROM {{ seeking }} AS seeking
 {% endfor %}
@@ -12,7 +12,7 @@ WITH marks AS (
     SELECT *, max(through) OVER {{ along(keys, 'spot, side') }} AS passed FROM marks
 ), edges AS (
     SELECT {{ block }}, x, max(size) AS size, max(draw) AS draw,
-           min(passed) AS reach_from, max(passed) AS reach_to, max(CASE WHEN mark = 'own' THEN passed END) AS passed
+           min(passed) AS reach_from, max(passed) AS reach_to, max(CASE WHEN mark = 'value' THEN passed END) AS passed
     FROM counted
     WHERE mark <> 'supply'
     GROUP BY {{ block }}, x

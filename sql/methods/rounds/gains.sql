@@ -9,7 +9,7 @@ WITH masks AS (
 {% endfor %}
     ) AS listed (candidate{% for word in mask.kept %}, kept_{{ word }}{% endfor %}{% for word in mask.flags %}, flags_{{ word }}{% endfor %})
 ), would_match AS (
-    SELECT candidate, sum({{ unmatched[0] }}) AS new_treated, sum({{ unmatched[1] }}) AS new_controls
+    SELECT candidate, sum({{ unmatched.treated }}) AS new_treated, sum({{ unmatched.control }}) AS new_controls
     FROM {{ cells }} AS cells
     CROSS JOIN masks
     WHERE TRUE{% for word in mask.flags %} AND ({{ word }} & flags_{{ word }}) = 0{% endfor +%}

@@ -10,7 +10,7 @@ from lifelines import CoxPHFitter, KaplanMeierFitter
 import flame_db
 from benchmarks import study_designs as designs
 from flame_db.estimation.survival import life_table
-from flame_db.estimation.survival.curves import Curve, hazard_ratio
+from flame_db.estimation.survival.curves import KaplanMeier, hazard_ratio
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
 TIMES = {"outcome": "y", "event": "died", "horizon": designs.HORIZON}
@@ -25,8 +25,8 @@ def study(seed=0, rows=700):
 def by_lifelines(units, weight, horizon=designs.HORIZON):
     units = units[units[weight] > 0]
     curves = [
-        KaplanMeierFitter().fit(own.y, own.died, weights=own[weight]).survival_function_.iloc[:, 0]
-        for _, own in units.groupby("t")
+        KaplanMeierFitter().fit(of_arm.y, of_arm.died, weights=of_arm[weight]).survival_function_.iloc[:, 0]
+        for _, of_arm in units.groupby("t")
     ]
     curves = [curve[curve.index <= horizon] for curve in curves]
     means = [np.diff(curve.index, append=horizon) @ curve for curve in curves]
@@ -52,10 +52,10 @@ def test_given_the_weights_the_figures_are_those_of_lifelines(db, seed):
     for estimand, effect in summary["effects"].items():
         expected, numbers = by_lifelines(units, f"flame_balanced_{estimand}")
         assert figures(effect) == pytest.approx(numbers, abs=1e-6)
-        own = curves[(curves.estimand == estimand) & (curves.time > 0)]
+        steps = curves[(curves.estimand == estimand) & (curves.time > 0)]
         for arm, name in enumerate(("control", "treated")):
-            assert own[f"{name}_survival"].tolist() == pytest.approx(
-                expected[arm].asof(own.time.to_numpy()).tolist(), abs=1e-6
+            assert steps[f"{name}_survival"].tolist() == pytest.approx(
+                expected[arm].asof(steps.time.to_numpy()).tolist(), abs=1e-6
             )
         assert effect["hazard_ratio"]["ci_low"] < effect["hazard_ratio"]["estimate"] < effect["hazard_ratio"]["ci_high"]
     members = summary["subgroups"][1]["effects"]["att"]
@@ -89,11 +89,11 @@ def test_a_pseudo_value_is_the_slope_of_the_figure_in_that_units_weight(seed):
     random = np.random.default_rng(seed)
     times, weight = np.append(np.sort(random.random(7)), 1.0), random.random((2, 2, 8)) + 0.1
     events, step = np.full(8, 2.0), 1e-6
-    curve, hazard = Curve(times, weight[1], 1.0), hazard_ratio(weight, events)
+    curve, hazard = KaplanMeier(times, weight[1], 1.0), hazard_ratio(weight, events)
     for place in np.ndindex(2, 8):
         more = weight.copy()
         more[1][place] += step
-        moved, scale = Curve(times, more[1], 1.0), weight[1].sum() / step
+        moved, scale = KaplanMeier(times, more[1], 1.0), weight[1].sum() / step
         assert curve.pseudo_means()[place] == pytest.approx(
             curve.restricted_mean + (moved.restricted_mean - curve.restricted_mean) * scale, abs=1e-4
         )
@@ -133,7 +133,7 @@ def test_bad_times_are_refused_and_the_stored_run_stays(duck, change, options, w
     frame = study(rows=200)
     frame.loc[frame.groupby("t").y.idxmax(), "died"] = 0
     cohort = duck.match(frame, outcome=None, name="n", treatment="t", id="id", covariates="region")
-    for call in (lambda rows, **own: duck.match(rows, name="n", **own, **ROLES), cohort.estimate):
+    for call in (lambda rows, **options: duck.match(rows, name="n", **options, **ROLES), cohort.estimate):
         with pytest.raises(flame_db.InputError, match=words):
             call(frame.assign(**change), **TIMES | options)
     pd.testing.assert_frame_equal(flame_db.open_run(duck.url).units(), cohort.units())

@@ -169,7 +169,7 @@ def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
 def test_the_sandwich_against_a_plain_one(db):
     frame = drawn("gaps", 1200, 1).assign(site=lambda f: f.id % 40, half=lambda f: f.id % 2)
     result = db.match(frame, id="id", exclude="effect", cluster="site", by="half")
-    units, widening = result.units(), result._stored.manifest.balancing.widening
+    units, widening = result.units(), result._stored.manifest.balancing.inflation
     mu = stored_columns(db, result, "mu0, mu1")
     residual = units.y - np.where(units.t, mu[1], mu[0])
     for row in pd.concat([result.effects("half"), result.effects().assign(subgroup="all")]).itertuples():
@@ -181,8 +181,8 @@ def test_the_sandwich_against_a_plain_one(db):
         for arm in (0, 1):
             share = weight * (units.t == arm) / weight[units.t == arm].sum()
             means.append(target @ mu[arm] + share @ residual)
-            own = share * (residual - share @ residual) * widening[row.estimand][arm]
-            influence.append(target * (mu[arm] - target @ mu[arm]) + own)
+            from_noise = share * (residual - share @ residual) * widening[row.estimand][arm]
+            influence.append(target * (mu[arm] - target @ mu[arm]) + from_noise)
         by_site = (influence[1] - influence[0]).groupby(units.site).sum()
         sites = min(units.site[(weight > 0) & (units.t == arm)].nunique() for arm in (0, 1))
         assert row.estimate == pytest.approx(means[1] - means[0])
@@ -257,7 +257,7 @@ def test_weights_that_cannot_give_the_estimate_say_so(duck):
 def test_a_level_for_every_row_does_not_shrink_the_interval(duck):
     frame = random_table(7, 1000, (2, 3)).assign(z=np.random.default_rng(0).normal(size=1000))
     without, labelled = (
-        duck.match(own, id="id").effects().std_error for own in (frame, frame.assign(name=frame.id.astype(str)))
+        duck.match(table, id="id").effects().std_error for table in (frame, frame.assign(name=frame.id.astype(str)))
     )
     assert (labelled / without).between(0.8, 1.5).all()
 

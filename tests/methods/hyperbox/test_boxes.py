@@ -47,8 +47,8 @@ def test_the_mip_equals_exhaustive_search(seed):
             axis=0
         )
         sides = [
-            itertools.product(range(own + 1), range(own, len(lows)))
-            for own, lows in zip(levels.codes[owner], levels.lows, strict=True)
+            itertools.product(range(centre + 1), range(centre, len(lows)))
+            for centre, lows in zip(levels.codes[owner], levels.lows, strict=True)
         ]
         boxes = (inside(levels.codes, *np.transpose(box)) for box in itertools.product(*sides))
         members = inside(levels.codes, first, last)
@@ -68,14 +68,14 @@ def plain_growth(block, levels, owner, least, growth):
         return round(float(((bent(moved) - block.predicted[:, [owner]]) ** 2).sum()), 12)
 
     change, sizes = ((block.predicted - block.predicted[:, [owner]]) ** 2).sum(axis=0), block.counts.sum(axis=0)
-    own = levels.codes[owner]
-    sides, worst = [own.copy(), own.copy()], {}
+    centre = levels.codes[owner]
+    sides, worst = [centre.copy(), centre.copy()], {}
     while True:
-        steps = [(at, side, sides[side][at] + 2 * side - 1) for at in range(len(own)) for side in (0, 1)]
+        steps = [(at, side, sides[side][at] + 2 * side - 1) for at in range(len(centre)) for side in (0, 1)]
         steps = [
             (
                 max(slab_cost(at, level), worst.get((at, side), 0)),
-                abs(level - own[at]) / len(levels.lows[at]),
+                abs(level - centre[at]) / len(levels.lows[at]),
                 at,
                 side,
                 level,

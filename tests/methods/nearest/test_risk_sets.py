@@ -58,8 +58,8 @@ def test_what_happens_after_a_date_does_not_sway_the_sets_before_it():
     frame, cut = registry(1, 600, uptake=0.08), pd.Timestamp("2012-06-01")
     frame["age"] += np.random.default_rng(0).random(600)
     unknown = frame.assign(treated_on=frame.treated_on.where(frame.treated_on <= cut))
-    found = [pairs_of(nearest(None, own, ratio=2, **RULES | {"caliper": "age=30"})) for own in (frame, unknown)]
-    early = [{pair for pair in zip(*own, strict=True) if frame.treated_on[pair[0]] <= cut} for own in found]
+    found = [pairs_of(nearest(None, table, ratio=2, **RULES | {"caliper": "age=30"})) for table in (frame, unknown)]
+    early = [{pair for pair in zip(*pairs, strict=True) if frame.treated_on[pair[0]] <= cut} for pairs in found]
     assert early[0] == early[1] != set()
 
 
@@ -74,8 +74,8 @@ def test_follow_up_starts_at_the_sets_date_and_stops_at_a_controls_treatment(db)
     )
     assert sets.days.min() >= 0
     control, treated = (
-        KaplanMeierFitter().fit(own.days, own.died, weights=own.flame_weight).predict(700)
-        for _, own in sets.groupby("flame_role")
+        KaplanMeierFitter().fit(of_role.days, of_role.died, weights=of_role.flame_weight).predict(700)
+        for _, of_role in sets.groupby("flame_role")
     )
     effect = result.summary()["effects"]["att"]
     assert effect["risk_difference"]["estimate"] == pytest.approx(control - treated, abs=1e-6)
@@ -132,7 +132,7 @@ def test_a_date_that_stands_for_never_is_never(db, never):
     frame = registry(2, 500)
     dates = frame.treated_on.to_numpy().copy()
     dates[np.isnat(dates) & (frame.id % 2 == 0)] = np.datetime64(never)
-    clean, coded = (nearest(db, own, **RULES, **TIMES) for own in (frame, frame.assign(treated_on=dates)))
+    clean, coded = (nearest(db, table, **RULES, **TIMES) for table in (frame, frame.assign(treated_on=dates)))
     assert coded.summary()["effects"]["att"]["estimate"] == pytest.approx(clean.summary()["effects"]["att"]["estimate"])
     assert coded.summary()["units"] == clean.summary()["units"]
     assert any("read as never treated" in text for text in coded.summary()["notices"])

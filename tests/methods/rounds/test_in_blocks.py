@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from benchmarks.warehouse_designs import drawn
-from flame_db.estimation.models.blocks import QUORUM
 from flame_db.methods.rounds import in_blocks, matcher
 from flame_db.planner import rounds as planner
+from flame_db.scores.blocks import QUORUM
 from tests.helpers import answer, cli, covariates_of, random_table
 
 ROLES = {"id": "id", "exclude": "effect"}

@@ -46,8 +46,10 @@ def test_flame_theorem_4(db):
         frame, exact="allocation", categorical="allocation", covariate_weights={"x1": 2, "x2": 1}
     ).groups()
     biases = []
-    for _, own in groups.groupby("allocation"):
-        covering = [own[(own.x1.fillna(x1) == x1) & (own.x2.fillna(x2) == x2)] for x1, x2 in bins]
+    for _, of_allocation in groups.groupby("allocation"):
+        covering = [
+            of_allocation[(of_allocation.x1.fillna(x1) == x1) & (of_allocation.x2.fillna(x2) == x2)] for x1, x2 in bins
+        ]
         if all(len(found) for found in covering):
             truths = [2 + beta1 * x1 + beta2 * x2 for x1, x2 in bins]
             biases.append([found.flame_cate.iloc[0] - truth for found, truth in zip(covering, truths, strict=True)])

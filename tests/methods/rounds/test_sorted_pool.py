@@ -29,7 +29,7 @@ def random_cells(random, words):
 
 
 def plain_rounds(cells, words, masks):
-    waiting, groups, place, counts = cells[["treated", "controls"]].copy(), [], pd.Series(0, cells.index), []
+    waiting, groups, place, counts = cells[["controls", "treated"]].copy(), [], pd.Series(0, cells.index), []
     for number, mask in enumerate(masks):
         before = waiting.sum()
         key = pd.DataFrame({word: cells[word] & mask.kept.get(word, 0) for word in words})[cells.k0 & 1 == 0]

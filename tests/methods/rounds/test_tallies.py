@@ -17,7 +17,7 @@ def test_groups_and_gains_equal_a_dictionarys(seed, is_crowded, monkeypatch):
     random, rows, treated = np.random.default_rng(seed), 300, 110
     words = {name: (random.integers(0, 16, rows) << shift).astype(np.uint64) for name, shift in (("k0", 59), ("k1", 0))}
     supply, quorum = random.integers(1, 3, rows), 1 + seed // 2
-    own = Tallies.of(words, treated, random.integers(0, 3, rows), supply, quorum)
+    tallied = Tallies.of(words, treated, random.integers(0, 3, rows), supply, quorum)
     masks = [Mask({"k0": bits << 59, "k1": 15}, {"k1": 8} if seed % 2 else {}) for bits in (15, 7, 5, 1)]
     expected = []
     for mask in masks:
@@ -31,14 +31,14 @@ def test_groups_and_gains_equal_a_dictionarys(seed, is_crowded, monkeypatch):
             [
                 row
                 for row in group
-                if own.waiting[row]
+                if tallied.waiting[row]
                 and sum(supply[other] for other in group if (other < treated) != (row < treated)) >= quorum
             ]
             for group in by_key.values()
         ]
-        found = own.groups(mask)
+        found = tallied.groups(mask)
         assert found.matched.place.tolist() == sorted(row for group in newly_matched for row in group)
         assert len(found.treated) == sum(map(bool, newly_matched)) > 0
-        assert own.merged(mask).groups(mask).matched.unmatched == found.matched.unmatched
+        assert tallied.merged(mask).groups(mask).matched.unmatched == found.matched.unmatched
         expected.append(found.matched.unmatched)
-    assert own.gains(masks) == expected
+    assert tallied.gains(masks) == expected

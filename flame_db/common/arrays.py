@@ -1,0 +1,12 @@
+"""Names for the types of numpy's arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+
+# Added to a divisor that may be 0, in double and in single precision.
+NEAR_ZERO, NEAR_ZERO_SINGLE = 1e-300, 1e-30

@@ -1,0 +1,1 @@
+"""How runs of `methods/hyperbox` are shown."""

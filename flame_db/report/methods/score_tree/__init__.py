@@ -1,0 +1,1 @@
+"""How runs of `methods/score_tree` are shown."""

@@ -1,0 +1,191 @@
+"""How much bias the models may have left. These checks are our own heuristics.
+
+A doubly robust estimate is biased only by what both the outcome model and the weights missed:
+
+    bias = Σ signed weight × (true mean outcome − prediction)
+
+The true mean is unknown, so each check puts something in its place: the residuals of like rows, or the correction that
+the last refinement of the model made. A finding counts only where it is beyond chance.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Floats, Ints
+from flame_db.scores.fitting import NEARLY_EXACT, NO_NOISE
+from flame_db.scores.outcome_fit import OutcomeFit
+from flame_db.scores.search import knot_mass
+from flame_db.scores.selection import Selected
+from flame_db.scores.terms import Spline, Term
+from flame_db.scores.variables import LINEAR_PREDICTOR
+
+# Weights by the odds are capped, so that one unit cannot set off a check.
+_MOST_LOG_ODDS = 4.0
+# In standard errors. Several checks run on every table, and a false alarm widens its interval.
+_LEAST_SIGNIFICANCE = 3.0
+# As fine a cell as still has other rows to compare each with.
+_ROWS_PER_CELL = 12
+# In more dimensions, neighbours are no longer near. In fewer than three, the grids have already been checked.
+_NEIGHBOURS, _FEWEST_DIMENSIONS, _MOST_DIMENSIONS = 8, 3, 6
+# On more rows the trees find what neighbours would.
+_MOST_ROWS_FOR_NEIGHBOURS = 30_000
+# The slight noise parts equal rows, so that each is its own nearest. Neighbours may be this much too far, for speed.
+_JITTER, _NEIGHBOUR_SLACK = 1e-3, 0.5
+
+
+@dataclass(frozen=True)
+class BiasChecks:
+    """Each check gives a bias in standard deviations for the ATT, and one for the ATC."""
+
+    fit: OutcomeFit
+    selected: Selected
+    two_sided: NDArray[np.bool_]
+
+    def by_estimand(self, matched: Counts) -> dict[str, float]:
+        # These four measure the same unresolved shape, so only the largest counts.
+        checks = (self._within_the_grids, self._beyond_the_grids, self._beyond_the_trees, self._among_neighbours)
+        by_check = np.array([check() for check in checks])
+        biases = by_check[np.abs(by_check).argmax(axis=0), [0, 1]] + self._in_faint_products()
+        att, atc = (biases * self.fit.scale).tolist()
+        return {"att": att, "atc": atc, "ate": (matched.treated * att + matched.control * atc) / (sum(matched) or 1)}
+
+    @cached_property
+    def _signed_weights(self) -> ByArm[Floats]:
+        """Plain weights by the odds, by the arm that is reweighted: the controls for the ATT, the treated for the ATC.
+
+        Those of the treated add up to 1, and those of the controls to −1.
+        """
+        regressions = self.fit.regressions
+        arm, log_odds = regressions.arm.astype(int), regressions.treatment.eta
+
+        def reweighting(which: int, log_odds_of_other_arm: Floats) -> Floats:
+            odds = np.exp(np.minimum(log_odds_of_other_arm, _MOST_LOG_ODDS))
+            weight = np.where(self.two_sided, regressions.observed * np.where(arm == which, odds, 1), 0.0)
+            totals = np.bincount(arm, weight)
+            return np.asarray(np.where(arm == 1, weight, -weight) / np.where(totals > 0, totals, 1)[arm])
+
+        return ByArm(reweighting(0, log_odds), reweighting(1, -log_odds))
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        return bool(self.fit.residual.std() <= NO_NOISE)
+
+    def _in_faint_products(self) -> Floats:
+        """Products that are each too faint to be admitted can add up, if they sway both treatment and outcome.
+
+        So the residuals are summed against the part of the weights that all the screen's products together explain.
+        """
+        search, residual, found = self.selected.search, self.fit.residual, np.zeros(2)
+        if search is None or self._is_exact:
+            return found
+        for arm, weights in enumerate(self._signed_weights):
+            rows, explained = search.screen.explain(weights)
+            found[arm] = _sum_if_clear(explained * residual[rows]) * len(residual) / len(rows)
+        return found
+
+    def _within_the_grids(self) -> Floats:
+        """A product's grid can be too coarse. In much finer cells, each row's weight meets the others' residuals."""
+        residual, found = self.fit.residual, np.zeros(2)
+        if self._is_exact:
+            return found
+        admitted = self.fit.regressions.admitted
+        curved = (term for term in admitted if any(isinstance(factor, Spline) for factor in term.factors))
+        products = {
+            term.variables: term for term in curved if len(term.factors) > 1 and LINEAR_PREDICTOR not in term.variables
+        }
+        for term in products.values():
+            cell = self._fine_cells(term, knot_mass(residual))
+            others = np.maximum(np.bincount(cell) - 1, 1)
+            for arm, weight in enumerate(self._signed_weights):
+                bias = float(np.sum(_over_pairs(cell, weight, residual) / others))
+                variance = float(np.sum(_over_pairs(cell, weight**2, residual**2) / others**2))
+                if bias**2 > _LEAST_SIGNIFICANCE**2 * variance and abs(bias) > abs(found[arm]):
+                    found[arm] = bias
+        return found
+
+    def _fine_cells(self, term: Term, mass: Floats) -> Ints:
+        splines = [factor for factor in term.factors if isinstance(factor, Spline)]
+        levels = math.prod(factor.size for factor in term.factors if not isinstance(factor, Spline))
+        knots = int((len(mass) / _ROWS_PER_CELL / levels) ** (1 / len(splines))) + 2
+        cell = np.zeros(len(mass), int)
+        for factor in term.factors:
+            if isinstance(factor, Spline):
+                order, ascending, _ = self.selected.scanner.sorted(factor.variable)
+                factor = Spline.spread_over(factor.variable, ascending, mass[order], knots, factor.has_missing)
+            cell = cell * factor.size + factor.entries(self.fit.regressions.values)[0][0]
+        return cell
+
+    def _among_neighbours(self) -> Floats:
+        """A shape in many numbers at once shows where each row's weight meets its nearest rows' residuals."""
+        regressions, residual, found = self.fit.regressions, self.fit.residual, np.zeros(2)
+        numbers = [variable for variable in regressions.by_importance() if variable.ordered][:_MOST_DIMENSIONS]
+        interacts = any(len(term.covariates) > 1 for term in regressions.admitted)
+        is_too_large = len(residual) > _MOST_ROWS_FOR_NEIGHBOURS
+        if not interacts or len(numbers) < _FEWEST_DIMENSIONS or is_too_large or self._is_exact:
+            return found
+        from scipy.spatial import KDTree
+
+        places = np.column_stack([_normal_scores(regressions.values[variable]) for variable in numbers])
+        places += np.random.default_rng(0).normal(0, _JITTER, places.shape)
+        near = KDTree(places).query(places, _NEIGHBOURS + 1, eps=_NEIGHBOUR_SLACK)[1][:, 1:]
+        for arm, weight in enumerate(self._signed_weights):
+            passed_on = np.bincount(near.ravel(), np.repeat(weight, _NEIGHBOURS), len(residual)) / _NEIGHBOURS
+            found[arm] = _sum_if_clear(passed_on * residual)
+        return found
+
+    def _beyond_the_grids(self) -> Floats:
+        """A shape that needed the finest grids is taken to have as much bias left as those grids removed."""
+        regressions, finest = self.fit.regressions, self.selected.finest
+        if not finest:
+            return np.zeros(2)
+        design, fine = regressions.design, regressions.outcome
+        coarse = replace(fine, penalties={term: size for term, size in fine.penalties.items() if term not in finest})
+        coarse.solve(design.totals(self.fit.left_by_trees), NEARLY_EXACT)
+        added = design.times(regressions.without_effect(fine.coefficients - coarse.coefficients))
+        return np.array([_corrected_by(weights, added) for weights in self._signed_weights])
+
+    def _beyond_the_trees(self) -> Floats:
+        """A table that needs trees has a shape that more rows go on resolving.
+
+        What the trees have yet to explain is taken to confound as much, for its size, as what they did explain.
+        """
+        # The effect's trees play no part in the outcome without treatment.
+        parts, found = ByArm([self.fit.untreated], [self.fit.untreated, self.fit.effect]), np.zeros(2)
+        for arm, weights in enumerate(self._signed_weights):
+            for part in parts[arm]:
+                if part.trees:
+                    found[arm] += _corrected_by(weights, np.asarray(part.predicted)) * part.trees.unresolved
+        return found
+
+
+def _sum_if_clear(parts: Floats) -> float:
+    """The sum of independent parts, or 0 if chance could have given it."""
+    return float(parts.sum()) if parts.sum() ** 2 > _LEAST_SIGNIFICANCE**2 * (parts @ parts) else 0.0
+
+
+def _over_pairs(cell: Ints, first: Floats, second: Floats) -> Floats:
+    """For each cell, the sum of first × second over all pairs of two different rows."""
+    return np.asarray(np.bincount(cell, first) * np.bincount(cell, second) - np.bincount(cell, first * second))
+
+
+def _normal_scores(values: Floats) -> Floats:
+    """Missing values come last."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(ndtri((np.cumsum(counts) - counts / 2) / len(values))[place])
+
+
+def _corrected_by(weights: Floats, predicted: Floats) -> float:
+    """The imbalance in part of a prediction, beyond what chance would give."""
+    if not weights.any():
+        return 0.0
+    centred = predicted - np.average(predicted, weights=np.abs(weights))
+    corrected, by_chance = float(weights @ centred), float(weights**2 @ centred**2)
+    return math.copysign(math.sqrt(max(corrected**2 - by_chance, 0)), corrected)

@@ -1,0 +1,317 @@
+"""Forward selection of the terms that the outcome model and the treatment model share.
+
+Both start from a linear spline or a set of level effects for each covariate. Each round fits both, tests their
+residuals, and admits what either calls for. A term that bears on only one of them still enters both, so a confounder
+that is faint in one is adjusted for. The rounds and their limits are our own heuristic.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from flame_db.common.arrays import Floats
+from flame_db.common.parallel import each_in_parallel, meanwhile
+from flame_db.scores.clusters import TreatedClusters
+from flame_db.scores.deriving import Ratios, Residual, calendars_called_for
+from flame_db.scores.design import Design
+from flame_db.scores.directions import directions_called_for
+from flame_db.scores.fitting import EXACT, FIRST_PENALTY, LEAST_PENALTY, Fit, Link, identity, link_for, logistic
+from flame_db.scores.main_terms import ROWS_PER_COLUMN, main_terms
+from flame_db.scores.pilot import plain_products
+from flame_db.scores.placing import better_placed
+from flame_db.scores.regressions import Regressions
+from flame_db.scores.search import FINE_STAGE, TermSearch, standardised
+from flame_db.scores.terms import CONSTANT, MEAN_EFFECT, Coefficients, Term
+from flame_db.scores.thresholds import Scanner
+from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
+
+# These two bound the time of a search. Most end sooner, when a round finds nothing.
+_MOST_ROUNDS, _MOST_ADMITTED_COLUMNS = 8, 1200
+# Each round admits at most one ratio for the outcome and one for the treatment.
+_ROUNDS_OF_RATIOS = 3
+# With fewer rows, the score tests have no power and their χ² limits do not hold.
+_LEAST_ROWS_TO_SEARCH = 100
+# The bias that an unseen term can leave, in standard errors, falls with the root of the rows.
+_MOST_ROWS_FOR_FAINT = 30_000
+# Enough for a link function that bends twice.
+_LINEAR_PREDICTOR_KNOTS = 14
+# Until the linear predictor has its spline, a proposal waits unless it has this many times the spline's evidence.
+_STRONGER_THAN_THE_LINK = 2
+# A rarer level's effect is largely its own rows' noise, which a spline of the linear predictor would then fit twice.
+_LEAST_ROWS_IN_LINEAR_PREDICTOR = 40
+# However little a covariate seems to matter, its penalty is at most 1 + this × columns ÷ rows, so it is barely shrunk.
+_MAIN_PENALTY_CAP = 100
+# A fit through a curved link is steadier if it starts from more shrinkage. Tuning then lowers these.
+_FIRST_TREATMENT_PENALTY, _FIRST_LINK_PENALTY = 3.0, 10.0
+# Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
+# So nearly unshrunk, the fit is a projection: a unit's residual is then uncorrelated with its own prognosis, and
+# blocks of that prognosis add no bias.
+_WIDE_PENALTY_SHARE = 0.01
+# A level with one row must leave a trace of it in the residual, or its noise could not be told.
+_LEAST_WIDE_PENALTY = 0.01
+# Keeps rows whose treatment is all but certain from passing for a pattern.
+_LEAST_TREATMENT_NOISE = 1e-3
+
+CheckCancelled = Callable[[], None]
+
+
+@dataclass(frozen=True)
+class Target:
+    """The outcome of each sampled row, with NaN where it is missing."""
+
+    standardised: Floats
+    # As the user gave it. Its kind chooses the link of the linear predictor.
+    raw: Floats
+
+
+@dataclass(frozen=True)
+class Selected:
+    """The end of a search: its regressions, and what the checks of bias and a further outcome's search go on from."""
+
+    regressions: Regressions
+    # The products that went on calling for finer grids.
+    finest: Sequence[Term]
+    # Whether the search ended because it found nothing more.
+    is_complete: bool
+    scanner: Scanner
+    # None if there were too few rows to search.
+    search: TermSearch | None
+    penalty_caps: Mapping[Term, float]
+    main_penalty_cap: float
+
+
+def select_terms(
+    variables: Sequence[Variable],
+    values: Values,
+    target: Target,
+    clusters: TreatedClusters | None,
+    check_cancelled: CheckCancelled,
+) -> Selected:
+    scanner = Scanner(values)
+    mains = main_terms(variables, values, scanner, clusters)
+    design = Design([CONSTANT, MEAN_EFFECT, *mains], values)
+    cap = 1 + _MAIN_PENALTY_CAP * len(design.gram) / design.rows
+    caps = {term: cap for term in mains if term not in design.wide}
+    penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(mains, FIRST_PENALTY)}
+    treatment = Fit(design, logistic, penalties, weight=1 / _design_effect(clusters, values[ARM]))
+    with meanwhile(lambda: treatment.learn(values[ARM], {}, _tuning_passes(design))):
+        outcome = _first_fit(design, mains, target.standardised, 1.0, caps)
+    start = Regressions(design, mains, [], clusters, target.standardised, 1.0, outcome, treatment, {})
+    before = Selected(start, (), False, scanner, None, caps, cap)
+    return _ForwardSelection(before, target.raw, learns_treatment=True).run(check_cancelled)
+
+
+def select_for_outcome(shared: Selected, target: Target, check_cancelled: CheckCancelled) -> Selected:
+    """Goes on from a search that had no outcome, with its terms and its model of the treatment."""
+    earlier, has_outcome = shared.regressions, ~np.isnan(target.standardised)
+    design = earlier.design.on(dict(earlier.values))
+    treatment = copy.copy(earlier.treatment)
+    treatment.design, treatment.penalties = design, dict(treatment.penalties)
+    y, observed = np.nan_to_num(target.standardised), 1.0 if has_outcome.all() else has_outcome.astype(float)
+    outcome = _first_fit(design, [*earlier.mains, *earlier.admitted], y, observed, shared.penalty_caps)
+    start = replace(earlier, design=design, y=y, observed=observed, outcome=outcome, treatment=treatment)
+    before = replace(shared, regressions=start, scanner=shared.scanner.on(design.values))
+    return _ForwardSelection(before, target.raw, learns_treatment=False).run(check_cancelled)
+
+
+def _tuning_passes(design: Design) -> int:
+    """The penalty of a category with very many levels takes a second pass to settle."""
+    return 2 if design.wide else 1
+
+
+def _first_fit(
+    design: Design, terms: Sequence[Term], y: Floats, observed: Floats | float, caps: Mapping[Term, float]
+) -> Fit:
+    penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(terms, FIRST_PENALTY), MEAN_EFFECT: LEAST_PENALTY}
+    outcome = Fit(design, identity, penalties, weight=observed)
+    outcome.learn(y, caps, _tuning_passes(design))
+    return outcome
+
+
+def _design_effect(clusters: TreatedClusters | None, values: Floats) -> float:
+    return clusters.design_effect(values) if clusters else 1.0
+
+
+class _ForwardSelection:
+    """One search. It adds terms to the design that it is given, and refits that design's regressions in place."""
+
+    def __init__(self, before: Selected, raw_outcome: Floats, learns_treatment: bool) -> None:
+        self._before, self._raw, self._learns_treatment = before, raw_outcome, learns_treatment
+        self._found: Regressions = replace(before.regressions, linear_predictor={})
+        self._design, self._outcome, self._treatment = self._found.design, self._found.outcome, self._found.treatment
+        self._scanner, self._caps = before.scanner, dict(before.penalty_caps)
+
+    def run(self, check_cancelled: CheckCancelled) -> Selected:
+        rows = self._design.rows * float(np.mean(self._found.observed))
+        search, is_complete, finest = self._before.search, False, []
+        if rows >= _LEAST_ROWS_TO_SEARCH:
+            room = min(_MOST_ADMITTED_COLUMNS, rows / ROWS_PER_COLUMN) + len(self._design.gram)
+            search = self._prepare_search(room, check_cancelled)
+            is_complete = self._admit_in_rounds(search, room, check_cancelled)
+            finest = [term for term in self._found.admitted if search.stage.get(term, 0) >= FINE_STAGE]
+        penalties = self._outcome.penalties
+        for term in self._design.wide:
+            penalties[term] = max(penalties[term] * _WIDE_PENALTY_SHARE, _LEAST_WIDE_PENALTY)
+        self._outcome.solve(self._design.totals(self._found.y), EXACT)
+        return replace(
+            self._before,
+            regressions=self._found,
+            finest=finest,
+            is_complete=is_complete,
+            search=search,
+            penalty_caps=self._caps,
+        )
+
+    def _prepare_search(self, room: float, check_cancelled: CheckCancelled) -> TermSearch:
+        self._derive(room, check_cancelled)
+        link, unit = link_for(self._raw[~np.isnan(self._raw)])
+        found = self._found
+        if link is None:
+            filled = np.where(found.observed, found.y, self._outcome.mean)
+            self._admit(plain_products(found.mains, found.by_importance(), found.values, filled), room)
+        self._fit_linear_predictor(link, np.nan_to_num(self._raw) / unit)
+        variables = [LINEAR_PREDICTOR, *found.by_importance()]
+        return TermSearch(
+            variables, found.values, self._scanner, found.level_effects, self._outcome.unexplained, self._before.search
+        )
+
+    def _admit_in_rounds(self, search: TermSearch, room: float, check_cancelled: CheckCancelled) -> bool:
+        """Returns whether the last round found nothing more."""
+        proposed: list[Term] = []
+        for _ in range(_MOST_ROUNDS):
+            check_cancelled()
+            proposed = self._proposals(search) or self._faint_confounders(search)
+            if not self._admit(proposed, room):
+                break
+            self._place_thresholds()
+        self._place_thresholds()
+        return not proposed
+
+    def _derive(self, room: float, check_cancelled: CheckCancelled) -> None:
+        """Admit the calendars, ratios and directions that the covariates' own terms leave unexplained."""
+        values = self._found.values
+        numbers = [variable for variable in self._found.by_importance() if variable.ordered and variable.covariate]
+        self._admit_derived(calendars_called_for(numbers, values, self._residuals()), room)
+        ratios = Ratios(numbers, values)
+        for _ in range(_ROUNDS_OF_RATIOS):
+            if not self._admit_derived(filter(None, map(ratios.called_for, self._residuals())), room):
+                break
+        if self._outcome_residual():
+            observed = np.ones(self._design.rows) * self._found.observed
+            directions = directions_called_for(numbers, values, self._unexplained, observed, check_cancelled)
+            self._admit_derived(directions, room)
+
+    def _admit_derived(self, proposed: Iterable[Variable], room: float) -> bool:
+        found = self._found
+        known = [variable.derivation for variable in found.derived]
+        variables = [variable for variable in proposed if variable.derivation not in known]
+        found.values.update({new: new.derivation.compute(found.values) for new in variables if new.derivation})
+        terms = main_terms(variables, found.values, self._scanner, found.clusters)
+        self._caps |= dict.fromkeys(terms, self._before.main_penalty_cap)
+        admitted = self._admit(terms, room)
+        derived = [term.factors[0].variable for term in admitted]
+        self._found = replace(found, mains=[*found.mains, *admitted], derived=[*found.derived, *derived])
+        return bool(admitted)
+
+    def _fit_linear_predictor(self, link: Link | None, raw: Floats) -> None:
+        design, fit = self._design, self._outcome
+        if link:
+            penalties = {term: _FIRST_LINK_PENALTY if term.factors else LEAST_PENALTY for term in fit.penalties}
+            fit = Fit(design, link, penalties, weight=self._found.observed)
+            fit.learn(raw, {}, passes=1)
+        coefficients = fit.coefficients.copy()
+        coefficients[design.places([CONSTANT, MEAN_EFFECT, *self._found.admitted])] = 0
+        level_counts = self._outcome.curvature.counts[: design.first_dense]
+        coefficients[np.flatnonzero(level_counts < _LEAST_ROWS_IN_LINEAR_PREDICTOR)] = 0
+        linear_predictor: Coefficients = design.split(coefficients)
+        design.values[LINEAR_PREDICTOR] = design.times(coefficients)
+        self._found = replace(self._found, linear_predictor=linear_predictor)
+
+    def _proposals(self, search: TermSearch) -> list[Term]:
+        terms, proposed = list(self._design.columns), []
+        if of_outcome := self._outcome_residual():
+            residual, noise = of_outcome
+            proposed = search.proposals(terms, residual, noise, of_outcome=True)
+            if not any(term.variables == {LINEAR_PREDICTOR} and not term.treated_only for term in terms):
+                link = Term((search.factor(LINEAR_PREDICTOR, _LINEAR_PREDICTOR_KNOTS),))
+                excess, needed = search.excess(link, residual, noise)
+                if excess > needed:
+                    # Every product of important covariates would stand out until the link is in.
+                    stronger = [term for term in proposed if term.evidence > _STRONGER_THAN_THE_LINK * excess / needed]
+                    proposed = [*stronger, replace(link, evidence=excess / needed)]
+        if not self._learns_treatment:
+            return proposed
+        residual, noise = self._treatment_residual()
+        for_treatment = search.proposals(terms, residual, noise, of_outcome=False)
+        taken = {term.variables for term in proposed}
+        return proposed + [term for term in for_treatment if term.variables not in taken]
+
+    @property
+    def _unexplained(self) -> Floats:
+        return (self._found.y - self._outcome.mean) * self._found.observed
+
+    def _outcome_residual(self) -> Residual | None:
+        """None if the fit is exact."""
+        if not (found := standardised(self._unexplained)):
+            return None
+        residual, noise = found
+        return Residual(residual, noise * _design_effect(self._found.clusters, residual))
+
+    def _treatment_residual(self) -> Residual:
+        chance = self._treatment.mean
+        residual = self._found.arm - chance
+        # Halfway between the modelled variance and the observed one, since either may be too small.
+        noise = (chance * (1 - chance) + residual**2) / 2 + _LEAST_TREATMENT_NOISE
+        return Residual(residual, noise * _design_effect(self._found.clusters, residual))
+
+    def _residuals(self) -> list[Residual]:
+        """Of the models that are being learned."""
+        residuals = [self._outcome_residual(), self._treatment_residual() if self._learns_treatment else None]
+        return [residual for residual in residuals if residual]
+
+    def _faint_confounders(self, search: TermSearch) -> list[Term]:
+        """What is too faint in either residual alone can stand out in their sum, or in their difference."""
+        of_outcome = self._outcome_residual()
+        if of_outcome is None or self._design.rows > _MOST_ROWS_FOR_FAINT:
+            return []
+        of_treatment, terms = self._treatment_residual(), list(self._design.columns)
+        scale = np.sqrt(of_treatment.noise.mean() / _design_effect(self._found.clusters, of_outcome.values))
+        noise = of_outcome.noise + of_treatment.noise / scale**2
+        for sign in (1, -1):
+            joint = of_outcome.values + sign * of_treatment.values / scale
+            if found := search.proposals(terms, joint, noise, of_outcome=False):
+                return found
+        return []
+
+    def _place_thresholds(self) -> None:
+        if changes := better_placed(self._scanner, self._outcome, self._treatment, self._found.y):
+            self._design.swap(changes)
+            for fit in (self._outcome, self._treatment):
+                fit.penalties = {changes.get(term, term): penalty for term, penalty in fit.penalties.items()}
+            self._outcome.learn(self._found.y, self._caps, passes=0)
+            self._treatment.learn(self._found.arm, {}, passes=0)
+
+    def _admit(self, proposed: Iterable[Term], room: float) -> list[Term]:
+        """Those that there is room for."""
+        new, width = [], len(self._design.gram)
+        for term in proposed:
+            if width + term.size <= room:
+                new.append(term)
+                width += term.size
+        if not new:
+            return []
+        self._design.add(new)
+        outcome, treatment = self._outcome, self._treatment
+        outcome.penalties |= dict.fromkeys(new, FIRST_PENALTY)
+        learning = [partial(outcome.learn, self._found.y, self._caps, passes=1)]
+        if shared := [term for term in new if self._learns_treatment and not term.treated_only]:
+            treatment.penalties |= dict.fromkeys(shared, _FIRST_TREATMENT_PENALTY)
+            learning.append(partial(treatment.learn, self._found.arm, {}, passes=1))
+        each_in_parallel(lambda learn: learn(), learning)
+        treatment.coefficients = np.pad(treatment.coefficients, (0, self._design.width - len(treatment.coefficients)))
+        return new

@@ -1,0 +1,136 @@
+"""Covariates as the models see them: the binned numbers as they were, and every other as a category."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from flame_db.common.arrays import Floats
+from flame_db.engines.base import Engine
+from flame_db.matching.keys import Field
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample
+
+
+class Derivation(Protocol):
+    """How a variable is worked out from others."""
+
+    @property
+    def sources(self) -> tuple[Variable, ...]: ...
+
+    @property
+    def levels(self) -> int | None:
+        """None for a number."""
+
+    @property
+    def words(self) -> str: ...
+
+    def compute(self, values: Values) -> Floats: ...
+
+    def sql(self, engine: Engine) -> str: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Ordered, with NaN or NULL for a missing value; or else a code, of which the last may mean a missing value."""
+
+    # None for the linear predictor, the arm, a score, and what is derived from covariates.
+    covariate: Field | None
+    sql: str
+    ordered: bool
+    # Under imputation: for each bin, the value that stands in for a missing value.
+    stand_ins: Floats | None = field(default=None, repr=False)
+    plain_sql: str = ""
+    derivation: Derivation | None = None
+    # For a score that the user gave, its name in a sample.
+    given_as: str | None = None
+
+    @classmethod
+    def derived(cls, derivation: Derivation) -> Variable:
+        """A statement that needs it gives it a column."""
+        return cls(None, "", derivation.levels is None, derivation=derivation)
+
+    @property
+    def name(self) -> str:
+        if self.covariate:
+            return self.covariate.name
+        return self.derivation.words if self.derivation else self.sql
+
+    @property
+    def covariates(self) -> frozenset[str]:
+        """The names of those that it reads."""
+        if self.derivation:
+            return frozenset(source.name for source in self.derivation.sources)
+        return frozenset([self.covariate.name] if self.covariate else [])
+
+    @property
+    def may_be_missing(self) -> bool:
+        return self.covariate.has_missing if self.covariate else self.derivation is not None
+
+    @property
+    def known_sql(self) -> str:
+        """Its value where that is no gap, without the test for one."""
+        return self.plain_sql or self.sql
+
+    @property
+    def levels(self) -> int:
+        if self.derivation and self.derivation.levels:
+            return self.derivation.levels
+        return self.covariate.size if self.covariate else 2
+
+    def read(self, sample: Sample) -> Floats:
+        if self.given_as:
+            return sample.scores[self.given_as]
+        assert self.covariate
+        codes = sample.codes(self.covariate)
+        if not self.ordered:
+            return codes  # type: ignore[return-value]  # Small whole numbers take a quarter of the memory.
+        values = sample.numbers[self.covariate.name]
+        return values if self.stand_ins is None else np.where(np.isnan(values), self.stand_ins[codes], values)
+
+
+# An additive prediction of the outcome. A spline on it lets the covariates' effects multiply or saturate.
+LINEAR_PREDICTOR = Variable(None, "linear_predictor", ordered=True)
+ARM = Variable(None, "arm", ordered=False)
+Values = dict[Variable, Floats]
+
+
+def variables_of(engine: Engine, layout: Layout, sample: Sample) -> list[Variable]:
+    return [_variable(engine, layout, covariate, sample) for covariate in layout.covariates]
+
+
+def given_scores(engine: Engine, layout: Layout) -> dict[str, Variable]:
+    """The user's own `log_odds` and `prognosis`, if there are any."""
+    return {name: Variable(None, sql, True, given_as=name) for name, sql in layout.given_scores(engine).items()}
+
+
+def _variable(engine: Engine, layout: Layout, covariate: Field, sample: Sample) -> Variable:
+    if covariate.binned:
+        number = covariate.number(engine)
+        if not (layout.imputed and covariate.has_missing):
+            plain = covariate.slot.known_value(engine) if covariate.slot.kind == "float" else number
+            return Variable(covariate, number, True, plain_sql=plain)
+        values, codes = sample.numbers[covariate.name], sample.codes(covariate)
+        known = ~np.isnan(values)
+        sums, counts = (np.bincount(codes[known], amounts, covariate.size) for amounts in (values[known], None))
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+        return Variable(
+            covariate, f"coalesce({number}, {engine.lookup(means.tolist(), covariate.code_sql)})", True, means
+        )
+    return as_category(covariate)
+
+
+def as_category(covariate: Field) -> Variable:
+    """Its levels or bins."""
+    return Variable(covariate, covariate.code_sql, False)
+
+
+def values_of(variables: Sequence[Variable], sample: Sample) -> Values:
+    """A derived variable must come after its sources."""
+    values: Values = {}
+    for variable in variables:
+        values[variable] = variable.derivation.compute(values) if variable.derivation else variable.read(sample)
+    return values

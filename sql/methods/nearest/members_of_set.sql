@@ -1,0 +1,4 @@
+-- The units in one set.
+SELECT unit
+FROM {{ sets }}
+WHERE {{ is_set }}
