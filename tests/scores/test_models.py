@@ -102,16 +102,16 @@ def test_knots_crowd_where_the_mass_is():
 @pytest.mark.parametrize("name", ["tangled", "kang", "rules", "spending", "geography", "gaps"])
 @pytest.mark.slow
 def test_the_engine_scores_as_python_does(db, name, monkeypatch):
-    seen, score_units = [], analysis.score_units
-    monkeypatch.setattr(analysis, "score_units", lambda *given: seen.append(given[3]) or score_units(*given))
+    seen, learn_models = [], analysis.learn_models
+    monkeypatch.setattr(analysis, "learn_models", lambda *given: seen.append(learn_models(*given)) or seen[-1])
     frame = tangled_table(0) if name == "tangled" else drawn(name, 4000, 2)
     result = db.match(frame, id="id", exclude="effect", max_pe_increase=0)
     (models,) = seen
-    assert any(models.trees) or name != "tangled"
+    assert models.findings.description["trees"] or name != "tangled"
     (key,) = result._stored.manifest.layout.ids
     ids = dict(db.sql(f"SELECT unit, {key.sql} FROM {db.schema}.run_{result.run}_units"))
-    units = result.units().set_index("id").loc[[ids[unit] for unit in models.sample.unit]]
-    centre = (units.y - models.sample.y).mean()
-    np.testing.assert_allclose(units.y - centre, models.sample.y, atol=1e-9)
-    np.testing.assert_allclose(units.flame_prognosis, models.sampled_prognosis + centre, atol=1e-8)
-    np.testing.assert_allclose(units.flame_propensity, 1 / (1 + np.exp(-models.sampled_log_odds)))
+    units = result.units().set_index("id").loc[[ids[unit] for unit in models.training.sample.unit]]
+    centre = (units.y - models.training.sample.y).mean()
+    np.testing.assert_allclose(units.y - centre, models.training.sample.y, atol=1e-9)
+    np.testing.assert_allclose(units.flame_prognosis, models._prognosis + centre, atol=1e-8)
+    np.testing.assert_allclose(units.flame_propensity, 1 / (1 + np.exp(-models._log_odds)))
