@@ -6,3 +6,4 @@ SELECT count(*) AS found, avg(CAST(members AS {{ d.double }})) AS size, avg(cate
 FROM sized
 GROUP BY floor(ln(members + 0.01) * {{ d.literal(per_log) }}),
          floor(greatest(-1, least({{ steps }}, (cate - {{ d.literal(low) }}) / {{ d.literal(width) }})))
+ORDER BY 2, 3

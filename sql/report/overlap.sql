@@ -7,3 +7,4 @@ WITH stepped AS (
 SELECT arm, is_matched, CAST(floor(greatest(0, least({{ steps - 1 }}, steps_up))) AS INTEGER) AS step, count(*) AS units
 FROM stepped
 GROUP BY 1, 2, 3
+ORDER BY 1, 2, 3
