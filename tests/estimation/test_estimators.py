@@ -59,7 +59,7 @@ def test_no_model_gives_the_papers_groups_and_their_own_differences(db, tmp_path
     assert units.flame_balanced_att.equals(units.flame_weight_att)
     assert units[["flame_propensity", "flame_prognosis", "flame_predicted_untreated"]].isna().all().all()
     assert plain.summary()["model"] is None
-    assert "estimation/models" not in (tmp_path / "log.sql").read_text()
+    assert "scores/" not in (tmp_path / "log.sql").read_text()
 
 
 def test_no_model_reaches_subgroups_further_and_later_outcomes_survival_arms_and_panels():

@@ -123,7 +123,7 @@ def test_a_skewed_key_is_split_between_tasks(cluster, lake, folder, tmp_path, mo
     from flame_db.engines.spark import connection
 
     for name in ("spark.sql.autoBroadcastJoinThreshold", "spark.sql.adaptive.autoBroadcastJoinThreshold"):
-        monkeypatch.setitem(connection._SETTINGS, name, "-1")
+        monkeypatch.setitem(connection._TUNING, name, "-1")
     monkeypatch.setattr("flame_db.engines.spark.sizing.SORT_ROWS", 12_000)
     frame = random_table(2, 60_000, (9, 9, 9))
     frame.loc[np.random.default_rng(0).random(len(frame)) < 0.9, ["a", "b", "c"]] = 0
