@@ -265,6 +265,14 @@ class Engine(Dialect):
         """A table's numbered rows, read where they lie and in one state until they are dropped, if it can."""
         return None
 
+    def keeps_still(self, table: Relation) -> bool:
+        """Whether every statement within `one_state` finds the same rows in it, whatever the connection's settings."""
+        return False
+
+    def one_state(self) -> AbstractContextManager[None]:
+        """Within it, the tables that `keeps_still` accepts do not change."""
+        return nullcontext()
+
     def sorting_part(self, rows: TableOrQuery, number: str, count: int) -> str | None:
         """Where one sort cannot take `count` values of `number`: SQL that splits a column `value` into ranges."""
         return None

@@ -83,6 +83,14 @@ class Dialect(ABC):
     def epoch(self, value: str) -> str:
         return f"CAST(extract(epoch FROM {value}) AS {self.double})"
 
+    def has_zone(self, type_name: str) -> bool:
+        """Whether a type of timestamp is an instant, and not a reading of some clock."""
+        return type_name in ("timestamptz", "timestamp with time zone")
+
+    def date_of(self, day: str) -> str:
+        """From the days since 1970."""
+        return f"(DATE '1970-01-01' + CAST({day} AS INTEGER))"
+
     def series(self, first: str, last: str) -> str:
         """In a select list, repeats the row for each whole number from `first` to `last`, which is no less."""
         return f"generate_series(CAST({first} AS BIGINT), CAST({last} AS BIGINT))"

@@ -10,7 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -241,10 +241,16 @@ class DuckDBEngine(Engine):
         query = self.sql("engines/duckdb/count_by_bits", rows=rows, column=column, low=low, high=high)
         return bool(self.row(query)[0] == rows.rows)
 
+    def keeps_still(self, table: Relation) -> bool:
+        plain = self.rows(self.sql("engines/duckdb/plain_tables", name=table.name))
+        return table.sql in (self.quote(*path) for path in plain)
+
+    def one_state(self) -> AbstractContextManager[None]:
+        return self.transaction()
+
     def held_still(self, table: Relation, columns: Sequence[Column]) -> Table | None:
         self._holding.enter_context(self.transaction())
-        plain = self.rows(self.sql("engines/duckdb/plain_tables", name=table.name))
-        if table.sql in (self.quote(*path) for path in plain):
+        if self.keeps_still(table):
             rows, last = self.row(self.sql("engines/measure", table=table.sql, measures=["count(*)", "max(rowid)"]))
             # Deleted rows leave gaps in the numbers.
             if last == rows - 1:

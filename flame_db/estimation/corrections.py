@@ -18,8 +18,7 @@ from flame_db.estimation.weights.inflation import UNINFLATED, Balancing
 
 
 class Uncertainty(NamedTuple):
-    # Of the two means, where that is needed for their ratios.
-    of_means: MeansCovariance | None
+    of_means: MeansCovariance
     # Of their difference. None where the data cannot give one.
     variance: float | None
     freedom: float
@@ -40,7 +39,6 @@ class Correction(ABC):
         groups: TableOrQuery | None,
         means: Sequence[Means],
         layers: Sequence[Correction],
-        binary: bool,
     ) -> list[Uncertainty]:
         """For each of the means. `layers` has the correction of each outcome in the totals, this one first.
 
@@ -60,7 +58,6 @@ class ByBalancing(Correction):
         groups: TableOrQuery | None,
         means: Sequence[Means],
         layers: Sequence[Correction],
-        binary: bool,
     ) -> list[Uncertainty]:
         inflations = [(layer.balancing or UNINFLATED).inflation for layer in layers]
         return [Uncertainty.of(of_means) for of_means in covariances_of(totals, means, inflations)]
@@ -81,18 +78,14 @@ class ByRegression(Correction):
         groups: TableOrQuery | None,
         means: Sequence[Means],
         layers: Sequence[Correction],
-        binary: bool,
     ) -> list[Uncertainty]:
         if totals.by or totals.layout.cluster_sql or groups is None:
             # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
             return [Uncertainty.of(of_means) for of_means in self._covariances(totals, means)]
-        for_ratios: Sequence[MeansCovariance | None] = (
-            self._covariances(totals, means) if binary else [None] * len(means)
-        )
         variances = matched_variances(totals, groups, self.model, self.noise, means)
         return [
             Uncertainty(of_means, matched.variance, matched.freedom)
-            for of_means, matched in zip(for_ratios, variances, strict=True)
+            for of_means, matched in zip(self._covariances(totals, means), variances, strict=True)
         ]
 
     def _covariances(self, totals: Totals, means: Sequence[Means]) -> list[MeansCovariance]:

@@ -17,6 +17,7 @@ from statistics import fmean
 import numpy as np
 
 from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats
 from flame_db.engines.base import TableOrQuery
 from flame_db.estimation import intervals
 from flame_db.estimation.corrections import Correction, Uncertainty
@@ -46,6 +47,8 @@ class Effect:
     risk_difference: Estimate | None = None
     # What the difference, the means and the deviation are multiples of.
     unit: float = 1.0
+    # The target units' mean outcome without the treatment and with it.
+    means: ByArm[Estimate] | None = None
 
 
 # By subgroup code (0 overall), then estimand. An effect that cannot be estimated is absent.
@@ -88,7 +91,7 @@ def estimate_effects(
     if not means:
         return effects
     corrections = [layer.correction for layer in layers]
-    found = corrections[0].uncertainties(totals, groups, means, corrections, layers[0].binary)
+    found = corrections[0].uncertainties(totals, groups, means, corrections)
     if used_up_without and (totals.count[:, :, 0] > totals.count[:, :, WEIGHTS.index("ate")]).any():
         extras = leftover_variances(totals, Mask.of(totals.layout.covariates, used_up_without), means)
         found = [
@@ -112,7 +115,7 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
     at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
     used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
 
-    of_means, checks = uncertainty.of_means, {}
+    of_means, checks, added = uncertainty.of_means, {}, np.zeros(2)
     difference = Estimate(float(mean.adjusted @ DIFFERENCE), uncertainty.variance, uncertainty.freedom)
     if layer.binary or layer.starts_at_zero:
         observed, overall = totals.y[at] / totals.weight[at] + layer.centre, total / weight + layer.centre
@@ -122,12 +125,14 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
         bias = balancing.bias[mean.estimand]
         checks = {"weighted": mean.weighted, "bias": bias}
         difference = difference.plus_square_of(bias)
-        if of_means and of_means.covariance is not None:
+        if of_means.covariance is not None:
             shares = np.array(_UNOBSERVED[mean.estimand]) * DIFFERENCE * bias
             of_means = replace(of_means, covariance=of_means.covariance + np.outer(shares, shares))
+    if (sampled := totals.weight[mean.subgroup, :, 0]).all():
+        checks["before_matching"] = float(totals.y[mean.subgroup, :, 0] / sampled @ DIFFERENCE)
     return Effect(
         difference=difference,
-        ratios=_ratios(control, treated, of_means) if of_means and layer.binary else {},
+        ratios=_ratios(control, treated, of_means) if layer.binary else {},
         figures={
             "unadjusted": mean.unadjusted,
             "treated_mean": treated,
@@ -136,11 +141,23 @@ def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty)
             "control": float(used[0]),
             "effective_treated": float(effective[1]),
             "effective_control": float(effective[0]),
+            "target_weight": mean.target_weight * totals.layout.weight_unit,
             **checks,
         },
         outcome_sd=math.sqrt(outcome_variance),
         unit=layer.unit,
+        means=_means(ByArm(control, treated), of_means, added, difference),
     )
+
+
+def _means(values: ByArm[float], of_means: MeansCovariance, added: Floats, difference: Estimate) -> ByArm[Estimate]:
+    """`added` is each arm's allowance for rare events. The covariance is scaled to give the difference's variance."""
+    if of_means.covariance is None or difference.variance is None:
+        return ByArm(*(Estimate(value, None, difference.freedom) for value in values))
+    covariance = of_means.covariance + np.diag(added)
+    of_difference = float(DIFFERENCE @ covariance @ DIFFERENCE)
+    variances = np.diagonal(covariance) * (difference.variance / of_difference if of_difference > 0 else 1.0)
+    return ByArm(*(Estimate(values[arm], float(variances[arm]), difference.freedom) for arm in (0, 1)))
 
 
 def _ratios(control: float, treated: float, of_means: MeansCovariance) -> dict[str, Estimate]:
@@ -166,6 +183,7 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
             if len(each) == len(imputed):
                 defined = [name for name in each[0].ratios if all(name in effect.ratios for effect in each)]
                 risks = [effect.risk_difference for effect in each if effect.risk_difference]
+                means = [effect.means for effect in each if effect.means]
                 pooled[subgroup][estimand] = Effect(
                     difference=intervals.pool([effect.difference for effect in each]),
                     ratios={name: intervals.pool([effect.ratios[name] for effect in each]) for name in defined},
@@ -177,5 +195,6 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
                     outcome_sd=each[0].outcome_sd,
                     risk_difference=intervals.pool(risks) if risks else None,
                     unit=each[0].unit,
+                    means=ByArm(*map(intervals.pool, zip(*means, strict=True))) if means else None,
                 )
     return pooled

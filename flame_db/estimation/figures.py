@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from flame_db.common.arms import ByArm
 from flame_db.estimation import intervals
 from flame_db.estimation.effects import Effect, Effects
 from flame_db.estimation.intervals import Estimate
@@ -14,7 +15,7 @@ from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Scale
 
-_RATIOS = {"number": (), "binary": ("risk_ratio", "odds_ratio"), "time": ("risk_ratio", "hazard_ratio")}
+_RATIOS = {"number": (), "binary": ("risk_ratio", "odds_ratio"), "time": ("risk_ratio", "hazard_ratio"), "ratio": ()}
 _IN_OUTCOME_UNITS = (
     "estimate",
     "std_error",
@@ -25,9 +26,12 @@ _IN_OUTCOME_UNITS = (
     "control_mean",
     "bias",
     "outcome_sd",
+    "before_matching",
 )
 # The relative error of a sum of doubles, and of the root of a difference between sums of their squares.
 _ROUNDING, _ROUNDING_OF_SQUARES = 1e-14, 1e-6
+# As a share of the outcome's size: a mean that is nearer to 0 is 0, and nothing is relative to it.
+_ROUNDING_OF_MEANS = 1e-9
 Figures = dict[str, dict[str, Any]]
 
 
@@ -67,12 +71,38 @@ def _without_rounding(effect: Effect, scale: Scale) -> Effect:
     size = max(abs(figures["treated_mean"]), abs(figures["control_mean"]))
     # Times are squared as they are, and other outcomes about their centre.
     spread = size if scale == "time" else effect.outcome_sd
+    rounding = per_unit * spread + _ROUNDING * size
     return replace(
         effect,
-        difference=effect.difference.without_noise_below(per_unit * spread + _ROUNDING * size),
+        difference=effect.difference.without_noise_below(rounding),
+        means=effect.means and ByArm(*(mean.without_noise_below(rounding) for mean in effect.means)),
         ratios={name: ratio.without_noise_below(per_unit) for name, ratio in effect.ratios.items()},
         risk_difference=effect.risk_difference and effect.risk_difference.without_noise_below(per_unit),
     )
+
+
+def _in_other_terms(effect: Effect | None) -> dict[str, Any]:
+    """The effect as a share and as a total, and the outcome with the treatment and without."""
+    if effect is None or effect.means is None:
+        unknown = _interval_json(None)
+        means = {"with_treatment": unknown, "without_treatment": dict(unknown)}
+        return _flattened("relative", unknown) | _flattened("total", unknown) | means
+    difference, (control, treated), unit = effect.difference, effect.means, effect.unit
+    relative = _interval_json(None)
+    if abs(control.value) > _ROUNDING_OF_MEANS * max(abs(treated.value), effect.outcome_sd):
+        low, high = intervals.relative_interval(difference, control, treated) or (None, None)
+        relative = {"estimate": difference.value / control.value, "ci_low": low, "ci_high": high}
+    total = _interval_json(difference, lambda value: value * unit * effect.figures["target_weight"])
+    return {
+        **_flattened("relative", relative),
+        **_flattened("total", total),
+        "with_treatment": _interval_json(treated, lambda value: value * unit),
+        "without_treatment": _interval_json(control, lambda value: value * unit),
+    }
+
+
+def _flattened(name: str, interval: Mapping[str, float | None]) -> dict[str, float | None]:
+    return {name: interval["estimate"], f"{name}_ci_low": interval["ci_low"], f"{name}_ci_high": interval["ci_high"]}
 
 
 def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
@@ -92,8 +122,15 @@ def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
     found["e_value"], found["e_value_ci"] = strengths
     found["bias"] = effect.figures.get("bias") if effect else None
     found["outcome_sd"] = effect.outcome_sd if effect else None
+    found["before_matching"] = effect.figures.get("before_matching") if effect else None
     if effect:
         found |= {name: found[name] * effect.unit for name in _IN_OUTCOME_UNITS if found[name] is not None}
-    if scale != "number":
+    found |= _in_other_terms(effect)
+    if scale == "ratio":
+        found["rate_ratio"] = {
+            key: None if found[name] is None else 1 + found[name]
+            for key, name in (("estimate", "relative"), ("ci_low", "relative_ci_low"), ("ci_high", "relative_ci_high"))
+        }
+    elif scale != "number":
         found["risk_difference"] = _interval_json(effect.risk_difference if effect and scale == "time" else difference)
     return found | {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS[scale]}

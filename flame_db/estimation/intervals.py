@@ -4,6 +4,7 @@ interval = estimate ± t quantile × standard error
 degrees of freedom = (Σ weight²)² / Σ weight⁴ − 1            (Satterthwaite's approximation)
 pooled variance = mean variance + (1 + 1/m) × variance between the m imputations
 E-value = ratio + √(ratio × (ratio − 1))                     (for a risk ratio of at least 1)
+interval of d / c = the θ with (d − θc)² ≤ t² × variance of (d − θc)      (Fieller's theorem)
 """
 
 from __future__ import annotations
@@ -55,6 +56,25 @@ def interval_of(value: float, std_error: float | None, freedom: float, level: fl
         return None
     margin = float(stdtrit(freedom, (1 + level) / 2)) * std_error
     return value - margin, value + margin
+
+
+def relative_interval(difference: Estimate, control: Estimate, treated: Estimate) -> tuple[float, float] | None:
+    """Of the difference over the control mean. It holds 0 just when the difference's own interval does.
+
+    There is none if the control mean may be 0, since the ratio may then be anything.
+    """
+    if not difference.variance or control.variance is None or treated.variance is None or not control.value:
+        return None
+    squared_quantile = float(stdtrit(difference.freedom, (1 + LEVEL) / 2)) ** 2
+    ratio, spread = difference.value / control.value, squared_quantile / control.value**2
+    covariance = (treated.variance - difference.variance - control.variance) / 2
+    # The ends solve: curvature × θ² − 2 × middle × θ + constant = 0.
+    curvature, middle = 1 - spread * control.variance, ratio - spread * covariance
+    constant = ratio**2 - spread * difference.variance
+    if curvature <= 0 or middle**2 <= curvature * constant:
+        return None
+    margin = math.sqrt(middle**2 - curvature * constant)
+    return (middle - margin) / curvature, (middle + margin) / curvature
 
 
 def freedom(squares: float, fourths: float, independent: float) -> float:

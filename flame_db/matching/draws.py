@@ -11,7 +11,7 @@ import hashlib
 from collections.abc import Sequence
 
 from flame_db.engines.base import Engine
-from flame_db.sources.values import Slot
+from flame_db.sources.values import Slot, draw_of
 
 # Each is one more than the greatest draw. The product of two quick draws fits in a BIGINT.
 DRAWS, QUICK_DRAWS = 2**52, 2**31 - 1
@@ -20,17 +20,13 @@ _DEGREE = 3
 _MOST_DIGITS = 15
 
 
-def md5_draw(engine: Engine, ids: Sequence[Slot], seed: int) -> str:
-    return engine.draw(" || ' ' || ".join([f"'{seed}'", *(slot.as_text(engine) for slot in ids)]))
-
-
 def is_one_integer(ids: Sequence[Slot]) -> bool:
     return len(ids) == 1 and ids[0].kind == "integer"
 
 
 def id_residue(engine: Engine, ids: Sequence[Slot], seed: int) -> str:
     """SQL for the id as a number between −QUICK_DRAWS and QUICK_DRAWS."""
-    slot, number = ids[0], md5_draw(engine, ids, seed)
+    slot, number = ids[0], draw_of(engine, ids, seed)
     if is_one_integer(ids):
         number = slot.sql
     elif len(ids) == 1 and slot.kind in ("float", "decimal", "text"):

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
-from flame_db.matching.draws import id_residue, is_one_integer, md5_draw, quick_draw
+from flame_db.matching.draws import id_residue, is_one_integer, quick_draw
 from flame_db.matching.keys import Field, word_names
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import MODEL_ROWS
 from flame_db.sources.coding import Coding
 from flame_db.sources.screening import Screened
 from flame_db.sources.study import Study
-from flame_db.sources.values import Slot
+from flame_db.sources.values import Slot, draw_of
 
 # More levels than this are coded by a join, not by a CASE.
 _MOST_CASES = 40
@@ -94,7 +94,7 @@ def _drawn(engine: Engine, rows: TableOrQuery, ids: Sequence[Slot], layout: Layo
     if layout.has_quick_draws:
         residue = id_residue(engine, ids, seed)
         return engine.sql("matching/drawn", rows=rows, residue=residue, draw=quick_draw("id_residue", seed))
-    return engine.sql("matching/drawn", rows=rows, residue=None, draw=md5_draw(engine, ids, seed))
+    return engine.sql("matching/drawn", rows=rows, residue=None, draw=draw_of(engine, ids, seed))
 
 
 def _code(engine: Engine, coding: Coding, dictionaries: list[tuple[Table, str]]) -> str:

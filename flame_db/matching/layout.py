@@ -12,7 +12,7 @@ from flame_db.matching.draws import DRAWS, QUICK_DRAWS
 from flame_db.matching.keys import Field, pack, word_names
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
-from flame_db.sources.values import FollowUp, Outcome, Slot
+from flame_db.sources.values import Dating, FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
 RISK_SET_COLUMNS = ("person", "index_date")
@@ -20,7 +20,7 @@ GIVEN_SCORES = ("log_odds", "prognosis")
 # A given propensity of 0 or 1 is read as this far from it.
 _LEAST_CHANCE = 1e-12
 # The kind of an outcome.
-Scale = Literal["number", "binary", "time"]
+Scale = Literal["number", "binary", "time", "ratio"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,8 @@ class Layout:
     has_quick_draws: bool = False
     # What the sampling weights are divided by.
     weight_unit: float = 1.0
+    # If every unit got an index date before the matching.
+    dating: Dating | None = None
 
     @classmethod
     def of(cls, study: Study, missing: str, sitting_out: Collection[str] | None = None) -> Layout:
@@ -84,11 +86,13 @@ class Layout:
             prognosis=slots[roles.prognosis] if roles.prognosis else None,
             starts_at_zero=study.outcome is not None and study.follow_up is None and study.source.ends[0] == 0,
             weight_unit=study.source.weight_unit,
+            dating=study.dating,
         )
 
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
         """Without the columns that the key can give back. `plain_types` has those that a cast restores exactly."""
         needed = (*self.ids, self.weight, self.cluster, self.proxy, self.propensity, self.prognosis)
+        needed += (self.dating.index,) if self.dating else ()
 
         def narrow(field: Field) -> Field:
             is_whole = not self.shows_label(field)
@@ -133,14 +137,30 @@ class Layout:
     @property
     def row_number(self) -> Slot:
         """The id of a run that was given none."""
+        if self.dating:
+            return Slot("flame_row", self.dating.person_sql, "integer")
         return Slot("flame_row", "person" if self.risk_sets else "unit", "integer")
+
+    @property
+    def index_date(self) -> Slot | None:
+        """Among the stored units, the date from which a unit's outcomes count."""
+        if self.risk_sets:
+            return replace(self.risk_sets, sql="index_date")
+        return self.dating.index if self.dating else None
+
+    @property
+    def treated_later(self) -> Slot | None:
+        """For a control with an index date, the date on which it was treated itself."""
+        return self.dating.treated_later if self.dating else self.risk_sets
 
     @property
     def cluster_sql(self) -> str | None:
         """What rows that may be correlated share."""
         if self.cluster:
             return self.cluster.sql
-        return "coalesce(grp, -unit)" if self.in_sets else "person" if self.risk_sets else None
+        if self.in_sets:
+            return "coalesce(grp, -unit)"
+        return self.row_number.sql if self.treated_later else None
 
     @property
     def set_columns(self) -> list[str]:

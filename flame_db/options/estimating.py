@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from flame_db.errors import InputError
+from flame_db.options.activity import ActivityOptions
 from flame_db.options.topic import Shape, Topic, option
 from flame_db.options.values import Column, Names
 
@@ -76,10 +77,16 @@ class GateOptions(EffectGates):
     )
 
 
-def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGates) -> None:
+def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGates, activity: ActivityOptions) -> None:
+    if outcome in activity.ratios:
+        numerator = activity.ratios[outcome].numerator
+        raise InputError(
+            f"The ratio {outcome!r} has no value for one unit, so it cannot be --outcome. Give --outcome {numerator}; "
+            "the ratio is reported beside it."
+        )
     if further.event is not None and outcome is None:
         raise InputError("--event needs --outcome, the time at which follow-up ended. Name that column.")
     if gates.max_placebo is not None and not further.placebo:
         raise InputError("--max-placebo needs --placebo. Name an outcome that the treatment cannot have moved.")
-    if gates.max_bias is not None and outcome is None and not further.outcomes:
+    if gates.max_bias is not None and outcome is None and not (further.outcomes or activity.measures):
         raise InputError("--max-bias needs an outcome. Give --outcome, or move the gate to `flame-db estimate`.")

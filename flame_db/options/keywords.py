@@ -100,6 +100,22 @@ class MatchKeywords(TypedDict, total=False):
     """With --event, the time up to which survival is compared, in the outcome's units."""
     proxy: str | None
     """Without --outcome, a number from before the treatment that stands in for it, such as last year's spend. Default: match on what predicts the treatment."""
+    index_date: str | None
+    """When a unit was treated; empty if never. A control takes a treated unit's date, and is untreated then."""
+    eligible_from: str | None
+    """The first date on which a unit can be a control. Empty is always."""
+    eligible_until: str | None
+    """The last such date. Empty is for ever."""
+    activity: Any
+    """Rows of events, such as orders or claims, joined by --id. Several may be named, as in orders=a.csv."""
+    activity_time: str | Mapping[str, str] | Iterable[str] | None
+    """When each event happened; for several tables, as in orders=COL. Default: the only date column."""
+    activity_id: str | Iterable[Any] | None
+    """The activity's columns that hold the id. Default: those named as in --id."""
+    measures: Mapping[str, str] | str | Iterable[str] | None
+    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
+    time_zone: str | None
+    """Whose midnight ends a day, for times that have a zone. Default: UTC."""
     time: str | None
     """The period of each row, as a whole number or a date. --id is then the unit."""
     treated_from: str | None
@@ -158,12 +174,6 @@ class MatchKeywords(TypedDict, total=False):
     """The greatest difference allowed in a number, in a date (in days) or in the score. A width that ends in sd is in standard deviations, and one that ends in % is of the treated unit's value."""
     score: str | None
     """A column to find the nearest by, such as a propensity of your own."""
-    index_date: str | None
-    """When a unit was treated; empty if never. A control must be untreated then, and takes that date."""
-    eligible_from: str | None
-    """The first date on which a unit can be a control. Empty is always."""
-    eligible_until: str | None
-    """The last such date. Empty is for ever."""
     box_model: Any
     """Each arm's outcome model: boosting (default), or a scikit-learn regressor or its name."""
     boxes: Literal["treated", "control", "both"] | None
@@ -251,6 +261,16 @@ class EstimateKeywords(TypedDict, total=False):
     """The outcome is a time, and this yes/no column says whether it ended in the event."""
     horizon: float | None
     """With --event, the time up to which survival is compared, in the outcome's units."""
+    activity: Any
+    """Rows of events, such as orders or claims, joined by --id. Several may be named, as in orders=a.csv."""
+    activity_time: str | Mapping[str, str] | Iterable[str] | None
+    """When each event happened; for several tables, as in orders=COL. Default: the only date column."""
+    activity_id: str | Iterable[Any] | None
+    """The activity's columns that hold the id. Default: those named as in --id."""
+    measures: Mapping[str, str] | str | Iterable[str] | None
+    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
+    time_zone: str | None
+    """Whose midnight ends a day, for times that have a zone. Default: UTC."""
     max_bias: float | None
     """The greatest bias that may be left, in standard errors of sampling."""
     max_placebo: float | None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from flame_db.errors import InputError
+from flame_db.options.activity import ActivityOptions
 from flame_db.options.estimating import EffectGates, OutcomeOptions, check_outcomes
 from flame_db.options.reading import SourceOptions
 from flame_db.options.request import Request
@@ -44,14 +45,19 @@ class EstimateRequest(Request):
     columns: LaterColumns
     source: SourceOptions
     further: OutcomeOptions
+    activity: ActivityOptions
     gates: EffectGates
     output: ReportOptions
     work: WorkOptions
 
     def __post_init__(self) -> None:
-        if self.columns.outcome is None and not (self.further.outcomes or self.further.placebo):
+        if self.columns.outcome is None and not (
+            self.further.outcomes or self.further.placebo or self.activity.measures
+        ):
             raise InputError("--outcome is required, or --outcomes for several.")
-        check_outcomes(self.columns.outcome, self.further, self.gates)
+        check_outcomes(self.columns.outcome, self.further, self.gates, self.activity)
+        if self.activity.locations and not self.activity.windows:
+            raise InputError("--activity needs --measure, such as spend=sum(amount)[0,89].")
         if self.columns.absent == "zero" and self.further.event is not None:
             raise InputError(
                 "--absent zero does not apply with --event, since a unit with no event still needs its time of "

@@ -75,9 +75,6 @@ class CohortRoles:
     # Numbers and dates that it compares, with the option that named each. Given alone, they are all the covariates.
     measured: Mapping[str, str]
     may_be_absent: tuple[str, ...]
-    treated_from: str | None
-    # The first and the last date.
-    eligible: tuple[str | None, str | None]
 
 
 class KnownColumns(Topic):

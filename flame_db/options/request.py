@@ -9,7 +9,7 @@ from typing import Any, Self, get_type_hints
 from flame_db.errors import InputError, nearest_hint
 from flame_db.options.reading import ColumnOptions, KnownColumns, SourceOptions
 from flame_db.options.running import OutputOptions, StoreOptions, WorkOptions
-from flame_db.options.topic import Option, Topic
+from flame_db.options.topic import KEYWORD_OF_FLAG, Option, Topic
 
 MOST_USED = "Most used"
 
@@ -37,6 +37,9 @@ class Request:
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
         known = cls.declared()
+        for spelling, keyword in KEYWORD_OF_FLAG.items():
+            if spelling in given and keyword in known and given.get(keyword) is None:
+                given = {keyword if name == spelling else name: given[name] for name in given if name != keyword}
         for name in given:
             if name not in known:
                 raise InputError(f"There is no option {name!r}. {nearest_hint(name, known)}")

@@ -39,8 +39,13 @@ def option(default: Any, description: str, *, common: bool = False, incidental: 
     )
 
 
+# A flag that is given once for each item is singular, and its keyword plural. Python and job files take both.
+KEYWORD_OF_FLAG = {"measure": "measures"}
+
+
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    singular = next((spelling for spelling, keyword in KEYWORD_OF_FLAG.items() if keyword == name), name)
+    return "--" + singular.replace("_", "-")
 
 
 @dataclass(frozen=True)
@@ -136,6 +141,9 @@ def _explain(error: ValidationError) -> str:
     option = flag(str(first["loc"][0]))
     if first["type"] == "missing":
         return f"{option} is required."
+    if first["loc"][0] in KEYWORD_OF_FLAG.values():
+        # The reason names the one item that is wrong.
+        return f"{option}: {redact(reason)}{'' if reason.endswith('?') else '.'}"
     return _cannot_be(option, first["input"], error)
 
 

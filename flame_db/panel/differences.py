@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Scratch, Statement, Table
 from flame_db.estimation.effects import Effect
@@ -187,9 +188,9 @@ def _effect(cells: Mapping[str, Floats], chosen: NDArray[np.bool_], sums: _Clust
     """The mean over the treated unit-periods of some cells."""
     total = float(cells["total"][chosen].sum())
     value = float(cells["total"][chosen] @ cells["difference"][chosen]) / total
-    change, squared, plain = (
+    change, squared, plain, level = (
         float(cells[name][chosen].sum()) / total
-        for name in ("treated_change", "treated_change_by_change", "plain_difference")
+        for name in ("treated_change", "treated_change_by_change", "plain_difference", "treated_level")
     )
     fewest, variance = int(min(sums.treated_clusters, sums.control_clusters)), None
     if fewest > 1:
@@ -204,6 +205,10 @@ def _effect(cells: Mapping[str, Floats], chosen: NDArray[np.bool_], sums: _Clust
         "effective_treated": total**2 / sums.squared_weights,
         "effective_control": sums.control_weight**2 / sums.squared_control_weights,
         "unit_periods": float(cells["treated"][chosen].sum()),
+        "before_matching": float(cells["total"][chosen] @ cells["plain_gap"][chosen]) / total,
+        "target_weight": total,
     }
     difference = Estimate(value, variance, freedom(sums.squared_weights, sums.fourth_weights, fewest))
-    return Effect(difference, {}, figures, outcome_sd=math.sqrt(max(squared - change**2, 0)))
+    # A lift is a share of the outcome's level, and not of its change. The starters' own level is seen, not estimated.
+    means = ByArm(replace(difference, value=level - value), replace(difference, value=level, variance=0.0))
+    return Effect(difference, {}, figures, outcome_sd=math.sqrt(max(squared - change**2, 0)), means=means)

@@ -20,7 +20,7 @@ from flame_db.sources.labels import split_arms
 from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies
 from flame_db.sources.outcomes import read_outcome
 from flame_db.sources.roles import Roles
-from flame_db.sources.values import Slot, indicator
+from flame_db.sources.values import Slot, draw_of, indicator
 
 _MOST_TIMES = 200_000
 
@@ -67,7 +67,7 @@ def read_panel(
         names |= {"start": None, "is_on": is_on}
         outcome = f"CASE WHEN {is_on} IS NOT NULL THEN {outcome} END"
     dated, keys = engine.sql("panel/dated", outcome=outcome, **names), [slot.sql for slot in ids]
-    draw = engine.draw(" || ' ' || ".join([f"'{seed}'", *(slot.as_text(engine) for slot in ids)]))
+    draw = draw_of(engine, ids, seed)
     people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
     ((low, high),) = engine.ranges(paths, "flame_outcome")

@@ -17,8 +17,10 @@ from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import Effects, Layer, estimate_effects
 from flame_db.estimation.estimators.contract import Grouped, Weighed
 from flame_db.estimation.extremes import warn_of_extremes
-from flame_db.estimation.outcomes.follow_up import measure_cohort
+from flame_db.estimation.later_treatment import LaterTreatment
+from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
+from flame_db.estimation.outcomes.ratios import Modelled
 from flame_db.estimation.outcomes.summary import tell_of_gaps
 from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
 from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
@@ -65,6 +67,7 @@ class Analysis:
         self._needs = request.method_options.needs()
         self._imputations, self._work = request.coding.imputations, request.work
         self._outcome_model, self._estimator = request.estimates.outcome_model, request.estimator
+        self._windows = study.dating.windows if study.dating else {}
         self._in_blocks = self._needs.blocks and self._estimator.allows_blocks
         # Within blocks a gap is by default a value to agree on, as it is to the models that make the blocks.
         gaps_agree = self._in_blocks and "missing" not in request.coding.model_fields_set
@@ -178,6 +181,9 @@ class Analysis:
         with self._timings.of("match"):
             decision = self._decide(problem, stored)
             problem = replace(problem, layout=(layout := decision.layout or layout))
+            if layout.treated_later:
+                # The controls are then units on the treated's dates, who stand for no population of their own.
+                decision = replace(decision, estimands=("att",))
             for part, table in decision.tables.items():
                 engine.materialise(engine.sql("sources/everything", source=table), session.table(self._prefix + part))
         with self._timings.of("weights"):
@@ -188,6 +194,13 @@ class Analysis:
             estimands, used_up = decision.estimands, decision.used_up_without
             totals = Totals(engine, weighed.units, layout, None, weighed.is_balanced)
             effects, curves = self._effects(weighed, decision, totals)
+            later = LaterTreatment(engine, weighed.units, layout, totals.kinds[-1] + "att", self._windows)
+            crossed = later.described([outcome for outcome in (layout.outcome, *study.further) if outcome])
+            if layout.outcome:
+                effects = {
+                    by: later.corrected(layout.outcome, layout.field(by) if by else None, each)
+                    for by, each in effects.items()
+                }
             balance = balance_table(totals, estimands, weighed.balanced_weights != "none")
             if stored and self._estimates and layout.outcome and layout.scale == "number":
                 sampled = np.concatenate([arm.y for arm in samples.model]) + layout.centre
@@ -220,20 +233,22 @@ class Analysis:
             has_scores=problem.models is not None,
             has_score_key=problem.blocks is not None,
             score_masks=dict(decision.score_masks),
-            outcome_parts=outcome_parts(bool(study.further), bool(study.follow_up)),
+            outcome_parts=outcome_parts(bool(study.further or study.ratios), bool(study.follow_up)),
             outcome_model=self._outcome_model,
             storage=weighed.storage,
+            effect_factor=crossed.get(study.roles.outcome or "", {}).get("factor", 1.0),
             has_group_effects=self._estimates and decision.matched.has_effects(layout),
             agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matched.dropped),
         )
-        described = {"model": problem.models.findings.description if problem.models else None, "unmatched": unmatched}
+        model = problem.models.findings.description if problem.models else None
+        described = {"model": model, "unmatched": unmatched, "later_treatment": crossed}
         return Pass(decision, manifest, weighed.groups.rows, effects, scale, curves, further, balance, described)
 
     def _measured_after(self, weighed: Weighed, decision: Decision, layout: Layout) -> list[Measured]:
         """The outcomes that the matching did not see."""
         study, work = self._study, self._work
         follow_up = None if layout.outcome else study.follow_up
-        if not (study.further or follow_up):
+        if not (study.further or study.ratios or follow_up):
             return []
         with self._timings.of("outcomes"):
             cohort = Cohort(
@@ -245,8 +260,12 @@ class Analysis:
                 by=study.roles.by,
                 seed=work.seed,
                 estimator=self._estimator,
+                windows=self._windows,
+                first=Modelled.of_match(self._engine, layout, weighed.correction.balancing),
             )
-            return measure_cohort(self._engine, cohort, follow_up, study.further, self._notes)
+            if layout.risk_sets:
+                warn_of_outcomes_without_a_clock(self._engine, cohort, study.further, self._notes)
+            return measure_cohort(self._engine, cohort, follow_up, study.further, study.ratios, self._notes)
 
     def _effects(
         self, weighed: Weighed, decision: Decision, overall: Totals

@@ -11,7 +11,8 @@ from flame_db.estimation.effects import pool_effects
 from flame_db.estimation.figures import as_json
 from flame_db.estimation.outcomes.summary import first_outcome_json, outcomes_json, pooled
 from flame_db.pipeline.analysis import Pass
-from flame_db.sources.study import Study
+from flame_db.sources.study import LEFT_OUT, Study
+from flame_db.sources.values import NOT_COVERED, NOT_ELIGIBLE
 
 
 def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
@@ -64,6 +65,23 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
         "arms": {},
         "event_study": [],
         "panel": None,
+        "measures": (study.dating.measures if study.dating else {})
+        | {name: str(ratio) for name, ratio in roles.ratios.items()},
+        "index_dates": _index_dates(study),
+    }
+
+
+def _index_dates(study: Study) -> dict[str, Any] | None:
+    if study.dating is None:
+        return None
+    lacking = study.source.lacking
+    return {
+        "drawn": study.dating.treated_from is not None,
+        "source_rows": study.dating.people,
+        **{
+            key: lacking.get(LEFT_OUT[reason], 0)
+            for key, reason in (("not_eligible", NOT_ELIGIBLE), ("not_covered", NOT_COVERED))
+        },
     }
 
 

@@ -6,7 +6,9 @@ import os
 import re
 import tempfile
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -15,7 +17,7 @@ from flame_db.common.notes import Notes
 from flame_db.engines.databases import is_connection_string
 from flame_db.errors import InputError, nearest_hint
 from flame_db.options.later import EstimateRequest
-from flame_db.options.topic import argument
+from flame_db.options.topic import KEYWORD_OF_FLAG, argument
 from flame_db.pipeline.request import MatchRequest
 from flame_db.sources.files import names_a_file
 from flame_db.sources.files.decoding import as_utf8
@@ -23,6 +25,7 @@ from flame_db.sources.roles import fold
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _PATHS = ("source", "store", "output", "report", "sql_log", "catalog", "publish_to")
+_TABLES_OR_PATHS = ("holdout_from", "activity")
 
 
 @dataclass(frozen=True)
@@ -51,15 +54,29 @@ def read_job(path: str | os.PathLike[str]) -> Job:
     known, options = ["source", "json", *keys], {}
     for key, value in written.items():
         name = "source" if (command, key) == ("estimate", "from") else key.replace("-", "_")
+        name = KEYWORD_OF_FLAG.get(name, name)
         if name not in known or name in options:
             problem = "twice" if name in options else f"but there is no such key. {nearest_hint(name, known)}"
             raise InputError(f"{path} sets {key!r} {problem}")
-        options[name] = _expanded(value, key) if isinstance(value, str) else value
+        options[name] = _each_text(value, partial(_expanded, key=key))
     for name, value in options.items():
-        is_path = isinstance(value, str) and (name in _PATHS or (name == "holdout_from" and names_a_file(value)))
-        if is_path and not is_connection_string(value):
-            options[name] = str(path.parent.resolve() / Path(value).expanduser())
+        if name in (*_PATHS, *_TABLES_OR_PATHS):
+            options[name] = _each_text(value, partial(_from_folder, path.parent, name in _TABLES_OR_PATHS))
     return Job(command, options.pop("source", None), options, bool(options.pop("json", False)))
+
+
+def _each_text(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _each_text(item, change) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_each_text(item, change) for item in value]
+    return change(value) if isinstance(value, str) else value
+
+
+def _from_folder(folder: Path, may_be_a_table: bool, text: str) -> str:
+    if is_connection_string(text) or (may_be_a_table and not names_a_file(text)):
+        return text
+    return str(folder.resolve() / Path(text).expanduser())
 
 
 def _expanded(text: str, key: str) -> str:

@@ -12,12 +12,13 @@ import pyarrow as pa
 
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes, progress
-from flame_db.engines.base import Column, Limits
+from flame_db.engines.base import Column, Limits, Table
 from flame_db.engines.databases import Database, Spark, is_connection_string
 from flame_db.errors import InputError
 from flame_db.estimation.diagnostics import Remedies, warn_of_answer
+from flame_db.estimation.later_treatment import tell_of_later_treatment
 from flame_db.estimation.outcomes import summary as outcomes
-from flame_db.estimation.outcomes.follow_up import measure_cohort
+from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.totals import BALANCED
@@ -30,13 +31,17 @@ from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
 from flame_db.results.summary import Checked
+from flame_db.sources.activity.feed import Feed
+from flame_db.sources.activity.later import with_later_measures
+from flame_db.sources.activity.tables import Activity, open_activity
+from flame_db.sources.activity.windows import reading_feeds
 from flame_db.sources.files import names_a_file
 from flame_db.sources.inputs import Input
 from flame_db.sources.later import LaterRoles, LaterRows, later_roles
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.roles import ColumnFinder
 from flame_db.sources.study import check_subgroups
-from flame_db.sources.values import FollowUp
+from flame_db.sources.values import FollowUp, Outcome, Ratio
 from flame_db.sources.workspace import Access, Purpose, Workspace, open_workspace
 from flame_db.store import export
 from flame_db.store.catalogue import ESTIMATE, Catalogue
@@ -51,10 +56,22 @@ _ZERO_REMEDY = " If a unit with no row has an outcome of 0, as for purchases, gi
 @dataclass(frozen=True)
 class _Prepared:
     workspace: Workspace
-    source: Input
+    # None if every outcome is a measure of the activity.
+    source: Input | None
+    activity: Activity | None
     roles: LaterRoles
     name: str
     notes: Notes
+
+
+@dataclass(frozen=True)
+class _WithOutcomes:
+    """One arm's stored units, with the later outcomes."""
+
+    units: Table
+    outcomes: Mapping[str, Outcome]
+    # The matched controls and treated that have no row in the source.
+    absent: Counts
 
 
 def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates:
@@ -81,15 +98,18 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             engine = run.session.engine
             with run.timings.of("read"):
                 progress("Reading the outcomes")
-                rows = LaterRows(engine, job.source, job.roles, match._stored.manifest.layout.risk_sets, run.notes)
-                run.session.note_source(rows.table.rows, "")
+                index = match._stored.manifest.layout.index_date
+                rows = LaterRows(engine, job.source, job.roles, index, run.notes) if job.source else None
+                run.session.note_source(rows.table.rows if rows else 0, "")
+            with run.timings.of("join"), reading_feeds(engine, job.activity, run.notes) as feeds:
+                joined = [_joined(run, arm, job, rows, feeds, request) for arm in match._stored.arms]
             summaries: dict[str | None, dict[str, Any]] = {}
             curves: dict[str | None, pa.Table | None] = {}
-            for stored_arm in match._stored.arms:
+            for stored_arm, units in zip(match._stored.arms, joined, strict=True):
                 with ExitStack() as stack:
                     arm_run = run if stored_arm.arm is None else stack.enter_context(arms.for_arm(run, stored_arm.arm))
                     matched = whole if stored_arm.arm is None else whole["arms"][stored_arm.arm]
-                    found, curves[stored_arm.arm] = _estimate(arm_run, stored_arm, matched, rows, job.roles, request)
+                    found, curves[stored_arm.arm] = _estimate(arm_run, stored_arm, matched, units, job.roles, request)
                     summaries[stored_arm.arm] = closing.whole_summary(arm_run, found)
             summary = summaries.get(None) or closing.whole_summary(
                 run, arms.together({str(arm): arm_summary for arm, arm_summary in summaries.items()}, run.notes)
@@ -161,7 +181,14 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
     store: Database = replace(match._database, frame=None) if isinstance(match._database, Spark) else match._database
     if store.lasting and _names_a_table(source, request):
         source, reading = None, reading.model_copy(update={"table": source})
-    if source is None and reading.table is None and reading.query is None:
+    has_source = source is not None or reading.table is not None or reading.query is not None
+    index = stored.manifest.layout.index_date
+    if request.activity.locations and index is None:
+        raise InputError(
+            f"Run {match.run} was matched without --index-date, so its units have no date for a window to count from. "
+            "Match again with it."
+        )
+    if not (has_source or request.activity.locations):
         raise InputError("Say where the outcomes are: give --from, or --table or --query for a table in the store.")
     ids = stored.manifest.layout.ids or (stored.manifest.layout.row_number,)
     named = request.columns.id or tuple(slot.name for slot in ids)
@@ -169,26 +196,35 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
         reading,
         expected=(*named, *filter(None, [request.columns.outcome])),
         ids=named,
+        other_sources=tuple(location for _, location in request.activity.locations),
         store=store,
         limits=Limits(request.work.memory_limit, request.work.threads),
         logs_sql=output.sql_log is not None,
     )
     with open_workspace(store if source is None else source, access, notes, purpose) as workspace, ExitStack() as stack:
-        rows = workspace.source()
-        if not (stored.manifest.layout.ids or request.columns.id or any(c.name == named[0] for c in rows.columns)):
+        # A database may be named only as the home of the activity.
+        is_only_a_place = request.activity.locations and workspace.is_database and not (reading.table or reading.query)
+        rows = workspace.source() if has_source and not is_only_a_place else None
+        if rows and not (
+            stored.manifest.layout.ids or request.columns.id or any(c.name == named[0] for c in rows.columns)
+        ):
             raise InputError(
                 f"Run {match.run} was matched without --id, so its units are known only by the flame_row of its unit "
                 "table, which the outcomes lack. Add that column to them, or match again with --id."
             )
-        roles = later_roles(rows, request, ids, notes)
+        roles = later_roles(rows, request, ids, index is not None, notes)
+        activity = (
+            open_activity(workspace, request.activity, stored.manifest.layout.ids, index, notes) if index else None
+        )
+        workspace.check_missing_codes()
         _by(stored.manifest.layout, match.summary(), request)
-        files = [*rows.files, *workspace.database_files]
+        files = [*(rows.files if rows else ()), *(activity.files if activity else ()), *workspace.database_files]
         export.check_destinations({"--report": output.report, "--sql-log": output.sql_log}, files)
         name = choose_name(workspace.engine, None, match.summary()["name"] + LATER_SUFFIX, stored.schema, LATER_PARTS)
         check_publish_to(output, name, LATER_PARTS)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
-        yield _Prepared(workspace, rows, roles, name, notes)
+        yield _Prepared(workspace, rows, activity, roles, name, notes)
 
 
 def _by(layout: Layout, matched: Mapping[str, Any], request: EstimateRequest) -> tuple[str, ...]:
@@ -206,18 +242,19 @@ def _estimate(
     run: Run,
     stored: StoredRun,
     matched: Mapping[str, Any],
-    rows: LaterRows,
+    units: _WithOutcomes,
     roles: LaterRoles,
     request: EstimateRequest,
 ) -> tuple[dict[str, Any], pa.Table | None]:
     """For one arm: its part of the summary, and its curves."""
     notes, layout, method = run.notes, stored.manifest.layout, METHODS[matched["method"]]
+    absent = units.absent
     if layout.imputed:
         notes.warn(
             "The match imputed covariates, and only its first imputation is stored. These intervals leave out the "
             "doubt that imputing adds; give the outcomes to `match` to pool them all."
         )
-    measured, absent = _measure(run, stored, rows, roles, _by(layout, matched, request), request)
+    measured, treated_later = _measure(run, stored, units, roles, _by(layout, matched, request), request)
     first, further = (measured[0], measured[1:]) if roles.outcome else (None, measured)
     if first and first.is_constant:
         check_varies(first.name, first.coverage.ends, "the matched units")
@@ -237,8 +274,11 @@ def _estimate(
         "balance": [{"smd_balanced": None} | row for row in matched["balance"]],
         "unmatched": matched.get("unmatched", {}),
         "arms": {},
+        "measures": {name: str(measure) for name, measure in request.activity.measures.items()},
+        "later_treatment": treated_later,
     }
     outcomes.allow_for_their_number(found)
+    tell_of_later_treatment(found, notes)
     is_zero = request.columns.absent == "zero"
     if is_zero and any(absent):
         notes.notice(
@@ -256,38 +296,67 @@ def _estimate(
     return found, first.curves if first else None
 
 
-def _measure(
-    run: Run, stored: StoredRun, rows: LaterRows, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
-) -> tuple[list[Measured], Counts]:
-    """The first outcome comes first. With them, the matched controls and treated that have no row."""
-    engine, manifest, work, notes = run.session.engine, stored.manifest, request.work, run.notes
-    slots = tuple(slot for slot in manifest.layout.slots if slot != PSEUDO_VALUE.slot)
-    layout, has_balanced = replace(manifest.layout, slots=slots, follow_up=None), manifest.balanced_weights == "stored"
-    weights = ["att", "atc", f"{BALANCED}att", f"{BALANCED}atc"] if has_balanced else ["att", "atc"]
-    with run.timings.of("join"):
-        columns = [*layout.unit_columns, *layout.set_columns, "status", *weights]
-        joined = rows.join(
-            stored.table(engine, "units"),
-            layout.ids or (layout.row_number,),
-            columns,
-            request.columns.absent == "zero",
-            notes,
+def _layout_of(stored: StoredRun) -> Layout:
+    """Without the match's own time to an event."""
+    layout = stored.manifest.layout
+    return replace(layout, slots=tuple(slot for slot in layout.slots if slot != PSEUDO_VALUE.slot), follow_up=None)
+
+
+def _joined(
+    run: Run,
+    stored: StoredRun,
+    job: _Prepared,
+    rows: LaterRows | None,
+    feeds: Mapping[str, Feed],
+    request: EstimateRequest,
+) -> _WithOutcomes:
+    engine, layout, notes = run.session.engine, _layout_of(stored), run.notes
+    weights = ["att", "atc"] + (
+        [f"{BALANCED}att", f"{BALANCED}atc"] if stored.manifest.balanced_weights == "stored" else []
+    )
+    columns, units = [*layout.unit_columns, *layout.set_columns, "status", *weights], stored.table(engine, "units")
+    if rows:
+        joined = rows.join(units, layout.ids or (layout.row_number,), columns, request.columns.absent == "zero", notes)
+        found = _WithOutcomes(joined.units, rows.outcomes, joined.absent)
+    else:
+        found = _WithOutcomes(
+            engine.materialise(engine.sql("sources/stored_units", units=units, columns=columns)), {}, NOBODY
         )
-    wanted = [rows.outcomes[name] for name in (roles.outcome, *roles.further) if name]
+    if job.activity and layout.index_date:
+        measured, measures = with_later_measures(
+            engine, found.units, layout.ids, layout.index_date, job.activity, feeds, notes
+        )
+        engine.drop(found.units)
+        found = _WithOutcomes(measured, {**found.outcomes, **measures}, found.absent)
+    return found
+
+
+def _measure(
+    run: Run, stored: StoredRun, units: _WithOutcomes, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
+) -> tuple[list[Measured], dict[str, Any]]:
+    """The first outcome comes first. With them, the summary's `later_treatment`."""
+    engine, manifest, notes, by_name = run.session.engine, stored.manifest, run.notes, units.outcomes
+    wanted = [by_name[name] for name in (roles.outcome, *roles.further) if name]
+    ratios = [Ratio(name, by_name[ratio.numerator], by_name[ratio.denominator]) for name, ratio in roles.ratios.items()]
     horizon = request.further.horizon
-    follow_up = FollowUp(wanted.pop(0).slot, rows.outcomes[roles.event], horizon) if roles.event and horizon else None
+    follow_up = FollowUp(wanted.pop(0).slot, by_name[roles.event], horizon) if roles.event and horizon else None
     with run.timings.of("outcomes"), engine.scratch() as scratch:
         cohort = Cohort(
-            units=scratch.add(joined.units),
-            layout=layout,
-            has_balanced=has_balanced,
+            units=scratch.add(units.units),
+            layout=replace(_layout_of(stored), outcome=None),
+            has_balanced=manifest.balanced_weights == "stored",
             estimands=manifest.estimands,
             used_up_without=manifest.used_up_without,
             by=by,
-            seed=work.seed,
+            seed=request.work.seed,
             estimator=manifest.estimator,
+            windows=request.activity.windows,
         )
-        return measure_cohort(engine, cohort, follow_up, wanted, notes), joined.absent
+        treated_later = cohort.later_treatment(engine).described(wanted)
+        if not roles.index_date:
+            by_person = [outcome for outcome in wanted if outcome.slot.name not in roles.windows]
+            warn_of_outcomes_without_a_clock(engine, cohort, by_person, notes)
+        return measure_cohort(engine, cohort, follow_up, wanted, ratios, notes), treated_later
 
 
 def _refuse_if_empty(summaries: Mapping[str | None, Mapping[str, Any]]) -> None:

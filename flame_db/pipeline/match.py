@@ -10,6 +10,7 @@ from typing import Any
 from flame_db.common.notes import progress
 from flame_db.errors import InputError
 from flame_db.estimation.diagnostics import warn_of_answer
+from flame_db.estimation.later_treatment import tell_of_later_treatment
 from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of_gaps, warn_of_outcomes
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
@@ -20,6 +21,7 @@ from flame_db.pipeline.request import MatchRequest
 from flame_db.results.result import Result
 from flame_db.results.summary import Checked
 from flame_db.sources.copying import Copied, copy_source
+from flame_db.sources.dating import with_index_dates
 from flame_db.sources.roles import ColumnFinder, FurtherRoles
 from flame_db.sources.study import Study, read_study
 from flame_db.store.catalogue import Catalogue
@@ -54,17 +56,22 @@ def task_of(request: MatchRequest) -> Task:
         propensity=estimates.propensity,
         prognosis=estimates.prognosis,
         cohort=needs.cohort,
+        index_date=request.dates.index_date,
+        eligible=(request.dates.eligible_from, request.dates.eligible_until),
+        has_activity=bool(request.activity.locations),
+        windows=request.activity.windows,
+        ratios=request.activity.ratios,
         time=request.panel.time,
         treated_from=request.panel.treated_from,
     )
     parts = (
         *MATCH_PARTS,
         *method.tables,
-        *outcome_parts(bool(further.outcomes or further.placebo), bool(further.event)),
+        *outcome_parts(bool(further.outcomes or further.placebo or request.activity.measures), bool(further.event)),
     )
     if request.panel.time:
         parts += PANEL_PARTS
-    return Task(request.choice.method, roles, parts, method.runs_distributed, needs)
+    return Task(request.choice.method, roles, parts, method.runs_distributed, needs, activity=request.activity)
 
 
 def run_match(source: Any, request: MatchRequest) -> Result:
@@ -74,7 +81,11 @@ def run_match(source: Any, request: MatchRequest) -> Result:
             progress("Reading the source")
             # Several arms would hold the source still for as long as all of them take.
             is_one_arm = job.roles.control_value is None or job.roles.treated_value is not None
-            copied = copy_source(engine, job.source, job.training, job.roles, run.notes, in_place=is_one_arm)
+            in_place = is_one_arm and not job.roles.has_index_dates
+            copied = copy_source(engine, job.source, job.training, job.roles, run.notes, in_place)
+        if job.roles.has_index_dates:
+            with run.timings.of("windows"):
+                copied = with_index_dates(engine, copied, job.activity, request.work.seed, run.notes)
         if len(labels := list(copied.arms())) > 1:
             by_arm = _compare_arms(run, copied, request)
             compared = list(by_arm.values())
@@ -120,6 +131,7 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     allow_for_their_number(found)
     warn_of_answer(found, first.decision.estimands, request.remedies, notes)
     if first.groups:
+        tell_of_later_treatment(found, notes)
         for outcome in first.further:
             tell_of_gaps(outcome, "", notes)
         warn_of_outcomes(found, notes)

@@ -16,12 +16,15 @@ from flame_db.engines.base import Limits
 from flame_db.errors import InputError
 from flame_db.methods.options import Needs
 from flame_db.methods.table import METHODS
+from flame_db.options.activity import ActivityOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.running import ReportOptions
 from flame_db.pipeline.cancellation import cancellable
 from flame_db.pipeline.threads import one_blas_thread
+from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.inputs import Input
 from flame_db.sources.roles import FurtherRoles, Roles, assign_roles
+from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Access, Purpose, Workspace, open_workspace
 from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
@@ -49,6 +52,7 @@ class Task:
     needs: Needs = field(default_factory=Needs)
     # Follows the source's name in the default published name.
     suffix: str = ""
+    activity: ActivityOptions = field(default_factory=ActivityOptions)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Prepared:
     roles: Roles
     name: str
     notes: Notes
+    activity: Activity | None
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         expected=tuple(filter(None, (columns.treatment, columns.outcome))),
         ids=columns.id,
         categorical=columns.categorical,
-        second_source=task.needs.holdout_from,
+        other_sources=(task.needs.holdout_from, *(location for _, location in task.activity.locations)),
         store=store.store,
         limits=Limits(request.work.memory_limit, request.work.threads),
         logs_sql=output.sql_log is not None,
@@ -95,13 +100,24 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
                 "Python. Give --store a DuckDB file or a Postgres URL, and the rows are copied there."
             )
         rows = workspace.source()
-        training = None if access.second_source is None else workspace.other_input(access.second_source)
+        holdout_from = task.needs.holdout_from
+        training = None if holdout_from is None else workspace.other_input(holdout_from, "holdout_from")
         roles = assign_roles(rows, columns, task.roles, notes)
         rows.check_readable([column for column in rows.columns if column.name in roles.columns])
+        units = {column.name: column.kind for column in rows.columns}
+        ids = [Slot(name, "", units[name]) for name in roles.ids]
+        index = Slot(roles.treated_from, "", units[roles.treated_from]) if roles.treated_from else None
+        activity = open_activity(workspace, task.activity, ids, index, notes) if index else None
+        workspace.check_missing_codes()
         for option, is_given in (("keep", store.keep), ("resume", task.needs.resume)):
             if is_given and not workspace.store.lasting:
                 raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
-        files = [*rows.files, *(training.files if training else ()), *workspace.database_files]
+        files = [
+            *rows.files,
+            *(training.files if training else ()),
+            *(activity.files if activity else ()),
+            *workspace.database_files,
+        ]
         export.check_destinations(
             {"--output": output.output, "--report": output.report, "--sql-log": output.sql_log}, files
         )
@@ -110,7 +126,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         check_publish_to(output, name, task.parts)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
-        yield Prepared(workspace, rows, training, roles, name, notes)
+        yield Prepared(workspace, rows, training, roles, name, notes, activity)
 
 
 def check_publish_to(options: ReportOptions, name: str, parts: Sequence[str]) -> None:

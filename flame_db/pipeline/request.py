@@ -13,6 +13,7 @@ from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
+from flame_db.options.activity import ActivityOptions, DateOptions
 from flame_db.options.estimating import EstimateOptions, GateOptions, MatchOutcomeOptions, check_outcomes
 from flame_db.options.panel import PanelOptions
 from flame_db.options.reading import CodingOptions
@@ -33,6 +34,8 @@ _NOT_FOR_PANELS = (
     "event",
     "control_value",
     "index_date",
+    "activity",
+    "measures",
     "holdout_from",
     "resume",
     "max_bias",
@@ -68,6 +71,8 @@ class MatchRequest(RunRequest):
     coding: CodingOptions
     estimates: EstimateOptions
     further: MatchOutcomeOptions
+    dates: DateOptions
+    activity: ActivityOptions
     panel: PanelOptions
     gates: GateOptions
     method_options: MethodOptions
@@ -115,24 +120,34 @@ class MatchRequest(RunRequest):
             raise InputError(
                 "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them."
             )
-        check_outcomes(self.columns.outcome, self.further, self.gates)
+        check_outcomes(self.columns.outcome, self.further, self.gates, self.activity)
+        self._check_dates()
         self._check_outcome()
         self._check_scores()
         if self.method_options.needs().resume and missing == "impute":
             raise InputError("--resume does not apply with --missing impute. Remove one of them.")
 
     def _check_treatment(self) -> None:
-        columns, cohort = self.columns, self.method_options.needs().cohort
-        if columns.treatment is None and not (self.panel.treated_from or (cohort and cohort.treated_from)):
+        columns = self.columns
+        if columns.treatment is None and not (self.panel.treated_from or self.dates.index_date):
             raise InputError("--treatment is required.")
         if columns.treatment is None and columns.model_fields_set & {"treated_value", "control_value"}:
             raise InputError("--treated-value and --control-value need --treatment. Give it, or remove them.")
+
+    def _check_dates(self) -> None:
+        if self.activity.locations and self.dates.index_date is None:
+            raise InputError(
+                "--activity needs --index-date, the column with the date on which each unit was treated, from which "
+                "the windows count."
+            )
+        if self.dates.index_date is not None and self.method_options.needs().holdout_from is not None:
+            raise InputError("--holdout-from does not apply with --index-date. Remove it, or give --holdout a share.")
 
     def _check_panel(self) -> None:
         if not self.columns.id or self.columns.outcome is None:
             raise InputError("--time needs --id, the unit that the rows follow, and --outcome.")
         given = self.given()
-        unsuited = [flag(name) for name in _NOT_FOR_PANELS if given.get(name) not in (None, False, [])]
+        unsuited = [flag(name) for name in _NOT_FOR_PANELS if given.get(name) not in (None, False, [], {})]
         if self.coding.missing == "impute":
             unsuited.append("--missing impute")
         if unsuited:

@@ -138,16 +138,21 @@ class Facts:
         return replace(slot, sql=self.engine.quote(slot.name))
 
     @property
+    def _treatment_is_a_date(self) -> bool:
+        layout = self.manifest.layout
+        return self.treatment == (layout.dating.treated_from if layout.dating else layout.risk_sets)
+
+    @property
     def is_treated_sql(self) -> str:
         """Over the published units."""
-        if self.treatment == self.manifest.layout.risk_sets:
+        if self._treatment_is_a_date:
             return f"{self.published(self.treatment).value(self.engine)} IS NOT NULL"
         values = ", ".join(map(self.engine.literal, self.treated_values))
         return f"{self.published(self.treatment).value(self.engine)} IN ({values})"
 
     @property
     def treated_words(self) -> str:
-        if self.treatment == self.manifest.layout.risk_sets:
+        if self._treatment_is_a_date:
             return "not empty"
         return " or ".join(label(self.treatment, value) for value in self.treated_values)
 

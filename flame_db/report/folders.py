@@ -18,7 +18,12 @@ def _last_part(path: str) -> str:
     return "".join(parts[next((at for at, part in enumerate(parts) if glob.has_magic(part)), -1) :])
 
 
-def _without_folder(location: str) -> str:
+def _without_folder(location: Any) -> Any:
+    """Of one location, or of each in a list or dict."""
+    if isinstance(location, dict):
+        return {name: _without_folder(each) for name, each in location.items()}
+    if isinstance(location, list):
+        return [_without_folder(each) for each in location]
     if scheme := _FILE_DATABASE.match(location):
         return scheme[0] + _last_part(location[scheme.end() :])
     return location if is_connection_string(location) else _last_part(location)
@@ -28,7 +33,7 @@ def without_folders(summary: Mapping[str, Any]) -> dict[str, Any]:
     options = dict(summary["options"])
     options |= {
         name: _without_folder(options[name])
-        for name in ("store", "holdout_from", "catalog", "publish_to")
+        for name in ("store", "holdout_from", "activity", "catalog", "publish_to")
         if name in options
     }
     # On Spark a table may be a path.

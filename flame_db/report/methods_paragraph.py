@@ -35,7 +35,7 @@ def methods_paragraph(
     # Every arm of a run is compared with the controls in the same way.
     first = next(iter(summary["arms"].values())) if has_arms(summary) else summary
     has_estimates = bool(first["effects"] or first.get("outcomes"))
-    sentences = [_purpose(summary, first), how_matched(first, cite), *_who(summary)]
+    sentences = [_purpose(summary, first), *_dates(manifest), how_matched(first, cite), *_who(summary)]
     if has_estimates and summary["groups"]:
         sentences += _panel(first, cite) if first.get("panel") else _estimator(first, manifest, cite)
     elif manifest.balancing:
@@ -57,6 +57,21 @@ def _purpose(summary: Summary, first: Summary) -> str:
         f"We estimated {_ESTIMANDS[main_estimand(first)]} of {summary['treatment']} on {in_prose(outcomes)} by "
         f"matching, with {software(summary)}{adjusting}."
     )
+
+
+def _dates(manifest: Manifest) -> Iterator[str]:
+    if not (dating := manifest.layout.dating):
+        return
+    if dating.treated_from:
+        yield (
+            "Each unit drew an index date at random from the dates of treatment, and was a possible control on that "
+            "date if it was eligible and not yet treated. Controls that were treated later were "
+            f"{'censored then' if manifest.layout.follow_up else 'kept as controls'}."
+        )
+    yield "Units were matched on their index date."
+    if dating.measures:
+        defined = "; ".join(f"{name} = {text}" for name, text in dating.measures.items())
+        yield f"Activity was measured in windows of days from that date, which is day 0: {defined}."
 
 
 def _who(summary: Summary) -> Iterator[str]:
@@ -92,10 +107,15 @@ def _estimator(summary: Summary, manifest: Manifest, cite: Citing) -> Iterator[s
         yield (f"The estimate was corrected for bias {cite('bias correction')} by {_outcome_model(summary, manifest)}.")
     else:
         yield "The effect is the weighted difference in the outcome's means, with no model."
+    if any(found["factor"] != 1 for found in summary.get("later_treatment", {}).values()):
+        yield (
+            "Effects on sums and counts were divided by the share of the controls’ window that preceded their own "
+            "treatment, which assumes a constant effect for each day of treatment."
+        )
     if layout.weight:
         yield f"Units were weighted by {layout.weight.name}."
     cluster = layout.cluster.name if layout.cluster else "matched set" if layout.in_sets else None
-    cluster = cluster or ("person" if layout.risk_sets else None)
+    cluster = cluster or ("person" if layout.treated_later else None)
     yield f"The 95% intervals allow for the reuse of units{f', and are clustered by {cluster}' if cluster else ''}."
     if imputations := summary.get("imputations"):
         yield (

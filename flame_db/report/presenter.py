@@ -103,6 +103,8 @@ class Presenter:
 
     def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
         """Statements that give the run's figures again. `published` says where a reader finds one of its tables."""
+        from flame_db.estimation.later_treatment import treated_share_sql
+
         engine, layout = facts.engine, facts.manifest.layout
         # Imputed runs are pooled, and their keys say more than their columns. Curves and panels are no one mean.
         if (
@@ -119,8 +121,14 @@ class Presenter:
             "outcome": outcome,
             "estimand": facts.estimand,
         }
-        balanced = engine.sql("report/check_estimate", weights="balanced", figure="estimate", **names)
-        plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", **names)
+        treated_share = None
+        if layout.dating and layout.dating.treated_later and facts.manifest.effect_factor != 1:
+            dates = facts.published(layout.dating.index), facts.published(layout.dating.treated_later)
+            treated_share = treated_share_sql(engine, *dates, layout.dating.windows[layout.outcome.slot.name])
+        balanced = engine.sql(
+            "report/check_estimate", weights="balanced", figure="estimate", treated_share=treated_share, **names
+        )
+        plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", treated_share=None, **names)
         checks = []
         if facts.manifest.has_group_effects and "att" in facts.manifest.estimands:
             summed = engine.sql("report/check_groups", groups=published("groups"), estimands=facts.manifest.estimands)

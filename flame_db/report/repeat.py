@@ -38,7 +38,7 @@ def _flags(name: str, value: Any) -> Iterator[list[str]]:
         yield from ([flag(name), f"{key}={_setting(setting)}"] for key, setting in value.items())
     elif isinstance(value, list) and name.endswith("_matches"):
         yield [flag(name), ":".join(map(str, value))]
-    elif isinstance(value, list) and any("," in item for item in value):
+    elif isinstance(value, list) and (name == "activity" or any("," in item for item in value)):
         yield from ([flag(name), item] for item in value)
     elif value != []:
         yield [flag(name), ",".join(value) if isinstance(value, list) else str(value)]

@@ -41,6 +41,9 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         remedy = " A unit that is treated from its first period is left out." if stored.manifest.is_panel else ""
         raise InputError(f"No unit has {listing(slot.name for slot in named)} = {unit_id!r}. Check the id.{remedy}")
     unit = min(found, key=lambda row: (not row.get("flame_starter"), row["flame_group"] is None))
+    if layout.dating:
+        # A treated unit may be a control too, on an earlier date. Its own row is the one to explain.
+        unit, is_unit = found[0], f"{is_unit} AND unit <= {layout.dating.people}"
     key = [unit[slot.name] for slot in ids]
     explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
     explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}

@@ -13,6 +13,7 @@ from flame_db.errors import InputError, listing
 from flame_db.estimation.corrections import ByBalancing, Correction
 from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import subgroups_json
+from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.survival.effects import survival_effects
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.methods.contract import Method
@@ -57,7 +58,8 @@ class Result(WithEffects):
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all.
 
-        The rows of a pandas frame keep their index, so a column can be assigned back to it.
+        The rows of a pandas frame keep their index, so a column can be assigned back to it. A treated unit that is
+        also a control, on an earlier index date, has a second row.
         """
         return (
             self._part("units") if self._index is None else self._for_each_arm(Result._indexed_units, keeps_index=True)
@@ -170,9 +172,9 @@ class Result(WithEffects):
     def _indexed_units(self) -> pd.DataFrame:
         frame = self._part("units")
         with self._connected() as engine:
-            rows = engine.arrow(
-                engine.sql("store/unit_rows", units=self._stored.people(engine), layout=self._stored.manifest.layout)
-            )
+            layout = self._stored.manifest.layout
+            units = self._stored.table(engine, "units") if layout.dating else self._stored.people(engine)
+            rows = engine.arrow(engine.sql("store/unit_rows", units=units, layout=layout))
         # An index that is also a column would make that name ambiguous.
         index = self._index.take(rows.column(0).to_numpy() - 1)
         return frame.set_axis(index.set_names([None if name in frame else name for name in index.names]))
@@ -213,6 +215,9 @@ class Result(WithEffects):
                 totals = Totals(engine, units, layout, field, manifest.balancing is not None)
                 layer = Layer.of(layout, correction, estimands)
                 (effects,) = estimate_effects(totals, None, [layer], manifest.used_up_without)
+                windows = layout.dating.windows if layout.dating else {}
+                later = LaterTreatment(engine, units, layout, totals.kinds[-1] + "att", windows)
+                effects = later.corrected(layout.outcome, field, effects)
         return subgroups_json(field, effects, layout.scale)
 
 

@@ -26,6 +26,17 @@ class Effect(Estimate):
     e_value_ci: float | None
     bias: float | None
     outcome_sd: float | None
+    before_matching: float | None
+    relative: float | None
+    relative_ci_low: float | None
+    relative_ci_high: float | None
+    total: float | None
+    total_ci_low: float | None
+    total_ci_high: float | None
+    with_treatment: Interval
+    without_treatment: Interval
+    # Only for a ratio of totals.
+    rate_ratio: NotRequired[Interval]
     # Only where there are several outcomes or arms.
     joint_ci_low: NotRequired[float | None]
     joint_ci_high: NotRequired[float | None]
@@ -124,6 +135,7 @@ class RunSummary(Notes):
 class OutcomeDetails(TypedDict):
     placebo: bool
     binary: bool
+    ratio: bool
     missing_treated: int
     missing_control: int
     subgroups: list[Subgroup]
@@ -148,6 +160,8 @@ class EffectsSummary(RunSummary):
     outcome_details: dict[str, OutcomeDetails]
     balance: list[Balance]
     unmatched: dict[str, str]
+    measures: dict[str, str]
+    later_treatment: dict[str, dict[str, Any]]
 
 
 class Summary(EffectsSummary):
@@ -164,6 +178,7 @@ class Summary(EffectsSummary):
     arms: dict[str, "Summary"]
     event_study: list[Period]
     panel: dict[str, Any] | None
+    index_dates: dict[str, Any] | None
 
 
 class LaterCounts(MatchCounts):

@@ -17,7 +17,7 @@ from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
 from flame_db.sources.screening import check_ids
-from flame_db.sources.values import Slot, indicator
+from flame_db.sources.values import Dating, Slot, indicator
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
@@ -43,6 +43,7 @@ class Copied:
     possible_starts: Sequence[Slot] = ()
     # Whether the outcome is a column of our own, as a panel's trend is, which need not vary.
     has_derived_outcome: bool = False
+    dating: Dating | None = None
 
     def everything(self, engine: Engine) -> TableOrQuery:
         shared = [self.slots[name] for name in self.roles.trained_on]
@@ -82,10 +83,11 @@ def copy_source(
 ) -> Copied:
     """With `in_place`, a table that the engine can hold still stands for its own copy."""
     suspects = [] if roles.cluster else _possible_keys(source, roles)
-    shared, keys = roles.trained_on, (*roles.ids, roles.cluster or "")
+    shared = [name for name in roles.trained_on if name not in roles.computed]
+    keys = (*roles.ids, roles.cluster or "")
     named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or "", *roles.scores}
     dates = _readable(source, roles, roles.idle_dates, _MOST_DATES)
-    names = list(dict.fromkeys([*shared, *roles.columns, *suspects, *dates]))
+    names = [name for name in dict.fromkeys([*shared, *roles.columns, *suspects, *dates]) if name not in roles.computed]
     rows, slots = copy_columns(engine, source, names, keys, "the source", named, in_place)
     if roles.treated_from and slots[roles.treated_from].is_date:
         rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
@@ -172,13 +174,13 @@ def copy_columns(
         raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
     slots = slots_of(engine, rows, names)
     values = {
-        slot.sql: _recoded(engine, source, slot, name in labelled) if name not in keys else slot.sql
+        slot.sql: recoded(engine, source, slot, name in labelled) if name not in keys else slot.sql
         for name, slot in slots.items()
     }
     if all(column == value for column, value in values.items()):
         return rows, slots
-    recoded = _rewritten(engine, rows, values)
-    return recoded, slots_of(engine, recoded, names)
+    rewritten = _rewritten(engine, rows, values)
+    return rewritten, slots_of(engine, rewritten, names)
 
 
 def _rewritten(engine: Engine, rows: Table, values: Mapping[str, str]) -> Table:
@@ -186,7 +188,7 @@ def _rewritten(engine: Engine, rows: Table, values: Mapping[str, str]) -> Table:
     return engine.replaced(rows, engine.sql("sources/recoded", rows=rows, values=values))
 
 
-def _recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:
+def recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:
     """SQL for a column without its codes for missing, and with its values' labels."""
     value, tokens = slot.sql, [*source.missing_codes.get(None, ()), *source.missing_codes.get(slot.name, ())]
     compared, codes = f"CAST({value} AS {engine.text})", list[Any](tokens)

@@ -32,6 +32,7 @@ def frame_input(engine: DuckDBEngine, frame: Any, query: str | None, ids: Collec
     categorical = frozenset(field.name for field in table.schema if pa.types.is_dictionary(field.type))
     found = SqlInput.of(engine, engine.register(plain_table(table)), "frame", query)
     found.categorical, found.index = categorical, frame.index if _is_pandas(frame) and query is None else None
+    found.is_fixed = query is None
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Column, Engine, Relation, Table
+from flame_db.engines.base import Column, Engine, Relation, Statement, Table
 from flame_db.errors import EngineError, InputError, nearest_hint
 
 
@@ -41,6 +41,8 @@ class Input(ABC):
     # What means missing in each column, and under None in all.
     missing_codes: Mapping[str | None, Sequence[str]] = field(default_factory=dict)
     has_row_security: bool = False
+    # Whether it is a frame or Parquet files, with no query, which cost no more to read again than a copy would.
+    is_fixed: bool = False
     # A pandas frame's, if the rows are its own.
     index: Any = None
 
@@ -59,6 +61,10 @@ class Input(ABC):
 
     def in_place(self, engine: Engine, columns: Sequence[Column]) -> Table | None:
         """The same rows with no copy, if the engine can hold them still. They should be dropped soon."""
+        return None
+
+    def unmoving(self, engine: Engine, columns: Sequence[Column]) -> Statement | None:
+        """The columns as c0, c1, … with no copy, if every reading within `Engine.one_state` finds the same rows."""
         return None
 
     def check_readable(self, columns: Sequence[Column]) -> None:  # noqa: B027
@@ -102,6 +108,11 @@ class SqlInput(Input):
 
     def in_place(self, engine: Engine, columns: Sequence[Column]) -> Table | None:
         return engine.held_still(self.table, columns) if self.table and engine is self.engine else None
+
+    def unmoving(self, engine: Engine, columns: Sequence[Column]) -> Statement | None:
+        if engine is not self.engine or not (engine.keeps_still(self.table) if self.table else self.is_fixed):
+            return None
+        return engine.sql("sources/snapshot", source=self.relation, columns=columns)
 
     def check_readable(self, columns: Sequence[Column]) -> None:
         try:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Column, Engine, Table, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.options.later import EstimateRequest
+from flame_db.options.measures import Quotient
 from flame_db.sources.copying import copy_columns
 from flame_db.sources.inputs import Input
 from flame_db.sources.outcomes import read_end, read_event, read_outcome
-from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, further_outcomes
+from flame_db.sources.roles import (
+    INDEX_DATE,
+    NUMERIC_KINDS,
+    ColumnFinder,
+    check_measure_names,
+    found_ratios,
+    further_outcomes,
+)
 from flame_db.sources.screening import bad_id
 from flame_db.sources.values import Outcome, Slot
 
@@ -22,28 +30,59 @@ _WHERE = "the outcomes' source"
 
 @dataclass(frozen=True)
 class LaterRoles:
+    # The source's columns that hold the match's id; and, if it has a row for each index date, the one that holds that.
     ids: tuple[str, ...]
+    index_date: str | None
     outcome: str | None
     further: tuple[str, ...]
     placebos: frozenset[str]
     event: str | None
+    ratios: Mapping[str, Quotient]
+    # The outcomes that are measures of the activity.
+    windows: frozenset[str]
 
     @property
     def measured(self) -> list[str]:
-        return [name for name in (self.outcome, *self.further, self.event) if name]
+        """The outcomes that the source holds."""
+        parts = (name for ratio in self.ratios.values() for name in (ratio.numerator, ratio.denominator))
+        names = dict.fromkeys([self.outcome, *self.further, self.event, *parts])
+        return [name for name in names if name and name not in self.windows]
 
 
-def later_roles(source: Input, request: EstimateRequest, ids: Sequence[Slot], notes: Notes) -> LaterRoles:
-    """`ids` are the match's."""
-    find, asked = ColumnFinder(source.columns, _WHERE), request.further
-    named = find.several(request.columns.id or [slot.name for slot in ids], "id")
-    if len(named) != len(ids):
+def later_roles(
+    source: Input | None, request: EstimateRequest, ids: Sequence[Slot], has_index_dates: bool, notes: Notes
+) -> LaterRoles:
+    """`ids` are the match's. With no source, every outcome is a measure."""
+    asked, windows, columns = request.further, request.activity.windows, source.columns if source else []
+    check_measure_names(request.activity.measures, columns)
+    find = ColumnFinder([*columns, *(Column(name, "float", "a measure") for name in windows)], _WHERE)
+    named = find.several(request.columns.id or [slot.name for slot in ids], "id") if source else ()
+    index_date = find.find(INDEX_DATE) if has_index_dates else None
+    named = tuple(name for name in named if name != index_date)
+    if source and len(named) != len(ids):
         raise InputError(f"The match's id is {listing(slot.name for slot in ids)}. Give --id one column for each.")
     outcome, event = find.optional(request.columns.outcome, "outcome"), find.optional(asked.event, "event")
-    roles = LaterRoles(named, outcome, *further_outcomes(find, outcome, event, asked.outcomes, asked.placebo), event)
-    if both := [name for name in named if name in roles.measured]:
+    if event and {outcome, event} & set(windows):
+        raise InputError("With --event, it and --outcome are columns of the source, and not measures. Name those.")
+    earlier = [name for name, window in windows.items() if window.is_before and name not in (outcome, *asked.outcomes)]
+    if earlier:
+        notes.notice(
+            f"The match is made, so a window before day 0 cannot be a covariate. {listing(earlier)} is a placebo."
+        )
+    further, placebos = further_outcomes(
+        find, outcome, event, asked.outcomes, [*asked.placebo, *earlier], list(windows)
+    )
+    ratios = found_ratios(find, request.activity.ratios)
+    roles = LaterRoles(named, index_date, outcome, further, placebos, event, ratios, frozenset(windows))
+    if source:
+        _check_columns(source, roles, find, notes)
+    return roles
+
+
+def _check_columns(source: Input, roles: LaterRoles, find: ColumnFinder, notes: Notes) -> None:
+    if both := [name for name in roles.ids if name in roles.measured]:
         raise InputError(f"{listing(both)} is both the id and an outcome. Name another column.")
-    columns = [find.columns[name] for name in (*named, *roles.measured)]
+    columns = [find.columns[name] for name in (*roles.ids, *roles.measured)]
     for column in columns:
         if column.kind == "unsupported":
             raise InputError(
@@ -51,7 +90,6 @@ def later_roles(source: Input, request: EstimateRequest, ids: Sequence[Slot], no
             )
     source.raise_doubts(roles.measured, roles.measured, notes)
     source.check_readable(columns)
-    return roles
 
 
 @dataclass(frozen=True)
@@ -62,15 +100,14 @@ class Joined:
 
 
 class LaterRows:
-    """A copy of the source, with one row for each id."""
+    """A copy of the source, with one row for each id, or for each id and index date."""
 
     def __init__(self, engine: Engine, source: Input, roles: LaterRoles, index: Slot | None, notes: Notes) -> None:
-        """`index` is the match's date of treatment, if it made risk sets."""
-        self._engine = engine
-        rows, slots = copy_columns(
-            engine, source, list(dict.fromkeys([*roles.ids, *roles.measured])), roles.ids, _WHERE
-        )
-        self._ids = [slots[name] for name in roles.ids]
+        """`index` is the match's index date, if it has one."""
+        self._engine, self._index = engine, index
+        keys = [*roles.ids, *filter(None, [roles.index_date])]
+        rows, slots = copy_columns(engine, source, list(dict.fromkeys([*keys, *roles.measured])), keys, _WHERE)
+        self._ids, self._is_by_date = [slots[name] for name in keys], roles.index_date is not None
         self.table = self._one_for_each_id(rows, notes)
         self._values: dict[str, str] = {}
         # By name, as the joined units hold them.
@@ -96,17 +133,23 @@ class LaterRows:
             )
             rows, bad = kept, bad_id(engine, kept, self._ids)
         if bad:
+            by_date = (
+                f" For a row for each index date, add {INDEX_DATE}." if self._index and not self._is_by_date else ""
+            )
             raise InputError(
                 f"{names} is repeated in {_WHERE}: {listing(bad.values)} occurs {bad.rows} times. Give each unit "
-                "one row, for example with a --query that sums by the id."
+                f"one row, for example with a --query that sums by the id. For rows of events, give --activity."
+                f"{by_date}"
             )
         return rows
 
     def join(
-        self, units: str, ids: Sequence[Slot], columns: Sequence[str], absent_is_zero: bool, notes: Notes
+        self, units: TableOrQuery, ids: Sequence[Slot], columns: Sequence[str], absent_is_zero: bool, notes: Notes
     ) -> Joined:
         """`columns` are those of the stored `units` to keep."""
         engine = self._engine
+        if self._index and self._is_by_date:
+            ids = [*ids, self._index]
         keys = [self._comparable(ours, theirs, notes) for ours, theirs in zip(ids, self._ids, strict=True)]
         names = {"columns": columns, "values": self._values, "absent_is_zero": absent_is_zero}
         joined = engine.materialise(

@@ -103,7 +103,7 @@ def is_date_of_treatment(share_of_controls: float, share_of_treated: float) -> b
 def suggest_risk_sets(name: str, notes: Notes) -> None:
     notes.warn(
         f"The date {name!r} is present only for the treated. If it is when they were treated, give "
-        f"--method nearest --index-date {name}: comparing them with the never treated credits the "
+        f"--index-date {name}: comparing them with the never treated credits the "
         "treatment with the time that they had to last to get it. Otherwise leave it out with --exclude."
     )
 

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Column
 from flame_db.errors import InputError, listing, nearest_hint
+from flame_db.options.measures import Quotient, Window
 from flame_db.options.reading import CohortRoles, ColumnOptions
 from flame_db.options.topic import flag
 from flame_db.sources.inputs import Input
 
 MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
+INDEX_DATE = "flame_index_date"
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
 Setting = TypeVar("Setting")
@@ -48,6 +50,12 @@ class FurtherRoles:
     propensity: str | None = None
     prognosis: str | None = None
     cohort: CohortRoles | None = None
+    index_date: str | None = None
+    # The first and the last date on which a unit can be a control.
+    eligible: tuple[str | None, str | None] = (None, None)
+    has_activity: bool = False
+    windows: Mapping[str, Window] = field(default_factory=dict)
+    ratios: Mapping[str, Quotient] = field(default_factory=dict)
     # For a panel.
     time: str | None = None
     treated_from: str | None = None
@@ -86,6 +94,22 @@ class Roles:
     # The user's own scores.
     propensity: str | None = None
     prognosis: str | None = None
+    # Whether every unit gets an index date before the matching. In risk sets a control gets one from its set.
+    has_index_dates: bool = False
+    # Whether the method builds sets by rules.
+    is_cohort: bool = False
+    # The columns that the run works out, and the source lacks.
+    computed: frozenset[str] = frozenset()
+    ratios: Mapping[str, Quotient] = field(default_factory=dict)
+
+    @property
+    def risk_sets(self) -> str | None:
+        """The date of treatment, if the matching itself gives the controls their dates."""
+        return None if self.has_index_dates else self.treated_from
+
+    @property
+    def ratio_parts(self) -> list[str]:
+        return [name for ratio in self.ratios.values() for name in (ratio.numerator, ratio.denominator)]
 
     @property
     def scores(self) -> list[str]:
@@ -104,7 +128,8 @@ class Roles:
     def columns(self) -> tuple[str, ...]:
         """Every column that the run reads, in the unit table's order."""
         named = (*self.ids, *self.trained_on, *self.by, *self.predictions, self.cluster, self.sample_weight)
-        return tuple(dict.fromkeys(name for name in (*named, *self.further, *self.dates, *self.scores) if name))
+        named += (*self.further, *self.dates, *self.scores, *self.ratio_parts)
+        return tuple(dict.fromkeys(name for name in named if name))
 
 
 class ColumnFinder:
@@ -142,13 +167,16 @@ class ColumnFinder:
 
 
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
-    find = ColumnFinder(source.columns)
-    cohort = further.cohort or CohortRoles({}, (), None, (None, None))
-    treated_from = find.optional(cohort.treated_from, "index_date") or find.optional(
+    # Risk sets choose among all who are untreated on a date, which leaves no one date for a control's earlier activity.
+    has_index_dates = further.index_date is not None and (further.has_activity or further.cohort is None)
+    computed = _computed_columns(source, further, has_index_dates)
+    find = ColumnFinder([*source.columns, *computed])
+    cohort = further.cohort or CohortRoles({}, ())
+    treated_from = find.optional(further.index_date, "index_date") or find.optional(
         further.treated_from, "treated_from"
     )
     time = find.optional(further.time, "time")
-    eligible = tuple(map(find.optional, cohort.eligible, ("eligible_from", "eligible_until")))
+    eligible = tuple(map(find.optional, further.eligible, ("eligible_from", "eligible_until")))
     measured = {
         name: find.one(name, option)
         for name, option in cohort.measured.items()
@@ -171,13 +199,17 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         find.optional(further.propensity, "propensity"),
         find.optional(further.prognosis, "prognosis"),
     )
-    others, placebos = further_outcomes(find, outcome, event, further.outcomes, further.placebos)
+    later = [name for name, window in further.windows.items() if not window.is_before]
+    others, placebos = further_outcomes(find, outcome, event, further.outcomes, further.placebos, later)
+    ratios = found_ratios(find, further.ratios)
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
     exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
     named = find.several(options.covariates, "covariates") or tuple(weights or ())
     if measured and not named and len(measured) == len(cohort.measured):
         named = tuple(measured.values())
-    required = (*exact, *measured.values(), *filter(None, [proxy]))
+    earlier = [name for name in further.windows if name not in (outcome, *others, *excluded, propensity, prognosis)]
+    exact += (INDEX_DATE,) if has_index_dates else ()
+    required = (*exact, *measured.values(), *filter(None, [proxy]), *earlier)
     if clash := set(excluded) & {*named, *required}:
         raise InputError(f"{listing(sorted(clash))} is both matched on and in --exclude. Choose one.")
     taken = {
@@ -195,12 +227,13 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         time,
         propensity,
         prognosis,
+        *(name for ratio in ratios.values() for name in (ratio.numerator, ratio.denominator)),
     }
     covariates = (*(named or _other_columns(source, taken, notes)), *required)
     bins = find.keyed(further.bins, "bins")
     # A cohort's rule is the same practice, not the same fifth of the practices' codes.
     unbinned = set(exact) - set(bins) if further.cohort else set()
-    if outcome is None and not named:
+    if outcome is None and not named and not (later or ratios):
         notes.warn(
             "There is no --outcome and no --covariates, so every other column is matched on. If any was measured "
             "after the treatment, name it in --outcome, --outcomes or --exclude."
@@ -236,22 +269,83 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         idle_dates=tuple(name for name in dates if name not in taken and name not in covariates),
         propensity=propensity,
         prognosis=prognosis,
+        has_index_dates=has_index_dates,
+        is_cohort=further.cohort is not None,
+        computed=frozenset(column.name for column in computed),
+        ratios=ratios,
     )
+    _check_measures(roles, later)
     _check_covariates(roles)
     source.raise_doubts(
         [name for name in roles.columns if name not in ids],
-        {*roles.covariates, *roles.by, *others, *roles.dates, *roles.scores, outcome or ""} - roles.categorical,
+        {*roles.covariates, *roles.by, *others, *roles.dates, *roles.scores, *roles.ratio_parts, outcome or ""}
+        - roles.categorical,
         notes,
     )
     _check_types(roles, find.columns)
     return roles
 
 
+def _computed_columns(source: Input, further: FurtherRoles, has_index_dates: bool) -> list[Column]:
+    check_measure_names([*further.windows, *further.ratios], source.columns)
+    columns = [Column(name, "float", "a measure") for name in further.windows]
+    if has_index_dates and further.index_date:
+        find = ColumnFinder(source.columns)
+        columns.append(replace(find.columns[find.one(further.index_date, "index_date")], name=INDEX_DATE))
+    return columns
+
+
+def check_measure_names(names: Iterable[str], columns: Iterable[Column]) -> None:
+    taken = {fold(column.name) for column in columns}
+    for name in names:
+        if fold(name) in taken or name.lower().startswith(RESERVED_PREFIX):
+            why = "is a column already" if fold(name) in taken else f"starts with {RESERVED_PREFIX}, as results do"
+            raise InputError(f"--measure {name!r} {why}. Give it another name.")
+
+
+def found_ratios(find: ColumnFinder, ratios: Mapping[str, Quotient]) -> dict[str, Quotient]:
+    """With their parts named as the source has them."""
+    found = {}
+    for name, ratio in ratios.items():
+        if nested := {ratio.numerator, ratio.denominator} & set(ratios):
+            raise InputError(f"--measure {name} is a ratio of the ratio {min(nested)!r}. Divide two totals instead.")
+        found[name] = Quotient(find.one(ratio.numerator, "measures"), find.one(ratio.denominator, "measures"))
+        if found[name].numerator == found[name].denominator:
+            raise InputError(f"--measure {name} divides {ratio.numerator!r} by itself. Name two different totals.")
+    return found
+
+
+def _check_measures(roles: Roles, later: Sequence[str]) -> None:
+    for name in later:
+        if name in (*roles.covariates, *roles.by, *roles.scores, roles.cluster, roles.sample_weight):
+            raise InputError(
+                f"The window of {name!r} reaches day 0 or later, where the treatment may have moved it, so it can only "
+                "be an outcome. To match on it, end it at day -1."
+            )
+    if misused := roles.computed & {roles.treatment, roles.treated_from, roles.event, *roles.ids, *roles.eligible}:
+        raise InputError(
+            f"{min(misused)!r} is worked out from the index date, so it cannot have that role. Name a column."
+        )
+    if roles.event and roles.outcome in roles.computed:
+        raise InputError("With --event, --outcome is the date on which follow-up ended, and not a measure. Name that.")
+    if roles.treatment in roles.ratio_parts:
+        raise InputError(f"{roles.treatment!r} is the treatment, so it cannot be part of a ratio. Name two outcomes.")
+
+
 def further_outcomes(
-    find: ColumnFinder, outcome: str | None, event: str | None, outcomes: Sequence[str], placebo: Sequence[str]
+    find: ColumnFinder,
+    outcome: str | None,
+    event: str | None,
+    outcomes: Sequence[str],
+    placebo: Sequence[str],
+    measures: Sequence[str] = (),
 ) -> tuple[tuple[str, ...], frozenset[str]]:
-    """All of them, and the placebos among them. Naming the first outcome again does no harm."""
+    """All of them, and the placebos among them. Naming the first outcome again does no harm.
+
+    `measures` are outcomes too, unless they are named as placebos.
+    """
     named, placebos = find.several(outcomes, "outcomes"), find.several(placebo, "placebo")
+    named += tuple(name for name in measures if name not in (*named, *placebos))
     if both := [name for name in placebos if name in (outcome, event, *named)]:
         raise InputError(f"{listing(both)} is both an outcome and a --placebo. Choose one.")
     if event is not None and event == outcome:
@@ -317,7 +411,7 @@ def _check_covariates(roles: Roles) -> None:
 def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in roles.columns:
         # A run's own flame_cate may be assessed.
-        if name not in roles.predictions and (reason := why_unusable(columns[name])):
+        if name not in (*roles.predictions, *roles.computed) and (reason := why_unusable(columns[name])):
             raise InputError(f"Cannot use the column {name!r}: {reason}. Convert or rename it with --query.")
     for name in roles.bins:
         if columns[name].kind not in ORDERED_KINDS:

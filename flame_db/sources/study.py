@@ -14,15 +14,34 @@ from flame_db.errors import InputError
 from flame_db.sources import mistakes
 from flame_db.sources.coding import Coding, choose_codings, measure
 from flame_db.sources.copying import Copied, stacked
-from flame_db.sources.labels import meaning, split_arms
+from flame_db.sources.labels import arms_against, meaning, split_arms
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_varies, unit_for
 from flame_db.sources.outcomes import read_end, read_event, read_outcome
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import Screened, describe_lacks, screen
-from flame_db.sources.values import FollowUp, Outcome, Slot, indicator
+from flame_db.sources.values import (
+    NO_DATE,
+    NOT_COVERED,
+    NOT_ELIGIBLE,
+    Dating,
+    FollowUp,
+    Outcome,
+    Ratio,
+    Slot,
+    indicator,
+)
 
 MAX_SUBGROUPS = 200
 _IN_ANOTHER_ARM = "in another arm"
+# The words for the rows that are left out for each reason.
+LEFT_OUT = {
+    NOT_ELIGIBLE: "not eligible on the date that they drew",
+    NOT_COVERED: "with a window outside the activity",
+    NO_DATE: "with no index date",
+}
+# Where every unit has an index date: its time from that, and whether the time ended in the event.
+TIME_FOLLOWED = Slot("flame_time", "time_followed", "float")
+EVENT_FOLLOWED = Slot("flame_event", "followed_to_event", "float")
 
 
 @dataclass(frozen=True)
@@ -39,6 +58,8 @@ class Study:
     categorical: frozenset[str]
     further: tuple[Outcome, ...] = ()
     follow_up: FollowUp | None = None
+    ratios: tuple[Ratio, ...] = ()
+    dating: Dating | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -59,8 +80,11 @@ def read_study(
     first = _first_outcome(engine, everything, roles, slots, notes)
     further = tuple(read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further)
     event = read_event(engine, everything, slots[roles.event]) if roles.event else None
+    if first and event and copied.dating:
+        first = Outcome(replace(TIME_FOLLOWED, name=first.slot.name))
+        event = Outcome(replace(EVENT_FOLLOWED, name=event.slot.name))
     # In risk sets an outcome counts from the set's date, so it is measured only after the matching.
-    outcome = None if roles.treated_from else first
+    outcome = None if roles.risk_sets else first
     further = (first, *further) if first and not (outcome or event) else further
     needed = (first, event) if outcome or event else ()
     needs = {f"with no {reading.slot.name!r}": f"{reading.number(engine)} IS NOT NULL" for reading in needed if reading}
@@ -102,7 +126,13 @@ def read_study(
             "date of follow-up, with --query."
         )
     training = screened[1] if len(screened) > 1 else None
-    return Study(roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up)
+    parts = {name: read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.ratio_parts}
+    ratios = tuple(
+        Ratio(name, parts[ratio.numerator], parts[ratio.denominator]) for name, ratio in roles.ratios.items()
+    )
+    return Study(
+        roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up, ratios, copied.dating
+    )
 
 
 def _first_outcome(
@@ -113,12 +143,22 @@ def _first_outcome(
     return read_outcome(engine, rows, slots[roles.outcome], notes) if roles.outcome else None
 
 
+def treated_sql(engine: Engine, copied: Copied) -> str:
+    """SQL for 0 in the control arm and 1 in any other, from the treatment's own column."""
+    roles, values = copied.roles, copied.treatment_values
+    if roles.control_value is None:
+        treated, control = split_arms(roles.treatment, values, roles.treated_value)
+    else:
+        arms, control = arms_against(roles.treatment, values, roles.control_value)
+        treated = [value for arm in arms for value in arm]
+    return indicator(engine, copied.slots[roles.treatment], treated, control)
+
+
 def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
     """SQL for 1, 0 or NULL, and the treatment's values that are in neither arm."""
-    roles, slots, values = copied.roles, copied.slots, copied.treatment_values
-    has_date = (
-        f"CASE WHEN {slots[roles.treated_from].value(engine)} IS NULL THEN 0 ELSE 1 END" if roles.treated_from else ""
-    )
+    roles, slots, values, has_date = copied.roles, copied.slots, copied.treatment_values, ""
+    if roles.treated_from and not (copied.dating and copied.dating.treated_from is None):
+        has_date = f"CASE WHEN {slots[roles.treated_from].value(engine)} IS NULL THEN 0 ELSE 1 END"
     if has_date and not engine.count_where(copied.tables[0], f"{has_date} = 0")[0]:
         raise InputError(
             f"Every row has a {roles.treated_from!r}, so each control would be known to last until it is treated. "
@@ -148,13 +188,19 @@ def _screened(
     roles, slots = copied.roles, copied.slots
     treatment, (treated, others) = slots[roles.treatment], _arm_sql(engine, copied)
     weight = slots[roles.sample_weight] if roles.sample_weight else None
+    # Rows that are out by design, or that have had a warning of their own.
+    set_aside = {}
+    if copied.dating:
+        for reason, words in LEFT_OUT.items():
+            set_aside[words] = f"coalesce({copied.dating.left_out.sql} = {engine.literal(reason)}, FALSE)"
+    if others:
+        set_aside[_IN_ANOTHER_ARM] = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
 
     def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> Screened:
         requirements = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
-        if others:
-            elsewhere = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
-            requirements = {words: f"({elsewhere} OR {need})" for words, need in requirements.items()}
-            requirements[_IN_ANOTHER_ARM] = f"NOT ({elsewhere})"
+        for words, is_aside in set_aside.items():
+            requirements = {lacking: f"({is_aside} OR {need})" for lacking, need in requirements.items()}
+            requirements[words] = f"NOT ({is_aside})"
         columns = [slots[name] for name in names]
         return screen(engine, copied.tables[at], where, columns, treated, requirements, outcome, None if at else weight)
 
@@ -166,7 +212,7 @@ def _screened(
     parts += [screened(1, "--holdout-from", roles.trained_on, {})] if len(copied.tables) > 1 else []
     for part, where in zip(parts, ("rows", "rows of --holdout-from"), strict=False):
         counts = f"{part.excluded:,} of {part.table.rows:,} {where} are excluded: {describe_lacks(part.lacking)}."
-        if part.excluded > part.lacking.get(_IN_ANOTHER_ARM, 0):
+        if part.excluded > sum(part.lacking.get(words, 0) for words in set_aside if words != LEFT_OUT[NO_DATE]):
             whose = "no outcome's estimates" if roles.further else "the estimates do not"
             notes.warn(f"{counts} If they differ from the rest, {whose} speak for them.")
         elif part.excluded:

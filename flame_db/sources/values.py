@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from flame_db.engines.base import Engine, Kind
+from flame_db.options.measures import Window, parse_measure
 
 # In the seconds that dates are read as.
 DAY = 86_400
+# Why a row has no index date to be matched on.
+NO_DATE, NOT_ELIGIBLE, NOT_COVERED = "no index date", "not eligible on the date drawn", "window outside the activity"
 
 
 @dataclass(frozen=True)
@@ -93,3 +96,47 @@ class FollowUp:
     time: Slot
     event: Outcome
     horizon: float
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """An outcome that is one column's total over another's."""
+
+    name: str
+    numerator: Outcome
+    denominator: Outcome
+
+    @property
+    def parts(self) -> tuple[Outcome, Outcome]:
+        return self.numerator, self.denominator
+
+
+@dataclass(frozen=True)
+class Dating:
+    """How the units got their index dates. It is stored with the run, so its fields are part of the format."""
+
+    # The source's rows. A treated unit that is also a control, on an earlier date, has a second row after all those.
+    people: int
+    index: Slot
+    # The user's date of treatment, and a control's own later one. None where every unit came with its date.
+    treated_from: Slot | None
+    treated_later: Slot | None
+    # Why a row is left out, if it is.
+    left_out: Slot
+    # Each measure as the user would write it, by its name.
+    measures: dict[str, str]
+
+    @property
+    def windows(self) -> dict[str, Window]:
+        parsed = {name: parse_measure(name, text) for name, text in self.measures.items()}
+        return {name: window for name, window in parsed.items() if isinstance(window, Window)}
+
+    @property
+    def person_sql(self) -> str:
+        """The source's row."""
+        return f"((unit - 1) % {self.people} + 1)"
+
+
+def draw_of(engine: Engine, ids: Sequence[Slot], salt: object) -> str:
+    """A random whole number below 2⁵² for each id, which every engine computes alike."""
+    return engine.draw(" || ' ' || ".join([f"'{salt}'", *(slot.as_text(engine) for slot in ids)]))

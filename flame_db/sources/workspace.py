@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from flame_db.common.notes import Notes
 from flame_db.common.redaction import redact_location
-from flame_db.engines.base import Engine, Limits
+from flame_db.engines.base import Column, Engine, Limits
 from flame_db.engines.databases import (
     Database,
     TemporaryDuckDB,
@@ -51,8 +51,8 @@ class Access:
     expected: tuple[str, ...] = ()
     ids: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
-    # Another input, to which the options for files may apply.
-    second_source: Any = None
+    # Further inputs, to which the options for files and --na may apply too. None stands for none.
+    other_sources: tuple[Any, ...] = ()
     store: Any = None
     limits: Limits = field(default_factory=Limits)
     logs_sql: bool = False
@@ -65,6 +65,8 @@ class Workspace:
         self._stack, self._source, self._access, self._notes = stack, source, access, notes
         self.limits, self._early_log = access.limits, io.StringIO() if access.logs_sql else None
         self.engines: list[Engine] = []
+        # Those of every input so far.
+        self._columns: dict[str, Column] = {}
         self._database = find_database(source)
         if self._database and self._database.file and not self._database.file.exists():
             raise InputError(f"There is no DuckDB file {self._database.file}. Check the path.")
@@ -97,6 +99,10 @@ class Workspace:
         if isinstance(self._source, str | os.PathLike):
             return redact_location(str(self._source))
         return f"<{type(self._source).__name__}>"
+
+    @property
+    def is_database(self) -> bool:
+        return bool(self._database or self._foreign)
 
     @property
     def database_files(self) -> list[Path]:
@@ -141,18 +147,29 @@ class Workspace:
 
     def _with_missing_codes(self, found: Input) -> Input:
         codes: dict[str | None, list[str]] = {}
+        find = ColumnFinder(found.columns)
+        self._columns |= find.columns
         for token in self._access.reading.na:
             name, _, code = token.rpartition("=")
-            codes.setdefault(ColumnFinder(found.columns).one(name, "na") if name else None, []).append(
-                code if name else token
-            )
+            if not name:
+                codes.setdefault(None, []).append(token)
+            elif column := find.find(name):
+                codes.setdefault(column, []).append(code)
         found.missing_codes = codes
+        if all(other is None for other in self._access.other_sources):
+            self.check_missing_codes()
         return found
 
+    def check_missing_codes(self) -> None:
+        """Once every input is open: each column that --na names must be in one of them."""
+        for token in self._access.reading.na:
+            if name := token.rpartition("=")[0]:
+                ColumnFinder(self._columns.values()).one(name, "na")
+
     def _main_input(self) -> Input:
-        options, is_database = self._access.reading, bool(self._database or self._foreign)
-        training = self._access.second_source
-        reads_two = isinstance(training, str | os.PathLike) and names_a_file(str(training))
+        options, is_database = self._access.reading, self.is_database
+        others = self._access.other_sources
+        reads_two = any(isinstance(other, str | os.PathLike) and names_a_file(str(other)) for other in others)
         if (is_database or is_frame(self._source)) and not reads_two:
             for option in sorted(FILE_OPTIONS & options.model_fields_set):
                 raise InputError(f"{flag(option)} applies only to files. Remove it.")
@@ -175,32 +192,36 @@ class Workspace:
             raise InputError(f"Give --table or --query. The database has: {listing(names) or 'no tables'}.")
         return self._table(options.table)
 
-    def other_input(self, location: Any) -> Input:
-        """A file or frame, or else a table beside the source."""
-        return self._with_missing_codes(self._other_input(location))
+    def other_input(self, location: Any, option: str, expected: tuple[str, ...] = ()) -> Input:
+        """A file or frame, or else a table beside the source. A file's header is found by the `expected` columns."""
+        return self._with_missing_codes(self._other_input(location, option, expected))
 
-    def _other_input(self, location: Any) -> Input:
-        if isinstance(location, str) and (self._database or self._foreign):
+    def _other_input(self, location: Any, option: str, expected: tuple[str, ...]) -> Input:
+        if isinstance(location, str) and self.is_database:
             is_remote = not os.path.exists(location) and self._source_engine.files_at(location)
             if is_remote or not names_a_file(location):
                 return self._table(location)
         elif not isinstance(location, str | os.PathLike) and find_database(location):
-            raise InputError("--holdout-from takes a table's name, a file or an in-memory frame. Name a table or view.")
+            raise InputError(
+                f"{flag(option)} takes a table's name, a file or an in-memory frame. Name a table or view."
+            )
         return self._file_or_frame(
-            location, self._access.reading.model_copy(update={"query": None}), check_options=False
+            location, self._access.reading.model_copy(update={"query": None}), check_options=False, expected=expected
         )
 
     def _table(self, name: str) -> Input:
         return self._foreign.table(name) if self._foreign else SqlInput.of_table(self._source_engine, name)
 
-    def _file_or_frame(self, location: Any, options: SourceOptions, check_options: bool) -> Input:
+    def _file_or_frame(
+        self, location: Any, options: SourceOptions, check_options: bool, expected: tuple[str, ...] = ()
+    ) -> Input:
         if isinstance(location, str | os.PathLike):
             path = str(os.fspath(location))
             if redact_location(path) != path and not (os.path.exists(path) or is_s3_url(path)):
                 raise InputError(f"{redact_location(path)} is neither a file nor a connection string that fits here.")
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_db_")))
             reading = Reading(
-                self._duckdb, options, folder, self._notes, self._access.expected, self._access.categorical
+                self._duckdb, options, folder, self._notes, expected or self._access.expected, self._access.categorical
             )
             return file_input(path, reading, check_options)
         if is_frame(location):

@@ -13,7 +13,7 @@ from flame_db.engines.base import Engine
 from flame_db.estimation.survival.effects import CURVES
 from flame_db.store.catalogue import Catalogue, result_table
 from flame_db.store.stored_run import ARM_COLUMN, StoredRun
-from flame_db.store.summary_tables import outcomes_table
+from flame_db.store.summary_tables import LAST_COLUMNS, outcomes_table
 
 LATER_SUFFIX = "_later"
 LATER_PARTS = ("effects", "curves")
@@ -40,7 +40,14 @@ def save_history(
     other_outcomes = f"outcome <> {engine.literal(first['outcome'])}" if first["event"] else "TRUE"
     for part, tables, kept in (("effects", effects, "TRUE"), ("curves", steps, other_outcomes)):
         before = result_table(engine, stored.schema, earlier, part) if earlier else None
-        names = {"earlier": before, "columns": list(map(engine.quote, tables[0].column_names)), "kept": kept}
+        columns = tables[0].column_names
+        names = {
+            "earlier": before,
+            "earlier_columns": [column.name for column in engine.columns_of(before)] if before else [],
+            "columns": [name for name in columns if name not in LAST_COLUMNS],
+            "last_columns": [name for name in columns if name in LAST_COLUMNS],
+            "kept": kept,
+        }
         with engine.scratch() as scratch:
             new = scratch.add(engine.upload_table(f"store/{part}", pa.concat_tables(tables)))
             engine.materialise(engine.sql("store/history", new=new, moment=moment, **names), stored.table(engine, part))

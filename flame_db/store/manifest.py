@@ -70,6 +70,8 @@ class Manifest:
     has_group_effects: bool = False
     # None for a run that stored every column of its units, and the labels of its groups' bins.
     storage: Storage | None = None
+    # What the groups' corrected differences are multiplied by, for the controls that were treated during their window.
+    effect_factor: float = 1.0
 
     @property
     def estimator(self) -> Estimator:

@@ -13,13 +13,13 @@ from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 
 ARM_COLUMN = "flame_arm"
-# Of the groups, and of the units.
-_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on")
+# Of the groups, of the units, and of the effects.
+_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on", "before_matching")
 
 
 def with_arm_column(columns: Sequence[str]) -> list[str]:
     """A table's columns in a run of several arms. The arm's stays where it was released, before any newer ones."""
-    place = next((at for at, name in enumerate(columns) if name in _FIRST_AFTER_THE_ARM), len(columns))
+    place = next((columns.index(name) for name in _FIRST_AFTER_THE_ARM if name in columns), len(columns))
     return [*columns[:place], ARM_COLUMN, *columns[place:]]
 
 
@@ -63,12 +63,10 @@ class StoredRun:
 
     def people(self, engine: Engine) -> TableOrQuery:
         """The stored units, one row for each source row."""
-        units = self.table(engine, "units")
-        return (
-            engine.sql("sources/some_rows", rows=units, where="person = unit")
-            if self.manifest.layout.risk_sets
-            else units
-        )
+        units, layout = self.table(engine, "units"), self.manifest.layout
+        if not layout.treated_later:
+            return units
+        return engine.sql("sources/some_rows", rows=units, where=f"{layout.row_number.sql} = unit")
 
     def select(
         self, engine: Engine, part: str, where: str | None = None, ordered: bool = False, first_by: str | None = None

@@ -16,6 +16,9 @@ _EFFECT_FIGURES = (
 )
 _INTERVAL_PARTS = {"": "estimate", "_ci_low": "ci_low", "_ci_high": "ci_high"}
 _RATIOS, _OF_TIMES = ("risk_ratio", "odds_ratio"), ("risk_difference", "hazard_ratio")
+# These follow every column that a table had before them.
+LAST_COLUMNS = ("before_matching", *(figure + part for figure in ("relative", "total") for part in _INTERVAL_PARTS))
+_LAST_FIELDS = [pa.field(name, pa.float64()) for name in LAST_COLUMNS]
 _EFFECTS = pa.schema(
     [
         *((name, pa.string()) for name in ("run", "by_column", "subgroup", "estimand")),
@@ -24,6 +27,7 @@ _EFFECTS = pa.schema(
         *((name, pa.int64()) for name in ("treated", "control")),
         ("bias", pa.float64()),
         *((figure + part, pa.float64()) for figure in _OF_TIMES for part in _INTERVAL_PARTS),
+        *_LAST_FIELDS,
     ]
 )
 _OUTCOMES = pa.schema(
@@ -31,8 +35,9 @@ _OUTCOMES = pa.schema(
         _EFFECTS.field("run"),
         ("outcome", pa.string()),
         ("placebo", pa.bool_()),
-        *list(_EFFECTS)[1:],
+        *(field for field in _EFFECTS if field.name not in ("run", *LAST_COLUMNS)),
         *((name, pa.float64()) for name in ("joint_ci_low", "joint_ci_high")),
+        *_LAST_FIELDS,
     ]
 )
 _EVENT_STUDY = pa.schema(

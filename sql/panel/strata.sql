@@ -2,7 +2,8 @@
 -- The weighted sums of each stratum and period that has both arms.
 WITH by_arm AS (
     SELECT {{ cell }}, arm, count(*) AS size, sum(weight) AS total, sum(weight * weight) AS squares,
-           sum(group_weight) AS group_total, sum(group_weight * change) AS group_change
+           sum(group_weight) AS group_total, sum(group_weight * change) AS group_change,
+           sum(weight * (base + change)) AS weighted_level, avg(base + change) AS plain_level
 {% for name, product in products.items() %}
          , sum(weight * {{ product }}) AS {{ name }}
 {% endfor %}
@@ -12,7 +13,8 @@ WITH by_arm AS (
 SELECT {{ cell }}, treated.size AS treated_size, controls.size AS control_size, treated.total AS treated_total,
        treated.total / controls.total AS scaling, treated.squares AS treated_squares, controls.squares AS control_squares,
        controls.total * controls.total / controls.squares AS effective,
-       treated.group_change - treated.group_total * controls.group_change / controls.group_total AS plain_difference
+       treated.group_change - treated.group_total * controls.group_change / controls.group_total AS plain_difference,
+       treated.weighted_level AS treated_level, treated.plain_level AS treated_plain_level, controls.plain_level AS control_plain_level
 {% for name in products %}
      , treated.{{ name }} AS treated_{{ name }}, controls.{{ name }} / controls.total AS mean_{{ name }}
 {% endfor %}

@@ -26,7 +26,7 @@ SELECT
 {% if manifest.outcome_model %}
     {% for name, column in (('effect', 'effect_on_treated'), ('effect_se', 'effect_on_treated_se'),
                             ('effect_atc', 'effect_on_controls'), ('effect_atc_se', 'effect_on_controls_se')) %}
-    , {{ in_own_units(column) if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
+    , {{ in_own_units(column if manifest.effect_factor == 1 else '%s * %s' % (column, d.literal(manifest.effect_factor))) if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
     {% endfor %}
     , att AS flame_main_treated_weight, atc AS flame_main_control_weight
     , {{ agrees_on() }} AS flame_agrees_on

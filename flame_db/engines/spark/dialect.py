@@ -38,6 +38,9 @@ class SparkDialect(Dialect):
         instant = f"unix_micros(CAST({value} AS TIMESTAMP_LTZ))"
         return f"(CASE typeof({value}) WHEN 'timestamp' THEN {instant} ELSE {since} END / 1e6)"
 
+    def has_zone(self, type_name: str) -> bool:
+        return type_name == "timestamp"
+
     def double_as_text(self, value: str) -> str:
         """Java writes 1.0E-5 and 1.25E7 where the other engines write 1e-05 and 12500000."""
         plain = f"TRIM(TRAILING '0' FROM CAST(CAST({value} AS DECIMAL(38, 21)) AS STRING))"

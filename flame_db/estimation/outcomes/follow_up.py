@@ -11,27 +11,40 @@ from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
-from flame_db.sources.values import DAY, FollowUp, Outcome, Slot
+from flame_db.sources.values import DAY, FollowUp, Outcome, Ratio, Slot
 
 _MOST_CENSORED_BY_TREATMENT = 0.1
 
 
+def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
+    """Where controls took index dates, for outcomes that have one value for each person."""
+    layout = cohort.layout
+    if not ((treated_on := layout.treated_later) and outcomes):
+        return
+    later, controls = _controls(engine, cohort.units, f"{treated_on.value(engine)} IS NOT NULL")
+    again, _ = _controls(engine, cohort.units, f"{layout.row_number.sql} <> unit")
+    if later or again:
+        notes.warn(
+            f"{outcomes[0].slot.name!r} has one value for each unit, but {again:,} of {controls:,} matched controls "
+            f"({share(again, controls)}) have another index date too, and {later:,} were treated later. "
+            "So it may count from the wrong date, and their treatment may hide some of the effect. Compute it from "
+            "each index date with --activity and --measure, or give `estimate` a row for each id and flame_index_date."
+        )
+
+
 def measure_cohort(
-    engine: Engine, cohort: Cohort, follow_up: FollowUp | None, others: Sequence[Outcome], notes: Notes
+    engine: Engine,
+    cohort: Cohort,
+    follow_up: FollowUp | None,
+    others: Sequence[Outcome],
+    ratios: Sequence[Ratio],
+    notes: Notes,
 ) -> list[Measured]:
     """The time comes first, if there is one."""
-    if (index := cohort.layout.risk_sets) and others:
-        later, controls = _controls(engine, cohort.units, f"{index.value(engine)} IS NOT NULL")
-        if later:
-            notes.warn(
-                f"{later:,} of {controls:,} matched controls ({share(later, controls)}) were treated later. "
-                "An outcome that is not a time to an event cannot be censored then, so their treatment may hide "
-                "some of the effect."
-            )
     if follow_up is None:
-        return measure_outcomes(engine, cohort, others, notes)
-    if index:
-        rows, follow_up = _from_set_dates(engine, cohort.units, index, follow_up, notes)
+        return measure_outcomes(engine, cohort, others, ratios, notes)
+    if index := cohort.layout.index_date:
+        rows, follow_up = _from_set_dates(engine, cohort.units, index, cohort.layout.treated_later, follow_up, notes)
     else:
         rows = engine.materialise(engine.sql("sources/everything", source=cohort.units))
     if not _controls(engine, rows, "TRUE")[1]:
@@ -39,7 +52,7 @@ def measure_cohort(
     rows, _ = with_pseudo_values(engine, rows, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
     with engine.scratch() as scratch:
         timed = replace(cohort, units=scratch.add(rows), layout=replace(cohort.layout, follow_up=follow_up))
-        return measure_outcomes(engine, timed, [PSEUDO_VALUE, *others], notes)
+        return measure_outcomes(engine, timed, [PSEUDO_VALUE, *others], ratios, notes)
 
 
 def _controls(engine: Engine, units: TableOrQuery, condition: str) -> tuple[int, int]:
@@ -50,15 +63,15 @@ def _controls(engine: Engine, units: TableOrQuery, condition: str) -> tuple[int,
 
 
 def _from_set_dates(
-    engine: Engine, units: TableOrQuery, index: Slot, follow_up: FollowUp, notes: Notes
+    engine: Engine, units: TableOrQuery, index: Slot, treated_later: Slot | None, follow_up: FollowUp, notes: Notes
 ) -> tuple[Table, FollowUp]:
     query = engine.sql(
         "estimation/survival/from_set_dates",
         rows=units,
-        start=replace(index, sql="index_date").number(engine),
+        start=index.number(engine),
         end=follow_up.time.number(engine),
         event=follow_up.event.number(engine),
-        treated_on=index.number(engine),
+        treated_on=treated_later.number(engine) if treated_later else f"CAST(NULL AS {engine.double})",
         unit=DAY if index.is_date else 1,
     )
     rows = engine.materialise(query)

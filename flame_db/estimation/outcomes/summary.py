@@ -45,6 +45,7 @@ def outcomes_json(measured: Sequence[Measured], layout: Layout, placebos: Collec
         outcome.name: {
             "placebo": outcome.name in placebos,
             "binary": outcome.scale == "binary",
+            "ratio": outcome.scale == "ratio",
             "missing_treated": outcome.coverage.missing.treated,
             "missing_control": outcome.coverage.missing.control,
             "subgroups": found[outcome.name]["subgroups"],

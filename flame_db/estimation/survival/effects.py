@@ -21,6 +21,7 @@ from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
 from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
+from flame_db.estimation.raw_means import raw_gaps, with_raw_gaps
 from flame_db.estimation.survival.curves import KaplanMeier, from_each_on, hazard_ratio
 from flame_db.estimation.survival.life_table import LifeTable, Lives
 from flame_db.estimation.totals import BALANCED
@@ -104,7 +105,13 @@ class _Compared:
             "bias": 0.0 if is_rounding else math.copysign(math.hypot(left, bias), left + bias),
         }
         difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
-        return Effect(difference, ratios, figures, mean.outcome_sd, on_the_curves(risk, treated.risk - control.risk))
+        risk_difference = on_the_curves(risk, treated.risk - control.risk)
+        means = mean.means and ByArm(
+            # The difference's allowance for what the model would correct lies in the mean that is not observed.
+            replace(mean.means.control, value=control.restricted_mean).plus_square_of(left),
+            replace(mean.means.treated, value=treated.restricted_mean),
+        )
+        return Effect(difference, ratios, figures, mean.outcome_sd, risk_difference, means=means)
 
     def censoring_bias(self, std_error: float | None) -> float | None:
         sums = [self.lives.sums[f"{name}_{self._estimand}"] for name in ("weight", "units", "predicted", "squared")]
@@ -172,6 +179,9 @@ def survival_effects(
         parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
         if parts["mean"]:
             effects[at][name] = comparison.effect(parts)
+    if layout.outcome:
+        gaps = raw_gaps(engine, units, layout, by, [(layout.outcome.number(engine), "1")])
+        effects = with_raw_gaps(effects, gaps[:, 0])
     first = None if by else effects[0].get(estimands[0])
     censoring = compared[0, estimands[0]].censoring_bias(first.difference.std_error) if first else None
     return Survival(effects, curves, table.steps, censoring)

@@ -34,13 +34,13 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
         found = ControlSearch(engine, space, reuses, taking_part.treated).run(options.ratio)
 
     progress("Listing the sets")
-    index = study.slots[roles.treated_from] if roles.treated_from else None
+    index = study.slots[roles.risk_sets] if roles.risk_sets else None
     query = engine.sql("methods/nearest/sets", pairs=found.pairs, units=units, index=index and index.sql)
     sets = engine.materialise_numbered(query, "grp", ["draw", "treated"])
     names = {"sets": sets, "pairs": found.pairs, "is_dated": space.is_dated, "repeats": reuses or space.is_dated}
     members = engine.materialise(engine.sql("methods/nearest/members", **names))
     listed = engine.sql(
-        "methods/nearest/listed", members=members, units=units, ids=problem.layout.ids, index=index and index.sql
+        "methods/nearest/listed", members=members, units=units, layout=problem.layout, index=index and index.sql
     )
     steps = attrition(problem, space, found, sets)
     tables = {

@@ -119,7 +119,7 @@ def space_of(problem: Problem[NearestOptions]) -> Space:
         "methods/nearest/points", units=problem.units, columns=columns, complete=f"({' AND '.join(complete)})"
     )
     points = engine.sql("sources/some_rows", rows=everyone, where="is_complete")
-    return Space(everyone, points, list(keys), axes, roles.treated_from is not None, nearness)
+    return Space(everyone, points, list(keys), axes, roles.risk_sets is not None, nearness)
 
 
 def _axes(problem: Problem[NearestOptions]) -> tuple[list[Axis], str]:
@@ -194,10 +194,10 @@ def _measured(problem: Problem[NearestOptions], axes: Sequence[Axis]) -> list[Ax
 def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
     """A unit's own date as its moment, and the first and last moment at which it can be a control."""
     engine, study, roles = problem.engine, problem.study, problem.study.roles
-    if roles.treated_from is None:
+    if roles.risk_sets is None:
         return {}
     index, (first, last) = (
-        study.slots[roles.treated_from],
+        study.slots[roles.risk_sets],
         (study.slots[name] if name else None for name in roles.eligible),
     )
 

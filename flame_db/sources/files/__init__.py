@@ -77,7 +77,9 @@ def _of_files(files: FileSystem, data: DataFiles, name: str, reading: Reading) -
         return columnar.columnar_input(table, name, reading)
     paths = files.on_this_machine(data.paths, reading.new_path())
     if data.form == "Parquet":
-        return SqlInput.of(reading.engine, reading.parquet_relation(paths, partitions), name, reading.options.query)
+        found = SqlInput.of(reading.engine, reading.parquet_relation(paths, partitions), name, reading.options.query)
+        found.is_fixed = reading.options.query is None
+        return found
     if data.form == "Arrow":
         return columnar.columnar_input(columnar.arrow_files(paths, partitions, reading), name, reading)
     if read := _DECLARED_READERS.get(data.form):

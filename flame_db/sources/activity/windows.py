@@ -1,0 +1,187 @@
+"""Computes the measures: one join and one aggregation for each table of events, however many windows it has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from flame_db.common.notes import Notes, progress
+from flame_db.engines.base import Engine, Table, TableOrQuery
+from flame_db.errors import InputError, listing
+from flame_db.options.measures import Window
+from flame_db.sources.activity.feed import Feed, read_feed, warn_of_empty_days
+from flame_db.sources.activity.tables import Activity
+from flame_db.sources.screening import ARM_NAMES
+from flame_db.sources.values import Slot
+
+# With no event in the window, these are 0. The others are missing.
+_ZERO_IF_NONE = ("sum", "count", "any")
+# If the other arm's share of units with events would give this many, an arm with none is no chance.
+_EXPECTED_UNITS = 20
+
+
+class Covered(NamedTuple):
+    """The index days whose windows lie wholly within the activity."""
+
+    first: float
+    last: float
+
+    def sql(self, engine: Engine, day: str) -> str:
+        ends = [
+            f"{day} {side} {engine.literal(end)}"
+            for side, end in zip((">=", "<="), self, strict=True)
+            if math.isfinite(end)
+        ]
+        return f"({' AND '.join(ends) or 'TRUE'})"
+
+
+@dataclass(frozen=True)
+class Dated:
+    """Rows that have `unit` and an index date. The other fields are SQL over them."""
+
+    rows: TableOrQuery
+    ids: Sequence[Slot]
+    index_day: str
+    is_treated: str
+    # Which of them to measure.
+    where: str
+
+
+@contextmanager
+def reading_feeds(engine: Engine, activity: Activity | None, notes: Notes) -> Iterator[dict[str, Feed]]:
+    """Within it, every statement finds the same events."""
+    if activity is None:
+        yield {}
+        return
+    with engine.scratch() as scratch, engine.one_state():
+        feeds = {}
+        for name, table in activity.tables.items():
+            progress(f"Reading {table.where}")
+            windows = [window for window in activity.windows.values() if window.table == name]
+            feeds[name] = read_feed(engine, scratch, table, windows, activity.calendar, notes)
+        yield feeds
+
+
+def covered_by(feeds: Mapping[str, Feed], windows: Sequence[Window]) -> Covered:
+    first, last = -math.inf, math.inf
+    for window in windows:
+        days = feeds[str(window.table)].days
+        first = max(first, float(days[0]) - (window.last if window.first is None else window.first))
+        last = min(last, float(days[-1]) - window.last)
+    return Covered(first, last)
+
+
+def spans_of(feeds: Mapping[str, Feed]) -> str:
+    return " and ".join(f"{name!r} runs from {feed.span}" for name, feed in feeds.items())
+
+
+def with_measures(
+    engine: Engine,
+    dated: Dated,
+    feeds: Mapping[str, Feed],
+    windows: Mapping[str, Window],
+    notes: Notes,
+    prefix: str = "measure",
+) -> tuple[Table, dict[str, Slot]]:
+    """A copy of the rows with a column for each window, which is missing where the activity does not cover it."""
+    progress("Measuring the windows")
+    columns = {name: f"{prefix}{at}" for at, name in enumerate(windows)}
+    values, tables = dict[str, str](), list[Table]()
+    measured_rows = engine.sql("sources/some_rows", rows=dated.rows, where=dated.where)
+    (index_days,) = engine.ranges(measured_rows, dated.index_day)
+    with engine.scratch() as scratch:
+        for feed in feeds.values():
+            of_feed = {columns[name]: window for name, window in windows.items() if window.table == feed.table.name}
+            if not of_feed:
+                continue
+            first = min(feed.days[0] - index_days.high if w.first is None else w.first for w in of_feed.values())
+            last = max(window.last for window in of_feed.values())
+            tables.append(scratch.add(_aggregated(engine, dated, feed, of_feed, float(first), float(last))))
+            _check_joined(engine, dated, feed, tables[-1], notes)
+            warn_of_empty_days(feed, index_days.low + first, index_days.high + last, notes)
+            for column, window in of_feed.items():
+                is_known = f"{dated.where} AND {covered_by(feeds, [window]).sql(engine, dated.index_day)}"
+                values[column] = f"CASE WHEN {is_known} THEN {_finished(engine, window, column)} END"
+        rows = engine.materialise(
+            engine.sql("sources/activity/measured", units=dated.rows, measured=tables, values=values)
+        )
+    kinds = {column.name: column.kind for column in engine.columns_of(rows)}
+    return rows, {name: Slot(name, column, kinds[column]) for name, column in columns.items()}
+
+
+def _aggregated(
+    engine: Engine, dated: Dated, feed: Feed, windows: Mapping[str, Window], first: float, last: float
+) -> Table:
+    conditions = list(dict.fromkeys(window.condition for window in windows.values() if window.condition))
+    measures = {}
+    for column, window in windows.items():
+        tests = [f"since <= {window.last}"] + ([] if window.first is None else [f"since >= {window.first}"])
+        if window.condition:
+            tests.append(f"flame_meets{conditions.index(window.condition)}")
+        measures[column] = _aggregate(engine, feed, window, " AND ".join(tests))
+    query = engine.sql(
+        "sources/activity/windows",
+        units=dated.rows,
+        where=dated.where,
+        index_day=dated.index_day,
+        events=feed.events(engine, conditions),
+        keys=[(ours.value(engine), theirs.value(engine)) for ours, theirs in zip(dated.ids, feed.ids, strict=True)],
+        measures=measures,
+        first=int(first),
+        last=int(last),
+    )
+    return engine.materialise(query)
+
+
+def _aggregate(engine: Engine, feed: Feed, window: Window, is_inside: str) -> str:
+    slot = feed.slots[window.column] if window.column else None
+    if window.function == "days_since":
+        return f"max(CASE WHEN {is_inside} THEN since END)"
+    if slot is None:
+        return f"count(CASE WHEN {is_inside} THEN 1 END)"
+    if window.function in ("count", "any"):
+        test = "IS NOT NULL" if window.function == "count" else "<> 0"
+        return f"count(CASE WHEN {is_inside} AND {slot.value(engine)} {test} THEN 1 END)"
+    function = "avg" if window.function == "mean" else window.function
+    return f"{function}(CASE WHEN {is_inside} THEN {slot.number(engine)} END)"
+
+
+def _finished(engine: Engine, window: Window, column: str) -> str:
+    """SQL for the measure, from its aggregate."""
+    value = f"coalesce({column}, 0)" if window.function in _ZERO_IF_NONE else column
+    if window.function == "count":
+        return f"CAST({value} AS BIGINT)"
+    if window.function == "any":
+        return f"CASE WHEN {value} > 0 THEN 1 ELSE 0 END"
+    if window.function == "days_since":
+        # Up to the index date or, for a window that reaches it, to the day after the window.
+        return f"CAST({max(window.last + 1, 0)} - {value} AS BIGINT)"
+    if window.function in ("min", "max"):
+        return value
+    return engine.sql("sources/activity/rounded", value=value).text
+
+
+def _check_joined(engine: Engine, dated: Dated, feed: Feed, measured: Table, notes: Notes) -> None:
+    if not measured.rows:
+        ours, theirs = (
+            listing(engine.row(engine.sql("sources/one_id", rows=rows, ids=ids)))
+            for rows, ids in ((dated.rows, dated.ids), (feed.rows, feed.ids))
+        )
+        raise InputError(
+            f"No row of {feed.table.where} lies in any unit's windows. The units have ids such as {ours}, and the "
+            f"events {theirs}, from {feed.span}. Check --id, --activity-id and the windows."
+        )
+    names = {"units": dated.rows, "where": dated.where, "is_treated": dated.is_treated, "measured": measured}
+    counts = {
+        int(arm): (units, active) for arm, units, active in engine.rows(engine.sql("sources/activity/present", **names))
+    }
+    for arm, (units, active) in counts.items():
+        others, active_others = counts.get(1 - arm, (1, 0))
+        if not active and units * active_others / others >= _EXPECTED_UNITS:
+            notes.warn(
+                f"No {ARM_NAMES[arm]} unit has a row in {feed.table.where}, so all their sums and counts are 0. If it "
+                "records only the other arm, the effects mean nothing: use a table that covers both."
+            )

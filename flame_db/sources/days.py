@@ -1,0 +1,69 @@
+"""Times as whole days, in the same calendar on every engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from functools import cache
+from zoneinfo import ZoneInfo
+
+from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.engines.dialect import by_halving
+from flame_db.sources.values import DAY, Slot
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# In days since 1970: the years 1900 and 2100. Outside them, a zone keeps the offset that it has at that end.
+_FIRST_DAY, _LAST_DAY = -25_567, 47_482
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A time without a zone is taken as it is written. An instant falls on the day that `zone` gives it."""
+
+    zone: str | None
+    # Times that are numbers count in days, or whatever else the windows do.
+    has_dates: bool
+
+    def day(self, engine: Engine, rows: TableOrQuery, slot: Slot) -> str:
+        """SQL for the days since 1970 of one of the rows' columns."""
+        if not slot.is_date:
+            return f"floor({slot.number(engine)})"
+        seconds = slot.number(engine)
+        if self.zone and is_instant(engine, rows, slot):
+            changes, offsets = _offsets(self.zone)
+            offset = by_halving(seconds, list(map(engine.literal, changes)), lambda at: engine.literal(offsets[at]))
+            seconds = f"({seconds} + {offset})"
+        return f"floor({seconds} / {DAY})"
+
+    def words(self, day: float) -> str:
+        return str(date(1970, 1, 1) + timedelta(day)) if self.has_dates else f"{day:.15g}"
+
+
+def is_instant(engine: Engine, rows: TableOrQuery, slot: Slot) -> bool:
+    if slot.kind != "timestamp":
+        return False
+    return any(column.name == slot.sql and engine.has_zone(column.type_name) for column in engine.columns_of(rows))
+
+
+@cache
+def _offsets(name: str) -> tuple[list[int], list[int]]:
+    """The seconds at which a zone's offset changes, and the offset before the first and after each.
+
+    They are worked out here since engines differ in the zones that they know, and DuckDB would download them.
+    """
+    zone = ZoneInfo(name)
+
+    def offset(second: int) -> int:
+        return int(((_EPOCH + timedelta(seconds=second)).astimezone(zone).utcoffset() or timedelta()).total_seconds())
+
+    changes, offsets = [], [offset(_FIRST_DAY * DAY)]
+    for day in range(_FIRST_DAY + 1, _LAST_DAY):
+        before, after = (day - 1) * DAY, day * DAY
+        if offset(after) == offsets[-1]:
+            continue
+        while after - before > 1:
+            middle = (before + after) // 2
+            before, after = (middle, after) if offset(middle) == offsets[-1] else (before, middle)
+        changes.append(after)
+        offsets.append(offset(day * DAY))
+    return changes, offsets

@@ -1,0 +1,2 @@
+-- The dates of treatment that a control may take.
+SELECT {{ place ~ ' AS place, ' if place }}unit, index_date AS drawn_date FROM {{ people }} AS people WHERE is_donor = 1
