@@ -89,13 +89,14 @@ def shop(
 
     is_inside = (day >= joined[who]) & (day < joined[who] + WINDOW)
     spent, without = amount[is_inside], untreated[is_inside]
-    total = spent.sum() - without.sum()
-    truth = {
-        "effect": total / (joined < DAYS).sum(),
-        "lift": total / without.sum(),
-        "total": total,
-        "basket": spent.mean() - without[without > 0].mean(),
-    }
+    total, truth = spent.sum() - without.sum(), {}
+    if is_inside.any():
+        truth = {
+            "effect": total / (joined < DAYS).sum(),
+            "lift": total / without.sum(),
+            "total": total,
+            "basket": spent.mean() - without[without > 0].mean(),
+        }
     people["joined_on"] = (FIRST_DAY + pd.to_timedelta(pd.Series(joined), "D")).where(joined < DAYS)
     seconds = day * 86_400 + random.integers(0, 86_400, len(day))
     orders = pd.DataFrame(

@@ -9,7 +9,7 @@ from flame_db._version import VERSION as __version__
 from flame_db.errors import BusyError, CancelledError, EngineError, FlameError, InputError, QualityGateError, StoreError
 
 if TYPE_CHECKING:
-    from flame_db.api import check, estimate, match, run_job
+    from flame_db.api import check, estimate, match, predict, run_job
     from flame_db.assessment.api import assess
     from flame_db.assessment.validation import EffectEstimator, MatchedCV, MatchingEstimator
     from flame_db.results.assessment import Assessment
@@ -47,12 +47,13 @@ __all__ = [
     "match",
     "migrate",
     "open_run",
+    "predict",
     "run_job",
 ]
 
 # Loaded on first use, so that `flame-db --help` imports no engine.
 _HOMES = {
-    **dict.fromkeys(("check", "estimate", "match", "run_job"), "api"),
+    **dict.fromkeys(("check", "estimate", "match", "predict", "run_job"), "api"),
     **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "results.runs"),
     **dict.fromkeys(("EffectEstimator", "MatchedCV", "MatchingEstimator"), "assessment.validation"),
     "assess": "assessment.api",

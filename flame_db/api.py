@@ -1,12 +1,13 @@
-"""`match`, `estimate`, `check` and `run_job`."""
+"""`match`, `estimate`, `predict`, `check` and `run_job`."""
 
 from __future__ import annotations
 
 import os
 from typing import Any, Unpack
 
-from flame_db.options.keywords import EstimateKeywords, MatchKeywords
+from flame_db.options.keywords import EstimateKeywords, MatchKeywords, PredictKeywords
 from flame_db.options.later import EstimateRequest
+from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.signatures import takes
 from flame_db.panel.study import run_panel
 from flame_db.pipeline.jobs import read_job
@@ -14,7 +15,9 @@ from flame_db.pipeline.later import run_estimate
 from flame_db.pipeline.match import check_match, run_match
 from flame_db.pipeline.request import MatchRequest
 from flame_db.results.estimates import Estimates
+from flame_db.results.predicting import store_predictions
 from flame_db.results.result import Result
+from flame_db.results.runs import open_match
 from flame_db.results.summary import Checked
 
 
@@ -44,6 +47,21 @@ def estimate(store: Any = None, source: Any = None, **options: Unpack[EstimateKe
     that `match` reads, or the name of a table in the store. The options are those of `flame-db estimate`.
     """
     return run_estimate(store, source, EstimateRequest.parse(options))
+
+
+@takes(StoredPredictRequest)
+def predict(store: Any = None, source: Any = None, **options: Unpack[PredictKeywords]) -> dict[str, Any]:
+    """Score new rows with a stored match's model of the effect, inside the store, into a table there or a file.
+
+    `store` is where the match is kept, or its Result. `source` holds the rows' covariates: anything that `match`
+    reads, or the name of a table in the store. Returns where the predictions went, and how many `rows` they have.
+    """
+    request = StoredPredictRequest.parse(options)
+    which, arm = request.which, request.destination.arm
+    result = (
+        store if isinstance(store, Result) else open_match(store, which.name, run=which.run, schema=which.schema_name)
+    )
+    return store_predictions((result if arm is None else result.arm(arm))._predictable(), source, request)
 
 
 def run_job(path: str | os.PathLike[str]) -> Any:

@@ -198,6 +198,29 @@ def panel(draws):
     return frame, options | draws.one({}, {}, {"method": "nearest"}) | draws.some(lags=1, leads=0, controls="never")
 
 
+def activity(draws):
+    frame, roles = draws.table()
+    count, last_day = draws.one(0, 3, 50, 400, 400), draws.one(5, 30, 30)
+    frame["joined"] = pd.Series(DAY_ONE + pd.to_timedelta(draws.random.integers(0, last_day, len(frame)), "D")).where(
+        frame.t == 1
+    )
+    events = pd.DataFrame(
+        {
+            "id": draws.random.choice(frame.id, count),
+            "at": DAY_ONE + pd.to_timedelta(draws.random.integers(-20 * 24, 40 * 24, count), "h"),
+            "amount": draws.with_gaps(draws.random.exponential(size=count) * draws.one(1, 1, 0, -1, 1e-200, 1e40)),
+        }
+    )
+    function = draws.one(
+        "sum(amount)", "sum(amount)", "count()", "any()", "mean(amount)", "max(amount)", "days_since()"
+    )
+    measures = {"spend": f"{function}[0,{draws.one(0, 9, 30)}]"} | draws.some(0.4, past=f"{function}[-9,-1]")
+    measures |= draws.one({}, {"visits": "count()[0,9]", "each": "spend/visits"}, {"each": "spend/w"})
+    options = {"treatment": draws.one(None, "t"), "index_date": "joined", "outcome": draws.one("spend", "spend", None)}
+    options |= {"activity": events, "measures": measures} | draws.one({}, {}, {"preset": "paper"}, draws.of_nearest())
+    return frame, draws.estimating(roles) | options
+
+
 def assessment(draws):
     frame, roles = draws.table()
     frame = frame.assign(first=draws.one(frame.chance, 1.0), second=draws.one(frame.chance, frame.id, 0.0))
@@ -206,10 +229,13 @@ def assessment(draws):
 
 
 KINDS = [rounds, nearest, panel, survival, rounds, without_an_outcome, risk_sets, arms, score_tree, assessment, boxes]
+# From this seed on, a case is of one of these kinds.
+LATER_KINDS, FIRST_LATER_SEED = [activity], 3000
 
 
 def odd_case(seed):
-    draws, kind = Draws(seed), KINDS[seed % len(KINDS)]
+    kinds = KINDS if seed < FIRST_LATER_SEED else LATER_KINDS
+    draws, kind = Draws(seed), kinds[seed % len(kinds)]
     case = Case(kind.__name__, *kind(draws))
     if kind is without_an_outcome:
         case.later = {"outcome": "y"} | draws.some(outcomes="z", absent="zero", by="a")

@@ -18,6 +18,7 @@ LAYERS = [
     {"pipeline"},
     {"results"},
     {"report"},
+    {"decisions"},
     {"store"},
     {"methods"},
     {"estimation"},

@@ -1120,3 +1120,38 @@ GROUP BY GROUPING SETS ((side, span0));
 -- store/balance
 -- rows are streamed into "memory"."flame"."run_RUN_balance";
 
+-- matching/sample
+-- What a model sees of some units.
+SELECT unit, arm, draw, (CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) - CAST('64.0' AS DOUBLE)) AS outcome, CAST('1.0' AS DOUBLE) AS sampling_weight, k0,
+       draw AS fold
+    , CAST(c3 AS DOUBLE) AS c3
+    , mu0 AS untreated
+    , balanced_att AS weight_att
+FROM (
+-- The units with their balanced weights. A last, slight factor balances the predicted outcome exactly.
+SELECT *,
+       CASE WHEN arm = 0 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('0.506' AS DOUBLE) + CAST('2e-06' AS DOUBLE) * (mu0 - CAST('-21.3' AS DOUBLE))) ELSE att END AS balanced_att,
+       CASE WHEN arm = 1 THEN comparison_weight * greatest(CAST('0.0' AS DOUBLE), CAST('2.01' AS DOUBLE) + CAST('-1e-05' AS DOUBLE) * (mu1 - CAST('-12.7' AS DOUBLE))) ELSE atc END AS balanced_atc
+FROM (
+-- The unit table: each stored row, with the status, group and weights of its place.
+SELECT unit, arm, draw, k0, c4, c0, c1, c3, place, status, round, grp,
+       CAST(mu0 AS DOUBLE) AS mu0, CAST(mu1 AS DOUBLE) AS mu1,
+       CAST(log_odds AS DOUBLE) AS log_odds,
+       score_key AS score_key,
+       CAST(mu0 AS DOUBLE) AS prognosis,
+       CAST(comparison_weight AS DOUBLE) AS comparison_weight,
+       cate, CAST(mu1 AS DOUBLE) - CAST(mu0 AS DOUBLE) + shrunk_departure AS cate_smooth,
+       reuse AS reuse,
+       att AS att, atc AS atc
+FROM "memory"."flame"."run_RUN_units" AS stored_rows
+JOIN "memory"."flame"."run_RUN_places" AS places USING (place)
+) AS units
+) AS units
+WHERE draw < 2147483647 AND status = 'matched' AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END);
+
+-- store/sensitivity
+-- rows are streamed into "memory"."flame"."run_RUN_sensitivity";
+
+-- store/segments
+-- rows are streamed into "memory"."flame"."run_RUN_segments";
+

@@ -19,15 +19,26 @@ from flame_db.cli import cli
 from flame_db.cli.demo import simulate
 from flame_db.cli.options import RequestCommand
 from flame_db.options.later import EstimateRequest
+from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.signatures import accepted_type
 from flame_db.pipeline.request import MatchRequest
-from flame_db.store.manifest import MATCH_PARTS, PANEL_PARTS
+from flame_db.store.manifest import DECISION_PARTS, MATCH_PARTS, PANEL_PARTS
 
 FOLDER = Path(__file__).parent
 _HEADING = "<!-- Written by `make reference`. -->\n\n# {}"
-_KEYWORDS = {"MatchKeywords": MatchRequest, "EstimateKeywords": EstimateRequest, "AssessKeywords": AssessRequest}
+_KEYWORDS = {
+    "MatchKeywords": MatchRequest,
+    "EstimateKeywords": EstimateRequest,
+    "PredictKeywords": StoredPredictRequest,
+    "AssessKeywords": AssessRequest,
+}
 # The views whose columns another has too.
-_EXTENDS = {"outcomes": ["effects"], "later_effects": ["outcomes"], "later_curves": ["curves", "later_effects"]}
+_EXTENDS = {
+    "history": ["effects"],
+    "outcomes": ["effects"],
+    "later_effects": ["outcomes"],
+    "later_curves": ["curves", "later_effects"],
+}
 # What scikit-learn calls, not users.
 _PROTOCOL = ("get_params", "set_params", "get_n_splits")
 
@@ -68,7 +79,9 @@ def command_line() -> Iterator[str]:
                     _table(["option", "meaning"], (rows[p.name] for p in options if p.name in rows)),
                 )
             continue
-        shared = [row for row in rows.values() if row in described and name in ("estimate", "inspect", "assess")]
+        shared = [
+            row for row in rows.values() if row in described and name in ("estimate", "predict", "inspect", "assess")
+        ]
         yield from (
             [f"As for `match`: {', '.join(row[0].split()[0].strip('`').join('``') for row in shared)}."]
             if shared
@@ -145,7 +158,7 @@ def stored_tables() -> Iterator[str]:
         flame_db.match(store, method="nearest", table="offers", treatment="offer", caliper="age=3", name="s")
         years = "SELECT key, range AS age, 2 * offer::INTEGER AS offer, spend * range AS spend FROM offers, range(3)"
         flame_db.match(store, query=years, name="p", id="key", time="age", treated_from="offer", outcome="spend")
-        views = {part: f"n_{part}" for part in (*MATCH_PARTS, "boxes")}
+        views = {part: f"n_{part}" for part in (*MATCH_PARTS, *DECISION_PARTS, "boxes")}
         views |= {part: f"t_{part}" for part in ("outcomes", "curves", "later_effects", "later_curves")}
         views |= {part: f"s_{part}" for part in ("sets", "attrition")}
         views |= {part: f"p_{part}" for part in PANEL_PARTS}
@@ -176,9 +189,10 @@ def stored_tables() -> Iterator[str]:
 def keywords() -> str:
     """Type checkers cannot read the options' own declarations, so they get this copy."""
     lines = [
-        '"""The keywords of `match`, `check`, `estimate` and `assess`, for type checkers: see `make reference`."""',
+        '"""The keywords of the functions that take options, for type checkers: see `make reference`."""',
         "\n# ruff: noqa: E501\n",
         "from collections.abc import Iterable, Mapping",
+        "from datetime import date",
         "from os import PathLike",
         "from typing import Any, Literal, Required, TypedDict",
     ]

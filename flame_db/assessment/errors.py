@@ -14,6 +14,7 @@ import numpy as np
 
 from flame_db.assessment.flow import Edges
 from flame_db.common.arrays import Floats, Ints
+from flame_db.decisions.uplift import uplift_of
 from flame_db.errors import InputError
 from flame_db.estimation.intervals import Estimate
 
@@ -63,4 +64,13 @@ def rank_models(y: Floats, predictions: Mapping[str, Floats], pairs: Edges, fami
         low, high = gap.interval or (None, None)
         differences[name] = {"estimate": gap.value, "std_error": gap.std_error, "ci_low": low, "ci_high": high}
     errors = {name: float(losses[name].mean()) for name in ranking}
-    return {"errors": errors, "best": ranking[0], "ranking": ranking, "differences": differences}
+    gaps = y[pairs.treated] - y[pairs.control]
+
+    def weighted_sum(values: Floats) -> Estimate:
+        return mean_over_pairs(values * (gaps - gaps.mean()), pairs)
+
+    uplift = {
+        name: uplift_of(predictions[name][pairs.treated], np.ones(len(gaps)), weighted_sum).as_json()
+        for name in ranking
+    }
+    return {"errors": errors, "best": ranking[0], "ranking": ranking, "differences": differences, "uplift": uplift}

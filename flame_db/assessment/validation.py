@@ -21,7 +21,6 @@ from flame_db.assessment.pairing import PairRules, pair_up
 from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError, nearest_hint
 from flame_db.options.running import WorkOptions
-from flame_db.results.result import effects_for
 
 STRATEGIES = ("match-then-split", "split-then-match", "response")
 _PAIR_OPTIONS = ("distance", "objective", "min_matches", "max_matches", "candidates", "trees", "family", "seed")
@@ -176,6 +175,6 @@ class MatchingEstimator(BaseEstimator):  # type: ignore[misc]
         return self
 
     def effect(self, x: Any) -> Floats:
-        """A score tree's leaf. Otherwise the row's first group on covariates, smoothed, or else the mean effect."""
+        """Each row's predicted effect, as `Result.predict` gives it."""
         frame, result = pd.DataFrame(x).rename(columns=str).reset_index(drop=True), self.result_
-        return np.asarray(effects_for(result, frame))
+        return np.asarray(result.predict(frame)["flame_cate"])

@@ -14,6 +14,7 @@ from flame_db.cli.console import logged_errors, reporting, show
 from flame_db.cli.options import RequestCommand, given, json_option
 from flame_db.common.text import counted
 from flame_db.options.later import EstimateRequest
+from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.request import InspectRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.report import listings, terminal
@@ -73,6 +74,25 @@ def estimate(location: str | None, store: str | None, source: str | None, as_jso
     flame-db estimate postgresql://me@db/care --table visits --outcome days --event died --horizon 365
     """
     _match_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json)
+
+
+@click.command(cls=RequestCommand, request=StoredPredictRequest)
+@click.argument("location", metavar="[STORE]", required=False)
+@click.option("--from", "source", metavar="SOURCE", help="A file or database with the new rows. Default: the store.")
+@click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+@json_option
+def predict(location: str | None, store: str | None, source: str | None, as_json: bool, **options: Any) -> None:
+    """Predict the effect for each of some new rows, from a stored match.
+
+    The rows are scored inside the store, into the table <name>_predictions. The effect is the column flame_cate.
+
+    \b
+    flame-db predict shop.duckdb --name coupons --table new_customers
+    flame-db predict shop.duckdb --name loyalty --table customers --activity orders --output ranked.csv
+    """
+    with reporting():
+        written = flame_db.predict(store or location, source, **given(options))
+    show(written, as_json, listings.predicted_text)
 
 
 @click.command()
@@ -157,4 +177,4 @@ def assess(source: str | None, as_json: bool, **options: Any) -> None:
     show(summary, as_json, assessment_text)
 
 
-COMMANDS = (match, estimate, demo, run, inspect, assess)
+COMMANDS = (match, estimate, predict, demo, run, inspect, assess)

@@ -28,7 +28,7 @@ from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.effects import Effect, Effects
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.totals import summed
-from flame_db.matching.keys import Field
+from flame_db.matching.keys import Subgrouping
 from flame_db.matching.layout import Layout
 from flame_db.options.measures import Window
 from flame_db.sources.values import DAY, Outcome, Slot
@@ -70,7 +70,7 @@ class LaterTreatment:
     # By the outcome's name.
     windows: Mapping[str, Window]
 
-    def crossed(self, outcome: Outcome, by: Field | None) -> Crossed | None:
+    def crossed(self, outcome: Outcome, by: Subgrouping | None) -> Crossed | None:
         """Among the matched controls that have the outcome. None if it has no window that they could cross over in."""
         engine, index, later = self.engine, self.layout.index_date, self.layout.treated_later
         window = self.windows.get(outcome.slot.name)
@@ -85,7 +85,7 @@ class LaterTreatment:
         controls, treated, weight, weighted = summed(engine, rows, terms, by.size if by else 1)[:, 0].T
         return Crossed(controls, treated, weighted / np.where(weight > 0, weight, 1), window.function in _BUILDS_UP)
 
-    def corrected(self, outcome: Outcome, by: Field | None, effects: Effects) -> Effects:
+    def corrected(self, outcome: Outcome, by: Subgrouping | None, effects: Effects) -> Effects:
         if not (crossed := self.crossed(outcome, by)):
             return effects
         found: Effects = {code: {} for code in effects}

@@ -11,7 +11,7 @@ import numpy as np
 from flame_db.common.arrays import Floats, Ints
 from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.estimation.outcome_model import Features
-from flame_db.matching.keys import Field, spans
+from flame_db.matching.keys import Field, Subgrouping, spans
 from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import Batch, as_arrays
 
@@ -33,7 +33,7 @@ class Totals:
         engine: Engine,
         units: TableOrQuery,
         layout: Layout,
-        by: Field | None,
+        by: Subgrouping | None,
         balanced: bool = False,
         layers: int = 1,
     ) -> None:

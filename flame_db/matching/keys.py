@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,16 @@ LOOKUP_BITS = 8
 MISSING_LABEL = "(missing)"
 # Where units are matched within blocks of the two scores, the block's number is one more word of the key.
 BLOCK_WORD = "score_key"
+
+
+class Subgrouping(Protocol):
+    """Parts the units into subgroups, as a covariate's levels do."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def code_sql(self) -> str: ...
 
 
 @dataclass(frozen=True)

@@ -3,28 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol
+from typing import TYPE_CHECKING, ClassVar, Generic
 
-from flame_db.errors import InputError
 from flame_db.methods.options import OptionsOfMethod
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from flame_db.matching.layout import Layout
     from flame_db.methods.problem import Decision, Problem
     from flame_db.sources.roles import Roles
-
-
-class Finished(Protocol):
-    """A run's result."""
-
-    def summary(self) -> Mapping[str, Any]: ...
-
-    def groups(self) -> pd.DataFrame: ...
-
-    def predict(self, new_rows: Any) -> pd.DataFrame: ...
 
 
 class Method(ABC, Generic[OptionsOfMethod]):
@@ -39,6 +24,8 @@ class Method(ABC, Generic[OptionsOfMethod]):
     needs_outcome: ClassVar[bool] = True
     # Whether it shows the outcome only through the shared tables and effects, which put a tiny one's unit back.
     rescales_outcome: ClassVar[bool] = True
+    # Whether its groups are a rule that gives new rows their effects, in place of the effect model.
+    has_rule: ClassVar[bool] = False
     missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
     to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 
@@ -51,9 +38,3 @@ class Method(ABC, Generic[OptionsOfMethod]):
     def uses_scores(self, options: OptionsOfMethod, roles: Roles) -> bool:
         """Whether it matches on the default models' scores as they are."""
         return False
-
-    def effects_for(self, rows: pd.DataFrame, result: Finished, layout: Layout) -> pd.Series:
-        """The effect that a run predicts for each of some new rows."""
-        raise InputError(
-            f"The groups of {self.title} belong to the matched units and predict for no others. Use another method."
-        )

@@ -57,7 +57,7 @@ def _as_zone(value: Any) -> Any:
     return str(value)
 
 
-class ActivityOptions(Topic):
+class EventTableOptions(Topic):
     title = "Tables of events, and ratios"
 
     activity: Annotated[Any, BeforeValidator(_one_or_named), Shape("TABLE_OR_FILE", True, is_location=True)] = option(
@@ -69,23 +69,9 @@ class ActivityOptions(Topic):
         Shape("COL", True, "str | Mapping[str, str] | Iterable[str]"),
     ] = option(None, "When each event happened; for several tables, as in orders=COL. Default: the only date column.")
     activity_id: Names = option((), "The activity's columns that hold the id. Default: those named as in --id.")
-    measures: Measures = option(
-        {},
-        "sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and "
-        "then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other "
-        "an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures.",
-    )
     time_zone: Annotated[str | None, BeforeValidator(_as_zone), Shape("ZONE")] = option(
         None, "Whose midnight ends a day, for times that have a zone. Default: UTC."
     )
-
-    @property
-    def windows(self) -> dict[str, Window]:
-        return {name: measure for name, measure in self.measures.items() if isinstance(measure, Window)}
-
-    @property
-    def ratios(self) -> dict[str, Quotient]:
-        return {name: measure for name, measure in self.measures.items() if isinstance(measure, Quotient)}
 
     @property
     def locations(self) -> list[tuple[str | None, Any]]:
@@ -101,6 +87,27 @@ class ActivityOptions(Topic):
         if not self.locations:
             for name in sorted(self.model_fields_set & {"activity_time", "activity_id", "time_zone"}):
                 raise ValueError(f"{flag(name)} needs --activity, the table of events")
-            for name in self.windows:
-                raise ValueError(f"--measure {name} needs --activity, the table of events")
+        return self
+
+
+class ActivityOptions(EventTableOptions):
+    measures: Measures = option(
+        {},
+        "sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and "
+        "then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other "
+        "an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures.",
+    )
+
+    @property
+    def windows(self) -> dict[str, Window]:
+        return {name: measure for name, measure in self.measures.items() if isinstance(measure, Window)}
+
+    @property
+    def ratios(self) -> dict[str, Quotient]:
+        return {name: measure for name, measure in self.measures.items() if isinstance(measure, Quotient)}
+
+    @model_validator(mode="after")
+    def _windows_need_activity(self) -> Self:
+        if self.windows and not self.locations:
+            raise ValueError(f"--measure {next(iter(self.windows))} needs --activity, the table of events")
         return self

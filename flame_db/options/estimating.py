@@ -75,6 +75,22 @@ class GateOptions(EffectGates):
     max_imbalance: Annotated[float | None, Shape("SMD")] = option(
         None, "The greatest standardised mean difference allowed under the weights that give the ATT.", ge=0
     )
+    max_drift: Annotated[float | None, Shape("SE")] = option(
+        None,
+        "The greatest change from the published run, in standard errors of that change: in an estimate, or in the "
+        "rows, the treated share or a column where that change is also large.",
+        ge=0,
+    )
+
+
+class LabelOptions(Topic):
+    title = "Words for the report"
+
+    treatment_label: Annotated[str | None, Shape("TEXT")] = option(None, "What to call the treatment.", min_length=1)
+    outcome_label: Annotated[str | None, Shape("TEXT")] = option(None, "What to call the outcome.", min_length=1)
+    outcome_unit: Annotated[str | None, Shape("TEXT")] = option(
+        None, "The outcome's unit, such as $ or kg. A currency sign goes before a figure.", min_length=1, max_length=20
+    )
 
 
 def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGates, activity: ActivityOptions) -> None:

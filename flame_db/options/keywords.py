@@ -1,8 +1,9 @@
-"""The keywords of `match`, `check`, `estimate` and `assess`, for type checkers: see `make reference`."""
+"""The keywords of the functions that take options, for type checkers: see `make reference`."""
 
 # ruff: noqa: E501
 
 from collections.abc import Iterable, Mapping
+from datetime import date
 from os import PathLike
 from typing import Any, Literal, Required, TypedDict
 
@@ -64,12 +65,12 @@ class MatchKeywords(TypedDict, total=False):
     """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
     report_rows: bool | None
     """Let the report show small groups and some individuals' rows."""
-    seed: int | None
-    """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None
     """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
     threads: int | None
     """Cores for the engine. Default: all."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
     timeout: float | None
     """Cancel a run that takes longer."""
     method: Literal["flame", "dame", "hybrid", "nearest", "ahb", "ahb-mip", "score-tree"] | None
@@ -112,10 +113,10 @@ class MatchKeywords(TypedDict, total=False):
     """When each event happened; for several tables, as in orders=COL. Default: the only date column."""
     activity_id: str | Iterable[Any] | None
     """The activity's columns that hold the id. Default: those named as in --id."""
-    measures: Mapping[str, str] | str | Iterable[str] | None
-    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
     time_zone: str | None
     """Whose midnight ends a day, for times that have a zone. Default: UTC."""
+    measures: Mapping[str, str] | str | Iterable[str] | None
+    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
     time: str | None
     """The period of each row, as a whole number or a date. --id is then the unit."""
     treated_from: str | None
@@ -138,6 +139,14 @@ class MatchKeywords(TypedDict, total=False):
     """The least share of the treated that must be matched."""
     max_imbalance: float | None
     """The greatest standardised mean difference allowed under the weights that give the ATT."""
+    max_drift: float | None
+    """The greatest change from the published run, in standard errors of that change: in an estimate, or in the rows, the treated share or a column where that change is also large."""
+    treatment_label: str | None
+    """What to call the treatment."""
+    outcome_label: str | None
+    """What to call the outcome."""
+    outcome_unit: str | None
+    """The outcome's unit, such as $ or kg. A currency sign goes before a figure."""
     holdout: float | None
     """Share of each arm that trains the models and is never matched. Default: none; with --preset paper, 0.2, up to 25,000 an arm. Only for flame, dame, hybrid, ahb, ahb-mip."""
     holdout_from: Any
@@ -267,26 +276,81 @@ class EstimateKeywords(TypedDict, total=False):
     """When each event happened; for several tables, as in orders=COL. Default: the only date column."""
     activity_id: str | Iterable[Any] | None
     """The activity's columns that hold the id. Default: those named as in --id."""
-    measures: Mapping[str, str] | str | Iterable[str] | None
-    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
     time_zone: str | None
     """Whose midnight ends a day, for times that have a zone. Default: UTC."""
+    measures: Mapping[str, str] | str | Iterable[str] | None
+    """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
     max_bias: float | None
     """The greatest bias that may be left, in standard errors of sampling."""
     max_placebo: float | None
     """The greatest effect on a --placebo outcome, in standard errors."""
+    treatment_label: str | None
+    """What to call the treatment."""
+    outcome_label: str | None
+    """What to call the outcome."""
+    outcome_unit: str | None
+    """The outcome's unit, such as $ or kg. A currency sign goes before a figure."""
     sql_log: str | PathLike[str] | None
     """Write every statement run, with its time."""
     publish_to: Any
     """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
-    seed: int | None
-    """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None
     """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
     threads: int | None
     """Cores for the engine. Default: all."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
     timeout: float | None
     """Cancel a run that takes longer."""
+
+
+class PredictKeywords(TypedDict, total=False):
+    table: str | None
+    """Table or view, optionally schema.table. On Spark, also a path to Parquet."""
+    name: str | None
+    """Its published name. Needed if the store has several."""
+    into: str | None
+    """A table to make in the store's schema. Default: <name>_predictions."""
+    output: str | PathLike[str] | None
+    """Write a CSV, Parquet, Stata, SPSS or Excel file in place of the table."""
+    query: str | None
+    """A SELECT to read in place of a table. It sees a file or frame as the table `source`."""
+    encoding: str | None
+    """A text file's encoding. Default: what it marks, else UTF-8, else cp1252."""
+    delimiter: str | None
+    """A text file's delimiter. Default: comma, semicolon, tab or bar, whichever fits."""
+    decimal: Literal[".", ","] | None
+    """A file's decimal mark. Default: what its numbers show."""
+    na: str | int | Iterable[Any] | None
+    """What means missing, in any column or in one, as in age=-999. In a text file, those for any column replace the usual NA, NULL, a full stop and the like."""
+    date_order: Literal["dmy", "mdy"] | None
+    """How a file's dates such as 01/02/2024 are read."""
+    sheet: str | None
+    """The sheet of a spreadsheet."""
+    catalog: str | PathLike[str] | None
+    """A SAS file's catalogue of formats. Default: one beside it, of its name or named formats.sas7bcat."""
+    id: str | Iterable[Any] | None
+    """The columns that say which row is which. Default: those named as the match's id is."""
+    as_of: str | float | date | None
+    """With --activity, the index date from which the windows count. Default: the day after the last event."""
+    activity: Any
+    """Rows of events, such as orders or claims, joined by --id. Several may be named, as in orders=a.csv."""
+    activity_time: str | Mapping[str, str] | Iterable[str] | None
+    """When each event happened; for several tables, as in orders=COL. Default: the only date column."""
+    activity_id: str | Iterable[Any] | None
+    """The activity's columns that hold the id. Default: those named as in --id."""
+    time_zone: str | None
+    """Whose midnight ends a day, for times that have a zone. Default: UTC."""
+    memory_limit: int | str | None
+    """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
+    threads: int | None
+    """Cores for the engine. Default: all."""
+    run: str | None
+    """A run's id. Default: the name's published run."""
+    schema: str | None
+    """The store's schema. Default: flame."""
+    arm: Any
+    """One arm of a run that has several."""
 
 
 class AssessKeywords(TypedDict, total=False):
@@ -346,12 +410,12 @@ class AssessKeywords(TypedDict, total=False):
     """Also write the published tables, as <name>_units and so on, to any SQLAlchemy database."""
     report_rows: bool | None
     """Let the report show small groups and some individuals' rows."""
-    seed: int | None
-    """Seeds every sample and model. Default: 0."""
     memory_limit: int | str | None
     """Memory for the engine, such as 2GB. Work beyond it spills to disk."""
     threads: int | None
     """Cores for the engine. Default: all."""
+    seed: int | None
+    """Seeds every sample and model. Default: 0."""
     timeout: float | None
     """Cancel a run that takes longer."""
     max_rows: int | None

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 
 from flame_db.errors import InputError
 from flame_db.options.activity import ActivityOptions
-from flame_db.options.estimating import EffectGates, OutcomeOptions, check_outcomes
+from flame_db.options.estimating import EffectGates, LabelOptions, OutcomeOptions, check_outcomes
+from flame_db.options.predicting import WhichRun
 from flame_db.options.reading import SourceOptions
 from flame_db.options.request import Request
 from flame_db.options.running import ReportOptions, WorkOptions
@@ -15,14 +16,7 @@ from flame_db.options.topic import Shape, Topic, option
 from flame_db.options.values import Column, Names
 
 
-class WhichMatch(Topic):
-    title = "The stored match"
-
-    name: Annotated[str | None, Shape("N")] = option(
-        None, "Its published name. Needed if the store has several.", common=True
-    )
-    run: Annotated[str | None, Shape("ID")] = option(None, "A run's id. Default: the name's published run.")
-    schema_name: Annotated[str, Shape("S")] = option("flame", "The store's schema.", alias="schema")
+class WhichMatch(WhichRun):
     keep: Annotated[int | None, Shape("N")] = option(
         None, "Keep this many estimates' records. The published history stays whole.", ge=1, incidental=True
     )
@@ -47,6 +41,7 @@ class EstimateRequest(Request):
     further: OutcomeOptions
     activity: ActivityOptions
     gates: EffectGates
+    labels: LabelOptions
     output: ReportOptions
     work: WorkOptions
 

@@ -51,16 +51,19 @@ class OutputOptions(ReportOptions):
         return self
 
 
-class WorkOptions(Topic):
+class ResourceOptions(Topic):
     title = "Seed and resources"
 
-    seed: Annotated[int, Shape("N")] = option(0, "Seeds every sample and model.", ge=0, lt=2**31)
     memory_limit: Size = option(
         None, "Memory for the engine, such as 2GB. Work beyond it spills to disk.", ge=10**7, incidental=True
     )
     threads: Annotated[int | None, Shape("N")] = option(
         None, "Cores for the engine. Default: all.", ge=1, incidental=True
     )
+
+
+class WorkOptions(ResourceOptions):
+    seed: Annotated[int, Shape("N")] = option(0, "Seeds every sample and model.", ge=0, lt=2**31)
     timeout: Annotated[float | None, Shape("SECONDS")] = option(
         None, "Cancel a run that takes longer.", gt=0, incidental=True
     )

@@ -18,6 +18,7 @@ from flame_db.panel.reading import Panel, read_panel, tell_of_units
 from flame_db.panel.stacking import START, stack
 from flame_db.pipeline import closing
 from flame_db.pipeline.analysis import Analysis
+from flame_db.pipeline.deciding import with_decisions
 from flame_db.pipeline.findings import findings_of
 from flame_db.pipeline.match import store_tables, task_of
 from flame_db.pipeline.opening import running
@@ -79,10 +80,12 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         }
         warn_of_answer(found | judged, ["att"], request.remedies, notes)
         _warn(overall, window, found, notes)
+        found["panel"]["is_flat_before"] = _check_trends(overall, window, notes) if overall.overall else None
 
         progress("Storing the result")
         summary = closing.whole_summary(run, found)
         store_tables(run, stored, summary, matched)
+        stored = with_decisions(run, stored, summary)
         return closing.finish(
             run, stored, summary, Result, keep=request.store.keep, gates=request.gates, output=request.output
         )
@@ -149,11 +152,15 @@ def _warn(found: Differences, window: Window, summary: Mapping[str, Any], notes:
             "bias a difference in differences: if the arms differ in their usual level, the matched controls drift "
             "back to theirs. Compare with --lags 0."
         )
+
+
+def _check_trends(found: Differences, window: Window, notes: Notes) -> bool | None:
+    """Whether the periods before the start are flat; None if there are none to check."""
     checks = {period: effect.difference for period, effect in found.by_period.items() if period < -max(window.lags, 1)}
     checks = {period: check for period, check in checks.items() if check.interval}
     if not (checks and found.before):
         notes.warn("There is no earlier period to check the trends in, so nothing shows that they were parallel.")
-        return
+        return None
     # Half of the 5% goes to their mean, and half to the periods one by one.
     level = (1 + LEVEL) / 2
     ends = {period: check.interval_at(level ** (1 / len(checks))) for period, check in checks.items()}
@@ -166,6 +173,8 @@ def _warn(found: Differences, window: Window, summary: Mapping[str, Any], notes:
             f"{which}. The arms were already moving apart, or "
             "the treatment was foreseen, so the effects may be biased. Match on what drives the trends."
         )
+        return False
+    return True
 
 
 def _leaves_out_zero(interval: tuple[float, float], effect: Effect) -> bool:

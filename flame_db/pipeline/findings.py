@@ -65,6 +65,7 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
         "arms": {},
         "event_study": [],
         "panel": None,
+        **dict.fromkeys(("sensitivity", "segments", "drift")),
         "measures": (study.dating.measures if study.dating else {})
         | {name: str(ratio) for name, ratio in roles.ratios.items()},
         "index_dates": _index_dates(study),

@@ -33,6 +33,11 @@ def _of_matching(summary: Mapping[str, Any], gates: GateOptions) -> Iterator[str
             yield "Nothing matched, so --max-imbalance cannot be met."
         elif size > gates.max_imbalance + 1e-12:
             yield f"The imbalance on {worst!r} is {size:.3g}; --max-imbalance is {gates.max_imbalance:g}."
+    drift = summary["drift"]
+    if gates.max_drift is not None and drift and drift["std_errors"] > gates.max_drift:
+        words = next(change["words"] for change in drift["changes"] if change["std_errors"] == drift["std_errors"])
+        verdict = drift["verdict"] if drift["is_large"] else f"Since run {drift['against']}, {words}."
+        yield f"{verdict} --max-drift is {gates.max_drift:g}; if the change is real, run once without it."
 
 
 def _of_effects(summary: Mapping[str, Any], gates: EffectGates) -> Iterator[str]:

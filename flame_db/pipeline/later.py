@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ import pyarrow as pa
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Column, Limits, Table
-from flame_db.engines.databases import Database, Spark, is_connection_string
+from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError
 from flame_db.estimation.diagnostics import Remedies, warn_of_answer
 from flame_db.estimation.later_treatment import tell_of_later_treatment
@@ -35,14 +34,13 @@ from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.later import with_later_measures
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.activity.windows import reading_feeds
-from flame_db.sources.files import names_a_file
 from flame_db.sources.inputs import Input
 from flame_db.sources.later import LaterRoles, LaterRows, later_roles
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.roles import ColumnFinder
 from flame_db.sources.study import check_subgroups
 from flame_db.sources.values import FollowUp, Outcome, Ratio
-from flame_db.sources.workspace import Access, Purpose, Workspace, open_workspace
+from flame_db.sources.workspace import Access, Purpose, Workspace, names_a_table, open_workspace
 from flame_db.store import export
 from flame_db.store.catalogue import ESTIMATE, Catalogue
 from flame_db.store.history import LATER_PARTS, LATER_SUFFIX, save_history
@@ -80,7 +78,7 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
     with _prepared(match, source, request) as job:
         workspace, options = job.workspace, request.given() | {"run": match.run, "schema": schema}
         options |= {"store": workspace.store.label} if workspace.store.lasting else {}
-        options |= {"table": source} if _names_a_table(source, request) else {}
+        options |= {"table": source} if names_a_table(source, request.source) else {}
         intent = Intent(
             job.name,
             workspace.source_label,
@@ -160,14 +158,6 @@ def _match(store: Any, request: EstimateRequest) -> Result:
     return store
 
 
-def _names_a_table(source: Any, request: EstimateRequest) -> bool:
-    if not isinstance(source, str) or request.source.table is not None or request.source.query is not None:
-        return False
-    return not (
-        is_connection_string(source) or names_a_file(source) or os.path.exists(source) or source.endswith(".duckdb")
-    )
-
-
 @contextmanager
 def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Purpose = "write") -> Iterator[_Prepared]:
     with match._connected():
@@ -179,7 +169,7 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
     if not match.summary()["groups"]:
         raise InputError(f"Run {match.run} matched nothing, so there is nothing to estimate. Match again.")
     store: Database = replace(match._database, frame=None) if isinstance(match._database, Spark) else match._database
-    if store.lasting and _names_a_table(source, request):
+    if store.lasting and names_a_table(source, request.source):
         source, reading = None, reading.model_copy(update={"table": source})
     has_source = source is not None or reading.table is not None or reading.query is not None
     index = stored.manifest.layout.index_date
@@ -214,7 +204,11 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
             )
         roles = later_roles(rows, request, ids, index is not None, notes)
         activity = (
-            open_activity(workspace, request.activity, stored.manifest.layout.ids, index, notes) if index else None
+            open_activity(
+                workspace, request.activity, request.activity.windows, stored.manifest.layout.ids, index, notes
+            )
+            if index
+            else None
         )
         workspace.check_missing_codes()
         _by(stored.manifest.layout, match.summary(), request)

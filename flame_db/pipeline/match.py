@@ -15,6 +15,7 @@ from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.analysis import Analysis, Pass
+from flame_db.pipeline.deciding import with_decisions
 from flame_db.pipeline.findings import findings_of
 from flame_db.pipeline.opening import Run, Task, prepared, running
 from flame_db.pipeline.request import MatchRequest
@@ -71,7 +72,15 @@ def task_of(request: MatchRequest) -> Task:
     )
     if request.panel.time:
         parts += PANEL_PARTS
-    return Task(request.choice.method, roles, parts, method.runs_distributed, needs, activity=request.activity)
+    return Task(
+        request.choice.method,
+        roles,
+        parts,
+        method.runs_distributed,
+        needs,
+        gates_drift=request.gates.max_drift is not None,
+        activity=request.activity,
+    )
 
 
 def run_match(source: Any, request: MatchRequest) -> Result:
@@ -104,6 +113,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         stored = StoredRun(session.schema, session.run, manifest)
         for comparison, tables in zip(compared, stored.arms, strict=True):
             store_tables(run, tables, comparison.summary, comparison.first)
+        stored = with_decisions(run, stored, summary)
         fitted = [comparison.first.decision.fitted for comparison in compared]
         as_result = partial(Result, fitted=fitted if manifest.arms else fitted[0], index=job.source.index)
         return closing.finish(

@@ -52,6 +52,7 @@ class Task:
     needs: Needs = field(default_factory=Needs)
     # Follows the source's name in the default published name.
     suffix: str = ""
+    gates_drift: bool = False
     activity: ActivityOptions = field(default_factory=ActivityOptions)
 
 
@@ -107,9 +108,9 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         units = {column.name: column.kind for column in rows.columns}
         ids = [Slot(name, "", units[name]) for name in roles.ids]
         index = Slot(roles.treated_from, "", units[roles.treated_from]) if roles.treated_from else None
-        activity = open_activity(workspace, task.activity, ids, index, notes) if index else None
+        activity = open_activity(workspace, task.activity, task.activity.windows, ids, index, notes) if index else None
         workspace.check_missing_codes()
-        for option, is_given in (("keep", store.keep), ("resume", task.needs.resume)):
+        for option, is_given in (("keep", store.keep), ("resume", task.needs.resume), ("max_drift", task.gates_drift)):
             if is_given and not workspace.store.lasting:
                 raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
         files = [

@@ -14,7 +14,7 @@ from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
 from flame_db.options.activity import ActivityOptions, DateOptions
-from flame_db.options.estimating import EstimateOptions, GateOptions, MatchOutcomeOptions, check_outcomes
+from flame_db.options.estimating import EstimateOptions, GateOptions, LabelOptions, MatchOutcomeOptions, check_outcomes
 from flame_db.options.panel import PanelOptions
 from flame_db.options.reading import CodingOptions
 from flame_db.options.request import RunRequest
@@ -75,6 +75,7 @@ class MatchRequest(RunRequest):
     activity: ActivityOptions
     panel: PanelOptions
     gates: GateOptions
+    labels: LabelOptions
     method_options: MethodOptions
 
     @property

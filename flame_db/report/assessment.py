@@ -42,7 +42,12 @@ class Ranking(Presenter):
         return MethodsParagraph(text, cite.references)
 
     def plots(self, facts: Facts) -> Plots:
-        return {"ranking": _ranking_plot}
+        from flame_db.report.decision_plots import uplift
+
+        plots: Plots = {"ranking": _ranking_plot}
+        if "uplift" in facts.summary:
+            plots["uplift"] = lambda facts: uplift(facts.summary["uplift"])
+        return plots
 
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return facts.stored.first_rows(facts.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
@@ -85,7 +90,8 @@ def assessment_text(summary: Mapping[str, Any]) -> str:
     units, rows = summary["units"], []
     for name, gap in summary["differences"].items():
         behind = ["best", ""] if name == summary["best"] else [number(gap["estimate"]), interval(gap)]
-        rows.append([name, number(summary["errors"][name]), *behind])
+        uplift = summary.get("uplift", {}).get(name, {"area": None, "ci_low": None})
+        rows.append([name, number(summary["errors"][name]), *behind, number(uplift["area"]), interval(uplift)])
     how = (
         f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
         f"controls, by {summary['distance']} distance, "
@@ -96,5 +102,9 @@ def assessment_text(summary: Mapping[str, Any]) -> str:
     )
     title = f"Models of the effect of {summary['treatment']} on {summary['outcome']} (run {summary['run']})"
     return "\n\n".join(
-        [paragraph(title), table(["model", "error", "behind the best", "95% interval"], rows), paragraph(how)]
+        [
+            paragraph(title),
+            table(["model", "error", "behind the best", "95% interval", "uplift area", "95% interval"], rows),
+            paragraph(how),
+        ]
     )

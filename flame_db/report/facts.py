@@ -10,6 +10,8 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from flame_db.decisions.matched import MatchedUnits, has_unit_outcomes
+from flame_db.decisions.uplift import can_be_ranked, cross_fitted_uplift
 from flame_db.engines.base import Engine
 from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.report.wording import first_few, main_estimand
@@ -120,6 +122,18 @@ class Facts:
         squares = self.records("report/effects_by_size", "groups", per_log=per_log, **grid, **shown)
         squares = [square | {"effect": square["effect"] * self.manifest.layout.outcome_unit} for square in squares]
         return sorted(squares, key=lambda square: (square["size"], square["effect"]))
+
+    @cached_property
+    def _matched(self) -> MatchedUnits:
+        return MatchedUnits(self.engine, self.stored, self.summary)
+
+    @property
+    def can_rank(self) -> bool:
+        return has_unit_outcomes(self.manifest) and can_be_ranked(self._matched)
+
+    @cached_property
+    def uplift(self) -> Record:
+        return cross_fitted_uplift(self._matched)
 
     def shared_values(self, group: Mapping[str, Any]) -> Record:
         return shared_values(self.summary, group)

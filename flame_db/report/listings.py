@@ -40,7 +40,8 @@ def runs_text(records: Sequence[Mapping[str, Any]]) -> str:
 
 
 def changes_text(comparison: Mapping[str, Any]) -> str:
-    parts = [f"From run {comparison['against']} to run {comparison['run']}:"]
+    parts = [paragraph(comparison["drift"]["verdict"])] if comparison["drift"] else []
+    parts.append(f"From run {comparison['against']} to run {comparison['run']}:")
     rows = [[change["what"], _short(change["before"]), _short(change["after"])] for change in comparison["changes"]]
     parts.append(table(["", "before", "after"], rows, left=[0, 1, 2]) if rows else "  Nothing changed.")
     if comparison["units"]:
@@ -105,6 +106,12 @@ def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
     if more := explained["treated"] + explained["control"] - len(rows):
         parts.append(f"  … and {more:,} more; --limit shows them.")
     return "\n\n".join(parts)
+
+
+def predicted_text(written: Mapping[str, Any]) -> str:
+    return paragraph(
+        f"Wrote {counted(written['rows'], 'prediction')} by run {written['run']} to {written['written_to']}."
+    )
 
 
 def cleaned_text(cleaned: Mapping[str, Any]) -> str:

@@ -10,7 +10,7 @@ import jinja2
 
 from flame_db.common.resources import PACKAGE
 from flame_db.common.text import counted, number, share, spelled
-from flame_db.report import terminal, wording
+from flame_db.report import first_screen, terminal, wording
 from flame_db.report.presenter import Presenter
 
 
@@ -34,6 +34,8 @@ def environment() -> jinja2.Environment:
         name: vars(wording)[name] for name in ("agreement_sentence", "comparisons", "has_arms", "CENSORING")
     }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
+    made.filters["lift"] = terminal.lift
+    made.globals["first_screen"] = first_screen
     return made
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from flame_db.estimation.diagnostics import MOST_IMBALANCE
+from flame_db.report.decision_plots import decision_plots
 from flame_db.report.effect_plots import effect_plots
 from flame_db.report.facts import Facts
 from flame_db.report.figures import (
@@ -39,7 +40,7 @@ def match_plots(facts: Facts) -> dict[str, Callable[[Facts], Figure]]:
     plots["balance"] = balance
     if facts.summary["groups"] and facts.manifest.layout.outcome and not facts.manifest.is_panel:
         plots["groups"] = groups
-    return plots | effect_plots(facts)
+    return plots | effect_plots(facts) | decision_plots(facts)
 
 
 def units(facts: Facts) -> Figure:

@@ -62,6 +62,9 @@ class Presenter:
         return f"Units were matched by {self.title}."
 
     def views(self, summary: Mapping[str, Any]) -> list[str]:
+        if "views" in summary:
+            return list(summary["views"])
+        # An earlier release's summary does not list them.
         views = ["units", "groups", "rounds", "effects", "balance", *self.tables]
         if any(shown.get("outcomes") for shown in (summary, *summary.get("arms", {}).values())):
             views.append("outcomes")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flame_db.common.text import counted, number, printable
+from flame_db.report.first_screen import checks, figures, figures_title, percent, ratio_sentences, segments_sentence
 from flame_db.report.presenter import Presenter
-from flame_db.report.wording import CENSORING, OWN_ARM, agreement_sentence, comparisons, has_arms
+from flame_db.report.wording import CENSORING, OWN_ARM, agreement_sentence, clipped, comparisons, has_arms
 
 _WIDTH = 100
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
@@ -29,14 +30,26 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequenc
     return "\n".join(f"  {line}".rstrip() for line in lines)
 
 
-def paragraph(text: str) -> str:
+def paragraph(text: str, first: str = "", indent: str = "  ") -> str:
+    """`first` starts its first line, and `indent` the others."""
     return textwrap.fill(
-        printable(text), _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+        printable(text),
+        _WIDTH,
+        initial_indent=first,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=False,
     )
 
 
 def joint_interval(effect: Mapping[str, Any]) -> str:
     return interval({end: effect.get(f"joint_{end}") for end in ("ci_low", "ci_high")})
+
+
+def lift(effect: Mapping[str, Any]) -> str:
+    """Only over a mean that is clearly above 0."""
+    is_known = effect.get("relative_ci_low") is not None and effect["without_treatment"]["estimate"] > 0
+    return percent(effect["relative"] if is_known else None)
 
 
 def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings: bool = True) -> str:
@@ -47,12 +60,15 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
     )
     parts = [
         paragraph(presenter.answer(summary).headline),
+        *_first_screen(summary),
         paragraph(f"{what} ({summary['method']}, run {summary['run']})"),
         *([_effects(summary)] if summary["effects"] else []),
         *([_event_study(summary)] if summary.get("event_study") else []),
         *([_comparisons(summary)] if comparisons(summary) else []),
+        *map(paragraph, ratio_sentences(summary)),
         *([paragraph(CENSORING)] if summary.get("event") else []),
         *([_subgroups(summary)] if summary["subgroups"] else []),
+        *([_segments(summary)] if segments_sentence(summary) else []),
     ]
     if has_arms(summary):
         lines = [
@@ -69,6 +85,30 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
     if with_warnings and summary["warnings"]:
         parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in summary["warnings"]))
     return "\n\n".join(parts)
+
+
+def _first_screen(summary: Mapping[str, Any]) -> Iterator[str]:
+    if found := figures(summary):
+        yield table([figures_title(summary), "", "95% interval"], found)
+    if varies := segments_sentence(summary):
+        yield paragraph(varies)
+    if (made := checks(summary)) and (summary["effects"] or comparisons(summary)):
+        widths = [
+            max(len(text) for text in column)
+            for column in zip(*((check.name, check.verdict) for check in made), strict=True)
+        ]
+        starts = [f"  {check.name.ljust(widths[0])}  {check.verdict.ljust(widths[1])}  " for check in made]
+        yield "\n".join(
+            paragraph(check.words, start, " " * len(start)) for check, start in zip(made, starts, strict=True)
+        )
+
+
+def _segments(summary: Mapping[str, Any]) -> str:
+    rows = [
+        [clipped(row["description"], 56), number(row["treated"]), number(row["estimate"]), interval(row)]
+        for row in summary["segments"]["segments"]
+    ]
+    return table(["segment", "treated", "ATT", "95% interval"], rows)
 
 
 def _matched(summary: Mapping[str, Any]) -> str:
@@ -132,7 +172,7 @@ def period_words(row: Mapping[str, Any]) -> str:
 
 def _comparisons(summary: Mapping[str, Any]) -> str:
     found, skipped = comparisons(summary), not has_arms(summary)
-    header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once"]
+    header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once", "lift"]
     rows = [
         [
             comparison.arm,
@@ -140,6 +180,7 @@ def _comparisons(summary: Mapping[str, Any]) -> str:
             *(number(comparison.effect[figure]) for figure in ("estimate", "std_error")),
             interval(comparison.effect),
             joint_interval(comparison.effect),
+            lift(comparison.effect),
         ][skipped:]
         for comparison in found
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -115,10 +116,51 @@ def quoted(name: object) -> str:
     return f"“{clipped(name, 80)}”"
 
 
+def treatment_words(summary: Mapping[str, Any]) -> str:
+    options = summary["options"]
+    if "treatment_label" in options:
+        return clipped(options["treatment_label"], 80)
+    value = f" = {clipped(options['treated_value'], 40)}" if "treated_value" in options else ""
+    return quoted(summary["treatment"]) + value
+
+
+def outcome_words(summary: Mapping[str, Any]) -> str:
+    options = summary["options"]
+    return clipped(options["outcome_label"], 80) if "outcome_label" in options else quoted(summary["outcome"])
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """Spells figures in the outcome's unit. A chance is in per cent, and a change in it in points."""
+
+    unit: str
+    is_chance: bool
+
+    @classmethod
+    def of(cls, summary: Mapping[str, Any]) -> Amounts:
+        return cls(printable(summary["options"].get("outcome_unit", "")), summary["binary_outcome"])
+
+    def amount(self, value: float, digits: int = 3) -> str:
+        if self.unit and unicodedata.category(self.unit[-1]) == "Sc":
+            return f"{'-' if value < 0 else ''}{self.unit}{number(abs(value), digits)}"
+        return f"{number(value, digits)}{'' if self.unit in ('', '%') else ' '}{self.unit}"
+
+    def level(self, value: float) -> str:
+        return f"{number(100 * value, 3)}%" if self.is_chance else self.amount(value, 4)
+
+    def change(self, value: float) -> str:
+        return ("+" if value > 0 else "") + (
+            f"{number(100 * value, 3)} points" if self.is_chance else self.amount(value)
+        )
+
+    def total(self, value: float) -> str:
+        # To three digits, since no more of them are known.
+        rounded = float(f"{value:.3g}")
+        return ("+" if value > 0 else "") + (number(rounded, 3) if self.is_chance else self.amount(rounded))
+
+
 def answer_of(summary: Mapping[str, Any]) -> Answer:
-    treatment, outcome = quoted(summary["treatment"]), quoted(summary["outcome"])
-    if "treated_value" in summary["options"]:
-        treatment += f" = {clipped(summary['options']['treated_value'], 40)}"
+    treatment, outcome, amounts = treatment_words(summary), outcome_words(summary), Amounts.of(summary)
     if not summary["effects"]:
         return _answer_of_several(summary, treatment) if comparisons(summary) else _answer_of_cohort(summary, treatment)
     estimand, binary, units = main_estimand(summary), summary["binary_outcome"], summary["units"]
@@ -126,7 +168,11 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
     if effect["estimate"] is None:
         why = "An arm has no outcome to compare" if summary["groups"] else "No units could be matched"
         return Answer(f"{why}, so there is no estimate of the effect of {treatment}.", "", "")
-    size = number(abs(effect["estimate"]) * scale, 3)
+
+    def spell(value: float) -> str:
+        return number(value * scale, 3) if binary else amounts.amount(value)
+
+    size = spell(abs(effect["estimate"]))
     unit = " percentage points" if binary else ""
     what = f"the chance of {outcome}" if binary else outcome
     if summary.get("event"):
@@ -142,11 +188,11 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
         interval = "There are too few units for an interval, so this may be chance."
         brief = "too few units for an interval"
     else:
-        low, high = (number(effect[end] * scale, 3) for end in ("ci_low", "ci_high"))
+        low, high = (spell(effect[end]) for end in ("ci_low", "ci_high"))
         interval = f"The 95% interval for the effect is {low} to {high}{unit}."
         brief = f"95% interval {low} to {high}"
         if effect["ci_low"] <= 0 <= effect["ci_high"]:
-            signed = number(effect["estimate"] * scale, 3)
+            signed = spell(effect["estimate"])
             sentence = f"The data show no clear effect of {treatment} on {what}: the estimate is {signed}{unit}."
             interval += " It includes zero, which does not show that there is no effect."
     arm, who = ("control", "controls") if estimand == "atc" else ("treated", "treated units")

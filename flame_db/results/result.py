@@ -5,10 +5,16 @@ from __future__ import annotations
 import copy
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import flame_db
+from flame_db.decisions.effect_model import EffectModel, fit_effect_model
+from flame_db.decisions.matched import MatchedUnits
+from flame_db.decisions.segments import segments_of
+from flame_db.decisions.sensitivity import sensitivity_of
+from flame_db.decisions.uplift import FEWEST_UNITS, can_be_ranked, cross_fitted_uplift
 from flame_db.errors import InputError, listing
 from flame_db.estimation.corrections import ByBalancing, Correction
 from flame_db.estimation.effects import Layer, estimate_effects
@@ -19,6 +25,7 @@ from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
 from flame_db.options.keywords import EstimateKeywords
+from flame_db.options.predicting import PredictRequest
 from flame_db.options.topic import argument
 from flame_db.options.values import Count
 from flame_db.report.comparisons import Arms
@@ -29,18 +36,22 @@ from flame_db.report.terminal import summary_text
 from flame_db.results.effects import WithEffects
 from flame_db.results.estimates import Estimates
 from flame_db.results.explain import explain_unit
+from flame_db.results.predicting import Predictable, predicted_frame
 from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import Summary
 from flame_db.sources.study import check_subgroups
 from flame_db.store import export
-from flame_db.store.summary_tables import event_study_table, rounds_table
+from flame_db.store.summary_tables import event_study_table, rounds_table, segments_table, sensitivity_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
 
 class Result(WithEffects):
     """What `match` and `open_run` return."""
+
+    _effect_model: EffectModel | None = None
 
     @property
     def _presenter(self) -> Presenter:
@@ -119,15 +130,37 @@ class Result(WithEffects):
         """For nearest matching, how many treated units each condition lost, and how many controls the rest got."""
         return self._of_sets("attrition", "step")
 
-    def predict(self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None) -> pd.DataFrame:
-        """A score tree's leaf, effect, interval and scores for each row of a frame or file, in its order.
+    def predict(
+        self, new_rows: Any, propensity_model: Any = None, prognostic_model: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The effect `flame_cate` and the prognosis of each row of a frame, file or table, in its order.
 
-        A stored run refits any scikit-learn model from its rows. One that could not be stored must be passed again.
+        The options are those of `flame-db predict`, such as `activity`. A score tree gives its leaf, interval and
+        scores too. It refits any scikit-learn model from its rows; one that could not be stored must be passed again.
         """
+        self._needs_one_arm()
+        if self._method.has_rule and not options:
+            return self._predicted_by_rule(new_rows, propensity_model, prognostic_model)
+        if propensity_model is not None or prognostic_model is not None:
+            raise InputError(
+                "propensity_model and prognostic_model are for a score tree, with no other option. Remove them."
+            )
+        return as_frame(predicted_frame(self._predictable(), new_rows, PredictRequest.parse(options)))
+
+    def _predictable(self) -> Predictable:
+        self._needs_one_arm()
+        if self._method.has_rule:
+            return Predictable(self._database, self._stored, self._summary, self.rule_sql())
+        with self._connected() as engine:
+            self._effect_model = self._effect_model or fit_effect_model(
+                MatchedUnits(engine, self._stored, self._summary)
+            )
+        return Predictable(self._database, self._stored, self._summary, self._effect_model)
+
+    def _predicted_by_rule(self, new_rows: Any, propensity_model: Any, prognostic_model: Any) -> pd.DataFrame:
         from flame_db.methods.score_tree import prediction
         from flame_db.methods.score_tree.rule import TreeRule
 
-        self._needs_one_arm()
         manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest.method_state)
         layout, dimensions = manifest.layout, manifest.dimensions
         if prediction.is_linear(rule):
@@ -147,6 +180,37 @@ class Result(WithEffects):
         manifest = self._stored.manifest
         with self._connected() as engine:
             return prediction.rule_sql(engine, manifest.layout, manifest.dimensions, TreeRule.of(manifest.method_state))
+
+    def sensitivity(self) -> pd.DataFrame:
+        """For each strong covariate, the `low` and `high` to which a hidden confounder as strong could move the ATT."""
+        return self._for_each_arm(lambda result: result._decided("sensitivity", sensitivity_of, sensitivity_table))
+
+    def segments(self) -> pd.DataFrame:
+        """A few rules that part the treated by their effect, each as SQL. One row if the effect is not seen to vary."""
+        return self._for_each_arm(lambda result: result._decided("segments", segments_of, segments_table))
+
+    def uplift(self) -> dict[str, Any]:
+        """The cross-fitted uplift `curve` of the predicted effects, and its `area` with an interval."""
+        self._needs_one_arm()
+        with self._connected() as engine:
+            if not can_be_ranked(matched := MatchedUnits(engine, self._stored, self._summary)):
+                raise InputError(f"An uplift curve needs {FEWEST_UNITS} matched units of each arm. Use segments().")
+            return cross_fitted_uplift(matched)
+
+    def history(self) -> pd.DataFrame:
+        """The effects of this run and of the kept runs of its name before it, oldest first."""
+        if "history" not in self._stored.manifest.parts:
+            raise InputError("This run has no history. Match again with a store that lasts.")
+        return self._part("history", "started_at")
+
+    def _decided(
+        self, key: str, work_out: Callable[[MatchedUnits], Any], table: Callable[[str, Any], pa.Table]
+    ) -> pd.DataFrame:
+        """From the summary, or else from the stored units."""
+        if not (found := self._summary.get(key)):
+            with self._connected() as engine:
+                found = work_out(MatchedUnits(engine, self._stored, self._summary))
+        return as_frame(table(self.run, found).drop_columns("run"))
 
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
@@ -219,8 +283,3 @@ class Result(WithEffects):
                 later = LaterTreatment(engine, units, layout, totals.kinds[-1] + "att", windows)
                 effects = later.corrected(layout.outcome, field, effects)
         return subgroups_json(field, effects, layout.scale)
-
-
-def effects_for(result: Result, rows: pd.DataFrame) -> pd.Series:
-    """The effect that a run's method predicts for each of some new rows."""
-    return result._method.effects_for(rows, result, result._stored.manifest.layout)

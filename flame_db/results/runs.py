@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from flame_db.common.notes import Notes
+from flame_db.decisions.drift import Compared, drift_between
 from flame_db.engines.databases import Database, given_or_default, store_database
 from flame_db.errors import InputError
 from flame_db.options.topic import argument
@@ -100,7 +101,22 @@ def compare_runs(
         for what in dict.fromkeys([*after, *before])
         if _differs(before.get(what), after.get(what))
     ]
-    return {"run": new.run, "against": old.run, "changes": changes, "units": new.status_changes(old)}
+    drift = _drift(old, new)
+    return {"run": new.run, "against": old.run, "drift": drift, "changes": changes, "units": new.status_changes(old)}
+
+
+def _drift(old: Result, new: Result) -> dict[str, Any] | None:
+    """With several arms, that of the arm that moved most."""
+    earlier, later = (Compared(result._stored, result._summary) for result in (old, new))
+    found = []
+    with new._connected() as engine:
+        for stored in later.stored.arms:
+            before, after = earlier.of_arm(stored.arm), later.of_arm(stored.arm)
+            if before and after and (drift := drift_between(engine, before, after)):
+                found.append(
+                    drift | ({} if stored.arm is None else {"verdict": f"Arm {stored.arm!r}: {drift['verdict']}"})
+                )
+    return max(found, key=lambda drift: (drift["is_large"], drift["std_errors"]), default=None)
 
 
 def _comparable(summary: Mapping[str, Any], record: dict[str, Any]) -> dict[str, Any]:

@@ -179,6 +179,10 @@ class Summary(EffectsSummary):
     event_study: list[Period]
     panel: dict[str, Any] | None
     index_dates: dict[str, Any] | None
+    sensitivity: dict[str, Any] | None
+    segments: dict[str, Any] | None
+    drift: dict[str, Any] | None
+    views: list[str]
 
 
 class LaterCounts(MatchCounts):
@@ -208,6 +212,7 @@ class AssessmentSummary(RunSummary):
     best: str
     ranking: list[str]
     differences: dict[str, Estimate]
+    uplift: dict[str, dict[str, Any]]
     distance: str
     objective: str
     family: str

@@ -60,9 +60,15 @@ class OutcomePredictor:
             coefficients[term][level] = total / self.scale / (count + penalty)
         return self._written(writer, layout, coefficients)
 
-    def _written(self, writer: ScoreWriter, layout: Layout, coefficients: Coefficients) -> tuple[str, str]:
-        def part(treated_only: bool, trees: Trees | None) -> str:
-            terms = {term: table for term, table in coefficients.items() if term.treated_only == treated_only}
-            return f"{writer.sum(terms, self.scale)} + {writer.trees(trees, layout, self.scale)}"
+    def lift_sql(self, writer: ScoreWriter, layout: Layout) -> str:
+        """What the treatment adds, with no term fitted again."""
+        return self._part(writer, layout, self.coefficients, treated_only=True)
 
-        return f"{writer.number(self.centre)} + {part(False, self.untreated_trees)}", part(True, self.effect_trees)
+    def _written(self, writer: ScoreWriter, layout: Layout, coefficients: Coefficients) -> tuple[str, str]:
+        untreated, lift = (self._part(writer, layout, coefficients, treated_only) for treated_only in (False, True))
+        return f"{writer.number(self.centre)} + {untreated}", lift
+
+    def _part(self, writer: ScoreWriter, layout: Layout, coefficients: Coefficients, treated_only: bool) -> str:
+        terms = {term: table for term, table in coefficients.items() if term.treated_only == treated_only}
+        trees = self.effect_trees if treated_only else self.untreated_trees
+        return f"{writer.sum(terms, self.scale)} + {writer.trees(trees, layout, self.scale)}"

@@ -48,8 +48,15 @@ class ScoreWriter:
     """
 
     def __init__(
-        self, engine: Engine, scratch: Scratch, has_excluded: bool, linear_predictor: Coefficients | None = None
+        self,
+        engine: Engine,
+        scratch: Scratch,
+        has_excluded: bool,
+        linear_predictor: Coefficients | None = None,
+        are_new: bool = False,
     ) -> None:
+        """If the rows `are_new`, no tree has seen them, and they get the mean of every fold's trees."""
+        self._are_new = are_new
         self.engine, self._scratch, self._has_excluded = engine, scratch, has_excluded
         # The linear predictor of the model that is being written, under its column's name; and those that were read.
         self._linear_predictor = LINEAR_PREDICTOR.sql, linear_predictor or {}
@@ -203,11 +210,14 @@ class ScoreWriter:
                 return f"CASE WHEN {value} > {self.number(node['num_threshold'])} THEN {right} ELSE {left} END"
             return f"CASE WHEN {value} <= {self.number(node['num_threshold'])} THEN {left} ELSE {right} END"
 
-        cases = []
+        sums = []
         for fold in range(FOLDS):
             start, grown = trees.nodes(fold)
-            cases.append(f"WHEN {fold} THEN {nested_sum([self.number(start * times), *(branch(n, 0) for n in grown)])}")
-        return f"CASE {layout.fold(self.engine)} % {FOLDS} {' '.join(cases)} END"
+            sums.append(nested_sum([self.number(start * times), *(branch(nodes, 0) for nodes in grown)]))
+        if self._are_new:
+            return f"{nested_sum(sums)} / {FOLDS}"
+        cases = " ".join(f"WHEN {fold} THEN {total}" for fold, total in enumerate(sums))
+        return f"CASE {layout.fold(self.engine)} % {FOLDS} {cases} END"
 
     def _feature(self, feature: Feature) -> str:
         if feature not in self._features:

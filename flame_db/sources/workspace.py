@@ -21,6 +21,7 @@ from flame_db.engines.databases import (
     TemporaryDuckDB,
     find_database,
     given_or_default,
+    is_connection_string,
     is_foreign,
     is_s3_url,
     store_database,
@@ -230,6 +231,15 @@ class Workspace:
             f"A {type(location).__name__} cannot be a source. Give a connection string, a path, a pandas, "
             "Polars or Arrow table, a DuckDB connection, a SQLAlchemy engine, or a Spark session or frame."
         )
+
+
+def names_a_table(source: Any, reading: SourceOptions) -> bool:
+    """Where a store is at hand, a source may be just the name of a table in it."""
+    if not isinstance(source, str) or reading.table is not None or reading.query is not None:
+        return False
+    return not (
+        is_connection_string(source) or names_a_file(source) or os.path.exists(source) or source.endswith(".duckdb")
+    )
 
 
 @contextmanager

@@ -22,6 +22,8 @@ from flame_db.matching.layout import Layout
 
 MATCH_PARTS = ("units", "groups", "rounds", "effects", "balance")
 PANEL_PARTS = ("event_study", "paths")
+# A run publishes those of these that it has, and whose views' names are free.
+DECISION_PARTS = ("sensitivity", "segments", "history")
 ASSESSMENT_PARTS = ("pairs",)
 
 
@@ -72,6 +74,7 @@ class Manifest:
     storage: Storage | None = None
     # What the groups' corrected differences are multiplied by, for the controls that were treated during their window.
     effect_factor: float = 1.0
+    decision_parts: tuple[str, ...] = ()
 
     @property
     def estimator(self) -> Estimator:
@@ -83,7 +86,9 @@ class Manifest:
         """Its tables, the main one first."""
         if self.estimate_of:
             return ("effects", *self.outcome_parts)
-        return ASSESSMENT_PARTS if self.predictions else (*MATCH_PARTS, *self.method_parts, *self.outcome_parts)
+        if self.predictions:
+            return ASSESSMENT_PARTS
+        return (*MATCH_PARTS, *self.method_parts, *self.outcome_parts, *self.decision_parts)
 
     @property
     def is_panel(self) -> bool:

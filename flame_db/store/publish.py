@@ -31,6 +31,13 @@ def check_name_is_free(catalogue: Catalogue, name: str, method: str) -> None:
             raise InputError(f"The name {name!r} holds the later estimates of a match. Choose another --name.")
 
 
+def free_parts(catalogue: Catalogue, name: str, parts: Iterable[str]) -> list[str]:
+    """Those whose views would replace nothing but the name's own."""
+    ours = {f"{name}_{part}".casefold() for part in _published_parts(catalogue, name)}
+    taken = {relation.name.casefold() for relation in catalogue.engine.relations_in(catalogue.schema)} - ours
+    return [part for part in parts if f"{name}_{part}".casefold() not in taken]
+
+
 def check_views_are_ours(catalogue: Catalogue, name: str, parts: Iterable[str]) -> None:
     ours = {f"{name}_{part}".casefold() for part in _published_parts(catalogue, name)}
     wanted = ours | {f"{name}_{part}".casefold() for part in parts}

@@ -17,7 +17,7 @@ from flame_db.errors import BusyError, CancelledError, FlameError, InputError, S
 from flame_db.store import cleanup, migrate
 from flame_db.store.catalogue import Catalogue, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
-from flame_db.store.publish import check_name_is_free, check_views_are_ours, publish
+from flame_db.store.publish import check_name_is_free, check_views_are_ours, free_parts, publish
 
 # Postgres cuts names at this many bytes.
 _LONGEST = 63
@@ -77,6 +77,7 @@ class Session:
     """A run in a temporary store, which keeps no record and publishes nothing."""
 
     checkpoint: Checkpoint | None = None
+    catalogue: Catalogue | None = None
 
     def __init__(self, engine: Engine, schema: str, name: str) -> None:
         self.engine, self.schema, self.name, self.run = engine, schema, name, new_run_id()
@@ -87,6 +88,10 @@ class Session:
     def note_source(self, rows: int, fingerprint: str) -> Checkpoint | None:
         """Returns the checkpoint of a stopped run that this one may go on from."""
         return None
+
+    def publishable(self, parts: Sequence[str]) -> list[str]:
+        """Of some parts that a run can do without, those whose views can have their names."""
+        return [part for part in parts if len(f"{self.name}_{part}".encode()) <= _LONGEST]
 
     def forget_earlier(self) -> None:
         """The earlier run's checkpoint has been taken over."""
@@ -99,6 +104,8 @@ class Session:
 
 
 class StoredSession(Session):
+    catalogue: Catalogue
+
     def __init__(self, catalogue: Catalogue, intent: Intent, lock: Lock, notes: Notes) -> None:
         super().__init__(catalogue.engine, catalogue.schema, intent.name)
         self.catalogue, self._lock, self._intent, self._notes = catalogue, lock, intent, notes
@@ -146,6 +153,15 @@ class StoredSession(Session):
             self.forget_earlier()
             return None
         return Checkpoint(self.catalogue, earlier.run)
+
+    def publishable(self, parts: Sequence[str]) -> list[str]:
+        free = free_parts(self.catalogue, self.name, super().publishable(parts))
+        for part in (part for part in parts if part not in free):
+            self._notes.notice(
+                f"There is no view {self.name}_{part}, since that name is taken or too long. "
+                "To get it, choose another --name."
+            )
+        return free
 
     def _essential(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in options.items() if name not in self._intent.incidental}

@@ -11,6 +11,7 @@ import pyarrow as pa
 from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
+from flame_db.store.migrate import RUNS
 
 ARM_COLUMN = "flame_arm"
 # Of the groups, of the units, and of the effects.
@@ -57,6 +58,8 @@ class StoredRun:
 
     def _source(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> str:
         rows, storage = named(self.schema, self.table_name(part)), self.manifest.storage
+        if part == "history":
+            return str(engine.sql("store/kept_runs", rows=rows, runs=named(self.schema, RUNS)))
         if part != "units" or storage is None:
             return rows
         return str(storage.units(engine, self.manifest.layout, rows, named(self.schema, self.table_name("places"))))
@@ -135,4 +138,4 @@ class StoredRun:
         return [prefix + slot.name for prefix in prefixes for slot in self.manifest.layout.ids]
 
     def save(self, engine: Engine, part: str, rows: pa.Table) -> None:
-        engine.upload_table(f"store/{part}", rows, self.table(engine, part))
+        engine.upload_table(f"store/{part}", rows, engine.qualified(self.schema, self.table_name(part)))

@@ -59,6 +59,40 @@ _ROUNDS = pa.schema(
         *((name, pa.int64()) for name in ("propensity_bins", "prognosis_bins")),
     ]
 )
+_SENSITIVITY = pa.schema(
+    [
+        *((name, pa.string()) for name in ("run", "covariate")),
+        *((name, pa.float64()) for name in ("low", "high", "ci_low", "ci_high")),
+        *((name, pa.float64()) for name in ("outcome_r2", "treatment_r2", "times_to_erase")),
+    ]
+)
+_SEGMENTS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("run", "rule")),
+        ("treated", pa.int64()),
+        *((name, pa.float64()) for name in ("estimate", "ci_low", "ci_high", "std_error", "relative")),
+        ("measured_on", pa.int64()),
+        ("description", pa.string()),
+        ("p_value", pa.float64()),
+    ]
+)
+HISTORY = pa.schema([*_EFFECTS, ("outcome", pa.string()), ("source_rows", pa.int64()), ("drift", pa.float64())])
+
+
+def sensitivity_table(run: str, sensitivity: Mapping[str, Any] | None) -> pa.Table:
+    return pa.Table.from_pylist([row | {"run": run} for row in (sensitivity or {}).get("benchmarks", ())], _SENSITIVITY)
+
+
+def segments_table(run: str, found: Mapping[str, Any] | None) -> pa.Table:
+    rows = [row | {"run": run, "p_value": found["p_value"]} for row in found["segments"]] if found else []
+    return pa.Table.from_pylist(rows, _SEGMENTS)
+
+
+def history_table(summary: Mapping[str, Any]) -> pa.Table:
+    """One run's rows of it: those of its effects table or, if it has no first outcome, of its outcomes."""
+    rows = outcomes_table(summary).to_pylist()
+    shared = {"source_rows": summary["units"]["rows"], "drift": (summary.get("drift") or {}).get("std_errors")}
+    return pa.Table.from_pylist([row | shared for row in rows if summary["outcome"] in (None, row["outcome"])], HISTORY)
 
 
 def rounds_table(summary: Mapping[str, Any]) -> pa.Table:

@@ -10,12 +10,12 @@ from collections.abc import Mapping
 import pytest
 
 import flame_db
-from tests.odd_tables import KINDS, odd_case
+from tests.odd_tables import FIRST_LATER_SEED, KINDS, LATER_KINDS, odd_case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 # Each of these once found a fault.
 FOUND_FAULTS = [8, 80, 96, 149, 239, 338, 794]
-USUAL_SEEDS = [*range(2 * len(KINDS)), *FOUND_FAULTS]
+USUAL_SEEDS = [*range(2 * len(KINDS)), *range(FIRST_LATER_SEED, FIRST_LATER_SEED + 3 * len(LATER_KINDS)), *FOUND_FAULTS]
 
 
 def pytest_generate_tests(metafunc):

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from flame_db.methods.contract import Finished, Method
+from flame_db.methods.contract import Method
 from flame_db.methods.rounds.options import RoundOptions
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from flame_db.matching.layout import Layout
     from flame_db.methods.problem import Decision, Problem
 
 
@@ -27,8 +24,3 @@ class Rounds(Method[RoundOptions]):
         from flame_db.methods.rounds.matching import match_rounds
 
         return match_rounds(problem)
-
-    def effects_for(self, rows: pd.DataFrame, result: Finished, layout: Layout) -> pd.Series:
-        from flame_db.methods.rounds.prediction import first_groups_effects
-
-        return first_groups_effects(rows, result, layout)

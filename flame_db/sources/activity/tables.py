@@ -10,7 +10,7 @@ from pathlib import Path
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Column
 from flame_db.errors import InputError, listing, nearest_hint
-from flame_db.options.activity import ActivityOptions
+from flame_db.options.activity import EventTableOptions
 from flame_db.options.measures import Window
 from flame_db.sources.days import Calendar
 from flame_db.sources.inputs import Input
@@ -62,7 +62,12 @@ class Activity:
 
 
 def open_activity(
-    workspace: Workspace, options: ActivityOptions, ids: Sequence[Slot], index: Slot, notes: Notes
+    workspace: Workspace,
+    options: EventTableOptions,
+    asked: Mapping[str, Window],
+    ids: Sequence[Slot],
+    index: Slot,
+    notes: Notes,
 ) -> Activity | None:
     """`ids` and `index` are the units'."""
     if not options.locations:
@@ -82,7 +87,7 @@ def open_activity(
             raise InputError(
                 f"--activity-time names {name!r}, which is not in --activity. {nearest_hint(name, tables)}"
             )
-    windows = {name: _placed(name, window, tables) for name, window in options.windows.items()}
+    windows = {name: _placed(name, window, tables) for name, window in asked.items()}
     for table in tables.values():
         of_table = [window for window in windows.values() if window.table == table.name]
         measured = [table.find.columns[window.column] for window in of_table if window.column]
@@ -94,7 +99,7 @@ def open_activity(
     return Activity(tables, windows, Calendar(options.time_zone, index.is_date))
 
 
-def _table(name: str, source: Input, options: ActivityOptions, ids: Sequence[Slot], index: Slot) -> EventTable:
+def _table(name: str, source: Input, options: EventTableOptions, ids: Sequence[Slot], index: Slot) -> EventTable:
     where = f"the activity {name!r}"
     find, own_names = ColumnFinder(source.columns, where), [slot.name for slot in ids]
     # With several tables, --activity-id is for those that lack the units' own names.
@@ -124,7 +129,7 @@ def _table(name: str, source: Input, options: ActivityOptions, ids: Sequence[Slo
     return EventTable(name, source, id_columns, time)
 
 
-def _time_column(table: str, find: ColumnFinder, options: ActivityOptions) -> str:
+def _time_column(table: str, find: ColumnFinder, options: EventTableOptions) -> str:
     given = options.activity_time.get(table) if isinstance(options.activity_time, dict) else options.activity_time
     if given is not None:
         return find.one(given, "activity_time")

@@ -19,6 +19,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.redaction import reason_of
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, StoreError
+from flame_db.store.manifest import DECISION_PARTS
 from flame_db.store.outbound.column_types import sql_type, storable
 from flame_db.store.outbound.destination import Destination, connected, sqlite_file
 from flame_db.store.outbound.ledger import Entry, Ledger, fingerprint
@@ -56,8 +57,8 @@ def publish_to(location: Any, engine: Engine, stored: StoredRun, name: str, note
     with connected(location) as destination:
         attempt = _Attempt(destination, name, stored.run, engine.check_cancelled, notes)
         try:
-            attempt.prepare(stored.manifest.parts)
-            for part in stored.manifest.parts:
+            parts = attempt.prepare(stored.manifest.parts)
+            for part in parts:
                 with closing(stored.published_batches(engine, part)) as batches:
                     attempt.load(part, batches)
             attempt.swap()
@@ -68,7 +69,7 @@ def publish_to(location: Any, engine: Engine, stored: StoredRun, name: str, note
             ) from None
         finally:
             attempt.tidy()
-        tables = ", ".join(f"{name}_{part}" for part in stored.manifest.parts)
+        tables = ", ".join(f"{name}_{part}" for part in parts)
         notes.notice(f"Published to {destination.label} as {tables}.")
 
 
@@ -86,15 +87,25 @@ class _Attempt:
             Loader(destination, notes),
         )
         self._name, self._run, self._attempt, self._check_cancelled = name, run, _new_attempt(), check_cancelled
+        self._notes = notes
         self._loaded: list[Entry] = []
         self._earlier: list[Entry] = []
         self._owned: dict[str, list[Entry]] = {}
         self._is_swapped = False
 
-    def prepare(self, parts: Sequence[str]) -> None:
+    def prepare(self, parts: Sequence[str]) -> list[str]:
+        """Returns those to publish. One that a run can do without gives way to somebody else's table of its name."""
         self._patiently(lambda: self._clear(self._ledger.entries()))
         self._earlier = self._ledger.entries()
-        self._owned = self._ledger.owned_tables(parts)
+        self._owned = self._ledger.owned_tables([part for part in parts if part not in DECISION_PARTS])
+        taken = [
+            part for part in parts if part not in self._owned and self._destination.has_table(f"{self._name}_{part}")
+        ]
+        for part in taken:
+            self._notes.notice(
+                f"{self._name}_{part} is not published to {self._destination.label}, where that name is taken."
+            )
+        return [part for part in parts if part not in taken]
 
     def load(self, part: str, batches: Iterator[pa.RecordBatch]) -> None:
         destination = self._destination

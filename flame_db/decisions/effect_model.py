@@ -1,0 +1,146 @@
+"""A model of each unit's own effect, for rows that were never matched.
+
+It is the default model of the outcome (docs/models.md), fitted to a sample of a stored run's units, whatever method
+matched them. That model's terms for the treated alone are the predicted effect.
+
+Where the outcome is an amount, such as spend, the effect is often a share of what the unit would have had anyway. So a
+second model is fitted to each unit's outcome as a share of its prognosis, and
+
+    predicted effect = (1 − α) × the first model's effect + α × the second's effect × the prognosis
+
+α is the weighted least-squares slope among the treated, shrunk toward three quarters. That blend is our own heuristic.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Floats
+from flame_db.decisions.matched import MatchedUnits
+from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
+from flame_db.errors import InputError
+from flame_db.matching.layout import Layout
+from flame_db.matching.sample import Sample, below, fitting_rows, read_samples
+from flame_db.matching.streaming import as_arrays
+from flame_db.scores.learning import learn_models
+from flame_db.scores.predictor import OutcomePredictor
+from flame_db.scores.writer import ScoreWriter
+
+# A prognosis that varies by less than this share of its mean makes the two models alike.
+_LEAST_VARIATION = 0.25
+# This share of the mean prognosis is added to each, so that no unit is divided by nearly 0.
+_FLOOR = 0.1
+# What α is taken to be before the data, and how far that may be off.
+_USUAL_BLEND, _BLEND_SPREAD = 0.75, 0.25
+
+
+@dataclass(frozen=True)
+class _Proportional:
+    """The second model."""
+
+    predictor: OutcomePredictor
+    floor: float
+    blend: float
+
+
+@dataclass(frozen=True)
+class EffectModel:
+    layout: Layout
+    # The rows that it was fitted on.
+    sample: Sample
+    additive: OutcomePredictor
+    proportional: _Proportional | None
+    # From the stored outcome's units to an effect in the user's.
+    factor: float
+
+    def scores(self, engine: Engine, scratch: Scratch, units: TableOrQuery) -> Statement:
+        """Each new row's `unit`, `effect` and `prognosis`, in the outcome's own units."""
+        second = self.proportional
+        return engine.sql(
+            "decisions/effects",
+            scored=_scored(
+                engine, scratch, self.layout, units, self.additive, second.predictor if second else None, True
+            ),
+            centre=self.layout.centre,
+            proportional=second,
+            factor=self.factor,
+            unit=self.layout.outcome_unit,
+        )
+
+
+def fit_effect_model(
+    matched: MatchedUnits, among: str = "TRUE", sizes: Counts | None = None, most: Counts | None = None
+) -> EffectModel:
+    """On the units `among` which there are so many of each arm; by default on all that the run did not exclude."""
+    engine, manifest, seed = matched.engine, matched.manifest, matched.summary["options"].get("seed", 0)
+    if matched.att is None:
+        raise InputError("This run matched nothing, so it has no effects to learn from. Match again.")
+    # New rows have none of the user's own scores.
+    layout, sizes = replace(matched.layout, propensity=None, prognosis=None), sizes or manifest.arm_sizes
+    units = engine.sql("sources/some_rows", rows=matched.stored_units, where=among)
+    samples = read_samples(engine, units, layout, sizes, most or fitting_rows(layout, sizes))
+    additive, sample = _predictor(engine, layout, samples, sizes, seed), Sample.joined(samples)
+    model = EffectModel(layout, sample, additive, None, layout.outcome_unit * manifest.effect_factor)
+    if sample.y.min() + layout.centre < 0:
+        return model
+
+    def in_sample(first: OutcomePredictor, second: OutcomePredictor | None) -> dict[str, Floats]:
+        sampled = engine.sql("sources/some_rows", rows=units, where=below([arm.bound for arm in samples]))
+        with engine.scratch() as scratch:
+            found = as_arrays(engine.arrow(_scored(engine, scratch, layout, sampled, first, second, False)))
+        order = np.argsort(found["unit"])
+        places = order[np.searchsorted(found["unit"], sample.unit, sorter=order)]
+        return {name.removeprefix("new_"): values[places].astype(float) for name, values in found.items()}
+
+    first = in_sample(additive, None)
+    prognosis = first["prognosis"] + layout.centre
+    if prognosis.mean() <= 0 or prognosis.std() < _LEAST_VARIATION * prognosis.mean():
+        return model
+    floor = _FLOOR * float(prognosis.mean())
+    size, residual = np.maximum(prognosis, 0) + floor, sample.y - first["prognosis"]
+    shares = ByArm(
+        *(replace(arm, y=y) for arm, y in zip(samples, np.split(residual / size, [len(samples.control)]), strict=True))
+    )
+    relative = _predictor(engine, replace(layout, centre=0.0), shares, sizes, seed)
+    treated = slice(len(samples.control), None)
+    apart = in_sample(additive, relative)["relative_lift"] * size - first["lift"]
+    blend = _blend((residual - first["lift"])[treated], apart[treated], 1 / size[treated])
+    return replace(model, proportional=_Proportional(relative, floor, blend))
+
+
+def _predictor(engine: Engine, layout: Layout, samples: ByArm[Sample], sizes: Counts, seed: int) -> OutcomePredictor:
+    """Every term is as the sample gives it, so that predicting does not read the run's units again."""
+    return replace(learn_models(engine, layout, samples, sizes, seed).predictor, refitted={})
+
+
+def _scored(
+    engine: Engine,
+    scratch: Scratch,
+    layout: Layout,
+    units: TableOrQuery,
+    additive: OutcomePredictor,
+    relative: OutcomePredictor | None,
+    are_new: bool,
+) -> Statement:
+    writer = ScoreWriter(engine, scratch, False, additive.linear_predictor, are_new)
+    scores = dict(zip(("prognosis", "lift"), additive.sql(writer, units, layout), strict=True))
+    if relative:
+        writer.turn_to(relative.linear_predictor)
+        scores["relative_lift"] = relative.lift_sql(writer, layout)
+    # Stored units have scores of their own, under the plain names.
+    return writer.statement(units, ["unit"], {f"new_{name}": value for name, value in scores.items()})
+
+
+def _blend(left: Floats, apart: Floats, weight: Floats) -> float:
+    """`left` is what the first model leaves of the treated's outcomes, and `apart` the second's effect less its own."""
+    left, apart = (values - np.average(values, weights=weight) for values in (left, apart))
+    spread = float(weight @ apart**2)
+    if spread <= 0:
+        return _USUAL_BLEND
+    slope = float(weight @ (apart * left)) / spread
+    variance = float(np.sum((weight * apart * (left - slope * apart)) ** 2)) / spread**2
+    shrunk = _USUAL_BLEND + (slope - _USUAL_BLEND) * _BLEND_SPREAD**2 / (_BLEND_SPREAD**2 + variance)
+    return float(np.clip(shrunk, 0, 1))

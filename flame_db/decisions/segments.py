@@ -1,0 +1,234 @@
+"""Segments: a few rules that part the treated by their effect, found on half of the units and measured on the other.
+
+The search is an honest tree, in the sense that no unit both chooses a rule and measures it. A split is one condition
+or a pair of them, so that a small group such as young customers on the app is found in one step. Within a set of units,
+
+    effect = mean of (y − μ₀) over its treated − weighted mean of (y − μ₀) over its controls
+
+A split with a share p of the treated, whose sides differ in effect by d, explains a variance of p (1 − p) d².
+The search takes the split that explains most after d is reduced by what chance could give. That rule, and the limits
+below, are our own heuristics. The test that effects vary is a z-test of the first split, on the other half.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from flame_db.common.arrays import Floats
+from flame_db.decisions.matched import MatchedSample, MatchedUnits
+from flame_db.decisions.rules import Condition, Flags, Rule, binned
+from flame_db.estimation.corrections import ByBalancing, ByRegression
+from flame_db.estimation.effects import Layer, estimate_effects
+from flame_db.estimation.figures import as_json
+from flame_db.estimation.later_treatment import LaterTreatment
+from flame_db.estimation.totals import Totals
+from flame_db.sources.roles import RESERVED_PREFIX
+
+MOST_SEGMENTS = 4
+# Segments are shown if the first split is this clear where it was found, and passes the test on the other half.
+# A further split must be clearer, since it has no test of its own. Both are in standard errors.
+_FIRST_SPLIT, _FURTHER_SPLIT, _TEST_LEVEL = 3.5, 4.0, 0.05
+# By the conditions in a split: about the most standard errors that chance gives among so many tries.
+_DISCOUNTS = {1: 2.5, 2: 3.2}
+# Each side needs this many searched units of each arm, and this share of the treated.
+_FEWEST_UNITS, _LEAST_SHARE = 25, 0.04
+# Pairs are tried among the covariates that do best alone, and must explain this much more than one condition does.
+_COVARIATES_IN_PAIRS, _PAIR_PREMIUM = 10, 1.15
+_MOST_NOISE_BINS, _ROWS_FOR_A_VARIANCE = 10, 300
+_FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "relative")
+# As a share of the outcome's spread: residuals that are smaller are rounding error.
+_ROUNDING = 1e-6
+
+
+class _Split(NamedTuple):
+    explained: float
+    # The difference between its sides, in standard errors.
+    clearness: float
+    conditions: tuple[Condition, ...]
+    # Of the whole sample.
+    is_inside: Flags
+
+
+class _Tried(NamedTuple):
+    """The best split on one covariate or two, by their places and those of their conditions."""
+
+    explained: float
+    clearness: float
+    covariates: tuple[int, ...]
+    conditions: tuple[int, ...]
+
+
+class _Search:
+    def __init__(self, sampled: MatchedSample, matched: MatchedUnits) -> None:
+        sample, self.arm = sampled.sample, sampled.arm
+        self.is_searched = sample.fold % 2 == 0
+        self._weight, self._fold = sampled.weight, sample.fold
+        spread = float(sample.y.std()) or 1.0
+        self._residual = (sample.y - sampled.untreated) / spread
+        self._noise = _noise(sampled.untreated, self._residual, self.is_searched)
+        gain = np.where(self.arm == 1, self._centred(self.is_searched), 0.0)
+        fields = [field for field in matched.layout.covariates if not field.name.startswith(RESERVED_PREFIX)]
+        covariates = (binned(field, sample, self.is_searched & (self.arm == 1), gain) for field in fields)
+        self._covariates = [covariate for covariate in covariates if covariate.conditions]
+
+    def _centred(self, among: Flags) -> Floats:
+        """The residuals about their arm's weighted mean among some rows."""
+        weight, total = (
+            np.bincount(self.arm[among], amounts[among], 2) for amounts in (self._weight, self._weight * self._residual)
+        )
+        return np.asarray(self._residual - (total / np.where(weight > 0, weight, 1))[self.arm])
+
+    def best_split(self, among: Flags, with_pairs: bool) -> _Split | None:
+        rows = np.flatnonzero(among & self.is_searched & (self._weight > 0))
+        weight, arm = self._weight[rows], self.arm[rows]
+        weighted = weight * self._centred(among & self.is_searched)[rows]
+        # With a skewed outcome, a side that happens to lack large values looks both low and sure. So half of each
+        # row's variance is that of rows like it.
+        amounts = (None, weight, weighted, (weighted**2 + (weight * self._noise[rows]) ** 2) / 2)
+        whole = np.array([np.bincount(arm, amount, 2) for amount in amounts], float)
+        least = max(_FEWEST_UNITS, _LEAST_SHARE * np.sum(self.is_searched & (self.arm == 1)))
+        if whole[0].min() < 2 * _FEWEST_UNITS:
+            return None
+        bins = [covariate.bins[rows] for covariate in self._covariates]
+
+        def best_of(*places: int) -> _Tried:
+            cell, sizes = arm, [self._covariates[at].meets.shape[1] for at in places]
+            for at, size in zip(places, sizes, strict=True):
+                cell = cell * size + bins[at]
+            sums = np.array([np.bincount(cell, amount, 2 * math.prod(sizes)) for amount in amounts], float)
+            sums = sums.reshape(len(amounts), 2, *sizes)
+            for at in places:
+                # Turns the first axis of bins into the last, of conditions.
+                sums = np.tensordot(sums, self._covariates[at].meets, axes=(2, 1))
+            explained, clearness = _judged(sums.reshape(len(amounts), 2, -1), whole, least, _DISCOUNTS[len(places)])
+            best = int(explained.argmax())
+            premium = _PAIR_PREMIUM ** (len(places) - 1)
+            chosen = tuple(map(int, np.unravel_index(best, sums.shape[2:])))
+            return _Tried(float(explained[best]) / premium, float(clearness[best]), places, chosen)
+
+        singles = sorted(map(best_of, range(len(bins))), key=lambda tried: -tried.explained)
+        leading = sorted(tried.covariates[0] for tried in singles[:_COVARIATES_IN_PAIRS])
+        every = [*singles, *(best_of(*pair) for pair in combinations(leading, 2) if with_pairs)]
+        best = max(every, key=lambda tried: tried.explained, default=None)
+        if best is None or best.explained <= 0:
+            return None
+        parts = [(self._covariates[at], index) for at, index in zip(best.covariates, best.conditions, strict=True)]
+        is_inside = np.logical_and.reduce([covariate.rows_meeting(index) for covariate, index in parts])
+        conditions = tuple(covariate.conditions[index] for covariate, index in parts)
+        return _Split(best.explained, best.clearness, conditions, is_inside)
+
+    def p_value(self, is_inside: Flags) -> float | None:
+        """For the two sides' having the same effect, on the half that was not searched. Clusters share their `fold`."""
+        rows = np.flatnonzero(~self.is_searched)
+        cell, weight, residual = 2 * is_inside[rows] + self.arm[rows], self._weight[rows], self._residual[rows]
+        totals = np.bincount(cell, weight, 4)
+        if np.bincount(cell, weight > 0, 4).min() < 2:
+            return None
+        means, signs = np.bincount(cell, weight * residual, 4) / totals, np.array([1, -1, -1, 1])
+        influence = signs[cell] * weight * (residual - means[cell]) / totals[cell]
+        by_cluster = np.bincount(np.unique(self._fold[rows], return_inverse=True)[1], influence)
+        return float(2 * ndtr(-abs(signs @ means) / np.hypot(np.sqrt(by_cluster @ by_cluster), _ROUNDING)))
+
+
+def _noise(predicted: Floats, residual: Floats, searched: Flags) -> Floats:
+    """Each row's residual standard deviation, from the searched rows with like predictions."""
+    count = int(np.clip(searched.sum() / _ROWS_FOR_A_VARIANCE, 1, _MOST_NOISE_BINS))
+    rounded = np.round(predicted / (predicted.std() or 1.0), 6)
+    bins = np.searchsorted(np.quantile(rounded, np.arange(1, count) / count, method="lower"), rounded, side="right")
+    sizes = np.maximum(np.bincount(bins[searched], minlength=count), 1)
+    means = np.bincount(bins[searched], residual[searched], count) / sizes
+    variances = np.bincount(bins[searched], (residual - means[bins])[searched] ** 2, count) / sizes
+    return np.asarray(np.sqrt(variances + _ROUNDING**2)[bins])
+
+
+def _judged(inside: Floats, whole: Floats, least: float, discount: float) -> tuple[Floats, Floats]:
+    """What each split explains, and its clearness. The sums are indexed [count or weight or total or squares, arm]."""
+    count, weight, total, squares = np.moveaxis(np.array([inside, whole[..., None] - inside]), 1, 0)
+    is_allowed = (
+        (count[:, 0].min(axis=0) >= _FEWEST_UNITS) & (count[:, 1].min(axis=0) >= least) & (weight.min(axis=(0, 1)) > 0)
+    )
+    weight = np.where(is_allowed, weight, 1.0)
+    effects = total[:, 1] / weight[:, 1] - total[:, 0] / weight[:, 0]
+    gap, error = np.abs(effects[0] - effects[1]), np.sqrt(np.maximum(squares / weight**2, 0).sum(axis=(0, 1)))
+    shares = weight[:, 1] / whole[1, 1]
+    # A split that chance could give still gets a little, so that there is always one to test.
+    explained = shares[0] * shares[1] * (np.maximum(gap - discount * error, 0) + _ROUNDING * gap) ** 2
+    # Rounded, so that equal splits tie on every engine.
+    return np.where(is_allowed, explained, 0).astype(np.float32), gap / np.maximum(error, _ROUNDING)
+
+
+def segments_of(matched: MatchedUnits) -> dict[str, Any] | None:
+    """The summary's `segments`. None where there is no ATT."""
+    if (att := matched.att) is None:
+        return None
+    search, p_value = _Search(matched.sampled, matched), None
+    everyone = np.ones(len(search.arm), bool)
+    if first := search.best_split(everyone, with_pairs=True):
+        p_value = search.p_value(first.is_inside)
+    if first and first.clearness >= _FIRST_SPLIT and p_value is not None and p_value < _TEST_LEVEL:
+        rows = _measured(matched, _grown(search, first))
+        if all(row["ci_low"] is not None for row in rows):
+            return {"varies": True, "p_value": p_value, "segments": sorted(rows, key=lambda row: -row["estimate"])}
+    row = _row(matched, Rule(), att["treated"], att)
+    return {"varies": False, "p_value": p_value, "segments": [row]}
+
+
+def _grown(search: _Search, first: _Split) -> list[Rule]:
+    """The segment whose best split explains most is split next."""
+    leaves: list[tuple[Rule, Flags, _Split | None]] = [(Rule(), np.ones(len(search.arm), bool), first)]
+    while len(leaves) < MOST_SEGMENTS:
+        gains = [split.explained * np.sum(among & (search.arm == 1)) if split else 0 for _, among, split in leaves]
+        if not max(gains):
+            break
+        rule, among, split = leaves.pop(int(np.argmax(gains)))
+        assert split
+        for part, rows in zip(
+            rule.split_by(split.conditions), (among & split.is_inside, among & ~split.is_inside), strict=True
+        ):
+            # A rule stays short enough to read.
+            further = search.best_split(rows, with_pairs=part.size < 2)
+            leaves.append((part, rows, further if further and further.clearness >= _FURTHER_SPLIT else None))
+    return [rule for rule, _, _ in leaves]
+
+
+@dataclass(frozen=True)
+class _Segmenting:
+    """The segments as subgroups."""
+
+    size: int
+    code_sql: str
+
+
+def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[dict[str, Any]]:
+    engine, layout, manifest = matched.engine, matched.layout, matched.manifest
+    assert layout.outcome
+    conditions = [rule.for_units(engine, lambda slot: layout.read(engine, slot)) for rule in rules]
+    cases = " ".join(f"WHEN {condition} THEN {code}" for code, condition in enumerate(conditions[:-1]))
+    by = _Segmenting(len(rules), f"CASE {cases} ELSE {len(rules) - 1} END")
+    is_treated = "status = 'matched' AND arm = 1"
+    treated = engine.count_where(matched.stored_units, *(f"{is_treated} AND {condition}" for condition in conditions))
+    other_half = engine.sql("sources/some_rows", rows=matched.units, where=f"{layout.fold(engine)} % 2 = 1")
+    correction = ByBalancing(manifest.balancing) if manifest.balancing else ByRegression(None)
+    totals = Totals(engine, other_half, layout, by, manifest.balancing is not None)
+    (effects,) = estimate_effects(totals, None, [Layer.of(layout, correction, ["att"])])
+    windows = layout.dating.windows if layout.dating else {}
+    effects = LaterTreatment(engine, other_half, layout, f"{matched.kind}att", windows).corrected(
+        layout.outcome, by, effects
+    )
+    return [
+        _row(matched, rule, treated[code], as_json(effects.get(code, {}), "number")["att"])
+        for code, rule in enumerate(rules)
+    ]
+
+
+def _row(matched: MatchedUnits, rule: Rule, treated: int, effect: Any) -> dict[str, Any]:
+    figures = {name: effect.get(name) for name in _FIGURES}
+    described = {"rule": rule.for_users(matched.engine), "description": rule.words}
+    return described | {"treated": treated, **figures, "measured_on": effect["treated"]}
