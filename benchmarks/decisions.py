@@ -69,7 +69,7 @@ def _segments(design: str, seed: int, varies: bool) -> dict[str, Any]:
     result = flame_db.match(frame, **roles, threads=1)
     treated = frame[(result.units().flame_status == "matched") & (frame.t == 1)]
     segments = result.segments()
-    truths = [duckdb.from_df(treated).filter(rule).mean("effect").fetchone()[0] for rule in segments.rule]
+    truths = [duckdb.from_df(treated).filter(rule).mean("effect").fetchall()[0][0] for rule in segments.rule]
     return {
         "segments": len(segments),
         "covered": int(((segments.ci_low <= truths) & (truths <= segments.ci_high)).sum()),

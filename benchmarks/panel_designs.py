@@ -33,3 +33,28 @@ def roll_out(random: np.random.Generator, units: int, periods: int = 8, starts: 
     of_units = {"id": np.arange(units), "start": start, "size": size, "age": age, "region": region, "online": online}
     columns = {name: np.repeat(values, periods) for name, values in of_units.items()}
     return pd.DataFrame(columns | {"time": np.tile(time, units), "y": y.ravel(), "effect": effect.ravel()})
+
+
+def stores(
+    random: np.random.Generator, starters: int = 12, units: int = 150, weeks: int = 60, start: int = 44
+) -> pd.DataFrame:
+    """Weekly sales, of which the larger stores' rise by 5% from one week on. `y` is their log."""
+    size = np.exp(random.normal(10, 0.5, units))
+    is_treated = np.isin(np.arange(units), random.choice(units, starters, replace=False, p=size / size.sum()))
+    noise = random.normal(0, 0.04, (units, weeks)) * random.uniform(0.6, 1.4, (units, 1))
+    for week in range(1, weeks):
+        noise[:, week] += 0.5 * noise[:, week - 1]
+    week = np.arange(weeks)
+    effect = np.log(1.05) * (is_treated[:, None] & (week >= start))
+    y = np.log(size)[:, None] + 0.002 * week + 0.3 * np.exp(-(((week - 49) / 3) ** 2)) + noise + effect
+    of_units = {"id": np.arange(units), "start": np.where(is_treated, start, np.nan)}
+    columns = {name: np.repeat(values, weeks) for name, values in of_units.items()}
+    return pd.DataFrame(columns | {"time": np.tile(week, units), "y": y.ravel(), "effect": effect.ravel()})
+
+
+def in_waves(
+    frame: pd.DataFrame, years: tuple[int, ...] = (1998, 1999, 2001, 2004, 2006, 2008, 2011, 2015)
+) -> pd.DataFrame:
+    """A roll-out whose periods are unevenly spaced surveys."""
+    year = np.array([np.nan, *years])
+    return frame.assign(time=year[frame.time].astype(int), start=year[frame.start])

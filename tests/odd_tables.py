@@ -198,6 +198,35 @@ def panel(draws):
     return frame, options | draws.one({}, {}, {"method": "nearest"}) | draws.some(lags=1, leads=0, controls="never")
 
 
+def real_panel(draws):
+    frame, options = panel(draws)
+    few = frame.id < draws.one(2, 4, 1000, 1000)
+    times = pd.Series(
+        draws.one(
+            range(-3, 3), [0, 2001, 2004, 2005, 2009, 2020], ["", "2019Q3", "2019Q4", "2020Q1", "2020Q2", "2020Q4"]
+        )
+    )
+    start = times[frame.start].where((few & (frame.start > 0)).to_numpy())
+    frame = frame.assign(time=times[frame.time].to_numpy(), start=start.to_numpy())
+    return frame, options | draws.some(0.5, baseline=draws.one(2, "all"), anticipation=1, covariates="none")
+
+
+def real_survival(draws):
+    frame, options = survival(draws)
+    frame["event"] *= 1 + (draws.random.random(len(frame)) < draws.one(0.3, 0.3, 0, 1))
+    frame["entered"] = draws.with_gaps(
+        frame.y.clip(upper=20) * draws.one(draws.random.random(len(frame)), frame.t * 0.9, 1.0, 0.0)
+    )
+    return frame, options | {"event_value": draws.one(1, 1, 2, 0)} | draws.some(0.6, entry="entered")
+
+
+def drawn_dates(draws):
+    frame, options = risk_sets(draws)
+    return frame, {
+        name: value for name, value in options.items() if name not in ("method", "ratio", "replace", "caliper")
+    }
+
+
 def activity(draws):
     frame, roles = draws.table()
     count, last_day = draws.one(0, 3, 50, 400, 400), draws.one(5, 30, 30)
@@ -230,7 +259,7 @@ def assessment(draws):
 
 KINDS = [rounds, nearest, panel, survival, rounds, without_an_outcome, risk_sets, arms, score_tree, assessment, boxes]
 # From this seed on, a case is of one of these kinds.
-LATER_KINDS, FIRST_LATER_SEED = [activity], 3000
+LATER_KINDS, FIRST_LATER_SEED = [activity, real_panel, real_survival, drawn_dates], 3000
 
 
 def odd_case(seed):

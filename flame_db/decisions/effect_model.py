@@ -19,6 +19,7 @@ import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats
+from flame_db.decisions.amounts import floor_of, size_of_amounts
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
 from flame_db.errors import InputError
@@ -29,10 +30,6 @@ from flame_db.scores.learning import learn_models
 from flame_db.scores.predictor import OutcomePredictor
 from flame_db.scores.writer import ScoreWriter
 
-# A prognosis that varies by less than this share of its mean makes the two models alike.
-_LEAST_VARIATION = 0.25
-# This share of the mean prognosis is added to each, so that no unit is divided by nearly 0.
-_FLOOR = 0.1
 # What α is taken to be before the data, and how far that may be off.
 _USUAL_BLEND, _BLEND_SPREAD = 0.75, 0.25
 
@@ -84,8 +81,6 @@ def fit_effect_model(
     samples = read_samples(engine, units, layout, sizes, most or fitting_rows(layout, sizes))
     additive, sample = _predictor(engine, layout, samples, sizes, seed), Sample.joined(samples)
     model = EffectModel(layout, sample, additive, None, layout.outcome_unit * manifest.effect_factor)
-    if sample.y.min() + layout.centre < 0:
-        return model
 
     def in_sample(first: OutcomePredictor, second: OutcomePredictor | None) -> dict[str, Floats]:
         sampled = engine.sql("sources/some_rows", rows=units, where=below([arm.bound for arm in samples]))
@@ -97,10 +92,9 @@ def fit_effect_model(
 
     first = in_sample(additive, None)
     prognosis = first["prognosis"] + layout.centre
-    if prognosis.mean() <= 0 or prognosis.std() < _LEAST_VARIATION * prognosis.mean():
+    if (size := size_of_amounts(sample.y + layout.centre, prognosis)) is None:
         return model
-    floor = _FLOOR * float(prognosis.mean())
-    size, residual = np.maximum(prognosis, 0) + floor, sample.y - first["prognosis"]
+    residual = sample.y - first["prognosis"]
     shares = ByArm(
         *(replace(arm, y=y) for arm, y in zip(samples, np.split(residual / size, [len(samples.control)]), strict=True))
     )
@@ -108,7 +102,7 @@ def fit_effect_model(
     treated = slice(len(samples.control), None)
     apart = in_sample(additive, relative)["relative_lift"] * size - first["lift"]
     blend = _blend((residual - first["lift"])[treated], apart[treated], 1 / size[treated])
-    return replace(model, proportional=_Proportional(relative, floor, blend))
+    return replace(model, proportional=_Proportional(relative, floor_of(prognosis), blend))
 
 
 def _predictor(engine: Engine, layout: Layout, samples: ByArm[Sample], sizes: Counts, seed: int) -> OutcomePredictor:

@@ -14,29 +14,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Floats, Ints
+from flame_db.decisions.amounts import size_of_amounts
 from flame_db.decisions.matched import MatchedSample, MatchedUnits
-from flame_db.decisions.rules import Condition, Flags, Rule, binned
+from flame_db.decisions.rules import Binned, Condition, Flags, Rule, binned
 from flame_db.estimation.corrections import ByBalancing, ByRegression
 from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import as_json
 from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.totals import Totals
+from flame_db.matching.layout import Layout
 from flame_db.sources.roles import RESERVED_PREFIX
 
 MOST_SEGMENTS = 4
 # Segments are shown if the first split is this clear where it was found, and passes the test on the other half.
 # A further split must be clearer, since it has no test of its own. Both are in standard errors.
 _FIRST_SPLIT, _FURTHER_SPLIT, _TEST_LEVEL = 3.5, 4.0, 0.05
-# By the conditions in a split: about the most standard errors that chance gives among so many tries.
-_DISCOUNTS = {1: 2.5, 2: 3.2}
+# About the most standard errors that chance gives among so many tries; and what one split that is tried alone needs.
+_DISCOUNT, _ALSO_IN_AMOUNTS = 3.2, 2.5
 # Each side needs this many searched units of each arm, and this share of the treated.
 _FEWEST_UNITS, _LEAST_SHARE = 25, 0.04
 # Pairs are tried among the covariates that do best alone, and must explain this much more than one condition does.
@@ -65,29 +68,45 @@ class _Tried(NamedTuple):
     conditions: tuple[int, ...]
 
 
+@dataclass(frozen=True)
 class _Search:
-    def __init__(self, sampled: MatchedSample, matched: MatchedUnits) -> None:
-        sample, self.arm = sampled.sample, sampled.arm
-        self.is_searched = sample.fold % 2 == 0
-        self._weight, self._fold = sampled.weight, sample.fold
-        spread = float(sample.y.std()) or 1.0
-        self._residual = (sample.y - sampled.untreated) / spread
-        self._noise = _noise(sampled.untreated, self._residual, self.is_searched)
-        gain = np.where(self.arm == 1, self._centred(self.is_searched), 0.0)
-        fields = [field for field in matched.layout.covariates if not field.name.startswith(RESERVED_PREFIX)]
-        covariates = (binned(field, sample, self.is_searched & (self.arm == 1), gain) for field in fields)
-        self._covariates = [covariate for covariate in covariates if covariate.conditions]
+    sampled: MatchedSample
+    covariates: Sequence[Binned]
+    # Each row's outcome less its prediction without treatment, on a scale of about 1.
+    residual: Floats
+
+    @classmethod
+    def of(cls, sampled: MatchedSample, layout: Layout) -> _Search:
+        sample = sampled.sample
+        search = cls(sampled, [], (sample.y - sampled.untreated) / (float(sample.y.std()) or 1.0))
+        searched_treated, gain = search.is_searched & (sampled.arm == 1), search._centred(search.is_searched)
+        fields = [field for field in layout.covariates if not field.name.startswith(RESERVED_PREFIX)]
+        covariates = (binned(field, sample, searched_treated, gain) for field in fields)
+        return replace(search, covariates=[covariate for covariate in covariates if covariate.conditions])
+
+    @property
+    def arm(self) -> Ints:
+        return self.sampled.arm
+
+    @cached_property
+    def is_searched(self) -> Flags:
+        return np.asarray(self.sampled.sample.fold % 2 == 0)
+
+    @cached_property
+    def _noise(self) -> Floats:
+        return _noise(self.sampled.untreated, self.residual, self.is_searched)
 
     def _centred(self, among: Flags) -> Floats:
         """The residuals about their arm's weighted mean among some rows."""
         weight, total = (
-            np.bincount(self.arm[among], amounts[among], 2) for amounts in (self._weight, self._weight * self._residual)
+            np.bincount(self.arm[among], amounts[among], 2)
+            for amounts in (self.sampled.weight, self.sampled.weight * self.residual)
         )
-        return np.asarray(self._residual - (total / np.where(weight > 0, weight, 1))[self.arm])
+        return np.asarray(self.residual - (total / np.where(weight > 0, weight, 1))[self.arm])
 
     def best_split(self, among: Flags, with_pairs: bool) -> _Split | None:
-        rows = np.flatnonzero(among & self.is_searched & (self._weight > 0))
-        weight, arm = self._weight[rows], self.arm[rows]
+        rows = np.flatnonzero(among & self.is_searched & (self.sampled.weight > 0))
+        weight, arm = self.sampled.weight[rows], self.arm[rows]
         weighted = weight * self._centred(among & self.is_searched)[rows]
         # With a skewed outcome, a side that happens to lack large values looks both low and sure. So half of each
         # row's variance is that of rows like it.
@@ -96,18 +115,18 @@ class _Search:
         least = max(_FEWEST_UNITS, _LEAST_SHARE * np.sum(self.is_searched & (self.arm == 1)))
         if whole[0].min() < 2 * _FEWEST_UNITS:
             return None
-        bins = [covariate.bins[rows] for covariate in self._covariates]
+        bins = [covariate.bins[rows] for covariate in self.covariates]
 
         def best_of(*places: int) -> _Tried:
-            cell, sizes = arm, [self._covariates[at].meets.shape[1] for at in places]
+            cell, sizes = arm, [self.covariates[at].meets.shape[1] for at in places]
             for at, size in zip(places, sizes, strict=True):
                 cell = cell * size + bins[at]
             sums = np.array([np.bincount(cell, amount, 2 * math.prod(sizes)) for amount in amounts], float)
             sums = sums.reshape(len(amounts), 2, *sizes)
             for at in places:
                 # Turns the first axis of bins into the last, of conditions.
-                sums = np.tensordot(sums, self._covariates[at].meets, axes=(2, 1))
-            explained, clearness = _judged(sums.reshape(len(amounts), 2, -1), whole, least, _DISCOUNTS[len(places)])
+                sums = np.tensordot(sums, self.covariates[at].meets, axes=(2, 1))
+            explained, clearness = _judged(sums.reshape(len(amounts), 2, -1), whole, least)
             best = int(explained.argmax())
             premium = _PAIR_PREMIUM ** (len(places) - 1)
             chosen = tuple(map(int, np.unravel_index(best, sums.shape[2:])))
@@ -119,22 +138,22 @@ class _Search:
         best = max(every, key=lambda tried: tried.explained, default=None)
         if best is None or best.explained <= 0:
             return None
-        parts = [(self._covariates[at], index) for at, index in zip(best.covariates, best.conditions, strict=True)]
+        parts = [(self.covariates[at], index) for at, index in zip(best.covariates, best.conditions, strict=True)]
         is_inside = np.logical_and.reduce([covariate.rows_meeting(index) for covariate, index in parts])
         conditions = tuple(covariate.conditions[index] for covariate, index in parts)
         return _Split(best.explained, best.clearness, conditions, is_inside)
 
-    def p_value(self, is_inside: Flags) -> float | None:
-        """For the two sides' having the same effect, on the half that was not searched. Clusters share their `fold`."""
-        rows = np.flatnonzero(~self.is_searched)
-        cell, weight, residual = 2 * is_inside[rows] + self.arm[rows], self._weight[rows], self._residual[rows]
+    def contrast(self, is_inside: Flags, among: Flags) -> float | None:
+        """How many standard errors apart the two sides' effects are, among some rows. Clusters share their `fold`."""
+        rows = np.flatnonzero(among)
+        cell, weight, residual = 2 * is_inside[rows] + self.arm[rows], self.sampled.weight[rows], self.residual[rows]
         totals = np.bincount(cell, weight, 4)
         if np.bincount(cell, weight > 0, 4).min() < 2:
             return None
         means, signs = np.bincount(cell, weight * residual, 4) / totals, np.array([1, -1, -1, 1])
         influence = signs[cell] * weight * (residual - means[cell]) / totals[cell]
-        by_cluster = np.bincount(np.unique(self._fold[rows], return_inverse=True)[1], influence)
-        return float(2 * ndtr(-abs(signs @ means) / np.hypot(np.sqrt(by_cluster @ by_cluster), _ROUNDING)))
+        by_cluster = np.bincount(np.unique(self.sampled.sample.fold[rows], return_inverse=True)[1], influence)
+        return float(abs(signs @ means) / np.hypot(np.sqrt(by_cluster @ by_cluster), _ROUNDING))
 
 
 def _noise(predicted: Floats, residual: Floats, searched: Flags) -> Floats:
@@ -148,7 +167,7 @@ def _noise(predicted: Floats, residual: Floats, searched: Flags) -> Floats:
     return np.asarray(np.sqrt(variances + _ROUNDING**2)[bins])
 
 
-def _judged(inside: Floats, whole: Floats, least: float, discount: float) -> tuple[Floats, Floats]:
+def _judged(inside: Floats, whole: Floats, least: float) -> tuple[Floats, Floats]:
     """What each split explains, and its clearness. The sums are indexed [count or weight or total or squares, arm]."""
     count, weight, total, squares = np.moveaxis(np.array([inside, whole[..., None] - inside]), 1, 0)
     is_allowed = (
@@ -159,7 +178,7 @@ def _judged(inside: Floats, whole: Floats, least: float, discount: float) -> tup
     gap, error = np.abs(effects[0] - effects[1]), np.sqrt(np.maximum(squares / weight**2, 0).sum(axis=(0, 1)))
     shares = weight[:, 1] / whole[1, 1]
     # A split that chance could give still gets a little, so that there is always one to test.
-    explained = shares[0] * shares[1] * (np.maximum(gap - discount * error, 0) + _ROUNDING * gap) ** 2
+    explained = shares[0] * shares[1] * (np.maximum(gap - _DISCOUNT * error, 0) + _ROUNDING * gap) ** 2
     # Rounded, so that equal splits tie on every engine.
     return np.where(is_allowed, explained, 0).astype(np.float32), gap / np.maximum(error, _ROUNDING)
 
@@ -168,16 +187,32 @@ def segments_of(matched: MatchedUnits) -> dict[str, Any] | None:
     """The summary's `segments`. None where there is no ATT."""
     if (att := matched.att) is None:
         return None
-    search, p_value = _Search(matched.sampled, matched), None
-    everyone = np.ones(len(search.arm), bool)
-    if first := search.best_split(everyone, with_pairs=True):
-        p_value = search.p_value(first.is_inside)
+    search = _Search.of(matched.sampled, matched.layout)
+    first = _first_split(search, matched.layout)
+    contrast = search.contrast(first.is_inside, ~search.is_searched) if first else None
+    p_value = None if contrast is None else float(2 * ndtr(-contrast))
     if first and first.clearness >= _FIRST_SPLIT and p_value is not None and p_value < _TEST_LEVEL:
         rows = _measured(matched, _grown(search, first))
         if all(row["ci_low"] is not None for row in rows):
             return {"varies": True, "p_value": p_value, "segments": sorted(rows, key=lambda row: -row["estimate"])}
     row = _row(matched, Rule(), att["treated"], att)
     return {"varies": False, "p_value": p_value, "segments": [row]}
+
+
+def _first_split(search: _Search, layout: Layout) -> _Split | None:
+    """For an amount, a split in the lift comes first, if the effects themselves differ across it too.
+
+    It is easier to see, since the largest amounts do not drown the rest. And it is the news: that those who spend more
+    gain more is no surprise, and a further split can still say so.
+    """
+    everyone, sampled = np.ones(len(search.arm), bool), search.sampled
+    size = size_of_amounts(sampled.sample.y + layout.centre, sampled.untreated + layout.centre)
+    if size is not None:
+        split = replace(search, residual=search.residual * size.mean() / size).best_split(everyone, with_pairs=True)
+        is_clear = split and split.clearness >= _FURTHER_SPLIT
+        if split and is_clear and (search.contrast(split.is_inside, search.is_searched) or 0) >= _ALSO_IN_AMOUNTS:
+            return split
+    return search.best_split(everyone, with_pairs=True)
 
 
 def _grown(search: _Search, first: _Split) -> list[Rule]:

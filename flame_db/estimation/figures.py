@@ -93,6 +93,8 @@ def _in_other_terms(effect: Effect | None) -> dict[str, Any]:
         low, high = intervals.relative_interval(difference, control, treated) or (None, None)
         relative = {"estimate": difference.value / control.value, "ci_low": low, "ci_high": high}
     total = _interval_json(difference, lambda value: value * unit * effect.figures["target_weight"])
+    if not all(math.isfinite(figure or 0) for figure in total.values()):
+        total = _interval_json(None)
     return {
         **_flattened("relative", relative),
         **_flattened("total", total),
@@ -126,6 +128,10 @@ def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
     if effect:
         found |= {name: found[name] * effect.unit for name in _IN_OUTCOME_UNITS if found[name] is not None}
     found |= _in_other_terms(effect)
+    if scale == "time":
+        found["censoring_correction"] = effect.figures.get("censoring_correction") if effect else None
+        ends = (("estimate", "estimate"), ("ci_low", "ci_high"), ("ci_high", "ci_low"))
+        found["time_lost"] = {key: None if found[other] is None else -found[other] for key, other in ends}
     if scale == "ratio":
         found["rate_ratio"] = {
             key: None if found[name] is None else 1 + found[name]

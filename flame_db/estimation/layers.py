@@ -26,7 +26,7 @@ class LayerColumns:
 
 def carried(layout: Layout) -> list[str]:
     """The columns of a unit that an estimate reads, besides its outcome, predictions and weights."""
-    follow_up = (layout.follow_up.time, layout.follow_up.event.slot) if layout.follow_up else ()
+    follow_up = (layout.follow_up.time, layout.follow_up.event.slot, layout.follow_up.entry) if layout.follow_up else ()
     slots = (slot.sql for slot in (layout.weight, layout.cluster, *follow_up) if slot)
     return list(dict.fromkeys(["unit", "arm", "status", *layout.all_words, *layout.set_columns, *slots]))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats, Ints
@@ -15,6 +16,8 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.sources.mistakes import is_date_of_treatment, suggest_risk_sets
+from flame_db.sources.roles import NAMES_A_WAIT, NUMERIC_KINDS
+from flame_db.sources.screening import ARM_NAMES
 
 # These are adjusted values of R².
 _DETERMINES_TREATMENT = 0.9
@@ -30,26 +33,54 @@ _PENALTY = 1e-6
 _LEAST_NAMED_WEIGHT = 0.1
 # The arms are apart on a number if they are so without this share of each at either end.
 _STRAYS = 0.02
+_CLEARLY_ABSENT = 8
 
 
 def warn_of_covariates(layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
     sample, arm = _some_rows(samples)
     for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
         parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
-        if _is_date_of_treatment(field, sample, arm):
-            suggest_risk_sets(field.name, notes)
+        if _is_date_of_treatment(field, sample, arm, layout.follow_up is not None):
+            suggest_risk_sets(field.slot, notes)
         elif parted > _DETERMINES_TREATMENT:
             notes.warn(
                 f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
                 "arms. If it records or follows from the treatment, leave it out with --exclude; if it is a "
                 "true confounder, the arms cannot be compared."
             )
+    if len(arm) >= _LEAST_ROWS_TO_JUDGE:
+        _warn_of_one_sided_levels(layout, sample, arm, notes)
     if layout.outcome:
         _warn_of_outcome("the outcome", "leave it out with --exclude", layout, sample, notes)
 
 
-def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats) -> bool:
-    if not (field.slot.is_date and field.has_missing):
+def _warn_of_one_sided_levels(layout: Layout, sample: Sample, arm: Floats, notes: Notes) -> None:
+    """Several covariates may together hold all of one arm, as the flags of its regions do."""
+    by_arm: list[dict[str, NDArray[np.bool_]]] = [{}, {}]
+    for field in layout.covariates:
+        codes = sample.codes(field)
+        counts = np.array([np.bincount(codes[arm == which], minlength=field.size) for which in (0, 1)])
+        for which in (0, 1):
+            # Only where the other arm would have had several by chance.
+            expected = counts[which] * counts[1 - which].sum() / counts[which].sum()
+            is_one_sided = (counts[1 - which] == 0) & (expected >= _CLEARLY_ABSENT)
+            if is_one_sided.any():
+                by_arm[which][field.name] = is_one_sided[codes[arm == which]]
+    for which, found in enumerate(by_arm):
+        shares = [rows.mean() for rows in found.values()]
+        if found and max(shares) <= _DETERMINES_TREATMENT < np.logical_or.reduce(list(found.values())).mean():
+            names = list(dict.fromkeys([*found, *by_arm[1 - which]]))
+            notes.warn(
+                f"Nearly every {ARM_NAMES[which]} unit has a value of {listing(found)} that the other arm never has, "
+                "so together they determine the treatment. If they only say where or to whom it was given, give "
+                f"--exclude {','.join(names)}. If they are true confounders, the arms cannot be compared."
+            )
+            return
+
+
+def _is_date_of_treatment(field: Field, sample: Sample, arm: Floats, is_timed: bool) -> bool:
+    may_be_a_wait = field.slot.kind in NUMERIC_KINDS and (is_timed or NAMES_A_WAIT.search(field.name))
+    if not ((field.slot.is_date or may_be_a_wait) and field.has_missing):
         return False
     is_present = sample.codes(field) < len(field.labels)
     return is_date_of_treatment(float(is_present[arm == 0].mean()), float(is_present[arm == 1].mean()))

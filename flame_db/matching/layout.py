@@ -92,6 +92,7 @@ class Layout:
     def narrowed(self, plain_types: Mapping[str, str]) -> Layout:
         """Without the columns that the key can give back. `plain_types` has those that a cast restores exactly."""
         needed = (*self.ids, self.weight, self.cluster, self.proxy, self.propensity, self.prognosis)
+        needed += (self.follow_up.entry,) if self.follow_up else ()
         needed += (self.dating.index,) if self.dating else ()
 
         def narrow(field: Field) -> Field:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
 from flame_db.errors import InputError
 from flame_db.options.activity import ActivityOptions
-from flame_db.options.topic import Shape, Topic, option
+from flame_db.options.topic import Shape, Topic, flag, option
 from flame_db.options.values import Column, Names
 
 
@@ -36,14 +36,25 @@ class OutcomeOptions(Topic):
     outcomes: Names = option((), "Further outcomes, each with its own correction and missing rows.")
     placebo: Names = option((), "Outcomes that the treatment cannot have moved. An effect on one is a warning.")
     event: Column = option(None, "The outcome is a time, and this yes/no column says whether it ended in the event.")
+    event_value: Annotated[Any, Shape("V")] = option(
+        None,
+        "The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a "
+        "column that marks censoring, all others are censored.",
+    )
+    entry: Column = option(
+        None, "With --event, when a unit came under observation, on the outcome's clock. Empty is 0."
+    )
     horizon: Annotated[float | None, Shape("T")] = option(
         None, "With --event, the time up to which survival is compared, in the outcome's units.", gt=0
     )
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
-        if self.event is None and self.horizon is not None:
-            raise ValueError("--horizon needs --event, the column that says whether each time ended in the event")
+        for name in ("horizon", "event_value", "entry"):
+            if self.event is None and getattr(self, name) is not None:
+                raise ValueError(
+                    f"{flag(name)} needs --event, the column that says whether each time ended in the event"
+                )
         if self.event is not None and self.horizon is None:
             raise ValueError("--event needs --horizon. Choose a time up to which many of each arm are still followed")
         return self

@@ -14,7 +14,7 @@ class MatchKeywords(TypedDict, total=False):
     outcome: str | None
     """A numeric, boolean or yes/no column. Default: none, and no effect is estimated yet."""
     covariates: str | Iterable[Any] | None
-    """Columns to match on. Default: every column with no other role."""
+    """Columns to match on, or for a panel none. Default: every column with no other role."""
     exclude: str | Iterable[Any] | None
     """Columns to leave out of the default covariates."""
     id: str | Iterable[Any] | None
@@ -97,6 +97,10 @@ class MatchKeywords(TypedDict, total=False):
     """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
     event: str | None
     """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    event_value: Any
+    """The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a column that marks censoring, all others are censored."""
+    entry: str | None
+    """With --event, when a unit came under observation, on the outcome's clock. Empty is 0."""
     horizon: float | None
     """With --event, the time up to which survival is compared, in the outcome's units."""
     proxy: str | None
@@ -120,9 +124,13 @@ class MatchKeywords(TypedDict, total=False):
     time: str | None
     """The period of each row, as a whole number or a date. --id is then the unit."""
     treated_from: str | None
-    """When a unit's treatment starts; empty or 0 is never. Default: the first period with --treatment on."""
+    """When a unit's treatment starts; empty is never, and so is 0 unless it is a period. Default: the first period with --treatment on."""
     time_step: str | int | None
     """A period's length: a number (of days, for dates), or day, week, month, quarter or year. Default: detected."""
+    baseline: int | str | None
+    """Measure each change from the mean of this many periods before the start, or of all. Default: 1."""
+    anticipation: int | None
+    """Leave out this many periods just before a start, in which units may have foreseen it. Default: 0."""
     lags: int | None
     """Also match on this many outcomes from before the start. Default: 0."""
     leads: int | None
@@ -268,6 +276,10 @@ class EstimateKeywords(TypedDict, total=False):
     """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
     event: str | None
     """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    event_value: Any
+    """The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a column that marks censoring, all others are censored."""
+    entry: str | None
+    """With --event, when a unit came under observation, on the outcome's clock. Empty is 0."""
     horizon: float | None
     """With --event, the time up to which survival is compared, in the outcome's units."""
     activity: Any
@@ -361,7 +373,7 @@ class AssessKeywords(TypedDict, total=False):
     predictions: Required[str | Iterable[Any]]
     """Columns of predicted effects, one for each model. Required."""
     covariates: str | Iterable[Any] | None
-    """Columns to match on. Default: every column with no other role."""
+    """Columns to match on, or for a panel none. Default: every column with no other role."""
     exclude: str | Iterable[Any] | None
     """Columns to leave out of the default covariates."""
     id: str | Iterable[Any] | None

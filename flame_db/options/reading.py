@@ -61,7 +61,9 @@ class ColumnOptions(Topic):
     control_value: Annotated[Any, Shape("V")] = option(
         None, "The value that means control. Without --treated-value, every other value is an arm to compare with it."
     )
-    covariates: Names = option((), "Columns to match on. Default: every column with no other role.", common=True)
+    covariates: Names = option(
+        (), "Columns to match on, or for a panel none. Default: every column with no other role.", common=True
+    )
     exclude: Names = option((), "Columns to leave out of the default covariates.", common=True)
     id: Names = option((), "The unit's key. Default: the primary key, else a row number (flame_row).", common=True)
     exact: Names = option((), "Covariates that are always matched exactly.")

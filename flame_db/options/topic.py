@@ -65,7 +65,8 @@ class Option:
 
     @property
     def choices(self) -> list[str]:
-        return list(_choices(self.field.annotation))
+        """Empty unless they are all that it takes."""
+        return [] if self.shape.accepts else list(_choices(self.field.annotation))
 
     @property
     def help(self) -> str:

@@ -3,8 +3,9 @@
 These are the group-time effects of Callaway and Sant'Anna (2021), with matching weights in place of inverse propensity
 weights. For the units that start in period g, and a period t,
 
-    ATT(g, t) = mean change of the starters since g − 1  −  weighted mean change of their controls
+    ATT(g, t) = mean change of the starters since their base  −  weighted mean change of their controls
 
+A unit's base is its outcome in period g − 1, or its mean over a longer baseline.
 In each period the controls that are still untreated are scaled to the treated of their stratum. A weighted regression
 of their changes on the two scores then corrects for the imbalance that the matching and their leaving have left. Each
 reported effect is a mean of the ATT(g, t), weighted by the starters.
@@ -30,6 +31,7 @@ from flame_db.estimation.intervals import Estimate, freedom
 from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import Field
 from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.panel.window import Window
 from flame_db.store.manifest import Manifest
 
 SCORES = ("prognosis", "log_odds")
@@ -58,14 +60,6 @@ class _ClusterSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Window:
-    before: int
-    leads: int
-    # The periods before the start that were matched on, the base included.
-    lags: int
-
-
-@dataclass(frozen=True)
 class Differences:
     # By subgroup code; 0 with no subgroups.
     overall: dict[int, Effect]
@@ -87,30 +81,45 @@ def differences(
     by: Field | None = None,
 ) -> Differences:
     """With `in_groups` no unit is in two groups, and each is a stratum. Otherwise --exact makes the strata."""
-    layout, mask = manifest.layout, exact_mask(manifest.layout, set(manifest.exact) - {"flame_start"})
+    mask = exact_mask(manifest.layout, set(manifest.exact) - {"flame_start"})
     strata = (
         {"stratum": "grp"}
         if in_groups
         else {f"stratum_{word}": f"({word} & {bits})" for word, bits in mask.kept.items()}
     )
-    query = engine.sql(
+    query = members_of(engine, units, manifest, window, strata, by)
+    with engine.scratch() as scratch:
+        return _compared(engine, scratch, scratch.materialise(query), paths, list(strata), window, by)
+
+
+def members_of(
+    engine: Engine,
+    units: str,
+    manifest: Manifest,
+    window: Window,
+    strata: Mapping[str, str],
+    by: Field | None = None,
+    every_control: bool = False,
+) -> Statement:
+    """The matched units at each start or, with `every_control`, the unmatched controls too."""
+    layout = manifest.layout
+    return engine.sql(
         "panel/members",
         units=units,
         cluster=layout.cluster.sql if layout.cluster else "start_person",
+        fold=layout.fold(engine) if every_control else None,
         subgroup=by.code_sql if by else "0",
         weight="balanced_att" if manifest.balancing else "att",
         log_odds="log_odds" if manifest.has_scores else engine.literal(0.0),
-        leads=window.leads,
+        window=window,
         strata=strata,
     )
-    with engine.scratch() as scratch:
-        return _compared(engine, scratch, scratch.materialise(query), paths, list(strata), window, by)
 
 
 def _compared(
     engine: Engine, scratch: Scratch, members: Table, paths: Table, strata: list[str], window: Window, by: Field | None
 ) -> Differences:
-    changes = engine.sql("panel/changes", members=members, paths=paths, before=window.before)
+    changes = engine.sql("panel/changes", members=members, paths=paths, window=window, with_base=False)
     sums = scratch.materialise(engine.sql("panel/strata", changes=changes, strata=strata, products=_PRODUCTS))
     cells = as_arrays(engine.arrow(engine.sql("panel/cells", sums=sums, products=_PRODUCTS)))
     if not sums.rows:
@@ -121,7 +130,7 @@ def _compared(
             "panel/fits", pa.table({name: cells[name] for name in ("subgroup", "start_period", "since")} | columns)
         )
     )
-    since, is_checked = cells["since"], cells["since"] < -max(window.lags, 1)
+    since, is_checked = cells["since"], window.is_in_trend_check(cells["start_period"], cells["since"])
 
     def influence(target: str, where: str, with_all: str | None = None) -> Statement:
         names = {"changes": changes, "sums": sums, "fits": fits, "strata": strata, "large": ENOUGH_CONTROLS}
@@ -129,7 +138,7 @@ def _compared(
 
     query = influence(
         f"CASE WHEN since < 0 THEN {_BEFORE} ELSE start_period END",
-        f"since >= 0 OR since < {-max(window.lags, 1)}",
+        f"since >= 0 OR {window.in_trend_check_sql}",
         f"CASE WHEN target < 0 THEN {_BEFORE - 1} ELSE {_AFTER} END",
     )
     found: dict[tuple[int, int], Effect] = {}

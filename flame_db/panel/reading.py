@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
@@ -19,10 +21,11 @@ from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms
 from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies
 from flame_db.sources.outcomes import read_outcome
-from flame_db.sources.roles import Roles
+from flame_db.sources.roles import NUMERIC_KINDS, Roles
 from flame_db.sources.values import Slot, draw_of, indicator
 
 _MOST_TIMES = 200_000
+_NEVER = ("0", "never", "none")
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,33 @@ def read_panel(
     assert roles.outcome
     rows, slots = copy_columns(engine, source, roles.columns, (*roles.ids, roles.cluster or ""), "the source")
     time, ids = slots[roles.time], [slots[name] for name in roles.ids]
-    clock = clock_of(time, times := _moments(engine, rows, time), options.time_step)
-    last, outcome = clock.period(times[-1]), read_outcome(engine, rows, slots[roles.outcome], notes).number(engine)
-    if options.time_step is None:
+    times = _moments(engine, rows, time)
+    (units,) = engine.row(engine.sql("panel/units", rows=rows, ids=ids))
+    if units == rows.rows:
+        raise _not_a_panel(roles)
+    clock = clock_of(time, times, options.time_step, rows.rows / units)
+    last, outcome = (
+        max(map(clock.period, times)),
+        read_outcome(engine, rows, slots[roles.outcome], notes).number(engine),
+    )
+    if clock.waves:
+        notes.notice(f"The times in {time.name!r} are uneven, so each of its {len(clock.waves):,} waves is one period.")
+    elif options.time_step is None:
         notes.notice(f"A period of {time.name!r} is {clock.words}. --time-step changes that.")
-    names = {"rows": rows, "ids": ids, "time": time.number(engine), "times": _periods(engine, times, clock.period)}
+    names = {
+        "rows": rows,
+        "ids": ids,
+        "time": _moment(engine, time),
+        "times": _periods(engine, time, times, clock.period),
+    }
     if roles.treated_from:
         start = slots[roles.treated_from]
         if roles.treatment != roles.treated_from:
             notes.notice(f"The starts come from {start.name!r}, so {roles.treatment!r} is not used.")
-        starts = [moment for moment in _moments(engine, rows, start) if start.is_date or moment != 0]
-        names |= {"start": start.number(engine), "starts": _periods(engine, starts, clock.start), "is_on": None}
+        starts = _periods(
+            engine, start, _starts(engine, rows, start, time, times, notes), partial(clock.start, is_date=start.is_date)
+        )
+        names |= {"start": _moment(engine, start), "starts": starts, "is_on": None}
     else:
         treatment = slots[roles.treatment]
         values = distinct_values(engine, rows, treatment, 1000)
@@ -102,18 +121,58 @@ def read_panel(
     return Panel(rows, slots, dated, people, paths, clock, last, starting, counts)
 
 
-def _moments(engine: Engine, rows: Table, slot: Slot) -> list[float]:
+def _not_a_panel(roles: Roles) -> InputError:
+    time, outcome = roles.time, roles.outcome
+    treatment = roles.treated_from or roles.treatment
+    return InputError(
+        f"Every {listing(roles.ids)} has only one row, so there are new units in each period, and none has a change to "
+        "compare. For such repeated cross-sections, average within the groups that were treated, such as states, and "
+        f'follow those: --id state --query "SELECT state, {time}, max({treatment}) AS {treatment}, avg({outcome}) AS '
+        f'{outcome} FROM source GROUP BY state, {time}", with your own column for state and, in a database, your table '
+        "for source."
+    )
+
+
+def _moment(engine: Engine, slot: Slot) -> str:
+    return slot.value(engine) if slot.kind == "text" else slot.number(engine)
+
+
+def _moments(engine: Engine, rows: Table, slot: Slot) -> list[Any]:
     values = distinct_values(engine, rows, slot, _MOST_TIMES + 1)
     if len(values) > _MOST_TIMES:
         raise InputError(
             f"{slot.name!r} has more than {_MOST_TIMES:,} distinct times. Round them to periods with --query."
         )
-    return sorted(map(float, values))
+    return sorted(text for text in values if text.strip()) if slot.kind == "text" else sorted(map(float, values))
 
 
-def _periods(engine: Engine, moments: list[float], period_of: Callable[[float], int]) -> Table:
-    columns = {"moment": pa.array(moments, pa.float64()), "period": pa.array(map(period_of, moments), pa.int64())}
-    return engine.upload_table("panel/periods", pa.table(columns))
+def _starts(engine: Engine, rows: Table, start: Slot, time: Slot, times: Sequence[Any], notes: Notes) -> list[Any]:
+    """The values that are starts. A 0 often stands for never, but may be a period like any other."""
+    values = _moments(engine, rows, start)
+    if start.kind == "text":
+        return [text for text in values if text.strip().casefold() not in _NEVER]
+    if start.is_date or 0 not in values:
+        return values
+    is_a_period = time.kind in NUMERIC_KINDS and times[0] <= 0 <= times[-1]
+    if is_a_period and engine.count_where(rows, f"{start.value(engine)} IS NULL")[0]:
+        notes.notice(f"A {start.name!r} of 0 is a start in period 0, since the never treated are empty there.")
+        return values
+    assumed = f"A {start.name!r} of 0 is read as never treated"
+    if is_a_period and times[0] < 0:
+        notes.warn(
+            f"{assumed}, though 0 is a period too. If those units start then, leave the never treated empty, or give "
+            f"--na {start.name}=THEIR_CODE."
+        )
+    else:
+        notes.notice(f"{assumed}.")
+    return [value for value in values if value != 0]
+
+
+def _periods(engine: Engine, slot: Slot, moments: list[Any], period_of: Callable[[Any], int]) -> Table:
+    listed = pa.array(moments, pa.string() if slot.kind == "text" else pa.float64())
+    return engine.upload_table(
+        "panel/periods", pa.table({"moment": listed, "period": pa.array(map(period_of, moments), pa.int64())})
+    )
 
 
 def _counts(engine: Engine, people: Table, last: int) -> dict[str, int]:
@@ -139,7 +198,9 @@ def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:
             f"Left out: {counted(early, 'unit')} treated from their first period, with no earlier one to compare with."
         )
     if unseen := counts["without_period_before"]:
-        notes.warn(f"Left out as starters: {counted(unseen, 'unit')} with no outcome in the period before their start.")
+        notes.warn(
+            f"Left out as starters: {counted(unseen, 'unit')} with no outcome in the last period of their baseline."
+        )
     if off := counts["turned_off"]:
         notes.warn(
             f"The treatment turns off again for {counted(off, 'unit')}. Each counts as treated from its first start "

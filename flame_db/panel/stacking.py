@@ -6,13 +6,16 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table, counts_where
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.reading import Panel
+from flame_db.panel.window import Window
 from flame_db.sources.copying import Copied
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import Slot
@@ -35,7 +38,7 @@ _COLUMNS = {
 }
 
 
-def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, notes: Notes) -> Copied:
+def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, window: Window, notes: Notes) -> Copied:
     if len(panel.starts) > MOST_STARTS:
         raise InputError(
             f"There are {len(panel.starts):,} starts and the limit is {MOST_STARTS:,}. Give a longer --time-step."
@@ -52,6 +55,14 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
     shares = _sampled_shares(panel, roles, options)
     starts = starts.append_column("factor", pa.array(pow(48271, place + 1, _LOTS) for place in range(len(periods))))
     starts = starts.append_column("lots_kept", pa.array(math.ceil(share * _LOTS) for share in shares))
+    usual = _usual_path(engine, panel, window)
+    spans = [
+        slice(max(end - window.baseline, 0), end)
+        for end in (max(period - window.anticipation, 1) for period in periods)
+    ]
+    starts = starts.append_column(
+        "usual_base", pa.array(0.0 if usual is None else float(usual[span].mean()) for span in spans)
+    )
     if min(shares) < 1:
         notes.notice(
             f"A start gets a random sample of its possible controls: {_CONTROLS_FOR_A_STARTER} for each starter, and "
@@ -69,8 +80,10 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
         last=panel.last,
         lots=_LOTS,
         never=options.controls == "never",
-        lags=options.lags,
-        leads=panel.last if options.leads is None else min(options.leads, panel.last),
+        window=window,
+        usual=None
+        if usual is None
+        else engine.upload_table("panel/usual", pa.table({"usual_period": range(len(usual)), "usual": usual})),
     )
     rows, (starters,) = engine.materialise_measured(query, counts_where("is_starter = 1"))
     engine.drop(panel.rows, panel.people)
@@ -78,7 +91,7 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
     if not 0 < (starters or 0) < rows.rows:
         raise InputError(
             "No start has both starters and untreated units with an outcome in the period before it. "
-            "Check --time-step, and that some units start later than others or never."
+            "Check --time-step and --anticipation, and that some units start later than others or never."
         )
     lags = {f"flame_lag_{lag}": f"lag{lag}" for lag in range(1, options.lags + 1)}
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
@@ -103,6 +116,16 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, not
         treated_from=None,
     )
     return Copied([rows], slots, stacked, [0, 1], stacked.categorical, has_derived_outcome=True)
+
+
+def _usual_path(engine: Engine, panel: Panel, window: Window) -> Floats | None:
+    """The untreated's outcome in each period, from 0 in the first. None if all baselines have every period."""
+    if window.baseline == 1 or not (panel.counts["late_entry"] or panel.counts["with_gaps"]):
+        return None
+    changes, names = np.zeros(panel.last + 1), {"paths": panel.paths, "people": panel.people}
+    for period, change in engine.rows(engine.sql("panel/usual_changes", anticipation=window.anticipation, **names)):
+        changes[period] = change or 0.0
+    return np.cumsum(changes)
 
 
 def _sampled_shares(panel: Panel, roles: Roles, options: PanelOptions) -> list[float]:

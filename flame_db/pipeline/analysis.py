@@ -22,7 +22,7 @@ from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outco
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.ratios import Modelled
 from flame_db.estimation.outcomes.summary import tell_of_gaps
-from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
+from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
 from flame_db.estimation.totals import Totals
 from flame_db.estimation.unit_tables import Destinations
@@ -275,12 +275,10 @@ class Analysis:
             return {}, None
         fields = {by: layout.field(by) if by else None for by in (None, *self._study.roles.by)}
         if layout.follow_up:
-            survival = {
-                by: survival_effects(engine, weighed.units, layout, field, weighed.correction.balancing, estimands)
-                for by, field in fields.items()
-            }
-            tell_of_curves(survival[None], self._notes)
-            return {by: findings.effects for by, findings in survival.items()}, survival[None].curves
+            estimator = SurvivalEstimator(engine, weighed.units, layout, weighed.correction.balancing, estimands)
+            survival = estimator.survival(self._study.roles.by)
+            tell_of_curves(survival, self._notes)
+            return survival.effects, survival.curves
         groups = None if decision.matched.matches.weighted else weighed.groups
         layers, effects = [Layer.of(layout, weighed.correction, estimands)], {}
         for by, field in fields.items():

@@ -15,7 +15,19 @@ from flame_db.pipeline.opening import Run
 
 _FEW_UNITS = 30
 # The keys that the arms of a run share. Of the others, its own summary has what a run with no match would.
-_SHARED = ("treatment", "outcome", "event", "horizon", "proxy", "id", "covariates", "match", "measures")
+_SHARED = (
+    "treatment",
+    "outcome",
+    "event",
+    "horizon",
+    "competing_risks",
+    "entry",
+    "proxy",
+    "id",
+    "covariates",
+    "match",
+    "measures",
+)
 
 
 @contextmanager

@@ -27,6 +27,8 @@ def findings_of(study: Study, passes: Sequence[Pass]) -> dict[str, Any]:
         "binary_outcome": first.scale == "binary",
         "event": roles.event,
         "horizon": study.follow_up.horizon if study.follow_up else None,
+        "competing_risks": bool(study.follow_up and study.follow_up.has_competing),
+        "entry": roles.entry,
         "proxy": roles.proxy,
         "id": list(roles.ids),
         "covariates": list(roles.covariates),

@@ -70,6 +70,7 @@ class _WithOutcomes:
     outcomes: Mapping[str, Outcome]
     # The matched controls and treated that have no row in the source.
     absent: Counts
+    has_competing: bool = False
 
 
 def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates:
@@ -260,6 +261,8 @@ def _estimate(
         "binary_outcome": bool(first and first.scale == "binary"),
         "event": roles.event,
         "horizon": request.further.horizon,
+        "competing_risks": units.has_competing,
+        "entry": roles.entry,
         "units": matched["units"]
         | {"absent_treated": absent.treated, "absent_control": absent.control}
         | {"missing_treated": missing.treated, "missing_control": missing.control},
@@ -311,7 +314,7 @@ def _joined(
     columns, units = [*layout.unit_columns, *layout.set_columns, "status", *weights], stored.table(engine, "units")
     if rows:
         joined = rows.join(units, layout.ids or (layout.row_number,), columns, request.columns.absent == "zero", notes)
-        found = _WithOutcomes(joined.units, rows.outcomes, joined.absent)
+        found = _WithOutcomes(joined.units, rows.outcomes, joined.absent, rows.has_competing)
     else:
         found = _WithOutcomes(
             engine.materialise(engine.sql("sources/stored_units", units=units, columns=columns)), {}, NOBODY
@@ -321,7 +324,7 @@ def _joined(
             engine, found.units, layout.ids, layout.index_date, job.activity, feeds, notes
         )
         engine.drop(found.units)
-        found = _WithOutcomes(measured, {**found.outcomes, **measures}, found.absent)
+        found = replace(found, units=measured, outcomes={**found.outcomes, **measures})
     return found
 
 
@@ -333,7 +336,9 @@ def _measure(
     wanted = [by_name[name] for name in (roles.outcome, *roles.further) if name]
     ratios = [Ratio(name, by_name[ratio.numerator], by_name[ratio.denominator]) for name, ratio in roles.ratios.items()]
     horizon = request.further.horizon
-    follow_up = FollowUp(wanted.pop(0).slot, by_name[roles.event], horizon) if roles.event and horizon else None
+    follow_up, entry = None, by_name[roles.entry].slot if roles.entry else None
+    if roles.event and horizon:
+        follow_up = FollowUp(wanted.pop(0).slot, by_name[roles.event], horizon, units.has_competing, entry)
     with run.timings.of("outcomes"), engine.scratch() as scratch:
         cohort = Cohort(
             units=scratch.add(units.units),

@@ -53,6 +53,8 @@ def task_of(request: MatchRequest) -> Task:
         outcomes=further.outcomes,
         placebos=further.placebo,
         event=further.event,
+        event_value=further.event_value,
+        entry=further.entry,
         proxy=further.proxy,
         propensity=estimates.propensity,
         prognosis=estimates.prognosis,

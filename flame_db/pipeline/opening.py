@@ -19,6 +19,7 @@ from flame_db.methods.table import METHODS
 from flame_db.options.activity import ActivityOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.running import ReportOptions
+from flame_db.options.topic import flag
 from flame_db.pipeline.cancellation import cancellable
 from flame_db.pipeline.threads import one_blas_thread
 from flame_db.sources.activity.tables import Activity, open_activity
@@ -112,7 +113,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         workspace.check_missing_codes()
         for option, is_given in (("keep", store.keep), ("resume", task.needs.resume), ("max_drift", task.gates_drift)):
             if is_given and not workspace.store.lasting:
-                raise InputError(f"--{option} does not apply to a temporary store. Give --store, or remove it.")
+                raise InputError(f"{flag(option)} does not apply to a temporary store. Give --store, or remove it.")
         files = [
             *rows.files,
             *(training.files if training else ()),

@@ -141,6 +141,10 @@ class MatchRequest(RunRequest):
                 "--activity needs --index-date, the column with the date on which each unit was treated, from which "
                 "the windows count."
             )
+        if self.dates.index_date is not None and self.further.entry is not None:
+            raise InputError(
+                "--entry does not apply with --index-date, from which every unit is followed. Give --eligible-from."
+            )
         if self.dates.index_date is not None and self.method_options.needs().holdout_from is not None:
             raise InputError("--holdout-from does not apply with --index-date. Remove it, or give --holdout a share.")
 

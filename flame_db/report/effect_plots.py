@@ -58,12 +58,12 @@ def outcomes(facts: Facts) -> Figure:
 
 def event_study(facts: Facts) -> Figure:
     figure, axes = new_figure(3.2)
-    rows = facts.summary["event_study"]
+    rows, panel = facts.summary["event_study"], facts.summary["panel"]
     kinds = (
         ("effect", BLUE, BLUE, [row for row in rows if row["period"] >= 0]),
         ("check", ORANGE, ORANGE, [row for row in rows if row["is_check"]]),
         (
-            "matched on" if facts.summary["panel"]["lags"] else "base",
+            "matched on" if panel["lags"] else "left out" if panel.get("anticipation") else "base",
             GREY,
             "white",
             [row for row in rows if row["period"] < 0 and not row["is_check"]],
@@ -87,11 +87,12 @@ def survival(facts: Facts) -> Figure:
     shown = np.unique(
         np.linspace(0, len(curves["time"]) - 1, min(len(curves["time"]), _MOST_STEPS)).round().astype(int)
     )
-    for arm, name, colour in (("treated", "treated", BLUE), ("control", "controls", ORANGE)):
-        axes.step(curves["time"][shown], curves[f"{arm}_survival"][shown], where="post", color=colour, label=name)
     summary = facts.summary
+    figure_shown, having = ("incidence", "with") if summary.get("competing_risks") else ("survival", "without")
+    for arm, name, colour in (("treated", "treated", BLUE), ("control", "controls", ORANGE)):
+        axes.step(curves["time"][shown], curves[f"{arm}_{figure_shown}"][shown], where="post", color=colour, label=name)
     axes.set(
-        xlabel=plain(summary["outcome"], 50), ylabel=f"without {plain(summary['event'])}", xlim=(0, summary["horizon"])
+        xlabel=plain(summary["outcome"], 50), ylabel=f"{having} {plain(summary['event'])}", xlim=(0, summary["horizon"])
     )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     legend(figure, 2)

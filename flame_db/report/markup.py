@@ -11,6 +11,7 @@ import jinja2
 from flame_db.common.resources import PACKAGE
 from flame_db.common.text import counted, number, share, spelled
 from flame_db.report import first_screen, terminal, wording
+from flame_db.report.checks import checks
 from flame_db.report.presenter import Presenter
 
 
@@ -31,11 +32,12 @@ def environment() -> jinja2.Environment:
         "other_figures": terminal.other_figures,
     }
     made.globals |= {
-        name: vars(wording)[name] for name in ("agreement_sentence", "comparisons", "has_arms", "CENSORING")
+        name: vars(wording)[name]
+        for name in ("agreement_sentence", "comparisons", "has_arms", "CENSORING", "COMPETING")
     }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
     made.filters["lift"] = terminal.lift
-    made.globals["first_screen"] = first_screen
+    made.globals |= {"first_screen": first_screen, "checks_of": checks}
     return made
 
 

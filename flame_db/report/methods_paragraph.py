@@ -99,10 +99,7 @@ def _estimator(summary: Summary, manifest: Manifest, cite: Citing) -> Iterator[s
     if manifest.balancing:
         yield _balancing(cite)
     if summary.get("event"):
-        yield (
-            f"Weighted Kaplan-Meier curves gave the difference in restricted mean survival time and in risk at "
-            f"{spelled(summary['horizon'])}, and a weighted Cox model gave the hazard ratio."
-        )
+        yield from _times(summary)
     elif manifest.estimator.corrects:
         yield (f"The estimate was corrected for bias {cite('bias correction')} by {_outcome_model(summary, manifest)}.")
     else:
@@ -127,6 +124,24 @@ def _estimator(summary: Summary, manifest: Manifest, cite: Citing) -> Iterator[s
     yield "The estimates are causal if the covariates include every confounder."
 
 
+def _times(summary: Summary) -> Iterator[str]:
+    horizon = spelled(summary["horizon"])
+    if summary.get("competing_risks"):
+        yield (
+            f"Weighted Aalen-Johansen curves gave the difference in cumulative incidence and in restricted mean time "
+            f"lost at {horizon}, and a weighted Cox model gave the cause-specific hazard ratio."
+        )
+    else:
+        yield (
+            f"Weighted Kaplan-Meier curves gave the difference in restricted mean survival time and in risk at "
+            f"{horizon}, and a weighted Cox model gave the hazard ratio."
+        )
+    if summary.get("entry"):
+        yield f"Units joined the risk sets at {summary['entry']}."
+    if summary["effects"][main_estimand(summary)].get("censoring_correction") is not None:
+        yield "Units were also weighted by the inverse probability of censoring, within strata of predicted risk."
+
+
 def _outcome_model(summary: Summary, manifest: Manifest) -> str:
     is_default = manifest.balancing or manifest.estimate_of or not manifest.layout.outcome
     if not is_default:
@@ -143,9 +158,19 @@ def _panel(summary: Summary, cite: Citing) -> Iterator[str]:
         f"The {counted(panel['starters'], 'unit')} that started the treatment were matched, for each starting period, "
         f"to units that were {controls}."
     )
+    baseline = panel.get("baseline", 1)
+    base = "the period" if baseline == 1 else f"the mean of {'all' if baseline == 'all' else f'the {baseline}'} periods"
+    left_out = (
+        f", leaving out the last {anticipation} for anticipation,"
+        if (anticipation := panel.get("anticipation"))
+        else ""
+    )
     yield (
-        "Differences in differences from the period before the start were estimated for each start and period "
+        f"Differences in differences from {base} before the start{left_out} were estimated for each start and period "
         f"{cite('staggered starts')}, and averaged over the treated periods."
     )
-    yield f"The 95% intervals are clustered by {summary['options'].get('cluster', 'unit')}."
+    if panel.get("placebo_intervals"):
+        yield "The 95% intervals come from placebo starts among the controls."
+    else:
+        yield f"The 95% intervals are clustered by {summary['options'].get('cluster', 'unit')}."
     yield "The estimates are causal if the matched units’ outcomes would have moved in parallel without the treatment."

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flame_db.common.text import counted, number, printable
-from flame_db.report.first_screen import checks, figures, figures_title, percent, ratio_sentences, segments_sentence
+from flame_db.report.first_screen import figures, figures_title, percent, ratio_sentences, segments_sentence
 from flame_db.report.presenter import Presenter
-from flame_db.report.wording import CENSORING, OWN_ARM, agreement_sentence, clipped, comparisons, has_arms
+from flame_db.report.wording import CENSORING, COMPETING, OWN_ARM, agreement_sentence, clipped, comparisons, has_arms
 
 _WIDTH = 100
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
@@ -66,6 +66,7 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
         *([_event_study(summary)] if summary.get("event_study") else []),
         *([_comparisons(summary)] if comparisons(summary) else []),
         *map(paragraph, ratio_sentences(summary)),
+        *([paragraph(COMPETING)] if summary.get("competing_risks") else []),
         *([paragraph(CENSORING)] if summary.get("event") else []),
         *([_subgroups(summary)] if summary["subgroups"] else []),
         *([_segments(summary)] if segments_sentence(summary) else []),
@@ -88,6 +89,9 @@ def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings
 
 
 def _first_screen(summary: Mapping[str, Any]) -> Iterator[str]:
+    # It shares its limits with the estimators, which `--help` must not wait for.
+    from flame_db.report.checks import checks
+
     if found := figures(summary):
         yield table([figures_title(summary), "", "95% interval"], found)
     if varies := segments_sentence(summary):
@@ -167,7 +171,8 @@ def _event_study(summary: Mapping[str, Any]) -> str:
 def period_words(row: Mapping[str, Any]) -> str:
     if row["period"] >= 0:
         return ""
-    return "check" if row["is_check"] else "base" if row["period"] == -1 else "matched on"
+    # An earlier release did not store the role.
+    return str(row.get("role") or ("check" if row["is_check"] else "base" if row["period"] == -1 else "matched on"))
 
 
 def _comparisons(summary: Mapping[str, Any]) -> str:
@@ -217,7 +222,7 @@ def _effects(summary: Mapping[str, Any]) -> str:
 def other_figures(summary: Mapping[str, Any]) -> tuple[str, ...]:
     """Those that stand beside an estimate."""
     if summary.get("event"):
-        return "risk_difference", "hazard_ratio"
+        return ("risk_difference", "hazard_ratio", *(["time_lost"] if summary.get("competing_risks") else []))
     return ("risk_ratio", "odds_ratio") if summary["binary_outcome"] else ()
 
 

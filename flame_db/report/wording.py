@@ -16,9 +16,14 @@ OWN_ARM = (
     "Each ATT is about its own arm's units. So two arms' ATTs may differ because of who is in them, and their "
     "difference is not the effect of one treatment against the other."
 )
+COMPETING = (
+    "Other events compete with this one. The risk is its cumulative incidence, the time lost is the area under that, "
+    "and the hazard ratio is cause-specific. A treatment can lower the risk just by raising a competing one, so check "
+    "those too."
+)
 CENSORING = (
-    "Censoring is assumed to say nothing of a unit's risk, within its arm. If those who leave early are sicker or "
-    "healthier than those who stay, the curves are biased."
+    "Censoring is assumed to say nothing of a unit's risk beyond what the covariates do. If those who leave early are "
+    "sicker or healthier in other ways, the curves are biased."
 )
 
 
@@ -129,6 +134,11 @@ def outcome_words(summary: Mapping[str, Any]) -> str:
     return clipped(options["outcome_label"], 80) if "outcome_label" in options else quoted(summary["outcome"])
 
 
+def event_words(summary: Mapping[str, Any]) -> str:
+    options = summary["options"]
+    return quoted(summary["event"]) + (f" = {clipped(options['event_value'], 40)}" if "event_value" in options else "")
+
+
 @dataclass(frozen=True)
 class Amounts:
     """Spells figures in the outcome's unit. A chance is in per cent, and a change in it in points."""
@@ -176,7 +186,7 @@ def answer_of(summary: Mapping[str, Any]) -> Answer:
     unit = " percentage points" if binary else ""
     what = f"the chance of {outcome}" if binary else outcome
     if summary.get("event"):
-        what = f"the time without {quoted(summary['event'])} ({outcome}, up to {spelled(summary['horizon'])})"
+        what = f"the time without {event_words(summary)} ({outcome}, up to {spelled(summary['horizon'])})"
     change = f"{'raised' if effect['estimate'] > 0 else 'lowered'} {what} by {size}{unit} on average"
     sentence = f"We estimate that {treatment} {'would have ' if estimand == 'atc' else ''}{change}."
     if not effect["estimate"]:

@@ -39,7 +39,7 @@ class WithEffects(StoredResult):
         return self._for_each_arm(lambda result: as_frame(outcomes_table(result._summary).drop_columns("run")))
 
     def curves(self) -> pd.DataFrame:
-        """The weighted Kaplan-Meier curves of each estimand, at each time with an event."""
+        """The weighted Kaplan-Meier or Aalen-Johansen curves of each estimand, at each time with an event."""
         if not self._summary.get("event"):
             raise InputError("This run has no time to an event. Give event and horizon.")
         return self._for_each_arm(WithEffects._curves)

@@ -20,7 +20,7 @@ from flame_db.estimation.corrections import ByBalancing, Correction
 from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import subgroups_json
 from flame_db.estimation.later_treatment import LaterTreatment
-from flame_db.estimation.survival.effects import survival_effects
+from flame_db.estimation.survival.effects import SurvivalEstimator
 from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
@@ -270,7 +270,7 @@ class Result(WithEffects):
         with self._connected() as engine:
             units = self._stored.table(engine, "units")
             if layout.follow_up:
-                effects = survival_effects(engine, units, layout, field, manifest.balancing, estimands).effects
+                effects = SurvivalEstimator(engine, units, layout, manifest.balancing, estimands).effects_by(field)
             else:
                 if manifest.balancing:
                     correction: Correction = ByBalancing(manifest.balancing)

@@ -42,6 +42,8 @@ class Effect(Estimate):
     joint_ci_high: NotRequired[float | None]
     # Only for an outcome of 0 and 1, or a time to an event.
     hazard_ratio: NotRequired[Interval]
+    censoring_correction: NotRequired[float | None]
+    time_lost: NotRequired[Interval]
     risk_difference: NotRequired[Interval]
     risk_ratio: NotRequired[Interval]
     odds_ratio: NotRequired[Interval]
@@ -146,12 +148,15 @@ class Period(Estimate):
     treated: int
     control: int
     is_check: bool
+    role: str
 
 
 class EffectsSummary(RunSummary):
     binary_outcome: bool
     event: str | None
     horizon: float | None
+    competing_risks: bool
+    entry: str | None
     bins: dict[str, list[str]]
     groups: int
     effects: Effects

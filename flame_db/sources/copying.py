@@ -91,10 +91,8 @@ def copy_source(
     rows, slots = copy_columns(engine, source, names, keys, "the source", named, in_place)
     if roles.treated_from and slots[roles.treated_from].is_date:
         rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
-    possible_keys, starts = (
-        [slots[name] if name in roles.columns else slots.pop(name) for name in names_read]
-        for names_read in (suspects, dates)
-    )
+    possible_keys, starts = [slots[name] for name in suspects], [slots[name] for name in dates]
+    slots = {name: slot for name, slot in slots.items() if name in roles.columns}
     tables = [rows]
     if training:
         training_rows, training_slots = copy_columns(engine, training, shared, keys, "--holdout-from", named)

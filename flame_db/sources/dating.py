@@ -174,7 +174,7 @@ def _followed(
         rows=rows,
         start=dating.index.number(engine),
         end=end.number(engine),
-        event=read_event(engine, rows, slots[str(roles.event)]).number(engine),
+        event=read_event(engine, rows, slots[str(roles.event)], roles.event_value, Notes(quiet=True)).number(engine),
         treated_later=later,
         unit=DAY if dating.index.is_date else 1,
     )

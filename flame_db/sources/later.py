@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.notes import Notes
@@ -13,7 +14,7 @@ from flame_db.options.later import EstimateRequest
 from flame_db.options.measures import Quotient
 from flame_db.sources.copying import copy_columns
 from flame_db.sources.inputs import Input
-from flame_db.sources.outcomes import read_end, read_event, read_outcome
+from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
 from flame_db.sources.roles import (
     INDEX_DATE,
     NUMERIC_KINDS,
@@ -37,6 +38,8 @@ class LaterRoles:
     further: tuple[str, ...]
     placebos: frozenset[str]
     event: str | None
+    event_value: Any
+    entry: str | None
     ratios: Mapping[str, Quotient]
     # The outcomes that are measures of the activity.
     windows: frozenset[str]
@@ -45,7 +48,7 @@ class LaterRoles:
     def measured(self) -> list[str]:
         """The outcomes that the source holds."""
         parts = (name for ratio in self.ratios.values() for name in (ratio.numerator, ratio.denominator))
-        names = dict.fromkeys([self.outcome, *self.further, self.event, *parts])
+        names = dict.fromkeys([self.outcome, *self.further, self.event, self.entry, *parts])
         return [name for name in names if name and name not in self.windows]
 
 
@@ -62,6 +65,11 @@ def later_roles(
     if source and len(named) != len(ids):
         raise InputError(f"The match's id is {listing(slot.name for slot in ids)}. Give --id one column for each.")
     outcome, event = find.optional(request.columns.outcome, "outcome"), find.optional(asked.event, "event")
+    entry = find.optional(asked.entry, "entry")
+    if entry and has_index_dates:
+        raise InputError(
+            "--entry does not apply to a match with index dates, from which every unit is followed. Remove it."
+        )
     if event and {outcome, event} & set(windows):
         raise InputError("With --event, it and --outcome are columns of the source, and not measures. Name those.")
     earlier = [name for name, window in windows.items() if window.is_before and name not in (outcome, *asked.outcomes)]
@@ -73,7 +81,9 @@ def later_roles(
         find, outcome, event, asked.outcomes, [*asked.placebo, *earlier], list(windows)
     )
     ratios = found_ratios(find, request.activity.ratios)
-    roles = LaterRoles(named, index_date, outcome, further, placebos, event, ratios, frozenset(windows))
+    roles = LaterRoles(
+        named, index_date, outcome, further, placebos, event, asked.event_value, entry, ratios, frozenset(windows)
+    )
     if source:
         _check_columns(source, roles, find, notes)
     return roles
@@ -110,11 +120,15 @@ class LaterRows:
         self._ids, self._is_by_date = [slots[name] for name in keys], roles.index_date is not None
         self.table = self._one_for_each_id(rows, notes)
         self._values: dict[str, str] = {}
+        self.has_competing = False
         # By name, as the joined units hold them.
         self.outcomes: dict[str, Outcome] = {}
         for at, name in enumerate(dict.fromkeys(roles.measured)):
             if name == roles.event:
-                reading = read_event(engine, self.table, slots[name])
+                reading = read_event(engine, self.table, slots[name], roles.event_value, notes)
+                self.has_competing = has_competing(reading)
+            elif name == roles.entry:
+                reading = Outcome(read_entry(slots[name]))
             elif name == roles.outcome and roles.event and index:
                 reading = read_end(slots[name], index)
             else:

@@ -100,10 +100,11 @@ def is_date_of_treatment(share_of_controls: float, share_of_treated: float) -> b
     return share_of_controls < 0.01 and share_of_treated > 0.5
 
 
-def suggest_risk_sets(name: str, notes: Notes) -> None:
+def suggest_risk_sets(slot: Slot, notes: Notes) -> None:
+    name, is_date = slot.name, slot.is_date
     notes.warn(
-        f"The date {name!r} is present only for the treated. If it is when they were treated, give "
-        f"--index-date {name}: comparing them with the never treated credits the "
+        f"The {'date' if is_date else 'number'} {name!r} is present only for the treated. If it is when they were "
+        f"treated, give --index-date {name}: comparing them with the never treated credits the "
         "treatment with the time that they had to last to get it. Otherwise leave it out with --exclude."
     )
 
@@ -111,8 +112,8 @@ def suggest_risk_sets(name: str, notes: Notes) -> None:
 def warn_of_dates_of_treatment(engine: Engine, screened: Screened, dates: Sequence[Slot], notes: Notes) -> None:
     if not dates:
         return
-    conditions = [f"{screened.arm} = {arm} AND {slot.sql} IS NOT NULL" for slot in dates for arm in (0, 1)]
+    conditions = [f"{screened.arm} = {arm} AND {slot.value(engine)} IS NOT NULL" for slot in dates for arm in (0, 1)]
     counts = engine.count_where(screened.table, *conditions)
     for slot, controls, treated in zip(dates, counts[::2], counts[1::2], strict=True):
         if is_date_of_treatment(controls / screened.arm_sizes.control, treated / screened.arm_sizes.treated):
-            suggest_risk_sets(slot.name, notes)
+            suggest_risk_sets(slot, notes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,9 @@ from flame_db.sources.inputs import Input
 
 MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
+_NO_COVARIATES = "none"
 INDEX_DATE = "flame_index_date"
+NAMES_A_WAIT = re.compile(r"(?i)wait|delay|until|days?|weeks?|months?|time|start")
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
 Setting = TypeVar("Setting")
@@ -46,6 +49,8 @@ class FurtherRoles:
     outcomes: tuple[str, ...] = ()
     placebos: tuple[str, ...] = ()
     event: str | None = None
+    event_value: Any = None
+    entry: str | None = None
     proxy: str | None = None
     propensity: str | None = None
     prognosis: str | None = None
@@ -94,6 +99,8 @@ class Roles:
     # The user's own scores.
     propensity: str | None = None
     prognosis: str | None = None
+    event_value: Any = None
+    entry: str | None = None
     # Whether every unit gets an index date before the matching. In risk sets a control gets one from its set.
     has_index_dates: bool = False
     # Whether the method builds sets by rules.
@@ -122,7 +129,7 @@ class Roles:
     @property
     def trained_on(self) -> list[str]:
         """The columns that rows for training need too."""
-        return [name for name in (self.treatment, self.outcome, self.event, *self.covariates) if name]
+        return [name for name in (self.treatment, self.outcome, self.event, self.entry, *self.covariates) if name]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -204,7 +211,8 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     ratios = found_ratios(find, further.ratios)
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
     exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
-    named = find.several(options.covariates, "covariates") or tuple(weights or ())
+    has_none = [fold(text) for text in options.covariates] == [_NO_COVARIATES] and not find.find(_NO_COVARIATES)
+    named = () if has_none else find.several(options.covariates, "covariates") or tuple(weights or ())
     if measured and not named and len(measured) == len(cohort.measured):
         named = tuple(measured.values())
     earlier = [name for name in further.windows if name not in (outcome, *others, *excluded, propensity, prognosis)]
@@ -229,7 +237,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         prognosis,
         *(name for ratio in ratios.values() for name in (ratio.numerator, ratio.denominator)),
     }
-    covariates = (*(named or _other_columns(source, taken, notes)), *required)
+    covariates = (*(named if named or has_none else _other_columns(source, taken, notes)), *required)
     bins = find.keyed(further.bins, "bins")
     # A cohort's rule is the same practice, not the same fifth of the practices' codes.
     unbinned = set(exact) - set(bins) if further.cohort else set()
@@ -239,9 +247,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
             "after the treatment, name it in --outcome, --outcomes or --exclude."
         )
     lacks_risk_sets = (further.cohort or event) and not (treated_from or time)
-    dates = [
-        candidate.name for candidate in source.columns if candidate.kind in ("date", "timestamp") and lacks_risk_sets
-    ]
+    dates = _possible_starts(source.columns, as_numbers=event is not None) if lacks_risk_sets else []
     roles = Roles(
         treatment=treatment,
         treated_value=options.treated_value,
@@ -269,6 +275,8 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         idle_dates=tuple(name for name in dates if name not in taken and name not in covariates),
         propensity=propensity,
         prognosis=prognosis,
+        event_value=further.event_value,
+        entry=find.optional(further.entry, "entry"),
         has_index_dates=has_index_dates,
         is_cohort=further.cohort is not None,
         computed=frozenset(column.name for column in computed),
@@ -284,6 +292,13 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     )
     _check_types(roles, find.columns)
     return roles
+
+
+def _possible_starts(columns: Sequence[Column], as_numbers: bool) -> list[str]:
+    """The columns that might say when a unit was treated, the likeliest first. Beside a time, that may be a number."""
+    dates = [column.name for column in columns if column.kind in ("date", "timestamp")]
+    numbers = [column.name for column in columns if column.kind in NUMERIC_KINDS and as_numbers]
+    return [*dates, *sorted(numbers, key=lambda name: not NAMES_A_WAIT.search(name))]
 
 
 def _computed_columns(source: Input, further: FurtherRoles, has_index_dates: bool) -> list[Column]:
@@ -392,6 +407,8 @@ def _check_covariates(roles: Roles) -> None:
     for role, name in parts:
         if name in roles.scores:
             raise InputError(f"{name!r} is {role}, so it cannot be --propensity or --prognosis. Name a score's column.")
+    if roles.entry and roles.entry in (roles.treatment, roles.outcome, roles.event):
+        raise InputError(f"{roles.entry!r} is --entry, so it cannot be the treatment, the outcome or the event too.")
     if roles.treatment in (roles.event, *roles.further):
         raise InputError(f"{roles.treatment!r} is both the treatment and an outcome. Name two different columns.")
     if clash := sorted(set(roles.predictions) & {*roles.covariates, roles.treatment, roles.outcome}):
@@ -416,13 +433,15 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     for name in roles.bins:
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(f"--bins needs numbers or dates, but {name!r} is {columns[name].type_name}.")
-    for name in (*roles.measured.values(), *roles.dates):
+    # A panel's times may be quarters or months in text.
+    dates = [name for name in roles.dates if not (roles.time and columns[name].kind == "text")]
+    for name in (*roles.measured.values(), *dates):
         if columns[name].kind not in ORDERED_KINDS:
             raise InputError(
                 f"{name!r} must be a number or a date, but is {columns[name].type_name}. "
                 "Check that it has values, or convert it with --query."
             )
-    if len({columns[name].kind in NUMERIC_KINDS for name in roles.dates}) > 1:
+    if len({columns[name].kind in NUMERIC_KINDS for name in dates}) > 1:
         raise InputError(f"{listing(roles.dates)} must all be dates, or all numbers. Convert them with --query.")
     if roles.proxy and columns[roles.proxy].kind not in (*NUMERIC_KINDS, "boolean"):
         raise InputError(f"--proxy needs numbers, but {roles.proxy!r} is not numeric. Convert it with --query.")

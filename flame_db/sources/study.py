@@ -16,7 +16,7 @@ from flame_db.sources.coding import Coding, choose_codings, measure
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.labels import arms_against, meaning, split_arms
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_varies, unit_for
-from flame_db.sources.outcomes import read_end, read_event, read_outcome
+from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import Screened, describe_lacks, screen
 from flame_db.sources.values import (
@@ -79,7 +79,8 @@ def read_study(
     roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
     first = _first_outcome(engine, everything, roles, slots, notes)
     further = tuple(read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further)
-    event = read_event(engine, everything, slots[roles.event]) if roles.event else None
+    event = read_event(engine, everything, slots[roles.event], roles.event_value, notes) if roles.event else None
+    competes, entry = bool(event and has_competing(event)), read_entry(slots[roles.entry]) if roles.entry else None
     if first and event and copied.dating:
         first = Outcome(replace(TIME_FOLLOWED, name=first.slot.name))
         event = Outcome(replace(EVENT_FOLLOWED, name=event.slot.name))
@@ -119,7 +120,7 @@ def read_study(
     mistakes.warn_of_dates_of_treatment(engine, screened[0], copied.possible_starts, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
-    follow_up = FollowUp(first.slot, event, horizon) if first and event and horizon else None
+    follow_up = FollowUp(first.slot, event, horizon, competes, entry) if first and event and horizon else None
     if follow_up and roles.treated_from and (open_ended := screened[0].lacking.get(f"with no {roles.outcome!r}")):
         raise InputError(
             f"{roles.outcome!r} is empty in {open_ended:,} rows. For a unit that is still followed, give the last "

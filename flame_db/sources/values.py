@@ -11,6 +11,8 @@ from flame_db.options.measures import Window, parse_measure
 
 # In the seconds that dates are read as.
 DAY = 86_400
+# How a time ends.
+CENSORED, EVENT, COMPETING = STATUSES = range(3)
 # Why a row has no index date to be matched on.
 NO_DATE, NOT_ELIGIBLE, NOT_COVERED = "no index date", "not eligible on the date drawn", "window outside the activity"
 
@@ -80,8 +82,13 @@ class Outcome:
     no: tuple[str, ...] = ()
     # A tiny outcome is worked on and stored in multiples of this, and multiplied by it again wherever it is shown.
     unit: float = 1.0
+    # For the status of a time, where --event-value chooses among its values: each value, with how it ends the time.
+    statuses: tuple[tuple[str | int | float, int], ...] = ()
 
     def number(self, engine: Engine) -> str:
+        if self.statuses:
+            cases = " ".join(f"WHEN {engine.literal(value)} THEN {status}" for value, status in self.statuses)
+            return f"CAST(CASE {self.slot.value(engine)} {cases} END AS {engine.double})"
         if self.unit != 1:
             return f"({self.slot.number(engine)} / {engine.literal(self.unit)})"
         if self.slot.kind != "text":
@@ -91,11 +98,14 @@ class Outcome:
 
 @dataclass(frozen=True)
 class FollowUp:
-    """A time to an event, which is 1 if it ended in the event and 0 if it was censored."""
+    """A time to an event, whose status is CENSORED, EVENT or COMPETING."""
 
     time: Slot
     event: Outcome
     horizon: float
+    has_competing: bool = False
+    # When a unit came under observation, on the same clock.
+    entry: Slot | None = None
 
 
 @dataclass(frozen=True)

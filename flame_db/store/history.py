@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flame_db.engines.base import Engine
-from flame_db.estimation.survival.effects import CURVES
+from flame_db.estimation.survival.effects import CURVES, INCIDENCES
 from flame_db.store.catalogue import Catalogue, result_table
 from flame_db.store.stored_run import ARM_COLUMN, StoredRun
 from flame_db.store.summary_tables import LAST_COLUMNS, outcomes_table
 
+_LAST_COLUMNS = (*LAST_COLUMNS, *INCIDENCES)
 LATER_SUFFIX = "_later"
 LATER_PARTS = ("effects", "curves")
 
@@ -44,8 +45,8 @@ def save_history(
         names = {
             "earlier": before,
             "earlier_columns": [column.name for column in engine.columns_of(before)] if before else [],
-            "columns": [name for name in columns if name not in LAST_COLUMNS],
-            "last_columns": [name for name in columns if name in LAST_COLUMNS],
+            "columns": [name for name in columns if name not in _LAST_COLUMNS],
+            "last_columns": [name for name in columns if name in _LAST_COLUMNS],
             "kept": kept,
         }
         with engine.scratch() as scratch:
@@ -65,4 +66,8 @@ def curves_of(engine: Engine, stored: StoredRun) -> pa.Table:
     if stored.manifest.estimate_of:
         table = table.filter(pc.equal(table["run"], stored.run))
         table = table if stored.arm is None else table.filter(pc.equal(table[ARM_COLUMN], stored.arm))
+    # An earlier release stored only the survival.
+    table = table.drop_columns([name for name in INCIDENCES if name in table.column_names])
+    for name in INCIDENCES:
+        table = table.append_column(name, pc.subtract(1.0, table[name.replace("incidence", "survival")]))
     return table.select(CURVES.names).sort_by([("estimand", "descending"), ("time", "ascending")])

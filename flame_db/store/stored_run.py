@@ -14,8 +14,8 @@ from flame_db.store.manifest import Manifest
 from flame_db.store.migrate import RUNS
 
 ARM_COLUMN = "flame_arm"
-# Of the groups, of the units, and of the effects.
-_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on", "before_matching")
+# Of the groups, of the units, of the effects, and of the curves.
+_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on", "before_matching", "treated_incidence")
 
 
 def with_arm_column(columns: Sequence[str]) -> list[str]:

@@ -1,6 +1,8 @@
--- Each member's change from the period before the start, in every period in which it counts.
+-- Each member's change from its base, in every period in which it counts. A period that is all of the base shows nothing.
 SELECT members.*, flame_period - start_period AS since, flame_outcome - base AS change
 FROM {{ members }} AS members
 JOIN {{ paths }} AS paths ON flame_unit = start_person
-WHERE flame_period BETWEEN start_period - {{ before }} AND counts_until
-  AND flame_period <> start_period - 1 AND flame_outcome IS NOT NULL
+WHERE flame_period BETWEEN start_period - {{ -window.first }} AND counts_until AND flame_outcome IS NOT NULL
+{% if not with_base %}
+  AND (flame_period <> start_period - {{ -window.reference }}{{ ' OR flame_period > 0' if window.baseline > 1 }})
+{% endif %}

@@ -91,6 +91,8 @@ def test_only_the_ratios_of_sampling_weights_matter(db, size):
         db.match(FRAME.assign(w=(1 + FRAME.id % 3) * factor), id="id", sample_weight="w").effects()
         for factor in (1, size)
     )
+    totals = ["total", "total_ci_low", "total_ci_high"]
+    extreme[totals] /= size
     pd.testing.assert_frame_equal(extreme, usual, rtol=1e-6, atol=1e-9)
     with pytest.raises(InputError, match="too far apart"):
         db.match(FRAME.assign(w=np.where(FRAME.id % 2, 1, size)), id="id", sample_weight="w")

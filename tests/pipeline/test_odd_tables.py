@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Mapping
 
+import numpy as np
 import pytest
 
 import flame_db
@@ -26,7 +27,7 @@ def pytest_generate_tests(metafunc):
 
 def intervals_in(value):
     """Every pair of ends in a summary, but for a panel's base period, which is 0 by definition."""
-    if isinstance(value, Mapping) and value.get("period") != -1:
+    if isinstance(value, Mapping) and value.get("role") not in ("base", "matched on"):
         for name in value:
             if name.endswith("ci_low") and value[name] is not None:
                 yield name, value[name], value[name.replace("low", "high")]
@@ -61,6 +62,15 @@ def assert_explains(result):
         json.dumps(one_arm.explain(unit), allow_nan=False)
 
 
+def assert_decides(result, rows):
+    one_arm = result.arm(next(iter(result.summary()["arms"]))) if result.summary()["arms"] else result
+    refusal_or(one_arm.sensitivity)
+    refusal_or(one_arm.segments)
+    if (predicted := refusal_or(lambda: one_arm.predict(rows))) is not None:
+        assert len(predicted) == len(rows)
+        assert np.isfinite(predicted.flame_cate).all()
+
+
 def refusal_or(run):
     """None if the input is refused. An EngineError would name a statement, and not the cause."""
     try:
@@ -77,6 +87,7 @@ def check_case(seed, folder, **where):
         assert_can_be_shown(result, folder)
         if case.kind != "assessment":
             assert_explains(result)
+            assert_decides(result, case.frame)
         if case.later and (later := refusal_or(lambda: result.estimate(case.frame, threads=1, **case.later))):
             assert_can_be_shown(later, folder)
 

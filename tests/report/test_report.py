@@ -161,7 +161,17 @@ def test_the_page_is_bounded_and_loads_nothing(tmp_path):
 def test_the_plots_hold_the_runs_figures():
     result = flame_db.match(MIXED, id="id", by="b", max_pe_increase=2, **OPTIONS)
     plots, rounds, groups = result.plots(), result.rounds(), result.groups()
-    assert list(plots) == ["units", "overlap", "balance", "groups", "by b", "rounds", "covariates"]
+    assert list(plots) == [
+        "units",
+        "overlap",
+        "balance",
+        "groups",
+        "by b",
+        "sensitivity",
+        "sensitivity contours",
+        "rounds",
+        "covariates",
+    ]
     assert all(isinstance(figure, Figure) and figure._repr_png_()[1:4] == b"PNG" for figure in plots.values())
 
     errors, matched = plots["rounds"].axes

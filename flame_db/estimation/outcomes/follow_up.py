@@ -13,8 +13,6 @@ from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_out
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
 from flame_db.sources.values import DAY, FollowUp, Outcome, Ratio, Slot
 
-_MOST_CENSORED_BY_TREATMENT = 0.1
-
 
 def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
     """Where controls took index dates, for outcomes that have one value for each person."""
@@ -79,14 +77,9 @@ def _from_set_dates(
         engine, rows, f"treated_on <= followed_until AND lasted < {engine.literal(follow_up.horizon)}"
     )
     if censored:
-        counts = f"{censored:,} of {controls:,} matched controls ({share(censored, controls)})"
-        counts += " are censored when they are treated"
-        if censored > _MOST_CENSORED_BY_TREATMENT * controls:
-            notes.warn(
-                f"{counts}, before the horizon. If those at higher risk are treated sooner, the controls who remain "
-                "look too healthy. Choose an earlier --horizon, or compare within --by groups of like risk."
-            )
-        else:
-            notes.notice(f"{counts}.")
+        notes.notice(
+            f"{censored:,} of {controls:,} matched controls ({share(censored, controls)}) are censored when they are "
+            "treated."
+        )
     time, event = Slot(follow_up.time.name, "lasted", "float"), Slot(follow_up.event.slot.name, "ended", "float")
-    return rows, FollowUp(time, Outcome(event), follow_up.horizon)
+    return rows, replace(follow_up, time=time, event=Outcome(event))

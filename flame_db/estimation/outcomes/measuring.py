@@ -20,7 +20,7 @@ from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, sample_outcomes
 from flame_db.estimation.outcomes.ratios import Modelled, RatioEstimator
 from flame_db.estimation.raw_means import raw_gaps, with_raw_gaps
-from flame_db.estimation.survival.effects import survival_effects, tell_of_curves
+from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
 from flame_db.estimation.totals import BALANCED
@@ -186,13 +186,11 @@ def _measure(
             warn_of_extremes(engine, matched, f"{kind}att", outcome, measurement.coverage.ends, sampled, notes)
         if measurement.scale == "time":
             rows = stacked(engine, scored, layout, [columns[at]], kind)
-            survival = {
-                name: survival_effects(engine, rows, layout, by, fitted[at].balancing, cohort.estimands)
-                for name, by in fields.items()
-            }
-            tell_of_curves(survival[None], notes)
-            effects[at] = {name: found_by.effects for name, found_by in survival.items()}
-            measurement = replace(measurement, curves=survival[None].curves)
+            survival = SurvivalEstimator(engine, rows, layout, fitted[at].balancing, cohort.estimands).survival(
+                cohort.by
+            )
+            tell_of_curves(survival, notes)
+            effects[at], measurement = survival.effects, replace(measurement, curves=survival.curves)
         for name, by in fields.items():
             undiluted = cohort.later_treatment(engine).corrected(outcome, by, effects[at][name])
             effects[at][name] = with_raw_gaps(undiluted, gaps[name][:, at])

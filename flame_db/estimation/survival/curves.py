@@ -1,28 +1,40 @@
-"""The weighted Kaplan-Meier curve and Cox's hazard ratio of a life table, with each unit's influence on them.
+"""The weighted Aalen-Johansen curve and Cox's hazard ratio of a life table, with each unit's influence on them.
 
-    hazard(t) = weight of the events at t ÷ weight at risk at t
-    S(t) = Π over times up to t of (1 − hazard)
-    restricted mean = area under S up to the horizon,    risk = 1 − S(horizon)
+A unit is at risk at time t if it entered before t and has not left before t. For the event, and for any that competes,
 
-A pseudo-value is a figure plus a unit's influence on it (the infinitesimal jackknife), scaled so that the arm's
-weighted mean is the figure. The tests hold these against lifelines. The check of censoring is our own heuristic.
+    hazard(t) = weight of those events at t ÷ weight at risk at t
+    S(t) = Π over times up to t of (1 − both hazards)
+    cumulative incidence F(t) = Σ over times u up to t of S(just before u) × the event's hazard(u)
+    risk = F(horizon),    restricted mean = area under 1 − F up to the horizon
+
+With no competing event, 1 − F is the Kaplan-Meier curve. A pseudo-value is a figure plus a unit's influence on it (the
+infinitesimal jackknife), scaled so that the arm's weighted mean is the figure. The tests hold these against lifelines
+and R's package survival.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.common.arrays import Floats
+from flame_db.sources.values import CENSORED, COMPETING, EVENT
 
 # Efron's sum over tied events is exact up to this many events, and then taken at as many points.
 _MOST_POINTS = 2_000_000
 # A log ratio that passes this is on its way to infinity.
 _NEWTON_STEPS, _MOST_LOG_RATIO, _TOLERANCE = 60, 20.0, 1e-12
+# As a share of an arm's weight: what is left of it when those who have yet to enter are taken away may be rounding.
+_ROUNDING = 1e-11
+# Before an arm first has this many units at risk, an event among fewer than the second number would wreck its curve.
+_STEADY_RISK_SET, _THIN_RISK_SET = 30, 5
 
 
-def _ratio(top: Floats | float, bottom: Floats) -> Floats:
+def ratio(top: Floats | float, bottom: Floats) -> Floats:
     return np.asarray(np.divide(top, bottom, out=np.zeros(bottom.shape), where=bottom > 0))
 
 
@@ -30,65 +42,118 @@ def from_each_on(amounts: Floats) -> Floats:
     return np.cumsum(amounts[..., ::-1], axis=-1)[..., ::-1]
 
 
-class KaplanMeier:
-    """One arm. `weight` is [censored or ended in the event, time], and no time is past the horizon."""
+class Pseudo(NamedTuple):
+    """A unit's pseudo-value is the sum of the parts for when it left and when it entered."""
 
-    def __init__(self, times: Floats, weight: Floats, horizon: float) -> None:
-        self.at_risk = from_each_on(weight.sum(axis=0))
-        self._hazard = _ratio(weight[1], self.at_risk)
-        self.survival = np.cumprod(1 - self._hazard)
-        self._areas = self.survival * np.diff(times, append=horizon)
-        self._area_after = from_each_on(self._areas)
-        self.restricted_mean, self.risk = float(times[0] + self._area_after[0]), float(1 - self.survival[-1])
+    # Shaped like an arm's `Flow`.
+    at_exit: Floats
+    at_entry: Floats
+
+
+@dataclass(frozen=True)
+class Flow:
+    """One arm's sums of some amount, over the units that leave at each time and those that enter late."""
+
+    # [stratum, censored or event or competing, time], and [stratum, time]. No time is past the horizon.
+    exits: Floats
+    entries: Floats
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        """[stratum, time]"""
+        return from_each_on(self.exits.sum(axis=1)) - from_each_on(self.entries)
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """One arm's weights. Each stratum's are multiplied by its censoring weight at each time, if it has any."""
+
+    flow: Flow
+    factor: Floats | float = 1.0
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.flow.exits.sum())
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        at_risk = self.flow.at_risk
+        if self.flow.entries.any():
+            at_risk = np.where(at_risk > _ROUNDING * self.total, at_risk, 0.0)
+        return np.asarray((self.factor * at_risk).sum(axis=0))
+
+    def ending_in(self, status: int) -> Floats:
+        return np.asarray((self.factor * self.flow.exits[:, status]).sum(axis=0))
+
+    def pseudo(
+        self, figure: float, for_event: Floats, for_competing: Floats | float, for_being_at_risk: Floats
+    ) -> Pseudo:
+        """From what a unit of weight adds to the figure at each time: by each kind of event, and by being at risk."""
+        factor = np.broadcast_to(self.factor, self.flow.entries.shape) * self.total
+        exposure = np.cumsum(factor * for_being_at_risk, axis=1)
+        by_status = {CENSORED: 0.0, EVENT: for_event, COMPETING: for_competing}
+        return Pseudo(
+            np.stack([figure + exposure + factor * by_status[status] for status in sorted(by_status)], axis=1),
+            -exposure,
+        )
+
+
+class AalenJohansen:
+    """One arm's curve. With delayed entry it is for those who are free of events up to the time at `start`."""
+
+    def __init__(self, times: Floats, risk_sets: RiskSets, horizon: float, start: int = 0) -> None:
+        self._risk_sets = risk_sets
+        self.at_risk = np.where(np.arange(len(times)) >= start, risk_sets.at_risk, 0.0)
+        self._of_event, self._of_competing = (
+            ratio(risk_sets.ending_in(kind), self.at_risk).clip(max=1) for kind in (EVENT, COMPETING)
+        )
+        self._staying = (1 - self._of_event - self._of_competing).clip(min=0)
+        free_of_both = np.cumprod(self._staying)
+        self._just_before = np.append(1.0, free_of_both[:-1])
+        # The share that has not had the event.
+        self.survival = free_of_both + np.cumsum(self._just_before * self._of_competing)
+        self._widths = np.diff(times, append=horizon)
+        self.restricted_mean, self.risk = float(times[0] + self.survival @ self._widths), float(1 - self.survival[-1])
         # Otherwise nobody says what became of those who were censored.
-        self.reaches_horizon = bool((times[-1] >= horizon and self.at_risk[-1] > 0) or not weight[0].any())
+        is_followed = times[-1] >= horizon and self.at_risk[-1] > 0
+        self.reaches_horizon = bool(is_followed or not risk_sets.ending_in(CENSORED).any())
 
-    def pseudo_means(self) -> Floats:
-        return self.restricted_mean + self._influence(self._area_after)
+    def pseudo_means(self) -> Pseudo:
+        return self._pseudo(self.restricted_mean, -self._widths)
 
-    def pseudo_risks(self) -> Floats:
-        return self.risk - self._influence(1 - self.risk)
+    def pseudo_risks(self) -> Pseudo:
+        return self._pseudo(self.risk, np.append(np.zeros(len(self._widths) - 1), 1.0))
 
-    def censoring_bias(self, weight: Floats, units: Floats, predicted: Floats, squared: Floats) -> tuple[float, float]:
-        """How far the restricted mean is too high, and the noise in that, if risk differs as the predictions do.
-
-        The curve gives a censored unit the future of those who stay. Under proportional hazards, the difference in
-        their predicted restricted times counts by the share of it that still lies ahead. The last two arguments
-        are weighted sums of those predictions and of their squares, shaped like `weight`.
-        """
-        hazard = np.cumsum(self._hazard)
-        lost = from_each_on(self._areas * hazard)
-        if lost[0] <= 0:
-            return 0.0, 0.0
-        staying = self.at_risk - weight[1]
-        counts = _ratio(lost - hazard * self._area_after, staying) / lost[0]
-        usual = _ratio(from_each_on(predicted.sum(axis=0)) - predicted[1], staying)
-        spread = max(squared.sum() / weight.sum() - (predicted.sum() / weight.sum()) ** 2, 0.0)
-        noise = np.sqrt(spread * counts**2 @ _ratio(weight[0] ** 2, units[0]))
-        return float(counts @ (weight[0] * usual - predicted[0])), float(noise)
-
-    def _influence(self, at_stake: Floats | float) -> Floats:
-        lost = _ratio(at_stake, self.at_risk * (1 - self._hazard))
-        spared = np.cumsum(lost * self._hazard)
-        return np.asarray(self.at_risk[0] * np.array([spared, spared - lost]))
+    def _pseudo(self, figure: float, on_incidence: Floats) -> Pseudo:
+        """For a figure that is a constant plus the sum over the times of `on_incidence` × the cumulative incidence."""
+        from_here = from_each_on(on_incidence)
+        gained = self._just_before * self._of_event * from_here
+        # Any event leaves fewer to have the event later.
+        by_competing = -ratio(from_each_on(gained) - gained, self._staying)
+        by_event = self._just_before * from_here + by_competing
+        expected = by_event * self._of_event + by_competing * self._of_competing
+        return self._risk_sets.pseudo(
+            figure, *(ratio(part, self.at_risk) for part in (by_event, by_competing, -expected))
+        )
 
 
 @dataclass(frozen=True)
 class HazardRatio:
     log: float
-    # [arm, censored or event, time]. The difference of the arms' weighted means moves as the log ratio does.
-    pseudo: Floats
+    # By arm. The difference of the arms' weighted means moves as the log ratio does.
+    pseudo: Sequence[Pseudo]
 
 
-def hazard_ratio(weight: Floats, events: Floats) -> HazardRatio | None:
+def hazard_ratio(arms: Sequence[RiskSets], events: Floats) -> HazardRatio | None:
     """Cox's model of the arm alone, with Efron's rule for ties. None if the ratio is 0 or infinite.
 
-    `weight` is [arm, censored or event, time], and `events` counts the units with an event at each time.
+    A competing event ends a unit's time at risk, so the ratio is cause-specific. `events` counts the units with the
+    event at each time.
     """
-    ended, at_risk = weight[:, 1], from_each_on(weight.sum(axis=1))
+    ended, at_risk = np.array([arm.ending_in(EVENT) for arm in arms]), np.array([arm.at_risk for arm in arms])
     if not all(arm_events[other > 0].any() for arm_events, other in zip(ended, at_risk[::-1], strict=True)):
         return None
-    points = np.ceil(events * min(1.0, _MOST_POINTS / events.sum())).astype(int)
+    points = np.ceil(events * (at_risk.sum(axis=0) > 0) * min(1.0, _MOST_POINTS / events.sum())).astype(int)
     time = np.repeat(np.arange(len(events)), points)
     # The share of a time's tied events that have already left the risk set.
     gone = (np.arange(len(time)) - (np.cumsum(points) - points)[time] + 0.5) / points[time] - 0.5 / events[time]
@@ -108,10 +173,23 @@ def hazard_ratio(weight: Floats, events: Floats) -> HazardRatio | None:
     def by_time(amounts: Floats) -> Floats:
         return np.asarray(np.bincount(time, amounts, len(events)), float)
 
-    expected, pseudo = _ratio(by_time(share), points.astype(float)), []
+    expected, pseudo = ratio(by_time(share), points.astype(float)), []
     for arm, by_risk in enumerate((share / whole, -np.exp(log) * (1 - share) / whole)):
-        exposed = np.cumsum(by_time(stands_for * by_risk))
-        score = np.array([exposed, exposed + arm - expected - by_time(stands_for * gone * by_risk)])
-        sign = 1 if arm else -1
-        pseudo.append(sign * at_risk[arm, 0] * score / information)
-    return HazardRatio(log, np.array(pseudo))
+        scale = (1 if arm else -1) / information
+        for_event = arm - expected - by_time(stands_for * gone * by_risk)
+        pseudo.append(arms[arm].pseudo(0.0, scale * for_event, 0.0, scale * by_time(stands_for * by_risk)))
+    return HazardRatio(log, pseudo)
+
+
+def common_start(units: Sequence[Flow]) -> int:
+    """With delayed entry: the place of the first time from which both arms' curves can be followed. It is our own rule.
+
+    Before it, an arm has nobody at risk, or an event among so few that its curve would drop by much.
+    """
+    start = 0
+    for arm in (arm for arm in units if arm.entries.any()):
+        at_risk, events = arm.at_risk.sum(axis=0), arm.exits[:, EVENT:].sum(axis=(0, 1))
+        steady = int(np.argmax(at_risk >= min(_STEADY_RISK_SET, at_risk.max())))
+        is_unfit = (at_risk == 0) | ((events > 0) & (at_risk < _THIN_RISK_SET))
+        start = max(start, int(np.flatnonzero(is_unfit[:steady]).max(initial=-1)) + 1)
+    return start

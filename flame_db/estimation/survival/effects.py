@@ -6,15 +6,15 @@ Their variances are those of their pseudo-values as ordinary outcomes, so they a
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.engines.base import Engine, TableOrQuery
@@ -22,64 +22,106 @@ from flame_db.estimation.corrections import ByBalancing
 from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
 from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
 from flame_db.estimation.raw_means import raw_gaps, with_raw_gaps
-from flame_db.estimation.survival.curves import KaplanMeier, from_each_on, hazard_ratio
-from flame_db.estimation.survival.life_table import LifeTable, Lives
+from flame_db.estimation.survival.censoring import (
+    PREDICTED,
+    Strata,
+    censoring_weights,
+    share_unrepresented,
+    strata_if_needed,
+)
+from flame_db.estimation.survival.curves import AalenJohansen, Pseudo, RiskSets, common_start, hazard_ratio
+from flame_db.estimation.survival.life_table import MOST_CELLS, LifeTable, Lives, Parts
 from flame_db.estimation.totals import BALANCED
 from flame_db.estimation.weights.inflation import UNINFLATED, Balancing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
+from flame_db.sources.values import EVENT, STATUSES
 
+INCIDENCES = ("treated_incidence", "control_incidence")
 CURVES = pa.schema(
     [
         ("estimand", pa.string()),
         ("time", pa.float64()),
         *((f"{arm}_survival", pa.float64()) for arm in ("treated", "control")),
         *((f"{arm}_{count}", pa.int64()) for count in ("at_risk", "events") for arm in ("treated", "control")),
+        *((name, pa.float64()) for name in INCIDENCES),
     ]
 )
 _FIGURES = ("mean", "risk", "hazard")
-# In standard errors: a bias of this size takes a 95% interval down to 92%.
-_MOST_CENSORING_BIAS = 0.5
-# In standard errors of the bias itself, so that chance seldom sets off the warning.
-_CLEAR = 3.0
+# With many subgroups there are fewer strata, so that the life table still has about this many times.
+_FEWEST_STEPS = 200
+_MOST_UNREPRESENTED = 0.05
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Survival:
-    effects: Effects
-    # Of the first subgroup, which is all there is with no `by`.
+    # By --by column; None is overall.
+    effects: dict[str | None, Effects]
+    # This and the rest are of the whole match.
     curves: pa.Table
     # The steps of the grid that the times were rounded to, if they were.
     steps: int | None
-    # What censoring by risk may add to that subgroup's first estimate, if that is clear and it matters.
-    censoring_bias: float | None = None
+    # With delayed entry, the time up to which the curves take everyone to be free of events.
+    start: float | None
+    follows_risk: bool
+    # If there are censoring weights: what they add to the first estimate, and the share of an arm beyond them.
+    correction: float | None
+    unrepresented: float
 
 
 class _Compared:
     """The two arms of one subgroup, under one estimand's weights."""
 
-    def __init__(self, lives: Lives, estimand: str, horizon: float) -> None:
-        self.lives, self._estimand = lives, estimand
-        self._weight, self._units = lives.sums[f"weight_{estimand}"], lives.sums[f"units_{estimand}"]
-        self.curves = [KaplanMeier(lives.times, weights, horizon) for weights in self._weight]
-        control, treated = (KaplanMeier(lives.times, weights, horizon) for weights in lives.sums[f"grouped_{estimand}"])
-        self.unadjusted = treated.restricted_mean - control.restricted_mean
-        self.is_known = all(curve.at_risk[0] > 0 and curve.reaches_horizon for curve in self.curves)
-        self.hazard = hazard_ratio(self._weight, self._units[:, 1].sum(axis=0)) if self.is_known else None
-        self.pseudo = {
-            "mean": np.array([curve.pseudo_means() for curve in self.curves]),
-            "risk": np.array([curve.pseudo_risks() for curve in self.curves]),
-            "hazard": self.hazard.pseudo if self.hazard else np.full(self._weight.shape, np.nan),
-        }
+    def __init__(self, lives: Lives, estimand: str, horizon: float, weighs_censoring: bool) -> None:
+        self.lives, self._estimand, self._horizon = lives, estimand, horizon
+        self._weight, self._units = lives.flows(f"weight_{estimand}"), lives.flows(f"units_{estimand}")
+        self._weighs_censoring = weighs_censoring
+        self.start = common_start(self._units)
+        self._risk_sets = [
+            RiskSets(flow, censoring_weights(flow) if weighs_censoring else 1.0) for flow in self._weight
+        ]
+        self.curves = [AalenJohansen(lives.times, arm, horizon, self.start) for arm in self._risk_sets]
+        self.is_known = all(curve.at_risk.any() and curve.reaches_horizon for curve in self.curves)
+        self._events = ByArm(*(flow.exits[:, EVENT].sum(axis=0) for flow in self._units))
+        self.hazard = (
+            hazard_ratio(self._risk_sets, self._events.control + self._events.treated) if self.is_known else None
+        )
 
-    def slope(self, figure: str, arm: int) -> float:
+    def plain_difference(self, weights: str) -> float:
+        """In the restricted mean, with no censoring weights."""
+        flows = self.lives.flows(f"{weights}_{self._estimand}")
+        control, treated = (
+            AalenJohansen(self.lives.times, RiskSets(flow), self._horizon, self.start) for flow in flows
+        )
+        return treated.restricted_mean - control.restricted_mean
+
+    @cached_property
+    def censoring_correction(self) -> float | None:
+        """What any censoring weights add to the difference in the restricted mean."""
+        if not self._weighs_censoring:
+            return None
+        control, treated = self.curves
+        return treated.restricted_mean - control.restricted_mean - self.plain_difference("weight")
+
+    @property
+    def unrepresented(self) -> float:
+        return max(share_unrepresented(arm.flow, np.asarray(arm.factor)) for arm in self._risk_sets)
+
+    def pseudo(self, figure: str) -> Sequence[Pseudo] | None:
+        if figure == "hazard":
+            return self.hazard.pseudo if self.hazard else None
+        return [curve.pseudo_means() if figure == "mean" else curve.pseudo_risks() for curve in self.curves]
+
+    def slope(self, pseudo: Pseudo, arm: int) -> float:
         """Of a figure's pseudo-values on the arm's predicted restricted time."""
-        weight, pseudo = self._weight[arm], np.nan_to_num(self.pseudo[figure][arm])
-        first, second = (self.lives.sums[f"{power}_{self._estimand}"][arm] for power in ("predicted", "squared"))
-        mean = first.sum() / weight.sum()
-        spread = second.sum() - mean * first.sum()
-        return float(np.sum(pseudo * (first - mean * weight)) / spread) if spread > _ROUNDING * second.sum() else 0.0
+        weight = self._weight[arm]
+        first, second = (self.lives.flow(f"{power}_{self._estimand}", arm) for power in ("predicted", "squared"))
+        mean = first.exits.sum() / weight.exits.sum()
+        spread = second.exits.sum() - mean * first.exits.sum()
+        product = np.sum(pseudo.at_exit * (first.exits - mean * weight.exits))
+        product += np.sum(pseudo.at_entry * (first.entries - mean * weight.entries))
+        return float(product / spread) if spread > _ROUNDING * second.exits.sum() else 0.0
 
     def effect(self, modelled: dict[str, Effect | None]) -> Effect:
         """The curves' own figures, with their pseudo-values' variances. What the model would still correct is bias."""
@@ -99,11 +141,13 @@ class _Compared:
         left, bias = mean.figures["weighted"] - mean.difference.value, mean.figures["bias"]
         is_rounding = max(abs(left), abs(bias)) <= _ROUNDING * mean.outcome_sd
         figures = {name: value for name, value in mean.figures.items() if name != "weighted"} | {
-            "unadjusted": self.unadjusted,
+            "unadjusted": self.plain_difference("grouped"),
             "treated_mean": treated.restricted_mean,
             "control_mean": control.restricted_mean,
             "bias": 0.0 if is_rounding else math.copysign(math.hypot(left, bias), left + bias),
         }
+        if self.censoring_correction is not None:
+            figures["censoring_correction"] = self.censoring_correction
         difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
         risk_difference = on_the_curves(risk, treated.risk - control.risk)
         means = mean.means and ByArm(
@@ -113,87 +157,127 @@ class _Compared:
         )
         return Effect(difference, ratios, figures, mean.outcome_sd, risk_difference, means=means)
 
-    def censoring_bias(self, std_error: float | None) -> float | None:
-        sums = [self.lives.sums[f"{name}_{self._estimand}"] for name in ("weight", "units", "predicted", "squared")]
-        (control, noise), (treated, more) = (
-            curve.censoring_bias(*(by_arm[arm] for by_arm in sums)) for arm, curve in enumerate(self.curves)
-        )
-        least = max(_MOST_CENSORING_BIAS * (std_error or math.inf), _CLEAR * math.hypot(noise, more))
-        return treated - control if abs(treated - control) > least else None
-
     def rows(self) -> pa.Table:
         """At the start, at each event and at the last time."""
-        times, events, (control, treated) = self.lives.times, ByArm(*self._units[:, 1]), self.curves
-        at_risk = ByArm(*from_each_on(self._units.sum(axis=1)))
-        counts = [at_risk.treated, at_risk.control, events.treated, events.control]
-        is_shown = (events.control + events.treated > 0) | (times == times[-1])
+        times, (control, treated) = self.lives.times, self.curves
+        at_risk = ByArm(*(flow.at_risk.sum(axis=0) for flow in self._units))
+        counts = [at_risk.treated, at_risk.control, self._events.treated, self._events.control]
+        is_shown = (self._events.control + self._events.treated > 0) | (times == times[-1])
         rows = np.array([times, treated.survival, control.survival, *counts])[:, is_shown]
         if rows[0, 0] > 0:
             rows = np.column_stack([[0, 1, 1, at_risk.treated[0], at_risk.control[0], 0, 0], rows])
-        return pa.table([[self._estimand] * rows.shape[1], *rows], names=CURVES.names).cast(CURVES)
+        return pa.table([[self._estimand] * rows.shape[1], *rows, *(1 - rows[1:3])], names=CURVES.names).cast(CURVES)
 
 
-def survival_effects(
-    engine: Engine,
-    units: TableOrQuery,
-    layout: Layout,
-    by: Field | None,
-    balancing: Balancing | None,
-    estimands: Sequence[str],
-) -> Survival:
-    """`units` has the predicted restricted time as mu0 and mu1 and, with `balancing`, balanced weights."""
-    assert layout.follow_up
-    kind, code, codes = BALANCED if balancing else "", by.code_sql if by else "0", by.size if by else 1
-    matched = engine.sql("sources/some_rows", rows=units, where="status = 'matched'")
-    table = LifeTable(engine, matched, layout.follow_up, _sums(kind, estimands), subgroup=code, subgroups=codes)
-    compared = {
-        (lives.code, name): comparison
-        for lives in table
-        for name in estimands
-        if (comparison := _Compared(lives, name, layout.follow_up.horizon)).is_known
-    }
-    effects: Effects = {lives.code: {} for lives in table} or ({} if by else {0: {}})
-    curves = pa.concat_tables(
-        [CURVES.empty_table(), *(comparison.rows() for (at, _), comparison in compared.items() if at == 0)]
-    )
-    if not compared:
-        return Survival(effects, curves, table.steps)
+class SurvivalEstimator:
+    def __init__(
+        self, engine: Engine, units: TableOrQuery, layout: Layout, balancing: Balancing | None, estimands: Sequence[str]
+    ) -> None:
+        """`units` has the predicted restricted time as mu0 and mu1 and, with `balancing`, balanced weights."""
+        assert layout.follow_up
+        self._engine, self._units, self._layout, self._follow_up = engine, units, layout, layout.follow_up
+        self._model, self._kind, self._estimands = balancing or UNINFLATED, BALANCED if balancing else "", estimands
+        self._matched = engine.sql("sources/some_rows", rows=units, where="status = 'matched'")
+        self._whole = self._table(None, None)
+        lives = next(iter(self._whole), None)
+        strata = strata_if_needed(lives, estimands[0], self._follow_up.horizon) if lives else None
+        # With delayed entry, a unit's chance of having stayed depends on when it came, which no life table holds.
+        self._follows_risk, self._strata = bool(strata), None if self._follow_up.entry else strata
 
-    wanted = [(figure, name) for figure in _FIGURES for name in estimands]
-    values: dict[str, Floats] = {}
-    columns, layers, model = [], [], balancing or UNINFLATED
-    for figure, name in wanted:
-        pseudo, slopes = values.setdefault(f"{figure}_{name}", np.full(len(table), np.nan)), np.zeros((2, codes))
-        for comparison in (comparison for (_, estimand), comparison in compared.items() if estimand == name):
-            pseudo[comparison.lives.rows] = comparison.pseudo[figure][comparison.lives.places]
-            slopes[:, comparison.lives.code] = comparison.slope(figure, 0), comparison.slope(figure, 1)
-        mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
-        columns.append(LayerColumns(f"{figure}_{name}", mu0, mu1))
-        bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-        layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
-    with engine.scratch() as scratch:
-        rows = stacked(engine, table.joined(scratch, matched, values), layout, columns, kind)
-        totals = layered_totals(engine, rows, layout, by, len(layers))
-        modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
-    for (at, name), comparison in compared.items():
-        parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
-        if parts["mean"]:
-            effects[at][name] = comparison.effect(parts)
-    if layout.outcome:
-        gaps = raw_gaps(engine, units, layout, by, [(layout.outcome.number(engine), "1")])
-        effects = with_raw_gaps(effects, gaps[:, 0])
-    first = None if by else effects[0].get(estimands[0])
-    censoring = compared[0, estimands[0]].censoring_bias(first.difference.std_error) if first else None
-    return Survival(effects, curves, table.steps, censoring)
+    def survival(self, by: Sequence[str]) -> Survival:
+        table = self._table(None, self._strata) if self._strata else self._whole
+        compared = self._compared(table)
+        effects: dict[str | None, Effects] = {None: self._effects(table, compared, None)}
+        effects |= {name: self.effects_by(self._layout.field(name)) for name in by}
+        curves = pa.concat_tables([CURVES.empty_table(), *(comparison.rows() for comparison in compared.values())])
+        start, correction, unrepresented = None, None, 0.0
+        if first := compared.get((0, self._estimands[0])):
+            start = float(first.lives.times[first.start - 1]) if first.start else None
+            if self._strata:
+                correction, unrepresented = first.censoring_correction, first.unrepresented
+        return Survival(effects, curves, table.steps, start, self._follows_risk, correction, unrepresented)
+
+    def effects_by(self, by: Field) -> Effects:
+        strata = self._strata
+        if strata:
+            room = MOST_CELLS // (2 * len(STATUSES) * _FEWEST_STEPS * by.size)
+            strata = replace(strata, count=max(min(strata.count // 2, room), 2))
+        table = self._table(by, strata)
+        return self._effects(table, self._compared(table), by)
+
+    def _table(self, by: Field | None, strata: Strata | None) -> LifeTable:
+        return LifeTable(
+            self._engine,
+            self._matched,
+            self._follow_up,
+            _sums(self._kind, self._estimands),
+            subgroups=Parts(by.code_sql, by.size) if by else None,
+            strata=Parts(strata.sql(self._engine), strata.count) if strata else None,
+        )
+
+    def _compared(self, table: LifeTable) -> dict[tuple[int, str], _Compared]:
+        return {
+            (lives.code, name): comparison
+            for lives in table
+            for name in self._estimands
+            if (comparison := _Compared(lives, name, self._follow_up.horizon, self._strata is not None)).is_known
+        }
+
+    def _effects(self, table: LifeTable, compared: Mapping[tuple[int, str], _Compared], by: Field | None) -> Effects:
+        engine, layout, model = self._engine, self._layout, self._model
+        effects: Effects = {lives.code: {} for lives in table} or ({} if by else {0: {}})
+        if not compared:
+            return effects
+        code, wanted = by.code_sql if by else "0", [(figure, name) for figure in _FIGURES for name in self._estimands]
+        values: dict[str, list[tuple[Lives, Sequence[Pseudo]]]] = {}
+        columns, layers = [], []
+        for figure, name in wanted:
+            column, slopes = f"{figure}_{name}", np.zeros((2, by.size if by else 1))
+            values[column] = []
+            for (at, estimand), comparison in compared.items():
+                if estimand == name and (pseudo := comparison.pseudo(figure)):
+                    values[column].append((comparison.lives, pseudo))
+                    slopes[:, at] = [comparison.slope(pseudo[arm], arm) for arm in (0, 1)]
+            mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
+            columns.append(LayerColumns(column, mu0, mu1))
+            bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
+            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
+        with engine.scratch() as scratch:
+            rows = stacked(engine, table.joined(scratch, self._matched, values), layout, columns, self._kind)
+            totals = layered_totals(engine, rows, layout, by, len(layers))
+            modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
+        for (at, name), comparison in compared.items():
+            parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
+            if parts["mean"]:
+                effects[at][name] = comparison.effect(parts)
+        if layout.outcome is None:
+            return effects
+        return with_raw_gaps(
+            effects, raw_gaps(engine, self._units, layout, by, [(layout.outcome.number(engine), "1")])[:, 0]
+        )
 
 
 def tell_of_curves(survival: Survival, notes: Notes) -> None:
-    if bias := survival.censoring_bias:
+    differ = "The units that are censored differ in predicted risk from those still followed"
+    if survival.correction is not None:
+        notes.notice(
+            f"{differ}, so the curves are weighted for censoring. That changes the difference in restricted mean time "
+            f"by {number(survival.correction, 2)}."
+        )
+    elif survival.follows_risk:
         notes.warn(
-            "The units that are censored differ in predicted risk from those still followed, which may make the "
-            f"difference in restricted mean survival too {'high' if bias > 0 else 'low'} by about "
-            f"{number(abs(bias), 2)}. The intervals do not allow for that. Choose an earlier --horizon, or compare "
-            "within --by groups of like risk."
+            f"{differ}, which may bias the curves; with --entry, no weights correct that. Choose an earlier --horizon, "
+            "or compare within --by groups of like risk."
+        )
+    if survival.unrepresented > _MOST_UNREPRESENTED:
+        notes.warn(
+            f"For {survival.unrepresented:.0%} of an arm, nearly all units of like risk are censored before --horizon, "
+            "so no weights can make up for them, and the end of the curves may be biased. Choose an earlier horizon."
+        )
+    if survival.start:
+        notes.notice(
+            f"Both arms have enough units under observation only after {number(survival.start)}, so the curves are for "
+            "those who are free of events until then."
         )
     if survival.steps:
         notes.notice(
@@ -202,14 +286,14 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
 
 
 def _sums(kind: str, estimands: Sequence[str]) -> dict[str, str]:
-    predicted, sums = "CASE WHEN arm = 1 THEN mu1 ELSE mu0 END", dict[str, str]()
+    sums: dict[str, str] = {}
     for name in estimands:
         weight, grouped = (f"({prefix}att + {prefix}atc)" if name == "ate" else prefix + name for prefix in (kind, ""))
         sums |= {
             f"weight_{name}": weight,
             f"units_{name}": f"sign({weight})",
             f"grouped_{name}": grouped,
-            f"predicted_{name}": f"{weight} * {predicted}",
-            f"squared_{name}": f"{weight} * power({predicted}, 2)",
+            f"predicted_{name}": f"{weight} * {PREDICTED}",
+            f"squared_{name}": f"{weight} * power({PREDICTED}, 2)",
         }
     return sums

@@ -10,7 +10,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import counted, spelled
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.estimation.survival.curves import KaplanMeier
+from flame_db.estimation.survival.curves import AalenJohansen, RiskSets, common_start
 from flame_db.estimation.survival.life_table import LifeTable
 from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
@@ -43,12 +43,13 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
     """A copy in place of the rows, and the pseudo-values' mean. Refuses times and horizons that cannot be used."""
     name, horizon = follow_up.time.name, follow_up.horizon
     names = {"time": follow_up.time.number(engine), "event": follow_up.event.number(engine)}
+    names["entry"] = follow_up.entry.number(engine) if follow_up.entry else "0"
     extents = sorted(engine.rows(engine.sql("estimation/survival/times", rows=rows, arm=arm, **names)))
     if len(extents) < 2:
         raise InputError(
             f"An arm has no unit with both {name!r} and {follow_up.event.slot.name!r}. Both arms are needed."
         )
-    _, shortest, longest, negative = zip(*extents, strict=True)
+    _, shortest, longest, negative, backward = zip(*extents, strict=True)
     if max(longest) > LARGEST_VALUE:
         raise InputError(
             f"The time {name!r} has infinite or huge values. For a unit that is still followed, give the last time of "
@@ -59,11 +60,22 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
             f"The time {name!r} is negative in {counted(sum(negative), 'row')}, down to {spelled(min(shortest))}. "
             "Count it from the start of follow-up, or leave those rows out with --query."
         )
+    if follow_up.entry and sum(backward):
+        raise InputError(
+            f"{follow_up.entry.name!r} is after {name!r} in {counted(sum(backward), 'row')}. Both count from the same "
+            "origin, such as birth, so the outcome is the time at exit and not the length of the stay. Add them with "
+            "--query."
+        )
     table = LifeTable(engine, rows, follow_up, {"units": "1"}, arm)
     (lives,) = table
-    counts = lives.sums["units"]
-    curves = [KaplanMeier(lives.times, of_arm, horizon) for of_arm in counts]
+    flows = lives.flows("units")
+    curves = [AalenJohansen(lives.times, RiskSets(flow), horizon, common_start(flows)) for flow in flows]
     for which, curve in enumerate(curves):
+        if not curve.at_risk.any():
+            raise InputError(
+                f"Before --horizon {spelled(horizon)}, the two arms are never both under observation. Choose a later "
+                "horizon, on the same clock as --entry."
+            )
         if not curve.reaches_horizon:
             raise InputError(
                 f"--horizon {spelled(horizon)} is past all follow-up of the {ARM_NAMES[which]} arm, whose longest "
@@ -76,7 +88,9 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
                 f"The {ARM_NAMES[which]} arm has {counted(followed, 'unit')} still followed at --horizon "
                 f"{spelled(horizon)}, so the end of its curve and the risk difference are rough. Choose an earlier one."
             )
-    values = np.array([curve.pseudo_means() for curve in curves])
+    values = {PSEUDO_VALUE.slot.sql: [(lives, [curve.pseudo_means() for curve in curves])]}
     with engine.scratch() as scratch:
-        copy = engine.replaced(rows, table.joined(scratch, rows, {PSEUDO_VALUE.slot.sql: values[lives.places]}))
-    return copy, float(np.sum(values * counts) / counts.sum())
+        copy = engine.replaced(rows, table.joined(scratch, rows, values))
+    return copy, float(
+        np.average([curve.restricted_mean for curve in curves], weights=[flow.exits.sum() for flow in flows])
+    )

@@ -1,4 +1,4 @@
--- The sums at each time, up to the horizon, of those who were censored then and of those who had the event.
+-- The sums at each time, up to the horizon, of those who leave then in each way; or of those who enter then.
 WITH cells AS (
     SELECT *
 {% for name, value in keys.items() %}
@@ -11,6 +11,6 @@ SELECT {{ keys | join(', ') }}
     , sum(CAST({{ value }} AS {{ d.double }})) AS {{ name }}
 {% endfor %}
 FROM cells
-WHERE cell_arm IS NOT NULL AND cell_time IS NOT NULL AND cell_ended IS NOT NULL
+WHERE {{ is_known }}{% for name in keys %} AND {{ name }} IS NOT NULL{% endfor +%}
 GROUP BY {{ keys | join(', ') }}
 LIMIT {{ most }}

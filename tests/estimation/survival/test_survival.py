@@ -1,7 +1,5 @@
 """Times to an event, against lifelines."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from lifelines import CoxPHFitter, KaplanMeierFitter
 import flame_db
 from benchmarks import study_designs as designs
 from flame_db.estimation.survival import life_table
-from flame_db.estimation.survival.curves import KaplanMeier, hazard_ratio
+from flame_db.estimation.survival.curves import AalenJohansen, Flow, RiskSets, hazard_ratio
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
 TIMES = {"outcome": "y", "event": "died", "horizon": designs.HORIZON}
@@ -86,26 +84,38 @@ def test_other_weights_give_their_own_curves(options):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_pseudo_value_is_the_slope_of_the_figure_in_that_units_weight(seed):
+    """With competing events and, by turns, delayed entry and censoring weights."""
     random = np.random.default_rng(seed)
-    times, weight = np.append(np.sort(random.random(7)), 1.0), random.random((2, 2, 8)) + 0.1
-    events, step = np.full(8, 2.0), 1e-6
-    curve, hazard = KaplanMeier(times, weight[1], 1.0), hazard_ratio(weight, events)
-    for place in np.ndindex(2, 8):
-        more = weight.copy()
-        more[1][place] += step
-        moved, scale = KaplanMeier(times, more[1], 1.0), weight[1].sum() / step
-        assert curve.pseudo_means()[place] == pytest.approx(
-            curve.restricted_mean + (moved.restricted_mean - curve.restricted_mean) * scale, abs=1e-4
-        )
-        assert curve.pseudo_risks()[place] == pytest.approx(curve.risk + (moved.risk - curve.risk) * scale, abs=1e-4)
-        assert hazard.pseudo[1][place] == pytest.approx((hazard_ratio(more, events).log - hazard.log) * scale, abs=1e-3)
+    times, exits = np.append(np.sort(random.random(7)), 1.0), random.random((2, 2, 3, 8)) + 0.1
+    entries = np.zeros((2, 2, 8))
+    entries[..., :3] = random.random((2, 2, 3)) * (seed % 2)
+    factor, events, step = 1 + random.random((2, 8)) * (seed > 1), np.full(8, 2.0), 1e-6
+
+    def figures_of(treated):
+        arms = [RiskSets(Flow(exits[0], entries[0]), factor), RiskSets(treated, factor)]
+        curve, hazard = AalenJohansen(times, arms[1], 1.0), hazard_ratio(arms, events)
+        return np.array([curve.restricted_mean, curve.risk, hazard.log]), [
+            curve.pseudo_means(),
+            curve.pseudo_risks(),
+            hazard.pseudo[1],
+        ]
+
+    before, pseudo = figures_of(Flow(exits[1], entries[1]))
+    for place in np.ndindex(2, 3, 8):
+        more, later, entered = exits[1].copy(), entries[1].copy(), (place[0], place[2] // 2)
+        is_late = seed % 2 and place[2] > 0
+        more[place] += step
+        later[entered] += step * is_late
+        slopes = (figures_of(Flow(more, later))[0] - before) * exits[1].sum() / step
+        found = [each.at_exit[place] + is_late * each.at_entry[entered] for each in pseudo]
+        assert found == pytest.approx(before * [1, 1, 0] + slopes, abs=1e-3)
 
 
 def test_very_many_times_are_rounded_to_a_grid(monkeypatch):
     exact = flame_db.match(study(), max_rounds=0, treatment="t", covariates="region", **TIMES)
     monkeypatch.setattr(life_table, "MOST_CELLS", 400)
     rounded = flame_db.match(study(), max_rounds=0, treatment="t", covariates="region", **TIMES).summary()
-    assert any("rounded to 99 steps" in text for text in rounded["notices"])
+    assert any("rounded to 98 steps" in text for text in rounded["notices"])
     assert figures(rounded["effects"]["att"]) == pytest.approx(figures(exact.summary()["effects"]["att"]), abs=0.02)
 
 
@@ -125,7 +135,7 @@ def test_the_text_and_report_say_what_is_assumed(tmp_path):
     [
         ({"y": lambda f: f.y.mask(f.id == 3, -2)}, {}, "negative in 1 row, down to -2"),
         ({}, {"horizon": 500}, "past all follow-up"),
-        ({"died": lambda f: f.id % 3}, {}, "must be 1 or yes"),
+        ({"died": lambda f: f.id % 3}, {}, "Say which is the event with --event-value"),
         ({}, {"horizon": None}, "--event needs --horizon"),
     ],
 )
@@ -149,10 +159,25 @@ def censored_by_risk(seed, rows, slope):
 
 
 @pytest.mark.parametrize(("slope", "word"), [(0.7, "low"), (-0.7, "high"), (0, None)])
-def test_censoring_that_goes_with_risk_is_warned_of_with_its_size(slope, word):
-    summary = flame_db.match(censored_by_risk(0, 100_000, slope), treatment="t", **TIMES).summary()
-    told = [re.search(r"too (\w+) by about ([\d.]+)\. ", text) for text in summary["warnings"] if "censored" in text]
-    assert [found[1] for found in told] == [word] * bool(word)
-    for found in told:
-        error = summary["effects"]["att"]["estimate"]
-        assert float(found[2]) * (1 if word == "high" else -1) == pytest.approx(error, rel=0.5)
+def test_censoring_that_goes_with_risk_is_corrected_by_weights(slope, word):
+    frame = censored_by_risk(0, 60_000, slope)
+    result = flame_db.match(frame.assign(half=frame.index % 2), treatment="t", covariates="x", by="half", **TIMES)
+    att = result.summary()["effects"]["att"]
+    for effect in (att, *(row["effects"]["att"] for row in result.summary()["subgroups"])):
+        assert abs(effect["estimate"]) < 3 * effect["std_error"]
+        assert effect["hazard_ratio"]["estimate"] == pytest.approx(1, abs=0.06)
+    if word is None:
+        assert att["censoring_correction"] is None
+    else:
+        # Without the weights, the estimate would be too high or too low by many standard errors.
+        assert att["censoring_correction"] * (1 if word == "low" else -1) > 4 * att["std_error"]
+        assert "inverse probability of censoring" in result.methods()
+
+
+def test_a_risk_that_is_never_followed_to_the_horizon_is_warned_of():
+    frame = censored_by_risk(0, 20_000, 0)
+    is_cut = (frame.x > 0.5) & (frame.t == 0) & (frame.y > 1)
+    summary = flame_db.match(
+        frame.assign(y=frame.y.mask(is_cut, 1), died=frame.died & ~is_cut), treatment="t", **TIMES
+    ).summary()
+    assert any("no weights can make up for them" in text for text in summary["warnings"])

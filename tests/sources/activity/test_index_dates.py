@@ -96,7 +96,7 @@ def test_the_groups_and_the_reports_sql_give_the_estimate(duck, tmp_path):
     result.report(tmp_path / "report.html")
     page = Page.at(tmp_path / "report.html")
     with duckdb.connect(duck.url) as connection:
-        assert connection.sql(page.code["sql-balanced"]).fetchone()[0] == pytest.approx(att["estimate"], rel=1e-4)
+        assert connection.sql(page.code["sql-balanced"]).fetchall()[0][0] == pytest.approx(att["estimate"], rel=1e-4)
     by_age = result.effects(by="age").query("estimand == 'att'")
     stored = flame_db.open_run(duck.url)
     assert stored._subgroups("age")[0]["effects"]["att"]["estimate"] == pytest.approx(by_age.estimate.iloc[0])

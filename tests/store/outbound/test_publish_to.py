@@ -21,7 +21,16 @@ from tests.helpers import cli, random_table
 
 ROLES = {"treatment": "t", "outcome": "y", "id": "id", "name": "n"}
 FRAME = random_table(0, 120, (2, 3))
-OURS = ["flame_db_published", "n_balance", "n_effects", "n_groups", "n_rounds", "n_units"]
+OURS = [
+    "flame_db_published",
+    "n_balance",
+    "n_effects",
+    "n_groups",
+    "n_rounds",
+    "n_segments",
+    "n_sensitivity",
+    "n_units",
+]
 ATOMIC = pytest.mark.outside("sqlite", "postgres", "mariadb")
 # Publishes a stored run, and is killed when it has loaded so many tables, or just after the swap.
 KILLED = """

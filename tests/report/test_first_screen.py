@@ -1,0 +1,65 @@
+"""The first screen gives the figures and checks that a decision needs, before any term of art."""
+
+import re
+
+import pytest
+
+import flame_db
+from tests.decisions.tables import ROLES, customers
+from tests.pages import Page
+
+LABELS = {"treatment_label": "joining <b>", "outcome_label": "spend", "outcome_unit": "$"}
+
+
+def test_the_figures_and_checks_come_before_the_statistics(tmp_path):
+    frame = customers(0).assign(earlier=lambda rows: rows.past + rows.id % 7)
+    result = flame_db.match(frame, **ROLES, **LABELS, placebo="earlier")
+    att = result.summary()["effects"]["att"]
+    result.report(tmp_path / "report.html")
+    page = Page.at(tmp_path / "report.html")
+    expected = [
+        f"joining <b> raised spend by ${att['estimate']:.2f}",
+        f"without joining <b> ${att['control_mean']:.2f}",
+        f"with joining <b> ${att['treated_mean']:.2f}",
+        f"lift +{100 * att['relative']:.2f}%",
+        f"+${float('%.3g' % att['total']):,.0f}",  # noqa: UP031
+        f"raw gap, before matching +${att['before_matching']:.2f}",
+        f"({1 - att['estimate'] / att['before_matching']:.0%})",
+        "where age < 40 and channel is app",
+    ]
+    for text in (" ".join(str(result).split()), page.text):
+        first_screen = text[: re.search(r"\bATT\b", text).start()]
+        assert [words for words in expected if words not in first_screen] == []
+        verdicts = re.findall(
+            r"(?i)(overlap|balance|placebos|confounding|drift):? (passed|not passed|not checked)", first_screen
+        )
+        assert [verdict.lower() for _, verdict in verdicts] == ["passed"] * 4 + ["not checked"]
+    assert {"sensitivity", "sensitivity contours", "uplift"} <= set(result.plots())
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "failed"),
+    [
+        (lambda rows: rows.assign(t=rows.t | (rows.age > 60)), {}, "overlap"),
+        (
+            lambda rows: rows,
+            {"covariates": "past", "bins": "past=2", "max_rounds": 0, "outcome_model": "none"},
+            "balance",
+        ),
+        (lambda rows: rows, {"placebo": "past"}, "placebos"),
+        (lambda rows: rows.assign(y=rows.y - 0.7 * rows.t), {}, "hidden confounding"),
+    ],
+)
+def test_each_check_can_fail(change, options, failed):
+    text = str(flame_db.match(change(customers(1, 1500, varies=False)), **ROLES, **options))
+    assert re.search(rf"{failed} +NOT PASSED", text)
+
+
+def test_a_chance_is_in_per_cent_and_an_outcome_about_0_has_no_lift():
+    frame = customers(2, 1500, varies=False)
+    assert re.search(
+        r"with “t” +\d+\.\d%.*\n +effect +\+[\d.]+ points", str(flame_db.match(frame.assign(y=frame.y > 21), **ROLES))
+    )
+    text = str(flame_db.match(frame.assign(y=frame.y - 25), **ROLES, outcome_unit="kg"))
+    assert "lift" not in text
+    assert re.search(r"effect +\+[\d.]+ kg", text)
