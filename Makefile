@@ -67,6 +67,8 @@ bench: .venv/installed-bench postgres mariadb
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
 	$(BIN)/python -m benchmarks.cliffs
 	$(BIN)/python -m benchmarks.publishing
+	$(BIN)/python -m benchmarks.activity scale
+	$(BIN)/python -m benchmarks.real_studies cost
 
 bench-spark: .venv/installed-bench .venv/installed-spark
 	$(BIN)/python -m benchmarks.spark

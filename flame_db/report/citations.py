@@ -1,4 +1,4 @@
-"""The works that a run's methods paragraph can cite. `docs/references.md` lists the same ones."""
+"""The works that a run's methods paragraph can cite. `docs/references.md` lists them too."""
 
 from __future__ import annotations
 

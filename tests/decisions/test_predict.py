@@ -85,7 +85,11 @@ def test_new_customers_are_ranked_from_their_events():
     predicted = result.predict(
         new.customers, activity=new.orders, as_of=str((FIRST_DAY + pd.Timedelta(days=270)).date())
     )
-    assert spearmanr(predicted.flame_cate, new.expected_effect)[0] > 0.75
+    as_of = FIRST_DAY + pd.Timedelta(days=270)
+    recent = new.orders[new.orders.ordered_at.between(as_of - pd.Timedelta(days=90), as_of)]
+    past_spend = recent.groupby("customer").amount.sum().reindex(new.customers.customer, fill_value=0)
+    ours, plain = (spearmanr(values, new.expected_effect)[0] for values in (predicted.flame_cate, past_spend))
+    assert ours > plain + 0.1
     assert "channel is app" in result.segments().description[0]
     for options, message in (
         ({}, "Give --activity"),

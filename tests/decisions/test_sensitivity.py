@@ -14,13 +14,13 @@ from tests.decisions.tables import ROLES, customers
 @pytest.mark.parametrize("seed", range(2))
 def test_the_bounds_are_those_of_pysensemakr(seed):
     frame = twins(seed, 12_000, bent=False, strength=0.5).assign(
-        y=lambda rows: rows.y - 0.6 * rows.hidden - 0.5 * rows.a
+        y=lambda rows: rows.y + np.random.default_rng(100 + seed).normal(0, 2, len(rows))
     )
     result = flame_db.match(frame, treatment="t", outcome="y", id="id")
     ours, found = result.sensitivity().set_index("covariate"), result.summary()["sensitivity"]
     matched = frame[result.units().flame_status == "matched"]
     outcome, treatment = (smf.ols(f"{left} seen + hidden + a + b", matched).fit() for left in ("y ~ t +", "t ~"))
-    fit = {"estimate": outcome.params.t, "se": outcome.bse.t, "dof": outcome.df_resid}
+    fit = {"estimate": float(outcome.params.t), "se": float(outcome.bse.t), "dof": int(outcome.df_resid)}
 
     def theirs(name, times):
         """Through its functions of numbers, since those of a model need an older pandas."""

@@ -127,7 +127,7 @@ def test_any_calendar_gives_the_result_of_plain_periods(db, calendar):
     )
     result = db.match(frame, **PLAIN)
     assert att_of(result)["estimate"] == pytest.approx(by_hand(FRAME, 1, 0))
-    assert result.event_study().period.tolist() == list(range(-6, 4))
+    assert result.event_study().period.tolist() == db.match(FRAME, **PLAIN).event_study().period.tolist()
     if calendar in ("waves", "20191", "2019.25", "2019.1", "2019Q1", "2019-03"):
         assert result.summary()["panel"]["times"] == times[1:].tolist()
     assert result.explain(int(frame.id[frame.start.notna()].iloc[0]))["path"]

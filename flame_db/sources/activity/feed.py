@@ -29,6 +29,8 @@ _MOST_OTHER_COLUMNS = 6
 _ROWS_TO_JUDGE, _ONE_IN = 500_000, (1, 3, 7, 31, 127, 509, 2039, 8191)
 # Where rows hold little but a unit and a day, some repeat by nature, and only a larger share is a fault.
 _NATURAL_REPEATS = 0.2
+# Even rows with an amount repeat now and then, as when a customer buys the same thing twice in a day.
+_CHANCE_REPEATS = 1e-4
 # Empty days are a fault if they would usually have this many events, and outlast the usual gap by this factor.
 _EXPECTED_EVENTS, _LONGER_THAN_USUAL = 20, 1.5
 _WEEK, _MOST_DAYS, _MOST_GAPS_NAMED = 7, 200_000, 3
@@ -164,7 +166,7 @@ def _warn_of_repeats(engine: Engine, feed: Feed, notes: Notes) -> None:
     others = [slot for slot in feed.slots.values() if slot not in (time, *feed.ids)]
     has_detail = any(slot.kind in ("float", "decimal") or slot.name.lower().endswith("id") for slot in others)
     can_tell = has_detail or (time.is_date and within_days > 0)
-    if (repeats := rows - distinct) > (0 if can_tell else _NATURAL_REPEATS * rows):
+    if (repeats := rows - distinct) > (_CHANCE_REPEATS if can_tell else _NATURAL_REPEATS) * rows:
         count = counted(repeats, "row") if one_in == 1 else f"about {counted(repeats * one_in, 'row')}"
         notes.warn(
             f"In {feed.table.where}, {count} ({share(repeats, rows)}) repeat another row's {listing(feed.slots, 8)}. "

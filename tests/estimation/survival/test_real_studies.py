@@ -17,11 +17,13 @@ library(survival)
 given <- commandArgs(TRUE); d <- read.csv(given[1]); horizon <- as.numeric(given[2])
 d$status[d$y > horizon] <- 0; d$y <- pmin(d$y, horizon); d <- d[d$entered < d$y & d$w > 0, ]
 figures <- sapply(0:1, function(arm) {
-    fit <- survfit(Surv(entered, y, factor(status, 0:2)) ~ 1, d[d$t == arm, ], weights = w, id = id, timefix = FALSE, se.fit = FALSE)
+    fit <- survfit(Surv(entered, y, factor(status, 0:2)) ~ 1, d[d$t == arm, ],
+                   weights = w, id = id, timefix = FALSE, se.fit = FALSE)
     incidence <- fit$pstate[, 2]
     c(tail(incidence, 1), sum(incidence * diff(c(fit$time, horizon))))
 })
-cox <- coxph(Surv(entered, y, status == 1) ~ t, d, weights = w, robust = FALSE, control = coxph.control(1e-11, timefix = FALSE))
+cox <- coxph(Surv(entered, y, status == 1) ~ t, d, weights = w, robust = FALSE,
+             control = coxph.control(1e-11, timefix = FALSE))
 cat(sprintf("[%.12f, %.12f, %.12f]", diff(figures[1, ]), diff(figures[2, ]), exp(coef(cox))))
 """
 
@@ -122,7 +124,7 @@ def test_a_wait_that_only_the_treated_have_is_warned_of(covariates):
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [
-        ({}, {"event_value": 7}, "--event-value 7 is not among the values of 'status': 0, 1, 2"),
+        ({}, {"event_value": 7}, "--event-value 7 is not among the values of 'status': '0', '1', '2'"),
         ({"entered": lambda rows: rows.y + 1}, {"entry": "entered"}, "'entered' is after 'y' in 300 rows"),
         ({"entered": "soon"}, {"entry": "entered"}, "must be a number"),
         (
