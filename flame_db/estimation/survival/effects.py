@@ -241,7 +241,9 @@ class SurvivalEstimator:
             mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
             columns.append(LayerColumns(column, mu0, mu1))
             bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
+            # With delayed entry, the model's error comes from a few early units that sway the curves but not the ratio.
+            inflation = (UNINFLATED if figure == "hazard" and self._follow_up.entry else model).inflation
+            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(inflation, {name: bias})), [name]))
         with engine.scratch() as scratch:
             rows = stacked(engine, table.joined(scratch, self._matched, values), layout, columns, self._kind)
             totals = layered_totals(engine, rows, layout, by, len(layers))
