@@ -60,8 +60,8 @@ STUDIES: dict[str, tuple[int, Callable[[np.random.Generator], Found]]] = {
     "one treated": (200, lambda random: _panel(stores(random, 1, 30, 24, 16), **STORES)),
     "competing risks": (200, lambda random: _competing(random, 3000)),
     "delayed entry": (200, lambda random: _delayed(random, 3000)),
-    "competing risks, 200,000 rows": (6, lambda random: _competing(random, 200_000)),
-    "delayed entry, 200,000 rows": (6, lambda random: _delayed(random, 200_000)),
+    "competing risks at scale": (6, lambda random: _competing(random, 200_000)),
+    "delayed entry at scale": (6, lambda random: _delayed(random, 200_000)),
 }
 
 

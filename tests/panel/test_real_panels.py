@@ -169,6 +169,7 @@ def test_one_treated_state_has_an_interval_and_sane_figures(db):
     frame = organ_donations.load_pandas().data
     frame["start"] = np.where(frame.State == "California", 4, np.nan)
     result = db.match(frame, **PLAIN | {"id": "State", "time": "Quarter_Num", "outcome": "Rate"})
+    assert not any("--holdout" in warning for warning in result.summary()["warnings"])
     att = att_of(result)
     wide = frame.pivot(index="State", columns="Quarter_Num", values="Rate")
     changes = wide[[4, 5, 6]].mean(axis=1) - wide[3]

@@ -30,8 +30,9 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     options, notes = problem.options, problem.notes
     settings = _settings(layout, roles, options)
     is_untrained = options.needs().training and not samples.training
-    if is_untrained:
+    if is_untrained and settings.droppable:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
+    if is_untrained:
         settings = replace(settings, max_rounds=0)
     quality: Quality = FixedWeights(roles.weights or {}, options.min_weight_retained)
     if samples.training and roles.covariates != (roles.proxy,):
@@ -44,7 +45,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     else:
         decision = _match_as_in_the_papers(problem, quality, settings)
     plan = decision.plan
-    if is_untrained and any(decision.left):
+    if is_untrained and settings.droppable and any(decision.left):
         plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
     if plan.met_default_cap and problem.blocks:
         notes.notice(
