@@ -6,11 +6,12 @@ from contextlib import ExitStack, closing
 from itertools import groupby
 from pathlib import Path
 
+import numpy as np
+
 # Tests run two at a time, and on small tables more threads only wait for each other.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
-import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 from tests.installing import SERVERS, may_skip  # noqa: E402
@@ -188,6 +189,13 @@ def db(request):
 def other_db(request):
     """An engine to hold against DuckDB."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _numpy_errors_restored():
+    """dame-flame makes NumPy raise on underflow, for the rest of the process."""
+    with np.errstate(**np.geterr()):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -10,3 +10,8 @@ Ints = NDArray[np.integer]
 
 # Added to a divisor that may be 0, in double and in single precision.
 NEAR_ZERO, NEAR_ZERO_SINGLE = 1e-300, 1e-30
+
+
+def usual_arithmetic() -> np.errstate:
+    """NumPy's default handling of errors, whatever another package in the process has set."""
+    return np.errstate(all="warn", under="ignore")

@@ -8,8 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from flame_db.common.arrays import usual_arithmetic
 from flame_db.common.notes import Notes
 from flame_db.common.parallel import using_threads
 from flame_db.engines.base import Limits
@@ -160,8 +159,6 @@ def recorded(workspace: Workspace, schema: str, intent: Intent, timeout: float |
     session = temporary_session(workspace.engine, schema, intent.name)
     if workspace.store.lasting:
         session = stored_session(Catalogue(workspace.engine, schema), intent, notes)
-    # Some libraries make numpy raise on every underflow, for the whole process.
-    usual_arithmetic = np.errstate(all="warn", under="ignore")
     threads = using_threads(workspace.limits.threads, workspace.engine.check_cancelled)
-    with cancellable(workspace.engines, timeout), one_blas_thread(), threads, usual_arithmetic, session as started:
+    with cancellable(workspace.engines, timeout), one_blas_thread(), threads, usual_arithmetic(), session as started:
         yield Run(workspace, notes, started, intent, Timings())

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from flame_db.common.arrays import usual_arithmetic
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.engines.databases import Database
@@ -102,7 +103,7 @@ class StoredResult(ABC):
 
     @contextmanager
     def _connected(self) -> Iterator[Engine]:
-        with self._database.connected(read_only=True) as engine:
+        with usual_arithmetic(), self._database.connected(read_only=True) as engine:
             self._check_still_stored(engine)
             if not engine.has_temporary_tables:
                 engine.scratch_schema = self._stored.schema

@@ -43,7 +43,8 @@ def test_the_page_shows_the_run_and_its_sql_repeats_it(db, tmp_path, options):
     att = summary["effects"]["att"]
     assert page.sections == [
         *["warnings"] * bool(summary["warnings"]),
-        "effects", "who", "overlap", "rounds", "balance", "sizes", "subgroups", "groups", "methods", "repeat"
+        "effects", "sensitivity", "segments", "who", "overlap", "rounds", "balance", "sizes", "subgroups", "groups",
+        "methods", "repeat",
     ]  # fmt: skip
     opening = page.text[: page.text.index("Effects effect on")]
     assert f"“t” raised “y” by {number(att['estimate'], 3)} on average" in opening

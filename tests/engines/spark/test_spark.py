@@ -189,7 +189,7 @@ def test_changed_columns_are_published_and_nothing_else_is_left(spark):
     second = spark.match(table, id="id", name="n", covariates="a,c", max_rounds=0, keep=1)
     assert spark.session.table(f"{spark.schema}.n_units").columns == list(second.units())
     assert spark.sql(f"SELECT count(*) FROM {mine}") == [(300,)]
-    parts = ("balance", "effects", "groups", "rounds", "units")
+    parts = ("balance", "effects", "groups", "history", "rounds", "segments", "sensitivity", "units")
     names = [f"{prefix}_{part}" for prefix in ("n", f"run_{second.run}") for part in parts]
     names.append(f"run_{second.run}_places")
     assert spark.objects() == ["flame_db_manifests", "flame_db_version", *sorted(names), "runs"]
