@@ -21,6 +21,8 @@ LEVEL = 0.95
 _LOG_RATIO_PER_SD = 0.91
 # These only keep the arithmetic finite.
 _LEAST_FREEDOM, _MOST_LOG_RATIO = 1e-9, 300.0
+# Imputations that differ by less than this share of the variance differ only by rounding.
+_ROUNDING_SHARE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
         return Estimate(value, None, complete)
     between = (1 + 1 / count) * variance(estimate.value for estimate in estimates) if count > 1 else 0.0
     total = fmean(variances) + between
-    if between == 0:
+    if between <= _ROUNDING_SHARE * total:
         return Estimate(value, total, complete)
     share = between / total
     observed = max((complete + 1) / (complete + 3) * complete * (1 - share), _LEAST_FREEDOM)

@@ -68,6 +68,7 @@ def test_a_change_in_the_data_is_named(duck, change, words):
     assert words in warning
 
 
+@pytest.mark.slow
 def test_the_same_change_counts_for_more_where_the_rows_are_the_same(duck):
     first = duck.match(duck.load(NIGHT, "customers"), **ROLES).summary()["effects"]["att"]
     # A few treated units' outcomes move the estimate by 2.5 of its standard errors.
@@ -90,6 +91,7 @@ def test_new_options_give_a_notice_and_another_treatment_nothing(duck):
     assert duck.match(table, **ROLES | {"treatment": "other"}).summary()["drift"] is None
 
 
+@pytest.mark.slow
 def test_each_arm_and_a_panel_have_their_drift(duck):
     arms = NIGHT.assign(t=NIGHT.t * (1 + NIGHT.id % 2))
     for frame in (arms, arms.assign(y=arms.y + 3 * (arms.t == 2))):

@@ -23,6 +23,7 @@ NEW = customers(99, 500, first_id=10_000).drop(columns=["t", "y"])
         {"prognosis": "mine"},
     ],
 )
+@pytest.mark.slow
 def test_every_method_predicts_the_effect(options):
     frame = customers(0, 3000).assign(mine=lambda rows: rows.past)
     predicted = flame_db.match(

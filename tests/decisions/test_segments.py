@@ -50,6 +50,7 @@ def test_rules_on_dates_text_gaps_and_truth_values_part_the_units(db, where, wor
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_constant_effect_is_one_segment(seed):
     result = flame_db.match(customers(seed, 2000, varies=False), **ROLES)
     (segment,) = result.segments().to_dict("records")
@@ -72,6 +73,7 @@ def test_a_constant_effect_is_one_segment(seed):
         {"method": "score-tree", "bootstrap": 0},
     ],
 )
+@pytest.mark.slow
 def test_any_method_has_segments(options):
     frame = customers(2).assign(shop=lambda rows: rows.id // 8)
     roles = ROLES | {"exclude": None, "covariates": "age,channel,past"}
@@ -85,6 +87,7 @@ def test_a_cut_is_the_roundest_number_in_its_range():
     assert [_roundest(*ends) for ends in ranges] == [40, 44, 0.015, 0, -1250, 1e15 + 1]
 
 
+@pytest.mark.slow
 def test_the_uplift_area_is_that_of_the_true_ranking_or_near_0():
     frame = customers(3)
     uplift = flame_db.match(frame, **ROLES).uplift()
@@ -95,6 +98,7 @@ def test_the_uplift_area_is_that_of_the_true_ranking_or_near_0():
     assert abs(constant["area"]) <= 3 * constant["std_error"]
 
 
+@pytest.mark.slow
 def test_assess_gives_each_model_an_uplift_area():
     frame = customers(4, 1500).assign(backward=lambda rows: -rows.effect, flat=1.0)
     roles = {"treatment": "t", "outcome": "y", "id": "id", "covariates": "age,channel,past", "distance": "mahalanobis"}

@@ -12,6 +12,7 @@ from tests.decisions.tables import ROLES, customers
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_the_bounds_are_those_of_pysensemakr(seed):
     frame = twins(seed, 12_000, bent=False, strength=0.5).assign(
         y=lambda rows: rows.y + np.random.default_rng(100 + seed).normal(0, 2, len(rows))
@@ -41,6 +42,7 @@ def test_the_bounds_are_those_of_pysensemakr(seed):
 
 
 @pytest.mark.parametrize("bent", [False, True])
+@pytest.mark.slow
 def test_hiding_a_covariate_moves_the_estimate_as_far_as_its_twin_says(bent):
     frame = twins(0, 20_000, bent, strength=0.6)
     whole, short = (

@@ -71,6 +71,7 @@ def test_units_that_enter_late_do_not_bias_a_long_baseline(db):
     assert att_of(db.match(frame, **PLAIN, baseline="all"))["estimate"] == pytest.approx(np.log(1.05), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_longer_baseline_is_suggested_only_where_it_helps():
     frame = stores(np.random.default_rng(0))
     short, long = (flame_db.match(frame, **PLAIN, **options) for options in ({}, {"baseline": "all"}))
@@ -120,6 +121,7 @@ CALENDARS = {
 
 @pytest.mark.cases_on_postgres(3)
 @pytest.mark.parametrize("calendar", CALENDARS)
+@pytest.mark.slow
 def test_any_calendar_gives_the_result_of_plain_periods(db, calendar):
     times = pd.Series(CALENDARS[calendar])
     frame = FRAME.assign(
@@ -180,6 +182,7 @@ def test_one_treated_state_has_an_interval_and_sane_figures(db):
     assert result.event_study().query("period != -1").ci_low.notna().all()
 
 
+@pytest.mark.slow
 def test_placebo_intervals_cover_for_a_few_noisy_units():
     def covers(seed):
         frame = stores(np.random.default_rng(seed), starters=1 + seed % 3, units=40, weeks=16, start=12)

@@ -53,6 +53,7 @@ def test_a_control_is_eligible_and_untreated_on_a_treated_units_date(method):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "nearest", "caliper": "age=2"}])
+@pytest.mark.slow
 def test_those_treated_later_are_controls_as_often_as_anyone(options):
     units, events = people_and_events(1, 4000, 9000)
     found = match(
@@ -130,6 +131,7 @@ def test_a_date_before_which_nobody_is_treated_is_pointed_out():
     assert any("--eligible-from opened" in text for text in match(units, events).summary()["warnings"])
 
 
+@pytest.mark.slow
 def test_survival_from_drawn_dates_has_no_immortal_time(db):
     random = np.random.default_rng(0)
     age = random.integers(40, 86, 3000)
@@ -173,6 +175,7 @@ def test_in_risk_sets_each_membership_has_its_own_window(db):
     assert any("may count from the wrong date" in text for text in by_person.summary()["warnings"])
 
 
+@pytest.mark.slow
 def test_a_later_measure_of_a_dated_match_is_what_the_match_would_give(db):
     units, events = people_and_events(8)
     result = study(db, units, events)

@@ -187,6 +187,7 @@ def test_a_swap_that_fails_part_way_is_undone(outside, monkeypatch):
 
 
 @pytest.mark.parametrize(("tables_loaded", "rows"), [(2, 120), (9, 100)], ids=["in the load", "after the swap"])
+@pytest.mark.slow
 def test_what_a_killed_run_leaves_is_whole_and_is_cleared(outside, tmp_path, tables_loaded, rows):
     publish(outside)
     flame_db.match(FRAME[:100], store=(store := tmp_path / "store.duckdb"), **ROLES)
