@@ -53,7 +53,7 @@ def test_the_report_in_a_browser(browser, tmp_path):
         script("document.querySelectorAll('details').forEach(details => details.open = true)")
         assert script("document.documentElement.scrollWidth") <= width
     assert browser.title == "Effect of t on <u>y</u>"
-    assert script("['script', 'u', 'img'].map(tag => document.querySelectorAll(tag).length)") == [1, 0, 7]
+    assert script("['script', 'u', 'img'].map(tag => document.querySelectorAll(tag).length)") == [1, 0, 9]
     assert script("[...document.images].every(image => image.naturalWidth > 0)")
     assert {"$x^2$ 東京\\x07", f"{NAME[:12]}…{NAME[-11:]}"} <= set(Page.at(path).plot_words)
 
