@@ -95,8 +95,7 @@ def _shop(seed: int) -> list[object]:
     )
     as_of = FIRST_DAY + pd.Timedelta(days=270)
     predicted = result.predict(new.customers, activity=new.orders, as_of=as_of.date()).flame_cate
-    recent = new.orders[new.orders.ordered_at.between(as_of - pd.Timedelta(days=90), as_of)]
-    past_spend = recent.groupby("customer").amount.sum().reindex(new.customers.customer, fill_value=0)
+    past_spend = new.spend_before(as_of)
     ranks = [f"{spearmanr(values, new.expected_effect)[0]:.2f}" for values in (predicted, past_spend)]
     uplift = result.uplift()
     return [

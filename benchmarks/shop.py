@@ -33,6 +33,11 @@ class Shop:
     # By customer, what joining would add in 90 days, in expectation.
     expected_effect: pd.Series
 
+    def spend_before(self, day: pd.Timestamp) -> pd.Series:
+        """By customer, in the 90 days up to it."""
+        recent = self.orders[self.orders.ordered_at.between(day - pd.Timedelta(days=WINDOW), day)]
+        return recent.groupby("customer").amount.sum().reindex(self.customers.customer, fill_value=0)
+
 
 def shop(
     customers: int,

@@ -44,6 +44,16 @@ def _match_and_show(run: Callable[[], Result | Estimates], as_json: bool, log_fo
     show(summary, as_json, _summary_text)
 
 
+def _store_and_source_of(what: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """For a command that joins other rows to a stored run."""
+    location = click.argument("location", metavar="[STORE]", required=False)
+    source = click.option(
+        "--from", "source", metavar="SOURCE", help=f"A file or database with {what}. Default: the store."
+    )
+    store = click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+    return lambda command: location(source(store(command)))
+
+
 @click.command(cls=RequestCommand, request=MatchRequest)
 @click.argument("source", required=False)
 @json_option
@@ -60,9 +70,7 @@ def match(source: str | None, as_json: bool, **options: Any) -> None:
 
 
 @click.command(cls=RequestCommand, request=EstimateRequest)
-@click.argument("location", metavar="[STORE]", required=False)
-@click.option("--from", "source", metavar="SOURCE", help="A file or database with the outcomes. Default: the store.")
-@click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+@_store_and_source_of("the outcomes")
 @json_option
 def estimate(location: str | None, store: str | None, source: str | None, as_json: bool, **options: Any) -> None:
     """Estimate a stored match's effects on outcomes that came later.
@@ -77,9 +85,7 @@ def estimate(location: str | None, store: str | None, source: str | None, as_jso
 
 
 @click.command(cls=RequestCommand, request=StoredPredictRequest)
-@click.argument("location", metavar="[STORE]", required=False)
-@click.option("--from", "source", metavar="SOURCE", help="A file or database with the new rows. Default: the store.")
-@click.option("--store", metavar="URL_OR_PATH", help="The same as STORE. Default: $FLAME_DB_URL.")
+@_store_and_source_of("the new rows")
 @json_option
 def predict(location: str | None, store: str | None, source: str | None, as_json: bool, **options: Any) -> None:
     """Predict the effect for each of some new rows, from a stored match.

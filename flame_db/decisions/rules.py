@@ -135,11 +135,12 @@ def binned(field: Field, sample: Sample, searched: Flags, gain: Floats) -> Binne
     """Only the `searched` rows choose the conditions. Levels are put together in the order of their mean `gain`."""
     if field.slot.kind in ("text", "boolean"):
         return _by_level(field, sample.codes(field), searched, gain)
+    # Where a number has levels, each level is binned once for all its rows.
     if field.binned:
-        values = sample.numbers[field.name]
+        values, of_row = sample.numbers[field.name], np.arange(len(sample))
     else:
-        values = np.array([*level_values(field), np.nan], float)[sample.codes(field)]
-    cuts = _round_cuts(values[searched], field.slot)
+        values, of_row = np.array([*level_values(field), np.nan], float), sample.codes(field)
+    cuts = _round_cuts(values[of_row[searched]], field.slot)
     missing, places = len(cuts) + 1, np.arange(len(cuts) + 2)
     conditions = [Condition(field, test, (cut,)) for cut in cuts for test in ("<", ">=")]
     meets = [
@@ -148,7 +149,7 @@ def binned(field: Field, sample: Sample, searched: Flags, gain: Floats) -> Binne
         for below in (True, False)
     ]
     bins = np.where(np.isnan(values), missing, np.searchsorted(np.array(cuts, float), values, side="right"))
-    return _with_gaps(field, bins, conditions, meets, missing)
+    return _with_gaps(field, bins[of_row], conditions, meets, missing)
 
 
 def _with_gaps(field: Field, bins: Ints, conditions: list[Condition], meets: list[Flags], missing: int) -> Binned:
@@ -193,7 +194,9 @@ def _round_cuts(values: Floats, slot: Slot) -> list[float]:
     if not len(known):
         return []
     unit = DAY if slot.is_date else 1
-    ends = np.unique(np.quantile(known, np.linspace(0, 1, _MOST_BINS + 1), method="lower")) / unit
+    # One sort is several times faster than selecting so many quantiles.
+    ranks = np.floor(np.linspace(0, 1, _MOST_BINS + 1) * (len(known) - 1)).astype(int)
+    ends = np.unique(np.sort(known)[ranks]) / unit
     return list(dict.fromkeys(_roundest(float(below), float(above)) * unit for below, above in pairwise(ends)))
 
 

@@ -44,7 +44,7 @@ def transaction_settings(engine: sa.Engine) -> dict[str, str]:
         # The first statement begins the transaction. A driver's own cursor would not.
         connection.exec_driver_sql("SELECT 1")
         current = {name: connection.scalar(sa.select(sa.func.current_setting(name, True))) for name in list(named)}
-        listed: dict[str, str] = dict(connection.exec_driver_sql(_SETTINGS).tuples().all())
+        listed = {row[0]: row[1] for row in connection.exec_driver_sql(_SETTINGS)}
     return {name: value for name, value in (current | listed).items() if value is not None}
 
 

@@ -22,6 +22,10 @@ MOST_IMBALANCE = 0.1
 MOST_BIAS = 0.8
 # With fewer degrees of freedom, an interval rests on the outcome being normal.
 _FEW_DEGREES = 10
+_NO_OVERLAP = (
+    "No unit has comparable units in the other arm. If some covariates are not confounders, match on fewer "
+    "covariates, in --exact too. If all of them are, these rows cannot give the effect."
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Remedies:
 
     # How the method can match more.
     to_match_more: str
+    could_reuse_units: bool
     matches_on_bins: bool
     # Whether a model corrects the estimates.
     corrects: bool
@@ -63,11 +68,12 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
 
 
 def warn_of_answer(summary: Mapping[str, Any], estimands: Sequence[str], remedies: Remedies, notes: Notes) -> None:
-    remedy = remedies.to_match_more
     if not summary["groups"]:
-        notes.warn(f"Nothing matched, so there is no estimate. To get matches, {remedy}.")
+        # Only a run within blocks describes its unmatched, and it has already dropped all that it may.
+        advice = _NO_OVERLAP if summary["unmatched"] else f"To get matches, {remedies.to_match_more}."
+        notes.warn(f"Nothing matched, so there is no estimate. {advice}")
         return
-    _tell_of_unmatched(summary, estimands, remedy, notes)
+    _tell_of_unmatched(summary, estimands, remedies, notes)
     _warn_of_imbalance(summary, remedies, notes)
     if summary["effects"]:
         warn_of_effects(summary["effects"], summary["subgroups"], notes)
@@ -127,7 +133,7 @@ def _why_no_noise(effect: Mapping[str, Any]) -> str:
     )
 
 
-def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], remedy: str, notes: Notes) -> None:
+def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], remedies: Remedies, notes: Notes) -> None:
     units = summary["units"]
     for arm, other, about in (("treated", "controls", "ATT and ATE"), ("control", "treated units", "ATC and ATE")):
         left = units[arm] - units[f"matched_{arm}"]
@@ -140,7 +146,10 @@ def _tell_of_unmatched(summary: Mapping[str, Any], estimands: Sequence[str], rem
             tell = notes.warn if left > limit * units[arm] else notes.notice
             tell(f"{count}. The {about} describe the matched units only. The others have no comparable {other}. {who}")
         elif left > MOST_UNMATCHED * units[arm]:
-            notes.warn(f"{count}. The {about} describe the matched units only. To match more, {remedy}.")
+            advice = f"To match more, {remedies.to_match_more}."
+            if remedies.could_reuse_units:
+                advice += " Or reuse units, with --replace."
+            notes.warn(f"{count}. The {about} describe the matched units only. {advice}")
 
 
 def imbalance_left(summary: Mapping[str, Any]) -> dict[str, float]:

@@ -32,9 +32,14 @@ class Estimate:
     variance: float | None
     freedom: float
 
+    def __post_init__(self) -> None:
+        # Variances are differences of sums, so rounding can leave one of 0 just below it.
+        if self.variance is not None and self.variance < 0:
+            object.__setattr__(self, "variance", 0.0)
+
     @property
     def std_error(self) -> float | None:
-        return None if self.variance is None else math.sqrt(max(self.variance, 0.0))
+        return None if self.variance is None else math.sqrt(self.variance)
 
     @property
     def interval(self) -> tuple[float, float] | None:

@@ -61,7 +61,9 @@ def describe_unmatched(engine: Engine, layout: Layout, units: Table, models: Mod
 
 def _sentence(variables: Sequence[Variable], values: Values, unmatched: Rows) -> str:
     kinds, covered = list[str](), np.zeros(len(unmatched), bool)
-    while not unmatched.all() and len(kinds) < _MOST_KINDS:
+    if unmatched.all():
+        return "They are all, or nearly all, of their arm."
+    while len(kinds) < _MOST_KINDS:
         weight = np.where(unmatched, 1 / unmatched.sum(), -2 / (~unmatched).sum()) * ~covered
         inside, conditions = ~covered, list[str]()
         while len(conditions) < _MOST_CONDITIONS:

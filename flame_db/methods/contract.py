@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, ClassVar, Generic
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 from flame_db.methods.options import OptionsOfMethod
 
@@ -27,13 +28,20 @@ class Method(ABC, Generic[OptionsOfMethod]):
     # Whether its groups are a rule that gives new rows their effects, in place of the effect model.
     has_rule: ClassVar[bool] = False
     missing_rules: ClassVar[tuple[str, ...]] = ("category", "drop")
-    to_match_more: ClassVar[str] = "name fewer columns in --exact, or loosen the method's limits"
 
     def __init__(self, title: str, options: type[OptionsOfMethod]) -> None:
         self.title, self.options = title, options
 
     @abstractmethod
     def match(self, problem: Problem[OptionsOfMethod]) -> Decision: ...
+
+    def to_match_more(self, given: Mapping[str, Any]) -> str:
+        """What to change in a run that was `given` these options."""
+        return "name fewer columns in --exact, or loosen the method's limits"
+
+    def could_reuse_units(self, given: Mapping[str, Any]) -> bool:
+        """Whether --replace would change such a run."""
+        return False
 
     def uses_scores(self, options: OptionsOfMethod, roles: Roles) -> bool:
         """Whether it matches on the default models' scores as they are."""

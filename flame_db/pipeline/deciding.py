@@ -24,6 +24,8 @@ from flame_db.store.summary_tables import HISTORY, history_table, segments_table
 
 # Changing these leaves the rows and the estimates as they were.
 _OF_PRESENTATION = frozenset({"max_drift", "treatment_label", "outcome_label", "outcome_unit"})
+_FINDERS = {"sensitivity": sensitivity_of, "segments": segments_of}
+_TABLES = {"sensitivity": sensitivity_table, "segments": segments_table}
 
 
 def with_decisions(run: Run, stored: StoredRun, summary: dict[str, Any]) -> StoredRun:
@@ -34,29 +36,24 @@ def with_decisions(run: Run, stored: StoredRun, summary: dict[str, Any]) -> Stor
     )
     published = next((record for record in records if record.published), None)
     earlier = _opened(catalogue, published) if catalogue and published else None
-    parts = ["sensitivity", *(["segments"] if first.estimator.corrects else [])] if has_unit_outcomes(first) else []
-    parts = run.session.publishable([*parts, *(["history"] if catalogue else [])])
+    decided = _decided_for(first)
+    parts = run.session.publishable([*decided, *(["history"] if catalogue else [])])
     with run.timings.of("decide"):
         progress("Bounding the bias, and looking for segments and drift")
         for of_arm in stored.arms:
             found = summary if of_arm.arm is None else summary["arms"][of_arm.arm]
-            if has_unit_outcomes(of_arm.manifest):
+            if decided:
                 matched = MatchedUnits(engine, of_arm, found)
-                found["sensitivity"] = sensitivity_of(matched)
-                found["segments"] = segments_of(matched) if of_arm.manifest.estimator.corrects else None
+                found |= {part: _FINDERS[part](matched) for part in decided}
             if published and earlier and (before := earlier.of_arm(of_arm.arm)):
                 found["drift"] = drift_between(engine, before, Compared(of_arm, found))
                 _tell_of_drift(run, found, of_arm.arm, published)
-            tables = {
-                "sensitivity": sensitivity_table(stored.run, found["sensitivity"]),
-                "segments": segments_table(stored.run, found["segments"]),
-            }
+            for part in decided:
+                if part in parts:
+                    of_arm.save(engine, part, _TABLES[part](stored.run, found[part]))
             if catalogue and "history" in parts:
-                tables["history"] = pa.concat_tables(
-                    [*_earlier_history(catalogue, records, earlier, of_arm.arm), history_table(found)]
-                )
-            for part in parts:
-                of_arm.save(engine, part, tables[part])
+                tables = [*_earlier_history(catalogue, records, earlier, of_arm.arm), history_table(found)]
+                of_arm.save(engine, "history", pa.concat_tables(tables))
     if len(summary["arms"]) == 1:
         (only,) = summary["arms"].values()
         only |= {key: summary[key] for key in ("sensitivity", "segments", "drift")}
@@ -64,6 +61,13 @@ def with_decisions(run: Run, stored: StoredRun, summary: dict[str, Any]) -> Stor
     arms = {arm: replace(of_arm, decision_parts=tuple(parts)) for arm, of_arm in manifest.arms.items()}
     summary["views"] = list(manifest.parts)
     return replace(stored, manifest=replace(manifest, arms=arms))
+
+
+def _decided_for(manifest: Manifest) -> list[str]:
+    """Segments compare each unit with its prediction, so they need a model."""
+    if not has_unit_outcomes(manifest):
+        return []
+    return ["sensitivity", "segments"] if manifest.estimator.corrects else ["sensitivity"]
 
 
 def _opened(catalogue: Catalogue, record: RunRecord) -> Compared | None:

@@ -286,7 +286,10 @@ def _estimate(
         for measurement in measured:
             outcomes.tell_of_gaps(measurement, _ZERO_REMEDY if absence_may_mean_zero else "", notes)
     remedies = Remedies(
-        f"match again and {method.to_match_more}", method.matches_on_bins, stored.manifest.estimator.corrects
+        f"match again and {method.to_match_more(matched['options'])}",
+        method.could_reuse_units(matched["options"]),
+        method.matches_on_bins,
+        stored.manifest.estimator.corrects,
     )
     warn_of_answer(found, stored.manifest.estimands, remedies, notes)
     outcomes.warn_of_outcomes(found, notes)

@@ -90,7 +90,13 @@ class MatchRequest(RunRequest):
     def remedies(self) -> Remedies:
         from flame_db.estimation.diagnostics import Remedies
 
-        return Remedies(self.method.to_match_more, self.method.matches_on_bins, self.estimator.corrects)
+        method, given = self.method, self.given()
+        return Remedies(
+            method.to_match_more(given),
+            method.could_reuse_units(given),
+            method.matches_on_bins,
+            self.estimator.corrects,
+        )
 
     @classmethod
     def declared(cls) -> dict[str, Option]:

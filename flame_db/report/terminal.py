@@ -16,7 +16,9 @@ ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched control
 
 
 def interval(effect: Mapping[str, Any]) -> str:
-    return "-" if effect["ci_low"] is None else f"{number(effect['ci_low'])} to {number(effect['ci_high'])}"
+    """A panel's base period is 0 by definition, and so has none."""
+    low, high = effect["ci_low"], effect["ci_high"]
+    return "-" if low is None or low == high else f"{number(low)} to {number(high)}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:

@@ -138,7 +138,6 @@ class Result(WithEffects):
         The options are those of `flame-db predict`, such as `activity`. A score tree gives its leaf, interval and
         scores too. It refits any scikit-learn model from its rows; one that could not be stored must be passed again.
         """
-        self._needs_one_arm()
         if self._method.has_rule and not options:
             return self._predicted_by_rule(new_rows, propensity_model, prognostic_model)
         if propensity_model is not None or prognostic_model is not None:
@@ -161,6 +160,7 @@ class Result(WithEffects):
         from flame_db.methods.score_tree import prediction
         from flame_db.methods.score_tree.rule import TreeRule
 
+        self._needs_one_arm()
         manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest.method_state)
         layout, dimensions = manifest.layout, manifest.dimensions
         if prediction.is_linear(rule):

@@ -83,12 +83,9 @@ def test_values_that_the_run_never_saw_are_warned_of(duck, tmp_path):
 def test_new_customers_are_ranked_from_their_events():
     old, new = shop(30_000, 0, more_orders=(0.1, 0.8)), shop(3000, 1, more_orders=(0.1, 0.8), eagerness=-100)
     result = flame_db.match(old.customers, activity=old.orders, **STUDY)
-    predicted = result.predict(
-        new.customers, activity=new.orders, as_of=str((FIRST_DAY + pd.Timedelta(days=270)).date())
-    )
     as_of = FIRST_DAY + pd.Timedelta(days=270)
-    recent = new.orders[new.orders.ordered_at.between(as_of - pd.Timedelta(days=90), as_of)]
-    past_spend = recent.groupby("customer").amount.sum().reindex(new.customers.customer, fill_value=0)
+    predicted = result.predict(new.customers, activity=new.orders, as_of=str(as_of.date()))
+    past_spend = new.spend_before(as_of)
     ours, plain = (spearmanr(values, new.expected_effect)[0] for values in (predicted.flame_cate, past_spend))
     assert ours > plain + 0.1
     assert "channel is app" in result.segments().description[0]

@@ -369,6 +369,13 @@ def test_rubins_rules():
     )
 
 
+@pytest.mark.parametrize("imputations", [1, 3])
+@pytest.mark.parametrize("variance", [-5e-12, 0.0])
+def test_a_variance_of_nothing_but_rounding_pools_to_no_interval(variance, imputations):
+    pooled = intervals.pool([Estimate(500.0, variance, 9.0)] * imputations)
+    assert (pooled.value, pooled.variance, pooled.interval) == (500.0, 0.0, None)
+
+
 @pytest.fixture
 def incomplete():
     """The confounder goes missing where the outcome is high, so complete rows understate the effect."""

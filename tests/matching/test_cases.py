@@ -207,3 +207,31 @@ def test_one_huge_group(db):
     assert (effect["estimate"], effect["effective_control"]) == pytest.approx((3, 70_000))
     assert effect["std_error"] == pytest.approx((0.5 / 70_000) ** 0.5, rel=1e-3)
     assert result.groups().flame_treated.tolist() == [70_000]
+
+
+@pytest.mark.parametrize(
+    ("options", "advised", "not_advised"),
+    [
+        ({}, ["No unit has comparable units"], ["--replace", "--max-pe-increase"]),
+        ({"max_rounds": 0}, ["loosen --max-rounds"], ["--replace", "--max-pe-increase", "--exact"]),
+        ({"preset": "paper", "exact": "state"}, ["--exact", "--max-pe-increase"], ["--replace"]),
+        ({"method": "nearest", "exact": "state"}, ["--exact"], ["--replace"]),
+    ],
+)
+def test_with_no_match_only_what_could_help_is_advised(duck, options, advised, not_advised):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": range(600), "t": np.arange(600) % 2, "x": random.normal(size=600)})
+    frame = frame.assign(y=frame.x + random.normal(size=600), state=np.where(frame.t == 1, "NJ", "PA"))
+    (warning,) = (text for text in duck.match(frame, **options).summary()["warnings"] if "Nothing matched" in text)
+    assert [words for words in advised if words not in warning] == []
+    assert [words for words in not_advised if words in warning] == []
+
+
+@pytest.mark.parametrize(("options", "is_advised"), [({}, True), ({"replace": True}, False)])
+def test_reuse_is_advised_only_where_units_are_not_reused(duck, options, is_advised):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": range(400), "t": np.arange(400) % 2, "y": random.normal(size=400)})
+    frame = frame.assign(x=frame.t + random.random(400) * 1.5)
+    result = duck.match(frame, method="nearest", caliper="x=0.05", **options)
+    (warning,) = (text for text in result.summary()["warnings"] if "To match more" in text)
+    assert ("--replace" in warning) == is_advised

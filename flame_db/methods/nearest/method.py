@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from flame_db.methods.contract import Method
 from flame_db.methods.nearest.options import NearestOptions
@@ -17,14 +18,17 @@ class Nearest(Method[NearestOptions]):
     runs_distributed = True
     needs_outcome = False
     missing_rules = ("skip", "category", "drop")
-    to_match_more = (
-        "widen a --caliper, name fewer columns in --exact, or give --replace; the attrition table says which"
-    )
 
     def match(self, problem: Problem[NearestOptions]) -> Decision:
         from flame_db.methods.nearest.matching import match_nearest
 
         return match_nearest(problem)
+
+    def to_match_more(self, given: Mapping[str, Any]) -> str:
+        return "widen a --caliper, or name fewer columns in --exact; the attrition table says which"
+
+    def could_reuse_units(self, given: Mapping[str, Any]) -> bool:
+        return not given.get("replace")
 
     def uses_scores(self, options: NearestOptions, roles: Roles) -> bool:
         from flame_db.methods.nearest.space import learns_scores

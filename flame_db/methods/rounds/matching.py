@@ -30,7 +30,8 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     options, notes = problem.options, problem.notes
     settings = _settings(layout, roles, options)
     is_untrained = options.needs().training and not samples.training
-    if is_untrained and settings.droppable:
+    forgoes_drops = is_untrained and bool(settings.droppable)
+    if forgoes_drops:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
     if is_untrained:
         settings = replace(settings, max_rounds=0)
@@ -45,7 +46,7 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     else:
         decision = _match_as_in_the_papers(problem, quality, settings)
     plan = decision.plan
-    if is_untrained and settings.droppable and any(decision.left):
+    if forgoes_drops and any(decision.left):
         plan = replace(plan, stop_reason=_TOO_FEW_ROWS)
     if plan.met_default_cap and problem.blocks:
         notes.notice(
