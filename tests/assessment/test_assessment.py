@@ -276,6 +276,7 @@ class TwoRegressions:
     ],
     ids=["econml", "flame", "score tree"],
 )
+@pytest.mark.slow
 def test_effect_models_can_be_tuned(estimator, grid):
     x, y = training(9, 700)
     cv = MatchedCV(x, y, "t", n_splits=3, trees=40, max_matches=3)

@@ -62,6 +62,7 @@ def test_a_doubled_outcome_is_named_and_gated_and_the_history_keeps_it(db, capsy
         (lambda rows: rows.assign(past=100 * rows.past), "the distribution of 'past'"),
     ],
 )
+@pytest.mark.slow
 def test_a_change_in_the_data_is_named(duck, change, words):
     duck.match(duck.load(NIGHT, "customers"), **ROLES)
     (warning,) = drift_warnings(duck.match(duck.load(change(NIGHT), "customers"), **ROLES))

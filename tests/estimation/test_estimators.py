@@ -33,6 +33,7 @@ def mixed_table(seed=0, rows=900):
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.cases_on_postgres(4)
 @pytest.mark.cases_on_spark(3)
+@pytest.mark.slow
 def test_every_estimators_groups_add_up_to_its_estimate(db, name, options):
     if name == "boosting" and db.engine == "spark":
         name = "ridge"
@@ -215,6 +216,7 @@ def test_intervals_for_rare_events_cover(risk, treated_risk):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.cases_on_postgres(1)
+@pytest.mark.slow
 def test_a_treatment_given_by_cluster_is_matched(db, seed):
     frame = drawn("branches", 6000, seed)
     result = db.match(frame, **roles_of(frame))

@@ -91,6 +91,7 @@ def test_relabelled_categories(db, key):
 
 @pytest.mark.parametrize("key", [None, "id"])
 @pytest.mark.parametrize(("scale", "shift"), [(1e-3, 0), (1, 1e9)])
+@pytest.mark.slow
 def test_the_outcomes_units_do_not_matter(db, key, scale, shift):
     frame = random_table(2, 700, (2, 3, 2, 4, 5, 3))
     options = {"id": key, "covariates": "a,b,c,d,e,f"}

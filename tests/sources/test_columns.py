@@ -155,6 +155,7 @@ def test_primary_keys_are_ids(db, columns, values, wanted):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.cases_on_postgres(2)
 @pytest.mark.cases_on_spark(2)
+@pytest.mark.slow
 def test_quantiles_in_brackets_are_those_by_sorting(db, seed, reach, monkeypatch, tmp_path):
     random = np.random.default_rng(seed)
     rows = int(random.integers(2000, 3000))

@@ -159,6 +159,7 @@ def censored_by_risk(seed, rows, slope):
 
 
 @pytest.mark.parametrize(("slope", "word"), [(0.7, "low"), (-0.7, "high"), (0, None)])
+@pytest.mark.slow
 def test_censoring_that_goes_with_risk_is_corrected_by_weights(slope, word):
     frame = censored_by_risk(0, 60_000, slope)
     result = flame_db.match(frame.assign(half=frame.index % 2), treatment="t", covariates="x", by="half", **TIMES)

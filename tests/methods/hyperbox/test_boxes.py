@@ -113,6 +113,7 @@ def test_the_vectorised_growth_equals_the_plain_one(seed, monkeypatch):
 @pytest.mark.not_on_spark("the method is refused there")
 @pytest.mark.parametrize("method", ["ahb", "ahb-mip"])
 @pytest.mark.parametrize("holdout", [0.6, None])
+@pytest.mark.slow
 def test_on_binary_data_boxes_match_on_the_relevant_covariate_alone(db, method, holdout):
     """The paper's Table 5."""
     random = np.random.default_rng(0)

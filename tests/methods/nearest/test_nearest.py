@@ -192,6 +192,7 @@ def test_a_huge_tie_is_searched_by_samples(monkeypatch):
 
 
 @pytest.mark.parametrize("rules", ["calipers", "dates"])
+@pytest.mark.slow
 def test_putting_uncontested_sets_aside_changes_no_set(db, monkeypatch, tmp_path, rules):
     frame, options = people(4, 400), {"caliper": "age=2,bmi=2", "exact": "sex", "ratio": 2}
     if rules == "dates":

@@ -39,6 +39,7 @@ def assert_same(result, plain):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.cases_on_spark(4)
 @pytest.mark.cases_on_postgres(6)
+@pytest.mark.slow
 def test_learned_pe(db, seed, method, replace, monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", [0, 10**9][seed % 2])
     # In the engine throughout, until the pool has shrunk, or in memory.
@@ -131,6 +132,7 @@ def test_dame_finds_every_units_optimum(db, seed):
 @pytest.mark.parametrize("options", [{}, {"method": "hybrid", "by": "c"}, {"missing": "category", "replace": True}])
 @pytest.mark.parametrize("key", [lambda n: n, lambda n: f"ü{n}", lambda n: n / 4], ids=["integer", "text", "float"])
 @pytest.mark.cases_on_spark(3)
+@pytest.mark.slow
 def test_engines_agree(duck, other_db, options, key):
     frame = random_table(5, 600, missing=0.03).assign(z=np.random.default_rng(1).lognormal(size=600))
     frame["id"] = frame.id.map(key)

@@ -56,6 +56,7 @@ def assert_same_groups(result, groups):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.spark_core
 @pytest.mark.cases_on_postgres(5)
+@pytest.mark.slow
 def test_against_a_plain_loop(db, seed, method, monkeypatch):
     # In the engine throughout, until the pool has shrunk, or in memory; and planned on all the rows or on some.
     monkeypatch.setattr(matcher, "MOST_HELD", [0, 700, 10**9, 10**9][seed])

@@ -61,6 +61,7 @@ def test_weak_covariates_are_not_all_dropped(db):
 
 
 @pytest.mark.parametrize("model", ["ridge", "boosting", "DecisionTreeRegressor", RandomForestRegressor(5)], ids=str)
+@pytest.mark.slow
 def test_pe_models_keep_what_matters(db, model):
     frame = random_table(2, 900, (2, 2, 9, 9))
     frame["y"] = 9 * (frame.a + frame.b) + frame.t + np.random.default_rng(0).normal(size=900)

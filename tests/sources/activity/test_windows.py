@@ -23,6 +23,7 @@ def said(result, kind="warnings"):
 @pytest.mark.spark_core
 @pytest.mark.cases_on_postgres(3)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_windows_equal_the_plain_version_in_any_zone_and_at_both_ends(db, seed):
     random, zone = np.random.default_rng(seed), ZONES[seed]
     # The days span a change of the clocks in both hemispheres, and some windows pass each end.

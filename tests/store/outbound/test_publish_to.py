@@ -200,6 +200,7 @@ def test_what_a_killed_run_leaves_is_whole_and_is_cleared(outside, tmp_path, tab
 
 
 @ATOMIC
+@pytest.mark.slow
 def test_a_reader_sees_one_run_or_the_other(outside):
     results = [
         flame_db.match(FRAME[:rows], covariates=names, **ROLES) for rows, names in ((120, "a"), (100, "a"), (80, "b"))
