@@ -46,7 +46,8 @@ def read_job(path: str | os.PathLike[str]) -> Job:
     try:
         written = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Put Windows paths in single quotes.") from None
+        remedy = "Put Windows paths in single quotes." if "\\" in text else 'Write each option as name = "value".'
+        raise InputError(f"{path} is not valid TOML: {error}. {remedy}") from None
     command = fold(str(written.pop("command", "match")))
     if command not in ("match", "estimate"):
         raise InputError(f'{path} has the command {command!r}. Choose "match" or "estimate".')

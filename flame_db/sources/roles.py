@@ -453,4 +453,7 @@ def _check_types(roles: Roles, columns: Mapping[str, Column]) -> None:
     }
     for option, names in numbers.items():
         if words := [name for name in names if name and columns[name].kind not in NUMERIC_KINDS]:
-            raise InputError(f"{flag(option)} needs numbers, but {listing(words)} is not numeric. Convert it.")
+            raise InputError(
+                f"{flag(option)} needs numbers, but {listing(words)} is not numeric. "
+                "Check that it has values, or convert it with --query."
+            )

@@ -111,6 +111,15 @@ def test_a_bad_job_is_refused(duck, tmp_path, capsys, keys, words):
     assert words in json.loads(done.err)["message"]
 
 
+@pytest.mark.parametrize(
+    ("line", "remedy"), [(r'source = "C:\Users\me.csv"', "single quotes"), ("source: orders.csv", 'name = "value"')]
+)
+def test_a_job_that_is_not_toml_gets_the_remedy_that_fits(tmp_path, line, remedy):
+    (tmp_path / "job.toml").write_text(line)
+    with pytest.raises(flame_db.InputError, match=remedy):
+        flame_db.run_job(tmp_path / "job.toml")
+
+
 def test_check_writes_nothing(db, tmp_path, capsys):
     done = cli(capsys, "run", job_for(db, tmp_path, db.load(random_table(1))), "--check")
     assert (done.code, db.has_store()) == (0, False)

@@ -17,6 +17,9 @@ from flame_db.sources.files.reading import HEAD_ROWS, Reading, TextTable, used_w
 
 def read_json_lines(path: Path, reading: Reading) -> TextTable:
     engine, text = reading.engine, as_utf8(path, reading.options.encoding, reading.new_path(), reading.notes)
+    with text.open(encoding="utf-8") as file:
+        if not any(line.strip() for line in file):
+            raise InputError(f"{path} is empty. Check that the export finished.")
     location = glob.escape(str(text))
     try:
         columns = engine.columns_of(engine.sql("sources/read_json", path=location, types=None))

@@ -280,6 +280,7 @@ def test_a_code_page_is_never_guessed_silently(tmp_path):
         ("quote.csv", "\n".join([*LINES, '120,1,3,1,x,"4']), "Line 122 .* quote"),
         ("after a cell of two lines.csv", 't,y,id\n1,"a\nb",1\n\n0,2', "Line 5 "),
         ("cut.csv.gz", gzip.compress(TEXT.encode())[:-40], "cut off or damaged"),
+        ("empty.jsonl", "\n", "is empty"),
         ("cut.jsonl", '{"t": 1}\n{"t": 0}\n{"t":', "Line 3 "),
         ("cut.parquet", CLEAN.to_parquet()[:-50], "Cannot read"),
         ("cut.xlsx", b"PK\x03\x04 and no more", "as a spreadsheet"),
