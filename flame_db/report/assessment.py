@@ -90,7 +90,7 @@ def assessment_text(summary: Mapping[str, Any]) -> str:
     units, rows = summary["units"], []
     for name, gap in summary["differences"].items():
         behind = ["best", ""] if name == summary["best"] else [number(gap["estimate"]), interval(gap)]
-        uplift = summary.get("uplift", {}).get(name, {"area": None, "ci_low": None})
+        uplift = summary.get("uplift", {}).get(name, {"area": None, "ci_low": None, "ci_high": None})
         rows.append([name, number(summary["errors"][name]), *behind, number(uplift["area"]), interval(uplift)])
     how = (
         f"{summary['pairs']:,} pairs of {units['matched_treated']:,} treated and {units['matched_control']:,} "
