@@ -166,11 +166,12 @@ def _columns(sampled: MatchedSample, field: Field, knots: Sequence[float], most_
 
 def _level_means(codes: Ints, target: Floats | Ints, fold: Ints) -> Floats:
     """For very many levels: each row's level's mean in the other half of the rows, shrunk as if by one row more."""
-    centred, means = target - target.mean(), np.zeros(len(codes))
+    centred, means, levels = target - target.mean(), np.zeros(len(codes)), int(codes.max()) + 1
     for half in (0, 1):
-        own, size = fold % 2 == half, int(codes.max()) + 1
-        totals, counts = np.bincount(codes[~own], centred[~own], size), np.bincount(codes[~own], minlength=size)
-        means[own] = (totals / (counts + 1))[codes[own]]
+        held_out = fold % 2 == half
+        totals = np.bincount(codes[~held_out], centred[~held_out], levels)
+        counts = np.bincount(codes[~held_out], minlength=levels)
+        means[held_out] = (totals / (counts + 1))[codes[held_out]]
     return means
 
 
