@@ -136,6 +136,7 @@ def binned(field: Field, sample: Sample, searched: Flags, gain: Floats) -> Binne
     if field.slot.kind in ("text", "boolean"):
         return _by_level(field, sample.codes(field), searched, gain)
     # Where a number has levels, each level is binned once for all its rows.
+    of_row: Ints
     if field.binned:
         values, of_row = sample.numbers[field.name], np.arange(len(sample))
     else:
