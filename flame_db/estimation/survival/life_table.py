@@ -14,7 +14,7 @@ from flame_db.estimation.survival.curves import Flow, Pseudo
 from flame_db.matching.streaming import as_arrays
 from flame_db.sources.values import STATUSES, FollowUp
 
-# A table with more rows than this has its times rounded to a grid.
+# A table with more rows than this, or more pairs of a time and a stratum, has its times rounded to a grid.
 MOST_CELLS = 250_000
 _SHARED_KEYS = ("subgroup", "arm", "stratum", "time")
 
@@ -79,10 +79,16 @@ class LifeTable:
             for kind, keys in self._keys.items():
                 names = {"rows": rows, "keys": keys, "sums": sums, "is_known": is_known, "most": MOST_CELLS}
                 self._tables[kind] = engine.arrow(engine.sql("estimation/survival/life_table", **names))
-                if is_too_long := self._tables[kind].num_rows == MOST_CELLS:
+                if is_too_long := self._is_too_long(kind):
                     break
             if not is_too_long:
                 break
+
+    def _is_too_long(self, kind: str) -> bool:
+        """A subgroup's arrays give every stratum a place at each of its times, however few of those are filled."""
+        table = self._tables[kind]
+        times = table.group_by([f"{kind}_subgroup", f"{kind}_time"]).aggregate([]).num_rows
+        return bool(max(table.num_rows, times * self._strata) >= MOST_CELLS)
 
     def __iter__(self) -> Iterator[Lives]:
         exits = as_arrays(self._tables["exit"])
