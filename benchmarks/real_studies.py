@@ -46,9 +46,10 @@ def _competing(random: np.random.Generator, rows: int) -> Found:
     return {name.replace("_", " "): _ends(att[name], truth[name]) for name in ("risk_difference", "time_lost")}
 
 
-def _delayed(random: np.random.Generator, rows: int) -> Found:
+def _delayed(random: np.random.Generator, rows: int, has_dropout: bool = False) -> Found:
+    frame = delayed(random, rows, has_dropout)
     options = TIMED | {"covariates": [*survival_designs.COVARIATES, "entered"]}
-    att = flame_db.match(delayed(random, rows), threads=1, **options, **DELAYED).summary()["effects"]["att"]
+    att = flame_db.match(frame, threads=1, **options, **DELAYED).summary()["effects"]["att"]
     return {"restricted mean": _ends(att, 0.0), "hazard ratio": _ends(att["hazard_ratio"], 1.0)}
 
 
@@ -60,8 +61,10 @@ STUDIES: dict[str, tuple[int, Callable[[np.random.Generator], Found]]] = {
     "one treated": (200, lambda random: _panel(stores(random, 1, 30, 24, 16), **STORES)),
     "competing risks": (200, lambda random: _competing(random, 3000)),
     "delayed entry": (200, lambda random: _delayed(random, 3000)),
+    "delayed entry with dropout": (200, lambda random: _delayed(random, 3000, has_dropout=True)),
     "competing risks at scale": (6, lambda random: _competing(random, 200_000)),
-    "delayed entry at scale": (6, lambda random: _delayed(random, 200_000)),
+    "delayed entry at scale": (20, lambda random: _delayed(random, 200_000)),
+    "delayed entry with dropout at scale": (20, lambda random: _delayed(random, 200_000, has_dropout=True)),
 }
 
 

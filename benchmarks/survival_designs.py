@@ -36,12 +36,17 @@ def competing(random: np.random.Generator, rows: int) -> pd.DataFrame:
     )
 
 
-def delayed(random: np.random.Generator, rows: int) -> pd.DataFrame:
-    """Age is the clock, the treated enter five years older, and the treatment does nothing."""
+def delayed(random: np.random.Generator, rows: int, has_dropout: bool = False) -> pd.DataFrame:
+    """Age is the clock, the treated enter five years older, and the treatment does nothing.
+
+    With dropout, the treated leave the sooner the higher their risk, so the treatment seems to protect.
+    """
     frame, risk = _people(random, rows)
     entered = random.uniform(50, 70, rows) + 5 * frame.t.to_numpy() * random.uniform(0, 2, rows)
     # Gompertz's hazard, given survival to the entry.
     scale = 0.01 * np.exp(risk) / 0.08
     died = 50 + np.log(np.exp(0.08 * (entered - 50)) + random.exponential(size=rows) / scale) / 0.08
     left = entered + random.uniform(5, 30, rows)
+    if has_dropout:
+        left = np.minimum(left, entered + random.exponential(15 * np.exp(-1.5 * risk * frame.t.to_numpy())))
     return frame.assign(entered=entered, y=np.minimum(died, left), died=(died < left).astype(int))

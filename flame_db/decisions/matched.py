@@ -22,6 +22,10 @@ from flame_db.store.stored_run import StoredRun
 
 # For each arm; and for both, the bound on rows × covariates, which a wide table meets with fewer rows.
 _MOST_ROWS, _MOST_VALUES, _FEWEST_ROWS = 40_000, 2_400_000, 4_000
+NO_VARIATION = (
+    "With --entry or censoring weights, single units cannot show where the effect is greater. Compare subgroups with "
+    "--by, which gives each its own curves."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,11 @@ def has_unit_outcomes(manifest: Manifest) -> bool:
     return manifest.layout.outcome is not None and not (
         manifest.is_panel or manifest.estimate_of or manifest.predictions
     )
+
+
+def can_show_variation(summary: Mapping[str, Any]) -> bool:
+    """Under delayed entry, or censoring that follows the risk, a pseudo-value depends on who is followed when."""
+    return not summary.get("entry") and summary["effects"].get("att", {}).get("censoring_correction") is None
 
 
 class MatchedUnits:

@@ -24,8 +24,9 @@ from scipy.special import ndtr
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.decisions.amounts import size_of_amounts
-from flame_db.decisions.matched import MatchedSample, MatchedUnits
+from flame_db.decisions.matched import NO_VARIATION, MatchedSample, MatchedUnits, can_show_variation
 from flame_db.decisions.rules import Binned, Condition, Flags, Rule, binned
+from flame_db.errors import InputError
 from flame_db.estimation.corrections import ByBalancing, ByRegression
 from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import as_json
@@ -187,6 +188,8 @@ def segments_of(matched: MatchedUnits) -> dict[str, Any] | None:
     """The summary's `segments`. None where there is no ATT."""
     if (att := matched.att) is None:
         return None
+    if not can_show_variation(matched.summary):
+        raise InputError(NO_VARIATION)
     search = _Search.of(matched.sampled, matched.layout)
     first = _first_split(search, matched.layout)
     contrast = search.contrast(first.is_inside, ~search.is_searched) if first else None

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from flame_db.common.notes import Notes, progress
 from flame_db.decisions.drift import Compared, drift_between
-from flame_db.decisions.matched import MatchedUnits, has_unit_outcomes
+from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_unit_outcomes
 from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
 from flame_db.errors import listing
@@ -44,7 +44,8 @@ def with_decisions(run: Run, stored: StoredRun, summary: dict[str, Any]) -> Stor
             found = summary if of_arm.arm is None else summary["arms"][of_arm.arm]
             if decided:
                 matched = MatchedUnits(engine, of_arm, found)
-                found |= {part: _FINDERS[part](matched) for part in decided}
+                sought = decided if can_show_variation(found) else ["sensitivity"]
+                found |= {part: _FINDERS[part](matched) for part in sought}
             if published and earlier and (before := earlier.of_arm(of_arm.arm)):
                 found["drift"] = drift_between(engine, before, Compared(of_arm, found))
                 _tell_of_drift(run, found, of_arm.arm, published)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from flame_db.decisions.matched import MatchedUnits, has_unit_outcomes
+from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_unit_outcomes
 from flame_db.decisions.uplift import can_be_ranked, cross_fitted_uplift
 from flame_db.engines.base import Engine
 from flame_db.matching.streaming import Batch, as_arrays
@@ -129,7 +129,7 @@ class Facts:
 
     @property
     def can_rank(self) -> bool:
-        return has_unit_outcomes(self.manifest) and can_be_ranked(self._matched)
+        return has_unit_outcomes(self.manifest) and can_show_variation(self.summary) and can_be_ranked(self._matched)
 
     @cached_property
     def uplift(self) -> Record:

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import flame_db
+from flame_db.common.notes import Notes
 from flame_db.decisions.effect_model import EffectModel, fit_effect_model
-from flame_db.decisions.matched import MatchedUnits
+from flame_db.decisions.matched import NO_VARIATION, MatchedUnits, can_show_variation
 from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
 from flame_db.decisions.uplift import FEWEST_UNITS, can_be_ranked, cross_fitted_uplift
@@ -148,6 +149,8 @@ class Result(WithEffects):
 
     def _predictable(self) -> Predictable:
         self._needs_one_arm()
+        if not can_show_variation(self._summary):
+            Notes().warn(f"The predicted effects may be biased. {NO_VARIATION}")
         if self._method.has_rule:
             return Predictable(self._database, self._stored, self._summary, self.rule_sql())
         with self._connected() as engine:
@@ -192,6 +195,8 @@ class Result(WithEffects):
     def uplift(self) -> dict[str, Any]:
         """The cross-fitted uplift `curve` of the predicted effects, and its `area` with an interval."""
         self._needs_one_arm()
+        if not can_show_variation(self._summary):
+            raise InputError(NO_VARIATION)
         with self._connected() as engine:
             if not can_be_ranked(matched := MatchedUnits(engine, self._stored, self._summary)):
                 raise InputError(f"An uplift curve needs {FEWEST_UNITS} matched units of each arm. Use segments().")

@@ -1,8 +1,11 @@
 """Inverse probability of censoring weights, for censoring that depends on a unit's predicted risk.
 
-Each arm's units are put in strata by their predicted restricted time. G is a Kaplan-Meier curve of staying uncensored:
+Each arm's units are put in strata by their predicted restricted time. In a stratum, or in the whole arm,
 
-    a unit's weight at time t is multiplied by G(just before t, in its arm) ÷ G(just before t, in its stratum)
+    G(t) = weight at risk at t ÷ (that, plus the weight of those censored before t who would have had no event since)
+    a unit's weight at time t is multiplied by G(t, in its arm) ÷ G(t, in its stratum)
+
+Without delayed entry, G is the Kaplan-Meier curve of staying uncensored, just before t.
 
 So those who stay stand in for those like them who were censored. That is valid if censoring is independent of the event
 given the prediction. The variances take the weights as known, which errs on the wide side. The weights are used only if
@@ -14,15 +17,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine
-from flame_db.estimation.survival.curves import Flow, ratio
+from flame_db.estimation.survival.curves import Flow, RiskSets, from_each_on, ratio
 from flame_db.estimation.survival.life_table import Lives
 from flame_db.sources.values import CENSORED, EVENT
 
 PREDICTED = "CASE WHEN arm = 1 THEN mu1 ELSE mu0 END"
+_PREDICTED_BY_BOTH = "(mu0 + mu1) / 2"
 # In standard errors, so that chance seldom changes the estimator.
 _CLEAR = 3.0
 # The strata are of equal width, over so many standard deviations on each side of the mean.
@@ -38,12 +43,18 @@ class Strata:
     means: ByArm[float]
     deviations: ByArm[float]
     count: int
+    predicted: str = PREDICTED
+
+    def shared_by_the_arms(self) -> Strata:
+        """With delayed entry a stratum mixes early and late entrants, which cancels if both arms mix them alike."""
+        mean, deviation = sum(self.means) / 2, sum(self.deviations) / 2
+        return Strata(ByArm(mean, mean), ByArm(deviation, deviation), self.count, _PREDICTED_BY_BOTH)
 
     def sql(self, engine: Engine) -> str:
         by_arm = []
         for mean, deviation in zip(self.means, self.deviations, strict=True):
             low, width = mean - _REACH * deviation, 2 * _REACH * deviation / self.count
-            place = f"floor(({PREDICTED} - {engine.literal(low)}) / {engine.literal(width)})" if width else "0"
+            place = f"floor(({self.predicted} - {engine.literal(low)}) / {engine.literal(width)})" if width else "0"
             by_arm.append(f"CAST(greatest(0, least({self.count - 1}, {place})) AS INTEGER)")
         return f"CASE WHEN arm = 1 THEN {by_arm[1]} ELSE {by_arm[0]} END"
 
@@ -78,18 +89,27 @@ def _staying(flow: Flow) -> Floats:
 
 def censoring_weights(weight: Flow) -> Floats:
     """[stratum, time]"""
-
-    def uncensored(censored: Floats, staying: Floats) -> Floats:
-        through = np.cumprod(1 - ratio(censored, staying).clip(max=1), axis=-1)
-        return np.concatenate([np.ones((*through.shape[:-1], 1)), through[..., :-1]], axis=-1)
-
-    censored, staying = weight.exits[:, CENSORED], _staying(weight)
-    in_arm, in_stratum = uncensored(censored.sum(axis=0), staying.sum(axis=0)), uncensored(censored, staying)
+    in_stratum = _share_uncensored(weight)
+    in_arm = _share_uncensored(Flow(weight.exits.sum(axis=0, keepdims=True), weight.entries.sum(axis=0, keepdims=True)))
     return np.asarray(ratio(np.broadcast_to(in_arm, in_stratum.shape), in_stratum).clip(max=MOST_FACTOR))
 
 
+def _share_uncensored(weight: Flow) -> Floats:
+    """G, by [stratum, time]. It is 1 where nobody would be at risk."""
+    at_risk = RiskSets(weight).at_risk_by_stratum
+    free_of_events = 1 - ratio(weight.exits[:, EVENT:].sum(axis=1), at_risk).clip(max=1)
+    missed = np.array([_carried_forward(*each) for each in zip(weight.exits[:, CENSORED], free_of_events, strict=True)])
+    is_empty = at_risk + missed <= _ROUNDING * weight.exits.sum()
+    return np.where(is_empty, 1.0, ratio(at_risk, at_risk + missed))
+
+
+def _carried_forward(added: Floats, kept: Floats) -> Floats:
+    """x, where x[0] = 0 and x[t + 1] = kept[t] × x[t] + added[t]. As one banded system, that needs no loop."""
+    return np.asarray(solve_banded((1, 0), np.array([np.ones(len(kept)), -kept]), np.append(0.0, added[:-1])))
+
+
 def share_unrepresented(weight: Flow, factor: Floats) -> float:
-    """The share of an arm in strata that were censored so heavily that no weight can make up for them."""
-    was_censored_out = (weight.at_risk[:, -1] <= 0) & (factor[:, -1] == 0)
-    is_lost = (factor.max(axis=1) >= MOST_FACTOR) | was_censored_out
-    return float(weight.exits[is_lost].sum() / weight.exits.sum())
+    """The greatest share of an arm, at any time, in strata so heavily censored that no weight can make up for them."""
+    has_entered = weight.exits.sum(axis=(1, 2))[:, None] - from_each_on(weight.entries)
+    is_lost = (factor >= MOST_FACTOR) | (factor == 0)
+    return float((has_entered * is_lost).sum(axis=0).max() / weight.exits.sum())

@@ -76,11 +76,14 @@ class RiskSets:
         return float(self.flow.exits.sum())
 
     @cached_property
-    def at_risk(self) -> Floats:
+    def at_risk_by_stratum(self) -> Floats:
+        """[stratum, time], before any censoring weights."""
         at_risk = self.flow.at_risk
-        if self.flow.entries.any():
-            at_risk = np.where(at_risk > _ROUNDING * self.total, at_risk, 0.0)
-        return np.asarray((self.factor * at_risk).sum(axis=0))
+        return np.where(at_risk > _ROUNDING * self.total, at_risk, 0.0) if self.flow.entries.any() else at_risk
+
+    @cached_property
+    def at_risk(self) -> Floats:
+        return np.asarray((self.factor * self.at_risk_by_stratum).sum(axis=0))
 
     def ending_in(self, status: int) -> Floats:
         return np.asarray((self.factor * self.flow.exits[:, status]).sum(axis=0))
@@ -119,22 +122,41 @@ class AalenJohansen:
         self.reaches_horizon = bool(is_followed or not risk_sets.ending_in(CENSORED).any())
 
     def pseudo_means(self) -> Pseudo:
-        return self._pseudo(self.restricted_mean, -self._widths)
+        return self._pseudo(self.restricted_mean, *self._influences(-self._widths))
 
     def pseudo_risks(self) -> Pseudo:
-        return self._pseudo(self.risk, np.append(np.zeros(len(self._widths) - 1), 1.0))
+        return self._pseudo(self.risk, *self._influences(np.append(np.zeros(len(self._widths) - 1), 1.0)))
 
-    def _pseudo(self, figure: float, on_incidence: Floats) -> Pseudo:
-        """For a figure that is a constant plus the sum over the times of `on_incidence` × the cumulative incidence."""
+    def steady_pseudo_means(self) -> Pseudo:
+        """As if a unit could only scale each hazard as a whole, so that an event counts the same at any time.
+
+        With delayed entry, the few events among the first to enter sway the true pseudo-values so much that no model
+        can learn from them who is at risk.
+        """
+        steady: list[Floats] = []
+        for influence, hazard in zip(
+            self._influences(-self._widths), (self._of_event, self._of_competing), strict=True
+        ):
+            events = self.at_risk * hazard
+            typical = float(np.average(influence, weights=events)) if events.any() else 0.0
+            steady.append(np.where(self.at_risk > 0, typical, 0.0))
+        return self._pseudo(self.restricted_mean, *steady)
+
+    def _influences(self, on_incidence: Floats) -> tuple[Floats, Floats]:
+        """What a unit of weight adds to a figure by having the event, or a competing one, at each time.
+
+        The figure is a constant plus the sum over the times of `on_incidence` × the cumulative incidence.
+        """
         from_here = from_each_on(on_incidence)
         gained = self._just_before * self._of_event * from_here
         # Any event leaves fewer to have the event later.
         by_competing = -ratio(from_each_on(gained) - gained, self._staying)
         by_event = self._just_before * from_here + by_competing
-        expected = by_event * self._of_event + by_competing * self._of_competing
-        return self._risk_sets.pseudo(
-            figure, *(ratio(part, self.at_risk) for part in (by_event, by_competing, -expected))
-        )
+        return ratio(by_event, self.at_risk), ratio(by_competing, self.at_risk)
+
+    def _pseudo(self, figure: float, for_event: Floats, for_competing: Floats) -> Pseudo:
+        expected = for_event * self._of_event + for_competing * self._of_competing
+        return self._risk_sets.pseudo(figure, for_event, for_competing, -expected)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ _FIGURES = ("mean", "risk", "hazard")
 # With many subgroups there are fewer strata, so that the life table still has about this many times.
 _FEWEST_STEPS = 200
 _MOST_UNREPRESENTED = 0.05
+# With delayed entry, censoring weights may leave a fifth of the bias, which from here is a standard error.
+_MOST_ERRORS_CORRECTED = 5.0
 _ROUNDING = 1e-9
 
 
@@ -64,10 +66,11 @@ class Survival:
     steps: int | None
     # With delayed entry, the time up to which the curves take everyone to be free of events.
     start: float | None
-    follows_risk: bool
     # If there are censoring weights: what they add to the first estimate, and the share of an arm beyond them.
     correction: float | None
     unrepresented: float
+    # With delayed entry too: by how many standard errors they move the hazard ratio.
+    errors_corrected: float
 
 
 class _Compared:
@@ -103,6 +106,14 @@ class _Compared:
             return None
         control, treated = self.curves
         return treated.restricted_mean - control.restricted_mean - self.plain_difference("weight")
+
+    def errors_corrected(self, effect: Effect | None) -> float:
+        """By how many of its standard errors the censoring weights move the log of the hazard ratio."""
+        weighted = effect.ratios.get("hazard_ratio") if effect else None
+        plain = hazard_ratio([RiskSets(flow) for flow in self._weight], self._events.control + self._events.treated)
+        return (
+            abs(weighted.value - plain.log) / weighted.std_error if plain and weighted and weighted.std_error else 0.0
+        )
 
     @property
     def unrepresented(self) -> float:
@@ -181,8 +192,7 @@ class SurvivalEstimator:
         self._whole = self._table(None, None)
         lives = next(iter(self._whole), None)
         strata = strata_if_needed(lives, estimands[0], self._follow_up.horizon) if lives else None
-        # With delayed entry, a unit's chance of having stayed depends on when it came, which no life table holds.
-        self._follows_risk, self._strata = bool(strata), None if self._follow_up.entry else strata
+        self._strata = strata.shared_by_the_arms() if strata and self._follow_up.entry else strata
 
     def survival(self, by: Sequence[str]) -> Survival:
         table = self._table(None, self._strata) if self._strata else self._whole
@@ -190,12 +200,14 @@ class SurvivalEstimator:
         effects: dict[str | None, Effects] = {None: self._effects(table, compared, None)}
         effects |= {name: self.effects_by(self._layout.field(name)) for name in by}
         curves = pa.concat_tables([CURVES.empty_table(), *(comparison.rows() for comparison in compared.values())])
-        start, correction, unrepresented = None, None, 0.0
+        start, correction, unrepresented, errors_corrected = None, None, 0.0, 0.0
         if first := compared.get((0, self._estimands[0])):
             start = float(first.lives.times[first.start - 1]) if first.start else None
             if self._strata:
                 correction, unrepresented = first.censoring_correction, first.unrepresented
-        return Survival(effects, curves, table.steps, start, self._follows_risk, correction, unrepresented)
+            if self._strata and self._follow_up.entry:
+                errors_corrected = first.errors_corrected(effects[None][0].get(self._estimands[0]))
+        return Survival(effects, curves, table.steps, start, correction, unrepresented, errors_corrected)
 
     def effects_by(self, by: Field) -> Effects:
         strata = self._strata
@@ -241,9 +253,7 @@ class SurvivalEstimator:
             mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
             columns.append(LayerColumns(column, mu0, mu1))
             bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-            # With delayed entry, the model's error comes from a few early units that sway the curves but not the ratio.
-            inflation = (UNINFLATED if figure == "hazard" and self._follow_up.entry else model).inflation
-            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(inflation, {name: bias})), [name]))
+            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
         with engine.scratch() as scratch:
             rows = stacked(engine, table.joined(scratch, self._matched, values), layout, columns, self._kind)
             totals = layered_totals(engine, rows, layout, by, len(layers))
@@ -260,21 +270,22 @@ class SurvivalEstimator:
 
 
 def tell_of_curves(survival: Survival, notes: Notes) -> None:
-    differ = "The units that are censored differ in predicted risk from those still followed"
     if survival.correction is not None:
         notes.notice(
-            f"{differ}, so the curves are weighted for censoring. That changes the difference in restricted mean time "
-            f"by {number(survival.correction, 2)}."
-        )
-    elif survival.follows_risk:
-        notes.warn(
-            f"{differ}, which may bias the curves; with --entry, no weights correct that. Choose an earlier --horizon, "
-            "or compare within --by groups of like risk."
+            "The units that are censored differ in predicted risk from those still followed, so the curves are "
+            "weighted for censoring. That changes the difference in restricted mean time by "
+            f"{number(survival.correction, 2)}."
         )
     if survival.unrepresented > _MOST_UNREPRESENTED:
         notes.warn(
             f"For {survival.unrepresented:.0%} of an arm, nearly all units of like risk are censored before --horizon, "
             "so no weights can make up for them, and the end of the curves may be biased. Choose an earlier horizon."
+        )
+    if survival.errors_corrected > _MOST_ERRORS_CORRECTED:
+        notes.warn(
+            f"The censoring weights move the hazard ratio by {survival.errors_corrected:.0f} standard errors. With "
+            "--entry they remove most of such a bias but not all, and the intervals do not allow for the rest. Treat "
+            "an effect that is small beside that correction as unproven."
         )
     if survival.start:
         notes.notice(

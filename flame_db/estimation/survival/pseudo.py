@@ -10,7 +10,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import counted, spelled
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.estimation.survival.curves import AalenJohansen, RiskSets, common_start
+from flame_db.estimation.survival.curves import AalenJohansen, Flow, RiskSets, common_start
 from flame_db.estimation.survival.life_table import LifeTable
 from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
@@ -88,7 +88,13 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
                 f"The {ARM_NAMES[which]} arm has {counted(followed, 'unit')} still followed at --horizon "
                 f"{spelled(horizon)}, so the end of its curve and the risk difference are rough. Choose an earlier one."
             )
-    values = {PSEUDO_VALUE.slot.sql: [(lives, [curve.pseudo_means() for curve in curves])]}
+    if follow_up.entry:
+        # From one curve for both arms, so that where the treatment does nothing, like units have like values.
+        both = Flow(flows[0].exits + flows[1].exits, flows[0].entries + flows[1].entries)
+        by_arm = 2 * [AalenJohansen(lives.times, RiskSets(both), horizon, common_start(flows)).steady_pseudo_means()]
+    else:
+        by_arm = [curve.pseudo_means() for curve in curves]
+    values = {PSEUDO_VALUE.slot.sql: [(lives, by_arm)]}
     with engine.scratch() as scratch:
         copy = engine.replaced(rows, table.joined(scratch, rows, values))
     return copy, float(

@@ -97,6 +97,30 @@ def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates)
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "is_warned"), [(4000, False), (60_000, True)])
+def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows, is_warned):
+    frame = delayed(np.random.default_rng(1), rows, has_dropout=True)
+    summary = db.match(frame, **ROLES | {"covariates": [*COVARIATES, "entered"]}, **DELAYED).summary()
+    att = summary["effects"]["att"]
+    assert att["censoring_correction"] < 0
+    assert att["hazard_ratio"]["ci_low"] < 1 < att["hazard_ratio"]["ci_high"]
+    assert any("remove most of such a bias but not all" in text for text in summary["warnings"]) == is_warned
+
+
+def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(db, tmp_path, caplog):
+    frame = delayed(np.random.default_rng(0), 4000)
+    result = db.match(frame, **ROLES, **DELAYED, report=tmp_path / "report.html")
+    units = result.units()
+    assert units.flame_predicted_untreated.corr(units.x) < -0.6
+    assert result.summary()["segments"] is None
+    for call in (result.segments, result.uplift):
+        with pytest.raises(flame_db.InputError, match="Compare subgroups with --by"):
+            call()
+    result.predict(frame)
+    assert "The predicted effects may be biased" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored"])
 def test_a_column_that_marks_censoring_is_warned_of_and_the_remedy_works(name):
     frame = competing(np.random.default_rng(2), 500)

@@ -8,6 +8,7 @@ from lifelines import CoxPHFitter, KaplanMeierFitter
 import flame_db
 from benchmarks import study_designs as designs
 from flame_db.estimation.survival import life_table
+from flame_db.estimation.survival.censoring import censoring_weights
 from flame_db.estimation.survival.curves import AalenJohansen, Flow, RiskSets, hazard_ratio
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
@@ -111,6 +112,29 @@ def test_a_pseudo_value_is_the_slope_of_the_figure_in_that_units_weight(seed):
         assert found == pytest.approx(before * [1, 1, 0] + slopes, abs=1e-3)
 
 
+def plain_share_uncensored(exits, entries):
+    """One time after another. Those who enter at a time are at risk from the next."""
+    at_risk, missed, shares = exits.sum() - entries.sum(), 0.0, []
+    for (censored, *events), entered in zip(exits.T, entries, strict=True):
+        shares.append(at_risk / (at_risk + missed))
+        missed = missed * (1 - sum(events) / at_risk) + censored
+        at_risk += entered - censored - sum(events)
+    return np.array(shares)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_censoring_weights_are_the_arms_share_uncensored_over_the_stratums(seed):
+    random = np.random.default_rng(seed)
+    exits, entries = random.random((3, 3, 12)) + 0.2, np.zeros((3, 12))
+    entries[:, :5] = random.random((3, 5)) * (seed % 2)
+    in_strata = np.array([plain_share_uncensored(*each) for each in zip(exits, entries, strict=True)])
+    in_arm = plain_share_uncensored(exits.sum(axis=0), entries.sum(axis=0))
+    assert censoring_weights(Flow(exits, entries)) == pytest.approx(in_arm / in_strata)
+    if not entries.any():
+        staying = Flow(exits, entries).at_risk - exits[:, 1:].sum(axis=1)
+        assert in_strata[:, 1:] == pytest.approx(np.cumprod(1 - exits[:, 0] / staying, axis=1)[:, :-1])
+
+
 def test_very_many_times_are_rounded_to_a_grid(monkeypatch):
     exact = flame_db.match(study(), max_rounds=0, treatment="t", covariates="region", **TIMES)
     monkeypatch.setattr(life_table, "MOST_CELLS", 400)
@@ -167,12 +191,20 @@ def test_censoring_that_goes_with_risk_is_corrected_by_weights(slope, word):
     for effect in (att, *(row["effects"]["att"] for row in result.summary()["subgroups"])):
         assert abs(effect["estimate"]) < 3 * effect["std_error"]
         assert effect["hazard_ratio"]["estimate"] == pytest.approx(1, abs=0.06)
+    assert (result.summary()["segments"] is None) == (word is not None)
     if word is None:
         assert att["censoring_correction"] is None
     else:
         # Without the weights, the estimate would be too high or too low by many standard errors.
         assert att["censoring_correction"] * (1 if word == "low" else -1) > 4 * att["std_error"]
         assert "inverse probability of censoring" in result.methods()
+
+
+def test_strata_of_risk_count_towards_the_size_of_the_life_table(monkeypatch):
+    monkeypatch.setattr(life_table, "MOST_CELLS", 20_000)
+    for slope, is_rounded in ((0, False), (0.7, True)):
+        summary = flame_db.match(censored_by_risk(0, 6000, slope), treatment="t", covariates="x", **TIMES).summary()
+        assert any("so they are rounded" in text for text in summary["notices"]) == is_rounded
 
 
 def test_a_risk_that_is_never_followed_to_the_horizon_is_warned_of():
