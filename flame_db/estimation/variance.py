@@ -25,7 +25,7 @@ from flame_db.estimation.means import Means
 from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.matching.keys import Mask
-from flame_db.matching.streaming import as_arrays, in_draw_order
+from flame_db.matching.streaming import as_arrays
 
 _TARGET_ARMS = {"att": [1], "atc": [0], "ate": [0, 1]}
 
@@ -51,11 +51,12 @@ class _NoiseSums(NamedTuple):
         return self.squared_difference - 2 * effect * self.difference + effect**2 * self.squared_weight
 
 
-def _by_arm(totals: Totals, step: str, **names: Any) -> Iterator[dict[str, Floats]]:
+def _by_arm(totals: Totals, model: OutcomeModel, step: str, **names: Any) -> Iterator[dict[str, Floats]]:
     """A query's rows for the sampled controls, then the sampled treated, in the samples' own order."""
-    columns = in_draw_order(as_arrays(totals.engine.arrow(totals.engine.sql(step, **names))))
-    for arm in (0, 1):
-        rows = columns["arm"] == arm
+    columns = as_arrays(totals.engine.arrow(totals.engine.sql(step, **names)))
+    by_unit = np.argsort(columns["unit"])
+    for fit in model.fits:
+        rows = by_unit[np.searchsorted(columns["unit"], fit.sample.unit, sorter=by_unit)]
         yield {name: values[rows] for name, values in columns.items()}
 
 
@@ -77,7 +78,9 @@ def matched_variances(
         for arm, *sums in engine.rows(engine.sql("estimation/noise_sums", noise=noise))
     }
     sums = ByArm(*(_NoiseSums(*by_arm.get(arm, ())) for arm in (0, 1)))
-    sampled = list(_by_arm(totals, "estimation/sampled_noise", noise=noise, sampled=model.sampled)) if model else []
+    sampled = (
+        list(_by_arm(totals, model, "estimation/sampled_noise", noise=noise, sampled=model.sampled)) if model else []
+    )
     for mean in means:
         at, effect = WEIGHTS.index(mean.estimand), mean.adjusted[1] - mean.adjusted[0]
         target_arms = _TARGET_ARMS[mean.estimand]
@@ -126,7 +129,7 @@ def ridge_covariances(totals: Totals, model: OutcomeModel, means: Sequence[Means
     """Sandwich covariances, with the sampled units' influence through the ridge model too."""
     engine, influence = totals.engine, influence_of(totals, means)
     shared = {"rows": totals.rows, "cluster": totals.cluster, "sampled": model.sampled}
-    sampled = list(_by_arm(totals, "estimation/sampled_units", **shared))
+    sampled = list(_by_arm(totals, model, "estimation/sampled_units", **shared))
     anchors = np.unique(np.concatenate([rows["anchor"] for rows in sampled]))
     places = [np.searchsorted(anchors, rows["anchor"]) for rows in sampled]
     fetched = range(0)

@@ -64,7 +64,7 @@ class Sample:
         return self.joined([self], lambda arrays: arrays[0][rows])
 
     def first(self, rows: int) -> Sample:
-        return self if rows >= len(self) else self.take(slice(rows))
+        return self if rows >= len(self) else self.take(slice(_with_ties(self.draw, rows)))
 
     @staticmethod
     def joined(samples: Sequence[Sample], join: Callable[[list[Any]], Any] = np.concatenate) -> Sample:
@@ -77,6 +77,13 @@ class Sample:
 
     def arm(self, covariates: Sequence[Field]) -> Arm:
         return Arm(self.y, {field.name: self.codes(field) for field in covariates})
+
+
+def _with_ties(draws: Ints, rows: int) -> int:
+    """So many of the first rows, and any that share the last one's draw, since SQL tells a sample by its bound."""
+    while 0 < rows < len(draws) and draws[rows] == draws[rows - 1]:
+        rows += 1
+    return rows
 
 
 def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice) -> Sample:
@@ -127,7 +134,8 @@ def read_columns(
     query = engine.sql("matching/sample", units=units, layout=layout, where=where, more=more)
     columns = as_arrays(engine.arrow(query))
     order = draw_order(columns)
-    chosen = [order[columns["arm"][order] == arm][: wanted[arm]] for arm in (0, 1)]
+    by_arm = [order[columns["arm"][order] == arm] for arm in (0, 1)]
+    chosen = [rows[: _with_ties(columns["draw"][rows], most)] for rows, most in zip(by_arm, wanted, strict=True)]
     arms: ByArm[Batch] = ByArm({}, {})
     # One column at a time, so that a wide sample is not held twice.
     for name in list(columns):

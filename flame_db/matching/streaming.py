@@ -19,12 +19,19 @@ def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
 
 
 def draw_order(columns: Batch) -> Any:
-    """The order of every sample, which is the same on each engine."""
+    """The order of every sample, which is the same on each engine.
+
+    A large table has tied draws. Those rows go by their values, since `unit` follows the order of the source.
+    """
     order = np.argsort(columns["draw"])
     is_tied = np.diff(columns["draw"].take(order)) == 0
-    # Sorting on two keys is many times slower, and few draws are tied.
+    # Sorting on several keys is many times slower, and few draws are tied.
     tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied)) if is_tied.any() else order[:0]
-    order[tied] = order[tied][np.lexsort((columns["unit"][order[tied]], columns["draw"][order[tied]]))]
+    names = ["draw", *(name for name in columns if name not in ("draw", "unit")), "unit"]
+    rows = order[tied]
+    # A column can be a matrix, such as a unit's two scores, and then gives several keys.
+    keys = [key for name in names for key in np.atleast_2d(columns[name][rows].T)]
+    order[tied] = rows[np.lexsort(keys[::-1])]
     return order
 
 

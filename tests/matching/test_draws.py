@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from flame_db.matching import sample
 from flame_db.matching.draws import QUICK_DRAWS, quick_draw
 from flame_db.matching.streaming import draw_order
 from tests.helpers import answer, random_table
@@ -28,7 +29,18 @@ def test_a_whole_id_draws_alike_in_any_type_and_engine(db, duck):
     assert answer(duck.match(frame, id="id", seed=1)) != expected
 
 
-def test_tied_draws_go_by_unit():
+@pytest.mark.parametrize("options", [{}, {"outcome_model": "ridge"}, {"outcome_model": "ridge", "cluster": "site"}])
+def test_tied_draws_leave_the_answer_free_of_the_rows_order(duck, monkeypatch, options):
+    """Ids that differ by QUICK_DRAWS draw alike. The samples are cut short, in the middle of a tie."""
+    monkeypatch.setattr(sample, "MODEL_ROWS", 301)
+    frame = random_table(0, 3000, (3, 3, 4)).assign(z=lambda f: f.y.shift(fill_value=0))
+    frame["id"] = frame.index // 12 + frame.index % 12 * QUICK_DRAWS
+    frame = frame.assign(site=frame.index % 97) if "cluster" in options else frame
+    shuffled = frame.sample(frac=1, random_state=0)
+    assert answer(duck.match(frame, id="id", **options)) == answer(duck.match(shuffled, id="id", **options))
+
+
+def test_tied_draws_go_by_their_values_and_then_by_unit():
     random = np.random.default_rng(0)
-    columns = {"draw": random.integers(0, 300, 500), "unit": random.permutation(500)}
-    assert draw_order(columns).tolist() == np.lexsort((columns["unit"], columns["draw"])).tolist()
+    columns = {"draw": random.integers(0, 300, 500), "unit": random.permutation(500), "y": random.integers(0, 2, 500)}
+    assert draw_order(columns).tolist() == np.lexsort((columns["unit"], columns["y"], columns["draw"])).tolist()
