@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flame_db.common.arrays import Floats, Ints
+from flame_db.common.binning import quantile_bins
 from flame_db.scores.derived import CALENDAR_LEVELS, Calendar, Ratio
 from flame_db.scores.screening import needed_excess
 from flame_db.scores.variables import Values, Variable
@@ -81,7 +82,7 @@ class Ratios:
         tests = {pair: _test(bins, residual) for pair, bins in self._bins.items()}
         clear = [pair for pair, test in tests.items() if test.is_clear(self._tests)]
         for pair in sorted(clear, key=lambda pair: -tests[pair].excess):
-            across, down = (_quantile_bins(self._values[amount]) for amount in pair)
+            across, down = (quantile_bins(self._values[amount], _GRID_BINS) for amount in pair)
             rivals = [across * (_GRID_BINS + 1) + down, *(self._alone[amount] for amount in pair)]
             if tests[pair].excess > _LEAST_SHARE_OF_GRID * max(_test(bins, residual).excess for bins in rivals):
                 del self._bins[pair]
@@ -110,8 +111,3 @@ def _in_bins(log_ratio: Floats) -> Ints:
     known = log_ratio[is_known] if is_known.any() else np.zeros(1)
     position = (log_ratio - known.mean()) * (_BINS_PER_SD / (known.std() or 1.0)) + _RATIO_BINS / 2
     return np.where(is_known, position.clip(0, _RATIO_BINS - 1), _RATIO_BINS).astype(np.uint8)
-
-
-def _quantile_bins(amounts: Floats) -> Ints:
-    cuts = np.nanquantile(amounts, np.arange(1, _GRID_BINS) / _GRID_BINS)
-    return np.where(np.isnan(amounts), _GRID_BINS, np.searchsorted(cuts, amounts))

@@ -23,6 +23,7 @@ from pydantic import Field
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats, Ints
+from flame_db.common.binning import quantile_bins
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.layout import Layout
@@ -148,8 +149,7 @@ def _unseen_tails(arm: Weighted, weights: Floats) -> float:
         return 0.0
     count = int(np.clip(len(squares) // _UNITS_PER_NOISE_BIN, 1, _MOST_NOISE_BINS))
     predicted = (arm.predicted / (arm.predicted.std() + arm.residual.std())).round(_DIGITS_OF_PREDICTIONS)
-    cuts = np.quantile(predicted, np.arange(1, count) / count)
-    _, bins = np.unique(np.searchsorted(cuts, predicted), return_inverse=True)
+    _, bins = np.unique(quantile_bins(predicted, count), return_inverse=True)
     noise, fourths = ((np.bincount(bins, powers) / np.bincount(bins))[bins] for powers in (squares, squares**2))
     expected, its_variance = float(weights**2 @ noise), float(weights**4 @ (fourths - noise**2))
     if its_variance <= 0:
