@@ -62,7 +62,8 @@ def has_unit_outcomes(manifest: Manifest) -> bool:
 
 def can_show_variation(summary: Mapping[str, Any]) -> bool:
     """Under delayed entry, or censoring that follows the risk, a pseudo-value depends on who is followed when."""
-    return not summary.get("entry") and summary["effects"].get("att", {}).get("censoring_correction") is None
+    effects = summary["effects"] or {}
+    return not summary.get("entry") and effects.get("att", {}).get("censoring_correction") is None
 
 
 class MatchedUnits:

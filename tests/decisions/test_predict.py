@@ -95,3 +95,10 @@ def test_new_customers_are_ranked_from_their_events():
     ):
         with pytest.raises(flame_db.InputError, match=message):
             result.predict(new.customers, **options)
+
+
+def test_a_cohort_with_no_outcome_says_that_it_needs_one():
+    cohort = flame_db.match(customers(0, 500), treatment="t", covariates="age,past", method="nearest")
+    for decide in (lambda: cohort.predict(NEW), cohort.uplift, cohort.segments, cohort.sensitivity):
+        with pytest.raises(flame_db.InputError, match="--outcome"):
+            decide()
