@@ -40,9 +40,9 @@ class QualityGateError(FlameError):
 
     exit_code = 3
 
-    def __init__(self, message: str, summary: dict[str, Any]) -> None:
+    def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
-        self.summary = summary
+        self.result, self.summary = result, result.summary()
 
 
 class BusyError(FlameError):

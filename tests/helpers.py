@@ -1,13 +1,17 @@
 """Seeded tables, and ways to run the command line."""
 
+import re
 import subprocess
 import sys
 import time
 from collections import namedtuple
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
+import pytest
 
+import flame_db
 from flame_db.cli import main
 
 Outcome = namedtuple("Outcome", "code out err")
@@ -63,6 +67,22 @@ def answer(result):
         return float(f"{round(value, 10):.7g}") if isinstance(value, float) else value
 
     return rounded({key: summary[key] for key in ("units", "groups", "rounds", "effects", "stop_reason")})
+
+
+def check_of(result, name):
+    """One row of a run's checks."""
+    (check,) = [check for check in result.summary()["checks"] if check["check"] == name]
+    return check
+
+
+@contextmanager
+def withheld(check, says):
+    """Expects a run that fails the check, with a message that the pattern finds. Gives what pytest.raises does."""
+    with pytest.raises(flame_db.QualityGateError) as caught:
+        yield caught
+    failed = check_of(caught.value.result, check)
+    assert failed["status"] == "failed", caught.value
+    assert re.search(says, failed["message"]), failed["message"]
 
 
 def cli(capsys, *arguments):

@@ -92,7 +92,9 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
     )
     engine.materialise(query, session.table("pairs"))
     summary = closing.whole_summary(run, found)
-    return closing.finish(run, stored, summary, Assessment, keep=request.store.keep, gates=None, output=request.output)
+    return closing.finish(
+        run, stored, summary, Assessment, keep=request.store.keep, gates=request.gates, output=request.output
+    )
 
 
 def _read_rows(

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
+from flame_db.options.estimating import VerdictOptions
 from flame_db.options.reading import ColumnOptions
 from flame_db.options.request import RunRequest
 from flame_db.options.topic import Shape, Topic, option
@@ -62,3 +63,4 @@ class AssessRequest(RunRequest):
     columns: AssessedColumns
     models: ModelOptions
     pairs: PairOptions
+    gates: VerdictOptions

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from flame_db.errors import InputError
 from flame_db.options.activity import ActivityOptions
 from flame_db.options.topic import Shape, Topic, flag, option
-from flame_db.options.values import Column, Names
+from flame_db.options.values import CheckNames, Column, Names
 
 
 class EstimateOptions(Topic):
@@ -68,9 +68,17 @@ class MatchOutcomeOptions(OutcomeOptions):
     )
 
 
-class EffectGates(Topic):
-    title = "Quality gates, which a run must pass to be published"
+class VerdictOptions(Topic):
+    title = "The checks, which a run must pass to be published"
 
+    accept: CheckNames = option(
+        (),
+        "Publish although these checks fail: data, overlap, balance, bias, placebo, trends or drift. The result then "
+        "says so wherever it is shown.",
+    )
+
+
+class EffectGates(VerdictOptions):
     max_bias: Annotated[float | None, Shape("SE")] = option(
         None, "The greatest bias that may be left, in standard errors of sampling.", ge=0
     )

@@ -131,7 +131,11 @@ def argument(name: str, value: object, kind: Any) -> Any:
 
 def _cannot_be(name: str, value: object, error: ValidationError) -> str:
     reason = error.errors(include_url=False)[0]["msg"].removeprefix("Value error, ")
-    return f"{name} cannot be {redact(_SHORT.repr(value))}: {reason[0].lower()}{reason[1:]}."
+    return f"{name} cannot be {redact(_SHORT.repr(value))}: {reason[0].lower()}{reason[1:]}{_full_stop(reason)}"
+
+
+def _full_stop(sentence: str) -> str:
+    return "" if sentence.endswith("?") else "."
 
 
 def _explain(error: ValidationError) -> str:
@@ -144,7 +148,7 @@ def _explain(error: ValidationError) -> str:
         return f"{option} is required."
     if first["loc"][0] in KEYWORD_OF_FLAG.values():
         # The reason names the one item that is wrong.
-        return f"{option}: {redact(reason)}{'' if reason.endswith('?') else '.'}"
+        return f"{option}: {redact(reason)}{_full_stop(reason)}"
     return _cannot_be(option, first["input"], error)
 
 

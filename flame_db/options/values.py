@@ -12,10 +12,12 @@ from datetime import timedelta
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator, Field
 
+from flame_db.common.notes import CheckName
+from flame_db.errors import nearest_hint
 from flame_db.options.topic import Shape
 
 _BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
@@ -30,6 +32,14 @@ def _as_names(value: Any) -> Any:
     if not isinstance(value, Iterable):
         raise ValueError("give a name, or a list of names")
     return tuple(str(name) for name in value)
+
+
+def _as_check_names(value: Any) -> Any:
+    names = [name.strip().lower() for text in _as_names(value) for name in text.split(",")]
+    for name in names:
+        if name not in get_args(CheckName):
+            raise ValueError(f"there is no check {name!r}. {nearest_hint(name, get_args(CheckName)).rstrip('.')}")
+    return tuple(dict.fromkeys(names))
 
 
 def _as_pairs(value: Any) -> Any:
@@ -149,6 +159,9 @@ def _as_bounds(value: Any) -> Any:
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Column = Annotated[str | None, Shape("COL")]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names), Shape("A,B", True, "str | Iterable[Any]")]
+CheckNames = Annotated[
+    tuple[str, ...], BeforeValidator(_as_check_names), Shape("CHECK,CHECK", True, "str | Iterable[str]")
+]
 Tokens = Annotated[tuple[str, ...], BeforeValidator(_as_tokens), Shape("A,B", True, "str | int | Iterable[Any]")]
 Weights = Annotated[
     dict[str, Annotated[float, Field(ge=0)]] | None,

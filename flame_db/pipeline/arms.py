@@ -35,7 +35,7 @@ def for_arm(run: Run, arm: str) -> Iterator[Run]:
     """The run with notes of the arm's own, which start from those so far."""
     progress(f"Arm {arm!r}")
     try:
-        yield replace(run, notes=Notes(list(run.notes.notices), list(run.notes.warnings), quiet=True))
+        yield replace(run, notes=run.notes.quiet_copy())
     except InputError as error:
         raise InputError(f"Arm {arm!r}: {error}") from None
 

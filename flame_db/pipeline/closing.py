@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from flame_db._version import VERSION
-from flame_db.common.notes import progress
+from flame_db.common.notes import CheckName, progress
 from flame_db.engines.databases import Database
 from flame_db.errors import QualityGateError
-from flame_db.options.estimating import EffectGates
+from flame_db.options.estimating import EffectGates, VerdictOptions
 from flame_db.options.running import OutputOptions, ReportOptions
 from flame_db.pipeline.gates import failed_gates
 from flame_db.pipeline.opening import Run
@@ -28,6 +28,7 @@ def whole_summary(run: Run, found: Mapping[str, Any]) -> dict[str, Any]:
     named = {"run": run.session.run, "name": intent.name, "method": intent.method}
     summary = named | dict(found) | named
     summary |= {"warnings": notes.warnings, "notices": notes.notices, "timings": run.timings, "published": False}
+    summary["findings"] = [vars(finding) for finding in notes.findings]
     return summary | {"source": intent.source, "options": intent.options, "package_version": VERSION}
 
 
@@ -38,14 +39,27 @@ def finish(
     as_result: Callable[[Database, StoredRun, dict[str, Any]], Finished],
     *,
     keep: int | None,
-    gates: EffectGates | None,
+    gates: VerdictOptions,
     output: ReportOptions,
 ) -> Finished:
     """Its tables must be stored already. A run that fails a gate is only recorded."""
-    session, rejection = run.session, failed_gates(summary, gates) if gates else None
+    session, rejection = run.session, failed_gates(summary, gates) if isinstance(gates, EffectGates) else None
+    found = [finding for of_arm in (summary, *summary.get("arms", {}).values()) for finding in of_arm["findings"]]
+    summary["checks"] = []
+    for name in get_args(CheckName):
+        mine = [finding for finding in found if finding["check"] == name]
+        status = "caution" if mine else "passed"
+        if any(finding["is_fault"] for finding in mine):
+            status = "accepted" if name in gates.accept else "failed"
+        message = " ".join(dict.fromkeys(finding["message"] for finding in mine))
+        summary["checks"].append({"check": name, "status": status, "figure": None, "limit": None, "message": message})
+    failed = [check["message"] for check in summary["checks"] if check["status"] == "failed"]
+    rejection = " ".join([*failed, *filter(None, [rejection])]) or None
+    summary["verdict"] = "withheld" if rejection else "caution" if summary["warnings"] else "sound"
     session.save(summary, stored.manifest.to_json(), rejection)
     if rejection:
-        raise QualityGateError(f"Run {session.run} was not published. {rejection}", summary)
+        withheld = as_result(run.workspace.store, stored, summary)
+        raise QualityGateError(f"Run {session.run} was not published. {rejection}", withheld)
     is_published = session.publish(stored.views(session.engine), keep)
     result = as_result(run.workspace.store, stored, as_published(summary, is_published))
     _write_copies(run, stored, result._summary, result._presenter, output)
