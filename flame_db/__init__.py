@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from flame_db.assessment.api import assess
     from flame_db.assessment.validation import EffectEstimator, MatchedCV, MatchingEstimator
     from flame_db.results.assessment import Assessment
+    from flame_db.results.comparing import compare_runs
     from flame_db.results.estimates import Estimates
     from flame_db.results.result import Result
-    from flame_db.results.runs import clean, compare_runs, list_runs, migrate, open_run
+    from flame_db.results.runs import clean, list_runs, migrate, open_run
     from flame_db.results.summary import AssessmentSummary, EstimateSummary, Summary
     from flame_db.sources.inspection import inspect
 
@@ -54,7 +55,8 @@ __all__ = [
 # Loaded on first use, so that `flame-db --help` imports no engine.
 _HOMES = {
     **dict.fromkeys(("check", "estimate", "match", "predict", "run_job"), "api"),
-    **dict.fromkeys(("clean", "compare_runs", "list_runs", "migrate", "open_run"), "results.runs"),
+    **dict.fromkeys(("clean", "list_runs", "migrate", "open_run"), "results.runs"),
+    "compare_runs": "results.comparing",
     **dict.fromkeys(("EffectEstimator", "MatchedCV", "MatchingEstimator"), "assessment.validation"),
     "assess": "assessment.api",
     "Assessment": "results.assessment",

@@ -36,7 +36,7 @@ class CancelledError(FlameError):
 
 
 class QualityGateError(FlameError):
-    """The run finished and was recorded, but was not published."""
+    """The run failed a check, so it was recorded but not published. `result` is the whole of it."""
 
     exit_code = 3
 

@@ -18,6 +18,7 @@ LAYERS = [
     {"pipeline"},
     {"results"},
     {"report"},
+    {"checks"},
     {"decisions"},
     {"store"},
     {"methods"},
@@ -28,6 +29,7 @@ LAYERS = [
     {"engines"},
     {"planner"},
     {"options"},
+    {"record"},
     {"common", "errors", "_version"},
 ]
 OF_METHODS = ("methods", "planner", "report.methods")

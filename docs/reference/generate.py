@@ -22,7 +22,7 @@ from flame_db.options.later import EstimateRequest
 from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.signatures import accepted_type
 from flame_db.pipeline.request import MatchRequest
-from flame_db.store.manifest import DECISION_PARTS, MATCH_PARTS, PANEL_PARTS
+from flame_db.store.manifest import CHECKS_PART, DECISION_PARTS, MATCH_PARTS, PANEL_PARTS
 
 FOLDER = Path(__file__).parent
 _HEADING = "<!-- Written by `make reference`. -->\n\n# {}"
@@ -156,9 +156,12 @@ def stored_tables() -> Iterator[str]:
         flame_db.match(store, treatment="offer", id="key", covariates="plan", name="t", **later)
         estimated = flame_db.estimate(store, name="t", table="offers", outcome="spend").summary()
         flame_db.match(store, method="nearest", table="offers", treatment="offer", caliper="age=3", name="s")
-        years = "SELECT key, range AS age, 2 * offer::INTEGER AS offer, spend * range AS spend FROM offers, range(3)"
+        years = """
+            SELECT key, range AS age, 2 * offer::INTEGER AS offer, spend + key * range % 7 AS spend
+            FROM offers, range(3)
+        """
         flame_db.match(store, query=years, name="p", id="key", time="age", treated_from="offer", outcome="spend")
-        views = {part: f"n_{part}" for part in (*MATCH_PARTS, *DECISION_PARTS, "boxes")}
+        views = {part: f"n_{part}" for part in (*MATCH_PARTS, *DECISION_PARTS, CHECKS_PART, "boxes")}
         views |= {part: f"t_{part}" for part in ("outcomes", "curves", "later_effects", "later_curves")}
         views |= {part: f"s_{part}" for part in ("sets", "attrition")}
         views |= {part: f"p_{part}" for part in PANEL_PARTS}

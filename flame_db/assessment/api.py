@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
 
 from flame_db.assessment.distances import make_distance
-from flame_db.assessment.errors import check_outcome, rank_models
+from flame_db.assessment.errors import ModelScore, check_outcome, rank_models
 from flame_db.assessment.options import AssessRequest, PairOptions
 from flame_db.assessment.pairing import Pairing, PairRules, pair_up
+from flame_db.common.arrays import Ints
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
@@ -23,7 +25,12 @@ from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing
+from flame_db.pipeline.deciding import finished_runs, published_run, with_drift
 from flame_db.pipeline.opening import Prepared, Run, Task, running
+from flame_db.pipeline.recording import Draft, Drafts, record_of_assessment
+from flame_db.record.decisions import Elbow, ModelRanking
+from flame_db.record.matching import UnitCounts
+from flame_db.record.run import ASSESS
 from flame_db.results.assessment import Assessment
 from flame_db.sources.copying import copy_source
 from flame_db.sources.roles import FurtherRoles
@@ -32,7 +39,6 @@ from flame_db.store.manifest import ASSESSMENT_PARTS, Manifest
 from flame_db.store.stored_run import StoredRun
 
 _MOST_CELLS = 30_000_000
-_FEW_PAIRS = 30
 
 
 @takes(AssessRequest)
@@ -42,7 +48,7 @@ def assess(source: Any = None, **options: Unpack[AssessKeywords]) -> Assessment:
     `treatment`, `outcome` and `predictions` are required. The options are those of `flame-db assess`.
     """
     request = AssessRequest.parse(options)
-    task = Task("assess", FurtherRoles(predictions=request.models.predictions), ASSESSMENT_PARTS, suffix="_assessment")
+    task = Task(ASSESS, FurtherRoles(predictions=request.models.predictions), ASSESSMENT_PARTS, suffix="_assessment")
     with running(source, request, task) as (job, run):
         return _assess(job, run, request)
 
@@ -71,15 +77,10 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
         )
         pairing = pair_up(distance, arm, strata(rows, exact_mask(layout, roles.exact)), rules)
     pairs = pairing.pairs
-    found = rank_models(y, dict(zip(roles.predictions, predicted.T, strict=True)), pairs, options.family)
-    found |= {
-        "treatment": roles.treatment,
-        "outcome": roles.outcome,
-        "covariates": list(roles.covariates),
-        "id": list(roles.ids),
-    }
-    found |= _pairing_json(pairing, options, study, arm, sampled)
-    _note(found, layout, options, notes)
+    scores = rank_models(y, dict(zip(roles.predictions, predicted.T, strict=True)), pairs, options.family)
+    ranking = _ranking(scores, pairing, options, sampled)
+    _note(ranking, layout, options, notes)
+    record = record_of_assessment(run, roles, _unit_counts(study, arm, pairing), ranking)
 
     stored = StoredRun(
         session.schema, session.run, Manifest(layout, study.source.arm_sizes, False, predictions=roles.predictions)
@@ -91,10 +92,9 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
         "assessment/pairs", pairs=engine.upload_table("assessment/pairs", table), units=units, manifest=stored.manifest
     )
     engine.materialise(query, session.table("pairs"))
-    summary = closing.whole_summary(run, found)
-    return closing.finish(
-        run, stored, summary, Assessment, keep=request.store.keep, gates=request.gates, output=request.output
-    )
+    record = with_drift(run, published_run(run, finished_runs(run)), stored, record)
+    drafts: Drafts = {None: Draft(record, notes)}
+    return closing.finish(run, stored, drafts, Assessment, keep=request.store.keep, output=request.output)
 
 
 def _read_rows(
@@ -118,38 +118,40 @@ def _read_rows(
     return rows, sampled
 
 
-def _pairing_json(pairing: Pairing, options: PairOptions, study: Study, arm: Any, sampled: bool) -> dict[str, Any]:
-    pairs = pairing.pairs
-    return {
-        **{name: getattr(options, name) for name in ("distance", "objective", "family")},
-        "pairs": len(pairs),
-        "average_distance": float(pairs.distance.mean()),
-        "max_matches": list(pairing.most),
-        "elbow": [{"max_matches": bound, "average_distance": average} for bound, average in pairing.elbow.items()],
-        "sampled": sampled,
-        "sparse": pairing.sparse,
-        "units": {
-            "rows": study.source.table.rows,
-            "excluded": study.source.excluded,
-            "treated": int(arm.sum()),
-            "control": int(len(arm) - arm.sum()),
-            "matched_treated": len(np.unique(pairs.treated)),
-            "matched_control": len(np.unique(pairs.control)),
-        },
-    }
+def _ranking(scores: Mapping[str, ModelScore], pairing: Pairing, options: PairOptions, sampled: bool) -> ModelRanking:
+    return ModelRanking(
+        errors={name: score.error for name, score in scores.items()},
+        best=next(iter(scores)),
+        ranking=list(scores),
+        differences={name: score.behind_the_best for name, score in scores.items()},
+        uplift={name: score.uplift for name, score in scores.items()},
+        distance=options.distance,
+        objective=options.objective,
+        family=options.family,
+        pairs=len(pairing.pairs),
+        average_distance=float(pairing.pairs.distance.mean()),
+        max_matches=list(pairing.most),
+        elbow=[Elbow(max_matches=bound, average_distance=average) for bound, average in pairing.elbow.items()],
+        sampled=sampled,
+        sparse=pairing.sparse,
+    )
 
 
-def _note(found: dict[str, Any], layout: Layout, options: PairOptions, notes: Notes) -> None:
-    units = found["units"]
-    if found["sparse"]:
+def _unit_counts(study: Study, arm: Ints, pairing: Pairing) -> UnitCounts:
+    return UnitCounts(
+        rows=study.source.table.rows,
+        excluded=study.source.excluded,
+        treated=int(arm.sum()),
+        control=int(len(arm) - arm.sum()),
+        matched_treated=len(np.unique(pairing.pairs.treated)),
+        matched_control=len(np.unique(pairing.pairs.control)),
+    )
+
+
+def _note(found: ModelRanking, layout: Layout, options: PairOptions, notes: Notes) -> None:
+    if found.sparse:
         notes.notice("Only each unit's nearest candidates were considered (a sparse graph). --candidates changes that.")
     if layout.binary_outcome and "family" not in options.model_fields_set:
         notes.notice("The predictions are taken as risk differences. For log odds ratios, give --family binary.")
-    if found["pairs"] < _FEW_PAIRS or max(units[f"matched_{arm}"] / units[arm] for arm in ("treated", "control")) < 0.8:
-        notes.warn(
-            f"{found['pairs']:,} pairs hold {units['matched_treated']:,} of {units['treated']:,} treated "
-            "units. The ranking speaks for those alone: add rows, or name fewer columns in --exact."
-        )
-    others = {name: gap for name, gap in found["differences"].items() if name != found["best"]}
-    if close := [name for name, gap in others.items() if gap["ci_low"] is None or gap["ci_low"] <= 0]:
-        notes.warn(f"These pairs cannot tell {listing(close)} from {found['best']!r}. More rows would be needed.")
+    if close := [name for name in found.ranking[1:] if (found.differences[name].ci_low or 0) <= 0]:
+        notes.warn(f"These pairs cannot tell {listing(close)} from {found.best!r}. More rows would be needed.")

@@ -8,7 +8,7 @@ The intervals for differences between models, which are clustered by both units 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from flame_db.common.arrays import Floats, Ints
 from flame_db.decisions.uplift import uplift_of
 from flame_db.errors import InputError
 from flame_db.estimation.intervals import Estimate
+from flame_db.record.decisions import UpliftCurve
+from flame_db.record.effects import Contrast
+
+
+class ModelScore(NamedTuple):
+    error: float
+    behind_the_best: Contrast
+    uplift: UpliftCurve
 
 
 def check_outcome(y: Floats, family: str) -> None:
@@ -52,25 +60,25 @@ def mean_over_pairs(values: Floats, pairs: Edges) -> Estimate:
     return Estimate(float(values.mean()), variance, max(fewest - 1, 1))
 
 
-def rank_models(y: Floats, predictions: Mapping[str, Floats], pairs: Edges, family: str) -> dict[str, Any]:
+def rank_models(y: Floats, predictions: Mapping[str, Floats], pairs: Edges, family: str) -> dict[str, ModelScore]:
+    """The best comes first."""
     losses = {
         name: pair_losses(y[pairs.treated], y[pairs.control], predicted[pairs.treated], family)
         for name, predicted in predictions.items()
     }
     ranking = sorted(losses, key=lambda name: (losses[name].mean(), name))
-    differences = {}
-    for name in ranking:
-        gap = mean_over_pairs(losses[name] - losses[ranking[0]], pairs)
-        low, high = gap.interval or (None, None)
-        differences[name] = {"estimate": gap.value, "std_error": gap.std_error, "ci_low": low, "ci_high": high}
-    errors = {name: float(losses[name].mean()) for name in ranking}
     gaps = y[pairs.treated] - y[pairs.control]
 
     def weighted_sum(values: Floats) -> Estimate:
         return mean_over_pairs(values * (gaps - gaps.mean()), pairs)
 
-    uplift = {
-        name: uplift_of(predictions[name][pairs.treated], np.ones(len(gaps)), weighted_sum).as_json()
-        for name in ranking
-    }
-    return {"errors": errors, "best": ranking[0], "ranking": ranking, "differences": differences, "uplift": uplift}
+    scores = {}
+    for name in ranking:
+        behind = mean_over_pairs(losses[name] - losses[ranking[0]], pairs)
+        low, high = behind.interval or (None, None)
+        scores[name] = ModelScore(
+            error=float(losses[name].mean()),
+            behind_the_best=Contrast(estimate=behind.value, std_error=behind.std_error, ci_low=low, ci_high=high),
+            uplift=uplift_of(predictions[name][pairs.treated], np.ones(len(gaps)), weighted_sum).as_curve(),
+        )
+    return scores

@@ -22,7 +22,7 @@ from flame_db.errors import FlameError
 def cli() -> None:
     """Estimate treatment effects by matching, inside your database.
 
-    Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 a quality gate failed, 4 another run holds the name.
+    Exit codes: 0 done, 1 failure, 2 bad usage or input, 3 withheld by a check, 4 another run holds the name.
     """
 
 

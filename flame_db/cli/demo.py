@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from flame_db.api import match
 from flame_db.common.text import number
+from flame_db.record.run import Record
 from flame_db.report import terminal
 from flame_db.results.result import Result
 
@@ -53,6 +54,8 @@ def run_demo(store: Any, rows: int, seed: int) -> tuple[Result, dict[str, float 
         store=store,
         name="demo",
         seed=seed,
+        # Each demo is a new table, of any size.
+        accept="drift",
     )
     offer, spend, effect = (table[name].to_numpy() for name in ("offer", "spend", "true_effect"))
     matched = (result.units()["flame_status"] == "matched").to_numpy()
@@ -61,25 +64,25 @@ def run_demo(store: Any, rows: int, seed: int) -> tuple[Result, dict[str, float 
     return result, truth | {"raw_difference": float(spend[offer].mean() - spend[~offer].mean())}
 
 
-def demo_text(summary: Mapping[str, Any]) -> str:
+def demo_text(record: Record, truth: Mapping[str, float | None]) -> str:
     """The answer beside the truth, for someone who has not read the manual."""
-    truth, units, att = summary["truth"], summary["units"], summary["effects"]["att"]
+    units, effects = record.units, record.real_outcomes["spend"]
     rows = [
-        [_WHOM[name], number(truth[name]), number(effect["estimate"]), terminal.interval(effect)]
-        for name, effect in summary["effects"].items()
+        [_WHOM[name], number(truth[name]), number(effect.estimate), terminal.interval(effect)]
+        for name, effect in effects.items()
     ]
     answer = (
-        f"We estimate that an offer raised spend by {number(att['estimate'])}, and the true effect is "
+        f"We estimate that an offer raised spend by {number(effects['att'].estimate)}, and the true effect is "
         f"{number(truth['att'])}. The raw difference in means is {number(truth['raw_difference'])}, because customers "
         "who spend more anyway got more offers."
     )
     columns = (
-        f"The {units['rows']:,} customers are simulated, so “truth” is their known average effect. “Estimate” is "
+        f"The {units.rows:,} customers are simulated, so “truth” is their known average effect. “Estimate” is "
         "what matching found without seeing it, and such an interval holds the truth in 95% of studies."
     )
     matched = (
-        f"The estimates compare {units['matched_treated']:,} customers who got an offer with "
-        f"{units['matched_control']:,} similar ones who did not, in {summary['groups']:,} groups."
+        f"The estimates compare {units.matched_treated:,} customers who got an offer with "
+        f"{units.matched_control:,} similar ones who did not, in {record.groups:,} groups."
     )
     parts = [
         terminal.paragraph(answer),
@@ -87,6 +90,6 @@ def demo_text(summary: Mapping[str, Any]) -> str:
         terminal.paragraph(columns),
         terminal.paragraph(matched),
     ]
-    if summary["published"]:
+    if record.published:
         parts.append("The run is stored under the name demo. `flame-db show` prints all of it.")
     return "\n\n".join([*parts, "For your own table: flame-db match FILE --treatment COLUMN --outcome COLUMN"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,30 +18,31 @@ from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.request import InspectRequest
 from flame_db.pipeline.request import MatchRequest
 from flame_db.report import listings, terminal
-from flame_db.report.assessment import assessment_text
-from flame_db.report.comparisons import Later
-from flame_db.report.methods.table import presenter_of
 
 if TYPE_CHECKING:
+    from flame_db.results.assessment import Assessment
     from flame_db.results.estimates import Estimates
     from flame_db.results.result import Result
 
 
-def _summary_text(summary: Mapping[str, Any]) -> str:
+def _show_result(result: Result | Estimates | Assessment, as_json: bool) -> None:
     """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
-    presenter = Later() if "match" in summary else presenter_of(summary["method"])
-    text, count = terminal.summary_text(summary, presenter, with_warnings=False), len(summary["warnings"])
-    return f"{text}\n\nSee {counted(count, 'warning')} on standard error." if count else text
+    text = terminal.summary_text(result._record, result._presenter, with_warnings=False)
+    if count := len(result._record.warnings_beside_checks):
+        text += f"\n\nSee {counted(count, 'warning')} on standard error."
+    show(result.summary(), as_json, lambda _: text)
 
 
-def _match_and_show(run: Callable[[], Result | Estimates], as_json: bool, log_format: str | None = None) -> None:
+def _run_and_show(
+    run: Callable[[], Result | Estimates | Assessment], as_json: bool, log_format: str | None = None
+) -> None:
     try:
         with reporting(log_format):
-            summary = run().summary()
+            result = run()
     except flame_db.QualityGateError as error:
-        show(error.summary, as_json, _summary_text)
+        _show_result(error.result, as_json)
         raise
-    show(summary, as_json, _summary_text)
+    _show_result(result, as_json)
 
 
 def _store_and_source_of(what: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -66,7 +67,7 @@ def match(source: str | None, as_json: bool, **options: Any) -> None:
     flame-db match births.csv --treatment smoker --outcome weight --output units.csv
     flame-db match postgresql://me@db/shop --table orders --treatment coupon --outcome spend --json
     """
-    _match_and_show(lambda: flame_db.match(source, **given(options)), as_json)
+    _run_and_show(lambda: flame_db.match(source, **given(options)), as_json)
 
 
 @click.command(cls=RequestCommand, request=EstimateRequest)
@@ -81,7 +82,7 @@ def estimate(location: str | None, store: str | None, source: str | None, as_jso
     flame-db estimate shop.duckdb --name coupons --from june.csv --outcome spend --absent zero
     flame-db estimate postgresql://me@db/care --table visits --outcome days --event died --horizon 365
     """
-    _match_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json)
+    _run_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json)
 
 
 @click.command(cls=RequestCommand, request=StoredPredictRequest)
@@ -117,7 +118,7 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 
     with reporting():
         result, truth = run_demo(store, rows, seed)
-    show({**result.summary(), "truth": truth}, as_json, demo_text)
+    show({**result.summary(), "truth": truth}, as_json, lambda _: demo_text(result._record, truth))
 
 
 @click.command()
@@ -126,6 +127,7 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 @click.option("--resume", is_flag=True, default=None, help="As the job's `resume`.")
 @click.option("--timeout", metavar="SECONDS", help="As the job's `timeout`.")
 @click.option("--keep", metavar="N", help="As the job's `keep`.")
+@click.option("--accept", metavar="CHECK,…", help="As the job's `accept`: publish although these checks fail.")
 @click.option("--log-format", type=click.Choice(["plain", "json"]), help="Log lines. Default: plain, with no terminal.")
 @json_option
 def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **overrides: Any) -> None:
@@ -152,9 +154,9 @@ def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **ove
                     checked = flame_db.check(job.source, **options)
             show(checked, as_json, listings.checked_text)
         elif job.command == "estimate":
-            _match_and_show(lambda: flame_db.estimate(store, job.source, **options), as_json, log_format)
+            _run_and_show(lambda: flame_db.estimate(store, job.source, **options), as_json, log_format)
         else:
-            _match_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
+            _run_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
 
 
 @click.command(cls=RequestCommand, request=InspectRequest)
@@ -178,9 +180,7 @@ def assess(source: str | None, as_json: bool, **options: Any) -> None:
 
     flame-db assess validation.csv --treatment coupon --outcome spend --predictions forest,lasso --json
     """
-    with reporting():
-        summary = flame_db.assess(source, **given(options)).summary()
-    show(summary, as_json, assessment_text)
+    _run_and_show(lambda: flame_db.assess(source, **given(options)), as_json)
 
 
 COMMANDS = (match, estimate, predict, demo, run, inspect, assess)

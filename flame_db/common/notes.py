@@ -42,8 +42,15 @@ class Notes:
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
+            self.keep_warning(text)
+            self.log_warning(text)
+
+    def keep_warning(self, text: str) -> None:
+        if text not in self.warnings:
             self.warnings.append(text)
-            self._log(logging.WARNING, "warning", text)
+
+    def log_warning(self, text: str) -> None:
+        self._log(logging.WARNING, "warning", text)
 
     def fail(self, check: CheckName, text: str, figure: float | None = None, limit: float | None = None) -> None:
         """The run goes on, and is withheld at its end unless the check is accepted."""
@@ -54,8 +61,12 @@ class Notes:
         self.add(Finding(check, False, text, figure, limit))
 
     def add(self, finding: Finding) -> None:
+        """A fault is logged only with the verdict, which says what became of it."""
         if finding not in self.findings:
             self.findings.append(finding)
+        if finding.is_fault:
+            self.keep_warning(finding.message)
+        else:
             self.warn(finding.message)
 
     def quiet_copy(self) -> Notes:

@@ -1,269 +1,193 @@
-"""How a run differs from an earlier one: in its estimate, its rows, its treated share and each column's distribution.
+"""How a run differs from an earlier one: in its estimates, its outcomes' levels, its counts and its columns.
 
 Two runs that share most of their rows should agree far better than their intervals suggest. With s the share of rows
 that they have in common, with the same id, arm and outcome,
 
     variance of the change = V₁ + V₂ − 2 × 0.85 × s × √(V₁ V₂)
 
-The factor 0.85 allows for the groups and models, which a few new rows can change throughout. A column is compared by
-the greatest gap between its two distribution functions, or between its levels' shares, in a sample of each run. On a
-large table any change is clear, so one in the data counts only if it is also large. The factor and the limits are our
-own heuristics.
+The factor 0.85 allows for the groups and models, which a few new rows can change throughout. On a large table any
+change is clear, so one is `large` only if it is both clear and of some size. The factor and the limits are our own
+heuristics.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Iterator
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from flame_db.common.arrays import Floats
 from flame_db.common.text import number
+from flame_db.decisions.row_changes import CLEAR_CHANGE, RecordedRun, column_movements, shared_rows
 from flame_db.engines.base import Engine
-from flame_db.estimation.outcomes.summary import main_effect
-from flame_db.sources.coding import label
-from flame_db.sources.roles import NUMERIC_KINDS, RESERVED_PREFIX
-from flame_db.sources.values import DAY, Slot
-from flame_db.store.stored_run import StoredRun
+from flame_db.options.estimating import GateOptions, LabelOptions
+from flame_db.options.topic import flag
+from flame_db.record.decisions import Drift, Movement
+from flame_db.record.effects import EffectFigures, Interval, main_estimand
+from flame_db.record.run import Record
 
-# In standard errors of the change: for an estimate; and for the data, of which many things are looked at.
-LARGE_CHANGE, _CLEAR_CHANGE = 3.0, 4.5
 _SAME_ROWS_CORRELATION = 0.85
-# The rows may fall by a fifth or grow by a half, and the treated share may move by a quarter of itself.
-_FEWER_ROWS, _MORE_ROWS, _TREATED_SHARE_CHANGE = 0.8, 1.5, 0.25
-_LARGE_GAP = 0.1
-_SAMPLED_ROWS, _MOST_COLUMNS, _MOST_NAMED = 20_000, 200, 3
-# Rows in common are counted among one in so many. Without an id they must be this distinct to be told apart.
-_ROWS_TO_JOIN, _LEAST_DISTINCT = 200_000, 0.9
+# As a share of the earlier estimate.
+_LARGE_CHANGE_OF_ESTIMATE = 0.2
+# The factor by which a mean outcome, or the rows, may grow. A mean may fall by as much.
+_LARGE_FACTOR = 1.5
+# In standard deviations. A mean that is near 0 changes by any factor.
+_LEAST_CHANGE_OF_LEVEL = 0.02
+_FEWER_ROWS = 0.8
+# As a share of the lesser of the treated's and the controls' shares.
+_LARGE_CHANGE_OF_TREATED_SHARE = 0.25
+_LARGE_FALL_OF_MATCHED_SHARE = 0.1
+_MOST_NAMED = 3
 _ROUNDING = 1e-9
+_WIDTH_OF_AN_INTERVAL = 3.92  # In standard errors.
+# They leave the rows and the estimates as they were.
+_OF_PRESENTATION = frozenset({*GateOptions.declared(), *LabelOptions.declared()})
+# They say where the rows lie, which a scheduled job may name by the day.
+_OF_LOCATION = frozenset({"table", "activity", "holdout_from", "run"})
 
 
-@dataclass(frozen=True)
-class Compared:
-    """One run, or one arm of it."""
+def changed_options(earlier: Record, later: Record, incidental: Collection[str]) -> list[str]:
+    """The flags that differ, of those that can change the answer."""
+    names = {*earlier.options, *later.options} - {*incidental, *_OF_PRESENTATION, *_OF_LOCATION}
+    changed = [flag(name) for name in sorted(names) if earlier.options.get(name) != later.options.get(name)]
+    # A later estimate's outcomes are those of its source, as of one month and then of the next.
+    if later.match and (earlier.source, earlier.options.get("table")) != (later.source, later.options.get("table")):
+        changed.append("--from")
+    return changed
 
-    stored: StoredRun
-    summary: Mapping[str, Any]
 
-    @property
-    def effects(self) -> dict[str, Any]:
-        """By outcome, without the placebos."""
-        summary = self.summary
-        further = {
-            name: each
-            for name, each in summary.get("outcomes", {}).items()
-            if not summary["outcome_details"][name]["placebo"]
-        }
-        return ({summary["outcome"]: summary["effects"]} if summary["effects"] else {}) | further
-
-    def of_arm(self, arm: str | None) -> Compared | None:
-        """With None, the run itself if it has one arm."""
-        for stored in self.stored.arms:
-            if stored.arm == arm:
-                return self if arm is None else Compared(stored, self.summary["arms"][arm])
+def drift_between(
+    engine: Engine, earlier: RecordedRun, later: RecordedRun, incidental: Collection[str]
+) -> Drift | None:
+    """None if the two are of different treatments or kinds. `incidental` options do not change a result."""
+    before, after = earlier.record, later.record
+    if before.treatment != after.treatment or bool(before.assessment) != bool(after.assessment):
         return None
-
-    def slots(self, engine: Engine) -> dict[str, Slot]:
-        layout = self.stored.manifest.layout
-        return {slot.name: layout.read(engine, slot) for slot in layout.slots}
-
-
-def drift_between(engine: Engine, earlier: Compared, later: Compared) -> dict[str, Any] | None:
-    """The summary's `drift`. None if the two are of different treatments."""
-    if earlier.summary["treatment"] != later.summary["treatment"]:
-        return None
-    shared = _shared_rows(engine, earlier, later)
-    changes = [*_estimates(earlier, later, shared), *_counts(earlier, later), *_columns(engine, earlier, later)]
-    large = [change for change in changes if change["is_large"]]
-    of_estimates = [change for change in changes if change["kind"] == "estimate"]
-    return {
-        "against": earlier.stored.run,
-        "shared_rows": shared,
-        "std_errors": max((change["std_errors"] for change in (*of_estimates, *large)), default=0.0),
-        "is_large": bool(large),
-        "verdict": _verdict(earlier.stored.run, of_estimates, large),
-        "changes": changes,
-    }
+    have_units = earlier.has_units and later.has_units
+    shared = shared_rows(engine, earlier, later) if have_units else 0.0
+    of_estimates = list(_estimates(before, after, shared))
+    changes = [*of_estimates, *_counts(before, after), *_levels(before, after)]
+    if have_units:
+        changes += column_movements(engine, earlier, later)
+    large = [change for change in changes if change.is_large]
+    return Drift(
+        against=before.run,
+        shared_rows=shared,
+        std_errors=max((change.std_errors for change in (*of_estimates, *large)), default=0.0),
+        is_large=bool(large),
+        verdict=_verdict(before.run, of_estimates, large),
+        changes=changes,
+        changed_options=changed_options(before, after, incidental),
+    )
 
 
-def _change(
-    kind: str, what: str, before: float | None, after: float | None, std_errors: float, is_large: bool, words: str
-) -> dict[str, Any]:
-    return {
-        "kind": kind,
-        "what": what,
-        "before": before,
-        "after": after,
-        "std_errors": std_errors,
-        "is_large": bool(is_large),
-        "words": words,
-    }
+def _effects_of_both(earlier: Record, later: Record) -> Iterator[tuple[str, str, EffectFigures, EffectFigures]]:
+    """Each outcome that both have, its estimand, and its earlier and later effect."""
+    for outcome, effects in later.real_outcomes.items():
+        if outcome in earlier.real_outcomes:
+            estimand = main_estimand(effects)
+            yield outcome, estimand, earlier.real_outcomes[outcome][estimand], effects[estimand]
 
 
-def _estimates(earlier: Compared, later: Compared, shared: float) -> Iterator[dict[str, Any]]:
-    for outcome, effects in later.effects.items():
-        estimand, after = main_effect(effects)
-        before = earlier.effects.get(outcome, {}).get(estimand)
-        if not (before and before["std_error"] and after["std_error"]):
+def _estimates(earlier: Record, later: Record, shared: float) -> Iterator[Movement]:
+    for outcome, estimand, before, after in _effects_of_both(earlier, later):
+        if before.estimate is None or after.estimate is None or not before.std_error:
             continue
-        ratio = after["std_error"] / before["std_error"]
-        std_error = before["std_error"] * math.sqrt(1 + ratio**2 - 2 * _SAME_ROWS_CORRELATION * shared * ratio)
-        size = abs(after["estimate"] - before["estimate"]) / std_error
-        size = size if size > _ROUNDING else 0.0
+        ratio = (after.std_error or 0.0) / before.std_error
+        std_error = before.std_error * math.sqrt(1 + ratio**2 - 2 * _SAME_ROWS_CORRELATION * shared * ratio)
+        change = abs(after.estimate - before.estimate)
+        size = change / std_error if change > _ROUNDING * std_error else 0.0
+        is_large = size > CLEAR_CHANGE and change > _LARGE_CHANGE_OF_ESTIMATE * abs(before.estimate)
         words = (
-            f"the {estimand.upper()} on {outcome!r} went from {number(before['estimate'], 3)} to "
-            f"{number(after['estimate'], 3)}, which is {size:.1f} standard errors of such a change"
+            f"the {estimand.upper()} on {outcome!r} went from {number(before.estimate, 3)} to "
+            f"{number(after.estimate, 3)}, which is {size:.1f} standard errors of such a change"
         )
-        yield _change("estimate", outcome, before["estimate"], after["estimate"], size, size > LARGE_CHANGE, words)
+        yield Movement("estimate", outcome, before.estimate, after.estimate, size, bool(is_large), words)
 
 
-def _counts(earlier: Compared, later: Compared) -> Iterator[dict[str, Any]]:
-    sizes = [run.stored.manifest.arm_sizes for run in (earlier, later)]
-    before, after = map(sum, sizes)
-    size = abs(after - before) / math.sqrt(before + after)
-    is_large = size > _CLEAR_CHANGE and not _FEWER_ROWS <= after / before <= _MORE_ROWS
-    yield _change("rows", "rows", before, after, size, is_large, f"the usable rows went from {before:,} to {after:,}")
-    old, new = (of_run.treated / sum(of_run) for of_run in sizes)
-    size = abs(new - old) / math.sqrt(old * (1 - old) / before + new * (1 - new) / after)
-    is_large = size > _CLEAR_CHANGE and abs(new - old) > _TREATED_SHARE_CHANGE * min(old, 1 - old)
-    yield _change(
-        "treated share",
-        "treated share",
-        old,
-        new,
-        size,
-        is_large,
-        f"the treated share went from {old:.1%} to {new:.1%}",
-    )
+def _levels(earlier: Record, later: Record) -> Iterator[Movement]:
+    """A change of units shows in the mean even where most outcomes are 0, and so no distribution moves far."""
+    for outcome, _, before, after in _effects_of_both(earlier, later):
+        old, new = before.without_treatment.estimate, after.without_treatment.estimate
+        std_error = math.hypot(_std_error(before.without_treatment), _std_error(after.without_treatment))
+        if old is None or new is None or not std_error:
+            continue
+        change = abs(new - old)
+        is_large = (
+            change > CLEAR_CHANGE * std_error
+            and change > (_LARGE_FACTOR - 1) * min(abs(old), abs(new))
+            and change > _LEAST_CHANGE_OF_LEVEL * (before.outcome_sd or 0.0)
+        )
+        words = f"the mean of {outcome!r} without treatment went from {number(old, 3)} to {number(new, 3)}"
+        yield Movement("level", outcome, old, new, change / std_error, bool(is_large), words)
+    if earlier.assessment and later.assessment:
+        yield from _least_error(earlier, later)
 
 
-def _shared_rows(engine: Engine, earlier: Compared, later: Compared) -> float:
-    """The rows in common, over the geometric mean of the runs' rows. It is 0 where that cannot be told."""
-    runs, slots = (earlier, later), [earlier.slots(engine), later.slots(engine)]
-    ids = [[slot.name for slot in run.stored.manifest.layout.ids] for run in runs]
-    has_ids = bool(ids[0]) and ids[0] == ids[1]
-    names = [*(ids[0] if has_ids else later.summary["covariates"][:_MOST_COLUMNS]), *list(later.effects)[:1]]
-    names = [name for name in names if _is_comparable(slots, name)]
-    if not names:
+def _least_error(earlier: Record, later: Record) -> Iterator[Movement]:
+    """An assessment has no mean outcome, but its errors are mostly the outcome's variance."""
+    before, after = earlier.assessment, later.assessment
+    if not (before and after and before.family == after.family):
+        return
+    old, new = before.errors[before.best], after.errors[after.best]
+    if min(old, new) <= 0:
+        return
+    # A normal variance's logarithm has a variance of 2/n. Pairs share units and outcomes are skewed, so allow more.
+    size = abs(math.log(new / old)) / math.sqrt(10 / before.pairs + 10 / after.pairs)
+    is_large = size > CLEAR_CHANGE and max(old, new) > _LARGE_FACTOR**2 * min(old, new)
+    words = f"the best model's error went from {number(old, 3)} to {number(new, 3)}"
+    yield Movement("level", "least error", old, new, size, is_large, words)
+
+
+def _std_error(interval: Interval) -> float:
+    if interval.ci_low is None or interval.ci_high is None:
         return 0.0
+    return (interval.ci_high - interval.ci_low) / _WIDTH_OF_AN_INTERVAL
 
-    def hashed(of_run: Mapping[str, Slot]) -> str:
-        values = (
-            of_run[name].value(engine) if of_run[name].kind == "text" else of_run[name].number(engine) for name in names
-        )
-        return engine.row_hash(["CAST(arm AS INTEGER)", *values])
 
-    query = engine.sql(
-        "decisions/shared_rows",
-        runs=[(run.stored.table(engine, "units"), hashed(of_run)) for run, of_run in zip(runs, slots, strict=True)],
-        one_in=math.ceil(sum(later.stored.manifest.arm_sizes) / _ROWS_TO_JOIN),
+def _usable_rows(record: Record) -> int:
+    units = record.units
+    if record.match:
+        absent = (units.absent_treated or 0) + (units.absent_control or 0)
+        missing = (units.missing_treated or 0) + (units.missing_control or 0)
+        return units.matched_treated + units.matched_control - max(absent, missing)
+    return units.rows - units.excluded
+
+
+def _counts(earlier: Record, later: Record) -> Iterator[Movement]:
+    before, after = _usable_rows(earlier), _usable_rows(later)
+    size = abs(after - before) / math.sqrt(max(before + after, 1))
+    is_large = size > CLEAR_CHANGE and not _FEWER_ROWS * before <= after <= _LARGE_FACTOR * before
+    yield Movement("rows", "rows", before, after, size, is_large, f"the usable rows went from {before:,} to {after:,}")
+
+    first, second = earlier.units, later.units
+    old, new, size = _shares(
+        first.treated, first.treated + first.control, second.treated, second.treated + second.control
     )
-    before, after, common, distinct = (float(count or 0) for count in engine.row(query))
-    if not (before and after) or (not has_ids and distinct < _LEAST_DISTINCT * after):
-        return 0.0
-    return common / math.sqrt(before * after)
+    is_large = size > CLEAR_CHANGE and abs(new - old) > _LARGE_CHANGE_OF_TREATED_SHARE * min(old, 1 - old)
+    words = f"the treated share went from {old:.1%} to {new:.1%}"
+    yield Movement("treated share", "treated share", old, new, size, is_large, words)
+
+    old, new, size = _shares(first.matched_treated, first.treated, second.matched_treated, second.treated)
+    is_large = size > CLEAR_CHANGE and old - new > _LARGE_FALL_OF_MATCHED_SHARE
+    words = f"the share of the treated that are matched went from {old:.1%} to {new:.1%}"
+    yield Movement("matched share", "matched share", old, new, size, is_large, words)
 
 
-def _is_comparable(slots: list[dict[str, Slot]], name: str) -> bool:
-    kinds = {of_run[name].kind if name in of_run else None for of_run in slots}
-    return None not in kinds and (
-        len(kinds) == 1 or kinds <= {*NUMERIC_KINDS, "boolean"} or kinds == {"date", "timestamp"}
-    )
+def _shares(old_part: int, old_whole: int, new_part: int, new_whole: int) -> tuple[float, float, float]:
+    """Two shares, and their difference in standard errors."""
+    if not (old_whole and new_whole):
+        return 0.0, 0.0, 0.0
+    old, new, pooled = old_part / old_whole, new_part / new_whole, (old_part + new_part) / (old_whole + new_whole)
+    std_error = math.sqrt(pooled * (1 - pooled) * (1 / old_whole + 1 / new_whole))
+    return old, new, abs(new - old) / std_error if std_error else 0.0
 
 
-def _columns(engine: Engine, earlier: Compared, later: Compared) -> list[dict[str, Any]]:
-    """The outcomes and covariates of both runs; the one that moved most comes first."""
-    slots = [earlier.slots(engine), later.slots(engine)]
-    names = [name for name in (*later.effects, *later.summary["covariates"]) if not name.startswith(RESERVED_PREFIX)]
-    names = [name for name in names if _is_comparable(slots, name)][:_MOST_COLUMNS]
-    if not names:
-        return []
-    samples = [
-        _sample(engine, run, [of_run[name] for name in names])
-        for run, of_run in zip((earlier, later), slots, strict=True)
-    ]
-    if not all(map(len, samples)):
-        return []
-    # The standard error of a difference between two shares, at its greatest.
-    std_error, found = math.sqrt(sum(1 / len(sample) for sample in samples) / 4), []
-    for at, name in enumerate(names):
-        gap, before, after, words = _gap(slots[1][name], *(sample.column(at) for sample in samples))
-        is_large = gap > _LARGE_GAP and gap > _CLEAR_CHANGE * std_error
-        found.append(_change("column", name, before, after, gap / std_error, is_large, words))
-    return sorted(found, key=lambda change: -change["std_errors"])
-
-
-def _sample(engine: Engine, run: Compared, slots: list[Slot]) -> pa.Table:
-    manifest = run.stored.manifest
-    bound = math.ceil(manifest.layout.draws * min(_SAMPLED_ROWS / sum(manifest.arm_sizes), 1))
-    values = [slot.value(engine) if slot.kind == "text" else slot.number(engine) for slot in slots]
-    return engine.arrow(
-        engine.sql("decisions/columns", units=run.stored.table(engine, "units"), values=values, bound=bound)
-    )
-
-
-def _gap(slot: Slot, before: pa.ChunkedArray, after: pa.ChunkedArray) -> tuple[float, float | None, float | None, str]:
-    """The greatest gap in a share of the rows, two figures that show the change, and words for it."""
-    empty = [column.null_count / len(column) for column in (before, after)]
-    gaps = [
-        (
-            abs(empty[1] - empty[0]),
-            empty[0],
-            empty[1],
-            f"{slot.name!r} is empty in {empty[1]:.0%} of the rows, and was in {empty[0]:.0%}",
-        )
-    ]
-    if max(empty) < 1 and slot.kind == "text":
-        old, new = (
-            {row["values"]: row["counts"] / len(column) for row in pc.value_counts(column.drop_null()).to_pylist()}
-            for column in (before, after)
-        )
-        level = max(sorted({*old, *new}), key=lambda level: abs(new.get(level, 0) - old.get(level, 0)))
-        was, now = old.get(level, 0.0), new.get(level, 0.0)
-        gaps.append(
-            (abs(now - was), was, now, f"{slot.name!r} is {level!r} in {now:.0%} of the rows, and was in {was:.0%}")
-        )
-    elif max(empty) < 1:
-        numbers = [np.sort(column.drop_null().to_numpy()) for column in (before, after)]
-        was, now = (_finite_mean(values) for values in numbers)
-        shown = [
-            label(replace(slot, kind="date"), round(mean / DAY) * DAY) if slot.is_date else number(mean, 3)
-            for mean in (was, now)
-        ]
-        words = f"the distribution of {slot.name!r} has a mean of {shown[1]}, and had one of {shown[0]}"
-        gaps.append((_greatest_gap(*numbers) * (1 - max(empty)), was, now, words))
-    # On a tie, the values say more than the gaps among them do.
-    gap, was, now, words = max(reversed(gaps), key=lambda found: found[0])
-    return float(gap), float(was), float(now), words
-
-
-def _finite_mean(values: Floats) -> float:
-    finite = values[np.isfinite(values)]
-    return float(finite.mean()) if len(finite) else 0.0
-
-
-def _greatest_gap(first: Floats, second: Floats) -> float:
-    """Between the distribution functions of two sorted samples: the Kolmogorov-Smirnov distance."""
-    points = np.concatenate([first, second])
-    below = [np.searchsorted(values, points, side="right") / len(values) for values in (first, second)]
-    return float(np.abs(below[0] - below[1]).max())
-
-
-def _verdict(against: str, of_estimates: list[dict[str, Any]], large: list[dict[str, Any]]) -> str:
+def _verdict(against: str, of_estimates: list[Movement], large: list[Movement]) -> str:
     if not large:
-        return f"Nothing has moved much since run {against}" + (
-            f": {of_estimates[0]['words']}." if of_estimates else "."
-        )
-    moved = [change for change in large if change["kind"] == "estimate"][:1]
-    in_the_data = [change["words"] for change in large if change["kind"] != "estimate"][:_MOST_NAMED]
+        detail = f": {of_estimates[0].words}" if of_estimates else ""
+        return f"Nothing has moved much since run {against}{detail}."
+    moved = [change for change in large if change.kind == "estimate"]
+    in_the_data = "; ".join([change.words for change in large if change.kind != "estimate"][:_MOST_NAMED])
     if not moved:
-        return f"The data have changed much since run {against}: {'; '.join(in_the_data)}."
-    cause = (
-        f"What moved most: {'; '.join(in_the_data)}." if in_the_data else "The rows and columns look much as they did."
-    )
-    return f"The result has changed much since run {against}: {moved[0]['words']}. {cause}"
+        return f"The data have changed much since run {against}: {in_the_data}."
+    cause = f"What moved most: {in_the_data}." if in_the_data else "The rows and columns look much as they did."
+    return f"The result has changed much since run {against}: {moved[0].words}. {cause}"

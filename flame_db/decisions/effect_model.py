@@ -72,7 +72,7 @@ def fit_effect_model(
     matched: MatchedUnits, among: str = "TRUE", sizes: Counts | None = None, most: Counts | None = None
 ) -> EffectModel:
     """On the units `among` which there are so many of each arm; by default on all that the run did not exclude."""
-    engine, manifest, seed = matched.engine, matched.manifest, matched.summary["options"].get("seed", 0)
+    engine, manifest, seed = matched.engine, matched.manifest, matched.record.options.get("seed", 0)
     if matched.att is None:
         raise InputError("This run matched nothing, so it has no effects to learn from. Match again.")
     # New rows have none of the user's own scores.

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +15,8 @@ from flame_db.estimation.outcome_model import OutcomeModel
 from flame_db.estimation.totals import BALANCED
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import MODEL_ROWS, Sample, read_columns, read_samples, sample_from
+from flame_db.record.effects import EffectFigures
+from flame_db.record.run import Record
 from flame_db.store.manifest import Manifest
 from flame_db.store.stored_run import StoredRun
 
@@ -60,17 +60,17 @@ def has_unit_outcomes(manifest: Manifest) -> bool:
     )
 
 
-def can_show_variation(summary: Mapping[str, Any]) -> bool:
+def can_show_variation(record: Record) -> bool:
     """Under delayed entry, or censoring that follows the risk, a pseudo-value depends on who is followed when."""
-    effects = summary["effects"] or {}
-    return not summary.get("entry") and effects.get("att", {}).get("censoring_correction") is None
+    is_weighted = record.effects is not None and record.effects["att"].censoring_correction is not None
+    return not (record.entry or is_weighted)
 
 
 class MatchedUnits:
     """Of one arm's comparison with the controls."""
 
-    def __init__(self, engine: Engine, stored: StoredRun, summary: Mapping[str, Any]) -> None:
-        self.engine, self.summary, self.manifest = engine, summary, stored.manifest
+    def __init__(self, engine: Engine, stored: StoredRun, record: Record) -> None:
+        self.engine, self.record, self.manifest = engine, record, stored.manifest
         if not has_unit_outcomes(self.manifest):
             raise InputError(
                 "This needs a match that was given --outcome, with one value of it for each unit. A panel has none, "
@@ -82,12 +82,12 @@ class MatchedUnits:
 
     @property
     def sizes(self) -> Counts:
-        return ByArm(self.summary["units"]["matched_control"], self.summary["units"]["matched_treated"])
+        return ByArm(self.record.units.matched_control, self.record.units.matched_treated)
 
     @property
-    def att(self) -> Mapping[str, Any] | None:
-        effect: Mapping[str, Any] = self.summary["effects"]["att"]
-        return effect if effect["estimate"] is not None and all(self.sizes) else None
+    def att(self) -> EffectFigures | None:
+        effect = self.record.effects["att"] if self.record.effects else EffectFigures()
+        return effect if effect.estimate is not None and all(self.sizes) else None
 
     @cached_property
     def units(self) -> TableOrQuery:

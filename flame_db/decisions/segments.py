@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,10 +29,12 @@ from flame_db.decisions.rules import Binned, Condition, Flags, Rule, binned
 from flame_db.errors import InputError
 from flame_db.estimation.corrections import ByBalancing, ByRegression
 from flame_db.estimation.effects import Layer, estimate_effects
-from flame_db.estimation.figures import as_json
+from flame_db.estimation.figures import figures_of
 from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.totals import Totals
 from flame_db.matching.layout import Layout
+from flame_db.record.decisions import Segment, Segments
+from flame_db.record.effects import EffectFigures
 from flame_db.sources.roles import RESERVED_PREFIX
 
 MOST_SEGMENTS = 4
@@ -46,7 +48,6 @@ _FEWEST_UNITS, _LEAST_SHARE = 25, 0.04
 # Pairs are tried among the covariates that do best alone, and must explain this much more than one condition does.
 _COVARIATES_IN_PAIRS, _PAIR_PREMIUM = 10, 1.15
 _MOST_NOISE_BINS, _ROWS_FOR_A_VARIANCE = 10, 300
-_FIGURES = ("estimate", "std_error", "ci_low", "ci_high", "relative")
 # As a share of the outcome's spread: residuals that are smaller are rounding error.
 _ROUNDING = 1e-6
 
@@ -184,11 +185,11 @@ def _judged(inside: Floats, whole: Floats, least: float) -> tuple[Floats, Floats
     return np.where(is_allowed, explained, 0).astype(np.float32), gap / np.maximum(error, _ROUNDING)
 
 
-def segments_of(matched: MatchedUnits) -> dict[str, Any] | None:
-    """The summary's `segments`. None where there is no ATT."""
+def segments_of(matched: MatchedUnits) -> Segments | None:
+    """None where there is no ATT."""
     if (att := matched.att) is None:
         return None
-    if not can_show_variation(matched.summary):
+    if not can_show_variation(matched.record):
         raise InputError(NO_VARIATION)
     search = _Search.of(matched.sampled, matched.layout)
     first = _first_split(search, matched.layout)
@@ -196,10 +197,10 @@ def segments_of(matched: MatchedUnits) -> dict[str, Any] | None:
     p_value = None if contrast is None else float(2 * ndtr(-contrast))
     if first and first.clearness >= _FIRST_SPLIT and p_value is not None and p_value < _TEST_LEVEL:
         rows = _measured(matched, _grown(search, first))
-        if all(row["ci_low"] is not None for row in rows):
-            return {"varies": True, "p_value": p_value, "segments": sorted(rows, key=lambda row: -row["estimate"])}
-    row = _row(matched, Rule(), att["treated"], att)
-    return {"varies": False, "p_value": p_value, "segments": [row]}
+        if all(row.ci_low is not None for row in rows):
+            rows.sort(key=lambda row: -(row.estimate or 0.0))
+            return Segments(varies=True, p_value=p_value, segments=rows)
+    return Segments(varies=False, p_value=p_value, segments=[_row(matched, Rule(), att.treated, att)])
 
 
 def _first_split(search: _Search, layout: Layout) -> _Split | None:
@@ -244,7 +245,7 @@ class _Segmenting:
     code_sql: str
 
 
-def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[dict[str, Any]]:
+def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[Segment]:
     engine, layout, manifest = matched.engine, matched.layout, matched.manifest
     assert layout.outcome
     conditions = [rule.for_units(engine, lambda slot: layout.read(engine, slot)) for rule in rules]
@@ -261,12 +262,20 @@ def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[dict[str, An
         layout.outcome, by, effects
     )
     return [
-        _row(matched, rule, treated[code], as_json(effects.get(code, {}), "number")["att"])
+        _row(matched, rule, treated[code], figures_of(effects.get(code, {}).get("att"), "number"))
         for code, rule in enumerate(rules)
     ]
 
 
-def _row(matched: MatchedUnits, rule: Rule, treated: int, effect: Any) -> dict[str, Any]:
-    figures = {name: effect.get(name) for name in _FIGURES}
-    described = {"rule": rule.for_users(matched.engine), "description": rule.words}
-    return described | {"treated": treated, **figures, "measured_on": effect["treated"]}
+def _row(matched: MatchedUnits, rule: Rule, treated: int, effect: EffectFigures) -> Segment:
+    return Segment(
+        rule=rule.for_users(matched.engine),
+        description=rule.words,
+        treated=treated,
+        estimate=effect.estimate,
+        std_error=effect.std_error,
+        ci_low=effect.ci_low,
+        ci_high=effect.ci_high,
+        relative=effect.relative,
+        measured_on=effect.treated,
+    )

@@ -18,7 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -27,6 +27,8 @@ from scipy.sparse.csgraph import connected_components
 from flame_db.common.arrays import Floats, Ints
 from flame_db.decisions.matched import MatchedSample, MatchedUnits
 from flame_db.matching.keys import Field
+from flame_db.record.decisions import Benchmark, Sensitivity
+from flame_db.record.effects import EffectFigures
 
 MOST_BENCHMARKS = 10
 _ROWS_OF_AN_ARM, _ROWS_PER_COLUMN, _MOST_COLUMNS = 10_000, 10, 400
@@ -81,12 +83,12 @@ class _Regression:
         return Shares(share(self.of_outcome), share(self.of_treatment))
 
 
-def sensitivity_of(matched: MatchedUnits) -> dict[str, Any] | None:
-    """The summary's `sensitivity`. None where there is no ATT, or too few units to tell the covariates apart."""
-    if (att := matched.att) is None:
+def sensitivity_of(matched: MatchedUnits) -> Sensitivity | None:
+    """None where there is no ATT, or too few units to tell the covariates apart."""
+    if (att := matched.att) is None or att.estimate is None:
         return None
     sampled, fields = matched.sampled_without_model.first(_ROWS_OF_AN_ARM), matched.layout.covariates
-    blocks = _blocks(sampled, fields)
+    blocks = columns_by_covariate(sampled, fields)
     if not blocks or not sampled.sample.y.std():
         return None
     regression = _fitted(sampled, [column for block in blocks.values() for column in block])
@@ -97,14 +99,16 @@ def sensitivity_of(matched: MatchedUnits) -> dict[str, Any] | None:
     scale *= matched.layout.outcome_unit * matched.manifest.effect_factor
     rows = [_benchmark(name, regression.shares(columns), att, scale) for name, columns in places.items()]
     # Rounded, so that equal ones come in the same order on every engine.
-    rows.sort(key=lambda row: (-round((row["high"] - row["low"]) / scale, 9), row["covariate"]))
-    nearer_end = None if att["ci_low"] is None else max(att["ci_low"], -att["ci_high"], 0.0)
-    return {
-        "robustness_value": _robustness_value(att["estimate"] / scale),
-        "robustness_value_ci": None if nearer_end is None else _robustness_value(nearer_end / scale),
-        "scale": scale,
-        "benchmarks": rows[:MOST_BENCHMARKS],
-    }
+    rows.sort(key=lambda row: (-round((row.high - row.low) / scale, 9), row.covariate))
+    robustness_value_ci = None
+    if att.ci_low is not None and att.ci_high is not None:
+        robustness_value_ci = _robustness_value(max(att.ci_low, -att.ci_high, 0.0) / scale)
+    return Sensitivity(
+        robustness_value=_robustness_value(att.estimate / scale),
+        robustness_value_ci=robustness_value_ci,
+        scale=scale,
+        benchmarks=rows[:MOST_BENCHMARKS],
+    )
 
 
 def _robustness_value(effect: float) -> float:
@@ -112,26 +116,27 @@ def _robustness_value(effect: float) -> float:
     return 2 / (1 + math.sqrt(1 + 4 / effect**2)) if abs(effect) > 1e-100 else 0.0
 
 
-def _benchmark(name: str, observed: Shares, att: Mapping[str, Any], scale: float) -> dict[str, Any]:
+def _benchmark(name: str, observed: Shares, att: EffectFigures, scale: float) -> Benchmark:
+    estimate = att.estimate or 0.0
+
     def left_of_the_estimate(times: float) -> float:
-        return float(abs(att["estimate"]) / scale - observed.of_a_confounder(times).bias_factor)
+        return float(abs(estimate) / scale - observed.of_a_confounder(times).bias_factor)
 
     hidden = observed.of_a_confounder(1)
-    bias, has_interval = scale * hidden.bias_factor, att["ci_low"] is not None
-    can_erase = left_of_the_estimate(_MOST_TIMES) < 0
-    return {
-        "covariate": name,
-        "low": att["estimate"] - bias,
-        "high": att["estimate"] + bias,
-        "ci_low": att["ci_low"] - bias if has_interval else None,
-        "ci_high": att["ci_high"] + bias if has_interval else None,
-        "outcome_r2": hidden.outcome,
-        "treatment_r2": hidden.treatment,
-        "times_to_erase": float(brentq(left_of_the_estimate, 0, _MOST_TIMES)) if can_erase else None,
-    }
+    bias, can_erase = scale * hidden.bias_factor, left_of_the_estimate(_MOST_TIMES) < 0
+    return Benchmark(
+        covariate=name,
+        low=estimate - bias,
+        high=estimate + bias,
+        ci_low=None if att.ci_low is None else att.ci_low - bias,
+        ci_high=None if att.ci_high is None else att.ci_high + bias,
+        outcome_r2=hidden.outcome,
+        treatment_r2=hidden.treatment,
+        times_to_erase=float(brentq(left_of_the_estimate, 0, _MOST_TIMES)) if can_erase else None,
+    )
 
 
-def _blocks(sampled: MatchedSample, fields: Sequence[Field]) -> dict[str, list[Floats]]:
+def columns_by_covariate(sampled: MatchedSample, fields: Sequence[Field]) -> dict[str, list[Floats]]:
     """Each covariate's columns, as rich as the rows allow. Empty if even the plainest are too many."""
     room = len(sampled.arm) / _ROWS_PER_COLUMN
     for knots, most_levels, most in ((_KNOTS, _MOST_LEVELS, min(room, _MOST_COLUMNS)), ((), 4, 3 * room)):
@@ -175,7 +180,7 @@ def _level_means(codes: Ints, target: Floats | Ints, fold: Ints) -> Floats:
     return means
 
 
-def _standardised(columns: Sequence[Floats]) -> Floats:
+def standardised(columns: Sequence[Floats]) -> Floats:
     matrix = np.array(columns, float)
     matrix -= matrix.mean(axis=1, keepdims=True)
     # Squares of very small or large numbers would leave the range of a double.
@@ -186,7 +191,7 @@ def _standardised(columns: Sequence[Floats]) -> Floats:
 def _fitted(sampled: MatchedSample, columns: Sequence[Floats]) -> _Regression:
     weight = sampled.stands_for * sampled.sample.weight
     weight = weight / weight.sum()
-    matrix = _standardised([*columns, sampled.arm.astype(float), sampled.sample.y])
+    matrix = standardised([*columns, sampled.arm.astype(float), sampled.sample.y])
     matrix -= (matrix @ weight)[:, None]
     matrix *= np.sqrt(weight)
     covariance = matrix @ matrix.T + _PENALTY * np.eye(len(matrix))
@@ -197,7 +202,7 @@ def _fitted(sampled: MatchedSample, columns: Sequence[Floats]) -> _Regression:
 
 def _alike(blocks: Mapping[str, Sequence[Floats]]) -> list[list[str]]:
     """Sets of covariates that are linked by high correlations of their first columns."""
-    first = _standardised([block[0] for block in blocks.values()])
+    first = standardised([block[0] for block in blocks.values()])
     count, sets = connected_components(np.abs(first @ first.T) >= _ALIKE * first.shape[1], directed=False)
     found = [[name for name, at in zip(blocks, sets, strict=True) if at == number] for number in range(count)]
     return [names for names in found if len(names) > 1]

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from flame_db.decisions.matched import MatchedUnits
 from flame_db.estimation.intervals import Estimate
 from flame_db.matching.sample import below
 from flame_db.matching.streaming import as_arrays
+from flame_db.record.decisions import UpliftCurve, UpliftPoint
 
 SHARES = np.linspace(0, 1, 21)
 # With fewer matched units in an arm, half of them would show nothing.
@@ -38,19 +39,13 @@ class Uplift(NamedTuple):
     area: Estimate
     gains: Sequence[Estimate]
 
-    def as_json(self) -> dict[str, Any]:
+    def as_curve(self) -> UpliftCurve:
         low, high = self.area.interval or (None, None)
         curve = [
-            {"share": float(share), "gain": gain.value, "std_error": gain.std_error or 0.0}
+            UpliftPoint(share=float(share), gain=gain.value, std_error=gain.std_error or 0.0)
             for share, gain in zip(SHARES, self.gains, strict=True)
         ]
-        return {
-            "area": self.area.value,
-            "std_error": self.area.std_error,
-            "ci_low": low,
-            "ci_high": high,
-            "curve": curve,
-        }
+        return UpliftCurve(area=self.area.value, std_error=self.area.std_error, ci_low=low, ci_high=high, curve=curve)
 
 
 def uplift_of(predicted: Floats, weight: Floats, weighted_sum: Callable[[Floats], Estimate]) -> Uplift:
@@ -68,7 +63,7 @@ def uplift_of(predicted: Floats, weight: Floats, weighted_sum: Callable[[Floats]
     return Uplift(weighted_sum((0.5 - start - width / 2).round(12)), gains)
 
 
-def cross_fitted_uplift(matched: MatchedUnits) -> dict[str, Any]:
+def cross_fitted_uplift(matched: MatchedUnits) -> UpliftCurve:
     halves = [_of_half(matched, half) for half in (0, 1)]
 
     def mean_of(estimates: Sequence[Estimate]) -> Estimate:
@@ -76,7 +71,7 @@ def cross_fitted_uplift(matched: MatchedUnits) -> dict[str, Any]:
         return Estimate(fmean(estimate.value for estimate in estimates), error**2, estimates[0].freedom)
 
     gains = [mean_of(both) for both in zip(*(half.gains for half in halves), strict=True)]
-    return Uplift(mean_of([half.area for half in halves]), gains).as_json()
+    return Uplift(mean_of([half.area for half in halves]), gains).as_curve()
 
 
 def can_be_ranked(matched: MatchedUnits) -> bool:

@@ -353,8 +353,8 @@ class Engine(Dialect):
     def allow_changes(self, schema: str, tables: Sequence[str]) -> None:
         """Whatever else it takes for their rows to be updated and deleted."""
 
-    def insert_record(self, schema: str, table: str, values: Mapping[str, str]) -> None:
-        self._change_records("insert_record", schema, table, values=values)
+    def insert_records(self, schema: str, table: str, rows: Sequence[Mapping[str, str]]) -> None:
+        self._change_records("insert_records", schema, table, rows=rows)
 
     def update_records(self, schema: str, table: str, values: Mapping[str, str], where: str) -> None:
         self._change_records("update_records", schema, table, values=values, where=where)
@@ -394,6 +394,9 @@ class Engine(Dialect):
     @abstractmethod
     def replace_views(self, schema: str, name: str, run: str, selects: Mapping[str, Statement | None]) -> None:
         """Move the views `<name>_<part>` to a run together, inside any transaction. None drops a part's view."""
+
+    def create_view(self, schema: str, name: str, select: Statement) -> None:
+        self.run(self.sql("engines/replace_view", view=self.qualified(schema, name), select=select))
 
     def run_in_views(self, schema: str, name: str) -> str | None:
         """Without transactions: the run that a name's views show, which its record may not say yet."""

@@ -14,7 +14,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from flame_db.common.redaction import redact, redact_location
 from flame_db.engines import postgres_arrow
-from flame_db.engines.base import Column, Engine, Limits, Lock, Relation, Row, Statement, Table, breaks_views
+from flame_db.engines.base import Column, Engine, Limits, Lock, Migration, Relation, Row, Statement, Table, breaks_views
 from flame_db.errors import EngineError, FlameError, InputError
 
 _OLDEST_SERVER = 140000
@@ -306,6 +306,17 @@ class PostgresEngine(Engine):
 
     def plain_types(self, table: Table) -> dict[str, str]:
         return dict(self.rows(self.sql("engines/postgres/plain_types", table=table)))
+
+    def migrate_records(self, schema: str, tables: Sequence[str], migration: Migration) -> None:
+        """A new table gets the grants of the second, the runs', so that their readers and writers lose nothing."""
+        earlier = {relation.name for relation in self.relations_in(schema)}
+        super().migrate_records(schema, tables, migration)
+        if tables[1] not in earlier:
+            return
+        for table in set(tables) - earlier:
+            names = {"table": self.qualified(schema, table), "other": self.qualified(schema, tables[1])}
+            for (grant,) in self.rows(self.sql("engines/postgres/like_grants", **names)):
+                self.run(Statement("engines/postgres/like_grants", grant))
 
     def allow_changes(self, schema: str, tables: Sequence[str]) -> None:
         for (table,) in self.rows(self.sql("engines/postgres/without_identity", schema=schema, tables=tables)):

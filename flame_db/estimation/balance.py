@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from flame_db.common.arrays import Floats
 from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
 from flame_db.matching.keys import Field
+from flame_db.record.matching import CovariateBalance
 from flame_db.sources.roles import NUMERIC_KINDS
 
 # A smaller share of the pooled variance is rounding error.
@@ -130,10 +131,13 @@ def _middle(field: Field) -> float:
     return middle if np.isfinite(middle) else 0.0
 
 
-def worst_balance(table: pa.Table) -> list[dict[str, Any]]:
+def worst_balance(table: pa.Table) -> list[CovariateBalance]:
     """For each covariate, its greatest absolute standardised difference for the ATT: before, after, and balanced."""
     of_the_att = table.filter(pc.equal(table["estimand"], "att"))
     names = [name for name in table.column_names if name.startswith("smd_")]
     sizes = pa.table({"covariate": of_the_att["covariate"], **{name: pc.abs(of_the_att[name]) for name in names}})
     worst = sizes.group_by("covariate", use_threads=False).aggregate([(name, "max") for name in names])
-    return [{name.removesuffix("_max"): value for name, value in row.items()} for row in worst.to_pylist()]
+    return [
+        CovariateBalance(**{name.removesuffix("_max"): value for name, value in row.items()})
+        for row in worst.to_pylist()
+    ]

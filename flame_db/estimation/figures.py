@@ -1,11 +1,10 @@
-"""Effects as the summary has them."""
+"""Effects as the record has them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 from flame_db.common.arms import ByArm
 from flame_db.estimation import intervals
@@ -14,54 +13,52 @@ from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.totals import ESTIMANDS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Scale
+from flame_db.record.effects import ByEstimand, EffectFigures, Interval, Subgroup
 
-_RATIOS = {"number": (), "binary": ("risk_ratio", "odds_ratio"), "time": ("risk_ratio", "hazard_ratio"), "ratio": ()}
-_IN_OUTCOME_UNITS = (
-    "estimate",
-    "std_error",
-    "ci_low",
-    "ci_high",
-    "unadjusted",
-    "treated_mean",
-    "control_mean",
-    "bias",
-    "outcome_sd",
-    "before_matching",
-)
 # The relative error of a sum of doubles, and of the root of a difference between sums of their squares.
 _ROUNDING, _ROUNDING_OF_SQUARES = 1e-14, 1e-6
 # As a share of the outcome's size: a mean that is nearer to 0 is 0, and nothing is relative to it.
 _ROUNDING_OF_MEANS = 1e-9
-Figures = dict[str, dict[str, Any]]
+# Its exponential is still a double.
+_MOST_LOG_RATIO = 700
 
 
-def as_json(effects: Mapping[str, Effect], scale: Scale) -> Figures:
-    return {estimand: _effect_json(effects.get(estimand), scale) for estimand in ESTIMANDS}
+def figures_by_estimand(effects: Mapping[str, Effect], scale: Scale) -> ByEstimand:
+    return {estimand: figures_of(effects.get(estimand), scale) for estimand in ESTIMANDS}
 
 
-def subgroups_json(by: Field, effects: Effects, scale: Scale) -> list[dict[str, Any]]:
+def subgroups_of(by: Field, effects: Effects, scale: Scale) -> list[Subgroup]:
     return [
-        {"by": by.name, "subgroup": by.all_labels[code], "binned": by.binned, "effects": as_json(found, scale)}
+        Subgroup(by=by.name, subgroup=by.all_labels[code], binned=by.binned, effects=figures_by_estimand(found, scale))
         for code, found in effects.items()
     ]
 
 
-def add_joint_intervals(family: Iterable[Figures]) -> None:
-    """Šidák's intervals, which hold together in 95% of studies however the estimates are correlated."""
-    family = list(family)
-    for effects in ([outcome[estimand] for outcome in family] for estimand in ESTIMANDS):
-        count = sum(effect["ci_low"] is not None for effect in effects)
-        for effect in effects:
-            level = intervals.LEVEL ** (1 / max(count, 1))
-            ends = intervals.interval_of(effect["estimate"], effect["std_error"], effect["degrees_of_freedom"], level)
-            effect["joint_ci_low"], effect["joint_ci_high"] = ends or (None, None)
+def with_joint_interval(effect: EffectFigures, count: int) -> EffectFigures:
+    """Šidák's interval. So many of them hold together in 95% of studies, however the estimates are correlated."""
+    if effect.estimate is None or effect.degrees_of_freedom is None:
+        return effect
+    level = intervals.LEVEL ** (1 / max(count, 1))
+    ends = intervals.interval_of(effect.estimate, effect.std_error, effect.degrees_of_freedom, level)
+    low, high = ends or (None, None)
+    return replace(effect, joint_ci_low=low, joint_ci_high=high)
 
 
-def _interval_json(estimate: Estimate | None, transform: Callable[[float], float] = float) -> dict[str, float | None]:
-    low, high = map(transform, estimate.interval) if estimate and estimate.interval else (None, None)
+def figures_of(effect: Effect | None, scale: Scale) -> EffectFigures:
+    if effect is None:
+        return _with_figures_of_scale(EffectFigures(), None, scale)
+    effect = _without_rounding(effect, scale)
+    figures = _in_other_terms(_difference(effect, scale), effect)
+    return _with_figures_of_scale(figures, effect, scale)
+
+
+def _interval(estimate: Estimate | None, transform: Callable[[float], float] = float) -> Interval:
+    if estimate is None:
+        return Interval()
+    low, high = map(transform, estimate.interval) if estimate.interval else (None, None)
     if low == high:
         low = high = None
-    return {"estimate": transform(estimate.value) if estimate else None, "ci_low": low, "ci_high": high}
+    return Interval(estimate=transform(estimate.value), ci_low=low, ci_high=high)
 
 
 def _without_rounding(effect: Effect, scale: Scale) -> Effect:
@@ -81,62 +78,79 @@ def _without_rounding(effect: Effect, scale: Scale) -> Effect:
     )
 
 
-def _in_other_terms(effect: Effect | None) -> dict[str, Any]:
-    """The effect as a share and as a total, and the outcome with the treatment and without."""
-    if effect is None or effect.means is None:
-        unknown = _interval_json(None)
-        means = {"with_treatment": unknown, "without_treatment": dict(unknown)}
-        return _flattened("relative", unknown) | _flattened("total", unknown) | means
+def _difference(effect: Effect, scale: Scale) -> EffectFigures:
+    def in_own_units(figure: float | None) -> float | None:
+        return None if figure is None else figure * effect.unit
+
+    figures, difference = effect.figures, _interval(effect.difference)
+    e_values: tuple[float | None, float | None] = (None, None)
+    if "risk_ratio" in effect.ratios:
+        e_values = intervals.e_values(effect.ratios["risk_ratio"])
+    elif effect.outcome_sd and scale == "number":
+        e_values = intervals.e_values(effect.difference, effect.outcome_sd)
+    return EffectFigures(
+        estimate=in_own_units(difference.estimate),
+        std_error=in_own_units(effect.difference.std_error),
+        ci_low=in_own_units(difference.ci_low),
+        ci_high=in_own_units(difference.ci_high),
+        unadjusted=in_own_units(figures["unadjusted"]),
+        treated_mean=in_own_units(figures["treated_mean"]),
+        control_mean=in_own_units(figures["control_mean"]),
+        effective_treated=figures["effective_treated"],
+        effective_control=figures["effective_control"],
+        treated=round(figures["treated"]),
+        control=round(figures["control"]),
+        degrees_of_freedom=effect.difference.freedom,
+        e_value=e_values[0],
+        e_value_ci=e_values[1],
+        bias=in_own_units(figures.get("bias")),
+        outcome_sd=in_own_units(effect.outcome_sd),
+        before_matching=in_own_units(figures.get("before_matching")),
+        censoring_correction=figures.get("censoring_correction"),
+    )
+
+
+def _in_other_terms(figures: EffectFigures, effect: Effect) -> EffectFigures:
+    """With the effect as a share and as a total, and the outcome with the treatment and without."""
+    if effect.means is None:
+        return figures
     difference, (control, treated), unit = effect.difference, effect.means, effect.unit
-    relative = _interval_json(None)
     if abs(control.value) > _ROUNDING_OF_MEANS * max(abs(treated.value), effect.outcome_sd):
         low, high = intervals.relative_interval(difference, control, treated) or (None, None)
-        relative = {"estimate": difference.value / control.value, "ci_low": low, "ci_high": high}
-    total = _interval_json(difference, lambda value: value * unit * effect.figures["target_weight"])
-    if not all(math.isfinite(figure or 0) for figure in total.values()):
-        total = _interval_json(None)
-    return {
-        **_flattened("relative", relative),
-        **_flattened("total", total),
-        "with_treatment": _interval_json(treated, lambda value: value * unit),
-        "without_treatment": _interval_json(control, lambda value: value * unit),
-    }
+        figures = replace(
+            figures, relative=difference.value / control.value, relative_ci_low=low, relative_ci_high=high
+        )
+    total = _interval(difference, lambda value: value * unit * effect.figures["target_weight"])
+    if all(math.isfinite(figure or 0) for figure in (total.estimate, total.ci_low, total.ci_high)):
+        figures = replace(figures, total=total.estimate, total_ci_low=total.ci_low, total_ci_high=total.ci_high)
+    return replace(
+        figures,
+        with_treatment=_interval(treated, lambda value: value * unit),
+        without_treatment=_interval(control, lambda value: value * unit),
+    )
 
 
-def _flattened(name: str, interval: Mapping[str, float | None]) -> dict[str, float | None]:
-    return {name: interval["estimate"], f"{name}_ci_low": interval["ci_low"], f"{name}_ci_high": interval["ci_high"]}
+def _with_figures_of_scale(figures: EffectFigures, effect: Effect | None, scale: Scale) -> EffectFigures:
+    def ratio(name: str) -> Interval:
+        logarithm = effect.ratios.get(name) if effect else None
+        return _interval(logarithm, lambda value: math.exp(min(value, _MOST_LOG_RATIO)))
 
-
-def _effect_json(effect: Effect | None, scale: Scale) -> dict[str, Any]:
-    effect = effect and _without_rounding(effect, scale)
-    difference, ratios = (effect.difference, effect.ratios) if effect else (None, {})
-    found: dict[str, Any] = {"estimate": None, "std_error": difference.std_error if difference else None}
-    found |= _interval_json(difference)
-    names = ("unadjusted", "treated_mean", "control_mean", "effective_treated", "effective_control")
-    found |= {name: effect.figures[name] if effect else None for name in names}
-    found |= {name: round(effect.figures[name]) if effect else 0 for name in ("treated", "control")}
-    found["degrees_of_freedom"] = difference.freedom if difference else None
-    strengths: tuple[float | None, float | None] = (None, None)
-    if "risk_ratio" in ratios:
-        strengths = intervals.e_values(ratios["risk_ratio"])
-    elif effect and effect.outcome_sd and scale == "number":
-        strengths = intervals.e_values(effect.difference, effect.outcome_sd)
-    found["e_value"], found["e_value_ci"] = strengths
-    found["bias"] = effect.figures.get("bias") if effect else None
-    found["outcome_sd"] = effect.outcome_sd if effect else None
-    found["before_matching"] = effect.figures.get("before_matching") if effect else None
-    if effect:
-        found |= {name: found[name] * effect.unit for name in _IN_OUTCOME_UNITS if found[name] is not None}
-    found |= _in_other_terms(effect)
+    if scale == "binary":
+        risk_difference = _interval(effect.difference if effect else None)
+        return replace(
+            figures, risk_difference=risk_difference, risk_ratio=ratio("risk_ratio"), odds_ratio=ratio("odds_ratio")
+        )
     if scale == "time":
-        found["censoring_correction"] = effect.figures.get("censoring_correction") if effect else None
-        ends = (("estimate", "estimate"), ("ci_low", "ci_high"), ("ci_high", "ci_low"))
-        found["time_lost"] = {key: None if found[other] is None else -found[other] for key, other in ends}
+        lost, low, high = (None if end is None else -end for end in (figures.estimate, figures.ci_high, figures.ci_low))
+        return replace(
+            figures,
+            time_lost=Interval(estimate=lost, ci_low=low, ci_high=high),
+            risk_difference=_interval(effect.risk_difference if effect else None),
+            risk_ratio=ratio("risk_ratio"),
+            hazard_ratio=ratio("hazard_ratio"),
+        )
     if scale == "ratio":
-        found["rate_ratio"] = {
-            key: None if found[name] is None else 1 + found[name]
-            for key, name in (("estimate", "relative"), ("ci_low", "relative_ci_low"), ("ci_high", "relative_ci_high"))
-        }
-    elif scale != "number":
-        found["risk_difference"] = _interval_json(effect.risk_difference if effect and scale == "time" else difference)
-    return found | {name: _interval_json(ratios.get(name), lambda x: math.exp(min(x, 700))) for name in _RATIOS[scale]}
+        lifts = (figures.relative, figures.relative_ci_low, figures.relative_ci_high)
+        rate_ratio, low, high = (None if lift is None else 1 + lift for lift in lifts)
+        return replace(figures, rate_ratio=Interval(estimate=rate_ratio, ci_low=low, ci_high=high))
+    return figures

@@ -16,14 +16,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
-from flame_db.common.notes import Notes
-from flame_db.common.text import number, share
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.effects import Effect, Effects
 from flame_db.estimation.intervals import Estimate
@@ -31,11 +29,12 @@ from flame_db.estimation.totals import summed
 from flame_db.matching.keys import Subgrouping
 from flame_db.matching.layout import Layout
 from flame_db.options.measures import Window
+from flame_db.record.effects import Crossover
 from flame_db.sources.values import DAY, Outcome, Slot
 
 _BUILDS_UP = ("sum", "count")
-# Past the first share, the estimate leans on the assumption above. Past the second, too little is left to rescale.
-_MUCH_OF_THE_WINDOW, _MOST_OF_THE_WINDOW = 0.15, 0.8
+# Past this share, too little is left to rescale.
+MOST_OF_THE_WINDOW = 0.8
 
 
 class Crossed(NamedTuple):
@@ -49,7 +48,7 @@ class Crossed(NamedTuple):
     @property
     def factors(self) -> Floats:
         """What each subgroup's difference is multiplied by."""
-        is_corrected = (self.share_of_window < _MOST_OF_THE_WINDOW) & self.builds_up
+        is_corrected = (self.share_of_window < MOST_OF_THE_WINDOW) & self.builds_up
         return np.asarray(1 / (1 - np.where(is_corrected, self.share_of_window, 0.0)))
 
 
@@ -95,15 +94,15 @@ class LaterTreatment:
                 found[code][estimand] = rescaled(effect, effect.difference.value * factor, factor)
         return found
 
-    def described(self, outcomes: list[Outcome]) -> dict[str, dict[str, Any]]:
-        """The summary's `later_treatment`."""
+    def described(self, outcomes: list[Outcome]) -> dict[str, Crossover]:
+        """The record's `later_treatment`."""
         return {
-            outcome.slot.name: {
-                "controls": int(crossed.controls[0]),
-                "treated_later": int(crossed.treated_later[0]),
-                "share_of_window": float(crossed.share_of_window[0]),
-                "factor": float(crossed.factors[0]),
-            }
+            outcome.slot.name: Crossover(
+                controls=int(crossed.controls[0]),
+                treated_later=int(crossed.treated_later[0]),
+                share_of_window=float(crossed.share_of_window[0]),
+                factor=float(crossed.factors[0]),
+            )
             for outcome in outcomes
             if (crossed := self.crossed(outcome, None))
         }
@@ -132,29 +131,3 @@ def rescaled(effect: Effect, value: float, factor: float) -> Effect:
 
 def _scaled(estimate: Estimate, value: float, factor: float) -> Estimate:
     return Estimate(value, estimate.variance and estimate.variance * factor**2, estimate.freedom)
-
-
-def tell_of_later_treatment(summary: Mapping[str, Any], notes: Notes) -> None:
-    """For the first outcome that is corrected, and the first that is not."""
-    effects, told = {summary["outcome"]: summary["effects"], **summary["outcomes"]}, set()
-    for name, found in summary["later_treatment"].items():
-        estimate, is_corrected = effects[name]["att"]["estimate"], found["factor"] != 1
-        if not found["treated_later"] or estimate is None or is_corrected in told:
-            continue
-        told.add(is_corrected)
-        text = (
-            f"{found['treated_later']:,} of {found['controls']:,} matched controls "
-            f"({share(found['treated_later'], found['controls'])}) were treated during the window of {name!r}, and "
-            "stay controls."
-        )
-        if is_corrected:
-            text += (
-                f" That dilutes the arms' difference of {number(estimate / found['factor'], 3)}, so it is multiplied "
-                f"by {found['factor']:.3f}, on the assumption that they gained as much in a day as the treated did."
-            )
-        else:
-            text += " Its effect is therefore that of treatment on the index date, against none by then."
-        if found["share_of_window"] > _MUCH_OF_THE_WINDOW:
-            notes.warn(f"{text} A shorter window would rest less on them.")
-        else:
-            notes.notice(text)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from flame_db.engines.base import Table
 from flame_db.matching.layout import Layout
@@ -70,9 +69,3 @@ class Matched:
     def has_effects(self, layout: Layout) -> bool:
         """Where the method gives the weights, a unit may stand in for those of other groups than its own."""
         return layout.outcome is not None and not self.matches.weighted
-
-
-def matched_on(summary: Mapping[str, Any], number: int) -> list[str]:
-    """The covariates that a round's groups agree on."""
-    dropped = set(summary["rounds"][number]["dropped"])
-    return [name for name in summary["covariates"] if name not in dropped]

@@ -34,7 +34,9 @@ class OutcomeOptions(Topic):
     title = "Further outcomes, and times to an event"
 
     outcomes: Names = option((), "Further outcomes, each with its own correction and missing rows.")
-    placebo: Names = option((), "Outcomes that the treatment cannot have moved. An effect on one is a warning.")
+    placebo: Names = option(
+        (), "Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."
+    )
     event: Column = option(None, "The outcome is a time, and this yes/no column says whether it ended in the event.")
     event_value: Annotated[Any, Shape("V")] = option(
         None,
@@ -80,24 +82,32 @@ class VerdictOptions(Topic):
 
 class EffectGates(VerdictOptions):
     max_bias: Annotated[float | None, Shape("SE")] = option(
-        None, "The greatest bias that may be left, in standard errors of sampling.", ge=0
+        None, "The greatest bias that may be left, in standard errors of sampling. Default: 2.", ge=0
     )
     max_placebo: Annotated[float | None, Shape("SE")] = option(
-        None, "The greatest effect on a --placebo outcome, in standard errors.", ge=0
+        None,
+        "The greatest effect on a --placebo outcome, in standard errors. Default: about 3.5, if it is also large.",
+        ge=0,
     )
 
 
 class GateOptions(EffectGates):
     min_treated_matched: Annotated[float | None, Shape("F")] = option(
-        None, "The least share of the treated that must be matched.", ge=0, le=1
+        None,
+        "The least share of the treated that must be matched. Default: 0.8, of those that your own rules allow.",
+        ge=0,
+        le=1,
     )
     max_imbalance: Annotated[float | None, Shape("SMD")] = option(
-        None, "The greatest standardised mean difference allowed under the weights that give the ATT.", ge=0
+        None,
+        "The greatest standardised mean difference allowed under the weights that give the ATT. "
+        "Default: any that does not clearly bias it.",
+        ge=0,
     )
     max_drift: Annotated[float | None, Shape("SE")] = option(
         None,
         "The greatest change from the published run, in standard errors of that change: in an estimate, or in the "
-        "rows, the treated share or a column where that change is also large.",
+        "rows, the treated share or a column where that change is also large. Default: 4.5, if it is large.",
         ge=0,
     )
 
@@ -124,4 +134,4 @@ def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGa
     if gates.max_placebo is not None and not further.placebo:
         raise InputError("--max-placebo needs --placebo. Name an outcome that the treatment cannot have moved.")
     if gates.max_bias is not None and outcome is None and not (further.outcomes or activity.measures):
-        raise InputError("--max-bias needs an outcome. Give --outcome, or move the gate to `flame-db estimate`.")
+        raise InputError("--max-bias needs an outcome. Give --outcome, or move it to `flame-db estimate`.")

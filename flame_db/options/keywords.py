@@ -94,7 +94,7 @@ class MatchKeywords(TypedDict, total=False):
     outcomes: str | Iterable[Any] | None
     """Further outcomes, each with its own correction and missing rows."""
     placebo: str | Iterable[Any] | None
-    """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
+    """Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."""
     event: str | None
     """The outcome is a time, and this yes/no column says whether it ended in the event."""
     event_value: Any
@@ -139,16 +139,18 @@ class MatchKeywords(TypedDict, total=False):
     """The controls are the units not yet treated, or never treated. Default: not-yet."""
     all_controls: bool | None
     """Match every possible control. Default: on a large panel with covariates, a random sample for each start."""
+    accept: str | Iterable[str] | None
+    """Publish although these checks fail: data, overlap, balance, bias, placebo, trends or drift. The result then says so wherever it is shown."""
     max_bias: float | None
-    """The greatest bias that may be left, in standard errors of sampling."""
+    """The greatest bias that may be left, in standard errors of sampling. Default: 2."""
     max_placebo: float | None
-    """The greatest effect on a --placebo outcome, in standard errors."""
+    """The greatest effect on a --placebo outcome, in standard errors. Default: about 3.5, if it is also large."""
     min_treated_matched: float | None
-    """The least share of the treated that must be matched."""
+    """The least share of the treated that must be matched. Default: 0.8, of those that your own rules allow."""
     max_imbalance: float | None
-    """The greatest standardised mean difference allowed under the weights that give the ATT."""
+    """The greatest standardised mean difference allowed under the weights that give the ATT. Default: any that does not clearly bias it."""
     max_drift: float | None
-    """The greatest change from the published run, in standard errors of that change: in an estimate, or in the rows, the treated share or a column where that change is also large."""
+    """The greatest change from the published run, in standard errors of that change: in an estimate, or in the rows, the treated share or a column where that change is also large. Default: 4.5, if it is large."""
     treatment_label: str | None
     """What to call the treatment."""
     outcome_label: str | None
@@ -273,7 +275,7 @@ class EstimateKeywords(TypedDict, total=False):
     outcomes: str | Iterable[Any] | None
     """Further outcomes, each with its own correction and missing rows."""
     placebo: str | Iterable[Any] | None
-    """Outcomes that the treatment cannot have moved. An effect on one is a warning."""
+    """Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."""
     event: str | None
     """The outcome is a time, and this yes/no column says whether it ended in the event."""
     event_value: Any
@@ -292,10 +294,12 @@ class EstimateKeywords(TypedDict, total=False):
     """Whose midnight ends a day, for times that have a zone. Default: UTC."""
     measures: Mapping[str, str] | str | Iterable[str] | None
     """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
+    accept: str | Iterable[str] | None
+    """Publish although these checks fail: data, overlap, balance, bias, placebo, trends or drift. The result then says so wherever it is shown."""
     max_bias: float | None
-    """The greatest bias that may be left, in standard errors of sampling."""
+    """The greatest bias that may be left, in standard errors of sampling. Default: 2."""
     max_placebo: float | None
-    """The greatest effect on a --placebo outcome, in standard errors."""
+    """The greatest effect on a --placebo outcome, in standard errors. Default: about 3.5, if it is also large."""
     treatment_label: str | None
     """What to call the treatment."""
     outcome_label: str | None
@@ -448,3 +452,5 @@ class AssessKeywords(TypedDict, total=False):
     """Trees in the forest. Default: 500, or 100 above 5,000 rows."""
     candidates: int | None
     """Pair a unit only with its N nearest. Default: any, or 15 above 250,000 possible pairs."""
+    accept: str | Iterable[str] | None
+    """Publish although these checks fail: data, overlap, balance, bias, placebo, trends or drift. The result then says so wherever it is shown."""

@@ -16,11 +16,12 @@ from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.reading import Panel
 from flame_db.panel.window import Window
+from flame_db.record.panel import START
 from flame_db.sources.copying import Copied
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import Slot
 
-START, STARTER = "flame_start", "flame_starter"
+STARTER = "flame_starter"
 MOST_STARTS = 1000
 # More controls than this, or than so many for each starter, narrow the intervals by little.
 ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER = 15_000, 5

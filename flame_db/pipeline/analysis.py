@@ -19,9 +19,10 @@ from flame_db.estimation.estimators.contract import Grouped, Weighed
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
+from flame_db.estimation.outcomes.gaps import tell_of_gaps
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.ratios import Modelled
-from flame_db.estimation.outcomes.summary import tell_of_gaps
+from flame_db.estimation.overlap import count_set_aside, levels_without_controls
 from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
 from flame_db.estimation.totals import Totals
@@ -34,6 +35,8 @@ from flame_db.methods.holdout import Samples, draw_samples
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.effects import Crossover
+from flame_db.record.matching import ModelTerms, Overlap
 from flame_db.scores.learning import learn_models
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.study import Study
@@ -53,8 +56,11 @@ class Pass:
     curves: pa.Table | None
     further: list[Measured]
     balance: pa.Table
-    # Its own part of the summary.
-    described: dict[str, Any]
+    model: ModelTerms | None
+    overlap: Overlap
+    # By arm, who its unmatched units are.
+    unmatched: dict[str, str]
+    later_treatment: dict[str, Crossover]
 
 
 class Analysis:
@@ -209,6 +215,7 @@ class Analysis:
             unmatched = {}
             if stored and problem.models and problem.blocks:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)
+            overlap = self._overlap(problem, decision, weighed, balance)
         further, scale = self._measured_after(weighed, decision, layout), layout.scale
         if study.roles.outcome and not layout.outcome:
             first = further.pop(0)
@@ -236,13 +243,37 @@ class Analysis:
             outcome_parts=outcome_parts(bool(study.further or study.ratios), bool(study.follow_up)),
             outcome_model=self._outcome_model,
             storage=weighed.storage,
-            effect_factor=crossed.get(study.roles.outcome or "", {}).get("factor", 1.0),
+            effect_factor=crossed[study.roles.outcome].factor if study.roles.outcome in crossed else 1.0,
             has_group_effects=self._estimates and decision.matched.has_effects(layout),
             agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matched.dropped),
         )
         model = problem.models.findings.description if problem.models else None
-        described = {"model": model, "unmatched": unmatched, "later_treatment": crossed}
-        return Pass(decision, manifest, weighed.groups.rows, effects, scale, curves, further, balance, described)
+        return Pass(
+            decision=decision,
+            manifest=manifest,
+            groups=weighed.groups.rows,
+            effects=effects,
+            scale=scale,
+            curves=curves,
+            further=further,
+            balance=balance,
+            model=model,
+            overlap=overlap,
+            unmatched=unmatched,
+            later_treatment=crossed,
+        )
+
+    def _overlap(self, problem: Problem[Any], decision: Decision, weighed: Weighed, balance: pa.Table) -> Overlap:
+        layout, exact = problem.layout, self._study.roles.exact
+        set_aside = decision.left.treated if problem.blocks else 0
+        if set_aside and exact:
+            set_aside = count_set_aside(self._engine, weighed.units, layout, exact)
+        # Where whole clusters are treated, or a panel's units come once for each start, levels are one-sided by chance.
+        if layout.cluster or not self._estimates:
+            return Overlap(set_aside=set_aside, without_controls=None)
+        instruments = problem.models.findings.instruments if problem.models else ()
+        levels = levels_without_controls(balance, decision.taking_part.control, instruments)
+        return Overlap(set_aside=set_aside, without_controls=levels)
 
     def _measured_after(self, weighed: Weighed, decision: Decision, layout: Layout) -> list[Measured]:
         """The outcomes that the matching did not see."""

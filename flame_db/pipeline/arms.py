@@ -1,38 +1,25 @@
-"""Several arms in one run: each is a whole comparison with the controls, and the run's summary holds them all."""
+"""Several arms in one run: each is a whole comparison with the controls, and the run's record holds them all."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from flame_db.common.notes import Notes, progress
 from flame_db.errors import InputError
-from flame_db.estimation.figures import add_joint_intervals
-from flame_db.estimation.outcomes.summary import placebos_of
 from flame_db.pipeline.opening import Run
+from flame_db.record.run import Record
 
 _FEW_UNITS = 30
-# The keys that the arms of a run share. Of the others, its own summary has what a run with no match would.
-_SHARED = (
-    "treatment",
-    "outcome",
-    "event",
-    "horizon",
-    "competing_risks",
-    "entry",
-    "proxy",
-    "id",
-    "covariates",
-    "match",
-    "measures",
-)
 
 
 @contextmanager
-def for_arm(run: Run, arm: str) -> Iterator[Run]:
-    """The run with notes of the arm's own, which start from those so far."""
+def for_arm(run: Run, arm: str | None) -> Iterator[Run]:
+    """The run with notes of the arm's own, which start from those so far. With None, the run has one arm."""
+    if arm is None:
+        yield run
+        return
     progress(f"Arm {arm!r}")
     try:
         yield replace(run, notes=run.notes.quiet_copy())
@@ -48,29 +35,13 @@ def warn_of_small_arm(units: int, notes: Notes) -> None:
         )
 
 
-def together(arms: Mapping[str, dict[str, Any]], notes: Notes) -> dict[str, Any]:
-    """The run's part of the summary, from each arm's whole summary. What not all arms say is said under their names."""
-    summaries = list(arms.values())
-    for kind, tell in (("notices", notes.notice), ("warnings", notes.warn)):
-        for arm, arm_summary in arms.items():
-            for text in arm_summary[kind]:
-                tell(text if all(text in other[kind] for other in summaries) else f"Arm {arm!r}: {text}")
-    placebos = [effects for arm_summary in summaries for effects in placebos_of(arm_summary).values()]
-    every = [
-        effects
-        for arm_summary in summaries
-        for effects in (arm_summary["effects"], *arm_summary["outcomes"].values())
-        if effects
-    ]
-    add_joint_intervals(effects for effects in every if not any(effects is placebo for placebo in placebos))
-    add_joint_intervals(placebos)
-    first = summaries[0]
-    found = {key: type(value)() if isinstance(value, list | dict | str) else None for key, value in first.items()}
-    found |= {key: first[key] for key in _SHARED if key in first}
-    return found | {
-        "binary_outcome": all(arm_summary["binary_outcome"] for arm_summary in summaries),
-        "groups": sum(arm_summary["groups"] for arm_summary in summaries),
-        "units": {key: sum(arm_summary["units"][key] for arm_summary in summaries) for key in first["units"]},
-        "effects": None,
-        "arms": dict(arms),
-    }
+def gather_notes(arms: Mapping[str, Record], notes: Notes) -> None:
+    """What not all arms say is said under their names. A failure is not logged, since the error has it."""
+    for arm, record in arms.items():
+        for text in record.notices:
+            is_shared = all(text in other.notices for other in arms.values())
+            notes.notice(text if is_shared else f"Arm {arm!r}: {text}")
+        for text in record.warnings:
+            is_shared = all(text in other.warnings for other in arms.values())
+            tell = notes.keep_warning if text in record.failures else notes.warn
+            tell(text if is_shared else f"Arm {arm!r}: {text}")

@@ -9,23 +9,28 @@ from typing import Any
 
 import pyarrow as pa
 
+from flame_db.checks.verdict import inherited_from
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes, progress
+from flame_db.common.text import share
+from flame_db.decisions.drift import changed_options
+from flame_db.decisions.row_changes import RecordedRun
 from flame_db.engines.base import Column, Limits, Table
 from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError
-from flame_db.estimation.diagnostics import Remedies, warn_of_answer
-from flame_db.estimation.later_treatment import tell_of_later_treatment
-from flame_db.estimation.outcomes import summary as outcomes
 from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
-from flame_db.estimation.outcomes.measuring import Cohort, Measured
+from flame_db.estimation.outcomes.gaps import tell_of_gaps
+from flame_db.estimation.outcomes.measuring import Cohort
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.totals import BALANCED
 from flame_db.matching.layout import Layout
-from flame_db.methods.table import METHODS
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
+from flame_db.pipeline.deciding import finished_runs, opened, published_run, with_drift
 from flame_db.pipeline.opening import Run, check_publish_to, recorded
+from flame_db.pipeline.recording import Draft, Drafts, LaterFindings, record_of_estimate, with_joint_intervals
+from flame_db.record.effects import main_effect
+from flame_db.record.run import ESTIMATE, Record
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
@@ -42,13 +47,17 @@ from flame_db.sources.study import check_subgroups
 from flame_db.sources.values import FollowUp, Outcome, Ratio
 from flame_db.sources.workspace import Access, Purpose, Workspace, names_a_table, open_workspace
 from flame_db.store import export
-from flame_db.store.catalogue import ESTIMATE, Catalogue
+from flame_db.store.catalogue import Catalogue
 from flame_db.store.history import LATER_PARTS, LATER_SUFFIX, save_history
 from flame_db.store.manifest import Manifest
 from flame_db.store.session import Intent, check_store, choose_name
 from flame_db.store.stored_run import StoredRun
 
 _ZERO_REMEDY = " If a unit with no row has an outcome of 0, as for purchases, give --absent zero."
+# Past this share of the matched, what the units with no row stand for decides the estimate.
+_MOST_ABSENT = 0.2
+# So many of a name's latest estimates are searched for one with the same options, since several jobs may share it.
+_MOST_SEARCHED = 10
 
 
 @dataclass(frozen=True)
@@ -75,7 +84,7 @@ class _WithOutcomes:
 
 def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates:
     match = _match(store, request)
-    schema, whole = match._stored.schema, match.summary()
+    schema = match._stored.schema
     with _prepared(match, source, request) as job:
         workspace, options = job.workspace, request.given() | {"run": match.run, "schema": schema}
         options |= {"store": workspace.store.label} if workspace.store.lasting else {}
@@ -102,18 +111,14 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
                 run.session.note_source(rows.table.rows if rows else 0, "")
             with run.timings.of("join"), reading_feeds(engine, job.activity, run.notes) as feeds:
                 joined = [_joined(run, arm, job, rows, feeds, request) for arm in match._stored.arms]
-            summaries: dict[str | None, dict[str, Any]] = {}
+            drafts: Drafts = {}
             curves: dict[str | None, pa.Table | None] = {}
-            for stored_arm, units in zip(match._stored.arms, joined, strict=True):
-                with ExitStack() as stack:
-                    arm_run = run if stored_arm.arm is None else stack.enter_context(arms.for_arm(run, stored_arm.arm))
-                    matched = whole if stored_arm.arm is None else whole["arms"][stored_arm.arm]
-                    found, curves[stored_arm.arm] = _estimate(arm_run, stored_arm, matched, units, job.roles, request)
-                    summaries[stored_arm.arm] = closing.whole_summary(arm_run, found)
-            summary = summaries.get(None) or closing.whole_summary(
-                run, arms.together({str(arm): arm_summary for arm, arm_summary in summaries.items()}, run.notes)
-            )
-            _refuse_if_empty(summaries)
+            for of_arm, units in zip(match._stored.arms, joined, strict=True):
+                arm, matched = of_arm.arm, match._record.by_arm[of_arm.arm]
+                with arms.for_arm(run, arm) as arm_run:
+                    drafts[arm], curves[arm] = _estimate(arm_run, of_arm, matched, units, job.roles, request)
+            drafts = with_joint_intervals(drafts)
+            _refuse_if_empty(drafts)
 
             progress("Storing the estimates")
             of = match._stored.manifest
@@ -126,10 +131,10 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
                 outcome_model=of.outcome_model,
             )
             stored = StoredRun(schema, run.session.run, manifest)
-            save_history(engine, stored, summaries, curves, workspace.store.lasting)
-            return closing.finish(
-                run, stored, summary, Estimates, keep=request.which.keep, gates=request.gates, output=request.output
-            )
+            drafts = _with_drift(run, stored, drafts)
+            records = {arm: draft.record for arm, draft in drafts.items()}
+            save_history(engine, stored, records, curves, run.session.catalogue)
+            return closing.finish(run, stored, drafts, Estimates, keep=request.which.keep, output=request.output)
 
 
 def check_estimate(store: Any, source: Any, request: EstimateRequest) -> Checked:
@@ -142,7 +147,7 @@ def check_estimate(store: Any, source: Any, request: EstimateRequest) -> Checked
             "source": workspace.source_label,
             "store": workspace.store.label,
             "name": job.name,
-            "covariates": match.summary()["covariates"],
+            "covariates": list(match._record.covariates),
             "notices": job.notes.notices,
             "warnings": job.notes.warnings,
         }
@@ -167,8 +172,13 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
         raise InputError(
             f"Run {match.run} is of a panel, whose outcomes come by period. Match the longer panel instead."
         )
-    if not match.summary()["groups"]:
+    if not match._record.groups:
         raise InputError(f"Run {match.run} matched nothing, so there is nothing to estimate. Match again.")
+    if any(of_arm.manifest.layout.imputed for of_arm in stored.arms):
+        raise InputError(
+            f"Run {match.run} imputed covariates, and only its first imputation is stored, so later intervals would be "
+            "too narrow. Give the outcomes to `match`, which pools them all, or match again without --missing impute."
+        )
     store: Database = replace(match._database, frame=None) if isinstance(match._database, Spark) else match._database
     if store.lasting and names_a_table(source, request.source):
         source, reading = None, reading.model_copy(update={"table": source})
@@ -212,88 +222,76 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
             else None
         )
         workspace.check_missing_codes()
-        _by(stored.manifest.layout, match.summary(), request)
+        _by(stored.manifest.layout, match._record, request)
         files = [*(rows.files if rows else ()), *(activity.files if activity else ()), *workspace.database_files]
         export.check_destinations({"--report": output.report, "--sql-log": output.sql_log}, files)
-        name = choose_name(workspace.engine, None, match.summary()["name"] + LATER_SUFFIX, stored.schema, LATER_PARTS)
+        name = choose_name(workspace.engine, None, match._record.name + LATER_SUFFIX, stored.schema, LATER_PARTS)
         check_publish_to(output, name, LATER_PARTS)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
         yield _Prepared(workspace, rows, activity, roles, name, notes)
 
 
-def _by(layout: Layout, matched: Mapping[str, Any], request: EstimateRequest) -> tuple[str, ...]:
+def _by(layout: Layout, matched: Record, request: EstimateRequest) -> tuple[str, ...]:
     fields = (*layout.covariates, *layout.extras)
     find = ColumnFinder(
         (Column(field.name, field.slot.kind, "") for field in fields), "the match's covariates and --by"
     )
-    names = find.several(request.columns.by or matched["options"].get("by", ()), "by")
+    names = find.several(request.columns.by or matched.options.get("by", ()), "by")
     for name in names:
         check_subgroups(name, len(layout.field(name).labels))
     return names
 
 
 def _estimate(
-    run: Run,
-    stored: StoredRun,
-    matched: Mapping[str, Any],
-    units: _WithOutcomes,
-    roles: LaterRoles,
-    request: EstimateRequest,
-) -> tuple[dict[str, Any], pa.Table | None]:
-    """For one arm: its part of the summary, and its curves."""
-    notes, layout, method = run.notes, stored.manifest.layout, METHODS[matched["method"]]
-    absent = units.absent
-    if layout.imputed:
-        notes.warn(
-            "The match imputed covariates, and only its first imputation is stored. These intervals leave out the "
-            "doubt that imputing adds; give the outcomes to `match` to pool them all."
-        )
-    measured, treated_later = _measure(run, stored, units, roles, _by(layout, matched, request), request)
-    first, further = (measured[0], measured[1:]) if roles.outcome else (None, measured)
+    run: Run, stored: StoredRun, matched: Record, units: _WithOutcomes, roles: LaterRoles, request: EstimateRequest
+) -> tuple[Draft, pa.Table | None]:
+    """For one arm: its record, and its curves."""
+    notes, layout = run.notes, stored.manifest.layout
+    found = _measure(run, stored, units, roles, _by(layout, matched, request), request)
+    first = found.measured[0] if roles.outcome else None
     if first and first.is_constant:
         check_varies(first.name, first.coverage.ends, "the matched units")
-    missing = first.coverage.missing if first else NOBODY
-    found = {
-        "match": {key: matched[key] for key in ("run", "name", "method")},
-        **{key: matched[key] for key in ("treatment", "id", "covariates", "bins", "groups")},
-        "outcome": roles.outcome,
-        "binary_outcome": bool(first and first.scale == "binary"),
-        "event": roles.event,
-        "horizon": request.further.horizon,
-        "competing_risks": units.has_competing,
-        "entry": roles.entry,
-        "units": matched["units"]
-        | {"absent_treated": absent.treated, "absent_control": absent.control}
-        | {"missing_treated": missing.treated, "missing_control": missing.control},
-        **outcomes.first_outcome_json(first.effects if first else {}, layout, first.scale if first else "number"),
-        **outcomes.outcomes_json(further, layout, roles.placebos),
-        "balance": [{"smd_balanced": None} | row for row in matched["balance"]],
-        "unmatched": matched.get("unmatched", {}),
-        "arms": {},
-        "measures": {name: str(measure) for name, measure in request.activity.measures.items()},
-        "later_treatment": treated_later,
-    }
-    outcomes.allow_for_their_number(found)
-    tell_of_later_treatment(found, notes)
-    is_zero = request.columns.absent == "zero"
+    if matched.groups:
+        _tell_of_absent(found, matched, request, notes)
+    record = record_of_estimate(run, matched, layout, roles, request, found)
+    return Draft(record, notes, inherited_from(matched)), first.curves if first else None
+
+
+def _tell_of_absent(found: LaterFindings, matched: Record, request: EstimateRequest, notes: Notes) -> None:
+    absent, is_zero = found.absent, request.columns.absent == "zero"
+    counts = f"{absent.treated:,} matched treated and {absent.control:,} matched controls have no row"
     if is_zero and any(absent):
-        notes.notice(
-            f"{absent.treated:,} matched treated and {absent.control:,} matched controls have no row, and count as 0."
+        notes.notice(f"{counts}, and count as 0.")
+    remedy = _ZERO_REMEDY if any(absent) and not is_zero and not request.further.event else ""
+    everyone = matched.units.matched_treated + matched.units.matched_control
+    if "absent" not in request.columns.model_fields_set and sum(absent) > _MOST_ABSENT * everyone:
+        text = (
+            f"{counts} ({share(sum(absent), everyone)}). If the outcomes came only in part, or only some kinds of unit "
+            f"have a row, the estimate is not the effect on the matched.{remedy} If their outcomes are unknown for "
+            "reasons that have nothing to do with them, give --absent missing."
         )
-    if matched["groups"]:
-        absence_may_mean_zero = any(absent) and not is_zero and not roles.event
-        for measurement in measured:
-            outcomes.tell_of_gaps(measurement, _ZERO_REMEDY if absence_may_mean_zero else "", notes)
-    remedies = Remedies(
-        f"match again and {method.to_match_more(matched['options'])}",
-        method.could_reuse_units(matched["options"]),
-        method.matches_on_bins,
-        stored.manifest.estimator.corrects,
-    )
-    warn_of_answer(found, stored.manifest.estimands, remedies, notes)
-    outcomes.warn_of_outcomes(found, notes)
-    return found, first.curves if first else None
+        notes.fail("data", text, sum(absent) / everyone, _MOST_ABSENT)
+    for outcome in found.measured:
+        tell_of_gaps(outcome, remedy, notes)
+
+
+def _with_drift(run: Run, stored: StoredRun, drafts: Drafts) -> Drafts:
+    earlier = _earlier_estimate(run, next(iter(drafts.values())).record)
+    return {
+        arm: replace(draft, record=with_drift(run, earlier, replace(stored, arm=arm), draft.record))
+        for arm, draft in drafts.items()
+    }
+
+
+def _earlier_estimate(run: Run, record: Record) -> RecordedRun | None:
+    """The latest that was published with the same options, or else with any."""
+    entries = finished_runs(run)
+    for entry in [entry for entry in entries if entry.status == "done"][:_MOST_SEARCHED]:
+        as_it_was_asked = replace(record, options=entry.options, source=entry.source)
+        if run.session.catalogue and not changed_options(as_it_was_asked, record, run.intent.incidental):
+            return opened(run.session.catalogue, entry)
+    return published_run(run, entries)
 
 
 def _layout_of(stored: StoredRun) -> Layout:
@@ -333,8 +331,7 @@ def _joined(
 
 def _measure(
     run: Run, stored: StoredRun, units: _WithOutcomes, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
-) -> tuple[list[Measured], dict[str, Any]]:
-    """The first outcome comes first. With them, the summary's `later_treatment`."""
+) -> LaterFindings:
     engine, manifest, notes, by_name = run.session.engine, stored.manifest, run.notes, units.outcomes
     wanted = [by_name[name] for name in (roles.outcome, *roles.further) if name]
     ratios = [Ratio(name, by_name[ratio.numerator], by_name[ratio.denominator]) for name, ratio in roles.ratios.items()]
@@ -358,18 +355,17 @@ def _measure(
         if not roles.index_date:
             by_person = [outcome for outcome in wanted if outcome.slot.name not in roles.windows]
             warn_of_outcomes_without_a_clock(engine, cohort, by_person, notes)
-        return measure_cohort(engine, cohort, follow_up, wanted, ratios, notes), treated_later
+        measured = measure_cohort(engine, cohort, follow_up, wanted, ratios, notes)
+    return LaterFindings(measured, units.absent, units.has_competing, treated_later)
 
 
-def _refuse_if_empty(summaries: Mapping[str | None, Mapping[str, Any]]) -> None:
-    every = [
-        effects
-        for summary in summaries.values()
-        for effects in (summary["effects"], *summary["outcomes"].values())
-        if effects
-    ]
-    if all(outcomes.main_effect(effects)[1]["estimate"] is None for effects in every):
-        why = next(
-            (text for summary in summaries.values() for text in summary["warnings"] if "no estimate" in text), ""
-        )
-        raise InputError(f"No effect can be estimated, so nothing is stored. {why or 'Both arms need outcomes.'}")
+def _refuse_if_empty(drafts: Drafts) -> None:
+    records = [draft.record for draft in drafts.values()]
+    every = [effects for record in records for effects in (record.real_outcomes | record.placebos).values()]
+    if any(main_effect(effects).estimate is not None for effects in every):
+        return
+    why = "Both arms need outcomes."
+    if records[0].event:
+        why = "In one arm, no matched unit is followed up to --horizon. Choose an earlier one."
+    told = (text for draft in drafts.values() for text in draft.notes.warnings if "no estimate" in text)
+    raise InputError(f"No effect can be estimated, so nothing is stored. {next(told, why)}")

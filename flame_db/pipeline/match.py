@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.errors import InputError
-from flame_db.estimation.diagnostics import warn_of_answer
-from flame_db.estimation.later_treatment import tell_of_later_treatment
-from flame_db.estimation.outcomes.summary import allow_for_their_number, tell_of_gaps, warn_of_outcomes
+from flame_db.estimation.outcomes.gaps import tell_of_gaps
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.analysis import Analysis, Pass
 from flame_db.pipeline.deciding import with_decisions
-from flame_db.pipeline.findings import findings_of
 from flame_db.pipeline.opening import Run, Task, prepared, running
+from flame_db.pipeline.recording import Draft, record_of_match, with_joint_intervals
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.run import Record
 from flame_db.results.result import Result
 from flame_db.results.summary import Checked
 from flame_db.sources.copying import Copied, copy_source
@@ -29,7 +27,7 @@ from flame_db.store.catalogue import Catalogue
 from flame_db.store.manifest import MATCH_PARTS, PANEL_PARTS, outcome_parts
 from flame_db.store.session import check_store
 from flame_db.store.stored_run import StoredRun, arm_prefix
-from flame_db.store.summary_tables import effects_table, event_study_table, outcomes_table, rounds_table, with_overall
+from flame_db.store.summary_tables import effects_table, event_study_table, outcomes_table, rounds_table
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class _Compared:
 
     study: Study
     first: Pass
-    summary: dict[str, Any]
+    draft: Draft
 
 
 def task_of(request: MatchRequest) -> Task:
@@ -97,29 +95,25 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         if job.roles.has_index_dates:
             with run.timings.of("windows"):
                 copied = with_index_dates(engine, copied, job.activity, request.work.seed, run.notes)
+        compared: dict[str | None, _Compared]
         if len(labels := list(copied.arms())) > 1:
-            by_arm = _compare_arms(run, copied, request)
-            compared = list(by_arm.values())
-            summary = closing.whole_summary(
-                run, arms.together({arm: comparison.summary for arm, comparison in by_arm.items()}, run.notes)
-            )
-            manifest = replace(
-                compared[0].first.manifest, arms={arm: comparison.first.manifest for arm, comparison in by_arm.items()}
-            )
+            compared = _compare_arms(run, copied, request)
+            manifests = {str(arm): comparison.first.manifest for arm, comparison in compared.items()}
+            manifest = replace(next(iter(manifests.values())), arms=manifests)
         else:
-            compared = [_compare(run, copied, request)]
-            summary, manifest = compared[0].summary, compared[0].first.manifest
-            summary = summary | {"arms": dict.fromkeys(labels, summary)}
+            compared = {None: _compare(run, copied, request)}
+            manifest = compared[None].first.manifest
+        drafts = with_joint_intervals({arm: comparison.draft for arm, comparison in compared.items()})
 
         progress("Storing the result")
         stored = StoredRun(session.schema, session.run, manifest)
-        for comparison, tables in zip(compared, stored.arms, strict=True):
-            store_tables(run, tables, comparison.summary, comparison.first)
-        stored = with_decisions(run, stored, summary)
-        fitted = [comparison.first.decision.fitted for comparison in compared]
+        for of_arm in stored.arms:
+            store_tables(run, of_arm, drafts[of_arm.arm].record, compared[of_arm.arm].first)
+        stored, drafts = with_decisions(run, stored, drafts)
+        fitted = [comparison.first.decision.fitted for comparison in compared.values()]
         as_result = partial(Result, fitted=fitted if manifest.arms else fitted[0], index=job.source.index)
         return closing.finish(
-            run, stored, summary, as_result, keep=request.store.keep, gates=request.gates, output=request.output
+            run, stored, drafts, as_result, keep=request.store.keep, output=request.output, arm_labels=labels
         )
 
 
@@ -139,19 +133,16 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     if prefix:
         arms.warn_of_small_arm(study.source.arm_sizes.treated, notes)
     passes = Analysis(run, study, request, prefix).run()
-    found, first = findings_of(study, passes), passes[0]
-    allow_for_their_number(found)
-    warn_of_answer(found, first.decision.estimands, request.remedies, notes)
+    first = passes[0]
     if first.groups:
-        tell_of_later_treatment(found, notes)
         for outcome in first.further:
             tell_of_gaps(outcome, "", notes)
-        warn_of_outcomes(found, notes)
-    return _Compared(study, first, closing.whole_summary(run, found))
+    return _Compared(study, first, Draft(record_of_match(run, study, passes), notes))
 
 
-def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, _Compared]:
-    engine, found = run.session.engine, {}
+def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str | None, _Compared]:
+    engine = run.session.engine
+    found: dict[str | None, _Compared] = {}
     if request.method_options.needs().resume:
         raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
     if copied.roles.propensity:
@@ -162,22 +153,22 @@ def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str, 
         )
     for at, (arm, rows) in enumerate(copied.by_arm(engine)):
         with arms.for_arm(run, arm) as arm_run:
-            found[arm] = _compare(arm_run, rows, request, arm_prefix(at))
-            found[arm].summary["options"] = run.intent.options | {"treated_value": arm}
+            intent = replace(run.intent, options=run.intent.options | {"treated_value": arm})
+            found[arm] = _compare(replace(arm_run, intent=intent), rows, request, arm_prefix(at))
     run.session.note_source(
         copied.tables[0].rows, "-".join(comparison.study.fingerprint for comparison in found.values())
     )
     return found
 
 
-def store_tables(run: Run, stored: StoredRun, summary: Mapping[str, Any], first: Pass) -> None:
+def store_tables(run: Run, stored: StoredRun, record: Record, first: Pass) -> None:
     tables = {
-        "effects": effects_table(stored.run, with_overall(summary["effects"], summary["subgroups"])),
-        "rounds": rounds_table(summary),
+        "effects": effects_table(stored.run, record.effects, record.subgroups),
+        "rounds": rounds_table(record),
         "balance": first.balance,
-        "outcomes": outcomes_table(summary),
+        "outcomes": outcomes_table(record),
         "curves": first.curves,
-        "event_study": event_study_table(summary),
+        "event_study": event_study_table(record),
     }
     for part, rows in tables.items():
         if part in stored.manifest.parts:

@@ -21,8 +21,6 @@ from flame_db.options.request import RunRequest
 from flame_db.options.topic import Option, Topic, flag, option
 
 if TYPE_CHECKING:
-    from flame_db.estimation.diagnostics import Remedies
-
     MethodName = str
 else:
     MethodName = Literal[tuple(METHODS)]
@@ -85,18 +83,6 @@ class MatchRequest(RunRequest):
     @property
     def estimator(self) -> Estimator:
         return ESTIMATORS[self.estimates.outcome_model]
-
-    @property
-    def remedies(self) -> Remedies:
-        from flame_db.estimation.diagnostics import Remedies
-
-        method, given = self.method, self.given()
-        return Remedies(
-            method.to_match_more(given),
-            method.could_reuse_units(given),
-            method.matches_on_bins,
-            self.estimator.corrects,
-        )
 
     @classmethod
     def declared(cls) -> dict[str, Option]:

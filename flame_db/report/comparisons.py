@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from flame_db.options.later import EstimateRequest
+from flame_db.record.matching import EarlierMatch
+from flame_db.record.run import Record
 from flame_db.report.citations import Citing
 from flame_db.report.methods.table import presenter_of
-from flame_db.report.presenter import Check, Plots, Presenter
+from flame_db.report.presenter import Audit, Plots, Presenter
 from flame_db.report.terminal import paragraph
 
 if TYPE_CHECKING:
@@ -27,13 +29,13 @@ class _Comparisons(Presenter):
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
         return []
 
-    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
+    def audits(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Audit]:
         return []
 
 
 class Arms(_Comparisons):
     def __init__(self, method: Presenter) -> None:
-        self.title, self.tables, self._method = method.title, method.tables, method
+        self.title, self._method = method.title, method
 
     def plots(self, facts: Facts) -> Plots:
         from flame_db.report.effect_plots import of_each_arm
@@ -41,8 +43,8 @@ class Arms(_Comparisons):
 
         return super().plots(facts) | of_each_arm(facts, "balance", balance)
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
-        return self._method.how_matched(summary, cite)
+    def how_matched(self, record: Record, cite: Citing) -> str:
+        return self._method.how_matched(record, cite)
 
     def incidental_options(self) -> frozenset[str]:
         return self._method.incidental_options()
@@ -53,24 +55,26 @@ class Later(_Comparisons):
     command = "estimate"
     source_words = (("--from",), "source=")
 
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
-        units, match = summary["units"], summary["match"]
+    def text(self, record: Record) -> list[str]:
+        units, match = record.units, _match_of(record)
         return [
             paragraph(
-                f"The match is run {match['run']} of {match['name']}. {units['absent_treated']:,} of its matched "
-                f"treated and {units['absent_control']:,} of its matched controls have no row of outcomes."
+                f"The match is run {match.run} of {match.name}. {units.absent_treated:,} of its matched "
+                f"treated and {units.absent_control:,} of its matched controls have no row of outcomes."
             )
         ]
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
-        match = summary["match"]
+    def how_matched(self, record: Record, cite: Citing) -> str:
+        match = _match_of(record)
         return (
-            f"The units had been matched by {presenter_of(match['method']).title} in run {match['run']}, whose own "
+            f"The units had been matched by {presenter_of(match.method).title} in run {match.run}, whose own "
             "paragraph gives the details, and these outcomes were joined to them afterwards."
         )
 
-    def views(self, summary: Mapping[str, Any]) -> list[str]:
-        return ["effects", "curves"]
-
     def incidental_options(self) -> frozenset[str]:
         return EstimateRequest.incidental()
+
+
+def _match_of(record: Record) -> EarlierMatch:
+    assert record.match
+    return record.match

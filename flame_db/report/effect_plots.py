@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,22 +10,23 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from flame_db.common.arrays import Floats
+from flame_db.record.effects import Interval
 from flame_db.report.facts import Facts
 from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, legend, new_figure, plain, rows_figure
-from flame_db.report.wording import comparisons, has_arms
+from flame_db.report.wording import comparisons
 
 Plots = dict[str, Callable[[Facts], Figure]]
 _MOST_STEPS = 500
-_ENDS = ("estimate", "ci_low", "ci_high", "joint_ci_low", "joint_ci_high")
 
 
 def effect_plots(facts: Facts) -> Plots:
-    summary = facts.summary
-    plots: Plots = {"outcomes": outcomes} if comparisons(summary) and summary["groups"] else {}
-    if summary.get("event_study"):
+    record = facts.record
+    plots: Plots = {"outcomes": outcomes} if comparisons(record) and record.groups else {}
+    if record.event_study:
         plots["event study"] = event_study
-    if summary.get("event") and summary["groups"]:
-        plots |= of_each_arm(facts, "survival", survival) if has_arms(summary) else {"survival": survival}
+    if record.event and record.groups:
+        plots |= of_each_arm(facts, "survival", survival) if record.has_arms else {"survival": survival}
     return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
 
 
@@ -33,24 +34,23 @@ def of_each_arm(facts: Facts, name: str, draw: Callable[[Facts], Figure]) -> Plo
     def of_arm(arm: str, whole: Facts) -> Figure:
         return draw(whole.of_arm(arm))
 
-    return {f"{name} {arm}": partial(of_arm, arm) for arm in facts.summary["arms"]}
+    return {f"{name} {arm}": partial(of_arm, arm) for arm in facts.record.arms}
 
 
 def outcomes(facts: Facts) -> Figure:
     """Different outcomes share an axis only as standard deviations."""
-    rows = comparisons(facts.summary)[:MOST_ROWS]
+    rows = comparisons(facts.record)[:MOST_ROWS]
     is_mixed = len({row.outcome for row in rows}) > 1
     names = [
         ": ".join(name for name in (row.arm, row.outcome if is_mixed or row.arm is None else None) if name is not None)
         + (" (placebo)" if row.placebo else "")
         for row in rows
     ]
-    ends = np.array([[row.effect[end] for end in _ENDS] for row in rows], float)
-    if is_mixed:
-        ends /= np.array([[row.effect["outcome_sd"] or 1.0] for row in rows])
+    units = [(row.effect.outcome_sd or 1.0) if is_mixed else 1.0 for row in rows]
     label = rows[0].estimand.upper() + (", in standard deviations" if is_mixed else "")
-    figure, axes = forest(names, [dict(zip(_ENDS, row_ends, strict=True)) for row_ends in ends], label)
-    axes.hlines(range(len(rows)), ends[:, 3], ends[:, 4], color=GREY, linewidth=0.8, zorder=1, label="all at once")
+    figure, axes = forest(names, [row.effect for row in rows], label, units)
+    low, high = np.array([[row.effect.joint_ci_low, row.effect.joint_ci_high] for row in rows], float).T / units
+    axes.hlines(range(len(rows)), low, high, color=GREY, linewidth=0.8, zorder=1, label="all at once")
     axes.plot([], [], color=BLUE, label="95% interval")
     legend(figure, 2)
     return figure
@@ -58,24 +58,25 @@ def outcomes(facts: Facts) -> Figure:
 
 def event_study(facts: Facts) -> Figure:
     figure, axes = new_figure(3.2)
-    rows, panel = facts.summary["event_study"], facts.summary["panel"]
+    rows, panel = facts.record.event_study, facts.record.panel
+    assert panel
     kinds = (
-        ("effect", BLUE, BLUE, [row for row in rows if row["period"] >= 0]),
-        ("check", ORANGE, ORANGE, [row for row in rows if row["is_check"]]),
+        ("effect", BLUE, BLUE, [row for row in rows if row.period >= 0]),
+        ("check", ORANGE, ORANGE, [row for row in rows if row.is_check]),
         (
-            "matched on" if panel["lags"] else "left out" if panel.get("anticipation") else "base",
+            "matched on" if panel.lags else "left out" if panel.anticipation else "base",
             GREY,
             "white",
-            [row for row in rows if row["period"] < 0 and not row["is_check"]],
+            [row for row in rows if row.period < 0 and not row.is_check],
         ),
     )
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.axvline(-0.5, color=GREY, linestyle="--", linewidth=0.8)
     for name, colour, fill, periods in (kind for kind in kinds if kind[3]):
-        period, middle, low, high = (np.array([row[key] for row in periods], float) for key in ("period", *_ENDS[:3]))
+        period, (middle, low, high) = [row.period for row in periods], _ends(periods)
         axes.vlines(period, low, high, color=colour)
         axes.plot(period, middle, "o", color=colour, mfc=fill, ms=4, label=name)
-    axes.set(xlabel="periods since the start", ylabel=plain(facts.summary["outcome"], 36))
+    axes.set(xlabel="periods since the start", ylabel=plain(facts.record.outcome, 36))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(figure, 3)
     return figure
@@ -87,21 +88,26 @@ def survival(facts: Facts) -> Figure:
     shown = np.unique(
         np.linspace(0, len(curves["time"]) - 1, min(len(curves["time"]), _MOST_STEPS)).round().astype(int)
     )
-    summary = facts.summary
-    figure_shown, having = ("incidence", "with") if summary.get("competing_risks") else ("survival", "without")
+    record = facts.record
+    figure_shown, having = ("incidence", "with") if record.competing_risks else ("survival", "without")
     for arm, name, colour in (("treated", "treated", BLUE), ("control", "controls", ORANGE)):
         axes.step(curves["time"][shown], curves[f"{arm}_{figure_shown}"][shown], where="post", color=colour, label=name)
-    axes.set(
-        xlabel=plain(summary["outcome"], 50), ylabel=f"{having} {plain(summary['event'])}", xlim=(0, summary["horizon"])
-    )
+    axes.set(xlabel=plain(record.outcome, 50), ylabel=f"{having} {plain(record.event)}", xlim=(0, record.horizon))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     legend(figure, 2)
     return figure
 
 
-def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], label: str) -> tuple[Figure, Any]:
+def _ends(estimates: Sequence[Interval]) -> Floats:
+    """Three rows: the estimates, and their intervals' lower and upper ends."""
+    return np.array([[each.estimate, each.ci_low, each.ci_high] for each in estimates], float).T
+
+
+def forest(
+    names: Sequence[object], estimates: Sequence[Interval], label: str, units: Sequence[float] = (1.0,)
+) -> tuple[Figure, Any]:
     figure, axes = rows_figure([plain(name) for name in names])
-    middle, low, high = (np.array([e[key] for e in estimates], float) for key in ("estimate", "ci_low", "ci_high"))
+    middle, low, high = _ends(estimates) / np.array(units)
     axes.axvline(0, color=GREY, linewidth=0.8)
     known = np.flatnonzero(~np.isnan(low))
     axes.hlines(known, low[known], high[known], color=BLUE)
@@ -115,13 +121,13 @@ def forest(names: Sequence[object], estimates: Sequence[Mapping[str, Any]], labe
 
 def subgroups(facts: Facts, by: str) -> Figure:
     estimand = facts.estimand
-    rows = [row for row in facts.summary["subgroups"] if row["by"] == by]
-    sizes = [row["effects"][estimand]["treated"] + row["effects"][estimand]["control"] for row in rows]
+    rows = [row for row in facts.record.subgroups if row.by == by]
+    sizes = [row.effects[estimand].treated + row.effects[estimand].control for row in rows]
     rows = [rows[at] for at in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_ROWS])]
-    effects = [row["effects"][estimand] for row in rows]
-    figure, axes = forest([row["subgroup"] for row in rows], effects, f"{estimand.upper()} and 95% interval")
+    effects = [row.effects[estimand] for row in rows]
+    figure, axes = forest([row.subgroup for row in rows], effects, f"{estimand.upper()} and 95% interval")
     axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
-    if (overall := facts.summary["effects"][estimand]["estimate"]) is not None:
+    if (overall := facts.estimate) is not None:
         axes.axvline(overall, color=ORANGE, label="overall", zorder=1)
         legend(figure, 2)
     return figure

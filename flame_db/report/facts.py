@@ -1,4 +1,4 @@
-"""What a report knows of a stored run: its summary, and aggregates of bounded size."""
+"""What a report knows of a stored run: its record, and aggregates of bounded size."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_uni
 from flame_db.decisions.uplift import can_be_ranked, cross_fitted_uplift
 from flame_db.engines.base import Engine
 from flame_db.matching.streaming import Batch, as_arrays
-from flame_db.report.wording import first_few, main_estimand
+from flame_db.record.decisions import UpliftCurve
+from flame_db.record.run import Record
+from flame_db.report.wording import first_few
 from flame_db.sources.coding import label
 from flame_db.sources.values import Slot
 from flame_db.store.groups import group_words, same_key, shared_values
@@ -27,22 +29,22 @@ FEWEST_MEMBERS = 5
 _EFFECT_STEPS = 40
 _ODDS_STEPS, _MOST_LOG_ODDS = 40, 9.0
 _SIZE_STEPS_TO_DOUBLE = 4
-Record = dict[str, Any]
+Row = dict[str, Any]
 
 
 class Facts:
     """Each aggregate is one statement, run when it is first asked for."""
 
-    def __init__(self, engine: Engine, stored: StoredRun, summary: Mapping[str, Any], with_rows: bool = False) -> None:
-        self.engine, self.stored, self.summary, self.with_rows = engine, stored, summary, with_rows
+    def __init__(self, engine: Engine, stored: StoredRun, record: Record, with_rows: bool = False) -> None:
+        self.engine, self.stored, self.record, self.with_rows = engine, stored, record, with_rows
         self.manifest = stored.manifest
 
-    def records(self, step: str, part: str, **names: Any) -> list[Record]:
+    def rows(self, step: str, part: str, **names: Any) -> list[Row]:
         table = self.stored.table(self.engine, part)
         return list(self.engine.arrow(self.engine.sql(step, table=table, **names)).to_pylist())
 
     def of_arm(self, arm: str) -> Facts:
-        return Facts(self.engine, self.stored.of_arm(arm), self.summary["arms"][arm], self.with_rows)
+        return Facts(self.engine, self.stored.of_arm(arm), self.record.arms[arm], self.with_rows)
 
     @cached_property
     def curves(self) -> Batch:
@@ -51,43 +53,48 @@ class Facts:
 
     @property
     def estimand(self) -> str:
-        return main_estimand(self.summary)
+        return self.record.estimand
+
+    @property
+    def estimate(self) -> float | None:
+        """Of that estimand, for the first outcome."""
+        return self.record.effects[self.estimand].estimate if self.record.effects else None
 
     @property
     def arms(self) -> dict[str, dict[str, int]]:
         """For the treated and the controls, how many were matched, unmatched and held out."""
-        units, sizes = self.summary["units"], self.manifest.arm_sizes
+        units, sizes = self.record.units, self.manifest.arm_sizes
+        counts = {
+            "treated": (units.matched_treated, units.treated, sizes.treated),
+            "control": (units.matched_control, units.control, sizes.control),
+        }
         return {
-            arm: {
-                "matched": units[f"matched_{arm}"],
-                "unmatched": units[arm] - units[f"matched_{arm}"],
-                "held out": size - units[arm],
-            }
-            for arm, size in (("treated", sizes.treated), ("control", sizes.control))
+            arm: {"matched": matched, "unmatched": took_part - matched, "held out": size - took_part}
+            for arm, (matched, took_part, size) in counts.items()
         }
 
     @cached_property
-    def balance(self) -> list[Record]:
+    def balance(self) -> list[Row]:
         """Each covariate's greatest absolute standardised difference; the worst after matching come first."""
-        rows = self.records("report/balance", "balance", estimand=self.estimand, balanced=self.is_balanced)
+        rows = self.rows("report/balance", "balance", estimand=self.estimand, balanced=self.is_balanced)
         return sorted(rows, key=lambda r: (-round(r["smd_after"] or 0, 9), -(r["smd_before"] or 0), r["covariate"]))
 
     @property
     def subgroup_plots(self) -> dict[str, str]:
         """The name of the plot for each --by column."""
-        return {row["by"]: f"by {row['by']}" for row in self.summary.get("subgroups", ())}
+        return {row.by: f"by {row.by}" for row in self.record.subgroups}
 
     @property
     def is_balanced(self) -> bool:
         return self.manifest.balanced_weights in ("stored", "groups")
 
     @cached_property
-    def overlap(self) -> list[Record]:
+    def overlap(self) -> list[Row]:
         """The matched and unmatched units of each arm, in steps of the log odds of treatment."""
-        (extent,) = self.records("report/odds_range", "units")
+        (extent,) = self.rows("report/odds_range", "units")
         low, high = (min(max(extent[end], -_MOST_LOG_ODDS), _MOST_LOG_ODDS) for end in ("low", "high"))
         width = max(high - low, 1.0) / _ODDS_STEPS
-        found = self.records("report/overlap", "units", low=low, width=width, steps=_ODDS_STEPS)
+        found = self.rows("report/overlap", "units", low=low, width=width, steps=_ODDS_STEPS)
         return [row | {"from": low + row["step"] * width, "width": width} for row in found]
 
     @property
@@ -95,7 +102,7 @@ class Facts:
         return self.manifest.has_group_effects and self.estimand == "att"
 
     @cached_property
-    def largest_groups(self) -> list[Record]:
+    def largest_groups(self) -> list[Row]:
         conditions = [] if self.with_rows else [f"n1 + n0 >= {FEWEST_MEMBERS}"]
         order = "found.n1 + found.n0 DESC"
         if self.shows_corrected_effects:
@@ -103,15 +110,15 @@ class Facts:
             # The smaller side decides how well an effect is known.
             order = f"least(found.main1, found.n0) DESC, {order}"
         groups = self.stored.first_rows(self.engine, "groups", MOST_GROUPS, " AND ".join(conditions), order)
-        return [group | {"flame_words": first_few(group_words(self.summary, group))} for group in groups]
+        return [group | {"flame_words": first_few(group_words(self.record, group))} for group in groups]
 
     @cached_property
-    def effects_by_size(self) -> list[Record]:
+    def effects_by_size(self) -> list[Row]:
         """The groups on a grid of size and effect: how many are in each square, and their means."""
         shown = {"effect": "cate", "size": "n1 + n0"}
         if self.shows_corrected_effects:
             shown = {"effect": "effect_on_treated", "size": "main1"}
-        (extent,) = self.records("report/effect_range", "groups", **shown)
+        (extent,) = self.rows("report/effect_range", "groups", **shown)
         if extent["low"] is None:
             return []
         # Outliers share the outermost steps, or they would leave the rest a single one.
@@ -119,24 +126,24 @@ class Facts:
         low, high = max(extent["low"], extent["middle"] - reach), min(extent["high"], extent["middle"] + reach)
         grid = {"low": low, "width": (high - low) / _EFFECT_STEPS or 1.0, "steps": _EFFECT_STEPS}
         per_log = _SIZE_STEPS_TO_DOUBLE / math.log(2)
-        squares = self.records("report/effects_by_size", "groups", per_log=per_log, **grid, **shown)
+        squares = self.rows("report/effects_by_size", "groups", per_log=per_log, **grid, **shown)
         squares = [square | {"effect": square["effect"] * self.manifest.layout.outcome_unit} for square in squares]
         return sorted(squares, key=lambda square: (square["size"], square["effect"]))
 
     @cached_property
     def _matched(self) -> MatchedUnits:
-        return MatchedUnits(self.engine, self.stored, self.summary)
+        return MatchedUnits(self.engine, self.stored, self.record)
 
     @property
     def can_rank(self) -> bool:
-        return has_unit_outcomes(self.manifest) and can_show_variation(self.summary) and can_be_ranked(self._matched)
+        return has_unit_outcomes(self.manifest) and can_show_variation(self.record) and can_be_ranked(self._matched)
 
     @cached_property
-    def uplift(self) -> Record:
+    def uplift(self) -> UpliftCurve:
         return cross_fitted_uplift(self._matched)
 
-    def shared_values(self, group: Mapping[str, Any]) -> Record:
-        return shared_values(self.summary, group)
+    def shared_values(self, group: Mapping[str, Any]) -> Row:
+        return shared_values(self.record, group)
 
     def alike(self, group: Mapping[str, Any]) -> list[str]:
         """SQL conditions for the matched units that have the values which a group matched on."""
@@ -145,7 +152,7 @@ class Facts:
 
     @property
     def treatment(self) -> Slot:
-        return next(slot for slot in self.manifest.layout.slots if slot.name == self.summary["treatment"])
+        return next(slot for slot in self.manifest.layout.slots if slot.name == self.record.treatment)
 
     def published(self, slot: Slot) -> Slot:
         """As a published view names it."""
@@ -175,5 +182,5 @@ class Facts:
         """The treatment's spellings that mean treated."""
         slot = self.treatment
         return sorted(
-            row["value"] for row in self.records("report/treated_values", "units", value=slot.value(self.engine))
+            row["value"] for row in self.rows("report/treated_values", "units", value=slot.value(self.engine))
         )

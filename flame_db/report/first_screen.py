@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from flame_db.common.text import counted, number
-from flame_db.report.wording import (
-    Amounts,
-    event_words,
-    main_estimand,
-    outcome_words,
-    quoted,
-    treatment_words,
-)
+from flame_db.record.effects import EffectFigures, Interval
+from flame_db.record.run import Record
+from flame_db.record.wording import Amounts, quoted
+from flame_db.report.wording import event_words, outcome_words, treatment_words
 
-Summary = Mapping[str, Any]
 _WHO = {"att": "treated", "ate": "matched", "atc": "control"}
 
 
@@ -26,72 +21,77 @@ class Figure(NamedTuple):
     beside: str
 
 
-def figures(summary: Summary) -> list[Figure]:
-    """Empty if the run has no one estimate, or was stored without these figures."""
-    estimand = main_estimand(summary)
-    effect = (summary["effects"] or {}).get(estimand, {})
-    if effect.get("total") is None:
+def figures(record: Record) -> list[Figure]:
+    """Empty if the run has no one estimate."""
+    estimand = record.estimand
+    effect = record.effects[estimand] if record.effects else EffectFigures()
+    without, with_it = effect.without_treatment, effect.with_treatment
+    if effect.estimate is None or effect.total is None or without.estimate is None or with_it.estimate is None:
         return []
-    amounts, treatment = Amounts.of(summary), treatment_words(summary)
-    without, with_it = effect["without_treatment"], effect["with_treatment"]
+    amounts, treatment = Amounts.of(record), treatment_words(record)
     found = [
-        Figure(f"without {treatment}", amounts.level(without["estimate"]), _between(without, amounts.level)),
-        Figure(f"with {treatment}", amounts.level(with_it["estimate"]), _between(with_it, amounts.level)),
-        Figure("effect", amounts.change(effect["estimate"]), _between(effect, amounts.change)),
+        Figure(f"without {treatment}", amounts.level(without.estimate), _interval(without, amounts.level)),
+        Figure(f"with {treatment}", amounts.level(with_it.estimate), _interval(with_it, amounts.level)),
+        Figure("effect", amounts.change(effect.estimate), _interval(effect, amounts.change)),
     ]
-    # A lift means something only over a mean that is clearly above 0.
-    if effect["relative_ci_low"] is not None and without["estimate"] > 0:
-        found.append(Figure("lift", percent(effect["relative"]), _between(effect, percent, "relative_")))
-    over = counted(effect["control" if estimand == "atc" else "treated"], f"{_WHO[estimand]} unit")
-    name = "total over the treated periods" if summary.get("panel") else f"total for {over}"
-    if "sample_weight" in summary["options"]:
+    if effect.has_lift:
+        ends = _between(effect.relative_ci_low, effect.relative_ci_high, percent)
+        found.append(Figure("lift", percent(effect.relative), ends))
+    over = counted(effect.control if estimand == "atc" else effect.treated, f"{_WHO[estimand]} unit")
+    name = "total over the treated periods" if record.panel else f"total for {over}"
+    if "sample_weight" in record.options:
         name = "total for the weighted units"
-    found.append(Figure(name, amounts.total(effect["total"]), _between(effect, amounts.total, "total_")))
-    if (raw := effect["before_matching"]) is not None:
-        selection = raw - effect["estimate"]
+    found.append(
+        Figure(name, amounts.total(effect.total), _between(effect.total_ci_low, effect.total_ci_high, amounts.total))
+    )
+    if (raw := effect.before_matching) is not None:
+        selection = raw - effect.estimate
         part = f" ({selection / raw:.0%})" if raw and 0 <= selection / raw <= 1 else ""
         found.append(Figure("raw gap, before matching", amounts.change(raw), ""))
         found.append(Figure("of which selection", amounts.change(selection) + part, ""))
     return found
 
 
-def figures_title(summary: Summary) -> str:
-    outcome = outcome_words(summary)
-    if summary.get("event"):
-        return f"mean time without {event_words(summary)}"
-    return f"chance of {outcome}" if summary["binary_outcome"] else f"mean {outcome}"
+def figures_title(record: Record) -> str:
+    outcome = outcome_words(record)
+    if record.event:
+        return f"mean time without {event_words(record)}"
+    return f"chance of {outcome}" if record.binary_outcome else f"mean {outcome}"
 
 
 def percent(fraction: float | None) -> str:
     return "-" if fraction is None else f"{'+' if fraction > 0 else ''}{number(100 * fraction, 3)}%"
 
 
-def _between(figure: Mapping[str, Any], spell: Any, prefix: str = "") -> str:
-    low, high = figure[f"{prefix}ci_low"], figure[f"{prefix}ci_high"]
-    return "" if low is None else f"{spell(low)} to {spell(high)}"
+def _between(low: float | None, high: float | None, spell: Callable[[float], str]) -> str:
+    return "" if low is None or high is None else f"{spell(low)} to {spell(high)}"
 
 
-def segments_sentence(summary: Summary) -> str:
+def _interval(figure: Interval, spell: Callable[[float], str]) -> str:
+    return _between(figure.ci_low, figure.ci_high, spell)
+
+
+def segments_sentence(record: Record) -> str:
     """Empty unless the effect is seen to vary."""
-    found = summary.get("segments")
-    if not (found and found["varies"]):
+    found = record.segments
+    if not (found and found.varies):
         return ""
-    amounts, (most, *_, least) = Amounts.of(summary), found["segments"]
+    amounts, (most, *_, least) = Amounts.of(record), found.segments
     return (
-        f"The effect varies: it is {amounts.change(most['estimate'])} where {most['description']}, and "
-        f"{amounts.change(least['estimate'])} "
-        f"{'elsewhere' if len(found['segments']) == 2 else 'where ' + least['description']}."
+        f"The effect varies: it is {amounts.change(most.estimate or 0.0)} where {most.description}, and "
+        f"{amounts.change(least.estimate or 0.0)} "
+        f"{'elsewhere' if len(found.segments) == 2 else 'where ' + least.description}."
     )
 
 
-def ratio_sentences(summary: Summary) -> Iterator[str]:
+def ratio_sentences(record: Record) -> Iterator[str]:
     """For each ratio of totals, such as a rate."""
-    for name, effects in summary.get("outcomes", {}).items():
-        effect = effects[main_estimand(summary)]
-        if "rate_ratio" in effect and (ratio := effect["rate_ratio"])["estimate"] is not None:
-            ends = _between(ratio, number)
+    for name, effects in record.outcomes.items():
+        effect = effects[record.estimand]
+        if (ratio := effect.rate_ratio) and ratio.estimate is not None:
+            ends = _interval(ratio, number)
             yield (
-                f"{quoted(name)} ({summary['measures'][name]}) is {number(effect['treated_mean'])} with the treatment "
-                f"and {number(effect['control_mean'])} without it, a ratio of "
-                f"{number(ratio['estimate'])}{f' ({ends})' if ends else ''}."
+                f"{quoted(name)} ({record.measures[name]}) is {number(effect.treated_mean)} with the treatment "
+                f"and {number(effect.control_mean)} without it, a ratio of "
+                f"{number(ratio.estimate)}{f' ({ends})' if ends else ''}."
             )

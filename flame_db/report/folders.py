@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import glob
 import re
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from flame_db.engines.databases import is_connection_string
+from flame_db.record.run import Record
 
 _FILE_DATABASE = re.compile(r"(?:duckdb|sqlite)[\w+]*:///")
 
@@ -29,8 +30,8 @@ def _without_folder(location: Any) -> Any:
     return location if is_connection_string(location) else _last_part(location)
 
 
-def without_folders(summary: Mapping[str, Any]) -> dict[str, Any]:
-    options = dict(summary["options"])
+def without_folders(record: Record) -> Record:
+    options = dict(record.options)
     options |= {
         name: _without_folder(options[name])
         for name in ("store", "holdout_from", "activity", "catalog", "publish_to")
@@ -39,4 +40,4 @@ def without_folders(summary: Mapping[str, Any]) -> dict[str, Any]:
     # On Spark a table may be a path.
     if re.match(r"/|\w+:/", options.get("table", "")):
         options["table"] = _last_part(options["table"])
-    return {**summary, "source": _without_folder(summary["source"]), "options": options}
+    return replace(record, source=_without_folder(record.source), options=options)

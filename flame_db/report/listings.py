@@ -23,18 +23,27 @@ def _short(value: Any) -> str:
     return textwrap.shorten(text, 70, placeholder=" …") if len(text) > 70 and " " in text else text
 
 
-def runs_text(records: Sequence[Mapping[str, Any]]) -> str:
+def _seconds(run: Mapping[str, Any]) -> float | None:
+    return (run["finished_at"] - run["started_at"]).total_seconds() if run["finished_at"] else None
+
+
+def _status(run: Mapping[str, Any]) -> str:
+    status = "published" if run["published"] else run["status"]
+    return f"{status}, accepting {','.join(run['accepted'])}" if run["accepted"] else str(status)
+
+
+def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
     rows = [
         [
-            record["run"],
-            record["name"],
-            "published" if record["published"] else record["status"],
-            record["method"],
-            number(record["source_rows"]),
-            number(record["finished_at"] and (record["finished_at"] - record["started_at"]).total_seconds(), 3),
-            _short(record["error"] or ""),
+            run["run"],
+            run["name"],
+            _status(run),
+            run["method"],
+            number(run["source_rows"]),
+            number(_seconds(run), 3),
+            _short(run["error"] or ""),
         ]
-        for record in records
+        for run in runs
     ]
     return table(["run", "name", "status", "method", "rows", "seconds", "error"], rows, left=[0, 1, 2, 3, 6])
 
@@ -86,6 +95,11 @@ def _group_effect(explained: Mapping[str, Any]) -> Iterator[str]:
 
 
 def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
+    text = _unit_text(explained, presenter)
+    return f"{paragraph(explained['caveat'])}\n\n{text}" if explained["caveat"] else text
+
+
+def _unit_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
     if explained["group"] is None:
         if explained.get("reason"):
             return paragraph(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -10,8 +9,9 @@ import jinja2
 
 from flame_db.common.resources import PACKAGE
 from flame_db.common.text import counted, number, share, spelled
-from flame_db.report import first_screen, terminal, wording
-from flame_db.report.checks import checks
+from flame_db.record.run import Record
+from flame_db.record.wording import clipped
+from flame_db.report import first_screen, terminal, verdict, wording
 from flame_db.report.presenter import Presenter
 
 
@@ -24,7 +24,7 @@ def environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    made.filters |= {"number": number, "spelled": spelled, "interval": terminal.interval, "clipped": wording.clipped}
+    made.filters |= {"number": number, "spelled": spelled, "interval": terminal.interval, "clipped": clipped}
     made.globals |= {
         "counted": counted,
         "share": share,
@@ -32,15 +32,14 @@ def environment() -> jinja2.Environment:
         "other_figures": terminal.other_figures,
     }
     made.globals |= {
-        name: vars(wording)[name]
-        for name in ("agreement_sentence", "comparisons", "has_arms", "CENSORING", "COMPETING")
+        name: vars(wording)[name] for name in ("agreement_sentence", "comparisons", "CENSORING", "COMPETING")
     }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
     made.filters["lift"] = terminal.lift
-    made.globals |= {"first_screen": first_screen, "checks_of": checks}
+    made.globals |= {"first_screen": first_screen, "verdict": verdict}
     return made
 
 
-def render(template: str, summary: Mapping[str, Any], presenter: Presenter, **names: Any) -> str:
-    shared = {"summary": summary, "presenter": presenter, "answer": presenter.answer(summary)}
+def render(template: str, record: Record, presenter: Presenter, **names: Any) -> str:
+    shared = {"record": record, "presenter": presenter, "answer": presenter.answer(record)}
     return environment().get_template(template).render(**shared, **names)

@@ -24,7 +24,7 @@ MOST_SUBGROUP_PLOTS = 6
 
 def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, problem: str | None = None) -> None:
     """`problem` is why the run was not published, if something went wrong."""
-    summary, left_out = without_folders(facts.summary), list(facts.subgroup_plots.values())[MOST_SUBGROUP_PLOTS:]
+    record, left_out = without_folders(facts.record), list(facts.subgroup_plots.values())[MOST_SUBGROUP_PLOTS:]
     with matplotlib.style.context("default"):
         plots = presenter.plots(facts).items()
         images = {name: as_data_url(draw(facts)) for name, draw in plots if name not in left_out}
@@ -33,17 +33,17 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
     )
     page = markup.render(
         presenter.page,
-        summary,
+        record,
         presenter,
         facts=facts,
         images=images,
         problem=problem,
         lasting=lasting,
-        lost_folders=summary != facts.summary,
-        methods=presenter.methods(summary, facts.manifest),
-        command=repeat.command(summary, presenter),
-        python_call=repeat.python_call(summary, presenter),
-        checks=presenter.checks(facts, partial(_published_rows, facts, lasting)),
+        lost_folders=record != facts.record,
+        methods=presenter.methods(record, facts.manifest),
+        command=repeat.command(record, presenter),
+        python_call=repeat.python_call(record, presenter),
+        audits=presenter.audits(facts, partial(_published_rows, facts, lasting)),
         rows=presenter.rows(facts) if facts.with_rows else [],
         GROUPS_WITH_ROWS=GROUPS_WITH_ROWS,
         ROWS_OF_AN_ARM=ROWS_OF_AN_ARM,
@@ -60,8 +60,8 @@ def write_report(facts: Facts, presenter: Presenter, path: Path, lasting: bool, 
 
 def _published_rows(facts: Facts, lasting: bool, part: str) -> TableOrQuery:
     """Where a reader finds one of the run's tables."""
-    engine, summary = facts.engine, facts.summary
+    engine, record = facts.engine, facts.record
     if not lasting:
         return engine.literal(f"{part}.parquet")
-    view = engine.qualified(facts.stored.schema, f"{summary['name']}_{part}")
-    return view if summary["published"] and facts.stored.arm is None else facts.stored.select(engine, part)
+    view = engine.qualified(facts.stored.schema, f"{record.name}_{part}")
+    return view if record.published and facts.stored.arm is None else facts.stored.select(engine, part)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from flame_db.estimation.diagnostics import MOST_IMBALANCE
+from flame_db.checks.balance import MOST_IMBALANCE
 from flame_db.report.decision_plots import decision_plots
 from flame_db.report.effect_plots import effect_plots
 from flame_db.report.facts import Facts
@@ -38,7 +38,7 @@ def match_plots(facts: Facts) -> dict[str, Callable[[Facts], Figure]]:
     if facts.manifest.has_scores:
         plots["overlap"] = overlap
     plots["balance"] = balance
-    if facts.summary["groups"] and facts.manifest.layout.outcome and not facts.manifest.is_panel:
+    if facts.record.groups and facts.manifest.layout.outcome and not facts.manifest.is_panel:
         plots["groups"] = groups
     return plots | effect_plots(facts) | decision_plots(facts)
 
@@ -103,7 +103,7 @@ def groups(facts: Facts) -> Figure:
     area = (12 if is_crowded else 30) + 100 * np.sqrt((count - 1) / max(count.max() - 1, 8))
     axes.scatter(size, effect, area, BLUE, alpha=0.55, linewidths=0, rasterized=is_crowded)
     axes.axhline(0, color=GREY, linewidth=0.8)
-    overall = facts.summary["effects"][facts.estimand]["estimate"]
+    overall = facts.estimate
     if overall is not None:
         axes.axhline(overall, color=ORANGE, label=facts.estimand.upper())
         legend(figure, 1)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from flame_db.common.text import spelled
 from flame_db.methods.contract import Method
 from flame_db.options.request import RunRequest
+from flame_db.record.run import Record
 from flame_db.report.citations import Citing
 from flame_db.report.methods_paragraph import MethodsParagraph, methods_paragraph
 from flame_db.report.wording import Answer, answer_of
@@ -24,7 +25,9 @@ Plots = dict[str, Callable[["Facts"], "Figure"]]
 GROUPS_WITH_ROWS, ROWS_OF_AN_ARM = 10, 15
 
 
-class Check(NamedTuple):
+class Audit(NamedTuple):
+    """A statement that gives one of the run's figures again, from its published tables."""
+
     name: str
     # Follows "SQL that".
     does: str
@@ -41,38 +44,23 @@ class Presenter:
     notebook: ClassVar[str] = "report/templates/effects.html"
     # What comes before the source in its command, and in its Python call.
     source_words: ClassVar[tuple[tuple[str, ...], str]] = ((), "")
-    # The names of its own stored tables, which are published as `<name>_<table>`.
-    tables: tuple[str, ...] = ()
     # Whether it matches on the bins of numbers, and not on the numbers themselves.
     matches_on_bins: bool = False
 
-    def answer(self, summary: Mapping[str, Any]) -> Answer:
-        return answer_of(summary)
+    def answer(self, record: Record) -> Answer:
+        return answer_of(record)
 
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
+    def text(self, record: Record) -> list[str]:
         """Its own paragraphs of the terminal's summary."""
         return []
 
-    def methods(self, summary: Mapping[str, Any], manifest: Manifest) -> MethodsParagraph:
+    def methods(self, record: Record, manifest: Manifest) -> MethodsParagraph:
         """What was done, fit for a paper."""
-        return methods_paragraph(summary, manifest, self.how_matched)
+        return methods_paragraph(record, manifest, self.how_matched)
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citing) -> str:
         """Its sentences of that paragraph."""
         return f"Units were matched by {self.title}."
-
-    def views(self, summary: Mapping[str, Any]) -> list[str]:
-        if "views" in summary:
-            return list(summary["views"])
-        # An earlier release's summary does not list them.
-        views = ["units", "groups", "rounds", "effects", "balance", *self.tables]
-        if any(shown.get("outcomes") for shown in (summary, *summary.get("arms", {}).values())):
-            views.append("outcomes")
-        if summary.get("event"):
-            views.append("curves")
-        if summary.get("panel"):
-            views += ["event_study", "paths"]
-        return views
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
         """The first lines of `explain` for a unit that has a group."""
@@ -91,7 +79,7 @@ class Presenter:
         return match_plots(facts)
 
     def section_names(self, facts: Facts) -> dict[str, Any]:
-        """What its section's template needs, besides `facts`, `summary` and `images`."""
+        """What its section's template needs, besides `facts`, `record` and `images`."""
         return {}
 
     def rows(self, facts: Facts) -> list[dict[str, Any]]:
@@ -104,14 +92,14 @@ class Presenter:
                 rows += [{"flame_member_of": group["flame_group"]} | member for member in members]
         return rows
 
-    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
-        """Statements that give the run's figures again. `published` says where a reader finds one of its tables."""
+    def audits(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Audit]:
+        """`published` says where a reader finds one of its tables."""
         from flame_db.estimation.later_treatment import treated_share_sql
 
         engine, layout = facts.engine, facts.manifest.layout
         # Imputed runs are pooled, and their keys say more than their columns. Curves and panels are no one mean.
         if (
-            not (facts.summary["groups"] and layout.outcome)
+            not (facts.record.groups and layout.outcome)
             or layout.imputed
             or layout.follow_up
             or facts.manifest.is_panel
@@ -132,13 +120,13 @@ class Presenter:
             "report/check_estimate", weights="balanced", figure="estimate", treated_share=treated_share, **names
         )
         plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", treated_share=None, **names)
-        checks = []
+        audits = []
         if facts.manifest.has_group_effects and "att" in facts.manifest.estimands:
             summed = engine.sql("report/check_groups", groups=published("groups"), estimands=facts.manifest.estimands)
-            checks.append(Check("groups", "adds the groups up to the estimates", summed.text))
+            audits.append(Audit("groups", "adds the groups up to the estimates", summed.text))
         if facts.is_balanced:
-            checks.append(Check("balanced", "gives the estimate", balanced.text))
-        return [*checks, Check("estimate", "gives the unadjusted estimate", plain.text)]
+            audits.append(Audit("balanced", "gives the estimate", balanced.text))
+        return [*audits, Audit("estimate", "gives the unadjusted estimate", plain.text)]
 
     def incidental_options(self) -> frozenset[str]:
         """Those that do not change a run's result."""
@@ -149,7 +137,7 @@ class MethodPresenter(Presenter):
     """For the runs of one matching method."""
 
     def __init__(self, method: Method[Any]) -> None:
-        self.title, self.tables, self.matches_on_bins = method.title, method.tables, method.matches_on_bins
+        self.title, self.matches_on_bins = method.title, method.matches_on_bins
         self._options = method.options
 
     def incidental_options(self) -> frozenset[str]:

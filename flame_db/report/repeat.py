@@ -7,18 +7,19 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from flame_db.options.topic import flag
+from flame_db.record.run import Record
 from flame_db.report.presenter import Presenter
 
 
-def _options(summary: Mapping[str, Any], presenter: Presenter) -> dict[str, Any]:
+def _options(record: Record, presenter: Presenter) -> dict[str, Any]:
     left_out = presenter.incidental_options() - {"store"}
-    kept = {name: value for name, value in summary["options"].items() if name not in left_out}
+    kept = {name: value for name, value in record.options.items() if name not in left_out}
     return kept | {"seed": kept.get("seed", 0)}
 
 
-def _source(summary: Mapping[str, Any]) -> str | None:
+def _source(record: Record) -> str | None:
     """None for an object that only Python can pass."""
-    return None if summary["source"].startswith("<") else summary["source"]
+    return None if record.source.startswith("<") else record.source
 
 
 def _setting(value: Any) -> str:
@@ -44,16 +45,16 @@ def _flags(name: str, value: Any) -> Iterator[list[str]]:
         yield [flag(name), ",".join(value) if isinstance(value, list) else str(value)]
 
 
-def command(summary: Mapping[str, Any], presenter: Presenter) -> str:
-    lines = [["flame-db", presenter.command, *presenter.source_words[0], _source(summary) or "SOURCE"]]
-    lines += [words for name, value in _options(summary, presenter).items() for words in _flags(name, value)]
+def command(record: Record, presenter: Presenter) -> str:
+    lines = [["flame-db", presenter.command, *presenter.source_words[0], _source(record) or "SOURCE"]]
+    lines += [words for name, value in _options(record, presenter).items() for words in _flags(name, value)]
     return " \\\n  ".join(map(shlex.join, lines))
 
 
-def python_call(summary: Mapping[str, Any], presenter: Presenter) -> str:
-    source = _source(summary)
+def python_call(record: Record, presenter: Presenter) -> str:
+    source = _source(record)
     arguments = [
         presenter.source_words[1] + (repr(source) if source else "source"),
-        *(f"{n}={value!r}" for n, value in _options(summary, presenter).items()),
+        *(f"{n}={value!r}" for n, value in _options(record, presenter).items()),
     ]
     return f"flame_db.{presenter.command}(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"

@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 from flame_db.common.text import counted, number, printable
+from flame_db.record.decisions import ModelRanking, Segments, UpliftCurve
+from flame_db.record.effects import ByEstimand, EffectFigures, Interval
+from flame_db.record.panel import PanelFigures, Period
+from flame_db.record.run import Record
+from flame_db.record.wording import clipped, joined
 from flame_db.report.first_screen import figures, figures_title, percent, ratio_sentences, segments_sentence
 from flame_db.report.presenter import Presenter
-from flame_db.report.wording import CENSORING, COMPETING, OWN_ARM, agreement_sentence, clipped, comparisons, has_arms
+from flame_db.report.verdict import overruling, verdict_sentence
+from flame_db.report.wording import CENSORING, COMPETING, OWN_ARM, agreement_sentence, comparisons
 
 _WIDTH = 100
 ABOUT = {"att": "matched treated", "ate": "all matched", "atc": "matched controls"}
 
 
-def interval(effect: Mapping[str, Any]) -> str:
+def between(low: float | None, high: float | None) -> str:
     """A panel's base period is 0 by definition, and so has none."""
-    low, high = effect["ci_low"], effect["ci_high"]
     return "-" if low is None or low == high else f"{number(low)} to {number(high)}"
+
+
+def interval(figure: Interval | UpliftCurve) -> str:
+    return between(figure.ci_low, figure.ci_high)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[int] = (0,)) -> str:
@@ -44,147 +52,174 @@ def paragraph(text: str, first: str = "", indent: str = "  ") -> str:
     )
 
 
-def joint_interval(effect: Mapping[str, Any]) -> str:
-    return interval({end: effect.get(f"joint_{end}") for end in ("ci_low", "ci_high")})
+def joint_interval(effect: EffectFigures) -> str:
+    return between(effect.joint_ci_low, effect.joint_ci_high)
 
 
-def lift(effect: Mapping[str, Any]) -> str:
-    """Only over a mean that is clearly above 0."""
-    is_known = effect.get("relative_ci_low") is not None and effect["without_treatment"]["estimate"] > 0
-    return percent(effect["relative"] if is_known else None)
+def lift(effect: EffectFigures) -> str:
+    return percent(effect.relative if effect.has_lift else None)
 
 
-def summary_text(summary: Mapping[str, Any], presenter: Presenter, with_warnings: bool = True) -> str:
-    what = (
-        f"Effect of {summary['treatment']} on {summary['outcome']}"
-        if summary["outcome"]
-        else f"Match on {summary['treatment']}"
-    )
-    parts = [
-        paragraph(presenter.answer(summary).headline),
-        *_first_screen(summary),
-        paragraph(f"{what} ({summary['method']}, run {summary['run']})"),
-        *([_effects(summary)] if summary["effects"] else []),
-        *([_event_study(summary)] if summary.get("event_study") else []),
-        *([_comparisons(summary)] if comparisons(summary) else []),
-        *map(paragraph, ratio_sentences(summary)),
-        *([paragraph(COMPETING)] if summary.get("competing_risks") else []),
-        *([paragraph(CENSORING)] if summary.get("event") else []),
-        *([_subgroups(summary)] if summary["subgroups"] else []),
-        *([_segments(summary)] if segments_sentence(summary) else []),
-    ]
-    if has_arms(summary):
-        lines = [
-            f"{arm}: {' '.join([_matched(arm_summary), *_agreement(arm_summary, presenter), *_balance(arm_summary)])}"
-            for arm, arm_summary in summary["arms"].items()
-        ]
-        parts += [paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(summary)]))]
-    else:
-        parts += [_who(summary, presenter), *presenter.text(summary)]
-    if summary["published"]:
-        first, *views, last = (f"_{part}" for part in presenter.views(summary))
-        name = f"{summary['options'].get('schema', 'flame')}.{summary['name']}{first}"
-        parts.append(paragraph(f"Published as {', '.join([name, *views])} and {last}."))
-    if with_warnings and summary["warnings"]:
-        parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in summary["warnings"]))
+def summary_text(record: Record, presenter: Presenter, with_warnings: bool = True) -> str:
+    found = _ranking_text(record, record.assessment) if record.assessment else _effects_text(record, presenter)
+    parts = [*_verdict(record), *found]
+    if record.published:
+        first, *others = (f"_{part}" for part in record.views)
+        name = f"{record.options.get('schema', 'flame')}.{record.name}{first}"
+        parts.append(paragraph(f"Published as {joined([name, *others])}."))
+    if with_warnings and record.warnings_beside_checks:
+        parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in record.warnings_beside_checks))
     return "\n\n".join(parts)
 
 
-def _first_screen(summary: Mapping[str, Any]) -> Iterator[str]:
-    # It shares its limits with the estimators, which `--help` must not wait for.
-    from flame_db.report.checks import checks
+def _verdict(record: Record) -> Iterator[str]:
+    if sentence := verdict_sentence(record):
+        reasons = [paragraph(f"{check.check}: {check.message}", "  ", "    ") for check in overruling(record)]
+        yield "\n".join([paragraph(sentence), *reasons])
 
-    if found := figures(summary):
-        yield table([figures_title(summary), "", "95% interval"], found)
-    if varies := segments_sentence(summary):
+
+def _checks_text(record: Record) -> str:
+    name_width = max(len(check.check) for check in record.checks)
+    status_width = max(len(check.status) for check in record.checks)
+    lines = []
+    for check in record.checks:
+        status = check.status.upper() if check.status == "failed" else check.status
+        start = f"  {check.check.ljust(name_width)}  {status.ljust(status_width)}  "
+        lines.append(paragraph("See above." if check in overruling(record) else check.message, start, " " * len(start)))
+    return "\n".join(lines)
+
+
+def _effects_text(record: Record, presenter: Presenter) -> list[str]:
+    """The paragraphs and tables of a match or a later estimate."""
+    what = f"Effect of {record.treatment} on {record.outcome}" if record.outcome else f"Match on {record.treatment}"
+    parts = [
+        paragraph(presenter.answer(record).headline),
+        *_first_screen(record),
+        paragraph(f"{what} ({record.method}, run {record.run})"),
+        *([_effects(record, record.effects)] if record.effects else []),
+        *([_event_study(record)] if record.event_study else []),
+        *([_comparisons(record)] if comparisons(record) else []),
+        *map(paragraph, ratio_sentences(record)),
+        *([paragraph(COMPETING)] if record.competing_risks else []),
+        *([paragraph(CENSORING)] if record.event else []),
+        *([_subgroups(record)] if record.subgroups else []),
+        *([_segments(record.segments)] if record.segments and record.segments.varies else []),
+    ]
+    if not record.has_arms:
+        return [*parts, _who(record, presenter), *presenter.text(record)]
+    lines = [
+        f"{arm}: {' '.join([_matched(of_arm), *_agreement(of_arm, presenter), *_balance(of_arm)])}"
+        for arm, of_arm in record.arms.items()
+    ]
+    return [*parts, paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(record)]))]
+
+
+def _ranking_text(record: Record, found: ModelRanking) -> list[str]:
+    units, rows = record.units, []
+    for name, gap in found.differences.items():
+        behind = ["best", ""] if name == found.best else [number(gap.estimate), interval(gap)]
+        uplift = found.uplift.get(name)
+        area = [number(uplift.area), interval(uplift)] if uplift else ["-", "-"]
+        rows.append([name, number(found.errors[name]), *behind, *area])
+    how = (
+        f"{found.pairs:,} pairs of {units.matched_treated:,} treated and {units.matched_control:,} "
+        f"controls, by {found.distance} distance, "
+        f"with at most {':'.join(map(str, found.max_matches))} pairs a unit"
+        f"{', from a sample' if found.sampled else ''}"
+        f"{', among near candidates' if found.sparse else ''}. "
+        "Every error includes the same outcome noise, so only the differences count."
+    )
+    return [
+        paragraph(f"Models of the effect of {record.treatment} on {record.outcome} (run {record.run})"),
+        table(["model", "error", "behind the best", "95% interval", "uplift area", "95% interval"], rows),
+        paragraph(how),
+        _checks_text(record),
+    ]
+
+
+def _first_screen(record: Record) -> Iterator[str]:
+    if found := figures(record):
+        yield table([figures_title(record), "", "95% interval"], found)
+    if varies := segments_sentence(record):
         yield paragraph(varies)
-    if (made := checks(summary)) and (summary["effects"] or comparisons(summary)):
-        widths = [
-            max(len(text) for text in column)
-            for column in zip(*((check.name, check.verdict) for check in made), strict=True)
-        ]
-        starts = [f"  {check.name.ljust(widths[0])}  {check.verdict.ljust(widths[1])}  " for check in made]
-        yield "\n".join(
-            paragraph(check.words, start, " " * len(start)) for check, start in zip(made, starts, strict=True)
-        )
+    yield _checks_text(record)
 
 
-def _segments(summary: Mapping[str, Any]) -> str:
+def _segments(found: Segments) -> str:
     rows = [
-        [clipped(row["description"], 56), number(row["treated"]), number(row["estimate"]), interval(row)]
-        for row in summary["segments"]["segments"]
+        [clipped(row.description, 56), number(row.treated), number(row.estimate), interval(row)]
+        for row in found.segments
     ]
     return table(["segment", "treated", "ATT", "95% interval"], rows)
 
 
-def _matched(summary: Mapping[str, Any]) -> str:
-    units = summary["units"]
+def _matched(record: Record) -> str:
+    units = record.units
     return (
-        f"Matched {units['matched_treated']:,} of {units['treated']:,} treated and "
-        f"{units['matched_control']:,} of {units['control']:,} controls in {counted(summary['groups'], 'group')}."
+        f"Matched {units.matched_treated:,} of {units.treated:,} treated and "
+        f"{units.matched_control:,} of {units.control:,} controls in {counted(record.groups, 'group')}."
     )
 
 
-def _covariates(summary: Mapping[str, Any]) -> str:
-    return f"Covariates: {', '.join(summary['covariates'])}"
+def _covariates(record: Record) -> str:
+    return f"Covariates: {', '.join(record.covariates)}"
 
 
-def _panel(panel: Mapping[str, Any]) -> str:
+def _panel(panel: PanelFigures) -> str:
     return (
-        f"{counted(panel['units'], 'unit')} in {panel['periods']:,} periods: {panel['starters']:,} start, and "
-        f"{panel['never_treated']:,} are never treated. Below, a control counts once for each start."
+        f"{counted(panel.units, 'unit')} in {panel.periods:,} periods: {panel.starters:,} start, and "
+        f"{panel.never_treated:,} are never treated. Below, a control counts once for each start."
     )
 
 
-def _agreement(summary: Mapping[str, Any], presenter: Presenter) -> list[str]:
+def _agreement(record: Record, presenter: Presenter) -> list[str]:
     """Methods that take numbers as they are seek no agreement on them."""
-    sentence = agreement_sentence(summary)
+    sentence = agreement_sentence(record)
     return [sentence] if sentence and presenter.matches_on_bins else []
 
 
-def _who(summary: Mapping[str, Any], presenter: Presenter) -> str:
-    units = summary["units"]
+def _who(record: Record, presenter: Presenter) -> str:
+    units = record.units
     lines = [
-        *([_panel(summary["panel"])] if summary.get("panel") else []),
-        _matched(summary),
-        *_agreement(summary, presenter),
-        *(f"Unmatched {arm} units: {who}" for arm, who in summary.get("unmatched", {}).items()),
-        f"Rows: {units['rows']:,}, with {units['holdout']:,} held out and {units['excluded']:,} excluded.",
-        _covariates(summary),
-        *_balance(summary),
+        *([_panel(record.panel)] if record.panel else []),
+        _matched(record),
+        *_agreement(record, presenter),
+        *(f"Unmatched {arm} units: {who}" for arm, who in record.unmatched.items()),
+        f"Rows: {units.rows:,}, with {units.holdout:,} held out and {units.excluded:,} excluded.",
+        _covariates(record),
+        *_balance(record),
     ]
     return "\n".join(map(paragraph, lines))
 
 
-def _event_study(summary: Mapping[str, Any]) -> str:
+def _event_study(record: Record) -> str:
     rows = [
         [
-            row["period"],
-            *(number(row[key]) for key in ("estimate", "std_error")),
+            row.period,
+            number(row.estimate),
+            number(row.std_error),
             interval(row),
-            number(row["treated"]),
+            number(row.treated),
             period_words(row),
         ]
-        for row in summary["event_study"]
+        for row in record.event_study
     ]
     return table(["period", "estimate", "std. error", "95% interval", "treated", ""], rows, left=[5])
 
 
-def period_words(row: Mapping[str, Any]) -> str:
-    if row["period"] >= 0:
-        return ""
-    # An earlier release did not store the role.
-    return str(row.get("role") or ("check" if row["is_check"] else "base" if row["period"] == -1 else "matched on"))
+def period_words(row: Period) -> str:
+    return row.role if row.period < 0 else ""
 
 
-def _comparisons(summary: Mapping[str, Any]) -> str:
-    found, skipped = comparisons(summary), not has_arms(summary)
+def _comparisons(record: Record) -> str:
+    found, skipped = comparisons(record), not record.has_arms
     header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once", "lift"]
     rows = [
         [
             comparison.arm,
             comparison.outcome + (" (placebo)" if comparison.placebo else ""),
-            *(number(comparison.effect[figure]) for figure in ("estimate", "std_error")),
+            number(comparison.effect.estimate),
+            number(comparison.effect.std_error),
             interval(comparison.effect),
             joint_interval(comparison.effect),
             lift(comparison.effect),
@@ -194,57 +229,60 @@ def _comparisons(summary: Mapping[str, Any]) -> str:
     return table(header[skipped:], rows, left=range(2 - skipped))
 
 
-def _effects(summary: Mapping[str, Any]) -> str:
-    effects = {
-        name: figures for name, figures in summary["effects"].items() if figures["estimate"] is not None
-    } or summary["effects"]
+def _effects(record: Record, every: ByEstimand) -> str:
+    effects = {name: effect for name, effect in every.items() if effect.estimate is not None} or every
     rows = [
         [
             f"{name.upper()} ({ABOUT[name]})",
-            number(e["estimate"]),
-            number(e["std_error"]),
+            number(e.estimate),
+            number(e.std_error),
             interval(e),
-            number(e["unadjusted"]),
-            number(e["e_value"], 3),
+            number(e.unadjusted),
+            number(e.e_value, 3),
         ]
         for name, e in effects.items()
     ]
     text = table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
-    if others := other_figures(summary):
-        rows = [
-            [name.upper(), *(cell for key in others for cell in (number(e[key]["estimate"]), interval(e[key])))]
-            for name, e in effects.items()
-        ]
-        text += "\n\n" + table(
-            ["", *(cell for key in others for cell in (key.replace("_", " "), "95% interval"))], rows
-        )
+    if others := list(other_figures(record, every["att"])):
+        rows = [[name.upper(), *_cells(other_figures(record, e).values())] for name, e in effects.items()]
+        text += "\n\n" + table(["", *(cell for other in others for cell in (other, "95% interval"))], rows)
     return text
 
 
-def other_figures(summary: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those that stand beside an estimate."""
-    if summary.get("event"):
-        return ("risk_difference", "hazard_ratio", *(["time_lost"] if summary.get("competing_risks") else []))
-    return ("risk_ratio", "odds_ratio") if summary["binary_outcome"] else ()
+def _cells(intervals: Iterable[Interval]) -> list[str]:
+    return [cell for figure in intervals for cell in (number(figure.estimate), interval(figure))]
 
 
-def _subgroups(summary: Mapping[str, Any]) -> str:
-    names = ["att"] if summary["effects"]["ate"]["estimate"] is None else ["att", "ate"]
+def other_figures(record: Record, effect: EffectFigures) -> dict[str, Interval]:
+    """Those that stand beside an estimate, by their names."""
+    others = {}
+    if record.event:
+        others = {"risk difference": effect.risk_difference, "hazard ratio": effect.hazard_ratio}
+        if record.competing_risks:
+            others["time lost"] = effect.time_lost
+    elif record.binary_outcome:
+        others = {"risk ratio": effect.risk_ratio, "odds ratio": effect.odds_ratio}
+    return {name: figure or Interval() for name, figure in others.items()}
+
+
+def _subgroups(record: Record) -> str:
+    names = ["att", "ate"] if record.effects and record.effects["ate"].estimate is not None else ["att"]
     rows = [
         [
-            f"{row['by']} {'' if row.get('binned', row['by'] in summary['bins']) else '= '}{row['subgroup']}",
-            number(row["effects"]["att"]["treated"]),
-            *(cell for e in map(row["effects"].get, names) for cell in (number(e["estimate"]), interval(e))),
+            f"{row.by} {'' if row.binned else '= '}{row.subgroup}",
+            number(row.effects["att"].treated),
+            *_cells(row.effects[name] for name in names),
         ]
-        for row in summary["subgroups"]
+        for row in record.subgroups
     ]
     return table(["subgroup", "treated", *(cell for name in names for cell in (name.upper(), "95% interval"))], rows)
 
 
-def _balance(summary: Mapping[str, Any]) -> list[str]:
-    if not summary["groups"]:
+def _balance(record: Record) -> list[str]:
+    rows = record.compared_balance
+    if not (record.groups and rows):
         return []
-    before, after = (max(row[key] or 0.0 for row in summary["balance"]) for key in ("smd_before", "smd_after"))
-    balanced = [row["smd_balanced"] for row in summary["balance"] if row.get("smd_balanced") is not None]
+    before, after = max(row.smd_before or 0.0 for row in rows), max(row.smd_after or 0.0 for row in rows)
+    balanced = [row.smd_balanced for row in rows if row.smd_balanced is not None]
     last = f", {max(balanced):.3f} balanced" if balanced else ""
     return [f"Greatest standardised difference (ATT): {before:.3f} before matching, {after:.3f} after{last}."]

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from flame_db.common.text import counted, number, printable, share, spelled
+from flame_db.common.text import counted, number, share, spelled
+from flame_db.record.effects import EffectFigures
+from flame_db.record.run import Record
+from flame_db.record.wording import Amounts, clipped, quoted
 
-_MOST_IN_PROSE = 30
 _ASSUMED = "It is a causal effect only if the covariates hold everything that sways both treatment and outcome."
 OWN_ARM = (
     "Each ATT is about its own arm's units. So two arms' ATTs may differ because of who is in them, and their "
@@ -40,11 +41,6 @@ class Answer:
         return f"{self.sentence[:-1]} ({self.brief})." if self.brief else self.sentence
 
 
-def clipped(text: object, most: int) -> str:
-    shown = printable(text)
-    return shown if len(shown) <= most else f"{shown[: most - 1]}…"
-
-
 def first_few(texts: Sequence[str], room: int = 600) -> list[str]:
     """As many as fit, and then a count of the rest."""
     shown: list[str] = []
@@ -56,32 +52,19 @@ def first_few(texts: Sequence[str], room: int = 600) -> list[str]:
     return shown
 
 
-def in_prose(names: Sequence[str]) -> str:
-    """As in "a, b and c". A very long list ends in a count."""
-    shown = [clipped(name, 80) for name in names[:_MOST_IN_PROSE]]
-    if len(names) > _MOST_IN_PROSE:
-        shown.append(f"{len(names) - _MOST_IN_PROSE:,} more")
-    return f"{', '.join(shown[:-1])} and {shown[-1]}" if len(shown) > 1 else "".join(shown)
-
-
-def main_estimand(summary: Mapping[str, Any]) -> str:
-    """The ATT, unless the run could give only another."""
-    effects: Mapping[str, Any] = summary["effects"] or next(iter(summary.get("outcomes", {}).values()), {})
-    return next((name for name, effect in effects.items() if effect["estimate"] is not None), "att")
-
-
-def agreement_sentence(summary: Mapping[str, Any]) -> str:
-    """How well the treated are matched. Empty if none is, or if the run did not record it."""
-    rows, covariates = summary.get("agreement", ()), len(summary["covariates"])
-    matched, on_some = (sum(row["treated"] for row in rows if row["agrees_on"] >= least) for least in (0, 1))
+def agreement_sentence(record: Record) -> str:
+    """How well the treated are matched. Empty if none is."""
+    rows, covariates = record.agreement, len(record.covariates)
+    matched, on_some = (sum(row.treated for row in rows if row.agrees_on >= least) for least in (0, 1))
     if not matched:
         return ""
-    so_far = accumulate(row["treated"] for row in rows)
-    median = next(row["agrees_on"] for row, count in zip(rows, so_far, strict=True) if 2 * count >= matched)
-    if all(row["agrees_on"] == covariates for row in rows if row["treated"]):
+    so_far = accumulate(row.treated for row in rows)
+    median = next(row.agrees_on for row, count in zip(rows, so_far, strict=True) if 2 * count >= matched)
+    if all(row.agrees_on == covariates for row in rows if row.treated):
         return "Every matched treated unit agrees with its controls on every covariate."
     # A score that has a single bin holds nothing equal.
-    binned = [name for name in ("prognosis", "propensity") if (summary["rounds"][0][f"{name}_bins"] or 1) > 1]
+    bins = {"prognosis": record.rounds[0].prognosis_bins, "propensity": record.rounds[0].propensity_bins}
+    binned = [name for name, count in bins.items() if (count or 1) > 1]
     scores = " and ".join(f"the {name}" for name in binned)
     if not on_some:
         return f"The matched treated agree with their controls on {f'{scores}, and on ' if scores else ''}no covariate."
@@ -91,154 +74,113 @@ def agreement_sentence(summary: Mapping[str, Any]) -> str:
     )
 
 
-def has_arms(summary: Mapping[str, Any]) -> bool:
-    return len(summary.get("arms", ())) > 1
-
-
-class Compared(NamedTuple):
+class Comparison(NamedTuple):
     """The main effect of one arm on one outcome."""
 
     arm: str | None
     outcome: str
     placebo: bool
     estimand: str
-    effect: Mapping[str, Any]
+    effect: EffectFigures
 
 
-def comparisons(summary: Mapping[str, Any]) -> list[Compared]:
+def comparisons(record: Record) -> list[Comparison]:
     """None if the run has but one."""
     found = []
-    for arm, arm_summary in summary["arms"].items() if has_arms(summary) else [(None, summary)]:
-        estimand, further = main_estimand(arm_summary), arm_summary.get("outcomes", {})
-        for name, effects in ({arm_summary["outcome"]: arm_summary["effects"]} | further).items():
-            if effects and (arm is not None or further):
-                placebo = name in further and arm_summary["outcome_details"][name]["placebo"]
-                found.append(Compared(arm, name, placebo, estimand, effects[estimand]))
+    for arm, of_arm in record.by_arm.items():
+        if arm is None and not of_arm.outcomes:
+            continue
+        first = {of_arm.outcome: of_arm.effects} if of_arm.outcome and of_arm.effects else {}
+        for name, effects in (first | of_arm.outcomes).items():
+            found.append(Comparison(arm, name, name in of_arm.placebos, of_arm.estimand, effects[of_arm.estimand]))
     return found
 
 
-def quoted(name: object) -> str:
-    return f"“{clipped(name, 80)}”"
-
-
-def treatment_words(summary: Mapping[str, Any]) -> str:
-    options = summary["options"]
+def treatment_words(record: Record) -> str:
+    options = record.options
     if "treatment_label" in options:
         return clipped(options["treatment_label"], 80)
     value = f" = {clipped(options['treated_value'], 40)}" if "treated_value" in options else ""
-    return quoted(summary["treatment"]) + value
+    return quoted(record.treatment) + value
 
 
-def outcome_words(summary: Mapping[str, Any]) -> str:
-    options = summary["options"]
-    return clipped(options["outcome_label"], 80) if "outcome_label" in options else quoted(summary["outcome"])
+def outcome_words(record: Record) -> str:
+    options = record.options
+    return clipped(options["outcome_label"], 80) if "outcome_label" in options else quoted(record.outcome)
 
 
-def event_words(summary: Mapping[str, Any]) -> str:
-    options = summary["options"]
-    return quoted(summary["event"]) + (f" = {clipped(options['event_value'], 40)}" if "event_value" in options else "")
+def event_words(record: Record) -> str:
+    options = record.options
+    return quoted(record.event) + (f" = {clipped(options['event_value'], 40)}" if "event_value" in options else "")
 
 
-@dataclass(frozen=True)
-class Amounts:
-    """Spells figures in the outcome's unit. A chance is in per cent, and a change in it in points."""
-
-    unit: str
-    is_chance: bool
-
-    @classmethod
-    def of(cls, summary: Mapping[str, Any]) -> Amounts:
-        return cls(printable(summary["options"].get("outcome_unit", "")), summary["binary_outcome"])
-
-    def amount(self, value: float, digits: int = 3) -> str:
-        if self.unit and unicodedata.category(self.unit[-1]) == "Sc":
-            return f"{'-' if value < 0 else ''}{self.unit}{number(abs(value), digits)}"
-        return f"{number(value, digits)}{'' if self.unit in ('', '%') else ' '}{self.unit}"
-
-    def level(self, value: float) -> str:
-        return f"{number(100 * value, 3)}%" if self.is_chance else self.amount(value, 4)
-
-    def change(self, value: float) -> str:
-        return ("+" if value > 0 else "") + (
-            f"{number(100 * value, 3)} points" if self.is_chance else self.amount(value)
-        )
-
-    def total(self, value: float) -> str:
-        # To three digits, since no more of them are known.
-        rounded = float(f"{value:.3g}")
-        return ("+" if value > 0 else "") + (number(rounded, 3) if self.is_chance else self.amount(rounded))
-
-
-def answer_of(summary: Mapping[str, Any]) -> Answer:
-    treatment, outcome, amounts = treatment_words(summary), outcome_words(summary), Amounts.of(summary)
-    if not summary["effects"]:
-        return _answer_of_several(summary, treatment) if comparisons(summary) else _answer_of_cohort(summary, treatment)
-    estimand, binary, units = main_estimand(summary), summary["binary_outcome"], summary["units"]
-    effect, scale = summary["effects"][estimand], 100 if binary else 1
-    if effect["estimate"] is None:
-        why = "An arm has no outcome to compare" if summary["groups"] else "No units could be matched"
+def answer_of(record: Record) -> Answer:
+    treatment, outcome, amounts = treatment_words(record), outcome_words(record), Amounts.of(record)
+    if not record.effects:
+        return _answer_of_several(record, treatment) if comparisons(record) else _answer_of_cohort(record, treatment)
+    estimand, binary, units = record.estimand, record.binary_outcome, record.units
+    effect, scale = record.effects[estimand], 100 if binary else 1
+    if effect.estimate is None:
+        why = "An arm has no outcome to compare" if record.groups else "No units could be matched"
         return Answer(f"{why}, so there is no estimate of the effect of {treatment}.", "", "")
 
     def spell(value: float) -> str:
         return number(value * scale, 3) if binary else amounts.amount(value)
 
-    size = spell(abs(effect["estimate"]))
+    size = spell(abs(effect.estimate))
     unit = " percentage points" if binary else ""
     what = f"the chance of {outcome}" if binary else outcome
-    if summary.get("event"):
-        what = f"the time without {event_words(summary)} ({outcome}, up to {spelled(summary['horizon'])})"
-    change = f"{'raised' if effect['estimate'] > 0 else 'lowered'} {what} by {size}{unit} on average"
+    if record.event:
+        what = f"the time without {event_words(record)} ({outcome}, up to {spelled(record.horizon)})"
+    change = f"{'raised' if effect.estimate > 0 else 'lowered'} {what} by {size}{unit} on average"
     sentence = f"We estimate that {treatment} {'would have ' if estimand == 'atc' else ''}{change}."
-    if not effect["estimate"]:
+    if not effect.estimate:
         sentence = f"The data show no effect of {treatment} on {what}: the estimate is 0."
-    if effect["std_error"] == 0:
+    if effect.std_error == 0:
         interval = "The outcomes show no noise, so there is no interval."
         brief = "no interval, since the outcomes show no noise"
-    elif effect["ci_low"] is None:
+    elif effect.ci_low is None or effect.ci_high is None:
         interval = "There are too few units for an interval, so this may be chance."
         brief = "too few units for an interval"
     else:
-        low, high = (spell(effect[end]) for end in ("ci_low", "ci_high"))
+        low, high = spell(effect.ci_low), spell(effect.ci_high)
         interval = f"The 95% interval for the effect is {low} to {high}{unit}."
         brief = f"95% interval {low} to {high}"
-        if effect["ci_low"] <= 0 <= effect["ci_high"]:
-            signed = spell(effect["estimate"])
+        if effect.ci_low <= 0 <= effect.ci_high:
+            signed = spell(effect.estimate)
             sentence = f"The data show no clear effect of {treatment} on {what}: the estimate is {signed}{unit}."
             interval += " It includes zero, which does not show that there is no effect."
-    arm, who = ("control", "controls") if estimand == "atc" else ("treated", "treated units")
+    who, compared, took_part, missing = "treated units", effect.treated, units.treated, units.missing_treated
+    if estimand == "atc":
+        who, compared, took_part, missing = "controls", effect.control, units.control, units.missing_control
     about = (
-        f"This is the {estimand.upper()}. It is about the {effect[arm]:,} {who} that found a match"
-        f"{' and have an outcome' if units.get(f'missing_{arm}') else ''}, "
-        f"{share(effect[arm], units[arm])} of the {units[arm]:,} that took part. {_ASSUMED}"
+        f"This is the {estimand.upper()}. It is about the {compared:,} {who} that found a match"
+        f"{' and have an outcome' if missing else ''}, "
+        f"{share(compared, took_part)} of the {took_part:,} that took part. {_ASSUMED}"
     )
-    if panel := summary.get("panel"):
+    if panel := record.panel:
         about = (
-            f"This is the ATT: the mean over the periods since their start, for {effect['treated']:,} of the "
-            f"{panel['starters']:,} units that start. It is a causal effect only if, without the treatment, their "
+            f"This is the ATT: the mean over the periods since their start, for {effect.treated:,} of the "
+            f"{panel.starters:,} units that start. It is a causal effect only if, without the treatment, their "
             "outcomes would have moved as their matched controls' did."
         )
     return Answer(sentence, interval, about, brief)
 
 
-def _answer_of_cohort(summary: Mapping[str, Any], treatment: str) -> Answer:
-    units = summary["units"]
+def _answer_of_cohort(record: Record, treatment: str) -> Answer:
+    units = record.units
     return Answer(
-        f"{units['matched_treated']:,} of {units['treated']:,} units with {treatment} are matched to controls.",
+        f"{units.matched_treated:,} of {units.treated:,} units with {treatment} are matched to controls.",
         "No outcome was given, so there is no effect yet.",
         "When there is one, `flame-db estimate` joins it to this run by the id.",
     )
 
 
-def _answer_of_several(summary: Mapping[str, Any], treatment: str) -> Answer:
-    real = [comparison for comparison in comparisons(summary) if not comparison.placebo]
+def _answer_of_several(record: Record, treatment: str) -> Answer:
+    real = [comparison for comparison in comparisons(record) if not comparison.placebo]
     if not real:
-        return _answer_of_cohort(summary, treatment)
-    clear = [
-        comparison
-        for comparison in real
-        if comparison.effect["joint_ci_low"] is not None
-        and not comparison.effect["joint_ci_low"] <= 0 <= comparison.effect["joint_ci_high"]
-    ]
+        return _answer_of_cohort(record, treatment)
+    clear = [comparison for comparison in real if comparison.effect.is_clear_among_others]
     names = [
         " on ".join(quoted(name) for name in (comparison.arm, comparison.outcome) if name is not None)
         for comparison in clear
@@ -247,5 +189,5 @@ def _answer_of_several(summary: Mapping[str, Any], treatment: str) -> Answer:
         f"Of {counted(len(real), 'effect')} of {treatment} that we estimated, {len(clear) or 'none'} "
         f"{'are' if len(clear) > 1 else 'is'} clear{': ' if clear else ''}{', '.join(first_few(names, 200))}.",
         "Clear means that its interval leaves out zero, after allowing for their number.",
-        (f"{OWN_ARM} " if has_arms(summary) else "") + _ASSUMED.replace("It is", "Each is"),
+        (f"{OWN_ARM} " if record.has_arms else "") + _ASSUMED.replace("It is", "Each is"),
     )

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from flame_db.errors import InputError, listing, nearest_hint
 from flame_db.options.topic import argument
 from flame_db.options.values import Names
+from flame_db.record.effects import Subgroup
 from flame_db.results.stored_result import StoredResult, as_frame
 from flame_db.sources.labels import meaning
 from flame_db.store.history import curves_of
 from flame_db.store.stored_run import ARM_COLUMN, with_arm_column
-from flame_db.store.summary_tables import effects_table, outcomes_table, unused_columns, with_overall
+from flame_db.store.summary_tables import effects_table, outcomes_table, unused_columns
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def as_published(summary: Mapping[str, Any], published: bool) -> dict[str, Any]:
-    arms = {arm: arm_summary | {"published": published} for arm, arm_summary in summary.get("arms", {}).items()}
-    return {**summary, "published": published} | ({"arms": arms} if arms else {})
 
 
 class WithEffects(StoredResult):
@@ -36,17 +32,17 @@ class WithEffects(StoredResult):
 
     def outcomes(self) -> pd.DataFrame:
         """Every outcome's effects, overall and for subgroups, with intervals that allow for their number."""
-        return self._for_each_arm(lambda result: as_frame(outcomes_table(result._summary).drop_columns("run")))
+        return self._for_each_arm(lambda result: as_frame(outcomes_table(result._record).drop_columns("run")))
 
     def curves(self) -> pd.DataFrame:
         """The weighted Kaplan-Meier or Aalen-Johansen curves of each estimand, at each time with an event."""
-        if not self._summary.get("event"):
+        if not self._record.event:
             raise InputError("This run has no time to an event. Give event and horizon.")
         return self._for_each_arm(WithEffects._curves)
 
     def arm(self, value: Any) -> Self:
         """One arm's comparison with the controls, as a result of its own."""
-        arms = self._summary.get("arms", {})
+        arms = self._record.arms
         found = [arm for arm in arms if arm == str(value)] or [arm for arm in arms if meaning(arm) == meaning(value)]
         if not found:
             known = f"Choose from: {listing(arms)}." if arms else "Only a run with --control-value has arms."
@@ -58,16 +54,12 @@ class WithEffects(StoredResult):
             self._database, self._stored.of_arm(found[0]), arms[found[0]], fitted, self._problem, self._index
         )
 
-    @property
-    def _has_arms(self) -> bool:
-        return len(self._summary.get("arms", ())) > 1
-
     def _for_each_arm(self, frame_of: Callable[[Self], pd.DataFrame], keeps_index: bool = False) -> pd.DataFrame:
-        if not self._has_arms:
+        if not self._record.has_arms:
             return frame_of(self)
         import pandas as pd
 
-        by_arm = {arm: frame_of(self.arm(arm)) for arm in self._summary["arms"]}
+        by_arm = {arm: frame_of(self.arm(arm)) for arm in self._record.arms}
         frames = [frame.assign(**{ARM_COLUMN: arm})[with_arm_column(list(frame))] for arm, frame in by_arm.items()]
         return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=not keeps_index)
 
@@ -76,20 +68,19 @@ class WithEffects(StoredResult):
             return as_frame(curves_of(engine, self._stored))
 
     def _effects(self, by: Sequence[str]) -> pd.DataFrame:
-        summary = self._summary
-        if not summary["effects"]:
-            remedy = "Use outcomes()." if summary["outcomes"] else "Use estimate() when there is one."
+        record = self._record
+        if not record.effects:
+            remedy = "Use outcomes()." if record.outcomes else "Use estimate() when there is one."
             raise InputError(f"This run was given no outcome, so it has no effects. {remedy}")
-        subgroups: Sequence[Mapping[str, Any]] = with_overall(summary["effects"])
-        if by:
-            stored = {name: [row for row in summary["subgroups"] if row["by"] == name] for name in by}
-            subgroups = [row for name, rows in stored.items() for row in rows or self._subgroups(name)]
-        unwanted = ["run", *([] if by else ["by_column", "subgroup"]), *unused_columns(summary)]
-        return as_frame(effects_table(self.run, subgroups).drop_columns(unwanted))
+        subgroups = []
+        for name in dict.fromkeys(by):
+            subgroups += [row for row in record.subgroups if row.by == name] or self._subgroups(name)
+        unwanted = ["run", *([] if by else ["by_column", "subgroup"]), *unused_columns(record)]
+        return as_frame(effects_table(self.run, None if by else record.effects, subgroups).drop_columns(unwanted))
 
-    def _subgroups(self, by: str) -> list[dict[str, Any]]:
+    def _subgroups(self, by: str) -> list[Subgroup]:
         """Those that the run was not asked for."""
-        names = self._summary["covariates"]
+        names = self._record.covariates
         hint = "" if by in names else f" Among the covariates: {nearest_hint(by, names)}"
         verb = "Estimate" if self._stored.manifest.estimate_of else "Match"
         raise InputError(f"This run cannot give effects by {by!r}. {verb} again with by={by!r}.{hint}")

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING, cast
 
 from flame_db.report.comparisons import Later
-from flame_db.report.terminal import summary_text
 from flame_db.results.effects import WithEffects
 from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import EstimateSummary
@@ -22,13 +20,10 @@ class Estimates(WithEffects):
 
     def summary(self) -> EstimateSummary:
         """What `--json` prints."""
-        return cast(EstimateSummary, copy.deepcopy(self._summary))
+        return cast(EstimateSummary, self._record.summary())
 
     def history(self) -> pd.DataFrame:
         """These effects and those of every estimate that was published for the name before, oldest first."""
         with self._connected() as engine:
             table = self._stored.read(engine, "effects")
         return as_frame(table.sort_by("estimated_at"))
-
-    def __repr__(self) -> str:
-        return summary_text(self._summary, self._presenter)

@@ -11,6 +11,7 @@ from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
+from flame_db.report.verdict import verdict_sentence
 from flame_db.sources.coding import label
 from flame_db.sources.roles import ORDERED_KINDS
 from flame_db.sources.values import Slot
@@ -22,7 +23,7 @@ _NO_CORRECTION = dict.fromkeys(("effect", "effect_se", "effect_on", "correction"
 
 
 def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
-    engine, stored, summary = facts.engine, facts.stored, facts.summary
+    engine, stored, record = facts.engine, facts.stored, facts.record
     layout = stored.manifest.layout
     ids = layout.ids or (layout.row_number,)
 
@@ -47,6 +48,7 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
     key = [unit[slot.name] for slot in ids]
     explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
     explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
+    explanation["caveat"] = verdict_sentence(record)
     if unit["flame_group"] is None:
         return explanation | {
             "matched_on": {},
@@ -68,8 +70,8 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         explanation["path"] = _path(facts, unit, in_group)
     return explanation | {
         "matched_on": shared,
-        "description": ", ".join(group_words(summary, group)),
-        "dropped": summary["rounds"][unit["flame_round"]]["dropped"],
+        "description": ", ".join(group_words(record, group)),
+        "dropped": list(record.rounds[unit["flame_round"]].dropped),
         **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
         "on_scores": unit["flame_round"] in stored.manifest.score_masks,
@@ -115,7 +117,7 @@ def _gaps(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, dict[st
 
 
 def _path(facts: Facts, unit: dict[str, Any], in_group: str) -> list[dict[str, Any]]:
-    engine, stored, times = facts.engine, facts.stored, facts.summary["panel"]["times"]
+    engine, stored, times = facts.engine, facts.stored, facts.record.panel.times if facts.record.panel else []
     tables = {part: stored.table(engine, part) for part in ("units", "paths")}
     return [
         {

@@ -17,6 +17,8 @@ from flame_db.engines.base import Engine, Limits, Scratch, Statement, Table
 from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError, listing
 from flame_db.options.predicting import PredictRequest, StoredPredictRequest
+from flame_db.record.run import Record
+from flame_db.report.verdict import verdict_sentence
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, with_measures
 from flame_db.sources.copying import recoded, slots_of
@@ -37,7 +39,7 @@ _OF_EVENTS = ("activity_time", "activity_id", "time_zone")
 class Predictable:
     database: Database
     stored: StoredRun
-    summary: Mapping[str, Any]
+    record: Record
     # Or a method's own rule, as SQL over the covariates' names.
     model: EffectModel | str
 
@@ -61,6 +63,13 @@ def predicted_frame(run: Predictable, new_rows: Any, request: PredictRequest) ->
 
 def store_predictions(run: Predictable, new_rows: Any, request: StoredPredictRequest) -> dict[str, Any]:
     output, schema, notes = request.destination.output, run.stored.schema, Notes()
+    if run.record.is_withheld:
+        raise InputError(
+            f"Run {run.record.run} was withheld, so its predictions are not stored. Use the published run. "
+            f"{run.record.failures}"
+        )
+    if caveat := verdict_sentence(run.record):
+        notes.warn(caveat)
     if output is None and not run.database.lasting:
         raise InputError("This run's store does not last, so give output a file, or use Result.predict.")
     with _scored(run, new_rows, request, "read" if output else "write", notes) as scored:
@@ -74,7 +83,7 @@ def store_predictions(run: Predictable, new_rows: Any, request: StoredPredictReq
             export.write_table(engine.batches(query, [slot.name for slot in shown] if scored.has_id else ()), output)
             place, rows = str(output), engine.count_where(scored.rows, "TRUE")[0]
         else:
-            name = choose_name(engine, request.destination.into, f"{run.summary['name']}_predictions", schema, ())
+            name = choose_name(engine, request.destination.into, f"{run.record.name}_predictions", schema, ())
             place, rows = f"{schema}.{name}", _replace_table(engine, schema, name, query).rows
     return {
         "run": run.stored.run,
@@ -115,7 +124,7 @@ def _scored(
         reading,
         expected=tuple(field.name for field in layout.covariates if field.name not in _computed(run))[:2],
         ids=id_names,
-        categorical=tuple(run.summary["options"].get("categorical", ())),
+        categorical=tuple(run.record.options.get("categorical", ())),
         other_sources=tuple(location for _, location in request.activity.locations),
         store=store,
         limits=Limits(request.work.memory_limit, request.work.threads),
@@ -192,7 +201,7 @@ def _activity(
         raise InputError(
             f"The run matched on {listing(windows, 3)}, from a table of events. Give --activity the new rows' events."
         )
-    inherited = {name: value for name, value in run.summary["options"].items() if name in _OF_EVENTS}
+    inherited = {name: value for name, value in run.record.options.items() if name in _OF_EVENTS}
     options = options.model_copy(
         update={name: value for name, value in inherited.items() if name not in options.model_fields_set}
     )

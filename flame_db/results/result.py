@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import json
 import os
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from flame_db.decisions.uplift import FEWEST_UNITS, can_be_ranked, cross_fitted_
 from flame_db.errors import InputError, listing
 from flame_db.estimation.corrections import ByBalancing, Correction
 from flame_db.estimation.effects import Layer, estimate_effects
-from flame_db.estimation.figures import subgroups_json
+from flame_db.estimation.figures import subgroups_of
 from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.survival.effects import SurvivalEstimator
 from flame_db.estimation.totals import ESTIMANDS, Totals
@@ -29,11 +28,13 @@ from flame_db.options.keywords import EstimateKeywords
 from flame_db.options.predicting import PredictRequest
 from flame_db.options.topic import argument
 from flame_db.options.values import Count
+from flame_db.record.effects import Subgroup
+from flame_db.record.json_form import as_json
 from flame_db.report.comparisons import Arms
 from flame_db.report.facts import Facts
 from flame_db.report.methods.table import presenter_of
 from flame_db.report.presenter import Presenter
-from flame_db.report.terminal import summary_text
+from flame_db.report.verdict import verdict_sentence
 from flame_db.results.effects import WithEffects
 from flame_db.results.estimates import Estimates
 from flame_db.results.explain import explain_unit
@@ -56,16 +57,16 @@ class Result(WithEffects):
 
     @property
     def _presenter(self) -> Presenter:
-        of_method = presenter_of(self._summary["method"])
-        return Arms(of_method) if self._has_arms else of_method
+        of_method = presenter_of(self._record.method)
+        return Arms(of_method) if self._record.has_arms else of_method
 
     @property
     def _method(self) -> Method[Any]:
-        return METHODS[self._summary["method"]]
+        return METHODS[self._record.method]
 
     def summary(self) -> Summary:
         """What `--json` prints."""
-        return cast(Summary, copy.deepcopy(self._summary))
+        return cast(Summary, self._record.summary())
 
     def units(self) -> pd.DataFrame:
         """One row for each source row, with its status, group and weights. This loads them all.
@@ -90,7 +91,7 @@ class Result(WithEffects):
 
     def rounds(self) -> pd.DataFrame:
         """One row for each round: what it dropped and matched on, its PE and BF, and the units it matched."""
-        frame = self._for_each_arm(lambda result: as_frame(rounds_table(result._summary).drop_columns("run")))
+        frame = self._for_each_arm(lambda result: as_frame(rounds_table(result._record).drop_columns("run")))
         return frame.assign(**{name: frame[name].map(json.loads) for name in ("dropped", "matched_on")})
 
     def balance(self, estimand: str = "att") -> pd.DataFrame:
@@ -109,7 +110,7 @@ class Result(WithEffects):
         self._needs_one_arm()
         limit = argument("limit", limit, Count | None)
         with self._connected() as engine:
-            return explain_unit(Facts(engine, self._stored, self._summary), self._presenter, id, limit)
+            return explain_unit(Facts(engine, self._stored, self._record), self._presenter, id, limit)
 
     def boxes(self) -> pd.DataFrame:
         """A hyper-box run's bounds: a row for each group and bounded number or level. A missing end is open."""
@@ -121,7 +122,7 @@ class Result(WithEffects):
         """For a panel, the effect in each period since the start, and the differences in those before it."""
         if not self._stored.manifest.is_panel:
             raise InputError("Only a panel has an event study. Give time.")
-        return as_frame(event_study_table(self._summary).drop_columns("run"))
+        return as_frame(event_study_table(self._record).drop_columns("run"))
 
     def sets(self) -> pd.DataFrame:
         """For nearest matching, a row for each member of each set: its role, order, weight and dates."""
@@ -139,6 +140,8 @@ class Result(WithEffects):
         The options are those of `flame-db predict`, such as `activity`. A score tree gives its leaf, interval and
         scores too. It refits any scikit-learn model from its rows; one that could not be stored must be passed again.
         """
+        if caveat := verdict_sentence(self._record):
+            Notes().warn(caveat)
         if self._method.has_rule and not options:
             return self._predicted_by_rule(new_rows, propensity_model, prognostic_model)
         if propensity_model is not None or prognostic_model is not None:
@@ -149,15 +152,15 @@ class Result(WithEffects):
 
     def _predictable(self) -> Predictable:
         self._needs_one_arm()
-        if not can_show_variation(self._summary):
-            Notes().warn(f"The predicted effects may be biased. {NO_VARIATION}")
+        if not can_show_variation(self._record):
+            raise InputError(NO_VARIATION)
         if self._method.has_rule:
-            return Predictable(self._database, self._stored, self._summary, self.rule_sql())
+            return Predictable(self._database, self._stored, self._record, self.rule_sql())
         with self._connected() as engine:
             self._effect_model = self._effect_model or fit_effect_model(
-                MatchedUnits(engine, self._stored, self._summary)
+                MatchedUnits(engine, self._stored, self._record)
             )
-        return Predictable(self._database, self._stored, self._summary, self._effect_model)
+        return Predictable(self._database, self._stored, self._record, self._effect_model)
 
     def _predicted_by_rule(self, new_rows: Any, propensity_model: Any, prognostic_model: Any) -> pd.DataFrame:
         from flame_db.methods.score_tree import prediction
@@ -186,21 +189,23 @@ class Result(WithEffects):
 
     def sensitivity(self) -> pd.DataFrame:
         """For each strong covariate, the `low` and `high` to which a hidden confounder as strong could move the ATT."""
-        return self._for_each_arm(lambda result: result._decided("sensitivity", sensitivity_of, sensitivity_table))
+        return self._for_each_arm(
+            lambda result: result._decided(result._record.sensitivity, sensitivity_of, sensitivity_table)
+        )
 
     def segments(self) -> pd.DataFrame:
         """A few rules that part the treated by their effect, each as SQL. One row if the effect is not seen to vary."""
-        return self._for_each_arm(lambda result: result._decided("segments", segments_of, segments_table))
+        return self._for_each_arm(lambda result: result._decided(result._record.segments, segments_of, segments_table))
 
     def uplift(self) -> dict[str, Any]:
         """The cross-fitted uplift `curve` of the predicted effects, and its `area` with an interval."""
         self._needs_one_arm()
-        if not can_show_variation(self._summary):
+        if not can_show_variation(self._record):
             raise InputError(NO_VARIATION)
         with self._connected() as engine:
-            if not can_be_ranked(matched := MatchedUnits(engine, self._stored, self._summary)):
+            if not can_be_ranked(matched := MatchedUnits(engine, self._stored, self._record)):
                 raise InputError(f"An uplift curve needs {FEWEST_UNITS} matched units of each arm. Use segments().")
-            return cross_fitted_uplift(matched)
+            return dict(as_json(cross_fitted_uplift(matched)))
 
     def history(self) -> pd.DataFrame:
         """The effects of this run and of the kept runs of its name before it, oldest first."""
@@ -209,22 +214,22 @@ class Result(WithEffects):
         return self._part("history", "started_at")
 
     def _decided(
-        self, key: str, work_out: Callable[[MatchedUnits], Any], table: Callable[[str, Any], pa.Table]
+        self, found: Any, work_out: Callable[[MatchedUnits], Any], table: Callable[[str, Any], pa.Table]
     ) -> pd.DataFrame:
-        """From the summary, or else from the stored units."""
-        if not (found := self._summary.get(key)):
+        """From the record, or else from the stored units."""
+        if not found:
             with self._connected() as engine:
-                found = work_out(MatchedUnits(engine, self._stored, self._summary))
+                found = work_out(MatchedUnits(engine, self._stored, self._record))
         return as_frame(table(self.run, found).drop_columns("run"))
 
     def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
         if not isinstance(earlier, Result):
             raise InputError("Give the earlier run as a Result, which open_run returns.")
-        if self._has_arms or earlier._has_arms:
+        if self._record.has_arms or earlier._record.has_arms:
             return None
-        if not self._summary["id"] or (self._summary["id"], self._database) != (
-            earlier._summary["id"],
+        if not self._record.id or (self._record.id, self._database) != (
+            earlier._record.id,
             earlier._database,
         ):
             return None
@@ -234,9 +239,6 @@ class Result(WithEffects):
             names |= {f"{key}_ids": run.manifest.layout.ids for key, run in tables.items()}
             rows = engine.rows(engine.sql("store/status_changes", **names))
         return [dict(zip(("before", "after", "units"), row, strict=True)) for row in rows]
-
-    def __repr__(self) -> str:
-        return summary_text(self._summary, self._presenter)
 
     def _indexed_units(self) -> pd.DataFrame:
         frame = self._part("units")
@@ -262,14 +264,14 @@ class Result(WithEffects):
         return self._part(part, *order)
 
     def _needs_one_arm(self) -> None:
-        if self._has_arms:
-            arms = listing(self._summary["arms"])
+        if self._record.has_arms:
+            arms = listing(self._record.arms)
             raise InputError(f"This run has several arms. Choose one with --arm, or arm() in Python: {arms}.")
 
-    def _subgroups(self, by: str) -> list[dict[str, Any]]:
+    def _subgroups(self, by: str) -> list[Subgroup]:
         manifest = self._stored.manifest
         layout, estimands = manifest.layout, manifest.estimands
-        if by not in self._summary["covariates"] or layout.imputed or not layout.outcome or manifest.is_panel:
+        if by not in self._record.covariates or layout.imputed or not layout.outcome or manifest.is_panel:
             return super()._subgroups(by)
         check_subgroups(by, len((field := layout.field(by)).labels))
         with self._connected() as engine:
@@ -287,4 +289,4 @@ class Result(WithEffects):
                 windows = layout.dating.windows if layout.dating else {}
                 later = LaterTreatment(engine, units, layout, totals.kinds[-1] + "att", windows)
                 effects = later.corrected(layout.outcome, field, effects)
-        return subgroups_json(field, effects, layout.scale)
+        return subgroups_of(field, effects, layout.scale)

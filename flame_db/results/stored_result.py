@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,11 +17,15 @@ from flame_db.engines.base import Engine
 from flame_db.engines.databases import Database
 from flame_db.errors import EngineError, InputError, StoreError, listing
 from flame_db.options.topic import argument
+from flame_db.record.run import Record
 from flame_db.report import markup
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
+from flame_db.report.terminal import summary_text
+from flame_db.report.verdict import to_publish_anyway
 from flame_db.store import export
 from flame_db.store.stored_run import StoredRun
+from flame_db.store.summary_tables import checks_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,15 +39,15 @@ class StoredResult(ABC):
         self,
         database: Database,
         stored: StoredRun,
-        summary: dict[str, Any],
+        record: Record,
         fitted: Any = None,
         problem: str | None = None,
         index: Any = None,
     ) -> None:
-        """`index` is that of a pandas frame that was the source."""
+        """`problem` is why publishing failed, if it did. `index` is that of a pandas frame that was the source."""
         self._index = index
         self._database, self._stored, self._fitted, self._problem = database, stored, fitted, problem
-        self._summary: dict[str, Any] = json.loads(json.dumps(summary, allow_nan=False))
+        self._record = record
 
     @property
     def run(self) -> str:
@@ -55,6 +58,10 @@ class StoredResult(ABC):
     @abstractmethod
     def _presenter(self) -> Presenter: ...
 
+    def checks(self) -> pd.DataFrame:
+        """A row for each `check`, with its `status`, its `figure` and `limit`, and a `message` with the remedy."""
+        return as_frame(checks_table(self._record))
+
     def report(self, path: str | os.PathLike[str], rows: bool = False) -> None:
         """Write one self-contained HTML page. With `rows`, it also shows small groups and some individuals' rows."""
         from flame_db.report.page import write_report
@@ -62,12 +69,12 @@ class StoredResult(ABC):
         file, rows = argument("path", path, Path), argument("rows", rows, bool)
         export.check_destinations({"--report": file}, self._own_files())
         with self._connected() as engine:
-            facts = Facts(engine, self._stored, self._summary, rows)
+            facts = Facts(engine, self._stored, self._record, rows)
             write_report(facts, self._presenter, file, self._database.lasting, self._problem)
 
     def methods(self) -> str:
         """A paragraph that says what this run did, and then its references, to paste into a paper."""
-        return str(self._presenter.methods(self._summary, self._stored.manifest))
+        return str(self._presenter.methods(self._record, self._stored.manifest))
 
     def publish_to(self, url: Any) -> None:
         """Write the run's tables, as <name>_units and so on, to any database with a SQLAlchemy URL or engine."""
@@ -75,31 +82,36 @@ class StoredResult(ABC):
 
         if self._stored.arm is not None:
             raise InputError("All of a run's arms are published together. Call publish_to on the whole result.")
+        if self._record.is_withheld:
+            raise InputError(f"Run {self.run} was withheld. {self._record.failures} {to_publish_anyway(self._record)}")
         if self._problem:
             raise InputError(f"Run {self.run} was not fit to be published. {self._problem}")
         with self._connected() as engine:
-            publish_to(url, engine, self._stored, self._summary["name"], Notes())
+            publish_to(url, engine, self._stored, self._record, Notes())
 
     def plots(self) -> dict[str, Figure]:
         """Every plot of the report by its name, as a Matplotlib figure."""
         with self._connected() as engine:
-            facts = Facts(engine, self._stored, self._summary)
+            facts = Facts(engine, self._stored, self._record)
             return {name: draw(facts) for name, draw in self._presenter.plots(facts).items()}
 
     def plot(self, name: str) -> Figure:
         """One, such as units, overlap, balance, groups, outcomes, survival, "by COLUMN", or a method's own."""
         with self._connected() as engine:
-            facts = Facts(engine, self._stored, self._summary)
+            facts = Facts(engine, self._stored, self._record)
             plots = self._presenter.plots(facts)
             if argument("name", name, str) not in plots:
                 raise InputError(f"This run has no plot {name!r}. Choose from: {listing(plots)}.")
             return plots[name](facts)
 
+    def __repr__(self) -> str:
+        return summary_text(self._record, self._presenter)
+
     def _repr_html_(self) -> str:
-        return markup.render("report/templates/notebook.html", self._summary, self._presenter)
+        return markup.render("report/templates/notebook.html", self._record, self._presenter)
 
     def _own_files(self) -> list[Path]:
-        return [Path(self._summary["source"]), *filter(None, [self._database.file])]
+        return [Path(self._record.source), *filter(None, [self._database.file])]
 
     @contextmanager
     def _connected(self) -> Iterator[Engine]:

@@ -2,6 +2,8 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from flame_db.record.verdict import Status, Verdict
+
 
 class Interval(TypedDict):
     estimate: float | None
@@ -37,12 +39,12 @@ class Effect(Estimate):
     without_treatment: Interval
     # Only for a ratio of totals.
     rate_ratio: NotRequired[Interval]
-    # Only where there are several outcomes or arms.
-    joint_ci_low: NotRequired[float | None]
-    joint_ci_high: NotRequired[float | None]
+    # None unless there are several outcomes or arms.
+    joint_ci_low: float | None
+    joint_ci_high: float | None
+    censoring_correction: float | None
     # Only for an outcome of 0 and 1, or a time to an event.
     hazard_ratio: NotRequired[Interval]
-    censoring_correction: NotRequired[float | None]
     time_lost: NotRequired[Interval]
     risk_difference: NotRequired[Interval]
     risk_ratio: NotRequired[Interval]
@@ -65,14 +67,11 @@ class Subgroup(TypedDict):
 class UnitCounts(TypedDict):
     rows: int
     excluded: int
+    holdout: int
     treated: int
     control: int
     matched_treated: int
     matched_control: int
-
-
-class MatchCounts(UnitCounts):
-    holdout: int
 
 
 class Round(TypedDict):
@@ -98,6 +97,7 @@ class Balance(TypedDict):
     smd_before: float | None
     smd_after: float | None
     smd_balanced: float | None
+    bias: float | None
 
 
 class Model(TypedDict):
@@ -121,9 +121,19 @@ class Checked(Notes):
     store: str
 
 
+class Check(TypedDict):
+    check: str
+    status: Status
+    message: str
+    figure: float | None
+    limit: float | None
+
+
 class RunSummary(Notes):
     run: str
     method: str
+    verdict: Verdict
+    checks: list[Check]
     treatment: str
     # None where there is none. The type stays `str` for the programs that always give one, as with `effects`.
     outcome: str
@@ -132,6 +142,9 @@ class RunSummary(Notes):
     published: bool
     options: dict[str, Any]
     package_version: str
+    format: str
+    drift: dict[str, Any] | None
+    views: list[str]
 
 
 class OutcomeDetails(TypedDict):
@@ -147,6 +160,7 @@ class Period(Estimate):
     period: int
     treated: int
     control: int
+    degrees_of_freedom: float | None
     is_check: bool
     role: str
 
@@ -174,7 +188,7 @@ class Summary(EffectsSummary):
 
     proxy: str | None
     stop_reason: str
-    units: MatchCounts
+    units: UnitCounts
     agreement: list[Agreement]
     rounds: list[Round]
     model: Model | None
@@ -186,11 +200,10 @@ class Summary(EffectsSummary):
     index_dates: dict[str, Any] | None
     sensitivity: dict[str, Any] | None
     segments: dict[str, Any] | None
-    drift: dict[str, Any] | None
-    views: list[str]
+    overlap: dict[str, Any] | None
 
 
-class LaterCounts(MatchCounts):
+class LaterCounts(UnitCounts):
     absent_treated: int
     absent_control: int
     missing_treated: int

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
+from flame_db.record.matching import ModelTerms
 from flame_db.scores.blocks import Blocks
 from flame_db.scores.predictor import OutcomePredictor
 from flame_db.scores.sampling_error import SamplingError
@@ -48,8 +49,7 @@ class Findings:
     cluster_variance: float
     # Whether the table is large enough for the scores' size to matter, and their rounding is lost in the noise.
     allows_single_precision: bool
-    # The summary's `model`.
-    description: Mapping[str, Any]
+    description: ModelTerms
 
 
 class Models(Protocol):

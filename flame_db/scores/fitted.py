@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.layout import Layout
+from flame_db.record.matching import ModelTerms
 from flame_db.scores.bias import BiasChecks
 from flame_db.scores.blocks import Blocks, Prognosis
 from flame_db.scores.contract import Findings, Training
@@ -144,16 +144,16 @@ class FittedModels:
         is_in_range = abs(math.log10(scale)) < _MOST_SINGLE_EXPONENT
         return bool(is_large and (is_noisy or not self.has_outcome) and is_in_range and not training.given_scores)
 
-    def _description(self, instruments: list[str]) -> dict[str, Any]:
+    def _description(self, instruments: list[str]) -> ModelTerms:
         admitted = self.fit.regressions.admitted
-        return {
-            "rows": len(self.training.sample),
-            "interactions": _names(term for term in admitted if len(term.covariates) > 1 and not term.treated_only),
-            "effect_varies_with": _names(term for term in admitted if term.treated_only),
-            "trees": sum(part.trees.count for part in (self.fit.untreated, self.fit.effect) if part.trees),
-            "not_balanced": instruments,
-            "derived": [variable.name for variable in self.fit.regressions.derived],
-        }
+        return ModelTerms(
+            rows=len(self.training.sample),
+            interactions=_names(term for term in admitted if len(term.covariates) > 1 and not term.treated_only),
+            effect_varies_with=_names(term for term in admitted if term.treated_only),
+            trees=sum(part.trees.count for part in (self.fit.untreated, self.fit.effect) if part.trees),
+            not_balanced=instruments,
+            derived=[variable.name for variable in self.fit.regressions.derived],
+        )
 
 
 def _names(terms: Iterable[Term]) -> list[list[str]]:

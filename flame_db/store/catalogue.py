@@ -12,18 +12,25 @@ from typing import Any
 
 from flame_db.engines.base import Engine, Lock, Table
 from flame_db.errors import InputError, StoreError, nearest_hint
+from flame_db.record.run import ESTIMATE, Record
 from flame_db.store import migrate
+from flame_db.store.manifest import Manifest
+from flame_db.store.summary_tables import check_rows
+from flame_db.store.upgrade import upgraded
 
 # A run in one of these states has a whole result.
 FINISHED = ("done", "rejected", "unpublished")
-# What the record of a later estimate has for a method.
-ESTIMATE = "estimate"
 _JSON_COLUMNS = ("options", "timings", "summary")
 _OWNED_TABLE = re.compile(r"(run|tmp)_(\d{8}_\d{6}_[0-9a-f]{6})_[a-z0-9_]+")
 
 
 def new_run_id() -> str:
     return f"{datetime.now(UTC):%Y%m%d_%H%M%S}_{secrets.token_hex(3)}"
+
+
+def started_at(run: str) -> datetime:
+    """To the second, from the run's id."""
+    return datetime.strptime(run.rpartition("_")[0], "%Y%m%d_%H%M%S").replace(tzinfo=UTC)
 
 
 def result_name(run: str, part: str) -> str:
@@ -35,7 +42,7 @@ def result_table(engine: Engine, schema: str, run: str, part: str) -> str:
 
 
 @dataclass(frozen=True)
-class RunRecord:
+class RunEntry:
     run: str
     name: str
     status: str
@@ -80,7 +87,7 @@ class Catalogue:
 
     def insert(self, **values: Any) -> None:
         """A run is recorded before it makes any table, so that a dead run's tables can be found."""
-        self.engine.insert_record(self.schema, migrate.RUNS, self._literals(values))
+        self.engine.insert_records(self.schema, migrate.RUNS, [self._literals(values)])
 
     def update(self, run: str, **values: Any) -> None:
         self.engine.update_records(self.schema, migrate.RUNS, self._literals(values), self._is(run))
@@ -102,19 +109,29 @@ class Catalogue:
         }
 
     def save_manifest(self, run: str, manifest: str) -> None:
-        self.engine.insert_record(self.schema, migrate.MANIFESTS, self._literals({"run": run, "manifest": manifest}))
+        row = self._literals({"run": run, "manifest": manifest})
+        self.engine.insert_records(self.schema, migrate.MANIFESTS, [row])
 
-    def result_of(self, run: str) -> tuple[dict[str, Any], str]:
-        """The run's summary and manifest."""
+    def save_checks(self, record: Record) -> None:
+        self.engine.insert_records(self.schema, migrate.CHECKS, [self._literals(row) for row in check_rows(record)])
+
+    def accepted_checks(self) -> dict[str, list[str]]:
+        """By run, the checks that failed and were accepted."""
+        accepted: dict[str, list[str]] = {}
+        if migrate.is_current(self.engine, self.schema):
+            for run, check in sorted(self._run("accepted_checks", checks=self.table(migrate.CHECKS))):
+                accepted.setdefault(run, []).append(check)
+        return accepted
+
+    def result_of(self, run: str) -> tuple[Record, Manifest]:
         if not (found := self._run("read_result", run=run)):
             raise StoreError(f"Run {run} has just been removed from the store. Use the newer run, or raise --keep.")
-        summary, manifest = found[0]
-        return json.loads(summary), manifest
+        return upgraded(self.engine, *found[0])
 
-    def records(self, name: str | None = None) -> list[RunRecord]:
+    def entries(self, name: str | None = None) -> list[RunEntry]:
         """Newest first."""
-        columns = [field.name for field in fields(RunRecord)]
-        records = []
+        columns = [field.name for field in fields(RunEntry)]
+        entries = []
         for row in self._run("list_runs", columns=columns):
             values = dict(zip(columns, row, strict=True))
             for column, value in values.items():
@@ -122,25 +139,25 @@ class Catalogue:
                     values[column] = json.loads(value)
                 elif value is not None and column.endswith("_at"):
                     values[column] = datetime.fromtimestamp(value, UTC)
-            records.append(RunRecord(**values))
-        records.sort(key=lambda record: record.started_at, reverse=True)
-        return [record for record in records if name is None or record.name == name]
+            entries.append(RunEntry(**values))
+        entries.sort(key=lambda entry: entry.started_at, reverse=True)
+        return [entry for entry in entries if name is None or entry.name == name]
 
-    def find(self, wanted: str | None) -> RunRecord:
+    def find(self, wanted: str | None) -> RunEntry:
         """A run by its id, or a name's published run. With one name in the store, that may be left out."""
-        records = self.records()
-        names = sorted({record.name for record in records})
-        matches = sorted({record.name for record in records if record.method != ESTIMATE})
+        entries = self.entries()
+        names = sorted({entry.name for entry in entries})
+        matches = sorted({entry.name for entry in entries if entry.method != ESTIMATE})
         if wanted is None and len(matches) != 1:
             raise InputError(f"Say which run or name to open. {nearest_hint('', names)}")
         wanted = wanted or matches[0]
-        named = [record for record in records if record.name == wanted]
-        for record in records:
-            if record.run == wanted or (record.name == wanted and record.published):
-                return record
+        named = [entry for entry in entries if entry.name == wanted]
+        for entry in entries:
+            if entry.run == wanted or (entry.name == wanted and entry.published):
+                return entry
         if named:
             raise InputError(f"No run of {wanted!r} is published. Open one by its id, such as {named[0].run}.")
-        known = [*names, *(record.run for record in records)]
+        known = [*names, *(entry.run for entry in entries)]
         raise InputError(f"There is no run or name {wanted!r}. {nearest_hint(wanted, known)}")
 
     def tables_of(self, run: str, kinds: tuple[str, ...] = ("run", "tmp")) -> list[Table]:
@@ -162,5 +179,5 @@ class Catalogue:
         """Without transactions the order matters: the record leads to the tables, and needs its manifest."""
         with self.engine.transaction():
             self.engine.drop(*self.tables_of(run))
-            for table in (migrate.RUNS, migrate.MANIFESTS):
+            for table in (migrate.RUNS, migrate.MANIFESTS, migrate.CHECKS):
                 self.engine.delete_records(self.schema, table, self._is(run))

@@ -12,14 +12,14 @@ def clear_dead_runs(catalogue: Catalogue, name: str, spare: tuple[str, ...] = ()
     """Returns how many tables were dropped. Dead runs' records stay, to show what happened."""
     finish_publishing(catalogue, name)
     with_tables, dropped = catalogue.runs_with_tables(), 0
-    for record in catalogue.records(name):
-        if record.run in spare:
+    for entry in catalogue.entries(name):
+        if entry.run in spare:
             continue
-        if record.status == "running":
-            catalogue.update(record.run, status="abandoned", error="The process ended before the run did.")
-        kinds = ("tmp",) if record.status in FINISHED else ("run", "tmp")
-        if any((kind, record.run) in with_tables for kind in kinds):
-            tables = catalogue.tables_of(record.run, kinds)
+        if entry.status == "running":
+            catalogue.update(entry.run, status="abandoned", error="The process ended before the run did.")
+        kinds = ("tmp",) if entry.status in FINISHED else ("run", "tmp")
+        if any((kind, entry.run) in with_tables for kind in kinds):
+            tables = catalogue.tables_of(entry.run, kinds)
             catalogue.engine.drop(*tables)
             dropped += len(tables)
     return dropped
@@ -28,14 +28,14 @@ def clear_dead_runs(catalogue: Catalogue, name: str, spare: tuple[str, ...] = ()
 def remove_old_runs(catalogue: Catalogue, name: str, keep: int, notes: Notes) -> list[str]:
     """Keep the published run, the newest `keep` runs that have results, and the failures since the oldest."""
     removed, kept = [], 0
-    for record in catalogue.records(name):
-        if kept < keep or record.published:
-            kept += record.status in FINISHED
+    for entry in catalogue.entries(name):
+        if kept < keep or entry.published:
+            kept += entry.status in FINISHED
             continue
         try:
-            catalogue.remove(record.run)
+            catalogue.remove(entry.run)
         except (EngineError, InputError) as error:
-            notes.notice(f"Run {record.run} was kept, because it could not be removed. {error}")
+            notes.notice(f"Run {entry.run} was kept, because it could not be removed. {error}")
         else:
-            removed.append(record.run)
+            removed.append(entry.run)
     return removed

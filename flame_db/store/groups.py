@@ -10,17 +10,17 @@ from typing import Any
 from flame_db.common.text import spelled
 from flame_db.engines.base import Engine
 from flame_db.matching.dimensions import exact_mask
-from flame_db.matching.matches import matched_on
+from flame_db.record.run import Record
 from flame_db.store.stored_run import StoredRun
 
 
-def shared_values(summary: Mapping[str, Any], group: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: json_value(group[name]) for name in matched_on(summary, group["flame_round"]) if name in group}
+def shared_values(record: Record, group: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: json_value(group[name]) for name in record.matched_on(group["flame_round"]) if name in group}
 
 
-def group_words(summary: Mapping[str, Any], group: Mapping[str, Any]) -> list[str]:
+def group_words(record: Record, group: Mapping[str, Any]) -> list[str]:
     """What a row of the group table matched on."""
-    shared = shared_values(summary, group)
+    shared = shared_values(record, group)
     words = [f"{name} {'missing' if value is None else spelled(value)}" for name, value in shared.items()]
     return [*words, *filter(None, [group.get("flame_description")])]
 

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from flame_db.engines.base import Engine
 from flame_db.estimation.survival.effects import CURVES, INCIDENCES
-from flame_db.store.catalogue import Catalogue, result_table
+from flame_db.record.run import Record
+from flame_db.store.catalogue import Catalogue
 from flame_db.store.stored_run import ARM_COLUMN, StoredRun
 from flame_db.store.summary_tables import LAST_COLUMNS, outcomes_table
 
@@ -23,28 +24,26 @@ LATER_PARTS = ("effects", "curves")
 def save_history(
     engine: Engine,
     stored: StoredRun,
-    summaries: Mapping[str | None, Mapping[str, Any]],
+    records: Mapping[str | None, Record],
     curves: Mapping[str | None, pa.Table | None],
-    lasting: bool,
+    catalogue: Catalogue | None,
 ) -> None:
     """Both mappings are by arm. Curves are long, so only each outcome's newest stay."""
-    first, moment = next(iter(summaries.values())), datetime.now(UTC)
-    records = Catalogue(engine, stored.schema).records(first["name"]) if lasting else []
-    earlier = next((record.run for record in records if record.published), None)
+    first, moment = next(iter(records.values())), datetime.now(UTC)
+    earlier = _published(catalogue, first.name) if catalogue else None
     effects, steps = [], []
-    for arm, summary in summaries.items():
-        shared = {"horizon": (summary["horizon"], pa.float64()), "match_run": (summary["match"]["run"], pa.string())}
+    for arm, record in records.items():
+        match_run = record.match and record.match.run
+        shared = {"horizon": (record.horizon, pa.float64()), "match_run": (match_run, pa.string())}
         shared[ARM_COLUMN] = (arm, pa.string())
-        effects.append(_with(outcomes_table(summary), shared))
-        named = {"run": (stored.run, pa.string()), "outcome": (summary["outcome"], pa.string())}
+        effects.append(_with(outcomes_table(record), shared))
+        named = {"run": (stored.run, pa.string()), "outcome": (record.outcome, pa.string())}
         steps.append(_with(curves[arm] or CURVES.empty_table(), named | shared))
-    other_outcomes = f"outcome <> {engine.literal(first['outcome'])}" if first["event"] else "TRUE"
+    other_outcomes = f"outcome <> {engine.literal(first.outcome)}" if first.event else "TRUE"
     for part, tables, kept in (("effects", effects, "TRUE"), ("curves", steps, other_outcomes)):
-        before = result_table(engine, stored.schema, earlier, part) if earlier else None
         columns = tables[0].column_names
         names = {
-            "earlier": before,
-            "earlier_columns": [column.name for column in engine.columns_of(before)] if before else [],
+            "earlier": earlier and earlier.table(engine, part),
             "columns": [name for name in columns if name not in _LAST_COLUMNS],
             "last_columns": [name for name in columns if name in _LAST_COLUMNS],
             "kept": kept,
@@ -52,6 +51,11 @@ def save_history(
         with engine.scratch() as scratch:
             new = scratch.add(engine.upload_table(f"store/{part}", pa.concat_tables(tables)))
             engine.materialise(engine.sql("store/history", new=new, moment=moment, **names), stored.table(engine, part))
+
+
+def _published(catalogue: Catalogue, name: str) -> StoredRun | None:
+    run = next((entry.run for entry in catalogue.entries(name) if entry.published), None)
+    return StoredRun(catalogue.schema, run, catalogue.result_of(run)[1]) if run else None
 
 
 def _with(table: pa.Table, constants: Mapping[str, tuple[Any, pa.DataType]]) -> pa.Table:
@@ -66,8 +70,4 @@ def curves_of(engine: Engine, stored: StoredRun) -> pa.Table:
     if stored.manifest.estimate_of:
         table = table.filter(pc.equal(table["run"], stored.run))
         table = table if stored.arm is None else table.filter(pc.equal(table[ARM_COLUMN], stored.arm))
-    # An earlier release stored only the survival.
-    table = table.drop_columns([name for name in INCIDENCES if name in table.column_names])
-    for name in INCIDENCES:
-        table = table.append_column(name, pc.subtract(1.0, table[name.replace("incidence", "survival")]))
     return table.select(CURVES.names).sort_by([("estimand", "descending"), ("time", "ascending")])

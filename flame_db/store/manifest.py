@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import json
-from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field, TypeAdapter
+from pydantic import TypeAdapter
 
 from flame_db.common.arms import Counts
 from flame_db.engines.base import Engine
@@ -24,6 +21,8 @@ MATCH_PARTS = ("units", "groups", "rounds", "effects", "balance")
 PANEL_PARTS = ("event_study", "paths")
 # A run publishes those of these that it has, and whose views' names are free.
 DECISION_PARTS = ("sensitivity", "segments", "history")
+# Every name has this view beside its run's, if that name is free.
+CHECKS_PART = "checks"
 ASSESSMENT_PARTS = ("pairs",)
 
 
@@ -34,7 +33,7 @@ def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Manifest:
-    """It is stored as JSON, so a new field needs a default, and a renamed one an alias with its stored key."""
+    """It is stored as JSON, so a change to its fields is a new format of the store."""
 
     layout: Layout
     # The controls and treated that are not excluded.
@@ -47,13 +46,13 @@ class Manifest:
     # For a method that takes numbers as they are. Its groups have a description, and its units an interval.
     dimensions: tuple[Dimension, ...] = ()
     # The method's own tables, which are published too, and whatever else it needs to read the run.
-    method_parts: Annotated[tuple[str, ...], Field(alias="own_parts")] = ()
-    method_state: Annotated[dict[str, Any], Field(alias="own")] = field(default_factory=dict)
+    method_parts: tuple[str, ...] = ()
+    method_state: dict[str, Any] = field(default_factory=dict)
     # For an assessment, which has pairs and no other table.
     predictions: tuple[str, ...] = ()
     # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
-    # nowhere. None for a run that was stored without them, whose views stay as they were.
-    balanced_weights: BalancedWeights | None = None
+    # nowhere.
+    balanced_weights: BalancedWeights = "none"
     balancing: Balancing | None = None
     # Whether the units have a prognosis and log odds; a block; and the bits of its number that each round matched on.
     has_scores: bool = False
@@ -64,22 +63,21 @@ class Manifest:
     arms: dict[str, Manifest] = field(default_factory=dict)
     # For later estimates, which have only effects and curves: the run whose match they use.
     estimate_of: str | None = None
-    # The estimator's name, and how many covariates each round's groups agree on. A run that was stored without these
-    # has no corrected effects for its groups, and its views stay as they were.
-    outcome_model: str | None = None
+    # The estimator's name, and how many covariates each round's groups agree on.
+    outcome_model: str = "auto"
     agrees_on: tuple[int, ...] = ()
     # Whether the groups have corrected effects. A panel's are made on a trend from before the start, so they do not.
     has_group_effects: bool = False
-    # None for a run that stored every column of its units, and the labels of its groups' bins.
-    storage: Storage | None = None
+    storage: Storage = field(default_factory=Storage)
     # What the groups' corrected differences are multiplied by, for the controls that were treated during their window.
     effect_factor: float = 1.0
     decision_parts: tuple[str, ...] = ()
+    # By part, SQL for each column that is worked out as the table is read.
+    supplied_columns: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @property
     def estimator(self) -> Estimator:
-        """Earlier versions' estimators all treat further outcomes and subgroups as the default does."""
-        return ESTIMATORS[self.outcome_model or "auto"]
+        return ESTIMATORS[self.outcome_model]
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -97,34 +95,14 @@ class Manifest:
 
     def balanced_sql(self, engine: Engine, estimand: str) -> str:
         columns = {"stored": f"balanced_{estimand}", "groups": estimand}
-        return columns.get(self.balanced_weights or "", f"CAST(NULL AS {engine.double})")
+        return columns.get(self.balanced_weights, f"CAST(NULL AS {engine.double})")
 
     def to_json(self) -> str:
-        return _MANIFEST.dump_json(self, by_alias=True).decode()
+        return _MANIFEST.dump_json(self).decode()
 
     @staticmethod
     def from_json(text: str) -> Manifest:
-        return _MANIFEST.validate_json(json.dumps(_upgraded(json.loads(text))))
+        return _MANIFEST.validate_json(text)
 
 
 _MANIFEST = TypeAdapter(Manifest)
-
-
-def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 0.1 kept a score tree in a field of its own, and its cut points only in the bins' labels."""
-    if "own_parts" not in stored:
-        tree = stored.pop("tree", None)
-        stored |= {"own": tree or {}, "own_parts": ["boxes"] if stored.get("dimensions") and not tree else []}
-        for covariate in (*stored["layout"]["covariates"], *stored["layout"]["extras"]):
-            covariate["cuts"] = [
-                _lower_end(label, covariate["slot"]["kind"]) for label in covariate["labels"][1:] if covariate["binned"]
-            ]
-    return stored
-
-
-def _lower_end(label: str, kind: str) -> float | str:
-    text = label.strip("[>= ").partition(",")[0]
-    if kind in ("date", "timestamp"):
-        with suppress(ValueError):
-            return datetime.fromisoformat(text).replace(tzinfo=UTC).timestamp()
-    return text if kind in ("integer", "decimal") else float(text)

@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import io
+import json
+import secrets
 from functools import cache
 
 from flame_db.common.resources import data_folder
 from flame_db.engines.base import Engine, Statement
+from flame_db.engines.templates import render
 from flame_db.errors import InputError, StoreError
+from flame_db.record.run import Record
+from flame_db.store.manifest import Manifest
+from flame_db.store.summary_tables import check_rows
+from flame_db.store.upgrade import upgraded
 
-OWN_TABLES = VERSION_TABLE, RUNS, MANIFESTS = "flame_db_version", "runs", "flame_db_manifests"
+VERSION_TABLE = "flame_db_version"
+RUNS = "runs"
+MANIFESTS = "flame_db_manifests"
+CHECKS = "flame_db_checks"
+OWN_TABLES = (VERSION_TABLE, RUNS, MANIFESTS, CHECKS)
 # Stands for the store's schema in Alembic's output, so that the engine does the quoting.
 _SCHEMA_MARK = "flame_db_store_schema"
 
@@ -42,19 +53,49 @@ def stored_revision(engine: Engine, schema: str) -> str | None:
     return revision
 
 
+def is_current(engine: Engine, schema: str) -> bool:
+    return stored_revision(engine, schema) == revisions()[-1]
+
+
 def upgrade(engine: Engine, schema: str) -> str | None:
     """Returns the revision found. The caller holds the catalogue's lock."""
     found = stored_revision(engine, schema)
-    if found != revisions()[-1]:
+    if found:
+        engine.allow_changes(schema, OWN_TABLES)
+    if found == revisions()[-1]:
+        return found
+    runs = _upgraded_runs(engine, schema) if found else []
 
-        def written_for(schema_sql: str) -> list[Statement]:
-            return [Statement("store/migrate", text.replace(_SCHEMA_MARK, schema_sql)) for text in _statements(found)]
+    def written_for(schema_sql: str) -> list[Statement]:
+        texts = [text.replace(_SCHEMA_MARK, schema_sql) for text in _statements(found)]
+        for record, manifest in runs:
+            texts += _rewriting(schema_sql, record, manifest)
+        return [Statement("store/migrate", text) for text in texts]
 
-        with engine.transaction():
-            engine.ensure_schema(schema)
-            engine.migrate_records(schema, OWN_TABLES, written_for)
+    with engine.transaction():
+        engine.ensure_schema(schema)
+        engine.migrate_records(schema, OWN_TABLES, written_for)
     engine.allow_changes(schema, OWN_TABLES)
     return found
+
+
+def _upgraded_runs(engine: Engine, schema: str) -> list[tuple[Record, Manifest]]:
+    tables = {"runs": engine.qualified(schema, RUNS), "manifests": engine.qualified(schema, MANIFESTS)}
+    return [upgraded(engine, *row) for row in engine.rows(engine.sql("store/read_result", run=None, **tables))]
+
+
+def _rewriting(schema_sql: str, record: Record, manifest: Manifest) -> list[str]:
+    """In the SQL that Postgres and DuckDB share, since Spark's records are migrated in DuckDB."""
+    names = {
+        "schema": schema_sql,
+        # No text holds a random tag, so these quotes need no escapes.
+        "quote": f"$text_{secrets.token_hex(8)}$",
+        "run": record.run,
+        "summary": json.dumps(record.summary(), allow_nan=False),
+        "manifest": manifest.to_json(),
+        "checks": check_rows(record),
+    }
+    return [render(f"store/upgrade/{step}", **names) for step in ("summary", "manifest", "no_checks", "checks")]
 
 
 class _Statements(io.StringIO):

@@ -7,23 +7,26 @@ from collections.abc import Iterable, Mapping
 
 from flame_db.engines.base import Statement
 from flame_db.errors import EngineError, InputError, StoreError
-from flame_db.store.catalogue import ESTIMATE, Catalogue
-from flame_db.store.manifest import Manifest
+from flame_db.record.run import ESTIMATE
+from flame_db.store import migrate
+from flame_db.store.catalogue import Catalogue
+from flame_db.store.manifest import CHECKS_PART
 from flame_db.store.stored_run import StoredRun
 
 _PATIENCE_SECONDS = 300
+CHECKS_COLUMNS = ["run", "started_at", "published", "verdict", "check", "status", "figure", "limit", "message"]
 
 
 def _published_parts(catalogue: Catalogue, name: str) -> set[str]:
     shown = catalogue.engine.run_in_views(catalogue.schema, name)
-    runs = [record.run for record in catalogue.records(name) if record.published or record.run == shown]
-    return {part for run in runs for part in Manifest.from_json(catalogue.result_of(run)[1]).parts}
+    runs = [entry.run for entry in catalogue.entries(name) if entry.published or entry.run == shown]
+    return {part for run in runs for part in catalogue.result_of(run)[1].parts}
 
 
 def check_name_is_free(catalogue: Catalogue, name: str, method: str) -> None:
     """Later estimates keep a history under their name, which no other kind of run may replace or be replaced by."""
-    for record in catalogue.records():
-        if record.published and record.name.casefold() == name.casefold() and ESTIMATE in {method} ^ {record.method}:
+    for entry in catalogue.entries():
+        if entry.published and entry.name.casefold() == name.casefold() and ESTIMATE in {method} ^ {entry.method}:
             if method == ESTIMATE:
                 raise InputError(
                     f"Later estimates are published as {name!r}, but a run has that name. Match under another --name."
@@ -47,6 +50,23 @@ def check_views_are_ours(catalogue: Catalogue, name: str, parts: Iterable[str]) 
                 f"{catalogue.schema}.{relation.name} exists and is not a view of the name {name!r}, so "
                 "publishing would replace it. Choose another --name or --schema."
             )
+
+
+def show_checks(catalogue: Catalogue, name: str) -> bool:
+    """Makes the name's view of its checks, which never has to move. False if somebody else's has that name."""
+    engine, schema, view = catalogue.engine, catalogue.schema, f"{name}_{CHECKS_PART}"
+    alike = [relation for relation in engine.relations_in(schema) if relation.name.casefold() == view.casefold()]
+    for relation in alike:
+        try:
+            columns = [column.name for column in engine.columns_of(relation.sql)]
+        except (EngineError, InputError):
+            return False
+        if not (relation.is_view and columns == CHECKS_COLUMNS):
+            return False
+    if view not in (relation.name for relation in alike):
+        runs, checks = (engine.named_in_view(schema, table) for table in (migrate.RUNS, migrate.CHECKS))
+        engine.create_view(schema, view, engine.sql("store/checks", name=name, runs=runs, checks=checks))
+    return True
 
 
 def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Statement]) -> None:
@@ -75,11 +95,11 @@ def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Sta
 def finish_publishing(catalogue: Catalogue, name: str) -> None:
     """Without transactions, a run can die after its views moved and before its record says so."""
     if run := _half_published(catalogue, name):
-        stored = StoredRun(catalogue.schema, run, Manifest.from_json(catalogue.result_of(run)[1]))
+        stored = StoredRun(catalogue.schema, run, catalogue.result_of(run)[1])
         publish(catalogue, name, run, stored.views(catalogue.engine))
         catalogue.update(run, error=None)
 
 
 def _half_published(catalogue: Catalogue, name: str) -> str | None:
     run = catalogue.engine.run_in_views(catalogue.schema, name)
-    return run if run and any(r.run == run and not r.published for r in catalogue.records(name)) else None
+    return run if run and any(r.run == run and not r.published for r in catalogue.entries(name)) else None

@@ -14,10 +14,12 @@ from flame_db.common.notes import Notes
 from flame_db.common.redaction import redact
 from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
+from flame_db.record.run import Record
 from flame_db.store import cleanup, migrate
 from flame_db.store.catalogue import Catalogue, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
-from flame_db.store.publish import check_name_is_free, check_views_are_ours, free_parts, publish
+from flame_db.store.manifest import CHECKS_PART
+from flame_db.store.publish import check_name_is_free, check_views_are_ours, free_parts, publish, show_checks
 
 # Postgres cuts names at this many bytes.
 _LONGEST = 63
@@ -96,11 +98,18 @@ class Session:
     def forget_earlier(self) -> None:
         """The earlier run's checkpoint has been taken over."""
 
-    def save(self, summary: dict[str, Any], manifest: str, rejection: str | None) -> None:
+    def show_checks(self) -> list[str]:
+        """Returns the part that shows the name's checks, if it has that view."""
+        return []
+
+    def save(self, record: Record, manifest: str) -> None:
         """Record a whole result, not yet published."""
 
-    def publish(self, selects: Mapping[str, Statement], keep: int | None) -> bool:
+    def publish(self, selects: Mapping[str, Statement]) -> bool:
         return False
+
+    def remove_old_runs(self, keep: int | None) -> None:
+        """With None, all of them stay."""
 
 
 class StoredSession(Session):
@@ -134,7 +143,7 @@ class StoredSession(Session):
             )
         engine.scratch_schema, engine.scratch_prefix = self.schema, f"tmp_{self.run}_"
         if self._intent.resume:
-            stopped = (r.run for r in catalogue.records(self.name) if Checkpoint(catalogue, r.run).read())
+            stopped = (r.run for r in catalogue.entries(self.name) if Checkpoint(catalogue, r.run).read())
             self._earlier = next(stopped, None)
         cleanup.clear_dead_runs(catalogue, self.name, (self.run, self._earlier or ""))
 
@@ -157,11 +166,20 @@ class StoredSession(Session):
     def publishable(self, parts: Sequence[str]) -> list[str]:
         free = free_parts(self.catalogue, self.name, super().publishable(parts))
         for part in (part for part in parts if part not in free):
-            self._notes.notice(
-                f"There is no view {self.name}_{part}, since that name is taken or too long. "
-                "To get it, choose another --name."
-            )
+            self._tell_of_no_view(part)
         return free
+
+    def show_checks(self) -> list[str]:
+        if show_checks(self.catalogue, self.name):
+            return [CHECKS_PART]
+        self._tell_of_no_view(CHECKS_PART)
+        return []
+
+    def _tell_of_no_view(self, part: str) -> None:
+        self._notes.notice(
+            f"There is no view {self.name}_{part}, since that name is taken or too long. "
+            "To get it, choose another --name."
+        )
 
     def _essential(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in options.items() if name not in self._intent.incidental}
@@ -169,22 +187,23 @@ class StoredSession(Session):
     def forget_earlier(self) -> None:
         cleanup.clear_dead_runs(self.catalogue, self.name, (self.run,))
 
-    def save(self, summary: dict[str, Any], manifest: str, rejection: str | None) -> None:
+    def save(self, record: Record, manifest: str) -> None:
         self.engine.drop_scratch()
         with self.engine.transaction():
             self.engine.drop(*self.catalogue.tables_of(self.run, ("tmp",)))
             self.catalogue.save_manifest(self.run, manifest)
+            self.catalogue.save_checks(record)
             self.catalogue.update(
                 self.run,
-                status="rejected" if rejection else "unpublished",
-                error=rejection,
-                summary=summary,
-                timings=summary["timings"],
+                status="rejected" if record.is_withheld else "unpublished",
+                error=record.failures or None,
+                summary=record.summary(),
+                timings=record.timings,
                 finished_at=datetime.now(UTC),
             )
         self._saved = True
 
-    def publish(self, selects: Mapping[str, Statement], keep: int | None) -> bool:
+    def publish(self, selects: Mapping[str, Statement]) -> bool:
         try:
             if not self._lock.held():
                 raise StoreError(f"Run {self.run} lost its lock on {self.name!r}, so it was not published. Run again.")
@@ -195,9 +214,11 @@ class StoredSession(Session):
             raise
         # A killed run's last statement may have finished after this run began.
         cleanup.clear_dead_runs(self.catalogue, self.name)
+        return True
+
+    def remove_old_runs(self, keep: int | None) -> None:
         if keep:
             cleanup.remove_old_runs(self.catalogue, self.name, keep, self._notes)
-        return True
 
     def fail(self, error: BaseException) -> None:
         """Record the error and drop the run's tables. What this cannot do, the next run does."""
@@ -221,7 +242,7 @@ class StoredSession(Session):
         """Bad input on first use leaves nothing behind."""
         engine, catalogue = self.engine, self.catalogue
         with catalogue.lock():
-            if all(record.run == self.run for record in catalogue.records()):
+            if all(entry.run == self.run for entry in catalogue.entries()):
                 with engine.transaction():
                     engine.drop(*catalogue.tables_of(self.run))
                     engine.drop_records(self.schema, migrate.OWN_TABLES)

@@ -57,12 +57,15 @@ class StoredRun:
         return self._source(engine, part, engine.qualified)
 
     def _source(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> str:
-        rows, storage = named(self.schema, self.table_name(part)), self.manifest.storage
+        rows = named(self.schema, self.table_name(part))
+        if columns := self.manifest.supplied_columns.get(part):
+            rows = str(engine.sql("store/supplied", rows=rows, columns=columns))
         if part == "history":
             return str(engine.sql("store/kept_runs", rows=rows, runs=named(self.schema, RUNS)))
-        if part != "units" or storage is None:
-            return rows
-        return str(storage.units(engine, self.manifest.layout, rows, named(self.schema, self.table_name("places"))))
+        if part == "units":
+            places = named(self.schema, self.table_name("places"))
+            return str(self.manifest.storage.units(engine, self.manifest.layout, rows, places))
+        return rows
 
     def people(self, engine: Engine) -> TableOrQuery:
         """The stored units, one row for each source row."""

@@ -1,14 +1,17 @@
-"""Parts of a summary, as the tables that are stored and published."""
+"""Parts of a record, as the tables that are stored and published."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from flame_db.matching.matches import matched_on
+from flame_db.record.decisions import Segments, Sensitivity
+from flame_db.record.effects import ByEstimand, Subgroup
+from flame_db.record.json_form import as_json
+from flame_db.record.run import Record
 
 _EFFECT_FIGURES = (
     *("estimate", "std_error", "ci_low", "ci_high", "unadjusted", "treated_mean", "control_mean"),
@@ -77,77 +80,102 @@ _SEGMENTS = pa.schema(
     ]
 )
 HISTORY = pa.schema([*_EFFECTS, ("outcome", pa.string()), ("source_rows", pa.int64()), ("drift", pa.float64())])
+CHECKS = pa.schema(
+    [
+        *((name, pa.string()) for name in ("check", "status")),
+        *((name, pa.float64()) for name in ("figure", "limit")),
+        ("message", pa.string()),
+    ]
+)
 
 
-def sensitivity_table(run: str, sensitivity: Mapping[str, Any] | None) -> pa.Table:
-    return pa.Table.from_pylist([row | {"run": run} for row in (sensitivity or {}).get("benchmarks", ())], _SENSITIVITY)
+def checks_table(record: Record) -> pa.Table:
+    return pa.Table.from_pylist(as_json(record.checks), CHECKS)
 
 
-def segments_table(run: str, found: Mapping[str, Any] | None) -> pa.Table:
-    rows = [row | {"run": run, "p_value": found["p_value"]} for row in found["segments"]] if found else []
+def check_rows(record: Record) -> list[dict[str, Any]]:
+    """As the catalogue has them, under names that are no keywords of SQL."""
+    return [
+        {
+            "run": record.run,
+            "verdict": record.verdict,
+            "check_name": check["check"],
+            "status": check["status"],
+            "figure": check["figure"],
+            "threshold": check["limit"],
+            "message": check["message"],
+        }
+        for check in checks_table(record).to_pylist()
+    ]
+
+
+def sensitivity_table(run: str, sensitivity: Sensitivity | None) -> pa.Table:
+    rows = [as_json(row) | {"run": run} for row in sensitivity.benchmarks] if sensitivity else []
+    return pa.Table.from_pylist(rows, _SENSITIVITY)
+
+
+def segments_table(run: str, found: Segments | None) -> pa.Table:
+    rows = [as_json(row) | {"run": run, "p_value": found.p_value} for row in found.segments] if found else []
     return pa.Table.from_pylist(rows, _SEGMENTS)
 
 
-def history_table(summary: Mapping[str, Any]) -> pa.Table:
+def history_table(record: Record) -> pa.Table:
     """One run's rows of it: those of its effects table or, if it has no first outcome, of its outcomes."""
-    rows = outcomes_table(summary).to_pylist()
-    shared = {"source_rows": summary["units"]["rows"], "drift": (summary.get("drift") or {}).get("std_errors")}
-    return pa.Table.from_pylist([row | shared for row in rows if summary["outcome"] in (None, row["outcome"])], HISTORY)
+    rows = outcomes_table(record).to_pylist()
+    shared = {"source_rows": record.units.rows, "drift": record.drift.std_errors if record.drift else None}
+    return pa.Table.from_pylist([row | shared for row in rows if record.outcome in (None, row["outcome"])], HISTORY)
 
 
-def rounds_table(summary: Mapping[str, Any]) -> pa.Table:
+def rounds_table(record: Record) -> pa.Table:
     rows = [
-        row
+        as_json(row)
         | {
-            "run": summary["run"],
-            "dropped": json.dumps(row["dropped"], ensure_ascii=False),
-            "matched_on": json.dumps(matched_on(summary, row["round"]), ensure_ascii=False),
+            "run": record.run,
+            "dropped": json.dumps(row.dropped, ensure_ascii=False),
+            "matched_on": json.dumps(record.matched_on(row.round), ensure_ascii=False),
         }
-        for row in summary["rounds"]
+        for row in record.rounds
     ]
     return pa.Table.from_pylist(rows, _ROUNDS)
 
 
-def event_study_table(summary: Mapping[str, Any]) -> pa.Table:
-    return pa.Table.from_pylist([row | {"run": summary["run"]} for row in summary["event_study"]], _EVENT_STUDY)
+def event_study_table(record: Record) -> pa.Table:
+    return pa.Table.from_pylist([as_json(row) | {"run": record.run} for row in record.event_study], _EVENT_STUDY)
 
 
-def with_overall(
-    effects: Mapping[str, Any] | None, subgroups: Sequence[Mapping[str, Any]] = ()
-) -> list[Mapping[str, Any]]:
-    return [{"by": None, "subgroup": None, "effects": effects}, *subgroups] if effects else []
+def effects_table(run: str, overall: ByEstimand | None, subgroups: Sequence[Subgroup]) -> pa.Table:
+    return pa.Table.from_pylist(list(_effect_rows(run, overall, subgroups)), _EFFECTS)
 
 
-def effects_table(run: str, subgroups: Sequence[Mapping[str, Any]]) -> pa.Table:
-    """Each subgroup has `by`, `subgroup` and `effects`; the overall effects have None for the first two."""
-    return pa.Table.from_pylist(list(_effect_rows(run, subgroups)), _EFFECTS)
-
-
-def outcomes_table(summary: Mapping[str, Any]) -> pa.Table:
+def outcomes_table(record: Record) -> pa.Table:
     """Every outcome's effects, the first one's included."""
-    found = {(summary["outcome"], False): with_overall(summary["effects"], summary["subgroups"])}
-    for name, effects in summary.get("outcomes", {}).items():
-        details = summary["outcome_details"][name]
-        found[name, details["placebo"]] = with_overall(effects, details["subgroups"])
-    rows = [
-        row | {"outcome": name, "placebo": placebo}
-        for (name, placebo), subgroups in found.items()
-        for row in _effect_rows(summary["run"], subgroups)
-    ]
+    first = _effect_rows(record.run, record.effects, record.subgroups)
+    rows = [row | {"outcome": record.outcome, "placebo": False} for row in first]
+    for name, effects in record.outcomes.items():
+        details = record.outcome_details[name]
+        of_outcome = _effect_rows(record.run, effects, details.subgroups)
+        rows += [row | {"outcome": name, "placebo": details.placebo} for row in of_outcome]
     return pa.Table.from_pylist(rows, _OUTCOMES)
 
 
-def unused_columns(summary: Mapping[str, Any]) -> list[str]:
+def unused_columns(record: Record) -> list[str]:
     """Those of the effects table that its outcome's kind has no use for."""
-    used = ("risk_ratio", *_OF_TIMES) if summary.get("event") else _RATIOS if summary["binary_outcome"] else ()
+    used: tuple[str, ...] = ()
+    if record.event:
+        used = ("risk_ratio", *_OF_TIMES)
+    elif record.binary_outcome:
+        used = _RATIOS
     return [figure + part for figure in (*_RATIOS, *_OF_TIMES) if figure not in used for part in _INTERVAL_PARTS]
 
 
-def _effect_rows(run: str, subgroups: Sequence[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
-    for subgroup in subgroups:
-        for estimand, effect in subgroup["effects"].items():
-            row = {"run": run, "by_column": subgroup["by"], "subgroup": subgroup["subgroup"], "estimand": estimand}
-            row |= effect
-            for figure in {*_RATIOS, *_OF_TIMES} & set(effect):
-                row |= {figure + part: effect[figure][key] for part, key in _INTERVAL_PARTS.items()}
+def _effect_rows(run: str, overall: ByEstimand | None, subgroups: Sequence[Subgroup]) -> Iterator[dict[str, Any]]:
+    """The overall effects have no `by_column` and no `subgroup`."""
+    for by, subgroup, effects in [
+        (None, None, overall or {}),
+        *((row.by, row.subgroup, row.effects) for row in subgroups),
+    ]:
+        for estimand, effect in effects.items():
+            row = {"run": run, "by_column": by, "subgroup": subgroup, "estimand": estimand} | as_json(effect)
+            for figure in {*_RATIOS, *_OF_TIMES} & set(row):
+                row |= {figure + part: row[figure][key] for part, key in _INTERVAL_PARTS.items()}
             yield row

@@ -8,7 +8,7 @@ SELECT
 {% for slot in layout.slots if slot in layout.covariate_slots and (slot.name in manifest.exact or not manifest.dimensions) %}
     {% if slot in layout.in_key %}
     CASE WHEN {{ layout.in_key[slot].is_kept_sql }} THEN {{ layout.in_key[slot].decoded(d) }} END AS {{ d.quote(slot.name) }},
-    {% elif manifest.storage and layout.shows_label(layout.field(slot.name)) %}
+    {% elif layout.shows_label(layout.field(slot.name)) %}
     {% set field = layout.field(slot.name) %}
     CASE WHEN {{ field.is_kept_sql }} THEN CASE {{ field.code_sql }}
         {%- for label in field.labels %} WHEN {{ loop.index0 }} THEN {{ d.literal(label) }}{% endfor %} END END AS {{ d.quote(slot.name) }},
@@ -20,17 +20,15 @@ SELECT
     {{ of_outcome('mean1') }} AS flame_treated_mean, {{ of_outcome('mean0') }} AS flame_control_mean,
     {{ of_outcome('cate') }} AS flame_cate, {{ of_outcome('cate_se') }} AS flame_cate_se,
     {{ of_outcome(in_own_units('variance_bound')) }} AS flame_variance_bound, {{ of_outcome('cate_smooth') }} AS flame_cate_smooth
-{% if manifest.balanced_weights and not manifest.dimensions %}
+{% if not manifest.dimensions %}
     , {{ 'description' if manifest.score_masks else 'CAST(NULL AS %s)' % d.text }} AS flame_description
 {% endif %}
-{% if manifest.outcome_model %}
-    {% for name, column in (('effect', 'effect_on_treated'), ('effect_se', 'effect_on_treated_se'),
+{% for name, column in (('effect', 'effect_on_treated'), ('effect_se', 'effect_on_treated_se'),
                             ('effect_atc', 'effect_on_controls'), ('effect_atc_se', 'effect_on_controls_se')) %}
     , {{ in_own_units(column if manifest.effect_factor == 1 else '%s * %s' % (column, d.literal(manifest.effect_factor))) if manifest.has_group_effects else 'CAST(NULL AS %s)' % d.double }} AS flame_{{ name }}
-    {% endfor %}
+{% endfor %}
     , att AS flame_main_treated_weight, atc AS flame_main_control_weight
     , {{ agrees_on() }} AS flame_agrees_on
-{% endif %}
 FROM {{ source }} AS found
 {% if where %}
 WHERE {{ where }}

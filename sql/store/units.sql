@@ -14,28 +14,24 @@ SELECT
     , CASE WHEN cate_low < cate_high THEN {{ in_own_units('cate_low') }} END AS flame_cate_low
     , CASE WHEN cate_low < cate_high THEN {{ in_own_units('cate_high') }} END AS flame_cate_high
 {% endif %}
-{% if manifest.balanced_weights %}
     , {{ manifest.balanced_sql(d, 'att') }} AS flame_balanced_att
     , {{ manifest.balanced_sql(d, 'att') }} + {{ manifest.balanced_sql(d, 'atc') }} AS flame_balanced_ate
     , {{ manifest.balanced_sql(d, 'atc') }} AS flame_balanced_atc
-    {% if manifest.has_scores %}
+{% if manifest.has_scores %}
     , CASE WHEN log_odds < -500 THEN 0 WHEN log_odds > 500 THEN 1 ELSE 1 / (1 + exp(-log_odds)) END AS flame_propensity
     , {{ of_outcome('prognosis + ' ~ d.literal(layout.centre)) }} AS flame_prognosis
-    {% else %}
+{% else %}
     , CAST(NULL AS {{ d.double }}) AS flame_propensity, CAST(NULL AS {{ d.double }}) AS flame_prognosis
-    {% endif %}
-    , {{ 'CASE WHEN arm IS NOT NULL THEN score_key >= 0 END' if manifest.has_score_key else 'CAST(NULL AS BOOLEAN)' }} AS flame_overlap
 {% endif %}
+    , {{ 'CASE WHEN arm IS NOT NULL THEN score_key >= 0 END' if manifest.has_score_key else 'CAST(NULL AS BOOLEAN)' }} AS flame_overlap
 {% if layout.risk_sets %}
     , index_date AS flame_index_date
 {% endif %}
-{% if manifest.outcome_model %}
     , {{ agrees_on() }} AS flame_agrees_on
     , {{ 'CAST(NULLIF(score_key, -1) AS INTEGER)' if manifest.has_score_key else 'CAST(NULL AS INTEGER)' }} AS flame_block
-    {% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
+{% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
     , {{ in_own_units(column ~ ' + ' ~ d.literal(layout.centre)) if layout.outcome and manifest.estimator.corrects else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
-    {% endfor %}
-{% endif %}
+{% endfor %}
 FROM {{ source }} AS units
 {% if where or layout.risk_sets %}
 WHERE {{ where or 'person = unit' }}

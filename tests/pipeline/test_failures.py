@@ -104,7 +104,7 @@ def nightly(db):
         ("methods/rounds/cells_with_quorum", 1),
         ("methods/rounds/group_keys", 1),
         ("estimation/groups", 1),
-        ("engines/insert_record", 2),
+        ("engines/insert_records", 2),
         ("engines/replace_view", 3),
     ],
 )

@@ -9,7 +9,10 @@ import pandas as pd
 import flame_db
 from benchmarks.cohort_designs import survivors
 from benchmarks.panel_designs import roll_out
+from benchmarks.survival_designs import COMPETING, DELAYED, competing, delayed
+from tests.decisions.tables import customers
 from tests.helpers import random_table
+from tests.sources.activity.shops import SPEND, people_and_events
 
 SCHEMA = "kept"
 FRAME = random_table(1, 90, (2, 3, 2), missing=0.03).assign(
@@ -47,6 +50,27 @@ STUDIES = {
     ),
 }
 LATER = "cohort_later"
+# Those that came with 0.3, or that it stores in another way.
+CUSTOMERS, NEW_CUSTOMERS = customers(0, 900), customers(1, 12, first_id=900)
+MEMBERS, ORDERS = people_and_events(0, 200, 3000)
+ON_CUSTOMERS = {"exclude": "effect"}
+ON_ORDERS = {"treatment": None, "index_date": "joined", "activity": ORDERS}
+ON_TIMES = {"covariates": "x,z"}
+STUDIES |= {
+    "events": (MEMBERS, ON_ORDERS | {"outcome": "spend", "measures": SPEND | {"basket": "spend/visits"}}),
+    "members": (MEMBERS, ON_ORDERS | {"outcome": None}),
+    "competing": (competing(np.random.default_rng(0), 150), ON_TIMES | COMPETING),
+    "delayed": (delayed(np.random.default_rng(0), 150), ON_TIMES | DELAYED),
+    "baseline": (STUDIES["panel"][0], STUDIES["panel"][1] | {"baseline": "all"}),
+    "weighted": (PATIENTS, ON_PATIENTS | {"method": "hybrid", "sample_weight": "days", "outcome": "died"}),
+    "imputed": (PATIENTS, ON_PATIENTS | {"missing": "impute", "imputations": 2}),
+    "paper": (PATIENTS, ON_PATIENTS | {"preset": "paper", "outcome_model": "none"}),
+    "ridge": (PATIENTS, ON_PATIENTS | {"outcome_model": "ridge"}),
+    "boosted": (PATIENTS, ON_PATIENTS | {"outcome_model": "boosting"}),
+    "unmatched": (PATIENTS.assign(side=PATIENTS.t), ON_PATIENTS | {"exact": "side"}),
+}
+# A name with segments, a history and predictions.
+NIGHTLY = "nightly"
 
 
 def _tables(result):
@@ -68,11 +92,16 @@ def _tables(result):
         "attrition": summary["method"] == "nearest",
     }
     wanted += [name for name, is_there in applies.items() if is_there]
+    wanted += [name for name in ("sensitivity", "segments") if summary.get(name)]
+    if "history" in summary.get("views", ()):
+        wanted.append("history")
     tables = {name: getattr(result, name)() for name in wanted}
-    if has_effects and "units" in tables and "a" in summary["covariates"]:
+    if has_effects and "units" in tables and "a" in summary["covariates"] and not summary.get("imputations"):
         tables["effects by a"] = result.effects(by="a")
     if summary["method"] == "score-tree":
         tables["predictions"] = result.predict(FRAME[:9])
+    if summary["name"] == NIGHTLY:
+        tables["predictions"] = result.predict(NEW_CUSTOMERS)
     return tables
 
 
@@ -86,7 +115,7 @@ def contents(result):
     """All that a user can read from a stored run."""
     found = {name: {column: _values(table[column]) for column in table} for name, table in _tables(result).items()}
     found["summary"] = result.summary()
-    if "units" in found:
+    if "units" in found and found["summary"]["groups"]:
         one_arm = result.arm("gold") if len(result.summary().get("arms", ())) > 1 else result
         unit = one_arm.units().dropna(subset="flame_group").id.iloc[0]
         found["explanation"] = one_arm.explain(int(unit), 3)
@@ -106,4 +135,19 @@ def fill(store, on_spark=False):
         results[name] = flame_db.match(source, name=name, **options | settings)
     results["cohort"].estimate(PATIENTS, outcome="y")
     results[LATER] = results["cohort"].estimate(PATIENTS, outcome="days", event="died", horizon=60, outcomes="y")
+    results["members_later"] = results["members"].estimate(activity=ORDERS, measures=SPEND, outcome="spend")
+    results[NIGHTLY] = _four_nights(options | ON_CUSTOMERS | {"name": NIGHTLY})
     return {name: contents(result) for name, result in results.items()}
+
+
+def _four_nights(options):
+    """The second and the last fail a gate."""
+    flame_db.match(CUSTOMERS[:800], **options)
+    with suppress(flame_db.QualityGateError):
+        flame_db.match(CUSTOMERS.assign(y=2 * CUSTOMERS.y), max_drift=4, **options)
+    published = flame_db.match(CUSTOMERS, **options)
+    assert published.summary()["segments"]["varies"]
+    flame_db.predict(published, NEW_CUSTOMERS)
+    with suppress(flame_db.QualityGateError):
+        flame_db.match(CUSTOMERS[:300], max_drift=4, **options)
+    return published

@@ -127,6 +127,9 @@ class SparkEngine(SparkRunner):
             select = self.sql("engines/spark/one_part", all_parts=self.qualified(schema, _hub(name)), part=part)
             self.put_view("engines/spark/publish", schema, f"{name}_{part}", select, evolves=True)
 
+    def create_view(self, schema: str, name: str, select: Statement) -> None:
+        self.put_view("engines/spark/put_view", schema, name, select)
+
     def run_in_views(self, schema: str, name: str) -> str | None:
         if not self._exists(schema, _hub(name)):
             return None

@@ -17,6 +17,7 @@ from flame_db.sources.values import Outcome
 
 # In standard errors.
 _CLEAR_DIFFERENCE = 3.0
+_VERY_CLEAR_DIFFERENCE = 4.0
 _SUMS_EACH = 6
 
 
@@ -26,6 +27,9 @@ class Coverage:
     missing: Counts
     # Whether the arms lack it more unequally than by chance, counted plainly or by their weights.
     is_uneven: bool
+    # The difference between the arms' weighted shares that lack it, which the covariates do not explain. It is 0 unless
+    # it is very clear.
+    clear_gap: float
     centre: float
     binary: bool
     ends: tuple[float, float]
@@ -55,16 +59,21 @@ def coverage_of(engine: Engine, units: TableOrQuery, outcomes: Sequence[Outcome]
             ends = float(low[has].min()), float(high[has].max())
             check_range(outcome.slot.name, *ends, "the matched units")
             centre = centre_of(*ends, float(total[has].sum() / present.sum()))
-        is_uneven = _differ(present, size, size) or _differ(weighed, weight, squares)
+        is_uneven = bool(
+            _gap(present, size, size, _CLEAR_DIFFERENCE) or _gap(weighed, weight, squares, _CLEAR_DIFFERENCE)
+        )
+        clear_gap = _gap(weighed, weight, squares, _VERY_CLEAR_DIFFERENCE)
         matched, missing = (ByArm(*counts.astype(int).tolist()) for counts in (size, size - present))
-        found.append(Coverage(matched, missing, is_uneven, centre, binary=not other.any(), ends=ends))
+        found.append(Coverage(matched, missing, is_uneven, clear_gap, centre, binary=not other.any(), ends=ends))
     return found
 
 
-def _differ(present: Floats, weight: Floats, squares: Floats) -> bool:
+def _gap(present: Floats, weight: Floats, squares: Floats, std_errors: float) -> float:
+    """Between the arms' shares that have the outcome; 0 unless it is over so many standard errors."""
     if not weight.all():
-        return False
+        return 0.0
     shares, effective = present / weight, weight**2 / squares
     pooled = float(shares @ effective / effective.sum())
     error = math.sqrt(max(pooled * (1 - pooled), 0) * np.sum(1 / effective))
-    return bool(abs(shares[1] - shares[0]) > _CLEAR_DIFFERENCE * error + 1e-9)
+    gap = float(abs(shares[1] - shares[0]))
+    return gap if gap > std_errors * error + 1e-9 else 0.0

@@ -6,8 +6,8 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -19,13 +19,17 @@ from flame_db.common.notes import Notes
 from flame_db.common.redaction import reason_of
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, StoreError
-from flame_db.store.manifest import DECISION_PARTS
+from flame_db.record.run import Record
+from flame_db.store.catalogue import started_at
+from flame_db.store.manifest import CHECKS_PART, DECISION_PARTS
 from flame_db.store.outbound.column_types import sql_type, storable
 from flame_db.store.outbound.destination import Destination, connected, sqlite_file
 from flame_db.store.outbound.ledger import Entry, Ledger, fingerprint
 from flame_db.store.outbound.loading import Loader
-from flame_db.store.outbound.swapping import rename, swap
+from flame_db.store.outbound.swapping import append, rename, swap
+from flame_db.store.publish import CHECKS_COLUMNS
 from flame_db.store.stored_run import StoredRun
+from flame_db.store.summary_tables import checks_table
 
 _PATIENCE_SECONDS, _LONGEST_PAUSE = 300, 2.0
 _HELD_BY_A_READER = re.compile(r"(?i)lock (wait )?timeout|deadlock|database is locked")
@@ -52,25 +56,58 @@ def check_destination(location: Any, name: str, parts: Sequence[str]) -> None:
                 ) from None
 
 
-def publish_to(location: Any, engine: Engine, stored: StoredRun, name: str, notes: Notes) -> None:
+def publish_to(location: Any, engine: Engine, stored: StoredRun, record: Record, notes: Notes) -> None:
     """`engine` is the store's."""
+    with _attempt(location, engine, record, notes) as attempt:
+        parts = attempt.prepare([*stored.manifest.parts, CHECKS_PART])
+        for part in parts:
+            batches = _checks(record) if part == CHECKS_PART else stored.published_batches(engine, part)
+            with closing(batches):
+                attempt.load(part, batches)
+        attempt.swap()
+        tables = ", ".join(f"{record.name}_{part}" for part in parts)
+        notes.notice(f"Published to {attempt.label} as {tables}.")
+
+
+def add_withheld_checks(location: Any, engine: Engine, record: Record, notes: Notes) -> None:
+    """The destination's result stays, and its checks gain those of the run that did not replace it."""
+    with _attempt(location, engine, record, notes) as attempt:
+        if attempt.prepare([CHECKS_PART]):
+            attempt.load(CHECKS_PART, _checks(record))
+            attempt.append()
+
+
+def _checks(record: Record) -> Generator[pa.RecordBatch, None, None]:
+    """With the columns of the store's view."""
+    table = checks_table(record)
+    of_the_run = {
+        "run": record.run,
+        "started_at": started_at(record.run),
+        "published": not record.is_withheld,
+        "verdict": record.verdict,
+    }
+    for name, value in of_the_run.items():
+        table = table.append_column(name, pa.repeat(value, len(table)))
+    yield from table.select(CHECKS_COLUMNS).to_batches()
+
+
+@contextmanager
+def _attempt(location: Any, engine: Engine, record: Record, notes: Notes) -> Iterator[_Attempt]:
     with connected(location) as destination:
-        attempt = _Attempt(destination, name, stored.run, engine.check_cancelled, notes)
+        attempt = _Attempt(destination, record.name, record.run, engine.check_cancelled, notes)
         try:
-            parts = attempt.prepare(stored.manifest.parts)
-            for part in parts:
-                with closing(stored.published_batches(engine, part)) as batches:
-                    attempt.load(part, batches)
-            attempt.swap()
+            yield attempt
         except destination.errors as error:
+            if record.is_withheld:
+                raise StoreError(
+                    f"{destination.label} does not show that run {record.run} was withheld: {reason_of(error)}."
+                ) from None
             raise StoreError(
-                f"Run {stored.run} was not published to {destination.label}, where the earlier result stays: "
+                f"Run {record.run} was not published to {destination.label}, where the earlier result stays: "
                 f"{reason_of(error)}. Mend that, and use `flame-db publish` if the run has a store, or else run again."
             ) from None
         finally:
             attempt.tidy()
-        tables = ", ".join(f"{name}_{part}" for part in parts)
-        notes.notice(f"Published to {destination.label} as {tables}.")
 
 
 def _new_attempt() -> str:
@@ -87,7 +124,7 @@ class _Attempt:
             Loader(destination, notes),
         )
         self._name, self._run, self._attempt, self._check_cancelled = name, run, _new_attempt(), check_cancelled
-        self._notes = notes
+        self._notes, self.label = notes, destination.label
         self._loaded: list[Entry] = []
         self._earlier: list[Entry] = []
         self._owned: dict[str, list[Entry]] = {}
@@ -97,7 +134,7 @@ class _Attempt:
         """Returns those to publish. One that a run can do without gives way to somebody else's table of its name."""
         self._patiently(lambda: self._clear(self._ledger.entries()))
         self._earlier = self._ledger.entries()
-        self._owned = self._ledger.owned_tables([part for part in parts if part not in DECISION_PARTS])
+        self._owned = self._ledger.owned_tables([part for part in parts if part not in (*DECISION_PARTS, CHECKS_PART)])
         taken = [
             part for part in parts if part not in self._owned and self._destination.has_table(f"{self._name}_{part}")
         ]
@@ -126,6 +163,15 @@ class _Attempt:
     def swap(self) -> None:
         self._patiently(lambda: swap(self._destination, self._ledger, self._loaded, self._owned, self._earlier))
         self._is_swapped = True
+
+    def append(self) -> None:
+        """Adds the one loaded table's rows to the published one's, and leaves the other tables as they are."""
+        (entry,) = self._loaded
+        if entry.part in self._owned:
+            self._patiently(lambda: append(self._destination, entry))
+            return
+        self._owned, self._earlier = {}, [earlier for earlier in self._earlier if earlier.part == entry.part]
+        self.swap()
 
     def _patiently(self, change: Callable[[], None]) -> None:
         """Readers come first."""

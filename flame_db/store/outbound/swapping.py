@@ -45,7 +45,8 @@ def swap(
         if refilled:
             ledger.lock()
         for entry in refilled:
-            _refill(destination, entry)
+            destination.run(sa.table(entry.table).delete())
+            append(destination, entry)
         if abilities.transacts_tables:
             _drop_and_rename(destination, outgoing, renamed)
         else:
@@ -58,10 +59,11 @@ def _has_same_columns(entry: Entry, owned: Mapping[str, Sequence[Entry]]) -> boo
     return shapes == {(entry.column_names, entry.column_types)}
 
 
-def _refill(destination: Destination, entry: Entry) -> None:
+def append(destination: Destination, entry: Entry) -> None:
+    """The loaded rows, into the published table."""
     table, loading = destination.quote(entry.table), destination.quote(entry.loading_table)
-    destination.run(sa.table(entry.table).delete())
-    destination.connection.exec_driver_sql(render("store/outbound/refill", table=table, loading=loading))
+    with destination.transaction() as connection:
+        connection.exec_driver_sql(render("store/outbound/append", table=table, loading=loading))
 
 
 def _drop_and_rename(destination: Destination, outgoing: Sequence[Entry], incoming: Sequence[Entry]) -> None:

@@ -3,7 +3,7 @@
 -- It takes from the run each round's covariates, each unit's block, and who was held out or had no overlap. Rounds
 -- that matched nobody are left out.
 WITH taking_part AS (
-    SELECT CASE WHEN flame_round <= {{ last_round }} THEN flame_round END AS flame_round,
+    SELECT flame_round,
            CASE WHEN {{ treated }} THEN 1 ELSE 0 END AS flame_arm,
            CAST(NULL AS INTEGER) AS flame_at_first
 {% if quorum %}

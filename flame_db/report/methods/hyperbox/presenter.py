@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from flame_db.record.run import Record
 from flame_db.report.citations import Citing
 from flame_db.report.presenter import MethodPresenter, Plots
 from flame_db.report.terminal import paragraph
@@ -16,14 +17,14 @@ if TYPE_CHECKING:
 class BoxesPresenter(MethodPresenter):
     section = "report/methods/hyperbox/section.html"
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citing) -> str:
         return (
             f"Each unit was matched to the units inside its own adaptive hyper-box {cite('hyper-boxes')}, a region of "
             "the covariates in which models of the outcome are nearly constant."
         )
 
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
-        screened = summary["rounds"][0]["dropped"]
+    def text(self, record: Record) -> list[str]:
+        screened = record.rounds[0].dropped
         return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ import math
 
 from flame_db.matching.dimensions import expressions
 from flame_db.methods.hyperbox.words import BoxWords
-from flame_db.report.facts import Facts, Record
+from flame_db.report.facts import Facts, Row
 
 _MOST_SHOWN = 60
 # An open end is None.
@@ -16,12 +16,12 @@ Side = tuple[float | None, float | None]
 def _sides(facts: Facts, groups: list[int]) -> dict[int, dict[int, Side]]:
     """Each box's closed sides, by dimension."""
     sides: dict[int, dict[int, Side]] = {group: {} for group in groups}
-    for side in facts.records("methods/hyperbox/sides", "boxes", groups=groups) if groups else ():
+    for side in facts.rows("methods/hyperbox/sides", "boxes", groups=groups) if groups else ():
         sides[side["flame_group"]][side["dimension"]] = side["low"], side["high"]
     return sides
 
 
-def some_boxes(facts: Facts) -> list[tuple[Record, dict[int, Side]]]:
+def some_boxes(facts: Facts) -> list[tuple[Row, dict[int, Side]]]:
     """Some of the largest, each with its sides."""
     groups = facts.largest_groups[:: math.ceil(len(facts.largest_groups) / _MOST_SHOWN) or 1]
     return list(zip(groups, _sides(facts, [group["flame_group"] for group in groups]).values(), strict=True))

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.common.text import counted, number, spelled
+from flame_db.record.run import Record
+from flame_db.record.wording import in_prose
 from flame_db.report.citations import Citing
 from flame_db.report.presenter import MethodPresenter
 from flame_db.report.terminal import paragraph, table
-from flame_db.report.wording import in_prose
 
 if TYPE_CHECKING:
     from flame_db.report.facts import Facts
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 class NearestPresenter(MethodPresenter):
     section = "report/methods/nearest/section.html"
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
-        details, options = summary["details"], summary["options"]
+    def how_matched(self, record: Record, cite: Citing) -> str:
+        details, options = record.details, record.options
         sentence = (
             f"Each treated unit was matched to up to {counted(details['ratio'], 'control')}, chosen by "
             f"{'chance' if details['nearness'] == 'chance' else 'nearness in ' + details['nearness']}, "
@@ -31,8 +32,8 @@ class NearestPresenter(MethodPresenter):
             sentence += ", from among the units that were eligible and still untreated on its date of treatment"
         return f"{sentence}."
 
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
-        details = summary["details"]
+    def text(self, record: Record) -> list[str]:
+        details = record.details
         rows = [
             [row["reason"], number(row["treated"])]
             for row in details["attrition"]

@@ -35,11 +35,11 @@ def _round_axis(axes: Any, count: int) -> None:
 
 
 def rounds(facts: Facts) -> Figure:
-    done = facts.summary["rounds"]
-    has_pe = done[0]["pe"] is not None
+    done = facts.record.rounds
+    has_pe = done[0].pe is not None
     figure, _ = new_figure(3.8 if has_pe else 2.4, 1 + has_pe)
     axes, numbers = figure.axes[-1], np.arange(len(done))
-    treated, control = (np.array([row[f"matched_{arm}"] for row in done]) for arm in ("treated", "control"))
+    treated, control = np.array([[row.matched_treated, row.matched_control] for row in done]).T
     for name, bottom, top, colour in (
         ("treated", 0 * treated, treated, BLUE),
         ("controls", treated, treated + control, GREY),
@@ -53,7 +53,7 @@ def rounds(facts: Facts) -> Figure:
     short_numbers(axes.yaxis)
     _round_axis(axes, len(done))
     if has_pe:
-        errors = np.array([row["pe"] for row in done], float)
+        errors = np.array([row.pe for row in done], float)
         figure.axes[0].plot(numbers, errors, color=ORANGE, marker="o" if len(done) <= MOST_ROWS else "", ms=4)
         # At least 5% either way, or a change of no account would fill the panel.
         figure.axes[0].update_datalim([(0, 0.95 * errors[0]), (0, 1.05 * errors[0])])
@@ -63,10 +63,10 @@ def rounds(facts: Facts) -> Figure:
 
 
 def covariates(facts: Facts) -> Figure:
-    done = facts.summary["rounds"]
-    dropped = [set(row["dropped"]) for row in done]
+    done = facts.record.rounds
+    dropped = [set(row.dropped) for row in done]
     times = Counter(name for names in dropped for name in names)
-    names = sorted(facts.summary["covariates"], key=lambda name: times[name])
+    names = sorted(facts.record.covariates, key=lambda name: times[name])
     kept = np.array([[name not in dropped_in_round for dropped_in_round in dropped] for name in names])
     if len(names) <= 2 * MOST_ROWS:
         figure, axes = rows_figure([plain(name) for name in names])

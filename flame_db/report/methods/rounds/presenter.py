@@ -1,4 +1,4 @@
-"""FLAME, DAME and the hybrid in words, plots and checks."""
+"""FLAME, DAME and the hybrid in words, plots and SQL."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from flame_db.common.text import spelled
+from flame_db.record.run import Record
+from flame_db.record.wording import in_prose
 from flame_db.report.citations import Citing
 from flame_db.report.methods.rounds.words import blocks_sentence, dropped_words, rounds_text
-from flame_db.report.presenter import Check, MethodPresenter, Plots
+from flame_db.report.presenter import Audit, MethodPresenter, Plots
 from flame_db.report.terminal import paragraph
-from flame_db.report.wording import in_prose
 
 if TYPE_CHECKING:
     from flame_db.engines.base import TableOrQuery
@@ -22,23 +23,23 @@ _PAPERS = {"flame": ("FLAME",), "dame": ("DAME",), "hybrid": ("FLAME", "DAME")}
 class RoundsPresenter(MethodPresenter):
     section = "report/methods/rounds/section.html"
 
-    def how_matched(self, summary: Mapping[str, Any], cite: Citing) -> str:
-        first = summary["rounds"][0]
+    def how_matched(self, record: Record, cite: Citing) -> str:
+        first = record.rounds[0]
         sentence = (
-            f"Units were matched by {self.title} {cite(*_PAPERS[summary['method']])}, which matches exactly on all the "
+            f"Units were matched by {self.title} {cite(*_PAPERS[record.method])}, which matches exactly on all the "
             "covariates and then on ever fewer of them"
         )
-        if first.get("propensity_bins"):
+        if first.propensity_bins:
             scores = "the propensity score"
-            if (first["prognosis_bins"] or 1) > 1:
+            if (first.prognosis_bins or 1) > 1:
                 scores += f" and of the prognostic score {cite('prognostic score')}"
             sentence += f", within subclasses of {scores}"
-        binned = f" For matching, {in_prose(list(summary['bins']))} had been cut into bins." if summary["bins"] else ""
+        binned = f" For matching, {in_prose(list(record.bins))} had been cut into bins." if record.bins else ""
         return f"{sentence}.{binned}"
 
-    def text(self, summary: Mapping[str, Any]) -> list[str]:
-        stopped = f"{blocks_sentence(summary['rounds'])} Stopped: {summary['stop_reason']}"
-        return [rounds_text(summary["rounds"]), paragraph(stopped.strip())]
+    def text(self, record: Record) -> list[str]:
+        stopped = f"{blocks_sentence(record.rounds)} Stopped: {record.stop_reason}"
+        return [rounds_text(record.rounds), paragraph(stopped.strip())]
 
     def explanation(self, explained: Mapping[str, Any]) -> list[str]:
         others = "Only through the scores" if explained["on_scores"] else "Not matched on"
@@ -69,9 +70,9 @@ class RoundsPresenter(MethodPresenter):
     def section_names(self, facts: Facts) -> dict[str, Any]:
         return {"dropped_words": dropped_words, "blocks_sentence": blocks_sentence}
 
-    def checks(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Check]:
+    def audits(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Audit]:
         from flame_db.report.methods.rounds.stored import repeating_sql
 
-        shared = super().checks(facts, published)
+        shared = super().audits(facts, published)
         text = repeating_sql(facts, published("units")) if shared else None
-        return [Check("rounds", "repeats the matching", text), *shared] if text else shared
+        return [Audit("rounds", "repeats the matching", text), *shared] if text else shared

@@ -3,14 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from flame_db.engines.base import TableOrQuery
-from flame_db.matching.matches import matched_on
 from flame_db.report.facts import Facts
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_ROUNDS = 60
 _MOST_CHARACTERS = 150_000
@@ -18,11 +13,10 @@ _MOST_CHARACTERS = 150_000
 
 def repeating_sql(facts: Facts, units: TableOrQuery) -> str | None:
     """None if it would be too long to read."""
-    summary, manifest = facts.summary, facts.manifest
-    quorum = manifest.method_state.get("quorum")
-    # Version 0.2 ended on rounds whose bins it did not publish.
-    repeated = [row for row in summary["rounds"] if quorum or row["round"] not in manifest.score_masks]
-    rounds = {row["round"]: matched_on(summary, row["round"]) for row in repeated if row["matched"]}
+    record, manifest = facts.record, facts.manifest
+    if not manifest.method_state.get("can_repeat", True):
+        return None
+    rounds = {row.round: record.matched_on(row.round) for row in record.rounds if row.matched}
     if not 0 < len(rounds) <= _MOST_ROUNDS:
         return None
     text = facts.engine.sql(
@@ -33,8 +27,7 @@ def repeating_sql(facts: Facts, units: TableOrQuery) -> str | None:
         rounds=rounds,
         replace=manifest.replace,
         has_scores=manifest.has_score_key,
-        last_round=len(repeated) - 1,
-        quorum=quorum,
+        quorum=manifest.method_state.get("quorum"),
         block_masks=manifest.score_masks,
         exact=manifest.exact,
     ).text

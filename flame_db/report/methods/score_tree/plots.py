@@ -32,7 +32,7 @@ def _tree_lines(facts: Facts, node: Split | int, depth: int, deepest: int) -> li
 
 
 def _leaf_words(facts: Facts, node: Split | int) -> str:
-    effects = [facts.summary["details"]["leaves"][leaf - 1]["effect"] for leaf, _, _ in regions(node, [0, 0], [0, 0])]
+    effects = [facts.record.details["leaves"][leaf - 1]["effect"] for leaf, _, _ in regions(node, [0, 0], [0, 0])]
     if isinstance(node, Split):
         return f"{len(effects)} leaves: {number(min(effects), 2)} to {number(max(effects), 2)}"
     return f"leaf {node}: {number(effects[0], 3)}"
@@ -63,7 +63,7 @@ def tree(facts: Facts) -> Figure:
 
 def score_map(facts: Facts) -> Figure:
     """The leaves over the two scores, with a dot for each square of a grid that holds units."""
-    grid, leaves = facts.summary["details"]["map"], facts.summary["details"]["leaves"]
+    grid, leaves = facts.record.details["map"], facts.record.details["leaves"]
     figure, axes = new_figure(4.2)
     colours = effect_colours(figure, axes, [leaf["effect"] for leaf in leaves])
     edges = {name: np.array(grid[name]) for name in ("propensity", "prognosis")}

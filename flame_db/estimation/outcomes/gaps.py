@@ -1,0 +1,42 @@
+"""What the matched units that lack an outcome mean for its estimates. The limit is our own heuristic."""
+
+from __future__ import annotations
+
+from flame_db.common.notes import Notes
+from flame_db.common.text import share
+from flame_db.estimation.outcomes.measuring import Measured
+from flame_db.sources.magnitudes import does_not_vary
+
+# If one arm loses this much more of its units, and those are its highest or lowest, the estimate is off by about a
+# tenth of a standard deviation.
+_MOST_UNEVEN = 0.05
+_MANY_MISSING = 0.5
+
+
+def tell_of_gaps(outcome: Measured, remedy: str, notes: Notes) -> None:
+    coverage = outcome.coverage
+    matched, missing = coverage.matched, coverage.missing
+    if outcome.is_constant:
+        constant = does_not_vary(outcome.name, coverage.ends[0], "the matched units")
+        notes.fail("data", f"{constant}, so it has no estimate. Check that its data has arrived.")
+    if not any(missing):
+        return
+    counts = (
+        f"{outcome.name!r} is missing for {missing.treated:,} of {matched.treated:,} matched treated "
+        f"({share(missing.treated, matched.treated)}) and {missing.control:,} of {matched.control:,} matched "
+        f"controls ({share(missing.control, matched.control)})"
+    )
+    remedy = remedy or " Check that its data has arrived for both arms."
+    if not coverage.is_in_both_arms:
+        notes.fail("data", f"{counts}, so it has no estimate.{remedy}")
+    elif coverage.is_uneven:
+        text = (
+            f"{counts}. The arms differ in this, so if the treatment or the outcome decides who has a value, "
+            f"the estimates are biased.{remedy}"
+        )
+        tell = notes.fail if coverage.clear_gap > _MOST_UNEVEN else notes.caution
+        tell("data", text, coverage.clear_gap, _MOST_UNEVEN)
+    elif sum(missing) > _MANY_MISSING * sum(matched):
+        notes.caution("data", f"{counts}. Its estimates describe the others.{remedy}")
+    else:
+        notes.notice(f"{counts}. Its estimates describe the others.")

@@ -1,0 +1,93 @@
+"""Adds a panel's periods and starts to the record of its matching."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+
+from flame_db.checks.placebos import checked_periods, departures
+from flame_db.estimation.effects import Effect
+from flame_db.estimation.figures import figures_by_estimand, figures_of, subgroups_of
+from flame_db.estimation.intervals import LEVEL
+from flame_db.matching.keys import Field
+from flame_db.options.panel import PanelOptions
+from flame_db.panel.differences import Differences
+from flame_db.panel.reading import Panel
+from flame_db.panel.window import Window
+from flame_db.record.effects import Subgroup
+from flame_db.record.panel import START, Change, PanelFigures, Period, Start
+from flame_db.record.run import Record
+from flame_db.store.groups import json_value
+
+
+def with_changes(
+    record: Record,
+    time: str,
+    panel: Panel,
+    window: Window,
+    options: PanelOptions,
+    found: Differences,
+    by: Mapping[Field, Mapping[int, Effect]],
+    has_placebo_intervals: bool,
+) -> Record:
+    times = [json_value(panel.clock.label(period)) for period in range(panel.last + 1)]
+    effects = figures_by_estimand({"att": found.overall[0]} if found.overall else {}, "number")
+    subgroups = [
+        Subgroup(
+            by=START, subgroup=str(times[at]), binned=False, effects=figures_by_estimand({"att": effect}, "number")
+        )
+        for at, effect in found.by_start.items()
+    ]
+    for field, by_code in by.items():
+        subgroups += subgroups_of(field, {code: {"att": effect} for code, effect in by_code.items()}, "number")
+
+    periods = _periods(found, window)
+    before, checked = _change(found.before) if found.before else None, checked_periods(periods)
+    is_flat_before = None
+    if before and checked:
+        is_flat_before = not departures(checked, before, effects["att"], LEVEL)
+    figures = PanelFigures(
+        time=time,
+        step=panel.clock.words,
+        times=times,
+        lags=window.lags,
+        baseline=options.baseline,
+        anticipation=options.anticipation,
+        controls=options.controls,
+        placebo_intervals=has_placebo_intervals,
+        is_flat_before=is_flat_before,
+        starts=[Start(start=times[at], **asdict(_change(effect))) for at, effect in found.by_start.items()],
+        before=before,
+        **panel.counts,
+    )
+    return replace(record, effects=effects, subgroups=subgroups, event_study=periods, panel=figures)
+
+
+def _change(effect: Effect) -> Change:
+    figures = figures_of(effect, "number")
+    return Change(
+        estimate=figures.estimate,
+        std_error=figures.std_error,
+        ci_low=figures.ci_low,
+        ci_high=figures.ci_high,
+        degrees_of_freedom=figures.degrees_of_freedom,
+        treated=figures.treated,
+        control=figures.control,
+    )
+
+
+def _periods(found: Differences, window: Window) -> list[Period]:
+    changes = {
+        period: replace(_change(effect), treated=round(effect.figures["unit_periods"]))
+        for period, effect in found.by_period.items()
+    }
+    if found.overall and window.baseline == 1:
+        # The base, from which every change is taken.
+        first = changes[min(period for period in changes if period >= 0)]
+        changes[window.reference] = replace(
+            _change(found.overall[0]), estimate=0.0, std_error=0.0, ci_low=0.0, ci_high=0.0, treated=first.treated
+        )
+    return [
+        Period(period=period, is_check=period <= window.last_check, role=window.role(period), **asdict(changes[period]))
+        for period in sorted(changes)
+    ]

@@ -1,0 +1,112 @@
+"""Effects, in the outcome's own units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from flame_db.record.json_form import WHERE_IT_APPLIES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interval:
+    estimate: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast(Interval):
+    std_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectFigures(Contrast):
+    """Of one estimand. All are None if it could not be estimated."""
+
+    unadjusted: float | None = None
+    treated_mean: float | None = None
+    control_mean: float | None = None
+    effective_treated: float | None = None
+    effective_control: float | None = None
+    treated: int = 0
+    control: int = 0
+    degrees_of_freedom: float | None = None
+    e_value: float | None = None
+    e_value_ci: float | None = None
+    bias: float | None = None
+    outcome_sd: float | None = None
+    before_matching: float | None = None
+    relative: float | None = None
+    relative_ci_low: float | None = None
+    relative_ci_high: float | None = None
+    total: float | None = None
+    total_ci_low: float | None = None
+    total_ci_high: float | None = None
+    with_treatment: Interval = field(default_factory=Interval)
+    without_treatment: Interval = field(default_factory=Interval)
+    # Where there are several outcomes or arms.
+    joint_ci_low: float | None = None
+    joint_ci_high: float | None = None
+    # For a time to an event whose curves were weighted for censoring.
+    censoring_correction: float | None = None
+    # For a ratio of totals.
+    rate_ratio: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+    # For an outcome of 0 and 1, or a time to an event.
+    risk_difference: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+    risk_ratio: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+    odds_ratio: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+    hazard_ratio: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+    time_lost: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
+
+    @property
+    def is_clear_among_others(self) -> bool:
+        """Whether the interval that allows for the number of effects leaves out zero."""
+        if self.joint_ci_low is None or self.joint_ci_high is None:
+            return False
+        return self.joint_ci_low > 0 or self.joint_ci_high < 0
+
+    @property
+    def has_lift(self) -> bool:
+        """A lift means something only over a mean that is clearly above 0."""
+        return self.relative_ci_low is not None and (self.without_treatment.estimate or 0) > 0
+
+
+# By the estimand's name: att, ate and atc.
+ByEstimand = dict[str, EffectFigures]
+
+
+def main_estimand(effects: ByEstimand) -> str:
+    """The ATT, unless the run could give only another."""
+    return next((name for name, effect in effects.items() if effect.estimate is not None), "att")
+
+
+def main_effect(effects: ByEstimand) -> EffectFigures:
+    return effects[main_estimand(effects)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subgroup:
+    by: str
+    subgroup: str
+    binned: bool
+    effects: ByEstimand
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutcomeDetails:
+    placebo: bool
+    binary: bool
+    ratio: bool
+    missing_treated: int
+    missing_control: int
+    subgroups: list[Subgroup]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crossover:
+    """The matched controls that were treated during one outcome's window."""
+
+    controls: int
+    treated_later: int
+    share_of_window: float
+    factor: float

@@ -1,1 +1,0 @@
-INSERT INTO {{ table }} ({{ values | join(', ') }}) VALUES ({{ values.values() | join(', ') }})

@@ -1,0 +1,2 @@
+{# The loaded rows, into the published table. #}
+INSERT INTO {{ table }} SELECT * FROM {{ loading }}
