@@ -13,6 +13,7 @@ import duckdb
 import pandas as pd
 
 import flame_db
+from benchmarks import withheld
 from benchmarks.measuring import in_new_process, peak_megabytes, seconds_by_step
 from benchmarks.reporting import in_parallel, print_table, run_parts
 from benchmarks.shop import STUDY, shop
@@ -44,7 +45,7 @@ _FLOOR = "CREATE OR REPLACE TEMP TABLE floor AS SELECT customer, sum(amount), co
 
 def one_run(customers: int, seed: int, design: dict[str, Any], options: dict[str, Any]) -> list[dict[str, Any]]:
     drawn = shop(customers, seed, **design)
-    summary = flame_db.match(drawn.customers, activity=drawn.orders, threads=1, **STUDY | options).summary()
+    summary = withheld.match(drawn.customers, activity=drawn.orders, threads=1, **STUDY | options).summary()
     spend, basket = summary["effects"]["att"], summary["outcomes"]["basket"]["att"]
     found = {
         "effect": [spend[key] for key in ("estimate", "ci_low", "ci_high")],

@@ -21,7 +21,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.special import expit
 
 import flame_db
-from benchmarks import study_designs
+from benchmarks import study_designs, withheld
 from benchmarks.cohort_designs import survivors
 from benchmarks.measuring import in_new_process, peak_megabytes
 from benchmarks.outcomes import covered
@@ -128,8 +128,8 @@ def matchit(arguments: argparse.Namespace) -> None:
     }
     for kind, (label, names, options) in cases.items():
         options = {"method": "nearest", "treatment": "t", "id": "id", "ratio": 3, **options}
-        units = flame_db.match(frame, **options).units()
-        ours = statistics.median(_seconds(lambda: flame_db.match(frame, **options)) for _ in range(3))  # noqa: B023
+        units = withheld.match(frame, **options).units()
+        ours = statistics.median(_seconds(lambda: withheld.match(frame, **options)) for _ in range(3))  # noqa: B023
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(f"{folder}/in.csv", index=False)
             subprocess.run(
@@ -154,7 +154,7 @@ def _first_controls(seed: int, options: dict[str, Any]) -> tuple[int, int]:
     frame = pd.DataFrame(
         {"t": t, "age": random.normal(50 + 5 * t, 10).round(seed % 3), "other": random.normal(size=rows)}
     )
-    found = flame_db.match(
+    found = withheld.match(
         frame, method="nearest", treatment="t", caliper={"age": width}, ratio=2, threads=1, **options
     )
     allowed = np.abs(np.subtract.outer(frame.age[t == 1].to_numpy(), frame.age[t == 0].to_numpy())) <= width + 1e-12
@@ -179,7 +179,7 @@ def _null_run(seed: int, rows: int, design: dict[str, Any], options: dict[str, A
     if options.get("hindsight"):
         frame = frame.assign(t=frame.treated_on.notna(), ended=(frame.ended - frame.joined).dt.days)
         times, options = times | {"treatment": "t", "index_date": None, "eligible_from": None}, {}
-    summary = flame_db.match(frame, threads=1, seed=seed, **RULES | times | options).summary()
+    summary = withheld.match(frame, threads=1, seed=seed, **RULES | times | options).summary()
     return summary["effects"]["att"] | {"truth": 0.0, "warned": bool(summary["warnings"])}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import flame_db
-from benchmarks import designs
+from benchmarks import designs, withheld
 from benchmarks.reporting import in_parallel, print_table
 
 # FLAME's groups on a holdout, corrected by one additive regression.
@@ -20,7 +20,7 @@ RIDGE = {"outcome_model": "ridge", "holdout": 0.2}
 def match_study(frame: pd.DataFrame, **options: Any) -> tuple[flame_db.Result, pd.DataFrame]:
     """The result, and its units with their true effects."""
     defaults = {"treatment": "t", "outcome": "y", "id": "id", "covariates": designs.covariates_of(frame), "threads": 1}
-    result = flame_db.match(frame, **defaults | options)
+    result = withheld.match(frame, **defaults | options)
     return result, result.units().assign(effect=frame.effect.to_numpy())
 
 

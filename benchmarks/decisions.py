@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import expit
 from scipy.stats import spearmanr
 
-import flame_db
+from benchmarks import withheld
 from benchmarks.public_data import DATA_SETS
 from benchmarks.reporting import in_parallel, print_table, run_parts
 from benchmarks.shop import FIRST_DAY, STUDY, shop
@@ -40,7 +40,7 @@ def twins(seed: int, rows: int, bent: bool, strength: float) -> pd.DataFrame:
 
 def _hidden(seed: int, bent: bool, strength: float) -> tuple[float, float]:
     frame = twins(seed, 20_000, bent, strength)
-    whole, short = flame_db.match(frame, **ROLES), flame_db.match(frame, **ROLES, exclude="hidden")
+    whole, short = withheld.match(frame, **ROLES), withheld.match(frame, **ROLES, exclude="hidden")
     bound = short.sensitivity().set_index("covariate").loc["seen"]
     return short.effects().estimate[0] - whole.effects().estimate[0], (bound.high - bound.low) / 2
 
@@ -66,7 +66,7 @@ def _segments(design: str, seed: int, varies: bool) -> dict[str, Any]:
     shape = ((first > first.median()) & (second <= second.quantile(0.6))) + 0.3 * first.rank(pct=True)
     frame["effect"] = untreated.std() * (0.3 + 0.8 * shape * varies)
     frame["y"] = untreated + frame.t * frame.effect
-    result = flame_db.match(frame, **roles, threads=1)
+    result = withheld.match(frame, **roles, threads=1)
     treated = frame[(result.units().flame_status == "matched") & (frame.t == 1)]
     segments = result.segments()
     truths = [duckdb.from_df(treated).filter(rule).mean("effect").fetchall()[0][0] for rule in segments.rule]
@@ -90,7 +90,7 @@ def report_segments(arguments: argparse.Namespace) -> None:
 
 def _shop(seed: int) -> list[object]:
     old, new = shop(100_000, seed), shop(20_000, 1000 + seed, eagerness=-100)
-    result = flame_db.match(
+    result = withheld.match(
         old.customers, activity=old.orders, threads=1, **STUDY | {"measures": {"spend": "sum(amount)[0,89]"}}
     )
     as_of = FIRST_DAY + pd.Timedelta(days=270)
@@ -129,7 +129,7 @@ def _both_on_new_rows(frame: pd.DataFrame, seed: int, threads: int) -> list[floa
 
     def ours() -> Any:
         return (
-            flame_db.match(old, **ROLES | {"threads": threads}, covariates=covariates).predict(frame[is_new]).flame_cate
+            withheld.match(old, **ROLES | {"threads": threads}, covariates=covariates).predict(frame[is_new]).flame_cate
         )
 
     def theirs() -> Any:
@@ -173,7 +173,7 @@ def _two_nights(seed: int, shared: float) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         for first in (0, round(rows * (1 - shared))):
             night = frame[first : first + rows]
-            summary = flame_db.match(night, **roles_of(frame), store=Path(folder) / "store.duckdb", threads=1).summary()
+            summary = withheld.match(night, **roles_of(frame), store=Path(folder) / "store.duckdb", threads=1).summary()
     return {"size": summary["drift"]["changes"][0]["std_errors"], "warned": summary["drift"]["is_large"]}
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.stats import gmean, norm
 
 import flame_db
-from benchmarks import double_ml, released
+from benchmarks import double_ml, released, withheld
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import double_ml_att
 from benchmarks.studies import drawn, study_names
@@ -61,7 +61,7 @@ def _of_the_matching(frame: pd.DataFrame, units: pd.DataFrame, groups: pd.DataFr
 
 def one_run(name: str, rows: int, seed: int, options: dict[str, Any], data: Path | None) -> list[dict[str, Any]]:
     frame = drawn(name, rows, seed, data)
-    result = flame_db.match(frame, **roles_of(frame), threads=1, **options)
+    result = withheld.match(frame, **roles_of(frame), threads=1, **options)
     summary, units, groups, treated = result.summary(), result.units(), result.groups(), frame.t == 1
     matched, summed = units.flame_status == "matched", _from_the_groups(groups)
     shared = _of_the_matching(frame, units, groups) | {
@@ -217,7 +217,7 @@ def report_time(_: argparse.Namespace) -> None:
         return [name, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}×"]
 
     small = drawn("rules", 2000, 0)
-    flame_db.match(small, **roles_of(small))
+    withheld.match(small, **roles_of(small))
     double_ml_att(small)
     header = ["design", "flame_db", "DoubleML", "faster"]
     print_table("Seconds for 1,000,000 rows", header, map(row, ("curved", "stores")))

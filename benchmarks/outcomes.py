@@ -16,6 +16,7 @@ import pandas as pd
 
 import flame_db
 from benchmarks import study_designs as designs
+from benchmarks import withheld
 from benchmarks.reporting import in_parallel, print_table, run_parts
 
 ROLES = {"treatment": "t", "id": "id", "covariates": designs.COVARIATES, "threads": 1}
@@ -30,7 +31,7 @@ def _truth(frame: pd.DataFrame, result: flame_db.Result, outcome: str, treated: 
 
 def later(random: np.random.Generator, rows: int) -> Found:
     frame = designs.outcomes(random, rows)
-    cohort = flame_db.match(frame, **ROLES)
+    cohort = withheld.match(frame, **ROLES)
     # The older and the treated are likelier to be missing.
     gapped = frame.second.mask(random.random(rows) < 0.05 + 0.1 * frame.t + (frame.age > 60) * 0.2 * (1 - frame.t))
     found = cohort.estimate(frame.assign(gapped=gapped), outcome="y", outcomes="gapped", threads=1).summary()
@@ -40,7 +41,7 @@ def later(random: np.random.Generator, rows: int) -> Found:
 
 def second(random: np.random.Generator, rows: int) -> Found:
     frame = designs.outcomes(random, rows)
-    result = flame_db.match(frame, outcome="y", outcomes="second", placebo="before", **ROLES)
+    result = withheld.match(frame, outcome="y", outcomes="second", placebo="before", **ROLES)
     found = result.summary()["outcomes"]
     yield "a second outcome with other confounders", found["second"]["att"], _truth(frame, result, "second")
     yield "a placebo", found["before"]["att"], 0.0
@@ -48,16 +49,16 @@ def second(random: np.random.Generator, rows: int) -> Found:
 
 def survival(random: np.random.Generator, rows: int) -> Found:
     frame, times = designs.survival(random, rows), {"outcome": "y", "event": "died", "horizon": designs.HORIZON}
-    result = flame_db.match(frame, **times, **ROLES)
+    result = withheld.match(frame, **times, **ROLES)
     yield "restricted mean survival", result.summary()["effects"]["att"], _truth(frame, result, "y")
-    cohort = flame_db.match(frame, **ROLES)
+    cohort = withheld.match(frame, **ROLES)
     found = cohort.estimate(frame, threads=1, **times).summary()
     yield "the same, as a later outcome", found["effects"]["att"], _truth(frame, cohort, "y")
 
 
 def arms(random: np.random.Generator, rows: int) -> Found:
     frame = designs.arms(random, rows)
-    result = flame_db.match(frame, outcome="y", control_value="none", **ROLES)
+    result = withheld.match(frame, outcome="y", control_value="none", **ROLES)
     for arm, of_arm in result.summary()["arms"].items():
         yield f"three arms: {arm}", of_arm["effects"]["att"], _truth(frame, result.arm(arm), "y", arm)
 

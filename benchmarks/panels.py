@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import flame_db
+from benchmarks import withheld
 from benchmarks.measuring import in_new_process, peak_megabytes
 from benchmarks.outcomes import covered
 from benchmarks.panel_designs import COVARIATES, roll_out
@@ -37,7 +38,7 @@ def reference(arguments: argparse.Namespace) -> None:
         return
     roles, rows = {"id": "countyreal", "time": "year", "treated_from": "first_treat", "outcome": "lemp"}, []
     for controls, (estimate, error) in _DID.items():
-        result = flame_db.match(
+        result = withheld.match(
             pd.read_csv(arguments.data / "mpdta.csv")[list(roles.values())], controls=controls, **roles
         )
         att = result.summary()["effects"]["att"]
@@ -56,7 +57,7 @@ def reference(arguments: argparse.Namespace) -> None:
 def _one_run(seed: int, units: int, options: dict[str, Any]) -> list[dict[str, Any]]:
     frame = roll_out(np.random.default_rng(seed), units)
     columns = [*ROLES.values(), *options.get("covariates", ())]
-    summary = flame_db.match(frame[columns], threads=1, **ROLES | options).summary()
+    summary = withheld.match(frame[columns], threads=1, **ROLES | options).summary()
     treated, warned = frame[frame.effect > 0], any("not flat" in text for text in summary["warnings"])
     later = next(row for row in summary["event_study"] if row["period"] == 3)
     return [
@@ -96,7 +97,7 @@ def coverage(arguments: argparse.Namespace) -> None:
 
 def _time_match(source: Any, options: dict[str, Any]) -> tuple[float, int, float]:
     logging.getLogger("flame_db").setLevel(logging.ERROR)
-    flame_db.match(roll_out(np.random.default_rng(0), 200), covariates=COVARIATES, **ROLES)  # loads the modules
+    withheld.match(roll_out(np.random.default_rng(0), 200), covariates=COVARIATES, **ROLES)  # loads the modules
     started = time.perf_counter()
     result = flame_db.match(source, covariates=COVARIATES, **ROLES | options)
     return time.perf_counter() - started, peak_megabytes(), result.summary()["effects"]["att"]["estimate"]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV, LogisticRegression
 
-import flame_db
+from benchmarks import withheld
 from benchmarks.coverage import RIDGE, match_study
 from benchmarks.designs import covariates_of
 from benchmarks.reporting import in_parallel, print_table
@@ -129,7 +129,7 @@ def report(arguments: argparse.Namespace) -> None:
 def _lalonde(folder: Path, controls: str) -> list[str]:
     experiment, survey = (pd.read_csv(folder / f"lalonde_{name}.csv") for name in ("nsw_dw", controls))
     frame = pd.concat([experiment[experiment.treat == 1], survey[survey.treat == 0]]).select_dtypes("number")
-    att = flame_db.match(frame, treatment="treat", outcome="re78", threads=1).summary()["effects"]["att"]
+    att = withheld.match(frame, treatment="treat", outcome="re78", threads=1).summary()["effects"]["att"]
     return [controls, f"{att['estimate']:.0f}", f"{att['ci_low']:.0f} to {att['ci_high']:.0f}", str(att["treated"])]
 
 

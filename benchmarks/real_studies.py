@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import flame_db
-from benchmarks import panel_designs, survival_designs
+from benchmarks import panel_designs, survival_designs, withheld
 from benchmarks.panel_designs import in_waves, roll_out, stores
 from benchmarks.reporting import in_parallel, print_table, run_parts
 from benchmarks.survival_designs import COMPETING, DELAYED, competing, delayed
@@ -32,13 +32,13 @@ def _ends(figure: dict[str, Any], truth: float) -> tuple[float, float, float, fl
 
 
 def _panel(frame: pd.DataFrame, **options: Any) -> Found:
-    att = flame_db.match(frame, threads=1, **options).summary()["effects"]["att"]
+    att = withheld.match(frame, threads=1, **options).summary()["effects"]["att"]
     return {"ATT": _ends(att, frame.effect[frame.effect > 0].mean())}
 
 
 def _competing(random: np.random.Generator, rows: int) -> Found:
     frame = competing(random, rows)
-    result = flame_db.match(frame, threads=1, **TIMED, **COMPETING)
+    result = withheld.match(frame, threads=1, **TIMED, **COMPETING)
     att, truth = (
         result.summary()["effects"]["att"],
         frame[(result.units().flame_status == "matched") & (frame.t == 1)].mean(),
@@ -49,7 +49,7 @@ def _competing(random: np.random.Generator, rows: int) -> Found:
 def _delayed(random: np.random.Generator, rows: int, has_dropout: bool = False) -> Found:
     frame = delayed(random, rows, has_dropout)
     options = TIMED | {"covariates": [*survival_designs.COVARIATES, "entered"]}
-    att = flame_db.match(frame, threads=1, **options, **DELAYED).summary()["effects"]["att"]
+    att = withheld.match(frame, threads=1, **options, **DELAYED).summary()["effects"]["att"]
     return {"restricted mean": _ends(att, 0.0), "hazard ratio": _ends(att["hazard_ratio"], 1.0)}
 
 
@@ -114,7 +114,7 @@ def report_card_krueger(arguments: argparse.Namespace) -> None:
         print("\nCard and Krueger's restaurants need --data.")
         return
     roles = {"id": "id", "time": "d", "treatment": "d_nj", "outcome": "fte", "covariates": "none"}
-    att = flame_db.match(arguments.data / "card_krueger.csv", **roles).summary()["effects"]["att"]
+    att = withheld.match(arguments.data / "card_krueger.csv", **roles).summary()["effects"]["att"]
     print_table("Card and Krueger", ["ATT", "std. error"], [[att["estimate"], att["std_error"]]])
 
 

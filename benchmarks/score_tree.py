@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-import flame_db
+from benchmarks import withheld
 from benchmarks.coverage import match_study
 from benchmarks.designs import coins, covariates_of, study
 from benchmarks.public_data import fitted_forest
@@ -106,7 +106,7 @@ def report_real_data(arguments: argparse.Namespace) -> None:
     }
     for name, options in analyses.items():
         print(
-            f"\n{flame_db.match(arguments.data / f'{name}.csv', method='score-tree', outcome_model='ridge', **options)}"
+            f"\n{withheld.match(arguments.data / f'{name}.csv', method='score-tree', outcome_model='ridge', **options)}"
         )
         seeds = ((arguments.data / f"{name}.csv", options, seed) for seed in range(5))
         print(f"Leaves under seeds 0 to 4: {in_parallel(_leaves_under, seeds)}")
@@ -114,7 +114,7 @@ def report_real_data(arguments: argparse.Namespace) -> None:
 
 
 def _leaves_under(path: Path, options: dict[str, Any], seed: int) -> int:
-    result = flame_db.match(path, method="score-tree", seed=seed, bootstrap=0, threads=1, **options)
+    result = withheld.match(path, method="score-tree", seed=seed, bootstrap=0, threads=1, **options)
     return int(result.summary()["groups"])
 
 

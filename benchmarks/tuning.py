@@ -12,7 +12,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-import flame_db
+from benchmarks import withheld
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.warehouse_designs import drawn, roles_of
 
@@ -43,7 +43,7 @@ def one_run(design: str, seed: int, constants: tuple[str, ...], factor: float) -
     with ExitStack() as patches:
         for name, value in values.items():
             patches.enter_context(patch(name, type(value)(value * factor)))
-        result = flame_db.match(frame, **roles_of(frame), threads=1)
+        result = withheld.match(frame, **roles_of(frame), threads=1)
     is_target = (result.units().flame_status == "matched") & (frame.t == 1)
     return {"design": design, "truth": frame.effect[is_target].mean(), **result.summary()["effects"]["att"]}
 

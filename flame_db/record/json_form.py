@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import numpy as np
-
 # Marks a field whose key the JSON form has only where there is a value.
 WHERE_IT_APPLIES = {"left out if none": True}
 
@@ -25,6 +23,6 @@ def as_json(value: Any) -> Any:
         return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
-    if isinstance(value, np.generic):
+    if hasattr(value, "item"):  # One of NumPy's scalars. `--help` must not wait for that import.
         return value.item()
     return value

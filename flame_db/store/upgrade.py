@@ -95,6 +95,8 @@ def _manifest(dialect: Dialect, stored: Stored, summary: Stored) -> Manifest:
     # None stood for what a run did not store. The defaults say the same.
     present = {name: value for name, value in stored.items() if value is not None and name != "arms"}
     present |= {"method_parts": stored["own_parts"], "method_state": stored["own"]}
+    if balancing := present.get("balancing"):
+        present["balancing"] = balancing | {"inflation": balancing["widening"]}
     manifest = replace(Manifest.from_json(json.dumps(present)), arms=arms)
     if not is_before_0_3:
         return manifest

@@ -16,10 +16,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats, Ints
@@ -47,7 +45,7 @@ _COMPARISON_ARMS = {"att": [0], "ate": [0, 1], "atc": [1]}
 class Balancing:
     """What the estimates need, besides the unit table, where that has balanced weights. It is kept in the manifest."""
 
-    inflation: Annotated[Inflation, Field(alias="widening")]
+    inflation: Inflation
     # By estimand.
     bias: dict[str, float]
 
