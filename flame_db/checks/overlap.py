@@ -20,6 +20,7 @@ FEW_WITHOUT_OVERLAP = 0.03
 # In standard errors. On a small table, a share may pass its limit by chance.
 _CLEARLY = 2.0
 _FEW_PAIRS = 30
+_MOST_NAMED = 3
 
 
 def check_overlap(record: Record, gates: GateOptions) -> Iterator[Check]:
@@ -134,8 +135,8 @@ def _to_gain_overlap(record: Record) -> str:
 
 def _one_sided(levels: LevelsWithoutControls) -> str:
     return (
-        f"{levels.covariate!r} is {listing(levels.levels)} for {levels.share_of_treated:.0%} of the treated, and for "
-        "no control."
+        f"{levels.covariate!r} is {listing(levels.levels, _MOST_NAMED)} for {levels.share_of_treated:.0%} of the "
+        "treated, and for no control."
     )
 
 

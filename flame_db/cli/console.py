@@ -15,19 +15,16 @@ from typing import Any
 import click
 
 from flame_db.common.notes import logger
-from flame_db.common.text import printable
+from flame_db.common.text import PLAIN_SIGNS, printable
 from flame_db.errors import FlameError
 
 _PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
-
-# For a terminal or pipe whose encoding lacks the signs that our own texts use.
-_PLAIN_SIGNS = {"−": "-", "×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">=", "…": "...", "“": '"', "”": '"'}
 
 
 def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     missing = error.object[error.start : error.end]
-    return "".join(_PLAIN_SIGNS.get(sign) or ascii(sign)[1:-1] for sign in missing), error.end
+    return "".join(PLAIN_SIGNS.get(sign) or ascii(sign)[1:-1] for sign in missing), error.end
 
 
 def allow_any_encoding() -> None:

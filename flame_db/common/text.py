@@ -6,6 +6,13 @@ import math
 import re
 from typing import Any
 
+# For a terminal, pipe or database whose encoding lacks the signs that our own texts use.
+PLAIN_SIGNS = {"−": "-", "×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">=", "…": "...", "“": '"', "”": '"'}
+
+
+def with_plain_signs(text: str) -> str:
+    return text.translate(str.maketrans(PLAIN_SIGNS))
+
 
 def printable(text: object) -> str:
     """Control characters in the data must not drive the terminal."""

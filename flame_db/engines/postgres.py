@@ -310,7 +310,10 @@ class PostgresEngine(Engine):
     def migrate_records(self, schema: str, tables: Sequence[str], migration: Migration) -> None:
         """A new table gets the grants of the second, the runs', so that their readers and writers lose nothing."""
         earlier = {relation.name for relation in self.relations_in(schema)}
-        super().migrate_records(schema, tables, migration)
+        for statement in migration(self.schema_sql(schema)):
+            self.run(statement)
+            if statement.text.startswith("CREATE TABLE"):
+                self.allow_changes(schema, tables)
         if tables[1] not in earlier:
             return
         for table in set(tables) - earlier:

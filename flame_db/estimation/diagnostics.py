@@ -13,7 +13,8 @@ from flame_db.scores.contract import Models
 # The part of an estimate that rests on the model alone, in standard errors: what is worth a caution, and a fault.
 _SOME_EXTRAPOLATION = 0.1
 _MOST_EXTRAPOLATION = 3.0
-# As a share of the outcome's standard deviation.
+# As shares of the outcome's standard deviation. An outcome with little noise has standard errors that any gap exceeds.
+_NEGLIGIBLE = 0.02
 _ROUNDING = 1e-7
 
 
@@ -35,7 +36,7 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         gap, std_error = abs(effect.figures["weighted"] - effect.difference.value), effect.difference.std_error or 0
         if gap > _SOME_EXTRAPOLATION * std_error + _ROUNDING * effect.outcome_sd:
             gaps[name.upper()] = gap * effect.unit
-            sizes[name] = gap / std_error if std_error else 0.0
+            sizes[name] = gap / max(std_error, _NEGLIGIBLE * effect.outcome_sd / _MOST_EXTRAPOLATION)
     if not gaps:
         return
     text = (

@@ -75,7 +75,6 @@ def upgrade(engine: Engine, schema: str) -> str | None:
     with engine.transaction():
         engine.ensure_schema(schema)
         engine.migrate_records(schema, OWN_TABLES, written_for)
-    engine.allow_changes(schema, OWN_TABLES)
     return found
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from flame_db._version import VERSION
 from flame_db.common.notes import Notes
 from flame_db.common.redaction import redact
+from flame_db.common.text import with_plain_signs
 from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
 from flame_db.record.run import Record
@@ -196,7 +197,7 @@ class StoredSession(Session):
             self.catalogue.update(
                 self.run,
                 status="rejected" if record.is_withheld else "unpublished",
-                error=record.failures or None,
+                error=with_plain_signs(record.failures) or None,
                 summary=record.summary(),
                 timings=record.timings,
                 finished_at=datetime.now(UTC),

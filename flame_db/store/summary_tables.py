@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
+from flame_db.common.text import with_plain_signs
 from flame_db.record.decisions import Segments, Sensitivity
 from flame_db.record.effects import ByEstimand, Subgroup
 from flame_db.record.json_form import as_json
@@ -93,6 +95,12 @@ def checks_table(record: Record) -> pa.Table:
     return pa.Table.from_pylist(as_json(record.checks), CHECKS)
 
 
+def stored_checks_table(record: Record) -> pa.Table:
+    """A database need not be in UTF-8."""
+    checks = [replace(check, message=with_plain_signs(check.message)) for check in record.checks]
+    return checks_table(replace(record, checks=checks))
+
+
 def check_rows(record: Record) -> list[dict[str, Any]]:
     """As the catalogue has them, under names that are no keywords of SQL."""
     return [
@@ -105,7 +113,7 @@ def check_rows(record: Record) -> list[dict[str, Any]]:
             "threshold": check["limit"],
             "message": check["message"],
         }
-        for check in checks_table(record).to_pylist()
+        for check in stored_checks_table(record).to_pylist()
     ]
 
 

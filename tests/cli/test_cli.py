@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import flame_db
-from flame_db.cli.demo import demo_text
 from flame_db.common.redaction import redact_location
 from flame_db.common.text import number
 from tests.helpers import COMMAND, answer, cli, cli_process, random_table
@@ -69,7 +68,7 @@ def test_the_demo_recovers_the_truth(capsys):
     summary = json.loads(cli(capsys, "demo", "--json").out)
     att, truth = summary["effects"]["att"], summary["truth"]
     assert abs(att["estimate"] - truth["att"]) < 3 * att["std_error"] < abs(truth["raw_difference"] - truth["att"])
-    opening = " ".join(demo_text(summary).split("\n\n")[0].split())
+    opening = " ".join(cli(capsys, "demo").out.split("\n\n")[0].split())
     assert f"by {number(att['estimate'])}, and the true effect is {number(truth['att'])}." in opening
 
 

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import flame_db
+from benchmarks.withheld import even_if_withheld
 from tests.decisions.tables import ROLES, customers
-from tests.helpers import cli
+from tests.helpers import check_of, cli, withheld
 
 NIGHT = customers(0, 2000, varies=False)
 
@@ -23,7 +24,7 @@ def test_a_doubled_outcome_is_named_and_gated_and_the_history_keeps_it(db, capsy
     first = night(NIGHT)
     assert first.summary()["drift"] is None
     with pytest.raises(
-        flame_db.QualityGateError, match="What moved most: the distribution of 'y'.*--max-drift is 3"
+        flame_db.QualityGateError, match="What moved most: the mean of 'y' without treatment.*--max-drift is 3"
     ) as refused:
         night(NIGHT.assign(y=2 * NIGHT.y))
     assert any("changed much" in text for text in refused.value.summary["warnings"])
@@ -65,8 +66,8 @@ def test_a_doubled_outcome_is_named_and_gated_and_the_history_keeps_it(db, capsy
 @pytest.mark.slow
 def test_a_change_in_the_data_is_named(duck, change, words):
     duck.match(duck.load(NIGHT, "customers"), **ROLES)
-    (warning,) = drift_warnings(duck.match(duck.load(change(NIGHT), "customers"), **ROLES))
-    assert words in warning
+    with withheld("drift", words):
+        duck.match(duck.load(change(NIGHT), "customers"), **ROLES)
 
 
 @pytest.mark.slow
@@ -83,12 +84,13 @@ def test_the_same_change_counts_for_more_where_the_rows_are_the_same(duck):
     assert sizes[0] > 3 > sizes[1]
 
 
-def test_new_options_give_a_notice_and_another_treatment_nothing(duck):
+def test_new_options_are_not_checked_and_another_treatment_is_not_compared(duck):
     table = duck.load(NIGHT.assign(other=NIGHT.id % 2))
     duck.match(table, **ROLES | {"exclude": "effect,other"})
     changed = duck.match(table, **ROLES | {"exclude": "effect,other,past"})
     assert drift_warnings(changed) == []
-    assert any("The options changed too: '--exclude'" in text for text in changed.summary()["notices"])
+    drift = check_of(changed, "drift")
+    assert (drift["status"], "The options changed too: '--exclude'" in drift["message"]) == ("not checked", True)
     assert duck.match(table, **ROLES | {"treatment": "other"}).summary()["drift"] is None
 
 
@@ -96,17 +98,17 @@ def test_new_options_give_a_notice_and_another_treatment_nothing(duck):
 def test_each_arm_and_a_panel_have_their_drift(duck):
     arms = NIGHT.assign(t=NIGHT.t * (1 + NIGHT.id % 2))
     for frame in (arms, arms.assign(y=arms.y + 3 * (arms.t == 2))):
-        result = duck.match(duck.load(frame, "arms"), **ROLES, control_value=0)
+        result = even_if_withheld(duck.match, duck.load(frame, "arms"), **ROLES, control_value=0)
     assert [text[:8] for text in drift_warnings(result)] == ["Arm '2':"]
-    assert len(result.history()) == 12
+    assert (len(result.history()), check_of(result, "drift")["status"]) == (12, "failed")
     panel = pd.DataFrame(
         {"id": np.repeat(range(60), 3), "time": [1, 2, 3] * 60, "y": np.random.default_rng(0).normal(size=180)}
     )
     panel["start"] = (panel.id < 20) * 3
     for jump in (0, 5):
         table = duck.load(panel.assign(y=panel.y + jump * (panel.time == panel.start)), "panel")
-        result = duck.match(table, treatment=None, id="id", time="time", treated_from="start")
-    assert len(drift_warnings(result)) == 1
+        result = even_if_withheld(duck.match, table, treatment=None, id="id", time="time", treated_from="start")
+    assert check_of(result, "drift")["status"] == "failed"
 
 
 def test_a_users_own_table_keeps_its_name(db, tmp_path):
@@ -116,7 +118,7 @@ def test_a_users_own_table_keeps_its_name(db, tmp_path):
     assert db.sql(f"SELECT * FROM {db.schema}.n_history") == [(1,)]
     assert "history" not in result.summary()["views"]
     longest = db.match(NIGHT[:300], **ROLES, name="n" * 55).summary()
-    assert (longest["views"][-1], longest["sensitivity"] is not None) == ("history", True)
+    assert (longest["views"][-2:], longest["sensitivity"] is not None) == (["history", "checks"], True)
 
 
 def test_the_gate_needs_a_store():

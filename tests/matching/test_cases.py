@@ -8,7 +8,7 @@ import pytest
 
 import flame_db
 from flame_db import InputError
-from tests.helpers import answer, random_table, table_of
+from tests.helpers import answer, check_of, random_table, table_of, withheld
 
 
 def groups_of(result):
@@ -37,7 +37,8 @@ def test_groups_of_unequal_make_up_do_not_bias(db):
     ],
 )
 def test_different_values_do_not_match(db, rows):
-    assert db.match(table_of(rows, "ab"), max_rounds=0, missing="category").summary()["groups"] == 0
+    with withheld("overlap", "Nothing matched"):
+        db.match(table_of(rows, "ab"), max_rounds=0, missing="category")
 
 
 @pytest.mark.parametrize(("count", "levels"), [(65, 2), (17, 16)])
@@ -46,7 +47,8 @@ def test_rows_that_differ_only_in_the_last_of_many_covariates(db, count, levels)
     fillers = [(*[level] * count, 0, 0) for level in range(levels)]
     pair = [(0, *[1] * (count - 2), last, t, t) for last, t in ((0, 1), (1, 0))]
     table = db.load(table_of(pair + fillers, names))
-    assert db.match(table, max_rounds=0).summary()["groups"] == 0
+    with withheld("overlap", "Nothing matched"):
+        db.match(table, max_rounds=0)
     units = db.match(table, covariate_weights=dict.fromkeys(names, 2) | {names[-1]: 1}).units()
     assert units.flame_round[:2].tolist() == [1, 1]
 
@@ -67,13 +69,14 @@ def test_a_refused_round_leaves_no_matches(db):
     "options", [{"exact": "x"}, {"max_rounds": 0}, {"method": "dame", "by": "x", "outcome_model": "none"}]
 )
 def test_nothing_matches(db, options):
-    result = db.match(table_of([(f"v{at}", at % 2, at) for at in range(30)]), **options)
+    with withheld("overlap", "Nothing matched.*fewer covariates") as caught:
+        db.match(table_of([(f"v{at}", at % 2, at) for at in range(30)]), **options)
+    result = caught.value.result
     summary = json.loads(json.dumps(result.summary(), allow_nan=False))
     assert summary["groups"] == summary["units"]["matched_treated"] == 0
     assert {effect[key] for effect in summary["effects"].values() for key in ("estimate", "ci_low", "unadjusted")} == {
         None
     }
-    assert any("Nothing matched" in warning and "fewer covariates" in warning for warning in summary["warnings"])
     assert result.groups().empty
     assert len(result.units()) == 30
     assert "Nothing matched" in repr(result)
@@ -223,7 +226,9 @@ def test_with_no_match_only_what_could_help_is_advised(duck, options, advised, n
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"id": range(600), "t": np.arange(600) % 2, "x": random.normal(size=600)})
     frame = frame.assign(y=frame.x + random.normal(size=600), state=np.where(frame.t == 1, "NJ", "PA"))
-    (warning,) = (text for text in duck.match(frame, **options).summary()["warnings"] if "Nothing matched" in text)
+    with withheld("overlap", "Nothing matched") as caught:
+        duck.match(frame, **options)
+    warning = check_of(caught.value.result, "overlap")["message"]
     assert [words for words in advised if words not in warning] == []
     assert [words for words in not_advised if words in warning] == []
 

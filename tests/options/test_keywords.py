@@ -4,7 +4,7 @@ import pydoc
 import re
 from pathlib import Path
 from types import UnionType
-from typing import Any, get_args, get_origin, get_type_hints, is_typeddict
+from typing import Any, Literal, get_args, get_origin, get_type_hints, is_typeddict
 
 import pytest
 from mypy import api as mypy
@@ -70,6 +70,8 @@ def has_type(value, kind):
         )
     if isinstance(kind, UnionType) or type(None) in get_args(kind):
         return any(has_type(value, choice) for choice in get_args(kind))
+    if get_origin(kind) is Literal:
+        return value in get_args(kind)
     if container := get_origin(kind):
         items = value.values() if isinstance(value, dict) else value
         return type(value) is container and all(has_type(item, get_args(kind)[-1]) for item in items)

@@ -45,7 +45,7 @@ def test_an_arm_of_three_rows_is_warned_of_and_the_others_stand(db):
         t=FRAME.t.mask(FRAME.id < 3, "it's <new>").mask(FRAME.id == 9),
         visits=FRAME.visits + (FRAME.t == "phone") * (FRAME.id % 40),
     )
-    summary = db.match(frame, **ROLES).summary()
+    summary = db.match(frame, **ROLES, accept="overlap").summary()
     assert any(text.startswith('Arm "it\'s <new>": The arm has only 3 units') for text in summary["warnings"])
     assert any("1 of 700 rows have no 't'" in text for text in summary["warnings"])
     assert summary["arms"]["email"]["effects"]["att"]["std_error"] < 0.4

@@ -8,7 +8,7 @@ import pytest
 
 import flame_db
 from benchmarks import study_designs as designs
-from tests.helpers import cli, random_table
+from tests.helpers import cli, random_table, withheld
 
 FRAME = random_table(0, 400, (2, 3))
 LATER = FRAME[["id", "y"]]
@@ -58,9 +58,10 @@ def test_a_later_outcome_is_corrected_as_if_it_had_been_there():
 def test_units_with_no_row_are_counted_or_are_zero(db):
     cohort = cohort_in(db)
     has_row = (FRAME.t == 1) | (FRAME.id % 3 > 0)
-    missing, zero = (cohort.estimate(LATER[has_row], outcome="y", absent=absent) for absent in ("missing", "zero"))
+    with withheld("data", "The arms differ.*--absent zero") as caught:
+        cohort.estimate(LATER[has_row], outcome="y", absent="missing")
+    missing, zero = caught.value.result, cohort.estimate(LATER[has_row], outcome="y", absent="zero")
     assert [missing.summary()["units"][f"absent_{arm}"] for arm in ("treated", "control")] == [0, (~has_row).sum()]
-    assert any("The arms differ" in text and "--absent zero" in text for text in missing.summary()["warnings"])
     assert abs(att(missing)["estimate"] - plain_att(FRAME[has_row])) < att(missing)["std_error"] / 2
     assert att(zero)["estimate"] == pytest.approx(plain_att(FRAME.assign(y=FRAME.y * has_row)))
     assert not zero.summary()["warnings"]
@@ -146,7 +147,7 @@ def test_the_command_the_job_and_the_report(duck, capsys, tmp_path):
         "--report",
         tmp_path / "r.html",
     )
-    assert "Published as flame.cohort_later_effects and _curves." in done.out
+    assert "Published as flame.cohort_later_effects, _curves and _checks." in done.out
     assert "flame-db estimate --from june.csv" in (tmp_path / "r.html").read_text(encoding="utf-8")
     job = tmp_path / "job.toml"
     job.write_text('command = "Estimate"\nstore = "warehouse.duckdb"\nfrom = "june.csv"\noutcome = "y"\njson = true\n')
@@ -158,3 +159,10 @@ def test_the_command_the_job_and_the_report(duck, capsys, tmp_path):
     )
     assert flame_db.run_job(job).history().run.nunique() == 3
     assert "The match is run" in cli(capsys, "show", duck.url, "--name", "cohort_later").out
+
+
+def test_a_match_that_imputed_is_refused_since_one_imputation_gives_too_narrow_an_interval():
+    rows = random_table(0, 200, missing=0.05)
+    cohort = flame_db.match(rows, treatment="t", outcome="y", id="id", missing="impute", imputations=2)
+    with pytest.raises(flame_db.InputError, match="only its first imputation"):
+        cohort.estimate(rows, outcome="y")

@@ -6,8 +6,9 @@ import pytest
 
 import flame_db
 from benchmarks.cohort_designs import survivors
+from benchmarks.withheld import even_if_withheld
 from flame_db import InputError
-from tests.helpers import random_table
+from tests.helpers import random_table, withheld
 
 FRAME = random_table(0, 300, (2, 3)).assign(x=lambda f: np.sin(f.id))
 ROLES = {"treatment": "t", "outcome": "y", "id": "id"}
@@ -45,20 +46,21 @@ def test_other_kinds_of_run_refuse_it_too_and_a_further_outcome_gets_no_estimate
         flame_db.match(two_waves(0), outcome="y", id="id", time="time", treated_from="start")
     with pytest.raises(InputError, match="is 0 in every row"):
         flame_db.assess(FRAME.assign(y=0), predictions="x", **ROLES)
-    summary = flame_db.match(FRAME.assign(z=0), outcomes="z", **ROLES).summary()
-    assert summary["outcomes"]["z"]["att"]["estimate"] is None
-    assert any("'z' is 0 in every row" in warning for warning in summary["warnings"])
+    with withheld("data", "'z' is 0 in every row") as caught:
+        flame_db.match(FRAME.assign(z=0), outcomes="z", **ROLES)
+    assert caught.value.summary["outcomes"]["z"]["att"]["estimate"] is None
 
 
 @pytest.mark.parametrize(
     ("frame", "options", "reason"),
     [
-        (FRAME.assign(y=50 + FRAME.id, died=1), {"event": "died", "horizon": 10}, "no matched unit had the event"),
+        (FRAME.assign(y=50 + FRAME.id, died=1), {"event": "died", "horizon": 10}, "No matched unit had the event"),
         (FRAME.assign(y=FRAME.a + 0.1 * FRAME.t), {"max_rounds": 0, "covariates": "a"}, "give the outcome exactly"),
     ],
 )
 def test_outcomes_with_no_noise_give_no_interval_and_the_reason(db, frame, options, reason):
-    result = db.match(frame, id="id", **options)
+    result = even_if_withheld(db.match, frame, id="id", **options)
+    assert result.summary()["verdict"] == ("withheld" if "event" in options else "caution")
     effects = result.effects()
     assert effects.estimate.notna().all()
     assert effects[["ci_low", "ci_high"]].isna().all(axis=None)

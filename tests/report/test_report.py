@@ -11,6 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import flame_db
+from benchmarks.withheld import even_if_withheld
 from flame_db import InputError
 from flame_db.common.text import number, share
 from flame_db.report.wording import answer_of
@@ -280,10 +281,10 @@ def test_an_assessment(duck, stepped, tmp_path, family):
     ],
 )
 def test_the_answer_in_words(tmp_path, rows, options, words):
-    result = flame_db.match(table_of(rows), max_rounds=0, **OPTIONS, **options)
+    result = even_if_withheld(flame_db.match, table_of(rows), max_rounds=0, **OPTIONS, **options)
     assert words in page_of(result, tmp_path).text
     assert words in Page(result._repr_html_()).text
-    assert answer_of(result.summary()).sentence.endswith(".")
+    assert answer_of(result._record).sentence.endswith(".")
 
 
 def test_a_share_is_not_rounded_to_all_or_none():

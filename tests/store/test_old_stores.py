@@ -7,12 +7,16 @@ import re
 from pathlib import Path
 
 import duckdb
+import psycopg
 import pytest
 
 import flame_db
+from flame_db.record.run import FORMAT
 from flame_db.store.migrate import revisions
-from tests.stores.runs import FRAME, RUNS, SCHEMA, contents
+from tests.helpers import check_of, cli
+from tests.stores.runs import FRAME, LATER, NIGHTLY, PATIENTS, RUNS, SCHEMA, contents
 from tests.stores.write import FOLDER
+from tests.warehouses import PostgresWarehouse
 
 FIXTURES = sorted(path.parent.name for path in FOLDER.glob("*/expected.json.gz"))
 # Effects by a covariate are worked out when they are asked for, so they have the later corrections. Version 0.2
@@ -54,25 +58,41 @@ def restore_in_spark(db, saved, folder):
     return saved["expected"]
 
 
-@pytest.fixture(params=FIXTURES)
-def restored(request, db, tmp_path):
-    def read(name):
-        return gzip.decompress((FOLDER / request.param / f"{name}.gz").read_bytes())
+def read(fixture, name):
+    return gzip.decompress((FOLDER / fixture / f"{name}.gz").read_bytes())
 
+
+def restore(db, fixture, folder):
+    """Returns all that a user could read from each of its names."""
     db.schema = SCHEMA
     if db.engine == "spark":
-        return restore_in_spark(db, json.loads(read("spark.json")), tmp_path)
+        return restore_in_spark(db, json.loads(read(fixture, "spark.json")), folder)
     if db.engine == "duckdb":
         if duckdb.__version__.startswith("1."):
             pytest.skip("the file was written by DuckDB 2, which older releases cannot open")
-        Path(db.url).write_bytes(read("store.duckdb"))
+        Path(db.url).write_bytes(read(fixture, "store.duckdb"))
     else:
-        db.sql(read("store.sql").decode())
-    return json.loads(read("expected.json"))[db.engine]
+        db.sql(read(fixture, "store.sql").decode())
+    return json.loads(read(fixture, "expected.json"))[db.engine]
+
+
+def format_of(db):
+    ((revision,),) = db.sql(f"SELECT version_num FROM {SCHEMA}.flame_db_version")
+    return revision
+
+
+def assert_opens_whole(url, restored):
+    for name, expected in restored.items():
+        for column in CORRECTED:
+            expected.get("effects by a", {}).pop(column, None)
+        opened = flame_db.open_run(url, name, schema=SCHEMA)
+        assert_holds(contents(opened), expected, name)
+        assert expected["summary"]["run"] in str(opened)
 
 
 def test_every_format_has_a_fixture():
     assert {name[:4] for name in FIXTURES} == set(revisions())
+    assert revisions()[-1] == FORMAT
 
 
 # The workers share one Spark server, and every fixture has the same schema.
@@ -80,27 +100,80 @@ def test_every_format_has_a_fixture():
 @pytest.mark.spark_core
 @pytest.mark.cases_on_spark(len(FIXTURES))
 @pytest.mark.slow
-def test_an_old_store_opens_whole(db, restored, tmp_path):
-    for name, expected in restored.items():
-        for column in CORRECTED:
-            expected.get("effects by a", {}).pop(column, None)
-        opened = flame_db.open_run(db.url, name, schema=SCHEMA)
-        assert_holds(contents(opened), expected, name)
-        assert expected["summary"]["run"] in str(opened)
-        if db.engine == "duckdb":
-            opened.report(tmp_path / "report.html")
+@pytest.mark.parametrize("fixture", FIXTURES)
+def test_an_old_store_opens_whole_and_takes_new_runs(db, fixture, tmp_path):
+    if db.engine == "spark" and not (FOLDER / fixture / "spark.json.gz").exists():
+        pytest.skip("Spark's fixture of a format is written when that is released")
+    restored = restore(db, fixture, tmp_path)
+    mine = db.table("my_view")
+    db.sql(f"CREATE VIEW {mine} AS SELECT id, flame_group FROM {SCHEMA}.flame_units")
+    rows_before = sorted(db.sql(f"SELECT * FROM {mine}"))
+    assert_opens_whole(db.url, restored if db.engine == "duckdb" else {"dame": restored["dame"]})
+    assert format_of(db) == fixture[:4]
+
+    assert flame_db.migrate(db.url, schema=SCHEMA) == {"from": fixture[:4], "to": FORMAT}
+    summaries = db.sql(f"SELECT summary FROM {SCHEMA}.runs WHERE summary IS NOT NULL")
+    assert {json.loads(summary)["format"] for (summary,) in summaries} == {format_of(db)} == {FORMAT}
+    assert db.sql(f"SELECT count(DISTINCT run) FROM {SCHEMA}.flame_db_checks") == [(len(summaries),)]
+    assert sorted(db.sql(f"SELECT * FROM {mine}")) == rows_before
+    assert_opens_whole(db.url, restored)
+    for name in restored if db.engine == "duckdb" else ():
+        flame_db.open_run(db.url, name, schema=SCHEMA).report(tmp_path / "report.html")
+
     for name in RUNS.keys() & restored.keys():
         assert db.sql(f"SELECT count(*) FROM {SCHEMA}.{name}_units") == [(len(FRAME),)]
-    for name in RUNS.keys() & restored.keys():
         opened = flame_db.open_run(db.url, name, schema=SCHEMA)
         later = opened.estimate(FRAME, outcome="y").summary()["effects"]["att"]
         assert later["treated"] == opened.summary()["effects"]["att"]["treated"]
         assert abs(later["estimate"] - opened.summary()["effects"]["att"]["estimate"]) < 2 * later["std_error"]
-    assert [record["status"] for record in flame_db.list_runs(db.url, "flame", schema=SCHEMA)] == ["done", "rejected"]
+    if LATER in restored:
+        history = flame_db.estimate(db.url, PATIENTS, name="cohort", schema=SCHEMA, outcome="y").history()
+        assert set(restored[LATER]["history"]["run"]) < set(history.run)
+
+    published, rejected = flame_db.list_runs(db.url, "flame", schema=SCHEMA)
+    assert (published["status"], rejected["status"]) == ("done", "rejected")
+    withheld = flame_db.open_run(db.url, run=rejected["run"], schema=SCHEMA)
+    assert str(withheld).startswith("This run was withheld, because it failed the overlap check.")
+    assert "--min-treated-matched is 1" in check_of(withheld, "overlap")["message"]
+
+    db.sql(f"DROP VIEW {mine}")
     new = db.match(FRAME, id="id", name="flame", **RUNS["flame"])
-    old = flame_db.open_run(db.url, run=flame_db.list_runs(db.url, "flame", schema=SCHEMA)[1]["run"], schema=SCHEMA)
+    old = flame_db.open_run(db.url, run=published["run"], schema=SCHEMA)
     cuts = [
         [list(map(float, covariate.cuts)) for covariate in run._stored.manifest.layout.binned] for run in (old, new)
     ]
     assert cuts[0] == cuts[1] != []
-    assert db.sql(f"SELECT DISTINCT run FROM {SCHEMA}.flame_rounds") == [(new.run,)]
+    assert new.summary()["drift"]["against"] == old.run
+    for view in ("rounds", "checks"):
+        assert db.sql(f"SELECT DISTINCT run FROM {SCHEMA}.flame_{view}") == [(new.run,)]
+
+
+@pytest.mark.slow
+def test_a_file_that_is_only_read_does_not_change(duck, tmp_path, capsys):
+    restore(duck, "0001-0.3.0", tmp_path)
+    before, store = Path(duck.url).read_bytes(), [duck.url, "--schema", SCHEMA]
+    for command in (
+        ["runs"],
+        ["show", "--name", NIGHTLY, "--against", "previous"],
+        ["explain", "--name", "flame", "--unit", "3"],
+        ["publish", "--name", "flame", "--publish-to", tmp_path / "dashboards.sqlite"],
+    ):
+        assert cli(capsys, command[0], *store, *command[1:]).code == 0
+    assert Path(duck.url).read_bytes() == before
+
+
+@pytest.mark.slow
+def test_roles_keep_their_rights_whoever_migrates(server, tmp_path):
+    server.admin("CREATE DATABASE migrated OWNER analyst")
+    server.admin("CREATE ROLE onlooker LOGIN; ALTER ROLE onlooker SET default_transaction_read_only = on")
+    db, onlooker = PostgresWarehouse(server.url(database="migrated")), server.url("onlooker", database="migrated")
+    restored = restore(db, "0001-0.2.0", tmp_path)
+    db.sql(f"GRANT USAGE ON SCHEMA {SCHEMA} TO onlooker; GRANT SELECT ON ALL TABLES IN SCHEMA {SCHEMA} TO onlooker")
+    assert_opens_whole(onlooker, {"flame": restored["flame"]})
+
+    flame_db.migrate(server.url("postgres", database="migrated"), schema=SCHEMA)
+    assert_opens_whole(onlooker, {"flame": restored["flame"]})
+    assert len(flame_db.list_runs(onlooker, "flame", schema=SCHEMA)) == 2
+    db.match(FRAME, id="id", name="flame", **RUNS["flame"])
+    with psycopg.connect(onlooker) as connection:
+        assert connection.execute(f"SELECT count(*) FROM {SCHEMA}.flame_units").fetchall() == [(len(FRAME),)]

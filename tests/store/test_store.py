@@ -257,13 +257,13 @@ def test_a_duckdb_store_can_be_renamed(duck, tmp_path):
     duck.match(random_table(1), name="n")
     moved = DuckDBWarehouse(Path(duck.url).rename(tmp_path / "flame.duckdb"))
     assert moved.sql("SELECT count(*) FROM flame.flame.n_units") == [(200,)]
-    assert len(moved.match(random_table(1, 90), name="n").units()) == 90
+    assert len(moved.match(random_table(1, 90), name="n", accept="drift").units()) == 90
 
 
 def test_migrate(db, capsys):
     store = [db.url, "--schema", db.schema, "--json"]
-    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": None, "to": "0001"}
-    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": "0001", "to": "0001"}
+    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": None, "to": "0002"}
+    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": "0002", "to": "0002"}
     assert records(db) == []
 
 

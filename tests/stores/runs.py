@@ -11,7 +11,7 @@ from benchmarks.cohort_designs import survivors
 from benchmarks.panel_designs import roll_out
 from benchmarks.survival_designs import COMPETING, DELAYED, competing, delayed
 from tests.decisions.tables import customers
-from tests.helpers import random_table
+from tests.helpers import EVERY_CHECK, random_table
 from tests.sources.activity.shops import SPEND, people_and_events
 
 SCHEMA = "kept"
@@ -93,8 +93,7 @@ def _tables(result):
     }
     wanted += [name for name, is_there in applies.items() if is_there]
     wanted += [name for name in ("sensitivity", "segments") if summary.get(name)]
-    if "history" in summary.get("views", ()):
-        wanted.append("history")
+    wanted += [name for name in ("history", "checks") if name in summary["views"]]
     tables = {name: getattr(result, name)() for name in wanted}
     if has_effects and "units" in tables and "a" in summary["covariates"] and not summary.get("imputations"):
         tables["effects by a"] = result.effects(by="a")
@@ -132,7 +131,7 @@ def fill(store, on_spark=False):
     if not on_spark:
         results["pairs"] = flame_db.assess(FRAME, name="pairs", predictions="z", covariates="a,b", **options)
     for name, (source, settings) in STUDIES.items():
-        results[name] = flame_db.match(source, name=name, **options | settings)
+        results[name] = flame_db.match(source, name=name, accept=EVERY_CHECK, **options | settings)
     results["cohort"].estimate(PATIENTS, outcome="y")
     results[LATER] = results["cohort"].estimate(PATIENTS, outcome="days", event="died", horizon=60, outcomes="y")
     results["members_later"] = results["members"].estimate(activity=ORDERS, measures=SPEND, outcome="spend")
@@ -141,7 +140,7 @@ def fill(store, on_spark=False):
 
 
 def _four_nights(options):
-    """The second and the last fail a gate."""
+    """The second and the last are withheld."""
     flame_db.match(CUSTOMERS[:800], **options)
     with suppress(flame_db.QualityGateError):
         flame_db.match(CUSTOMERS.assign(y=2 * CUSTOMERS.y), max_drift=4, **options)

@@ -29,7 +29,7 @@ from flame_db.store.outbound.loading import Loader
 from flame_db.store.outbound.swapping import append, rename, swap
 from flame_db.store.publish import CHECKS_COLUMNS
 from flame_db.store.stored_run import StoredRun
-from flame_db.store.summary_tables import checks_table
+from flame_db.store.summary_tables import stored_checks_table
 
 _PATIENCE_SECONDS, _LONGEST_PAUSE = 300, 2.0
 _HELD_BY_A_READER = re.compile(r"(?i)lock (wait )?timeout|deadlock|database is locked")
@@ -79,7 +79,7 @@ def add_withheld_checks(location: Any, engine: Engine, record: Record, notes: No
 
 def _checks(record: Record) -> Generator[pa.RecordBatch, None, None]:
     """With the columns of the store's view."""
-    table = checks_table(record)
+    table = stored_checks_table(record)
     of_the_run = {
         "run": record.run,
         "started_at": started_at(record.run),

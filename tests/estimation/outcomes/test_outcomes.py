@@ -6,7 +6,7 @@ import pytest
 
 import flame_db
 from benchmarks import study_designs as designs
-from tests.helpers import answer, cli, random_table
+from tests.helpers import answer, cli, random_table, withheld
 
 ROLES = {"treatment": "t", "id": "id", "covariates": designs.COVARIATES}
 
@@ -113,10 +113,13 @@ def test_under_exact_matching_a_further_outcome_is_the_plain_weighted_difference
 
 def test_a_hidden_confounder_shows_in_the_placebo_and_fails_its_gate(duck):
     table, hiding = duck.load(study()), {"id": "id", "covariates": "age,member", "placebo": "before"}
-    result = duck.match(table, **hiding)
-    assert warned(result, "hidden confounding")
+    with withheld("placebo", "hidden confounding"):
+        duck.match(table, **hiding)
+    result = duck.match(table, **hiding, accept="placebo")
     assert "outcomes" in result.plots()
-    with pytest.raises(flame_db.QualityGateError, match="placebo 'before' is .* standard errors"):
+    with pytest.raises(
+        flame_db.QualityGateError, match="placebo 'before' shows .* standard errors; --max-placebo is 3"
+    ):
         duck.match(table, max_placebo=3, **hiding)
     assert flame_db.open_run(duck.url).run == result.run
 

@@ -6,10 +6,11 @@ import pytest
 from scipy.special import expit
 
 from benchmarks.warehouse_designs import drawn
+from benchmarks.withheld import even_if_withheld
 from flame_db.engines.dialect import Dialect
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.matching import sample
-from tests.helpers import answer, random_table, tangled_table
+from tests.helpers import answer, random_table, tangled_table, withheld
 
 ESTIMANDS = ("att", "ate", "atc")
 ROLES = {"id": "id", "exclude": "effect"}
@@ -224,8 +225,9 @@ def without_overlap(kind):
 )
 def test_the_treated_with_no_comparable_controls_are_left_out_and_described(db, kind, words):
     frame, alone = without_overlap(kind)
-    result = db.match(frame, id="id")
+    result = even_if_withheld(db.match, frame, id="id")
     units, summary = result.units(), result.summary()
+    assert (summary["verdict"] == "withheld") == (alone[frame.t == 1].mean() > 0.22)
     assert (units.flame_status[alone] == "unmatched").all()
     assert (units.flame_status[~alone & (frame.t == 1)] == "matched").mean() > 0.98
     assert abs(summary["effects"]["att"]["estimate"] - 1) < 3 * summary["effects"]["att"]["std_error"] < 0.2
@@ -250,8 +252,8 @@ def test_weights_that_cannot_give_the_estimate_say_so(duck):
     """Every treated unit lies beyond every control, within the one bin."""
     x = np.linspace(0, 1, 60)
     frame = pd.DataFrame({"x": x, "t": (x > 0.5).astype(int), "y": 10 * x + np.cos(900 * x) / 5})
-    warnings = duck.match(frame, bins={"x": [5]}, max_rounds=0).summary()["warnings"]
-    assert any("weights do not reproduce" in warning and "bias" in warning for warning in warnings)
+    with withheld("bias", "weights do not reproduce"):
+        duck.match(frame, bins={"x": [5]}, max_rounds=0)
 
 
 @pytest.mark.slow

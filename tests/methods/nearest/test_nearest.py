@@ -12,7 +12,7 @@ import flame_db
 from benchmarks import study_designs as designs
 from benchmarks.cohort_designs import survivors
 from flame_db.methods.nearest import search
-from tests.helpers import cli
+from tests.helpers import EVERY_CHECK, cli
 
 
 def people(seed, rows=None):
@@ -252,7 +252,9 @@ def test_rules_that_cannot_be_kept_are_refused(options, words):
 
 
 def test_when_nothing_matches_the_attrition_says_why():
-    result = nearest(None, people(0).assign(age=lambda f: f.age + 500 * f.t), caliper="age=3", outcome="y")
+    result = nearest(
+        None, people(0).assign(age=lambda f: f.age + 500 * f.t), caliper="age=3", outcome="y", accept=EVERY_CHECK
+    )
     assert result.sets().empty
     assert (
         result.attrition().set_index("reason").treated["no control within age ± 3"]

@@ -8,7 +8,7 @@ from benchmarks.warehouse_designs import drawn
 from flame_db.methods.rounds import in_blocks, matcher
 from flame_db.planner import rounds as planner
 from flame_db.scores.blocks import QUORUM
-from tests.helpers import answer, cli, covariates_of, random_table
+from tests.helpers import answer, cli, covariates_of, random_table, withheld
 
 ROLES = {"id": "id", "exclude": "effect"}
 
@@ -154,7 +154,9 @@ def test_a_covariate_of_too_many_levels_to_match_on_goes_first(duck):
 
 def test_arms_that_do_not_overlap_give_no_groups(db):
     frame = random_table(0, 200, (2,)).assign(z=lambda f: 10.0 * f.t + f.id / 100)
-    result = db.match(frame, id="id")
+    with withheld("overlap", "Nothing matched") as caught:
+        db.match(frame, id="id")
+    result = caught.value.result
     assert result.groups().empty
     assert result.summary()["stop_reason"] == "The arms do not overlap."
     assert result.summary()["agreement"] == []

@@ -97,7 +97,7 @@ def test_holdout_from_a_file_with_other_levels_and_types(db, tmp_path):
 
 
 def test_too_few_rows_for_a_holdout(db):
-    summary = db.match(random_table(1, 8, (2, 9)), id="id").summary()
+    summary = db.match(random_table(1, 8, (2, 9)), id="id", accept="overlap").summary()
     assert (summary["units"]["holdout"], len(summary["rounds"])) == (0, 1)
     assert "too few rows for a holdout" in summary["stop_reason"]
 

@@ -18,12 +18,14 @@ from flame_db import InputError, StoreError
 from flame_db.engines import duckdb as duckdb_engine
 from flame_db.store.outbound import destination, loading, swapping
 from tests.helpers import cli, random_table
+from tests.outside_databases import OutsideDatabase
 
 ROLES = {"treatment": "t", "outcome": "y", "id": "id", "name": "n"}
 FRAME = random_table(0, 120, (2, 3))
 OURS = [
     "flame_db_published",
     "n_balance",
+    "n_checks",
     "n_effects",
     "n_groups",
     "n_rounds",
@@ -254,9 +256,14 @@ def test_a_job_publishes_beside_itself_and_a_rejected_run_does_not(tmp_path, cap
     FRAME.assign(b=FRAME.b.mask(FRAME.id == FRAME.t.idxmax(), 7)).to_csv(tmp_path / "n.csv", index=False)
     job = 'source = "n.csv"\ntreatment = "t"\noutcome = "y"\nid = "id"\npublish_to = "board.sqlite"\n'
     (path := tmp_path / "job.toml").write_text(f'{job}store = "s.duckdb"\nmax_rounds = 0\nmin_treated_matched = 1')
-    assert (cli(capsys, "run", path).code, (tmp_path / "board.sqlite").exists()) == (3, False)
+    assert cli(capsys, "run", path).code == 3
+    assert OutsideDatabase("sqlite", f"sqlite:///{tmp_path}/board.sqlite").tables() == [
+        "flame_db_published",
+        "n_checks",
+    ]
+    (tmp_path / "board.sqlite").unlink()
     (record,) = flame_db.list_runs(tmp_path / "s.duckdb")
-    with pytest.raises(InputError, match="not fit to be published"):
+    with pytest.raises(InputError, match="was withheld"):
         flame_db.open_run(tmp_path / "s.duckdb", run=record["run"]).publish_to(tmp_path / "board.sqlite")
     path.write_text(job)
     assert (cli(capsys, "run", path, "--check").code, (tmp_path / "board.sqlite").exists()) == (0, False)
