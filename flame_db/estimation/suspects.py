@@ -1,4 +1,4 @@
-"""Warnings about covariates that all but determine the treatment or the outcome. The limits are our own heuristics."""
+"""Checks of covariates that all but determine the treatment or the outcome. The limits are our own heuristics."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.errors import listing
+from flame_db.estimation.one_sided import check_only_for_treated
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.sources.mistakes import is_date_of_treatment, suggest_risk_sets
+from flame_db.sources.hindsight import is_date_of_treatment, suggest_risk_sets
 from flame_db.sources.roles import NAMES_A_WAIT, NUMERIC_KINDS
 from flame_db.sources.screening import ARM_NAMES
 
@@ -23,6 +24,12 @@ from flame_db.sources.screening import ARM_NAMES
 _DETERMINES_TREATMENT = 0.9
 # The outcome's own past can explain nearly all of it, so only what leaves next to nothing draws a warning.
 _DETERMINES_OUTCOME, _TRACKS_OUTCOME = 0.999, 0.95
+# Not even its own past leaves so little: the covariate is the outcome in another form.
+_COPIES_OUTCOME = 0.99999
+# So many values do not fall in the outcome's own order by chance.
+_LEAST_ORDERED_VALUES = 30
+# Chance can put fewer rows with an unusual outcome in a level of their own.
+_LEAST_UNUSUAL = 10
 # On fewer rows, chance gives such values.
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
@@ -37,16 +44,17 @@ _CLEARLY_ABSENT = 8
 
 
 def warn_of_covariates(layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
-    sample, arm = _some_rows(samples)
+    sample, arm = some_rows(samples)
     for field in layout.covariates if len(arm) >= _LEAST_ROWS_TO_JUDGE else ():
         parted = max(_explained(arm, sample.codes(field)), _separated(arm, sample.numbers.get(field.name)))
         if _is_date_of_treatment(field, sample, arm, layout.follow_up is not None):
-            suggest_risk_sets(field.slot, notes)
-        elif parted > _DETERMINES_TREATMENT:
-            notes.warn(
+            suggest_risk_sets(field.slot, True, notes)
+        elif not check_only_for_treated(field, samples, notes) and parted > _DETERMINES_TREATMENT:
+            notes.caution(
+                "overlap",
                 f"{field.name!r} all but determines the treatment, so units that share it are rarely in both "
                 "arms. If it records or follows from the treatment, leave it out with --exclude; if it is a "
-                "true confounder, the arms cannot be compared."
+                "true confounder, the arms cannot be compared.",
             )
     if len(arm) >= _LEAST_ROWS_TO_JUDGE:
         _warn_of_one_sided_levels(layout, sample, arm, notes)
@@ -70,10 +78,11 @@ def _warn_of_one_sided_levels(layout: Layout, sample: Sample, arm: Floats, notes
         shares = [rows.mean() for rows in found.values()]
         if found and max(shares) <= _DETERMINES_TREATMENT < np.logical_or.reduce(list(found.values())).mean():
             names = list(dict.fromkeys([*found, *by_arm[1 - which]]))
-            notes.warn(
+            notes.caution(
+                "overlap",
                 f"Nearly every {ARM_NAMES[which]} unit has a value of {listing(found)} that the other arm never has, "
                 "so together they determine the treatment. If they only say where or to whom it was given, give "
-                f"--exclude {','.join(names)}. If they are true confounders, the arms cannot be compared."
+                f"--exclude {','.join(names)}. If they are true confounders, the arms cannot be compared.",
             )
             return
 
@@ -92,8 +101,8 @@ def tell_of_influential_columns(layout: Layout, samples: ByArm[Sample], notes: N
     No table shows whether a column is from before the treatment: the best confounder, the last period's outcome, looks
     just like a second outcome. So this is a notice that asks, and never a warning.
     """
-    sample, arm = _some_rows(samples)
-    columns = {field.name: found for field in layout.covariates if (found := _linear_columns(field, sample))}
+    sample, arm = some_rows(samples)
+    columns = {field.name: found for field in layout.covariates if (found := linear_columns(field, sample))}
     widths = [len(found) for found in columns.values()]
     if not (columns and sample.y.std()) or sum(widths) > min(_MOST_COLUMNS, len(arm) / _ROWS_PER_COLUMN):
         return
@@ -117,7 +126,7 @@ def tell_of_influential_columns(layout: Layout, samples: ByArm[Sample], notes: N
         )
 
 
-def _linear_columns(field: Field, sample: Sample) -> list[Floats]:
+def linear_columns(field: Field, sample: Sample) -> list[Floats]:
     """A number with an indicator of its missing values, or indicators of the levels; only those that vary."""
     if field.binned:
         values = sample.numbers[field.name]
@@ -136,11 +145,11 @@ def _linear_columns(field: Field, sample: Sample) -> list[Floats]:
 def warn_of_later_outcome(name: str, layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:
     if all(map(len, samples)):
         _warn_of_outcome(
-            f"the outcome {name!r}", "match again with it in --exclude", layout, _some_rows(samples)[0], notes
+            f"the outcome {name!r}", "match again with it in --exclude", layout, some_rows(samples)[0], notes
         )
 
 
-def _some_rows(samples: ByArm[Sample]) -> tuple[Sample, Floats]:
+def some_rows(samples: ByArm[Sample]) -> tuple[Sample, Floats]:
     """With their arms. Both shrink alike, so that the treatment keeps its odds."""
     share = min(1.0, _MOST_ROWS_TO_JUDGE / sum(map(len, samples)))
     samples = ByArm(*(sample.first(max(round(share * len(sample)), _LEAST_ROWS_TO_JUDGE)) for sample in samples))
@@ -149,34 +158,63 @@ def _some_rows(samples: ByArm[Sample]) -> tuple[Sample, Floats]:
 
 def _warn_of_outcome(outcome: str, remedy: str, layout: Layout, sample: Sample, notes: Notes) -> None:
     y = sample.y
-    for field in layout.covariates if len(y) >= _LEAST_ROWS_TO_JUDGE else ():
-        explained = max(_explained(y, sample.codes(field)), _explained_by_line(y, sample.numbers.get(field.name)))
-        if explained > _DETERMINES_OUTCOME:
-            notes.warn(
+    if len(y) < _LEAST_ROWS_TO_JUDGE:
+        return
+    varies = np.count_nonzero(y != np.median(y)) >= _LEAST_UNUSUAL
+    for field in layout.covariates:
+        values, by_levels = sample.numbers.get(field.name), _explained(y, sample.codes(field))
+        explained = max(by_levels, _explained_by_line(y, values))
+        if varies and (by_levels > _COPIES_OUTCOME or _is_in_same_order(y, values)):
+            notes.fail(
+                "data",
+                f"{field.name!r} determines {outcome}, as a copy of it in another form does. Matching on it hides the "
+                f"effect: {remedy}.",
+            )
+        elif explained > _DETERMINES_OUTCOME:
+            notes.caution(
+                "data",
                 f"{field.name!r} all but determines {outcome}. If it was measured after the treatment, "
-                f"matching on it hides the effect: {remedy}. If it is from before, keep it."
+                f"matching on it hides the effect: {remedy}. If it is from before, keep it.",
             )
         elif explained > _TRACKS_OUTCOME:
             notes.notice(f"{field.name!r} predicts {outcome} closely. Check that it was measured before the treatment.")
-    if len(names := _summing_to(y, sample.numbers)) > 1:
-        notes.warn(
+    names, explained = _summing_to(y, sample.numbers)
+    if len(names) > 1:
+        tell = notes.fail if varies and explained > _COPIES_OUTCOME else notes.caution
+        tell(
+            "data",
             f"{listing(names, 5)} together all but determine {outcome}. If one was measured after the treatment, "
-            f"the estimates are near 0 whatever the effect is: {remedy}. Keep those from before."
+            f"the estimates are near 0 whatever the effect is: {remedy}. Keep those from before.",
         )
 
 
-def _summing_to(target: Floats, numbers: Mapping[str, Floats]) -> list[str]:
-    """The numbers of which the target is all but a weighted sum, as a change is of before and after; else none."""
+def _is_in_same_order(target: Floats, values: Floats | None) -> bool:
+    """Whether the target only rises with the values, or only falls, as it does with its logarithm or its rounding."""
+    if values is None:
+        return False
+    known = ~np.isnan(values)
+    target, values = target[known], values[known]
+    # The first rows settle it for nearly every covariate, and spare the sort.
+    for rows in (slice(_LEAST_ORDERED_VALUES), slice(None)):
+        signed = (target[rows], -target[rows])
+        if not any(np.all(np.diff(y[np.lexsort((y, values[rows]))]) >= 0) for y in signed):
+            return False
+    return min(len(np.unique(values)), len(np.unique(target))) >= _LEAST_ORDERED_VALUES
+
+
+def _summing_to(target: Floats, numbers: Mapping[str, Floats]) -> tuple[list[str], float]:
+    """The numbers of which the target is all but a weighted sum, as a change is of before and after; and the R²."""
     varying = {name: values for name, values in numbers.items() if len(np.unique(values[~np.isnan(values)])) > 1}
     spare = len(target) - len(varying) - 1
     if len(varying) < 2 or spare < _LEAST_ROWS_TO_JUDGE or not target.std():
-        return []
+        return [], 0.0
     x = np.column_stack([np.nan_to_num((v - np.nanmean(v)) / np.nanstd(v)) for v in varying.values()])
     y = (target - target.mean()) / target.std()
     weights = np.linalg.solve(x.T @ x + _PENALTY * len(y) * np.eye(len(varying)), x.T @ y)
-    if 1 - np.sum((y - x @ weights) ** 2) / spare < _DETERMINES_OUTCOME:
-        return []
-    return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > _LEAST_NAMED_WEIGHT]
+    explained = float(1 - np.sum((y - x @ weights) ** 2) / spare)
+    if explained < _DETERMINES_OUTCOME:
+        return [], explained
+    return [name for name, weight in zip(varying, weights, strict=True) if abs(weight) > _LEAST_NAMED_WEIGHT], explained
 
 
 def _explained(target: Floats, codes: Ints) -> float:

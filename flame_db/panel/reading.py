@@ -15,6 +15,7 @@ from flame_db.engines.base import Engine, Statement, Table
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.clock import Clock, clock_of
+from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
 from flame_db.sources.coding import distinct_values
 from flame_db.sources.copying import copy_columns, with_arms_named
 from flame_db.sources.inputs import Input
@@ -25,6 +26,7 @@ from flame_db.sources.roles import NUMERIC_KINDS, Roles
 from flame_db.sources.values import Slot, draw_of, indicator
 
 _MOST_TIMES = 200_000
+_TURNS_OFF = "last_off > start_period"
 _NEVER = ("0", "never", "none")
 
 
@@ -85,14 +87,24 @@ def read_panel(
         is_on = indicator(engine, treatment, *split_arms(treatment.name, values, treated))
         names |= {"start": None, "is_on": is_on}
         outcome = f"CASE WHEN {is_on} IS NOT NULL THEN {outcome} END"
-    dated, keys = engine.sql("panel/dated", outcome=outcome, **names), [slot.sql for slot in ids]
-    draw = draw_of(engine, ids, seed)
-    people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
+    keys, draw = [slot.sql for slot in ids], draw_of(engine, ids, seed)
+
+    def people_of(dated: Statement) -> Table:
+        return engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
+
+    dated = engine.sql("panel/dated", outcome=outcome, turned_off=None, **names)
+    people = people_of(dated)
+    if not roles.treated_from and engine.count_where(people, _TURNS_OFF)[0]:
+        turned_off = engine.materialise(engine.sql("panel/turned_off", dated=dated, people=people, ids=keys))
+        engine.drop(people)
+        dated = engine.sql("panel/dated", outcome=outcome, turned_off=turned_off, **names)
+        people = people_of(dated)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
     ((low, high),) = engine.ranges(paths, "flame_outcome")
     check_range(roles.outcome, low, high, "the source")
     check_varies(roles.outcome, (low, high), "the source")
     check_not_tiny(roles.outcome, (low, high))
+    check_ends_of_outcome(engine, paths, Slot(roles.outcome, "flame_outcome", "float"), suspect_ends(low, high), notes)
 
     def name_of(where: str) -> str:
         unit = engine.sql("sources/some_rows", rows=people, where=where)
@@ -103,14 +115,13 @@ def read_panel(
             f"The unit {name_of(f'person = {person}')} has {count} rows in the period {clock.label(period)}. Give each "
             "unit one row a period, for example with a --query that sums them, or check --id and --time-step."
         )
-    counts = _counts(engine, people, last) | {"periods": last + 1, "rows_without_id_or_time": rows.rows - paths.rows}
+    counts = _counts(engine, people, last, can_turn_off=not roles.treated_from)
+    counts |= {"periods": last + 1, "rows_without_id_or_time": rows.rows - paths.rows}
     if counts.pop("with_two_starts") and roles.treated_from:
         raise InputError(
             f"{roles.treated_from!r} differs between the rows of the unit {name_of('start_period < last_start')}. "
             "Give each unit one start, with --query."
         )
-    if roles.treated_from:
-        counts["turned_off"] = 0
     starting: dict[int, int] = dict(engine.rows(engine.sql("panel/starts", people=people, last=last)))
     if not starting:
         raise InputError(
@@ -157,14 +168,13 @@ def _starts(engine: Engine, rows: Table, start: Slot, time: Slot, times: Sequenc
     if is_a_period and engine.count_where(rows, f"{start.value(engine)} IS NULL")[0]:
         notes.notice(f"A {start.name!r} of 0 is a start in period 0, since the never treated are empty there.")
         return values
-    assumed = f"A {start.name!r} of 0 is read as never treated"
     if is_a_period and times[0] < 0:
-        notes.warn(
-            f"{assumed}, though 0 is a period too. If those units start then, leave the never treated empty, or give "
-            f"--na {start.name}=THEIR_CODE."
+        raise InputError(
+            f"A {start.name!r} of 0 could mean never treated, or a start in period 0. If it means never, give "
+            f"--na {start.name}=0. If those units start then, leave the never treated empty with --na "
+            f"{start.name}=THEIR_CODE, or count the periods from 1 with --query."
         )
-    else:
-        notes.notice(f"{assumed}.")
+    notes.notice(f"A {start.name!r} of 0 is read as never treated.")
     return [value for value in values if value != 0]
 
 
@@ -175,15 +185,16 @@ def _periods(engine: Engine, slot: Slot, moments: list[Any], period_of: Callable
     )
 
 
-def _counts(engine: Engine, people: Table, last: int) -> dict[str, int]:
+def _counts(engine: Engine, people: Table, last: int, can_turn_off: bool) -> dict[str, int]:
+    turns_off = f"coalesce({_TURNS_OFF}, FALSE)" if can_turn_off else "FALSE"
     tests = {
         "units": "TRUE",
         "starters": f"start_period > first_row AND start_period <= {last}",
         "never_treated": f"start_period IS NULL OR start_period > {last}",
         "treated_from_the_first": "start_period <= first_row",
-        "turned_off": "last_off > start_period",
+        "turned_off": turns_off,
         "late_entry": "first_period > 0",
-        "early_exit": f"last_period < {last}",
+        "early_exit": f"last_period < {last} AND NOT {turns_off}",
         "with_gaps": "periods <= last_period - first_period",
         "with_two_starts": "start_period < last_start",
     }
@@ -203,9 +214,9 @@ def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:
         )
     if off := counts["turned_off"]:
         notes.warn(
-            f"The treatment turns off again for {counted(off, 'unit')}. Each counts as treated from its first start "
-            "on, so the effects are those of having started. To follow them only while it is on, drop their later "
-            "rows with --query."
+            f"The treatment turns off again for {counted(off, 'unit')}. Each is followed only until then, so the "
+            "effects are those while it is on. For the effects of having started, give each unit's start in "
+            "--treated-from."
         )
     if any(counts[kind] for kind in ("late_entry", "early_exit", "with_gaps")):
         notes.notice(

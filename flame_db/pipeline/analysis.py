@@ -22,6 +22,7 @@ from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outco
 from flame_db.estimation.outcomes.measuring import Cohort, Measured
 from flame_db.estimation.outcomes.ratios import Modelled
 from flame_db.estimation.outcomes.summary import tell_of_gaps
+from flame_db.estimation.sampling_weights import check_weights_in_groups
 from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.suspects import tell_of_influential_columns, warn_of_covariates
 from flame_db.estimation.totals import Totals
@@ -206,6 +207,9 @@ class Analysis:
                 sampled = np.concatenate([arm.y for arm in samples.model]) + layout.centre
                 weight = totals.kinds[-1] + "att"
                 warn_of_extremes(engine, weighed.units, weight, layout.outcome, study.source.ends, sampled, self._notes)
+            if stored and self._estimates and layout.outcome and study.roles.outcome:
+                matched, exact = sum(less(decision.taking_part, decision.left)), weighed.groups.rows * decision.is_exact
+                check_weights_in_groups(study.roles.outcome, layout, samples.model, matched, exact, self._notes)
             unmatched = {}
             if stored and problem.models and problem.blocks:
                 unmatched = describe_unmatched(engine, layout, weighed.units, problem.models, decision.left)

@@ -21,7 +21,7 @@ class Doubt:
     """Something about a file's column that matters only if the column is used."""
 
     message: str
-    action: Literal["warn", "refuse", "refuse as covariate"]
+    action: Literal["warn", "fail", "refuse", "refuse as covariate"]
 
 
 @dataclass(kw_only=True)
@@ -52,7 +52,9 @@ class Input(ABC):
             if doubt := self.doubts.get(name):
                 if doubt.action == "refuse" or (doubt.action == "refuse as covariate" and name in ordered):
                     raise InputError(doubt.message)
-                if notes and name in ordered:
+                if notes and doubt.action == "fail":
+                    notes.fail("data", doubt.message)
+                elif notes and name in ordered:
                     notes.warn(doubt.message)
 
     @abstractmethod

@@ -77,7 +77,7 @@ def _facts(
     if doubt:
         notes.warn(doubt.message)
     treated_as, values = role, []
-    if doubt and doubt.action != "warn" and role != "id":
+    if doubt and doubt.action not in ("warn", "fail") and role != "id":
         treated_as = "refused"
     elif role in (None, "treatment"):
         try:

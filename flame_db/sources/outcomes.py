@@ -16,7 +16,10 @@ from flame_db.sources.roles import NUMERIC_KINDS, fold
 from flame_db.sources.values import CENSORED, COMPETING, EVENT, Outcome, Slot
 
 _MOST_LABELS, _MOST_STATUSES = 1000, 50
-_NAMES_CENSORING = re.compile(r"(?i)(?<![a-z])(?<!not_)(?<!non_)(cnsr|cens|censor|censored|censoring)(?![a-z])")
+_NAMES_CENSORING = re.compile(
+    r"(?i)(?<![a-z])(?<!not_)(?<!non_)(cnsr|cens|censor|censored|censoring|alive|survived)(?![a-z])"
+)
+_WORD_IN_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _WORDS_FOR_CENSORED = ("censored", "censor", "alive", "none", "no event", "event-free", "lost")
 
 
@@ -65,10 +68,11 @@ def read_event(engine: Engine, rows: TableOrQuery, slot: Slot, event_value: Any,
             f"--event {slot.name!r} has {_shown(slot, values)}. Say which is the event with --event-value. A 0 is then "
             "a censored time, and any other value is an event that competes with it."
         )
-    if _NAMES_CENSORING.search(slot.name):
-        notes.warn(
-            f"--event {slot.name!r} is read as 1 for the event, but its name suggests that 1 means censored, as in "
-            "CDISC files. If so, give --event-value 0. If not, --event-value 1 silences this."
+    if _NAMES_CENSORING.search(_WORD_IN_CAMEL_CASE.sub("_", slot.name)):
+        raise InputError(
+            f"The name of --event {slot.name!r} suggests that 1 means censored, as in CDISC files. Read as the event, "
+            "that would measure who leaves the study. If 1 means censored, give --event-value 0. If it is the event, "
+            "give --event-value 1."
         )
     yes, no = split_yes_no(slot.name, values) if slot.kind == "text" else ((), ())
     return Outcome(slot, tuple(yes), tuple(no))
@@ -98,9 +102,16 @@ def _statuses(
     if competing := [value for value, status in statuses.items() if status == COMPETING]:
         if CENSORED in statuses.values():
             notes.notice(f"In {slot.name!r}, the events that compete are {_shown(slot, competing)}.")
+        elif {meaning(value) for value in statuses} == {1, 2}:
+            raise InputError(
+                f"{slot.name!r} has only 1 and 2. In R, 1 is then a censored time, but here it would be an event that "
+                "competes, and the risks would be too low. Make the value that means censored 0 with --query. If "
+                "nobody is censored, make the competing event 3."
+            )
         else:
-            notes.warn(
+            notes.fail(
+                "data",
                 f"No value of {slot.name!r} is 0, so no time is censored, and {_shown(slot, competing)} is read as a "
-                "competing event. If it means censored, make it 0 with --query."
+                "competing event. If it means censored, the risks are too low: make it 0 with --query.",
             )
     return tuple(statuses.items())

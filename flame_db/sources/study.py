@@ -11,12 +11,16 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
-from flame_db.sources import mistakes
+from flame_db.sources.codes import check_covariates_for_codes
 from flame_db.sources.coding import Coding, choose_codings, measure
+from flame_db.sources.copies import check_copies
 from flame_db.sources.copying import Copied, stacked
+from flame_db.sources.hindsight import check_dates_of_treatment
 from flame_db.sources.labels import arms_against, meaning, split_arms
+from flame_db.sources.losses import check_lost_outcomes
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_varies, unit_for
 from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
+from flame_db.sources.repeats import check_repeated_keys
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import Screened, describe_lacks, screen
 from flame_db.sources.values import (
@@ -111,13 +115,16 @@ def read_study(
     aside, unbinned = Notes(quiet=True), [name for name in roles.covariates if name not in binned]
     codings = _codings(engine, screened, [slots[name] for name in binned], roles, categorical, notes)
     codings |= _codings(engine, screened, [slots[name] for name in unbinned], roles, categorical, aside)
+    for finding in aside.findings:
+        notes.add(finding)
     for warning in aside.warnings:
         notes.warn(warning)
     others = [slots[name] for name in roles.by if name not in codings]
     codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
     slots = {**slots, **{name: coding.slot for name, coding in codings.items()}}
-    mistakes.warn_of_repeats(engine, screened[0], copied, outcome, notes)
-    mistakes.warn_of_dates_of_treatment(engine, screened[0], copied.possible_starts, notes)
+    _check_rows(engine, screened[0], copied, outcome, [reading for reading in needed if reading], notes)
+    time = first.slot if first and event else None
+    check_dates_of_treatment(engine, screened[0], copied.possible_starts, time, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
     follow_up = FollowUp(first.slot, event, horizon, competes, entry) if first and event and horizon else None
@@ -134,6 +141,22 @@ def read_study(
     return Study(
         roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up, ratios, copied.dating
     )
+
+
+def _check_rows(
+    engine: Engine, screened: Screened, copied: Copied, outcome: Outcome | None, needed: Sequence[Outcome], notes: Notes
+) -> None:
+    """`needed` is what a row must have to take part: the outcome, and any event."""
+    roles, slots = copied.roles, copied.slots
+    if lost := [reading for reading in needed if f"with no {reading.slot.name!r}" in screened.lacking]:
+        arm = _arm_sql(engine, copied)[0]
+        if copied.dating:
+            arm = f"CASE WHEN {copied.dating.left_out.sql} IS NULL THEN {arm} END"
+        check_lost_outcomes(engine, screened.table, arm, lost, notes)
+    has_repeated_key = check_repeated_keys(engine, screened, copied, outcome, notes)
+    if outcome and not (roles.cluster or has_repeated_key):
+        outcomes = [*(reading.slot for reading in needed), *(slots[name] for name in roles.further)]
+        check_copies(engine, screened, outcomes, [slots[name] for name in roles.covariates], notes)
 
 
 def _first_outcome(
@@ -265,5 +288,5 @@ def _codings(
     rows = stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
     columns = list(zip(slots, measure(engine, rows, slots), strict=True))
     ordered = [(slot, extent) for slot, extent in columns if slot.name not in categorical]
-    mistakes.warn_of_codes_for_missing(engine, rows, ordered, notes)
+    check_covariates_for_codes(engine, rows, ordered, roles.measured.values(), notes)
     return choose_codings(engine, rows, columns, roles.bins, categorical, notes)

@@ -13,6 +13,9 @@ from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_out
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
 from flame_db.sources.values import DAY, FollowUp, Outcome, Ratio, Slot
 
+# A share of the controls. Their own treatment hides up to as much of the effect.
+_MOST_TREATED_LATER = 0.1
+
 
 def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
     """Where controls took index dates, for outcomes that have one value for each person."""
@@ -22,11 +25,15 @@ def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: S
     later, controls = _controls(engine, cohort.units, f"{treated_on.value(engine)} IS NOT NULL")
     again, _ = _controls(engine, cohort.units, f"{layout.row_number.sql} <> unit")
     if later or again:
-        notes.warn(
+        tell = notes.fail if later > _MOST_TREATED_LATER * controls else notes.caution
+        tell(
+            "bias",
             f"{outcomes[0].slot.name!r} has one value for each unit, but {again:,} of {controls:,} matched controls "
             f"({share(again, controls)}) have another index date too, and {later:,} were treated later. "
             "So it may count from the wrong date, and their treatment may hide some of the effect. Compute it from "
-            "each index date with --activity and --measure, or give `estimate` a row for each id and flame_index_date."
+            "each index date with --activity and --measure, or give `estimate` a row for each id and flame_index_date.",
+            later / controls,
+            _MOST_TREATED_LATER,
         )
 
 

@@ -20,6 +20,7 @@ from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import MOST_SHIFT, Fitted, sample_outcomes
 from flame_db.estimation.outcomes.ratios import Modelled, RatioEstimator
 from flame_db.estimation.raw_means import raw_gaps, with_raw_gaps
+from flame_db.estimation.sampling_weights import check_sampling_weights
 from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
@@ -181,6 +182,7 @@ def _measure(
             columns[at], coverage.centre, outcome.unit, fitted[at].balancing, any(coverage.missing)
         )
         warn_of_later_outcome(measurement.name, layout, fitted[at].samples, notes)
+        check_sampling_weights(measurement.name, layout, fitted[at].samples, sum(coverage.matched), notes)
         if measurement.scale == "number":
             sampled = np.concatenate([arm.y for arm in fitted[at].samples]) + measurement.coverage.centre
             warn_of_extremes(engine, matched, f"{kind}att", outcome, measurement.coverage.ends, sampled, notes)

@@ -50,7 +50,9 @@ CURVES = pa.schema(
 _FIGURES = ("mean", "risk", "hazard")
 # With many subgroups there are fewer strata, so that the life table still has about this many times.
 _FEWEST_STEPS = 200
-_MOST_UNREPRESENTED = 0.05
+# The share of an arm that no censoring weight can stand in for: worth a caution, and enough to bend the curves.
+_NOTABLY_UNREPRESENTED = 0.05
+_MOST_UNREPRESENTED = 0.2
 # With delayed entry, censoring weights may leave a fifth of the bias, which from here is a standard error.
 _MOST_ERRORS_CORRECTED = 5.0
 _ROUNDING = 1e-9
@@ -276,16 +278,24 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
             "weighted for censoring. That changes the difference in restricted mean time by "
             f"{number(survival.correction, 2)}."
         )
-    if survival.unrepresented > _MOST_UNREPRESENTED:
-        notes.warn(
+    if survival.unrepresented > _NOTABLY_UNREPRESENTED:
+        tell = notes.fail if survival.unrepresented > _MOST_UNREPRESENTED else notes.caution
+        tell(
+            "bias",
             f"For {survival.unrepresented:.0%} of an arm, nearly all units of like risk are censored before --horizon, "
-            "so no weights can make up for them, and the end of the curves may be biased. Choose an earlier horizon."
+            "so no weights can make up for them, and the end of the curves may be biased. Choose an earlier horizon.",
+            survival.unrepresented,
+            _MOST_UNREPRESENTED,
         )
     if survival.errors_corrected > _MOST_ERRORS_CORRECTED:
-        notes.warn(
-            f"The censoring weights move the hazard ratio by {survival.errors_corrected:.0f} standard errors. With "
-            "--entry they remove most of such a bias but not all, and the intervals do not allow for the rest. Treat "
-            "an effect that is small beside that correction as unproven."
+        notes.fail(
+            "bias",
+            f"Those at higher risk drop out sooner, and the censoring weights move the hazard ratio by "
+            f"{survival.errors_corrected:.0f} standard errors. With --entry they remove most of such a bias but not "
+            "all, and the intervals do not allow for the rest. Count the time from each unit's entry instead, and keep "
+            "the entry as a covariate.",
+            survival.errors_corrected,
+            _MOST_ERRORS_CORRECTED,
         )
     if survival.start:
         notes.notice(

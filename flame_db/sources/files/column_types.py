@@ -171,8 +171,8 @@ class _Typer:
             example = seen["comma" if mark == "." else "point"].example
             self.doubts[name] = Doubt(
                 f"{name!r} has the value {example!r}, but the file's decimal mark is {mark!r}, so the column is "
-                "read as text. Mend the value, or set --decimal.",
-                "refuse" if len(marks_seen) > 1 or self._options.decimal else "warn",
+                f"read as text. Mend the value, or set --decimal. If its values are codes, give --categorical {name}.",
+                "refuse" if len(marks_seen) > 1 or self._options.decimal else "refuse as covariate",
             )
             return None
         if mark is None and (unsure := forms & {"either.", "either,"}):
@@ -216,10 +216,10 @@ class _Typer:
             odd = [seen[form].example for form in sorted(forms - _NUMBERS)]
             cause = f"also holds {odd[0]!r}" if odd else "mixes currency or percent signs"
             doubt = (
-                f"{name!r} is mostly numbers but {cause}, so each value is its own category. "
-                "If that means missing, give it with --na; otherwise mend the file."
+                f"{name!r} is mostly numbers but {cause}, so each value would be its own category. If that means "
+                f"missing, give it with --na; otherwise mend the file. For codes, give --categorical {name}."
             )
-            self.doubts.setdefault(name, Doubt(doubt, "warn"))
+            self.doubts.setdefault(name, Doubt(doubt, "refuse as covariate"))
         elif twice:
             doubt = f"{name!r} has categories that differ only in surrounding space. They are read as one."
             self.doubts.setdefault(name, Doubt(doubt, "warn"))

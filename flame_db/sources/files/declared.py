@@ -16,6 +16,7 @@ from flame_db.sources.files.column_types import with_local_dates
 from flame_db.sources.files.reading import Reading, check_same_columns, tidy_name
 from flame_db.sources.frames import check_distinct_names
 from flame_db.sources.inputs import Doubt, SqlInput
+from flame_db.sources.roles import fold
 from flame_db.sources.widening import in_one_schema
 
 # The label of each code.
@@ -117,17 +118,19 @@ def _merged_labels(
             column = spelling[tidy_name(written).lower()]
             known = merged.setdefault(column, {})
             by_code = {_code(code): text for code, text in labels.items()}
-            changed = [code for code, text in by_code.items() if known.get(code, text) != text]
+            changed = [code for code, text in by_code.items() if fold(known.get(code, text)) != fold(text)]
             if moved := [text for code, text in by_code.items() if text in known.values() and known.get(code) != text]:
                 doubts[column] = Doubt(
                     f"In {column!r}, {file.path.name} gives {listing(moved)} other codes than the files before it do. "
                     "Recode the files alike, or leave the column out.",
                     "refuse",
                 )
-            elif changed:
-                reading.notes.warn(
+            elif changed and column not in doubts:
+                doubts[column] = Doubt(
                     f"In {column!r}, the code {changed[0]!r} is {by_code[changed[0]]!r} in {file.path.name}, but "
-                    f"{known[changed[0]]!r} before it. They are read as one value; if they are not, recode the files."
+                    f"{known[changed[0]]!r} before it. They are read as one value, so unlike units may be compared. "
+                    "Recode the files alike, or leave the column out.",
+                    "fail",
                 )
             merged[column] = by_code | known
     return merged, doubts

@@ -143,7 +143,11 @@ def _check_for_lake_tables(files: FileSystem, parquet: Sequence[str], is_single:
         return
     named = " and ".join(f"the {kind} table {url}" for url, kind in list(tables.items())[:3])
     if is_single:
-        notes.warn(f"{basename(parquet[0])} is one file of {named}, and may hold deleted rows. Give its folder.")
+        notes.fail(
+            "data",
+            f"{basename(parquet[0])} is one file of {named}, and may hold deleted rows and lack others, so the "
+            "estimates would not be the table's. Give its folder.",
+        )
         return
     raise InputError(
         f"These files belong to {named}, whose folders also hold deleted and replaced rows. "
