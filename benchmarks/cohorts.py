@@ -178,7 +178,7 @@ def _null_run(seed: int, rows: int, design: dict[str, Any], options: dict[str, A
     times = {"outcome": "ended", "event": "died", "horizon": 730, "index_date": "treated_on", "eligible_from": "joined"}
     if options.get("hindsight"):
         frame = frame.assign(t=frame.treated_on.notna(), ended=(frame.ended - frame.joined).dt.days)
-        times, options = times | {"treatment": "t", "index_date": None, "eligible_from": None}, {}
+        times, options = times | {"treatment": "t", "index_date": None, "eligible_from": None}, {"accept": "data"}
     summary = flame_db.match(frame, threads=1, seed=seed, **RULES | times | options).summary()
     return summary["effects"]["att"] | {"truth": 0.0, "warned": bool(summary["warnings"])}
 

@@ -49,7 +49,8 @@ def _competing(random: np.random.Generator, rows: int) -> Found:
 def _delayed(random: np.random.Generator, rows: int, has_dropout: bool = False) -> Found:
     frame = delayed(random, rows, has_dropout)
     options = TIMED | {"covariates": [*survival_designs.COVARIATES, "entered"]}
-    att = flame_db.match(frame, threads=1, **options, **DELAYED).summary()["effects"]["att"]
+    # With dropout a large table is withheld, and its figures show why.
+    att = flame_db.match(frame, threads=1, accept="bias", **options, **DELAYED).summary()["effects"]["att"]
     return {"restricted mean": _ends(att, 0.0), "hazard ratio": _ends(att["hazard_ratio"], 1.0)}
 
 

@@ -23,7 +23,7 @@ from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 
 # Of the weight and the outcome, given the covariates. Surveys that oversample by age or income stay well below it.
-_MOST_CORRELATION = 0.2
+_MOST_CORRELATION = 0.1
 # In standard errors of that correlation.
 _CLEAR = 5.0
 # In standard errors of a difference in means. Sets of one treated unit lose all of the weighting, and groups a fifth.

@@ -21,7 +21,7 @@ from flame_db.sources.values import Slot
 
 _JUDGED_ROWS = 30_000
 # The sample is chosen by so many columns, so that the others are read only for its rows.
-_SAMPLING_COLUMNS = 4
+_SAMPLING_COLUMNS = 6
 # Fewer repeated rows show no pattern. So many counts are all even by a chance of one in 30 million.
 _LEAST_REPEATED = 25
 # In standard errors of a count.

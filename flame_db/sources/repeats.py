@@ -82,9 +82,9 @@ def _check_key(
     tell = notes.fail if is_fault else notes.caution
     tell(
         "data",
-        f"The rows repeat by {key.name!r}, about {spelled(round(size, 1))} for each value, and are treated as strangers, so the "
-        f"intervals are too narrow. Give --cluster {key.name}; or, if they follow each unit over time, "
-        f"--id {key.name} and --time.",
+        f"The rows repeat by {key.name!r}, about {spelled(round(size, 1))} for each value, and are treated as "
+        f"strangers, so the intervals are too narrow. Give --cluster {key.name}; or, if they follow each unit over "
+        f"time, --id {key.name} and --time.",
         factor,
         _MOST_FACTOR,
     )

@@ -176,7 +176,8 @@ def test_a_flag_gives_the_start_and_odd_units_are_counted():
         | ((frame.id == 12) & (frame.time == 8))
     )
     result = run(flagged[~gone], treatment="on", treated_from=None)
-    pd.testing.assert_frame_equal(result.event_study(), run(frame[~gone]).event_study())
+    while_on = frame[~gone].query("start != 4 or time != 8")
+    pd.testing.assert_frame_equal(result.event_study(), run(while_on).event_study())
     counts = result.summary()["panel"]
     assert [counts[key] for key in ("treated_from_the_first", "late_entry", "with_gaps", "early_exit")] == [3, 1, 1, 1]
     assert counts["turned_off"] == frame[~gone].query("start == 4 and time == 8").id.nunique() > 0

@@ -7,6 +7,7 @@ from causaldata import organ_donations
 
 import flame_db
 from benchmarks.panel_designs import COVARIATES, in_waves, roll_out, stores
+from tests.helpers import withheld
 
 ROLES = {"treatment": None, "id": "id", "time": "time", "treated_from": "start", "outcome": "y"}
 PLAIN = ROLES | {"covariates": "none"}
@@ -142,9 +143,11 @@ def test_a_start_between_waves_counts_from_the_next():
     )
 
 
-def test_a_0_that_may_be_a_start_or_never_is_warned_of():
+def test_a_0_that_may_be_a_start_or_never_is_refused():
     frame = FRAME.assign(time=FRAME.time - 6, start=(FRAME.start - 6).where(FRAME.start > 0, 0))
-    assert "read as never treated, though 0 is a period too" in said(flame_db.match(frame, **PLAIN), "warnings")
+    with pytest.raises(flame_db.InputError, match="could mean never treated, or a start in period 0"):
+        flame_db.match(frame, **PLAIN)
+    assert flame_db.match(frame, **PLAIN, na="start=0").summary()["panel"]["never_treated"]
 
 
 def test_repeated_cross_sections_get_a_query_that_works():
@@ -163,7 +166,9 @@ def test_flags_that_together_hold_one_arm_are_named():
         name: ((frame.start == start) & (frame.id % 2 == odd)).astype(int)
         for name, start, odd in (("pa1", 0, 0), ("pa2", 0, 1), ("south", 5, 0))
     }
-    assert "give --exclude pa1,pa2,south." in said(flame_db.match(frame.assign(**flags), **ROLES), "warnings")
+    with withheld("data", "'south' is the same for every control") as caught:
+        flame_db.match(frame.assign(**flags), **ROLES)
+    assert "give --exclude pa1,pa2,south." in said(caught.value.result, "warnings")
 
 
 @pytest.mark.spark_core

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flame_db
-from tests.helpers import answer
+from tests.helpers import answer, withheld
 
 ROLES = {"treatment": "t", "outcome": "y"}
 
@@ -36,9 +36,9 @@ def test_the_clean_table_raises_no_warning():
 @pytest.mark.parametrize("options", [{}, {"covariates": "age,sex,region"}], ids=["as a covariate", "unused"])
 def test_repeated_people(db, options):
     years = pd.concat([people(200)] * 8).assign(y=lambda f: f.y + np.sin(np.arange(1600)) / 100)
-    result = db.match(years, **options)
-    assert told(result, "repeat by 'id'", "about 8 ", "--cluster id", "--time")
-    assert ("id" in result.units()) == (not options)
+    with withheld("data", "repeat by 'id', about 8 .*--cluster id.*--time") as caught:
+        db.match(years, **options)
+    assert ("id" in caught.value.result.units()) == (not options)
     if options:
         assert not told(db.match(years, cluster="id", **options), "repeat")
 
@@ -56,11 +56,13 @@ def test_each_weight_lands_on_its_own_row(index, options):
 def test_a_code_in_the_outcome(db):
     frame = people().assign(y=lambda f: f.y.mask(f.id % 75 == 0, 9999))
     table = db.load(frame)
-    result = db.match(table, id="id")
-    assert told(result, "'y' is 9999 in 20 matched rows", "without them", "--na y=9999")
+    with withheld("data", "'y' is 9999 in 20 matched rows.*without them.*--na y=9999"):
+        db.match(table, id="id")
     mended = db.match(table, id="id", na="y=9999")
     assert (mended.summary()["units"]["excluded"], att(mended)["estimate"]) == (20, pytest.approx(2, abs=0.2))
-    assert told(flame_db.match(people(), id="id", **ROLES).estimate(frame, outcome="y"), "'y' is 9999 in 20")
+    cohort = flame_db.match(people(), id="id", **ROLES)
+    with withheld("data", "'y' is 9999 in 20"):
+        cohort.estimate(frame, outcome="y")
 
 
 def test_a_code_in_a_covariate(db, tmp_path):

@@ -78,9 +78,9 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
             )
         if not curve.reaches_horizon and follow_up.entry and longest[which] >= horizon:
             raise InputError(
-                f"At --horizon {spelled(horizon)}, no unit of the {ARM_NAMES[which]} arm is under observation: each has "
-                f"left, or has a later {follow_up.entry.name!r}. Choose a horizon at which both arms are followed, on "
-                "the same clock as --entry."
+                f"At --horizon {spelled(horizon)}, no unit of the {ARM_NAMES[which]} arm is under observation: each "
+                f"has left, or has a later {follow_up.entry.name!r}. Choose a horizon at which both arms are followed, "
+                "on the same clock as --entry."
             )
         if not curve.reaches_horizon:
             raise InputError(

@@ -9,6 +9,7 @@ import pytest
 
 import flame_db
 from benchmarks.survival_designs import COMPETING, COVARIATES, DELAYED, competing, delayed
+from tests.helpers import withheld
 from tests.installing import may_skip
 
 ROLES = {"treatment": "t", "id": "id", "covariates": COVARIATES}
@@ -98,14 +99,15 @@ def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rows", "is_warned"), [(4000, False), (60_000, True)])
-def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows, is_warned):
+@pytest.mark.parametrize(("rows", "is_withheld"), [(4000, False), (60_000, True)])
+def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows, is_withheld):
     frame = delayed(np.random.default_rng(1), rows, has_dropout=True)
-    summary = db.match(frame, **ROLES | {"covariates": [*COVARIATES, "entered"]}, **DELAYED).summary()
+    summary = db.match(frame, **ROLES | {"covariates": [*COVARIATES, "entered"]}, **DELAYED, accept="bias").summary()
     att = summary["effects"]["att"]
     assert att["censoring_correction"] < 0
     assert att["hazard_ratio"]["ci_low"] < 1 < att["hazard_ratio"]["ci_high"]
-    assert any("remove most of such a bias but not all" in text for text in summary["warnings"]) == is_warned
+    (check,) = (check for check in summary["checks"] if check["check"] == "bias")
+    assert (check["status"] == "accepted") == is_withheld == ("remove most of such a bias" in check["message"])
 
 
 def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(db, tmp_path, caplog):
@@ -121,14 +123,12 @@ def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(d
     assert "The predicted effects may be biased" in caplog.text
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored"])
-def test_a_column_that_marks_censoring_is_warned_of_and_the_remedy_works(name):
+@pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored", "isCensored", "alive"])
+def test_a_column_that_marks_censoring_is_refused_and_the_remedy_works(name):
     frame = competing(np.random.default_rng(2), 500)
     frame[name], times = np.where(frame.status == 1, 0, 1), {"outcome": "y", "horizon": 3}
-    assert any(
-        "give --event-value 0" in text
-        for text in flame_db.match(frame, **ROLES, **times, event=name).summary()["warnings"]
-    )
+    with pytest.raises(flame_db.InputError, match="give --event-value 0"):
+        flame_db.match(frame, **ROLES, **times, event=name)
     mended = flame_db.match(frame, **ROLES, **times, event=name, event_value=0).summary()
     plain = flame_db.match(frame.assign(event=frame.status == 1), **ROLES, **times, event="event").summary()
     assert figures(mended["effects"]["att"]) == pytest.approx(figures(plain["effects"]["att"]))
@@ -136,13 +136,11 @@ def test_a_column_that_marks_censoring_is_warned_of_and_the_remedy_works(name):
 
 
 @pytest.mark.parametrize("covariates", [COVARIATES, [*COVARIATES, "waited"]])
-def test_a_wait_that_only_the_treated_have_is_warned_of(covariates):
+def test_a_wait_that_only_the_treated_have_is_withheld(covariates):
     frame = competing(np.random.default_rng(3), 500)
     frame["waited"] = (frame.y / 2).where(frame.t == 1)
-    summary = flame_db.match(
-        frame, **ROLES | {"covariates": covariates}, **COMPETING | {"horizon": 1}, missing="category"
-    ).summary()
-    assert any("give --index-date waited" in text for text in summary["warnings"])
+    with withheld("data", "give --index-date waited"):
+        flame_db.match(frame, **ROLES | {"covariates": covariates}, **COMPETING | {"horizon": 1}, missing="category")
 
 
 @pytest.mark.parametrize(

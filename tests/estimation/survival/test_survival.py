@@ -10,6 +10,7 @@ from benchmarks import study_designs as designs
 from flame_db.estimation.survival import life_table
 from flame_db.estimation.survival.censoring import censoring_weights
 from flame_db.estimation.survival.curves import AalenJohansen, Flow, RiskSets, hazard_ratio
+from tests.helpers import withheld
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
 TIMES = {"outcome": "y", "event": "died", "horizon": designs.HORIZON}
@@ -207,10 +208,8 @@ def test_strata_of_risk_count_towards_the_size_of_the_life_table(monkeypatch):
         assert any("so they are rounded" in text for text in summary["notices"]) == is_rounded
 
 
-def test_a_risk_that_is_never_followed_to_the_horizon_is_warned_of():
+def test_a_risk_that_is_never_followed_to_the_horizon_is_withheld():
     frame = censored_by_risk(0, 20_000, 0)
     is_cut = (frame.x > 0.5) & (frame.t == 0) & (frame.y > 1)
-    summary = flame_db.match(
-        frame.assign(y=frame.y.mask(is_cut, 1), died=frame.died & ~is_cut), treatment="t", **TIMES
-    ).summary()
-    assert any("no weights can make up for them" in text for text in summary["warnings"])
+    with withheld("bias", "no weights can make up for them"):
+        flame_db.match(frame.assign(y=frame.y.mask(is_cut, 1), died=frame.died & ~is_cut), treatment="t", **TIMES)

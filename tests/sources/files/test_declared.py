@@ -12,7 +12,7 @@ import rdata
 import flame_db
 from flame_db import InputError
 from flame_db.sources.files import statistical
-from tests.helpers import answer, random_table
+from tests.helpers import answer, random_table, withheld
 
 ROLES = {"treatment": "t", "outcome": "y", "id": "id"}
 FRAME = random_table(3, 160, (4, 2))
@@ -81,10 +81,10 @@ def test_a_label_that_changes_its_code_between_waves_is_refused_if_the_column_is
     assert len(flame_db.match(tmp_path, exclude="a", **ROLES).units()) == len(FRAME)
 
 
-def test_a_code_that_changes_its_label_between_waves_is_warned_of(tmp_path):
+def test_a_code_that_changes_its_label_between_waves_is_withheld(tmp_path):
     write_waves(tmp_path, {0: "north", 1: "south"}, {1: "central", 2: "east", 3: "west"})
-    warnings = flame_db.match(tmp_path, **ROLES).summary()["warnings"]
-    assert any("the code 1 is 'central'" in text for text in warnings)
+    with withheld("data", "the code 1 is 'central'"):
+        flame_db.match(tmp_path, **ROLES)
 
 
 def test_a_transport_file_of_two_data_sets_names_them(tmp_path):

@@ -254,13 +254,20 @@ def test_a_doubt_matters_only_if_the_column_is_used(tmp_path, cells, option, wor
     [
         (["north", "North"] * 60, "only in letter case or surrounding space"),
         (["north", "north "] * 60, "only in surrounding space"),
-        ([*range(119), "unknown"], "mostly numbers but also holds 'unknown'"),
         (["NA", "EU"] * 60, "NA is read as a code"),
     ],
 )
 def test_doubtful_categories_are_pointed_out(tmp_path, cells, words):
     summary = flame_db.match(saved(tmp_path, CLEAN.assign(x=cells).to_csv(index=False)), **OPTIONS).summary()
     assert any(words in warning and "'x'" in warning for warning in summary["warnings"])
+
+
+def test_a_word_among_a_covariates_numbers_is_refused(tmp_path):
+    path = saved(tmp_path, CLEAN.assign(x=[*range(119), "unknown"]).to_csv(index=False))
+    with pytest.raises(flame_db.InputError, match="'x' is mostly numbers but also holds 'unknown'"):
+        flame_db.match(path, **OPTIONS)
+    assert "x" in flame_db.match(path, **OPTIONS, na="unknown").summary()["bins"]
+    assert "x" not in flame_db.match(path, **OPTIONS, categorical="x", accept="overlap").summary()["bins"]
 
 
 def test_a_code_page_is_never_guessed_silently(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import flame_db
 from flame_db import InputError
 from flame_db.sources.files import columnar
-from tests.helpers import answer, random_table
+from tests.helpers import answer, random_table, withheld
 
 pytestmark = pytest.mark.places
 FRAME = random_table(4, 300, (2, 3)).assign(note="unused")
@@ -67,8 +67,8 @@ def test_a_tables_files_are_not_read_past_its_log(write, inner, place, tmp_path)
         with pytest.raises(InputError, match=f"table {place.url(TABLE)}, whose folders also hold deleted"):
             flame_db.match(place.url(location), **OPTIONS)
     one_file = f"{TABLE}/{inner}/{place.names_in(f'{TABLE}/{inner}')[0]}"
-    warnings = flame_db.match(place.url(one_file), **OPTIONS | {"covariates": "b"}).summary()["warnings"]
-    assert any("may hold deleted rows" in text for text in warnings)
+    with withheld("data", "may hold deleted rows"):
+        flame_db.match(place.url(one_file), **OPTIONS | {"covariates": "b"})
 
 
 def test_two_iceberg_tables_under_one_prefix_are_named(place, tmp_path):
