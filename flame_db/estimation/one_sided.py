@@ -14,6 +14,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import share
 from flame_db.matching.keys import Field
 from flame_db.matching.sample import Sample
+from flame_db.sources.roles import RESERVED_PREFIX
 
 _JUDGED_ROWS = 10_000
 # A few controls may have it by mistake: this share of the rate among the treated.
@@ -27,6 +28,8 @@ _MOST_SHARE = 0.02
 
 def check_only_for_treated(field: Field, samples: ByArm[Sample], notes: Notes) -> bool:
     """Whether the covariate has one value among the controls, and that and others among the treated."""
+    if field.name.startswith(RESERVED_PREFIX):
+        return False  # The run's own columns, such as the index date, record no take-up.
     controls, treated = _unlike_the_usual_control(field, samples)
     having, rate = int(treated.sum()), float(treated.mean())
     if not _LEAST_TREATED <= having < len(treated) or rate * len(controls) < _CLEARLY_ABSENT:
@@ -51,7 +54,7 @@ def _unlike_the_usual_control(field: Field, samples: ByArm[Sample]) -> list[NDAr
     if field.binned:
         arms = [np.nan_to_num(sample.numbers[field.name][:_JUDGED_ROWS], nan=np.inf) for sample in samples]
     else:
-        arms = [sample.codes(field)[:_JUDGED_ROWS] for sample in samples]
+        arms = [sample.codes(field)[:_JUDGED_ROWS].astype(float) for sample in samples]
     # Where nearly all are the same, so is the middle one of any few.
     few = np.sort(arms[0][:_LEAST_TREATED])
     return [values != few[len(few) // 2] for values in arms]

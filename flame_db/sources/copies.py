@@ -58,9 +58,9 @@ def check_copies(
     # In a designed table of categories, each cell may hold the same number of rows.
     if not fine:
         return
-    if copies := _too_common(occurring):
-        share = copies * occurring[copies] / rows
-        _tell(f"About {share:.0%} of the rows occur exactly {copies} times", 1 + (copies - 1) * share, notes)
+    if times := _too_common(occurring):
+        share = times * occurring[times] / rows
+        _tell(f"About {share:.0%} of the rows occur exactly {times} times", 1 + (times - 1) * share, notes)
         return
     factor = sum(copies**2 * count for copies, count in occurring.items()) / rows
     if factor <= _MOST_FACTOR:

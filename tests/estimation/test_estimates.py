@@ -328,7 +328,7 @@ def test_whole_number_weights_act_as_copies(db):
     options = {"covariate_weights": {"a": 5, "b": 4, "d": 2, "e": 1}, "method": "dame"}
     weighted, copied = (
         db.match(frame, sample_weight="w", **options),
-        db.match(frame.loc[frame.index.repeat(frame.w)], **options),
+        db.match(frame.loc[frame.index.repeat(frame.w)], accept="data", **options),
     )
     np.testing.assert_allclose(weighted.effects().unadjusted, copied.effects().unadjusted)
 

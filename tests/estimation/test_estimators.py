@@ -230,7 +230,7 @@ def test_clusters_that_no_control_resembles_still_have_no_overlap(duck):
     frame = drawn("branches", 12_000, 0)
     is_alone = frame.cluster < 25
     frame = frame.assign(t=frame.t | is_alone, x_region=np.where(is_alone, "north", "south"))
-    units = duck.match(frame, **roles_of(frame)).units()
+    units = duck.match(frame, **roles_of(frame), accept="data,overlap").units()
     assert (units.flame_status[is_alone] == "unmatched").all()
     assert (units.flame_status[~is_alone] == "matched").mean() > 0.95
 

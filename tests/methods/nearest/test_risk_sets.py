@@ -7,6 +7,7 @@ from lifelines import KaplanMeierFitter
 
 import flame_db
 from benchmarks.cohort_designs import survivors
+from tests.helpers import check_of, withheld
 from tests.methods.nearest.test_nearest import assert_keeps_the_rules, nearest, pairs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
@@ -107,8 +108,8 @@ def test_without_an_id_the_report_and_explanation_know_each_person(tmp_path):
 
 def test_a_plain_match_that_meets_a_date_of_treatment_suggests_risk_sets():
     frame = registry().assign(t=lambda f: f.treated_on.notna())
-    warnings = flame_db.match(frame, treatment="t", outcome="died", covariates="age,treated_on").summary()["warnings"]
-    assert any("--index-date treated_on" in text for text in warnings)
+    with withheld("data", "--index-date treated_on"):
+        flame_db.match(frame, treatment="t", outcome="died", covariates="age,treated_on")
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,8 @@ def test_a_plain_match_that_meets_a_date_of_treatment_suggests_risk_sets():
 )
 def test_a_date_of_treatment_is_noticed_though_it_is_not_matched_on(db, options, is_warned):
     frame = registry().assign(t=lambda f: f.treated_on.notna(), days=lambda f: (f.ended - f.joined).dt.days)
-    result = db.match(frame, treatment="t", id="id", **{"outcome": None} | options)
+    result = db.match(frame, treatment="t", id="id", accept="data", **{"outcome": None} | options)
+    assert (check_of(result, "data")["status"] == "accepted") == ("event" in options)
     suggested = [text.split("'")[1] for text in result.summary()["warnings"] if "--index-date" in text]
     assert suggested == ["treated_on"] * is_warned
     assert not {"treated_on", "joined", "ended"} & set(result.units())

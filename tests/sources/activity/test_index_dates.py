@@ -7,7 +7,7 @@ import pytest
 
 import flame_db
 from benchmarks.shop import STUDY, shop
-from tests.helpers import answer
+from tests.helpers import answer, withheld
 from tests.pages import Page
 from tests.sources.activity.shops import DAY_ONE, ROLES, SPEND, people_and_events, plain_window, study
 
@@ -171,8 +171,8 @@ def test_in_risk_sets_each_membership_has_its_own_window(db):
     assert cohort.estimate(by_date, outcome="spend").summary()["effects"]["att"]["unadjusted"] == pytest.approx(
         treated - control
     )
-    by_person = cohort.estimate(by_date.drop_duplicates("id")[["id", "spend"]], outcome="spend")
-    assert any("may count from the wrong date" in text for text in by_person.summary()["warnings"])
+    with withheld("bias", "may count from the wrong date"):
+        cohort.estimate(by_date.drop_duplicates("id")[["id", "spend"]], outcome="spend")
 
 
 @pytest.mark.slow
