@@ -21,7 +21,7 @@ _ANY_GAP = 10.0
 # From here, a single 9 or 99 is no longer the tail of a count.
 _SHORT_CODE_GAP = 5.0
 # From here, a single value of any spelling is no longer the tail of an amount.
-_SLIP_GAP = 100.0
+_SLIP_GAP = 1000.0
 # A tail does not put so many rows on one far value.
 _LEAST_TIED = 3
 # An honest value seldom lands on a code of three digits.

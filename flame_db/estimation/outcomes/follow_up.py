@@ -15,6 +15,8 @@ from flame_db.sources.values import DAY, FollowUp, Outcome, Ratio, Slot
 
 # A share of the controls. Their own treatment hides up to as much of the effect.
 _MOST_TREATED_LATER = 0.1
+# So few hide less than the noise of so small a study does.
+_FEW_TREATED_LATER = 10
 
 
 def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
@@ -25,7 +27,7 @@ def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: S
     later, controls = _controls(engine, cohort.units, f"{treated_on.value(engine)} IS NOT NULL")
     again, _ = _controls(engine, cohort.units, f"{layout.row_number.sql} <> unit")
     if later or again:
-        tell = notes.fail if later > _MOST_TREATED_LATER * controls else notes.caution
+        tell = notes.fail if later > max(_MOST_TREATED_LATER * controls, _FEW_TREATED_LATER) else notes.caution
         tell(
             "bias",
             f"{outcomes[0].slot.name!r} has one value for each unit, but {again:,} of {controls:,} matched controls "

@@ -53,6 +53,8 @@ _FEWEST_STEPS = 200
 # The share of an arm that no censoring weight can stand in for: worth a caution, and enough to bend the curves.
 _NOTABLY_UNREPRESENTED = 0.05
 _MOST_UNREPRESENTED = 0.2
+# That share times the root of the smaller arm's size. Below it, a stratum runs out by chance, and noise hides the bias.
+_CLEARLY_UNREPRESENTED = 10.0
 # With delayed entry, censoring weights may leave a fifth of the bias, which from here is a standard error.
 _MOST_ERRORS_CORRECTED = 5.0
 _ROUNDING = 1e-9
@@ -73,6 +75,7 @@ class Survival:
     unrepresented: float
     # With delayed entry too: by how many standard errors they move the hazard ratio.
     errors_corrected: float
+    smaller_arm: int
 
 
 class _Compared:
@@ -116,6 +119,10 @@ class _Compared:
         return (
             abs(weighted.value - plain.log) / weighted.std_error if plain and weighted and weighted.std_error else 0.0
         )
+
+    @property
+    def smaller_arm(self) -> int:
+        return int(min(flow.exits.sum() for flow in self._units))
 
     @property
     def unrepresented(self) -> float:
@@ -209,7 +216,8 @@ class SurvivalEstimator:
                 correction, unrepresented = first.censoring_correction, first.unrepresented
             if self._strata and self._follow_up.entry:
                 errors_corrected = first.errors_corrected(effects[None][0].get(self._estimands[0]))
-        return Survival(effects, curves, table.steps, start, correction, unrepresented, errors_corrected)
+        smaller_arm = first.smaller_arm if first else 0
+        return Survival(effects, curves, table.steps, start, correction, unrepresented, errors_corrected, smaller_arm)
 
     def effects_by(self, by: Field) -> Effects:
         strata = self._strata
@@ -279,7 +287,8 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
             f"{number(survival.correction, 2)}."
         )
     if survival.unrepresented > _NOTABLY_UNREPRESENTED:
-        tell = notes.fail if survival.unrepresented > _MOST_UNREPRESENTED else notes.caution
+        is_clear = survival.unrepresented * math.sqrt(survival.smaller_arm) > _CLEARLY_UNREPRESENTED
+        tell = notes.fail if is_clear and survival.unrepresented > _MOST_UNREPRESENTED else notes.caution
         tell(
             "bias",
             f"For {survival.unrepresented:.0%} of an arm, nearly all units of like risk are censored before --horizon, "
