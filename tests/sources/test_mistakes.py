@@ -148,3 +148,11 @@ def test_what_a_spreadsheet_adds(tmp_path, slip, suffix):
     result = flame_db.match(path, id="id", **ROLES)
     assert answer(result) == answer(flame_db.match(frame, id="id", **ROLES))
     assert told(result, f"looks like {slip.split()[-1]}", kind="notices") == (slip != "wide digits")
+
+
+def test_one_file_of_a_delta_table_is_withheld(tmp_path):
+    (tmp_path / "_delta_log").mkdir()
+    (tmp_path / "_delta_log" / f"{0:020}.json").write_text("{}")
+    people(200).to_parquet(tmp_path / "part-0.parquet")
+    with withheld("data", "one file of the Delta table.*Give its folder"):
+        flame_db.match(tmp_path / "part-0.parquet", id="id", **ROLES)
