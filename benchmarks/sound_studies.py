@@ -50,8 +50,7 @@ def _of_people(design: Callable[[Generator, int], pd.DataFrame], **options: Any)
 
 
 def _delayed(random: Generator, rows: int) -> Study:
-    covariates = [*survival_designs.COVARIATES, "entered"]
-    return survival_designs.delayed(random, rows), TIMED | survival_designs.DELAYED | {"covariates": covariates}
+    return survival_designs.delayed(random, rows), TIMED | survival_designs.DELAYED
 
 
 def _risk_sets(random: Generator, rows: int) -> Study:

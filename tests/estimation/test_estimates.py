@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import flame_db
+from benchmarks.withheld import even_if_withheld
 from flame_db.estimation import intervals
 from flame_db.estimation.intervals import Estimate
 from tests.helpers import answer, random_table, table_of
@@ -351,7 +352,8 @@ def test_warnings(duck, columns, words):
     options = {"id": "id", "exclude": "w,site,z,d,e,f", "exact": "a", "max_pe_increase": 9}
     options |= {"outcome_model": "ridge", "holdout": 0.2} if "Imbalance" in words or "holdout" in words else {}
     assert duck.match(frame, **options).summary()["warnings"] == []
-    assert any(words in warning for warning in duck.match(frame.assign(**columns), **options).summary()["warnings"])
+    changed = even_if_withheld(duck.match, frame.assign(**columns), **options)
+    assert any(words in warning for warning in changed.summary()["warnings"])
 
 
 def test_a_subgroup_with_one_arm_has_no_estimate_and_says_so(duck):

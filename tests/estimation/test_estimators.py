@@ -15,7 +15,7 @@ from tests.estimation.weights.test_balanced import (
     assert_is_right,
     assert_weights_give_the_estimates,
 )
-from tests.helpers import random_table
+from tests.helpers import random_table, withheld
 
 ROLES = {"id": "id", "exclude": "effect"}
 PLAIN = {"treatment": "t", "outcome": "y", "id": "id"}
@@ -103,8 +103,8 @@ def test_with_no_model_the_intervals_of_exact_groups_cover():
 
 
 def test_with_no_model_imbalance_is_not_said_to_be_corrected(duck):
-    warnings = duck.match(drawn("kang", 2000, 0), **ROLES, outcome_model="none", bins={"x_a": 2}).summary()["warnings"]
-    assert any("Nothing corrects for it" in warning for warning in warnings)
+    with withheld("balance", "Nothing corrects for it"):
+        duck.match(drawn("kang", 2000, 0), **ROLES, outcome_model="none", bins={"x_a": 2})
 
 
 def hidden_score_table(seed=0, rows=4000):

@@ -52,7 +52,9 @@ def test_anticipation_leaves_out_an_early_response_with_covariates_and_lags():
     frame = roll_out(np.random.default_rng(1), 1500)
     frame["y"] += 2 * (frame.time == frame.start - 1)
     truth = frame.effect[frame.effect > 0].mean()
-    assert att_of(flame_db.match(frame, **ROLES, covariates=COVARIATES))["ci_high"] < truth - 1
+    with withheld("trends", "--anticipation") as caught:
+        flame_db.match(frame, **ROLES, covariates=COVARIATES)
+    assert att_of(caught.value.result)["ci_high"] < truth - 1
     result = flame_db.match(frame, **ROLES, covariates=COVARIATES, anticipation=1, baseline="all")
     assert att_of(result)["ci_low"] < truth < att_of(result)["ci_high"]
     assert result.summary()["panel"]["is_flat_before"]
@@ -85,12 +87,12 @@ def test_a_longer_baseline_is_suggested_only_where_it_helps():
     assert "--baseline" not in said(flame_db.match(walk, **PLAIN), "notices")
 
 
-def test_a_trend_within_a_long_baseline_is_warned_of():
+def test_a_trend_within_a_long_baseline_is_withheld():
     frame = stores(np.random.default_rng(3))
     drifting = frame.assign(y=frame.y + 0.003 * frame.time * frame.start.notna())
-    assert [
-        flame_db.match(rows, **PLAIN, baseline="all").summary()["panel"]["is_flat_before"] for rows in (frame, drifting)
-    ] == [True, False]
+    assert flame_db.match(frame, **PLAIN, baseline="all").summary()["panel"]["is_flat_before"]
+    with withheld("trends", "not flat"):
+        flame_db.match(drifting, **PLAIN, baseline="all")
 
 
 QUARTERS = pd.period_range("2018Q3", periods=9, freq="Q")

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import flame_db
+from benchmarks.withheld import even_if_withheld
 from tests.odd_tables import FIRST_LATER_SEED, KINDS, LATER_KINDS, odd_case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -83,12 +84,14 @@ def refusal_or(run):
 def check_case(seed, folder, **where):
     case = odd_case(seed)
     call = flame_db.assess if case.kind == "assessment" else flame_db.match
-    if result := refusal_or(lambda: call(case.frame, threads=1, **case.options, **where)):
+    if result := refusal_or(lambda: even_if_withheld(call, case.frame, threads=1, **case.options, **where)):
         assert_can_be_shown(result, folder)
         if case.kind != "assessment":
             assert_explains(result)
             assert_decides(result, case.frame)
-        if case.later and (later := refusal_or(lambda: result.estimate(case.frame, threads=1, **case.later))):
+        if case.later and (
+            later := refusal_or(lambda: even_if_withheld(result.estimate, case.frame, threads=1, **case.later))
+        ):
             assert_can_be_shown(later, folder)
 
 

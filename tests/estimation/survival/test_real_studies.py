@@ -86,7 +86,8 @@ def test_a_competing_event_lowers_the_incidence_and_not_the_hazard(tmp_path):
 @pytest.mark.parametrize("covariates", [COVARIATES, [*COVARIATES, "entered"]])
 def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates):
     frame = delayed(np.random.default_rng(1), 5000)
-    result = db.match(frame, **ROLES | {"covariates": covariates}, **DELAYED)
+    # A quarter of the treated enter later than any control.
+    result = db.match(frame, **ROLES | {"covariates": covariates}, **DELAYED, accept="overlap")
     att = result.summary()["effects"]["att"]
     assert att["hazard_ratio"]["ci_low"] < 1 < att["hazard_ratio"]["ci_high"]
     assert att["ci_low"] < 0 < att["ci_high"]
@@ -110,17 +111,15 @@ def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, row
     assert (check["status"] == "accepted") == is_withheld == ("remove most of such a bias" in check["message"])
 
 
-def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(db, tmp_path, caplog):
+def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(db, tmp_path):
     frame = delayed(np.random.default_rng(0), 4000)
     result = db.match(frame, **ROLES, **DELAYED, report=tmp_path / "report.html")
     units = result.units()
     assert units.flame_predicted_untreated.corr(units.x) < -0.6
     assert result.summary()["segments"] is None
-    for call in (result.segments, result.uplift):
+    for call in (result.segments, result.uplift, lambda: result.predict(frame)):
         with pytest.raises(flame_db.InputError, match="Compare subgroups with --by"):
             call()
-    result.predict(frame)
-    assert "The predicted effects may be biased" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored", "isCensored", "alive"])

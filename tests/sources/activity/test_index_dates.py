@@ -100,7 +100,7 @@ def test_the_groups_and_the_reports_sql_give_the_estimate(duck, tmp_path):
         assert connection.sql(page.code["sql-balanced"]).fetchall()[0][0] == pytest.approx(att["estimate"], rel=1e-4)
     by_age = result.effects(by="age").query("estimand == 'att'")
     stored = flame_db.open_run(duck.url)
-    assert stored._subgroups("age")[0]["effects"]["att"]["estimate"] == pytest.approx(by_age.estimate.iloc[0])
+    assert stored._subgroups("age")[0].effects["att"].estimate == pytest.approx(by_age.estimate.iloc[0])
     units = result.units()
     twice = units.id[units.flame_censor_date.notna()].iloc[0]
     assert result.explain(twice)["unit"]["joined"] is not None
