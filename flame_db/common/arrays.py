@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
 
 # Added to a divisor that may be 0, in double and in single precision.
 NEAR_ZERO, NEAR_ZERO_SINGLE = 1e-300, 1e-30

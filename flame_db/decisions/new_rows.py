@@ -13,10 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.notes import Notes
-from flame_db.common.text import counted
+from flame_db.common.text import counted, share
 from flame_db.engines.base import Engine, Scratch, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
-from flame_db.errors import InputError
+from flame_db.errors import InputError, listing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
@@ -24,7 +24,11 @@ from flame_db.sources.roles import INDEX_DATE, NUMERIC_KINDS
 from flame_db.sources.values import DAY, Slot
 
 # More levels than this are coded by a join, and a number with more is taken for a code that has no order.
-_MOST_CASES = 40
+MOST_CASES = 40
+# With more of the rows read as typical, a column is lost or relabelled, and the predictions would ignore it.
+MOST_UNKNOWN = 0.5
+# Fewer rows than this are outliers, however few rows there are in all.
+FEWEST_FAULTY_ROWS = 5
 _ENDLESS = {"infinity": 1e12, "-infinity": -1e12}
 
 
@@ -89,11 +93,25 @@ def as_units(
     names = {"rows": rows, "words": words, "codes": codes, "numbers": numbers, "dictionaries": dictionaries}
     units = scratch.materialise(engine.sql("decisions/new_units", unknown=list(unknown.values()), **names))
     counts = engine.count_where(units, *(f"is_unknown{at}" for at in range(len(unknown)))) if unknown else []
+    for name, count in zip(unknown, counts, strict=True):
+        _refuse_if_relabelled(layout.field(name), count, units.rows)
     if odd := [f"{name!r} in {counted(count, 'row')}" for name, count in zip(unknown, counts, strict=True) if count]:
         notes.warn(
             f"Values that the run never saw, or gaps where it had none, are read as typical ones: {', '.join(odd)}."
         )
     return units
+
+
+def _refuse_if_relabelled(field: Field, unknown: int, rows: int) -> None:
+    """A category with many levels, such as a postcode, is bound to have new ones."""
+    if field.slot.kind != "text" or len(field.labels) > MOST_CASES:
+        return
+    if unknown >= FEWEST_FAULTY_ROWS and unknown > MOST_UNKNOWN * rows:
+        raise InputError(
+            f"{field.name!r} has a value that the run never saw in {counted(unknown, 'new row')} "
+            f"({share(unknown, rows)}), so their predictions would ignore it. The run had {listing(field.labels)}. "
+            "Spell the values in that way, with --query."
+        )
 
 
 def _value(engine: Engine, rows: TableOrQuery, slot: Slot, field: Field) -> str:
@@ -112,7 +130,7 @@ def _level(engine: Engine, scratch: Scratch, value: str, field: Field, dictionar
     levels = level_values(field)
     if not levels:
         return "CAST(NULL AS INTEGER)"
-    if len(levels) > _MOST_CASES:
+    if len(levels) > MOST_CASES:
         listed = pa.table({"level": levels, "code": range(len(levels))})
         dictionaries.append((scratch.add(engine.upload_table("decisions/levels", listed)), value))
         return f"levels{len(dictionaries)}.code"

@@ -13,9 +13,11 @@ import pyarrow as pa
 from flame_db.common.notes import Notes, progress
 from flame_db.decisions.effect_model import EffectModel
 from flame_db.decisions.new_rows import as_units
+from flame_db.decisions.new_values import check_values, without_infinities
 from flame_db.engines.base import Engine, Limits, Scratch, Statement, Table
 from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError, listing
+from flame_db.matching.sample import Sample, read_samples
 from flame_db.options.predicting import PredictRequest, StoredPredictRequest
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, with_measures
@@ -31,6 +33,8 @@ from flame_db.store.stored_run import StoredRun
 _WHERE, _RUN_COLUMN = "the new rows", "flame_run"
 # The options of the match that say how its events are read, and that hold for new events unless they are given again.
 _OF_EVENTS = ("activity_time", "activity_id", "time_zone")
+# The units of each arm that show the covariates' ranges, for a method that has no sample of its own.
+_ROWS_FOR_RANGES = 10_000
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class _Scored:
 
 
 def predicted_frame(run: Predictable, new_rows: Any, request: PredictRequest) -> pa.Table:
-    with _scored(run, new_rows, request, "read", Notes()) as scored:
+    with _scored(run, new_rows, request, "read", Notes(), may_be_empty=True) as scored:
         engine = scored.workspace.engine
         return engine.arrow(engine.sql("decisions/predictions", rows=scored.rows, shown=[], run=None, ordered=True))
 
@@ -102,7 +106,7 @@ def _replace_table(engine: Engine, schema: str, name: str, query: Statement) -> 
 
 @contextmanager
 def _scored(
-    run: Predictable, source: Any, request: PredictRequest, purpose: Purpose, notes: Notes
+    run: Predictable, source: Any, request: PredictRequest, purpose: Purpose, notes: Notes, may_be_empty: bool = False
 ) -> Iterator[_Scored]:
     layout, reading = run.stored.manifest.layout, request.source
     store = replace(run.database, frame=None) if isinstance(run.database, Spark) else run.database
@@ -129,6 +133,11 @@ def _scored(
         names = _covariates(run, find)
         progress("Reading the new rows")
         rows, slots = _copied(engine, new_rows, [*ids, *names.values()], ids)
+        if not rows.rows and not may_be_empty:
+            raise InputError(
+                "There are no new rows, so nothing is written and any earlier predictions stay. Check the table, file "
+                "or --query."
+            )
         shown = [slots[name] for name in ids or names.values()]
         slots = {name: slots[theirs] for name, theirs in names.items()}
         if activity := _activity(run, workspace, request, shown if ids else [], set(slots), notes):
@@ -210,7 +219,7 @@ def _measured(
         )
     with reading_feeds(engine, activity, notes) as feeds:
         covered = covered_by(feeds, list(activity.windows.values()))
-        day = min(float(feed.days[-1]) for feed in feeds.values()) + 1
+        day = min(feed.last_day for feed in feeds.values()) + 1
         if as_of is not None:
             day = float((as_of - date(1970, 1, 1)).days if isinstance(as_of, date) else as_of // 1)
         if not covered.first <= day <= covered.last:
@@ -222,12 +231,26 @@ def _measured(
         dated = Dated(rows, ids, engine.literal(day), "1", "TRUE")
         measured, slots = with_measures(engine, dated, feeds, activity.windows, notes)
     engine.drop(rows)
+    # Predictions have no verdict to withhold them, so a fault in the events refuses them.
+    if faults := [finding.message for finding in notes.findings if finding.is_fault]:
+        engine.drop(measured)
+        raise InputError(f"The events are faulty, so nothing is predicted. {' '.join(faults)}")
     return measured, slots
+
+
+def _sample(engine: Engine, run: Predictable) -> Sample:
+    if not isinstance(run.model, str):
+        return run.model.sample
+    manifest, units = run.stored.manifest, run.stored.table(engine, "units")
+    return Sample.joined(read_samples(engine, units, manifest.layout, manifest.arm_sizes, [_ROWS_FOR_RANGES] * 2))
 
 
 def _with_effects(
     engine: Engine, scratch: Scratch, run: Predictable, rows: Table, slots: Mapping[str, Slot], notes: Notes
 ) -> Statement:
+    layout = run.stored.manifest.layout
+    rows = without_infinities(engine, scratch, rows, slots, layout, notes)
+    check_values(engine, rows, slots, layout, _sample(engine, run), notes)
     if isinstance(run.model, str):
         if INDEX_DATE in _computed(run) and INDEX_DATE not in slots:
             raise InputError(f"A score tree's rule reads {INDEX_DATE}. Give the new rows that column, with --query.")

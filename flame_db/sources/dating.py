@@ -15,7 +15,7 @@ from flame_db.options.measures import Window
 from flame_db.sources.activity.defaults import default_covariates
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.tables import Activity
-from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, with_measures
+from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, units_by_day, with_measures
 from flame_db.sources.copying import Copied
 from flame_db.sources.days import Calendar
 from flame_db.sources.drawing import Draw
@@ -28,6 +28,12 @@ from flame_db.sources.values import DAY, NO_DATE, NOT_COVERED, Dating, Slot
 _WITH_FULL_HISTORY = 0.98
 # A date that passes the index date for this share of the controls, and for a tenth as many treated, is suspect.
 _NOT_YET_THERE = 0.01
+# Controls who did not yet exist have no events, which lowers the controls' mean by up to their share.
+_MOST_NOT_YET_THERE = 0.05
+# If the controls' share would give this many treated units such a date, a tenth as many is no chance.
+_EXPECTED_TREATED = 15
+# The share of the controls who may be treated later. An outcome with no clock loses as much of the effect.
+_MOST_IN_BOTH_ARMS = 0.02
 
 
 def with_index_dates(engine: Engine, copied: Copied, activity: Activity | None, seed: int, notes: Notes) -> Copied:
@@ -124,11 +130,12 @@ def _windows(
     """Those that were asked for and, if none of them is a covariate, the default ones."""
     roles = copied.roles
     asked = {name: window for name, window in activity.windows.items() if name in roles.columns}
+    if outcome := asked.get(roles.outcome or ""):
+        feeds[str(outcome.table)].refuse_if_empty(outcome)
     if any(name in roles.covariates for name in asked):
         return asked
     covered = covered_by(feeds, list(asked.values()))
-    counted_days = engine.rows(engine.sql("sources/dates/days", rows=copied.tables[0], day=index_day))
-    days, counts = np.array(counted_days, float).reshape(-1, 2).T
+    days, counts = units_by_day(engine, copied.tables[0], index_day)
     counts[(days < covered.first) | (days > covered.last)] = 0
     if not counts.any():
         return asked
@@ -138,9 +145,11 @@ def _windows(
         listed = "; ".join(f"{name}={activity.written(window)}" for name, window in made.items())
         notes.notice(f"No --measure ends before day 0, so these were made as covariates: {listed}.")
     else:
-        notes.warn(
+        notes.fail(
+            "data",
             f"The activity has no days before the first index dates ({spans_of(feeds)}), so the units are not matched "
-            "on what they did before. Load earlier events, or leave out the earliest dates with --query."
+            "on what they did before, and any difference in that passes for an effect. Load earlier events, or leave "
+            "out the earliest dates with --query.",
         )
     return asked | made
 
@@ -198,24 +207,45 @@ def _tell(
         if name and name not in (*dating.measures, *ends, *roles.placebos)
     ]
     if fixed:
-        notes.warn(
-            f"{fixed[0]!r} is a column of the source, so it cannot count from a control's index date, and a unit that "
-            "is in both arms has the same value in each. Compute it from events, with --activity and --measure; or "
-            "if it has no clock, give --treatment in place of --index-date."
-        )
+        _check_outcome_without_a_clock(engine, rows, fixed[0], dating, is_treated, notes)
     dates = [slots[name] for name in roles.covariates if slots[name].is_date and name != INDEX_DATE]
     if dates and dating.index.is_date and not roles.eligible[0]:
-        _warn_of_units_not_yet_there(engine, rows, dates, dating, is_treated, notes)
+        _check_units_not_yet_there(engine, rows, dates, dating, is_treated, notes)
 
 
-def _warn_of_units_not_yet_there(
+def _check_outcome_without_a_clock(
+    engine: Engine, rows: Table, name: str, dating: Dating, is_treated: str, notes: Notes
+) -> None:
+    is_control = f"{is_treated} = 0 AND left_out IS NULL"
+    controls, in_both = engine.count_where(rows, is_control, f"{is_control} AND unit > {dating.people}")
+    diluted = in_both / max(controls, 1)
+    tell = notes.fail if diluted > _MOST_IN_BOTH_ARMS else notes.caution
+    tell(
+        "data",
+        f"{name!r} is a column of the source, so it cannot count from a control's index date. {in_both:,} of the "
+        f"controls ({share(in_both, controls)}) are treated later and have the same value in both arms, which hides as "
+        "much of the effect. Compute it from events, with --activity and --measure; or if it has no clock, give "
+        "--treatment in place of --index-date.",
+        diluted,
+        _MOST_IN_BOTH_ARMS,
+    )
+
+
+def _check_units_not_yet_there(
     engine: Engine, rows: Table, dates: list[Slot], dating: Dating, is_treated: str, notes: Notes
 ) -> None:
     after = ["TRUE", *(f"{slot.number(engine)} >= {dating.index.number(engine)} + {DAY}" for slot in dates)]
     counts = engine.count_where(rows, *(f"{is_treated} = {arm} AND {test}" for test in after for arm in (0, 1)))
     for slot, controls, treated in zip(dates, counts[2::2], counts[3::2], strict=True):
-        if controls / counts[0] >= _NOT_YET_THERE and treated / counts[1] < controls / counts[0] / 10:
-            notes.warn(
+        too_early = controls / counts[0]
+        if too_early >= _NOT_YET_THERE and treated / counts[1] < too_early / 10:
+            is_fault = too_early > _MOST_NOT_YET_THERE and too_early * counts[1] >= _EXPECTED_TREATED
+            tell = notes.fail if is_fault else notes.caution
+            tell(
+                "data",
                 f"{slot.name!r} is after the index date for {counted(controls, 'control')}, and for {treated:,} of the "
-                f"treated. If a unit could not be treated before it, give --eligible-from {slot.name}."
+                "treated. So those controls seem not to have been there yet, and their lack of events would pass for "
+                f"an effect. Give --eligible-from {slot.name}.",
+                too_early,
+                _MOST_NOT_YET_THERE,
             )

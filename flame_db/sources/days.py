@@ -38,6 +38,9 @@ class Calendar:
     def words(self, day: float) -> str:
         return str(date(1970, 1, 1) + timedelta(day)) if self.has_dates else f"{day:.15g}"
 
+    def span(self, first: float, last: float) -> str:
+        return self.words(first) if first == last else f"{self.words(first)} to {self.words(last)}"
+
 
 def is_instant(engine: Engine, rows: TableOrQuery, slot: Slot) -> bool:
     if slot.kind != "timestamp":

@@ -67,11 +67,9 @@ def test_trees_predict_for_rows_that_they_never_saw():
 
 def test_values_that_the_run_never_saw_are_warned_of(duck, tmp_path):
     result = duck.match(customers(2, 1000), **ROLES)
-    odd = NEW.assign(
-        channel=NEW.channel.mask(NEW.id % 50 == 0, "phone"), past=NEW.past.mask(NEW.id % 100 == 0), since=None
-    )
+    odd = NEW.assign(channel=NEW.channel.mask(NEW.id % 50 == 0, "phone"), past=NEW.past.mask(NEW.id % 100 == 0))
     written = flame_db.predict(result, odd, output=tmp_path / "scored.parquet")
-    assert "'channel' in 10 rows, 'past' in 5 rows, 'since' in 500 rows" in written["warnings"][0]
+    assert "'channel' in 10 rows, 'past' in 5 rows" in written["warnings"][0]
     assert pd.read_parquet(tmp_path / "scored.parquet").flame_cate.notna().all()
     assert len(result.predict(NEW[:0])) == 0
     for rows, message in ((NEW.drop(columns="age"), "no column 'age'"), (NEW.assign(age="old"), "'age' is text")):

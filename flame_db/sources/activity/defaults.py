@@ -27,7 +27,7 @@ def default_covariates(
     """No window reaches before the activity for a unit whose index day is `earliest_index`. Names avoid `taken`."""
     found: dict[Window, str] = {}
     for table, feed in feeds.items():
-        history = int(earliest_index - feed.days[0])
+        history = int(earliest_index - feed.first_day)
         if history < 1:
             continue
         outcomes = {name: window for name, window in windows.items() if window.table == table and not window.is_before}

@@ -25,6 +25,9 @@ def with_later_measures(
 ) -> tuple[Table, dict[str, Outcome]]:
     """A copy of the units with the measures. In risk sets a person has a row, and so a window, for each set."""
     index_day = activity.calendar.day(engine, units, index)
+    outcomes = [window for window in activity.windows.values() if not window.is_before]
+    if outcomes and all(window in feeds[str(window.table)].empty_windows for window in outcomes):
+        feeds[str(outcomes[0].table)].refuse_if_empty(outcomes[0])
     for name, window in activity.windows.items():
         is_covered = covered_by(feeds, [window]).sql(engine, index_day)
         matched, covered = engine.count_where(units, "status = 'matched'", f"status = 'matched' AND {is_covered}")

@@ -1,4 +1,4 @@
-"""Opens the tables of events, and finds the columns that the measures name. No row is read yet."""
+"""Opens the tables of events, and finds the columns that the measures name. No row is counted yet."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from flame_db.errors import InputError, listing, nearest_hint
 from flame_db.options.activity import EventTableOptions
 from flame_db.options.measures import Window
 from flame_db.sources.days import Calendar
-from flame_db.sources.inputs import Input
+from flame_db.sources.inputs import Input, SqlInput
 from flame_db.sources.roles import NUMERIC_KINDS, ORDERED_KINDS, ColumnFinder, fold
 from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Workspace
@@ -81,7 +81,13 @@ def open_activity(
         name = given_name or (source.name if source.name != "frame" else None) or "activity"
         if name in tables:
             raise InputError(f"Two tables in --activity are called {name!r}. Name each, as in orders=orders.csv.")
-        tables[name] = _table(name, source, options, ids, index)
+        try:
+            tables[name] = _table(name, source, options, ids, index)
+        except InputError:
+            # A file with a header alone has no types, so any complaint about those would miss the cause.
+            if _is_empty(source):
+                raise empty_table(f"the activity {name!r}") from None
+            raise
     for name in options.activity_time if isinstance(options.activity_time, dict) else ():
         if name not in tables:
             raise InputError(
@@ -97,6 +103,16 @@ def open_activity(
         _check_types(table, of_table)
         table.source.check_readable([*table.ids, *(table.find.columns[name] for name in dict.fromkeys(names))])
     return Activity(tables, windows, Calendar(options.time_zone, index.is_date))
+
+
+def empty_table(where: str) -> InputError:
+    return InputError(f"There are no rows in {where}: it is empty. Check that its data has arrived.")
+
+
+def _is_empty(source: Input) -> bool:
+    if not isinstance(source, SqlInput):
+        return False
+    return not source.engine.rows(source.engine.sql("sources/activity/any_row", source=source.relation))
 
 
 def _table(name: str, source: Input, options: EventTableOptions, ids: Sequence[Slot], index: Slot) -> EventTable:

@@ -8,19 +8,23 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.options.measures import Window
-from flame_db.sources.activity.feed import Feed, read_feed, warn_of_empty_days
+from flame_db.sources.activity.feed import Feed, read_feed
+from flame_db.sources.activity.gaps import check_gaps
+from flame_db.sources.activity.presence import Presence, check_presence
+from flame_db.sources.activity.reach import Reach
+from flame_db.sources.activity.repeats import check_repeats
 from flame_db.sources.activity.tables import Activity
-from flame_db.sources.screening import ARM_NAMES
 from flame_db.sources.values import Slot
 
 # With no event in the window, these are 0. The others are missing.
 _ZERO_IF_NONE = ("sum", "count", "any")
-# If the other arm's share of units with events would give this many, an arm with none is no chance.
-_EXPECTED_UNITS = 20
 
 
 class Covered(NamedTuple):
@@ -68,14 +72,21 @@ def reading_feeds(engine: Engine, activity: Activity | None, notes: Notes) -> It
 def covered_by(feeds: Mapping[str, Feed], windows: Sequence[Window]) -> Covered:
     first, last = -math.inf, math.inf
     for window in windows:
-        days = feeds[str(window.table)].days
-        first = max(first, float(days[0]) - (window.last if window.first is None else window.first))
-        last = min(last, float(days[-1]) - window.last)
+        feed = feeds[str(window.table)]
+        first = max(first, feed.first_day - (window.last if window.first is None else window.first))
+        last = min(last, feed.last_day - window.last)
     return Covered(first, last)
 
 
 def spans_of(feeds: Mapping[str, Feed]) -> str:
     return " and ".join(f"{name!r} runs from {feed.span}" for name, feed in feeds.items())
+
+
+def units_by_day(engine: Engine, rows: TableOrQuery, index_day: str) -> tuple[Floats, Floats]:
+    """The index days, ascending, and how many rows have each."""
+    counted_days = engine.rows(engine.sql("sources/dates/days", rows=rows, day=index_day))
+    days, counts = np.array(counted_days, float).reshape(-1, 2).T
+    return days, counts
 
 
 def with_measures(
@@ -91,17 +102,21 @@ def with_measures(
     columns = {name: f"{prefix}{at}" for at, name in enumerate(windows)}
     values, tables = dict[str, str](), list[Table]()
     measured_rows = engine.sql("sources/some_rows", rows=dated.rows, where=dated.where)
-    (index_days,) = engine.ranges(measured_rows, dated.index_day)
+    index_days, units = units_by_day(engine, measured_rows, dated.index_day)
     with engine.scratch() as scratch:
         for feed in feeds.values():
-            of_feed = {columns[name]: window for name, window in windows.items() if window.table == feed.table.name}
+            by_name = {name: window for name, window in windows.items() if window.table == feed.table.name}
+            of_feed = {columns[name]: window for name, window in by_name.items()}
             if not of_feed:
                 continue
-            first = min(feed.days[0] - index_days.high if w.first is None else w.first for w in of_feed.values())
+            first = min(feed.first_day - index_days[-1] if w.first is None else w.first for w in of_feed.values())
             last = max(window.last for window in of_feed.values())
             tables.append(scratch.add(_aggregated(engine, dated, feed, of_feed, float(first), float(last))))
-            _check_joined(engine, dated, feed, tables[-1], notes)
-            warn_of_empty_days(feed, index_days.low + first, index_days.high + last, notes)
+            reach = Reach(by_name, index_days, units, (feed.first_day, feed.last_day))
+            check_gaps(engine, feed, reach, notes)
+            _check_joined(engine, dated, feed, tables[-1], reach, notes)
+            if feed.repeats:
+                check_repeats(feed.repeats, feed.table.where, reach, notes)
             for column, window in of_feed.items():
                 is_known = f"{dated.where} AND {covered_by(feeds, [window]).sql(engine, dated.index_day)}"
                 values[column] = f"CASE WHEN {is_known} THEN {_finished(engine, window, column)} END"
@@ -127,17 +142,20 @@ def _aggregated(
         units=dated.rows,
         where=dated.where,
         index_day=dated.index_day,
-        events=feed.events(engine, conditions),
-        keys=[(ours.value(engine), theirs.value(engine)) for ours, theirs in zip(dated.ids, feed.ids, strict=True)],
+        events=feed.events.with_days(engine, conditions),
+        keys=[
+            (ours.value(engine), theirs.value(engine)) for ours, theirs in zip(dated.ids, feed.events.ids, strict=True)
+        ],
         measures=measures,
         first=int(first),
         last=int(last),
+        ends=(int(feed.first_day), int(feed.last_day)) if feed.has_strays else None,
     )
     return engine.materialise(query)
 
 
 def _aggregate(engine: Engine, feed: Feed, window: Window, is_inside: str) -> str:
-    slot = feed.slots[window.column] if window.column else None
+    slot = feed.events.slots[window.column] if window.column else None
     if window.function == "days_since":
         return f"max(CASE WHEN {is_inside} THEN since END)"
     if slot is None:
@@ -164,24 +182,24 @@ def _finished(engine: Engine, window: Window, column: str) -> str:
     return engine.sql("sources/activity/rounded", value=value).text
 
 
-def _check_joined(engine: Engine, dated: Dated, feed: Feed, measured: Table, notes: Notes) -> None:
+def _check_joined(engine: Engine, dated: Dated, feed: Feed, measured: Table, reach: Reach, notes: Notes) -> None:
     if not measured.rows:
         ours, theirs = (
             listing(engine.row(engine.sql("sources/one_id", rows=rows, ids=ids)))
-            for rows, ids in ((dated.rows, dated.ids), (feed.rows, feed.ids))
+            for rows, ids in ((dated.rows, dated.ids), (feed.events.rows, feed.events.ids))
         )
         raise InputError(
             f"No row of {feed.table.where} lies in any unit's windows. The units have ids such as {ours}, and the "
             f"events {theirs}, from {feed.span}. Check --id, --activity-id and the windows."
         )
-    names = {"units": dated.rows, "where": dated.where, "is_treated": dated.is_treated, "measured": measured}
-    counts = {
-        int(arm): (units, active) for arm, units, active in engine.rows(engine.sql("sources/activity/present", **names))
-    }
-    for arm, (units, active) in counts.items():
-        others, active_others = counts.get(1 - arm, (1, 0))
-        if not active and units * active_others / others >= _EXPECTED_UNITS:
-            notes.warn(
-                f"No {ARM_NAMES[arm]} unit has a row in {feed.table.where}, so all their sums and counts are 0. If it "
-                "records only the other arm, the effects mean nothing: use a table that covers both."
-            )
+    query = engine.sql(
+        "sources/activity/present",
+        units=dated.rows,
+        ids=dated.ids,
+        where=dated.where,
+        is_treated=dated.is_treated,
+        measured=measured,
+    )
+    by_arm = {int(arm): Presence(*counts) for arm, *counts in engine.rows(query)}
+    has_outcome = not all(window.is_before for window in reach.windows.values())
+    check_presence(by_arm.get(0, Presence()), by_arm.get(1, Presence()), feed.table.where, has_outcome, notes)

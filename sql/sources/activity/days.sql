@@ -1,8 +1,16 @@
--- For each day: its events, and how many of them have each measured value, and a huge one. Those with no id or time have no day.
-SELECT flame_day, count(*)
-{% for slot in measured %}
-     , count({{ slot.value(d) }}), count(CASE WHEN abs({{ slot.number(d) }}) > {{ d.literal(largest) }} THEN 1 END)
+-- For each day: its rows, and its events, which are those with an id. Of the events: how many have each measured value,
+-- one other than 0 and a huge one, and how many meet each condition. Rows with no time have no day.
+SELECT flame_day, count(*), count(CASE WHEN {{ has_id }} THEN 1 END)
+{% for slot, is_number in measured %}
+     , count(CASE WHEN {{ has_id }} THEN {{ slot.value(d) }} END)
+{% if is_number %}
+     , count(CASE WHEN {{ has_id }} AND {{ slot.number(d) }} <> 0 THEN 1 END)
+     , count(CASE WHEN {{ has_id }} AND abs({{ slot.number(d) }}) > {{ d.literal(largest) }} THEN 1 END)
+{% endif %}
 {% endfor %}
-FROM (SELECT *, CASE WHEN {{ is_placed }} THEN {{ day }} END AS flame_day FROM {{ rows }} AS events) AS dated
+{% for _ in conditions %}
+     , count(CASE WHEN {{ has_id }} AND flame_meets{{ loop.index0 }} THEN 1 END)
+{% endfor %}
+FROM {{ events }} AS events
 GROUP BY flame_day
 LIMIT {{ most }}

@@ -1,8 +1,14 @@
--- Among some units' events: how many rows there are, how many differ, and how many of those have a time of day.
-SELECT sum(copies), count(*), count(CASE WHEN {{ time }} <> floor({{ time }} / {{ day_length }}) * {{ day_length }} THEN 1 END)
-FROM (
-    SELECT {{ columns | join(', ') }}, count(*) AS copies
-    FROM {{ rows }} AS events
-    WHERE {{ where }}
-    GROUP BY {{ columns | join(', ') }}
-) AS alike
+-- For each day of a sample of events: its rows, its groups of rows that agree in the columns, and how many of those
+-- groups have several rows, over two, an even number, and a multiple of three.
+WITH alike AS (
+    SELECT flame_day, count(*) AS copies
+    FROM {{ sample }} AS events
+    GROUP BY flame_day, {{ columns | join(', ') }}
+)
+SELECT flame_day, sum(copies), count(*)
+     , count(CASE WHEN copies > 1 THEN 1 END)
+     , count(CASE WHEN copies > 2 THEN 1 END)
+     , count(CASE WHEN copies % 2 = 0 THEN 1 END)
+     , count(CASE WHEN copies % 3 = 0 THEN 1 END)
+FROM alike
+GROUP BY flame_day

@@ -7,7 +7,7 @@ import pytest
 
 import flame_db
 from benchmarks.shop import STUDY, shop
-from tests.helpers import answer
+from tests.helpers import answer, withheld
 from tests.pages import Page
 from tests.sources.activity.shops import DAY_ONE, ROLES, SPEND, people_and_events, plain_window, study
 
@@ -124,11 +124,28 @@ def test_every_unit_may_come_with_its_date():
     np.testing.assert_allclose(found.spend, plain_window(found, with_days(events), "sum", 0, 9, "joined"))
 
 
-def test_a_date_before_which_nobody_is_treated_is_pointed_out():
+def test_a_date_before_which_nobody_is_treated_withholds_the_run():
     units, events = people_and_events(6, 600)
     opened = DAY_ONE + pd.to_timedelta(np.random.default_rng(0).integers(0, 40, 600), "D")
     units = units.assign(opened=opened, joined=units.joined.where(units.joined >= opened))
-    assert any("--eligible-from opened" in text for text in match(units, events).summary()["warnings"])
+    with withheld("data", "--eligible-from opened"):
+        match(units, events)
+    assert match(units, events, eligible_from="opened").summary()["verdict"] != "withheld"
+
+
+def test_an_outcome_with_no_clock_is_withheld_where_controls_are_treated_later():
+    units, _ = people_and_events(6, 600)
+    units["spend"] = np.random.default_rng(0).normal(size=600) + units.joined.notna()
+    with withheld("data", "'spend' is a column of the source.*same value in both arms"):
+        flame_db.match(units, **ROLES, outcome="spend")
+    on_one_day = units.assign(joined=units.joined.mask(units.joined.notna(), DAY_ONE))
+    assert flame_db.match(on_one_day, **ROLES, outcome="spend").summary()["verdict"] != "withheld"
+
+
+def test_events_that_start_with_the_treatment_give_no_past_to_match_on():
+    units, events = people_and_events(6, joining=(0, 3))
+    with withheld("data", "no days before the first index dates"):
+        match(units, events, measures={"spend": SPEND["spend"]})
 
 
 @pytest.mark.slow

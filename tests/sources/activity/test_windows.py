@@ -1,4 +1,4 @@
-"""Each measure equals a plain pandas version, and a table of events that would mislead is refused or warned of."""
+"""Each measure equals a plain pandas version, and a table of events that would mislead is refused."""
 
 import numpy as np
 import pandas as pd
@@ -129,30 +129,6 @@ def test_a_code_for_missing_applies_to_the_events():
     assert "'amount' is empty in 120 rows" in said(result)
 
 
-def test_repeated_events_and_empty_days_are_warned_of():
-    units, events = people_and_events(4)
-    assert "repeat" not in said(match(units, events))
-    assert "1,500 rows (20%) repeat another row's" in said(match(units, pd.concat([events, events[:1500]])))
-    day = events["at"].dt.normalize()
-    outage = said(match(units, events[~day.between("2024-03-10", "2024-03-12")]))
-    assert "no row on 3 days that the windows include (2024-03-10 to 2024-03-12)" in outage
-    assert "no row on" not in said(match(units, events[day.dt.day_of_week < 5]))
-    assert "no row on" not in said(match(units, events[:150]))
-
-
-def test_a_stray_date_does_not_pass_for_the_end_of_the_table():
-    units, events = people_and_events(4, joining=(15, 58))
-    events.loc[0, "at"] = pd.Timestamp("2031-01-01")
-    assert "(2024-04-20 to 2024-04-26)" in said(match(units, events))
-
-
-def test_a_table_of_one_arms_events_is_warned_of():
-    units, events = people_and_events(5, people=600)
-    units = units.assign(t=units.joined.notna(), joined=units.joined.fillna(DAY_ONE + pd.Timedelta(days=30)))
-    result = match(units, events[events.id.isin(units.id[units.t])], treatment="t")
-    assert "No control unit has a row in the activity" in said(result)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -191,7 +167,8 @@ def test_a_bad_measure_is_refused(change, message):
         (lambda events: events.rename(columns={"id": "who"}), "--activity-id"),
         (lambda events: events.assign(shipped=events["at"]), "has the dates 'at', 'shipped'"),
         (lambda events: events.assign(amount=np.inf), "infinite or huge"),
-        (lambda events: events[:0], "has both an id and a time"),
+        (lambda events: events[:0], "no rows in the activity 'activity': it is empty"),
+        (lambda events: events.assign(id=np.nan), "has both an id and a time"),
     ],
 )
 def test_a_bad_table_of_events_is_refused(db, change, message):
