@@ -72,7 +72,7 @@ def take_census(engine: Engine, events: EventRows, windows: Sequence[Window], co
         raise empty_table(where)
     found = found[found[:, 0].argsort()]
     days, all_rows, with_id = found[:, :3].T
-    is_placed = ~np.isnan(days) & (with_id > 0)
+    is_placed = ~np.isnan(days)
     if not is_placed.any():
         raise InputError(f"No row of {where} has both an id and a time. Check that its data has arrived.")
     by_day = iter(found[is_placed, 3:].T)
@@ -91,5 +91,5 @@ def take_census(engine: Engine, events: EventRows, windows: Sequence[Window], co
         nonzero=nonzero,
         meeting=dict(zip(conditions, by_day, strict=True)),
         without_id=int(all_rows.sum() - with_id.sum()),
-        without_time=int(with_id[np.isnan(days)].sum()),
+        without_time=int(with_id[~is_placed].sum()),
     )

@@ -17,8 +17,9 @@ WEEK = 7
 # The level is that of the second quietest of so many weeks, so that neither a sale nor a billing day raises it.
 _NEARBY_WEEKS = 5
 _NEARBY_DAYS = _NEARBY_WEEKS * WEEK
-# It is at most the median of so many weeks, so that the end of a high season is no drop.
+# It is at most a multiple of the median of a year's weeks, so that the end of a high season is no drop.
 _WEEKS_OF_A_YEAR = 52
+_HIGH_SEASON = 1.5
 # A day may have this much more of the level than a whole stretch may, and still lengthen it.
 _LEEWAY = 0.1
 # A stretch is over once the days after it have this many events to spare.
@@ -44,7 +45,6 @@ class Drop:
 
 def find_drops(counts: Floats, exposure: Floats, most_left: float) -> list[Drop]:
     """`counts` has every day, and is usually in proportion to `exposure`. A drop leaves at most `most_left` of it."""
-    dispersion = _dispersion(counts, exposure)
     ceiling = most_left + _LEEWAY
     # Once a drop is found, its days say nothing of the level before the next.
     rates = _weekly_rates(counts, exposure)
@@ -68,7 +68,9 @@ def find_drops(counts: Floats, exposure: Floats, most_left: float) -> list[Drop]
         if not expected or found > most_left * expected:
             continue
         nearby = level * (exposure[:start][-_NEARBY_DAYS:].sum() + exposure[stop:][:_NEARBY_DAYS].sum())
-        if nearby and _evidence(found, expected, nearby) >= _STRONG_EVIDENCE * dispersion:
+        if nearby and _evidence(found, expected, nearby) >= _STRONG_EVIDENCE * _dispersion(
+            counts, exposure, start, stop
+        ):
             drops.append(Drop(start, stop, level))
             if stop - start > 1:
                 rates[start : stop + WEEK - 1] = level
@@ -108,7 +110,7 @@ def _level_before(counts: Floats, exposure: Floats, rates: Floats, start: int) -
         return float(counts[:start].sum() / exposure[:start].sum())
     nearby = np.sort(weeks[:_NEARBY_WEEKS])
     quiet = nearby[1] if len(nearby) == _NEARBY_WEEKS else nearby[0]
-    return float(min(quiet, np.sort(weeks)[len(weeks) // 2]))
+    return float(min(quiet, _HIGH_SEASON * np.sort(weeks)[len(weeks) // 2]))
 
 
 def _length(shortfall: Floats) -> int:
@@ -120,9 +122,12 @@ def _length(shortfall: Floats) -> int:
     return int(total.argmax()) + 1
 
 
-def _dispersion(counts: Floats, exposure: Floats) -> float:
+def _dispersion(counts: Floats, exposure: Floats, start: int, stop: int) -> float:
     """How many times more than Poisson counts they vary, as when an order has many rows. Days a week apart tell."""
-    now, then = slice(WEEK, None), slice(None, -WEEK)
+    before = np.arange(max(start - _NEARBY_DAYS, WEEK), start)
+    after = np.arange(stop + WEEK, min(stop + WEEK + _NEARBY_DAYS, len(counts)))
+    now = np.concatenate([before, after])
+    then = now - WEEK
     variance = exposure[now] * exposure[then] * (counts[now] + counts[then])
     squares = (counts[now] * exposure[then] - counts[then] * exposure[now]) ** 2
     is_known = variance > 0

@@ -29,7 +29,7 @@ _LONGEST_HOLIDAY = 4
 # Many firms close from 23 December to 2 January.
 _DAYS_BEFORE_NEW_YEAR = 9
 _DAYS_FROM_NEW_YEAR = 2
-# A fall that starts then and leaves this share of the events is the end of the season.
+# A fall that starts then and leaves this share of the events may be the end of the season.
 _QUIETEST_JANUARY = 0.02
 # Whole weeks, since closures keep their weekdays.
 _YEAR = 364
@@ -74,7 +74,7 @@ def _check_events(feed: Feed, reach: Reach, notes: Notes) -> None:
         drops = find_drops(counts, exposure, _NEARLY_NONE)
     drops = [drop for drop in drops if not _is_yearly(feed, drop, counts, exposure)]
     may_be_open = ~_is_turn_of_year(feed, days)
-    drops = [d for d in drops if may_be_open[d.start] or _share_left(d, counts, exposure) < _QUIETEST_JANUARY]
+    drops = [drop for drop in drops if not _may_end_a_season(drop, may_be_open, counts, exposure)]
     long_drops = [drop for drop in drops if may_be_open[drop.days].sum() > _LONGEST_HOLIDAY]
     lost = _lost(drops, counts, exposure)
     measure, loss = reach.worst(days, _lost(long_drops, counts, exposure), counts + lost)
@@ -130,6 +130,13 @@ def _is_yearly(feed: Feed, drop: Drop, counts: Floats, exposure: Floats) -> bool
         if counts[start:stop].sum() < (left + _NEARLY_NONE) * min(levels, default=0) * exposure[start:stop].sum():
             return True
     return False
+
+
+def _may_end_a_season(drop: Drop, may_be_open: Bools, counts: Floats, exposure: Floats) -> bool:
+    """Trade may fall as abruptly after Christmas as a feed does."""
+    if may_be_open[drop.days][:_LONGEST_HOLIDAY].all():
+        return False
+    return _share_left(drop, counts, exposure) >= _QUIETEST_JANUARY
 
 
 def _share_left(drop: Drop, counts: Floats, exposure: Floats) -> float:

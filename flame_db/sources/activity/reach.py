@@ -20,6 +20,9 @@ class Reach:
     # The first and last day of the activity. A window that runs past them is not measured.
     ends: tuple[float, float]
 
+    def of_measure(self, name: str) -> Reach:
+        return replace(self, windows={name: self.windows[name]})
+
     def of_column(self, column: str) -> Reach:
         return replace(self, windows={name: w for name, w in self.windows.items() if w.column == column})
 

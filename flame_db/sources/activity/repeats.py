@@ -19,7 +19,7 @@ import numpy as np
 from flame_db.common.arrays import Bools, Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted, share
-from flame_db.engines.base import Engine, Table
+from flame_db.engines.base import Engine, Statement, Table
 from flame_db.errors import listing
 from flame_db.sources.activity.reach import Reach
 from flame_db.sources.activity.rows import EventRows
@@ -84,14 +84,11 @@ class _Groups:
 def find_repeats(engine: Engine, events: EventRows, measured: Collection[str], count: float) -> Repeats | None:
     """Those that nature does not explain. `count` is the number of events."""
     one_in = next((prime for prime in _ONE_IN if count / prime <= _ROWS_TO_JUDGE), _ONE_IN[-1])
-    where = f"{events.has_id} AND flame_day IS NOT NULL"
-    if one_in > 1:
-        where = f"{engine.row_hash([slot.sql for slot in events.ids])} % {one_in} = 0 AND {where}"
     moment = [*events.ids, events.time]
     others = [slot for slot in events.slots.values() if slot not in moment]
     amounts = [slot for slot in others if slot.name in measured or slot.kind in ("float", "decimal")]
     with engine.scratch() as scratch:
-        sample = scratch.materialise(engine.sql("sources/some_rows", rows=events.with_days(engine, []), where=where))
+        sample = scratch.materialise(_sample(engine, events, one_in))
         suspects = _grouped(engine, sample, [*moment, *amounts])
         if suspects.repeated.sum() < _FEWEST_REPEATS:
             return None
@@ -137,8 +134,19 @@ def check_repeats(repeats: Repeats, where: str, reach: Reach, notes: Notes) -> N
         f"{listing(repeats.same, 8)}{under}, as if they were loaded twice. Each counts again, which adds "
         f"{excess:.1%} to the events of {measure!r}. Give --activity a view that keeps one of each."
     )
-    tell = notes.fail if excess > _MOST_REPEATS else notes.caution
+    is_read = reach.of_measure(measure).readers(repeats.days) > 0
+    is_fault = excess > _MOST_REPEATS and repeats.repeated[is_read].sum() >= _FEWEST_REPEATS
+    tell = notes.fail if is_fault else notes.caution
     tell("data", text, excess, _MOST_REPEATS)
+
+
+def _sample(engine: Engine, events: EventRows, one_in: int) -> Statement:
+    where = f"{events.has_id} AND {events.has_time}"
+    if one_in > 1:
+        where = f"{engine.row_hash([slot.sql for slot in events.ids])} % {one_in} = 0 AND {where}"
+    return engine.sql(
+        "sources/activity/sample", rows=events.rows, slots=events.slots.values(), day=events.day, where=where
+    )
 
 
 def _grouped(engine: Engine, sample: Table, slots: Sequence[Slot]) -> _Groups:
