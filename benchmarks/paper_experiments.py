@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression
 
+import flame_db
 from benchmarks import designs
 from benchmarks.coverage import match_study
 from benchmarks.designs import coins, covariates_of, polynomial, study
@@ -20,19 +21,31 @@ Row = list[Any]
 _NO_LIMIT = {"max_pe_increase": float("inf")}
 
 
-def _run(design: Design, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The matched treated units with their squared errors and how many covariates they lost, and all the treated."""
+def _run(design: Design, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """The matched treated with their squared errors and the covariates they lost, all the treated, and the verdict."""
     frame, holdout = design(np.random.default_rng(1)), design(np.random.default_rng(2))
     result, units = match_study(frame, holdout_from=holdout, preset="paper", **options)
     treated = units[units.t == 1]
     matched = treated.dropna(subset="flame_group")
     lost = matched.flame_round.map(result.rounds().dropped.map(len))
-    return matched.assign(error=(matched.flame_cate - matched.effect) ** 2, lost=lost.astype(float)), treated
+    matched = matched.assign(error=(matched.flame_cate - matched.effect) ** 2, lost=lost.astype(float))
+    return matched, treated, _verdict(result, matched.effect.mean())
+
+
+def _verdict(result: flame_db.Result, truth: float) -> str:
+    """A withheld run is listed with its error, which shows whether that was a false alarm."""
+    summary = result.summary()
+    if summary["verdict"] != "withheld":
+        return "published"
+    att = summary["effects"]["att"]
+    failed = ", ".join(check["check"] for check in summary["checks"] if check["status"] == "failed")
+    return f"withheld by {failed}; {(att['estimate'] - truth) / att['std_error']:+.1f} standard errors off"
 
 
 def _row(experiment: str, setting: str, design: Design, **options: Any) -> Row:
-    matched, treated = _run(design, **options)
-    return [experiment, setting, len(matched) / len(treated), float(matched.lost.mean()), float(matched.error.mean())]
+    matched, treated, verdict = _run(design, **options)
+    share, lost, error = len(matched) / len(treated), float(matched.lost.mean()), float(matched.error.mean())
+    return [experiment, setting, share, lost, error, verdict]
 
 
 def irrelevant_covariates() -> list[Row]:
@@ -50,7 +63,7 @@ def misspecified_regression() -> list[Row]:
     x = frame[covariates_of(frame)]
     control, treated = (LinearRegression().fit(x[frame.t == arm], frame.y[frame.t == arm]).predict(x) for arm in (0, 1))
     error = float(((treated - control - frame.effect)[frame.t == 1] ** 2).mean())
-    return [_row("FLAME C.1", "FLAME", design), ["FLAME C.1", "a regression for each arm", 1.0, "", error]]
+    return [_row("FLAME C.1", "FLAME", design), ["FLAME C.1", "a regression for each arm", 1.0, "", error, ""]]
 
 
 def tradeoff() -> list[Row]:
@@ -145,6 +158,5 @@ EXPERIMENTS = (
 
 def report(_: argparse.Namespace) -> None:
     rows = (row for rows in in_parallel(lambda experiment: experiment(), ((e,) for e in EXPERIMENTS)) for row in rows)
-    print_table(
-        "The papers' experiments", ["experiment", "setting", "treated matched", "covariates dropped", "CATE MSE"], rows
-    )
+    header = ["experiment", "setting", "treated matched", "covariates dropped", "CATE MSE", "verdict"]
+    print_table("The papers' experiments", header, rows)

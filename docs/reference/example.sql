@@ -89,6 +89,17 @@ FROM "temp"."main"."tmp_1" AS source;
 -- A column's distinct values.
 SELECT CAST(c2 AS TEXT) FROM "temp"."main"."tmp_1" AS source WHERE CAST(c2 AS TEXT) IS NOT NULL GROUP BY 1 LIMIT 1000001;
 
+-- sources/copies
+-- How many distinct rows occur once, twice and so on. A sample takes all the copies of a row or none.
+WITH hashed AS (
+    SELECT hash(hash(CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END, c2, c3, c1)) AS whole_row
+    FROM "temp"."main"."tmp_1" AS source
+    WHERE CASE WHEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END IS NOT NULL AND CAST(NULLIF(CAST(c1 AS DOUBLE), CAST('nan' AS DOUBLE)) AS DOUBLE) IS NOT NULL THEN CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END END IS NOT NULL
+), distinct_rows AS (
+    SELECT count(*) AS copies FROM hashed GROUP BY whole_row
+)
+SELECT copies, count(*) FROM distinct_rows GROUP BY copies;
+
 -- sources/everything
 SELECT * FROM "temp"."main"."tmp_1" AS source;
 

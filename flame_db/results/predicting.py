@@ -247,10 +247,8 @@ def _measured(
     return measured, slots
 
 
-def _sample(engine: Engine, run: Predictable) -> Sample:
-    if not isinstance(run.model, str):
-        return run.model.sample
-    manifest, units = run.stored.manifest, run.stored.table(engine, "units")
+def sample_for_ranges(engine: Engine, stored: StoredRun) -> Sample:
+    manifest, units = stored.manifest, stored.table(engine, "units")
     return Sample.joined(read_samples(engine, units, manifest.layout, manifest.arm_sizes, [_ROWS_FOR_RANGES] * 2))
 
 
@@ -259,7 +257,8 @@ def _with_effects(
 ) -> Statement:
     layout = run.stored.manifest.layout
     rows = without_infinities(engine, scratch, rows, slots, layout, notes)
-    check_values(engine, rows, slots, layout, _sample(engine, run), notes)
+    sample = sample_for_ranges(engine, run.stored) if isinstance(run.model, str) else run.model.sample
+    check_values(engine, rows, slots, layout, sample, notes)
     if isinstance(run.model, str):
         if INDEX_DATE in _computed(run) and INDEX_DATE not in slots:
             raise InputError(f"A score tree's rule reads {INDEX_DATE}. Give the new rows that column, with --query.")

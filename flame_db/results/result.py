@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -12,6 +13,7 @@ import flame_db
 from flame_db.common.notes import Notes
 from flame_db.decisions.effect_model import EffectModel, fit_effect_model
 from flame_db.decisions.matched import NO_VARIATION, MatchedUnits, can_show_variation
+from flame_db.decisions.new_values import check_values
 from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
 from flame_db.decisions.uplift import FEWEST_UNITS, can_be_ranked, cross_fitted_uplift
@@ -38,7 +40,7 @@ from flame_db.report.verdict import verdict_sentence
 from flame_db.results.effects import WithEffects
 from flame_db.results.estimates import Estimates
 from flame_db.results.explain import explain_unit
-from flame_db.results.predicting import Predictable, predicted_frame
+from flame_db.results.predicting import Predictable, predicted_frame, sample_for_ranges
 from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import Summary
 from flame_db.sources.study import check_subgroups
@@ -169,13 +171,14 @@ class Result(WithEffects):
         self._needs_one_arm()
         manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest.method_state)
         layout, dimensions = manifest.layout, manifest.dimensions
-        if prediction.is_linear(rule):
-            self._fitted = prediction.linear_scorer(rule)
-        elif self._fitted is None:
-            with self._connected() as engine:
+        with self._connected() as engine:
+            check = partial(check_values, layout=layout, sample=sample_for_ranges(engine, self._stored), notes=Notes())
+            if prediction.is_linear(rule):
+                self._fitted = prediction.linear_scorer(rule)
+            elif self._fitted is None:
                 units, models = self._stored.table(engine, "units"), (propensity_model, prognostic_model)
                 self._fitted = prediction.refitted_scorer(engine, units, layout, dimensions, rule, models)
-        return as_frame(prediction.predict(layout, dimensions, rule, self._fitted, new_rows))
+        return as_frame(prediction.predict(layout, dimensions, rule, self._fitted, new_rows, check))
 
     def rule_sql(self) -> str:
         """A score tree with linear scores as one expression over the covariates, in the store's dialect."""

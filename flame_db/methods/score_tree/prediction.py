@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy.special import expit
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine
+from flame_db.engines.base import Engine, Table
 from flame_db.engines.dialect import nested_sum
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, expressions, fetch_points, matrix, points
@@ -24,6 +24,7 @@ from flame_db.planner.regressors import estimator_for
 from flame_db.planner.rules import as_case, leaves_of
 from flame_db.sources.copying import slots_of
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder
+from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Access, open_workspace
 
 
@@ -58,7 +59,15 @@ def refitted_scorer(
     return scorer
 
 
-def predict(layout: Layout, dimensions: Sequence[Dimension], rule: TreeRule, scorer: Scorer, rows: Any) -> pa.Table:
+def predict(
+    layout: Layout,
+    dimensions: Sequence[Dimension],
+    rule: TreeRule,
+    scorer: Scorer,
+    rows: Any,
+    check_values: Callable[[Engine, Table, Mapping[str, Slot]], None],
+) -> pa.Table:
+    """`check_values` refuses rows that are unlike the run's."""
     with open_workspace(rows, Access(SourceOptions.pick({})), Notes(), "read") as workspace:
         source, engine = workspace.source(), workspace.engine
         find, fitted = (
@@ -74,6 +83,7 @@ def predict(layout: Layout, dimensions: Sequence[Dimension], rule: TreeRule, sco
             alike = len(families) == 1 or families <= {*NUMERIC_KINDS, "boolean"} or families == {"date", "timestamp"}
             if not alike and engine.row(engine.sql("sources/count_levels", rows=copied, value=new.value(engine)))[0]:
                 raise InputError(f"{new.name!r} is {new.kind} in the new rows, but the run had {old.kind}. Convert it.")
+        check_values(engine, copied, {slot.name: slot for slot in slots})
         query = engine.sql("methods/score_tree/new_points", rows=copied, values=expressions(engine, dimensions, slots))
         batches = (batch for batch in map(as_arrays, engine.batches(query)) if len(batch["unit"]))
         scores = np.vstack([np.zeros((0, 2)), *(scorer(matrix(batch, len(dimensions))) for batch in batches)])

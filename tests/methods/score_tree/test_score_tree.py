@@ -109,6 +109,8 @@ def test_sql_and_python_predict_alike(db):
     assert stored.predict(mixed(3)).flame_group.tolist() == result.units().flame_group.tolist()
     with pytest.raises(flame_db.InputError, match="'a' is text in the new rows"):
         stored.predict(new.assign(a="x"))
+    with pytest.raises(flame_db.InputError, match="'a' is far outside the run's range"):
+        stored.predict(new.assign(a=100 * new.a))
 
 
 def test_other_models_predict_from_a_stored_run(duck):
