@@ -70,7 +70,7 @@ def events_with_a_gap(random: Generator, shape: int) -> Accident:
     is_lost = drawn.orders.ordered_at.between(_day(300), _day(320 if shape else 360))
     if shape:
         is_lost &= random.random(len(is_lost)) < 0.97
-    return _with_orders(drawn, drawn.orders[~is_lost], "gap|no events|no rows|few events")
+    return _with_orders(drawn, drawn.orders[~is_lost], "has (no row|hardly any rows) on")
 
 
 def amounts_gone(random: Generator, shape: int) -> Accident:
@@ -91,7 +91,7 @@ def condition_that_never_holds(random: Generator, shape: int) -> Accident:
     drawn = _shop(random)
     condition = "shop = 7" if shape else "paid_by = 'card'"
     orders = drawn.orders.assign(paid_by="Card", shop=random.integers(1, 6, len(drawn.orders)))
-    return _with_orders(drawn, orders, "never|no event|no row", SPEND | {"past": f"count()[-90,-1] where {condition}"})
+    return _with_orders(drawn, orders, "holds in none", SPEND | {"past": f"count()[-90,-1] where {condition}"})
 
 
 def code_for_missing(random: Generator, shape: int) -> Accident:
@@ -105,8 +105,8 @@ def repeated_people(random: Generator, shape: int) -> Accident:
     """In shape 1 they come twice, under new ids."""
     rows = pd.concat([people(random, 2000)] * (2 if shape else 5), ignore_index=True)
     if shape:
-        return Accident(rows.assign(id=rows.index), ROLES, "repeat")
-    return Accident(rows.drop(columns="id"), ROLES | {"id": None}, "repeat")
+        return Accident(rows.assign(id=rows.index), ROLES, "occurs 2 times")
+    return Accident(rows.drop(columns="id"), ROLES | {"id": None}, "occurs 5 times")
 
 
 def nobody_comparable(random: Generator, shape: int) -> Accident:

@@ -43,6 +43,9 @@ def biases_by_covariate(matched: MatchedUnits) -> dict[str, float]:
 
     contrast = np.where(is_control, -1, 1) * sampled.weight / weight_by_arm[sampled.arm]
     differences = columns @ contrast
+    unit = matched.layout.outcome_unit * matched.manifest.effect_factor
+    # Matching takes some of the chance out of an imbalance. The rest is part of the ATT's own standard error.
+    most_by_chance = (matched.att.std_error or math.inf) / unit * math.sqrt(sampled.stands_for.max())
     biases, start = {}, 0
     for name, block in blocks.items():
         at = slice(start, start + len(block))
@@ -50,6 +53,6 @@ def biases_by_covariate(matched: MatchedUnits) -> dict[str, float]:
         bias = float(differences[at] @ slopes[at])
         error_of_slopes = math.sqrt(noise * max(float(differences[at] @ inverse[at, at] @ differences[at]), 0.0))
         error_of_chance = float((slopes[at] @ columns[at]).std()) * math.sqrt(contrast @ contrast)
-        if abs(bias) > _CLEAR * max(error_of_slopes, error_of_chance):
-            biases[name] = bias * matched.layout.outcome_unit * matched.manifest.effect_factor
+        if abs(bias) > _CLEAR * max(error_of_slopes, min(error_of_chance, most_by_chance)):
+            biases[name] = bias * unit
     return biases

@@ -8,11 +8,13 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.errors import listing
 from flame_db.estimation.effects import Effect
+from flame_db.estimation.intervals import Estimate
 from flame_db.scores.contract import Models
 
-# The part of an estimate that rests on the model alone, in standard errors: what is worth a caution, and a fault.
+# The part of an estimate that rests on the model alone is worth a caution from this many standard errors.
 _SOME_EXTRAPOLATION = 0.1
-_MOST_EXTRAPOLATION = 3.0
+# It is a fault once it passes the end of the interval at this level, which on a large table is 3 standard errors away.
+_FAULT_LEVEL = 0.9973
 # As shares of the outcome's standard deviation. An outcome with little noise has standard errors that any gap exceeds.
 _NEGLIGIBLE = 0.02
 _ROUNDING = 1e-7
@@ -29,14 +31,15 @@ def tell_of_models(models: Models, notes: Notes) -> None:
 
 
 def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
-    gaps, sizes = {}, {}
+    gaps, is_fault = {}, False
     for name, effect in effects.items():
         if "weighted" not in effect.figures:
             continue
-        gap, std_error = abs(effect.figures["weighted"] - effect.difference.value), effect.difference.std_error or 0
-        if gap > _SOME_EXTRAPOLATION * std_error + _ROUNDING * effect.outcome_sd:
+        estimate = effect.difference
+        gap = abs(effect.figures["weighted"] - estimate.value)
+        if gap > _SOME_EXTRAPOLATION * (estimate.std_error or 0) + _ROUNDING * effect.outcome_sd:
             gaps[name.upper()] = gap * effect.unit
-            sizes[name] = gap / max(std_error, _NEGLIGIBLE * effect.outcome_sd / _MOST_EXTRAPOLATION)
+            is_fault |= _is_beyond_chance(gap, estimate) and gap > _NEGLIGIBLE * effect.outcome_sd
     if not gaps:
         return
     text = (
@@ -44,6 +47,13 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         f"model beyond the data, which may leave a bias of up to about {number(max(gaps.values()), 2)}. The balanced "
         "weights do not reproduce them. Match more units, or restrict the rows with --query."
     )
-    size = max(sizes.values())
-    tell = notes.fail if size > _MOST_EXTRAPOLATION else notes.caution
-    tell("bias", text, size, _MOST_EXTRAPOLATION)
+    tell = notes.fail if is_fault else notes.caution
+    tell("bias", text)
+
+
+def _is_beyond_chance(gap: float, estimate: Estimate) -> bool:
+    """An arm of one unit gives no standard error, and so no evidence."""
+    if estimate.std_error is None:
+        return False
+    _, high = estimate.interval_at(_FAULT_LEVEL) or (estimate.value, estimate.value)
+    return gap > high - estimate.value

@@ -214,7 +214,10 @@ class Result(WithEffects):
         """The effects of this run and of the kept runs of its name before it, oldest first."""
         if "history" not in self._stored.manifest.parts:
             raise InputError("This run has no history. Match again with a store that lasts.")
-        return self._part("history", "started_at")
+        # An engine gives them in any order. Falling names put the estimands in their usual one.
+        order = ["started_at", "outcome", "by_column", "subgroup", "estimand"]
+        is_rising = [name != "estimand" for name in order]
+        return self._part("history").sort_values(order, ascending=is_rising, na_position="first", ignore_index=True)
 
     def _decided(
         self, found: Any, work_out: Callable[[MatchedUnits], Any], table: Callable[[str, Any], pa.Table]

@@ -55,8 +55,8 @@ def _summary(summary: Stored, manifest: Manifest, rejection: str | None) -> Stor
     summary["outcome_details"] = {
         name: {"ratio": False} | details for name, details in summary.get("outcome_details", {}).items()
     }
-    if summary.get("model"):
-        summary["model"] = {"derived": []} | summary["model"]
+    # An empty object stood for no model.
+    summary["model"] = {"derived": []} | summary["model"] if summary.get("model") else None
     if summary.get("drift"):
         summary["drift"] = {"changed_options": []} | summary["drift"]
     if summary.get("panel"):

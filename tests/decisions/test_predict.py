@@ -60,7 +60,7 @@ def test_a_score_tree_gives_its_own_leaves_in_the_database_too(duck, tmp_path):
 @pytest.mark.slow
 def test_trees_predict_for_rows_that_they_never_saw():
     frame, new = tangled_table(0), tangled_table(1, 1000)
-    result = flame_db.match(frame, **ROLES)
+    result = flame_db.match(frame, **ROLES, accept="bias")
     assert result.summary()["model"]["trees"]
     assert np.corrcoef(result.predict(new).flame_prognosis, new.y - new.t)[0, 1] > 0.8
 

@@ -37,7 +37,7 @@ def mixed_table(seed=0, rows=900):
 def test_every_estimators_groups_add_up_to_its_estimate(db, name, options):
     if name == "boosting" and db.engine == "spark":
         name = "ridge"
-    result = db.match(mixed_table(), id="id", covariates="a,b,c,z", outcome_model=name, **options)
+    result = db.match(mixed_table(), id="id", covariates="a,b,c,z", outcome_model=name, accept="balance", **options)
     groups, att = result.groups(), result.summary()["effects"]["att"]
     weight = groups.flame_main_treated_weight
     assert (groups.flame_effect * weight).sum() / weight.sum() == pytest.approx(att["estimate"], abs=1e-6)

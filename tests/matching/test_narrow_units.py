@@ -28,7 +28,8 @@ def mixed(has_excluded):
 @pytest.mark.cases_on_spark(2)
 @pytest.mark.cases_on_postgres(2)
 def test_the_views_give_back_every_value_and_type(db, has_excluded, missing, monkeypatch):
-    table, options = db.load(mixed(has_excluded)), {"id": "id", "missing": missing, "max_pe_increase": 9}
+    table = db.load(mixed(has_excluded))
+    options = {"id": "id", "missing": missing, "max_pe_increase": 9, "accept": "overlap"}
     narrow = db.match(table, name="narrow", **options)
     monkeypatch.setattr(Layout, "narrowed", lambda layout, _: layout)
     wide = db.match(table, name="wide", **options)

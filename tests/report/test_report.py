@@ -309,7 +309,8 @@ def test_a_stored_runs_report_and_a_rejected_ones(duck, tmp_path, capsys, monkey
     assert (tmp_path / "report.html").read_bytes() == (tmp_path / "first.html").read_bytes()
     cli(capsys, "report", duck.url, "--run", rejected["run"], "--report", "second.html", "--report-rows")
     page = Page.at(tmp_path / "second.html")
-    assert ("This run was not published. The imbalance" in page.text, "rows" in page.sections) == (True, True)
+    assert "This run was withheld, because it failed the balance check." in page.text
+    assert "rows" in page.sections
     assert duck.sql(page.code["sql-estimate"]) == [(pytest.approx(rejected["effects"]["att"]["unadjusted"]),)]
 
 

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import flame_db
 from benchmarks.warehouse_designs import drawn
-from tests.helpers import cli, tangled_table
+from tests.helpers import cli, tangled_table, withheld
 
 pytestmark = pytest.mark.slow
 ROLES = {"id": "id", "exclude": "effect"}
@@ -35,21 +35,21 @@ def test_a_number_that_bends_between_its_knots_gets_a_second_curve(duck):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_shape_that_no_model_resolves_draws_the_bias_warning(duck, seed):
-    summary = duck.match(tangled_table(seed), **ROLES).summary()
-    att = summary["effects"]["att"]
-    assert any("A bias of about" in warning for warning in summary["warnings"])
+def test_a_shape_that_no_model_resolves_is_withheld(duck, seed):
+    with withheld("bias", "A bias of about") as caught:
+        duck.match(tangled_table(seed), **ROLES)
+    att = caught.value.summary["effects"]["att"]
     assert (att["estimate"] - 1) / 4 < att["bias"] < att["estimate"] - 1
 
 
-def test_many_faint_products_draw_the_bias_warning(duck):
+def test_many_faint_products_are_withheld(duck):
     """No one of the 780 products stands out, but together they confound."""
     random = np.random.default_rng(6)
     x = random.choice([-1, 1], (40_000, 40))
     joint = np.sum(x @ np.triu(random.choice([-1, 1], (40, 40)), 1) * x, axis=1) / np.sqrt(780)
     frame = pd.DataFrame(x).add_prefix("x").assign(t=random.binomial(1, expit(0.4 * joint)))
-    summary = duck.match(frame.assign(y=0.2 * joint + random.normal(size=40_000)), max_pe_increase=0).summary()
-    att = summary["effects"]["att"]
-    assert any("A bias of about" in warning for warning in summary["warnings"])
+    with withheld("bias", "A bias of about") as caught:
+        duck.match(frame.assign(y=0.2 * joint + random.normal(size=40_000)), max_pe_increase=0)
+    att = caught.value.summary["effects"]["att"]
     assert att["estimate"] / 2 < att["bias"] < 2 * att["estimate"]
     assert att["ci_low"] < 0

@@ -105,9 +105,9 @@ def test_the_engine_scores_as_python_does(db, name, monkeypatch):
     seen, learn_models = [], analysis.learn_models
     monkeypatch.setattr(analysis, "learn_models", lambda *given: seen.append(learn_models(*given)) or seen[-1])
     frame = tangled_table(0) if name == "tangled" else drawn(name, 4000, 2)
-    result = db.match(frame, id="id", exclude="effect", max_pe_increase=0)
+    result = db.match(frame, id="id", exclude="effect", max_pe_increase=0, accept="bias")
     (models,) = seen
-    assert models.findings.description["trees"] or name != "tangled"
+    assert models.findings.description.trees or name != "tangled"
     (key,) = result._stored.manifest.layout.ids
     ids = dict(db.sql(f"SELECT unit, {key.sql} FROM {db.schema}.run_{result.run}_units"))
     units = result.units().set_index("id").loc[[ids[unit] for unit in models.training.sample.unit]]

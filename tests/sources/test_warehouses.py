@@ -91,7 +91,7 @@ def test_a_sqlite_column_whose_type_changes_late(sqlite, monkeypatch):
     monkeypatch.setattr(fetching, "CELLS_AT_ONCE", 40)
     query = """SELECT id, t, CASE WHEN id = 299 THEN 0.5 WHEN id = 298 THEN '' ELSE 1 END AS y,
                CASE WHEN id < 100 THEN NULL WHEN id < 299 THEN 7 ELSE ':x' END AS x FROM Orders"""
-    units = flame_db.match(sqlite, query=query, id="id", **OPTIONS).units()
+    units = flame_db.match(sqlite, query=query, id="id", accept="bias", **OPTIONS).units()
     assert units.y[297:].fillna(-1).tolist() == [1, -1, 0.5]
     assert units.x[[0, 100, 299]].fillna("").tolist() == ["", "7", ":x"]
 

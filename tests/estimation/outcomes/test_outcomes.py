@@ -163,5 +163,5 @@ def test_the_engines_agree(duck, other_db):
     frame = study(rows=500)
     found = [db.match(frame, outcome=None, outcomes="y,second", **ROLES).summary() for db in (duck, other_db)]
     assert answer(found[0]) == answer(found[1])
-    ours, theirs = (pd.json_normalize(each["outcomes"]["second"]["att"]).iloc[0].to_dict() for each in found)
+    ours, theirs = (pd.json_normalize(each["outcomes"]["second"]["att"]).iloc[0].dropna().to_dict() for each in found)
     assert theirs == pytest.approx(ours, rel=1e-5)

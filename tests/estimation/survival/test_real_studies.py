@@ -103,7 +103,8 @@ def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates)
 @pytest.mark.parametrize(("rows", "is_withheld"), [(4000, False), (60_000, True)])
 def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows, is_withheld):
     frame = delayed(np.random.default_rng(1), rows, has_dropout=True)
-    summary = db.match(frame, **ROLES | {"covariates": [*COVARIATES, "entered"]}, **DELAYED, accept="bias").summary()
+    options = ROLES | DELAYED | {"covariates": [*COVARIATES, "entered"]}
+    summary = db.match(frame, **options, accept="overlap,bias").summary()
     att = summary["effects"]["att"]
     assert att["censoring_correction"] < 0
     assert att["hazard_ratio"]["ci_low"] < 1 < att["hazard_ratio"]["ci_high"]

@@ -163,7 +163,7 @@ def test_a_few_treated_in_a_table_far_larger_than_the_sample(db, monkeypatch):
 @pytest.mark.slow
 def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     frame = tangled_table(0, 10_000).assign(d=lambda f: f.d.mask(f.id % 50 == 0))
-    ours, theirs = duck.match(frame, **ROLES), other_db.match(frame[::-1], **ROLES)
+    ours, theirs = duck.match(frame, **ROLES, accept="bias"), other_db.match(frame[::-1], **ROLES, accept="bias")
     assert ours.summary()["model"]["trees"] > 0
     assert answer(ours) == answer(theirs)
 

@@ -74,7 +74,7 @@ def largest_matching(allowed):
 def test_one_caliper_gives_a_largest_matching_and_breaks_no_rule(db, seed):
     frame, width, ratio = people(seed), [0.5, 1, 3, 0, 10][seed % 5], 1 + seed % 4
     allowed = allowed_pairs(frame, {"age": width})
-    result = nearest(db, frame, exact="sex", caliper={"age": width}, ratio=ratio)
+    result = nearest(db, frame, exact="sex", caliper={"age": width}, ratio=ratio, accept="overlap")
     assert np.count_nonzero(assert_keeps_the_rules(result, allowed, ratio)) == largest_matching(allowed)
 
 
@@ -95,7 +95,7 @@ def test_several_calipers_break_no_rule_and_the_losses_are_counted(db, seed):
     frame, calipers, reuses = people(seed), {"age": 2, "bmi": [1, 0, 0.5][seed % 3]}, seed > 3
     frame.loc[::17, "age"], frame.loc[::19, "sex"] = np.nan, None
     frame.loc[frame.index[frame.t == 1][1], "sex"] = "x"
-    result = nearest(db, frame, exact="sex", caliper=calipers, ratio=3, replace=reuses)
+    result = nearest(db, frame, exact="sex", caliper=calipers, ratio=3, replace=reuses, accept="overlap")
     assert_keeps_the_rules(result, allowed_pairs(frame, calipers), 3, reuses)
     known = frame.assign(t=frame.t.where(frame.age.notna() & frame.sex.notna()))
     lost = result.attrition().set_index("reason").treated

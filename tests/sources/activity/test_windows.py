@@ -40,7 +40,8 @@ def test_windows_equal_the_plain_version_in_any_zone_and_at_both_ends(db, seed):
     column = dict.fromkeys(("sum", "mean", "min", "max"), "amount")
     measures = {name: f"{f}({column.get(f, '')})[{first},{last}]" for name, (f, first, last) in windows.items()}
     measures["on_web"] = "sum(amount)[-3,-1] where kind = 'web' AND amount > 3"
-    options = {"measures": measures, "outcome_model": "none"} | ({"time_zone": zone} if zone else {})
+    options = {"measures": measures, "outcome_model": "none", "accept": "data,overlap"}
+    options |= {"time_zone": zone} if zone else {}
     found = db.match(units, activity=events.drop(columns="day"), **ROLES | {"outcome": "spend"} | options).units()
 
     earliest, latest = min(first for _, first, _ in windows.values()), max(last for *_, last in windows.values())

@@ -188,7 +188,7 @@ def test_a_swap_that_fails_part_way_is_undone(outside, monkeypatch):
     assert (outside.tables(), shown_run(outside), count_of(outside, "n_units")) == (OURS, old.run, 120)
 
 
-@pytest.mark.parametrize(("tables_loaded", "rows"), [(2, 120), (9, 100)], ids=["in the load", "after the swap"])
+@pytest.mark.parametrize(("tables_loaded", "rows"), [(2, 120), (99, 100)], ids=["in the load", "after the swap"])
 @pytest.mark.slow
 def test_what_a_killed_run_leaves_is_whole_and_is_cleared(outside, tmp_path, tables_loaded, rows):
     publish(outside)
