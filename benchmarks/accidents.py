@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ def _shop(random: Generator) -> Shop:
 
 def _with_orders(drawn: Shop, orders: pd.DataFrame, cause: str, measures: dict[str, str] = SPEND) -> Accident:
     options = {"id": "customer", "index_date": "joined_on", "outcome": "spend", "measures": measures}
-    return Accident(drawn.customers, options, cause, drawn.truth["effect"], {"activity": orders})
+    return Accident(drawn.customers, options, cause, frames={"activity": orders})
 
 
 def _day(number: int) -> pd.Timestamp:
@@ -66,6 +66,7 @@ def events_loaded_twice(random: Generator, shape: int) -> Accident:
 
 
 def events_with_a_gap(random: Generator, shape: int) -> Accident:
+    """It starts at the turn of the year. In shape 1 it is shorter, and a few events still arrive."""
     drawn = _shop(random)
     is_lost = drawn.orders.ordered_at.between(_day(300), _day(320 if shape else 360))
     if shape:
@@ -84,7 +85,7 @@ def stale_events_and_a_stray_date(random: Generator, shape: int) -> Accident:
     drawn = _shop(random)
     stray = drawn.orders.head(1 + 2 * shape).assign(ordered_at=_day(700) if shape else pd.Timestamp("2099-01-01"))
     orders = pd.concat([drawn.orders[drawn.orders.ordered_at < _day(350)], stray])
-    return _with_orders(drawn, orders, "stray|far from|apart")
+    return replace(_with_orders(drawn, orders, "stray|far from|apart"), truth=drawn.truth["effect"])
 
 
 def condition_that_never_holds(random: Generator, shape: int) -> Accident:

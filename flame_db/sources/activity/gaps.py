@@ -31,6 +31,8 @@ _DAYS_BEFORE_NEW_YEAR = 9
 _DAYS_FROM_NEW_YEAR = 2
 # A fall that starts then and leaves this share of the events may be the end of the season.
 _QUIETEST_JANUARY = 0.02
+# In days.
+_SHORTEST_LOW_SEASON = 42
 # Whole weeks, since closures keep their weekdays.
 _YEAR = 364
 # The share of a measure's events that long gaps may take. Its sums and their effects are too small by as much.
@@ -133,8 +135,9 @@ def _is_yearly(feed: Feed, drop: Drop, counts: Floats, exposure: Floats) -> bool
 
 
 def _may_end_a_season(drop: Drop, may_be_open: Bools, counts: Floats, exposure: Floats) -> bool:
-    """Trade may fall as abruptly after Christmas as a feed does."""
-    if may_be_open[drop.days][:_LONGEST_HOLIDAY].all():
+    """Trade may fall as abruptly after Christmas as a feed does, but it does not then come back within weeks."""
+    comes_back_soon = drop.stop < len(counts) and drop.stop - drop.start <= _SHORTEST_LOW_SEASON
+    if comes_back_soon or may_be_open[drop.days][:_LONGEST_HOLIDAY].all():
         return False
     return _share_left(drop, counts, exposure) >= _QUIETEST_JANUARY
 
