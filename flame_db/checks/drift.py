@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from flame_db.decisions.row_changes import CLEAR_CHANGE
 from flame_db.errors import listing
 from flame_db.options.estimating import GateOptions
-from flame_db.record.decisions import Drift, Movement
+from flame_db.record.decisions import CLEAR_CHANGE, Drift, Movement
 from flame_db.record.run import Record
 from flame_db.record.verdict import Check
 

@@ -16,11 +16,11 @@ import math
 from collections.abc import Collection, Iterator
 
 from flame_db.common.text import number
-from flame_db.decisions.row_changes import CLEAR_CHANGE, RecordedRun, column_movements, shared_rows
+from flame_db.decisions.row_changes import RecordedRun, column_movements, shared_rows
 from flame_db.engines.base import Engine
 from flame_db.options.estimating import GateOptions, LabelOptions
 from flame_db.options.topic import flag
-from flame_db.record.decisions import Drift, Movement
+from flame_db.record.decisions import CLEAR_CHANGE, Drift, Movement
 from flame_db.record.effects import EffectFigures, Interval, main_estimand
 from flame_db.record.run import Record
 

@@ -16,15 +16,14 @@ import pyarrow.compute as pc
 
 from flame_db.common.arrays import Floats
 from flame_db.common.text import number
+from flame_db.decisions.ties import loosened_ties
 from flame_db.engines.base import Engine
-from flame_db.record.decisions import Movement
+from flame_db.record.decisions import CLEAR_CHANGE, Movement
 from flame_db.record.run import Record
 from flame_db.sources.roles import NUMERIC_KINDS, RESERVED_PREFIX
 from flame_db.sources.values import Slot
 from flame_db.store.stored_run import StoredRun
 
-# In standard errors of the change. A nightly job looks at many things 365 times a year.
-CLEAR_CHANGE = 4.5
 # As a share of the rows.
 _LARGE_GAP = 0.1
 _SAMPLED_ROWS = 20_000
@@ -97,7 +96,7 @@ def column_movements(engine: Engine, earlier: RecordedRun, later: RecordedRun) -
     names = [
         name for name in (*later.record.real_outcomes, *later.record.covariates) if not name.startswith(RESERVED_PREFIX)
     ]
-    names = [name for name in names if _is_comparable(slots, name)][:_MOST_COLUMNS]
+    names = [name for name in dict.fromkeys(names) if _is_comparable(slots, name)][:_MOST_COLUMNS]
     if not names:
         return []
     samples = [
@@ -112,6 +111,9 @@ def column_movements(engine: Engine, earlier: RecordedRun, later: RecordedRun) -
         gap, before, after, words = _gap(slots[1][name], *(sample.column(at) for sample in samples))
         is_large = gap > _LARGE_GAP and gap > CLEAR_CHANGE * std_error
         found.append(Movement("column", name, before, after, gap / std_error, is_large, words))
+    if names[0] in later.record.real_outcomes:
+        covariates = [name for name in names if name in later.record.covariates and not slots[1][name].is_date]
+        found += loosened_ties(names[0], covariates, *(sample.rename_columns(names) for sample in samples))
     return sorted(found, key=lambda movement: -movement.std_errors)
 
 

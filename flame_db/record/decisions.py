@@ -7,6 +7,9 @@ from typing import Literal
 
 from flame_db.record.effects import Contrast
 
+# In standard errors of the change. A nightly job looks at many things 365 times a year.
+CLEAR_CHANGE = 4.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Benchmark:
@@ -50,7 +53,7 @@ class Segments:
 class Movement:
     """How one thing differs from an earlier run."""
 
-    kind: Literal["estimate", "level", "rows", "treated share", "matched share", "column"]
+    kind: Literal["estimate", "level", "rows", "treated share", "matched share", "column", "tie"]
     what: str
     before: float | None
     after: float | None

@@ -65,3 +65,12 @@ def test_a_faulty_night_is_stopped_and_a_later_sound_one_is_not(fault, tmp_path)
     with pytest.raises((flame_db.QualityGateError, flame_db.InputError)):
         flame_db.match(nights.FAULTS[fault](nights.on_night(everyone, 101, True)), **options)
     assert flame_db.match(nights.on_night(everyone, 130, True), **options).summary()["published"]
+
+
+@pytest.mark.parametrize(("column", "named"), [("y", "income"), ("income", "income"), ("y", "region")])
+def test_a_column_that_is_joined_to_the_wrong_rows_is_drift(duck, column, named):
+    frame = people(np.random.default_rng(0), 3000)
+    frame["y"] += 6 * (frame.region == "N")
+    duck.match(frame, **ROLES, name="nightly")
+    with withheld("drift", f"correlation of 'y' with '{named}' fell"):
+        duck.match(frame.assign(**{column: np.roll(frame[column], 1)}), **ROLES, name="nightly")
