@@ -66,6 +66,7 @@ $(BIN)/python:
 bench: .venv/installed-bench postgres mariadb
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
 	$(BIN)/python -m benchmarks.cliffs
+	$(BIN)/python -m benchmarks.check_cost
 	$(BIN)/python -m benchmarks.publishing
 	$(BIN)/python -m benchmarks.activity scale
 	$(BIN)/python -m benchmarks.real_studies cost
@@ -75,3 +76,4 @@ bench-spark: .venv/installed-bench .venv/installed-spark
 
 accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m benchmarks.verdicts $(if $(DATA),--data $(DATA))
