@@ -40,8 +40,8 @@ _ROUNDING = 1e-9
 _WIDTH_OF_AN_INTERVAL = 3.92  # In standard errors.
 # They leave the rows and the estimates as they were.
 _OF_PRESENTATION = frozenset({*GateOptions.declared(), *LabelOptions.declared()})
-# They say where the rows lie, which a scheduled job may name by the day.
-_OF_LOCATION = frozenset({"table", "activity", "holdout_from", "run"})
+# They say where the rows lie, which a scheduled job may name by the day, or where the result goes.
+_OF_LOCATION = frozenset({"table", "activity", "holdout_from", "run", "name", "schema"})
 
 
 def changed_options(earlier: Record, later: Record, incidental: Collection[str]) -> list[str]:

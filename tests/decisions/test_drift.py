@@ -94,6 +94,12 @@ def test_new_options_are_not_checked_and_another_treatment_is_not_compared(duck)
     assert duck.match(table, **ROLES | {"treatment": "other"}).summary()["drift"] is None
 
 
+def test_spelling_out_the_default_name_leaves_drift_checked(duck):
+    name = duck.match(NIGHT, **ROLES).summary()["name"]
+    with withheld("drift", "has changed much"):
+        duck.match(NIGHT.assign(y=2 * NIGHT.y), **ROLES, name=name)
+
+
 @pytest.mark.slow
 def test_each_arm_and_a_panel_have_their_drift(duck):
     arms = NIGHT.assign(t=NIGHT.t * (1 + NIGHT.id % 2))

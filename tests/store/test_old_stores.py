@@ -53,7 +53,8 @@ def restore_in_spark(db, saved, folder):
         for at, content in enumerate(files):
             (folder / name / f"{at}.parquet").write_bytes(base64.b64decode(content))
         db.sql(f"CREATE TABLE {SCHEMA}.{name} USING parquet LOCATION '{folder / name}'")
-    for view in saved["views"]:
+    # A published history reads the list of runs.
+    for view in sorted(saved["views"], key=lambda view: not re.match(rf"CREATE VIEW \S*{SCHEMA}\.runs\b", view)):
         # Spark shows a list of columns, with which a view would no longer follow a change in them.
         db.sql(re.sub(r"(?s) \(\n.*?\)\n(?=WITH SCHEMA EVOLUTION)", " ", view))
     return saved["expected"]

@@ -14,6 +14,7 @@ import pytest
 import flame_db
 from flame_db import InputError
 from flame_db.engines.databases import find_database
+from flame_db.record.run import FORMAT
 from tests.helpers import answer, cli, in_four_files, random_table, wait_for
 
 pytestmark = pytest.mark.spark
@@ -191,9 +192,9 @@ def test_changed_columns_are_published_and_nothing_else_is_left(spark):
     assert spark.sql(f"SELECT count(*) FROM {mine}") == [(300,)]
     parts = ("balance", "effects", "groups", "history", "rounds", "segments", "sensitivity", "units")
     names = [f"{prefix}_{part}" for prefix in ("n", f"run_{second.run}") for part in parts]
-    names.append(f"run_{second.run}_places")
-    assert spark.objects() == ["flame_db_manifests", "flame_db_version", *sorted(names), "runs"]
-    assert len(spark.everything()) == len(spark.objects()) + 5
+    names += [f"run_{second.run}_places", "n_checks"]
+    assert spark.objects() == ["flame_db_checks", "flame_db_manifests", "flame_db_version", *sorted(names), "runs"]
+    assert len(spark.everything()) == len(spark.objects()) + 7
 
 
 def test_a_later_migration_keeps_the_records(spark, monkeypatch):
@@ -202,11 +203,11 @@ def test_a_later_migration_keeps_the_records(spark, monkeypatch):
     result = spark.match(FRAME, max_rounds=0)
     before = flame_db.list_runs(spark.url, schema=spark.schema)
     schema = migrate._SCHEMA_MARK
-    steps = [f"ALTER TABLE {schema}.runs ADD note TEXT", f"UPDATE {schema}.flame_db_version SET version_num = '0002'"]
+    steps = [f"ALTER TABLE {schema}.runs ADD note TEXT", f"UPDATE {schema}.flame_db_version SET version_num = '9999'"]
     with monkeypatch.context() as later:
-        later.setattr(migrate, "revisions", lambda: ["0001", "0002"])
+        later.setattr(migrate, "revisions", lambda: [FORMAT, "9999"])
         later.setattr(migrate, "_statements", lambda start: steps)
-        assert flame_db.migrate(spark.url, schema=spark.schema) == {"from": "0001", "to": "0002"}
+        assert flame_db.migrate(spark.url, schema=spark.schema) == {"from": FORMAT, "to": "9999"}
         assert flame_db.list_runs(spark.url, schema=spark.schema) == before
     assert spark.sql(f"SELECT run, note FROM {spark.schema}.runs") == [(result.run, None)]
     with pytest.raises(flame_db.StoreError, match="newer flame_db"):
