@@ -23,7 +23,7 @@ from benchmarks.reporting import print_table
 
 _RELEASE = "76f3b07"
 # The design, its rows or customers, and the pairs of runs.
-_CASES = [("gaps", 20_000, 16), ("claims", 300_000, 8), ("spending", 1_000_000, 8), ("a shop", 30_000, 10)]
+_CASES = [("gaps", 20_000, 24), ("claims", 300_000, 20), ("spending", 1_000_000, 10), ("a shop", 30_000, 12)]
 
 
 def _use(code: Path) -> None:

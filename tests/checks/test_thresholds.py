@@ -68,6 +68,7 @@ def test_a_faulty_night_is_stopped_and_a_later_sound_one_is_not(fault, tmp_path)
 
 
 @pytest.mark.parametrize(("column", "named"), [("y", "income"), ("income", "income"), ("y", "region")])
+@pytest.mark.slow
 def test_a_column_that_is_joined_to_the_wrong_rows_is_drift(duck, column, named):
     frame = people(np.random.default_rng(0), 3000)
     frame["y"] += 6 * (frame.region == "N")

@@ -59,6 +59,7 @@ def test_a_night_on_which_nobody_matches_leaves_the_good_result(db):
     assert dict(mended.history()[["run", "withheld"]].to_numpy()) == {good.run: False, bad.run: True, mended.run: False}
 
 
+@pytest.mark.slow
 def test_a_lasting_change_is_withheld_until_it_is_accepted(db, capsys):
     first = db.match(GOOD, **NIGHTLY, keep=2)
     for _ in range(3):
@@ -156,6 +157,7 @@ def test_the_command_and_the_job(tmp_path, capsys):
     assert (done.code, json.loads(done.out)["verdict"]) == (0, "caution")
 
 
+@pytest.mark.slow
 def test_another_database_learns_of_a_withheld_night(outside, tmp_path):
     options = ROLES | NIGHTLY | {"publish_to": outside.url}
 

@@ -59,6 +59,7 @@ def sampled(by, rows=30_000):
 
 
 @pytest.mark.parametrize("method", ["flame", "nearest"])
+@pytest.mark.slow
 def test_case_control_weights_are_withheld(db, method):
     with withheld("bias", "'w' follow 'y' beyond what the covariates explain"):
         db.match(sampled("outcome"), id="id", sample_weight="w", method=method)

@@ -32,6 +32,7 @@ def repeated(frame, times):
     ],
     ids=["twice", "five times", "a part", "a join", "a join with a 0/1 outcome", "categories"],
 )
+@pytest.mark.slow
 def test_copies_are_withheld(db, frame, times, says):
     with withheld("data", says):
         db.match(repeated(frame, times), id="id")

@@ -34,6 +34,7 @@ def test_the_clean_table_raises_no_warning():
 
 
 @pytest.mark.parametrize("options", [{}, {"covariates": "age,sex,region"}], ids=["as a covariate", "unused"])
+@pytest.mark.slow
 def test_repeated_people(db, options):
     years = pd.concat([people(200)] * 8).assign(y=lambda f: f.y + np.sin(np.arange(1600)) / 100)
     with withheld("data", "repeat by 'id', about 8 .*--cluster id.*--time") as caught:
@@ -65,6 +66,7 @@ def test_a_code_in_the_outcome(db):
         cohort.estimate(frame, outcome="y")
 
 
+@pytest.mark.slow
 def test_a_code_in_a_covariate(db, tmp_path):
     frame = people(600).assign(age=lambda f: f.age.mask(f.id % 12 == 0, -999))
     assert told(db.match(frame, id="id"), "'age' is -999 in 50 rows", "--na age=-999")

@@ -84,6 +84,7 @@ def test_a_competing_event_lowers_the_incidence_and_not_the_hazard(tmp_path):
 
 
 @pytest.mark.parametrize("covariates", [COVARIATES, [*COVARIATES, "entered"]])
+@pytest.mark.slow
 def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates):
     frame = delayed(np.random.default_rng(1), 5000)
     # A quarter of the treated enter later than any control.
@@ -124,6 +125,7 @@ def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(d
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored", "isCensored", "alive"])
+@pytest.mark.slow
 def test_a_column_that_marks_censoring_is_refused_and_the_remedy_works(name):
     frame = competing(np.random.default_rng(2), 500)
     frame[name], times = np.where(frame.status == 1, 0, 1), {"outcome": "y", "horizon": 3}

@@ -178,6 +178,7 @@ def test_a_month_of_bills_is_missed():
 
 
 @pytest.mark.parametrize("date", ["2052-03-01", "2025-03-01", "2023-06-01", "1970-01-01"])
+@pytest.mark.slow
 def test_a_stray_row_is_named_and_changes_nothing(db, date):
     units, events = people_and_events(0, joining=(3, 58))
     measures = {"spend": "sum(amount)[0,9]", "past": "sum(amount)[-10,-1]", "ever": "count()[,-1]"}
@@ -228,6 +229,7 @@ def test_a_file_with_a_header_alone_is_refused_as_empty(tmp_path):
         match(units, tmp_path / "orders.csv")
 
 
+@pytest.mark.slow
 def test_a_later_estimate_has_the_same_checks(db):
     units, events = shop()
     result = match(units, events, db)

@@ -186,6 +186,7 @@ def written(suffix, table, folder):
 
 
 @pytest.mark.parametrize("suffix", FORMS)
+@pytest.mark.slow
 def test_a_file_and_a_folder_of_them(place, suffix, tmp_path, assert_round_trip):
     place.write(f"one/rows.{suffix}", written(suffix, TABLE, tmp_path))
     assert_round_trip(place.url(f"one/rows.{suffix}"), FORMS[suffix].lacks)
