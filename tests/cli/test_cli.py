@@ -210,6 +210,7 @@ def test_any_password_in_a_url_is_hidden(password):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+@pytest.mark.slow
 def test_help_and_results_print_into_a_pipe_with_a_narrow_encoding(tmp_path, encoding):
     random_table(0, 60, (2,)).rename(columns={"a": "年齢"}).to_parquet(path := tmp_path / "rows.parquet")
     options = {"env": os.environ | {"PYTHONIOENCODING": encoding}, "encoding": encoding}

@@ -34,6 +34,7 @@ def test_the_segment_is_found_and_its_sql_picks_its_units(db):
         (lambda rows: (rows.past > 0) & rows.member, "member is true"),
     ],
 )
+@pytest.mark.slow
 def test_rules_on_dates_text_gaps_and_truth_values_part_the_units(db, where, words):
     frame = customers(1, varies=False).assign(member=lambda rows: rows.id % 3 > 0)
     frame["past"] = frame.past.mask(frame.id % 5 == 0)

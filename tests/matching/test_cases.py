@@ -109,6 +109,7 @@ def test_the_outcomes_units_do_not_matter(db, key, scale, shift):
 @pytest.mark.parametrize(
     "labels", [("no", "yes"), ("FALSE", "TRUE"), (0.0, 1.0), (False, True), (" N", "y "), ("0.0", "1.0")], ids=str
 )
+@pytest.mark.slow
 def test_spellings_of_the_treatment(db, labels):
     frame = random_table(3).drop(columns="id")
     assert answer(db.match(frame.assign(t=[labels[t] for t in frame.t]))) == answer(db.match(frame))
@@ -202,6 +203,7 @@ def test_row_order_column_order_and_threads_do_not_matter(db, key):
     assert answer(first) != answer(db.match(frame, seed=1, **options))
 
 
+@pytest.mark.slow
 def test_one_huge_group(db):
     frame = pd.DataFrame({"x": 1, "t": np.arange(140_000) % 2}).assign(
         y=lambda f: 3.0 * f.t + np.arange(140_000) // 2 % 2

@@ -33,6 +33,7 @@ def store(tmp_path_factory):
     ("request_type", "needed"),
     [(MatchRequest, ROLES), (EstimateRequest, {"outcome": "y"}), (AssessRequest, ROLES | {"predictions": "a"})],
 )
+@pytest.mark.slow
 def test_every_option_takes_or_refuses_any_value(request_type, needed):
     refused = 0
     for name, option in request_type.declared().items():

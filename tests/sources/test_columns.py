@@ -29,6 +29,7 @@ TYPED = {
 
 @pytest.mark.not_on_spark("it has types of its own")
 @pytest.mark.parametrize("kind", TYPED)
+@pytest.mark.slow
 def test_a_covariate_of_each_type(db, kind):
     (first, second), table = TYPED[kind], db.table("typed")
     if kind == "mood":

@@ -136,6 +136,7 @@ def test_a_stata_label_names_the_treated(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize("slip", ["totals", "units", "no units", "wide digits"])
+@pytest.mark.slow
 def test_what_a_spreadsheet_adds(tmp_path, slip, suffix):
     frame, path = people(120).round(2), tmp_path / f"people.{suffix}"
     saved = frame.astype(object)

@@ -223,6 +223,7 @@ def without_overlap(kind):
         ("tail", "age is 82 or more"),
     ],
 )
+@pytest.mark.slow
 def test_the_treated_with_no_comparable_controls_are_left_out_and_described(db, kind, words):
     frame, alone = without_overlap(kind)
     result = even_if_withheld(db.match, frame, id="id")

@@ -272,6 +272,7 @@ def test_too_few_units_or_clusters_to_cross_fit_are_refused(duck):
 
 
 @pytest.mark.parametrize("more", [{}, {"cluster": "site"}, {"holdout": 0.2}], ids=str)
+@pytest.mark.slow
 def test_engines_and_row_orders_agree(duck, postgres, more, monkeypatch):
     if "cluster" in more:
         monkeypatch.setattr(blocks, "ONE_BLOCK", 60)

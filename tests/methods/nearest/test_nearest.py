@@ -264,6 +264,7 @@ def test_when_nothing_matches_the_attrition_says_why():
 
 @pytest.mark.cases_on_postgres(2)
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_caliper_in_per_cent_is_of_the_treated_units_value(db, seed):
     frame, ratio, has_two = people(seed), 1 + seed % 3, seed % 4 == 3
     frame["size"] = (np.exp(frame.age / 8) * np.sign(frame.bmi - 22)).round(1)

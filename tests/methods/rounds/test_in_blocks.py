@@ -78,6 +78,7 @@ def test_against_a_plain_loop(db, seed, method, monkeypatch):
 
 
 @pytest.mark.parametrize("held", [0, 10**9])
+@pytest.mark.slow
 def test_setting_cells_aside_changes_no_group(db, held, monkeypatch, tmp_path):
     monkeypatch.setattr(matcher, "MOST_HELD", held)
     monkeypatch.setattr(in_blocks, "can_be_sorted", lambda _: False)

@@ -46,6 +46,7 @@ def plain_rounds(cells, words, masks):
 
 @pytest.mark.filterwarnings("ignore:.*`groups` by one element list")
 @pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.slow
 def test_against_grouping_in_each_round(count):
     cells, masks = random_cells(np.random.default_rng(count), count)
     words = [f"k{word}" for word in range(count)]

@@ -103,6 +103,7 @@ def saved(tmp_path, content, name="data.csv"):
 
 
 @pytest.mark.parametrize("form", SAVED)
+@pytest.mark.slow
 def test_a_text_file_however_it_was_saved(tmp_path, expected, form):
     result = flame_db.match(saved(tmp_path, SAVED[form]), **OPTIONS)
     assert answer(result) == expected
