@@ -55,9 +55,8 @@ def _levels(column: pa.ChunkedArray) -> Ints:
     if len(encoded.dictionary) <= _BINS or not pa.types.is_floating(column.type):
         return np.asarray(encoded.indices)
     values = column.to_numpy()
-    is_known, levels = ~np.isnan(values), np.zeros(len(values), np.int64)
-    levels[is_known] = 1 + quantile_bins(_mean_ranks(values[is_known]), _BINS)
-    return levels
+    # Ranks, since an infinite value would spoil the cut points.
+    return quantile_bins(np.where(np.isnan(values), np.nan, _mean_ranks(values)), _BINS)
 
 
 def _tie(ranks: Floats, levels: Ints) -> float | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -24,6 +24,7 @@ from flame_db.estimation.figures import subgroups_of
 from flame_db.estimation.later_treatment import LaterTreatment
 from flame_db.estimation.survival.effects import SurvivalEstimator
 from flame_db.estimation.totals import ESTIMANDS, Totals
+from flame_db.matching.sample import Sample
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
 from flame_db.options.keywords import EstimateKeywords
@@ -171,14 +172,19 @@ class Result(WithEffects):
         self._needs_one_arm()
         manifest, rule = self._stored.manifest, TreeRule.of(self._stored.manifest.method_state)
         layout, dimensions = manifest.layout, manifest.dimensions
-        with self._connected() as engine:
-            check = partial(check_values, layout=layout, sample=sample_for_ranges(engine, self._stored), notes=Notes())
-            if prediction.is_linear(rule):
-                self._fitted = prediction.linear_scorer(rule)
-            elif self._fitted is None:
+        if prediction.is_linear(rule):
+            self._fitted = prediction.linear_scorer(rule)
+        elif self._fitted is None:
+            with self._connected() as engine:
                 units, models = self._stored.table(engine, "units"), (propensity_model, prognostic_model)
                 self._fitted = prediction.refitted_scorer(engine, units, layout, dimensions, rule, models)
+        check = partial(check_values, layout=layout, sample=self._sample_for_ranges, notes=Notes())
         return as_frame(prediction.predict(layout, dimensions, rule, self._fitted, new_rows, check))
+
+    @cached_property
+    def _sample_for_ranges(self) -> Sample:
+        with self._connected() as engine:
+            return sample_for_ranges(engine, self._stored)
 
     def rule_sql(self) -> str:
         """A score tree with linear scores as one expression over the covariates, in the store's dialect."""
