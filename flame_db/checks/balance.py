@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 from flame_db.common.text import number
 from flame_db.errors import listing
-from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.methods.table import METHODS
 from flame_db.options.estimating import GateOptions
 from flame_db.record.run import Record
@@ -71,6 +70,6 @@ def _remedy(record: Record) -> str:
     closer = "name confounders in --exact"
     if METHODS[record.method].matches_on_bins:
         closer += " or use more --bins"
-    if ESTIMATORS[record.options.get("outcome_model", "auto")].corrects:
+    if record.options.get("outcome_model") != "none":
         return f"The estimates correct for it by a model; to rely on the model less, {closer}."
     return f"Nothing corrects for it. Remove --outcome-model none, or {closer}."

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import Context, ContextVar, copy_context
 from typing import TypeVar
@@ -52,38 +51,6 @@ def each_in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> l
 
     if min(_threads.get(), len(items)) < 2:
         return [unless_cancelled(item) for item in items]
-    # The caller works too, and each thread takes the next item that is left.
-    waiting, answers = deque(enumerate(items)), dict[int, Answer]()
-
-    def work_through() -> None:
-        try:
-            while (taken := _next(waiting)) is not None:
-                answers[taken[0]] = unless_cancelled(taken[1])
-        finally:
-            waiting.clear()
-
-    helpers = min(_threads.get(), len(items)) - 1
-    with ThreadPoolExecutor(helpers) as pool:
-        others = [pool.submit(_alone().run, work_through) for _ in range(helpers)]
-        _alone().run(work_through)
-        for other in others:
-            other.result()
-    return [answers[at] for at in range(len(items))]
-
-
-def _next(waiting: deque[Item]) -> Item | None:
-    try:
-        return waiting.popleft()
-    except IndexError:
-        return None
-
-
-@contextmanager
-def meanwhile(work: Callable[[], Answer]) -> Iterator[Future[Answer]]:
-    """Its result is ready once the block has ended. Only the block may run SQL."""
-    with ThreadPoolExecutor(1) as pool:
-        answer = pool.submit(_alone().run, work)
-        if _threads.get() < 2:
-            answer.result()
-        yield answer
-        answer.result()
+    context = _alone()
+    with ThreadPoolExecutor(_threads.get()) as pool:
+        return list(pool.map(lambda item: context.copy().run(unless_cancelled, item), items))

@@ -34,6 +34,15 @@ def spelled(value: object) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
+def range_words(low: str | None, high: str | None) -> str:
+    """At least one end must be given."""
+    if low is None:
+        return f"up to {high}"
+    if high is None:
+        return f"{low} or more"
+    return low if low == high else f"{low} to {high}"
+
+
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 

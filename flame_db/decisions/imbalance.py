@@ -13,7 +13,8 @@ import math
 import numpy as np
 
 from flame_db.decisions.matched import MatchedUnits
-from flame_db.decisions.sensitivity import columns_by_covariate, standardised
+from flame_db.decisions.sensitivity import design_of
+from flame_db.scores.additive import standardised
 
 _ROWS_OF_AN_ARM = 10_000
 # In standard errors, for the imbalance and for the slope alike.
@@ -28,30 +29,31 @@ def biases_by_covariate(matched: MatchedUnits) -> dict[str, float]:
     if matched.att is None:
         return {}
     sampled = matched.sampled_without_model.first(_ROWS_OF_AN_ARM)
-    blocks = columns_by_covariate(sampled, matched.layout.covariates)
-    is_control, weight_by_arm = sampled.arm == 0, np.bincount(sampled.arm, sampled.weight, 2)
-    spare_rows = int(is_control.sum()) - sum(map(len, blocks.values())) - 1
-    if not (blocks and weight_by_arm.all()) or spare_rows < _FEWEST_SPARE_ROWS:
+    if (design := design_of(sampled, matched.layout.covariates)) is None:
+        return {}
+    is_control, weight_by_arm = sampled.arm == 0, np.bincount(sampled.arm, sampled.att, 2)
+    spare_rows = int(is_control.sum()) - design.width - 1
+    if not weight_by_arm.all() or spare_rows < _FEWEST_SPARE_ROWS:
         return {}
 
-    columns = standardised([column for block in blocks.values() for column in block])
+    columns = standardised(design.dense())
     x, y = columns[:, is_control], sampled.sample.y[is_control]
     x, y = x - x.mean(axis=1, keepdims=True), y - y.mean()
     inverse = np.linalg.inv(x @ x.T + _PENALTY * len(y) * np.eye(len(x)))
     slopes = inverse @ (x @ y)
     noise = float(np.sum((y - slopes @ x) ** 2)) / spare_rows
 
-    contrast = np.where(is_control, -1, 1) * sampled.weight / weight_by_arm[sampled.arm]
+    contrast = np.where(is_control, -1, 1) * sampled.att / weight_by_arm[sampled.arm]
     differences = columns @ contrast
     unit = matched.layout.outcome_unit * matched.manifest.effect_factor
     # Matching takes some of the chance out of an imbalance. The rest is part of the ATT's own standard error.
     most_by_chance = (matched.att.std_error or math.inf) / unit * math.sqrt(sampled.stands_for.max())
-    biases, start = {}, 0
-    for name, block in blocks.items():
-        at = slice(start, start + len(block))
-        start = at.stop
+    biases = {}
+    for name, at in design.columns.items():
         bias = float(differences[at] @ slopes[at])
-        error_of_slopes = math.sqrt(noise * max(float(differences[at] @ inverse[at, at] @ differences[at]), 0.0))
+        error_of_slopes = math.sqrt(
+            noise * max(float(differences[at] @ inverse[np.ix_(at, at)] @ differences[at]), 0.0)
+        )
         error_of_chance = float((slopes[at] @ columns[at]).std()) * math.sqrt(contrast @ contrast)
         if abs(bias) > _CLEAR * max(error_of_slopes, min(error_of_chance, most_by_chance)):
             biases[name] = bias * unit

@@ -2,55 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
-from flame_db.common.arrays import Floats, Ints
-from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.engines.base import Engine, Scratch
 from flame_db.errors import InputError
-from flame_db.estimation.outcome_model import OutcomeModel
-from flame_db.estimation.totals import BALANCED
+from flame_db.estimation.measuring import Cohort
+from flame_db.estimation.weighted_sample import DECISION_ROWS, MatchedSample, read_weighted_sample
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import MODEL_ROWS, Sample, read_columns, read_samples, sample_from
+from flame_db.matching.sample import fitting_rows, read_samples
 from flame_db.record.effects import EffectFigures
 from flame_db.record.run import Record
+from flame_db.scores.learning import learn_models
+from flame_db.scores.writer import ScoreWriter
 from flame_db.store.manifest import Manifest
 from flame_db.store.stored_run import StoredRun
 
-# For each arm; and for both, the bound on rows × covariates, which a wide table meets with fewer rows.
-_MOST_ROWS, _MOST_VALUES, _FEWEST_ROWS = 40_000, 2_400_000, 4_000
+# The bound on the sample's rows × covariates, and the fewest rows of an arm with which a wide table meets it.
+_MOST_VALUES = 2_400_000
+_FEWEST_ROWS = 4_000
 NO_VARIATION = (
     "With --entry or censoring weights, single units cannot show where the effect is greater. Compare subgroups with "
     "--by, which gives each its own curves."
 )
-
-
-@dataclass(frozen=True)
-class MatchedSample:
-    """The controls come first, and each arm is in the order of its draws."""
-
-    sample: Sample
-    arm: Ints
-    # How many matched units each row stands for.
-    stands_for: Floats
-    # The centred prediction of the outcome without treatment, and the weight that gives the ATT.
-    untreated: Floats
-    weight: Floats
-
-    def take(self, rows: Ints) -> MatchedSample:
-        return MatchedSample(
-            self.sample.take(rows), self.arm[rows], self.stands_for[rows], self.untreated[rows], self.weight[rows]
-        )
-
-    def first(self, rows: int) -> MatchedSample:
-        """Up to so many of each arm."""
-        by_arm = [np.flatnonzero(self.arm == arm) for arm in (0, 1)]
-        kept = self.take(np.concatenate([of_arm[:rows] for of_arm in by_arm]))
-        factors = np.array([len(of_arm) / min(len(of_arm), rows) for of_arm in by_arm])
-        return MatchedSample(kept.sample, kept.arm, kept.stands_for * factors[kept.arm], kept.untreated, kept.weight)
 
 
 def has_unit_outcomes(manifest: Manifest) -> bool:
@@ -69,7 +46,8 @@ def can_show_variation(record: Record) -> bool:
 class MatchedUnits:
     """Of one arm's comparison with the controls."""
 
-    def __init__(self, engine: Engine, stored: StoredRun, record: Record) -> None:
+    def __init__(self, engine: Engine, stored: StoredRun, record: Record, sample: MatchedSample | None = None) -> None:
+        """A run that has just been matched has its `sample` already."""
         self.engine, self.record, self.manifest = engine, record, stored.manifest
         if not has_unit_outcomes(self.manifest):
             raise InputError(
@@ -77,8 +55,8 @@ class MatchedUnits:
                 "and nor do risk sets; for those, match with --index-date and the default method."
             )
         self.layout: Layout = self.manifest.layout
-        self.stored_units = stored.table(engine, "units")
-        self.kind = BALANCED if self.manifest.balancing else ""
+        self._stored, self._sample = stored.cohort(engine), sample
+        self.stored_units = self._stored.units
 
     @property
     def sizes(self) -> Counts:
@@ -90,44 +68,31 @@ class MatchedUnits:
         return effect if effect.estimate is not None and all(self.sizes) else None
 
     @cached_property
-    def units(self) -> TableOrQuery:
-        """With predictions as mu0 and mu1. A run that used no model gets a ridge regression.
-
-        Its groups need not agree on the covariates by which the effects are compared.
-        """
-        if self.manifest.estimator.corrects:
-            return self.stored_units
-        engine, layout = self.engine, self.layout
-        model = OutcomeModel(
-            layout, read_samples(engine, self.stored_units, layout, self.manifest.arm_sizes, [MODEL_ROWS] * 2)
-        )
-        columns = [column.name for column in engine.columns_of(self.stored_units) if column.name not in ("mu0", "mu1")]
-        return engine.sql(
-            "decisions/predicted", units=self.stored_units, columns=columns, predictions=model.sql(engine)
-        )
+    def cohort(self) -> Cohort:
+        """A run that used no model gets the default one, since its groups need not agree on what segments part by."""
+        if self.manifest.is_modelled:
+            return self._stored
+        engine, layout, units, sizes = self.engine, self.layout, self.stored_units, self.manifest.arm_sizes
+        samples = read_samples(engine, units, layout, sizes, fitting_rows(layout, sizes))
+        predictor = learn_models(engine, layout, samples, sizes, self.record.options.get("seed", 0)).predictor
+        # Any lists of coefficients go when the connection closes.
+        writer = ScoreWriter(engine, Scratch(engine), layout.has_excluded, predictor.linear_predictor)
+        untreated, lift = predictor.sql(writer, units, layout)
+        columns = [column.name for column in engine.columns_of(units) if column.name not in ("mu0", "mu1")]
+        scored = writer.statement(units, columns, {"new_mu0": untreated, "new_lift": lift})
+        return replace(self._stored, units=engine.sql("decisions/predicted", scored=scored))
 
     @cached_property
     def sampled(self) -> MatchedSample:
-        return self._read(self.units)
+        return self.sampled_without_model if self.manifest.is_modelled else self._bounded(self._read(self.cohort))
 
     @cached_property
     def sampled_without_model(self) -> MatchedSample:
         """For those who need no predictions."""
-        return self.sampled if self.manifest.estimator.corrects else self._read(self.stored_units)
+        return self._bounded(self._sample or self._read(self._stored))
 
-    def _read(self, units: TableOrQuery) -> MatchedSample:
-        layout, sizes = self.layout, self.sizes
-        most = int(np.clip(_MOST_VALUES / 2 / len(layout.covariates), _FEWEST_ROWS, _MOST_ROWS))
-        more = ["mu0 AS untreated", f"{self.kind}att AS weight_att"]
-        arms = read_columns(self.engine, units, layout, sizes, [most] * 2, "status = 'matched'", more)
-        counts = [len(arm["unit"]) for arm in arms]
-        untreated, weight = (
-            np.concatenate([arm[name] for arm in arms]).astype(float) for name in ("untreated", "weight_att")
-        )
-        return MatchedSample(
-            sample=Sample.joined([sample_from(arm, layout, slice(None)) for arm in arms]),
-            arm=np.repeat([0, 1], counts),
-            stands_for=np.repeat(np.divide(sizes, np.maximum(counts, 1)), counts),
-            untreated=untreated,
-            weight=weight,
-        )
+    def _read(self, cohort: Cohort) -> MatchedSample:
+        return read_weighted_sample(self.engine, cohort.units, self.layout, self.sizes)[0]
+
+    def _bounded(self, sample: MatchedSample) -> MatchedSample:
+        return sample.first(int(np.clip(_MOST_VALUES / 2 / len(self.layout.covariates), _FEWEST_ROWS, DECISION_ROWS)))

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
-from decimal import Decimal
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +16,7 @@ from flame_db.engines.dialect import by_halving
 from flame_db.errors import InputError, listing
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
+from flame_db.matching.rules import level_values
 from flame_db.matching.sample import Sample
 from flame_db.sources.roles import INDEX_DATE, NUMERIC_KINDS
 from flame_db.sources.values import DAY, Slot
@@ -29,22 +27,6 @@ MOST_CASES = 40
 MOST_UNKNOWN = 0.5
 # Fewer rows than this are outliers, however few rows there are in all.
 FEWEST_FAULTY_ROWS = 5
-_ENDLESS = {"infinity": 1e12, "-infinity": -1e12}
-
-
-def level_values(field: Field) -> list[Any]:
-    """What `Slot.value` gives for each level of a covariate that is not binned."""
-    kind = field.slot.kind
-    if kind == "text":
-        return list(field.labels)
-    if kind == "boolean":
-        return [int(label == "true") for label in field.labels]
-    if field.slot.is_date:
-        return [
-            _ENDLESS.get(label) or datetime.fromisoformat(label).replace(tzinfo=UTC).timestamp()
-            for label in field.labels
-        ]
-    return [{"integer": int, "decimal": Decimal}.get(kind, float)(label) for label in field.labels]
 
 
 def as_units(

@@ -15,11 +15,12 @@ import numpy as np
 from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted, number, share
-from flame_db.decisions.new_rows import FEWEST_FAULTY_ROWS, MOST_CASES, MOST_UNKNOWN, level_values
+from flame_db.decisions.new_rows import FEWEST_FAULTY_ROWS, MOST_CASES, MOST_UNKNOWN
 from flame_db.engines.base import Engine, Scratch, Table
 from flame_db.errors import InputError
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
+from flame_db.matching.rules import level_values
 from flame_db.matching.sample import Sample
 from flame_db.sources.roles import INDEX_DATE, NUMERIC_KINDS
 from flame_db.sources.values import Slot

@@ -74,7 +74,7 @@ def shared_rows(engine: Engine, earlier: RecordedRun, later: RecordedRun) -> flo
 
     query = engine.sql(
         "decisions/shared_rows",
-        runs=[(run.stored.table(engine, "units"), hashed(of_run)) for run, of_run in zip(runs, slots, strict=True)],
+        runs=[(run.stored.rows(engine), hashed(of_run)) for run, of_run in zip(runs, slots, strict=True)],
         one_in=math.ceil(sum(later.stored.manifest.arm_sizes) / _ROWS_TO_JOIN),
     )
     before, after, common, distinct = (float(count or 0) for count in engine.row(query))
@@ -121,9 +121,7 @@ def _sample(engine: Engine, run: RecordedRun, slots: list[Slot]) -> pa.Table:
     manifest = run.stored.manifest
     bound = math.ceil(manifest.layout.draws * min(_SAMPLED_ROWS / sum(manifest.arm_sizes), 1))
     values = [slot.value(engine) if slot.kind == "text" else slot.number(engine) for slot in slots]
-    return engine.arrow(
-        engine.sql("decisions/columns", units=run.stored.table(engine, "units"), values=values, bound=bound)
-    )
+    return engine.arrow(engine.sql("decisions/columns", units=run.stored.rows(engine), values=values, bound=bound))
 
 
 def _gap(slot: Slot, before: pa.ChunkedArray, after: pa.ChunkedArray) -> tuple[float, float | None, float | None, str]:

@@ -22,17 +22,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Bools, Floats, Ints
 from flame_db.decisions.amounts import size_of_amounts
-from flame_db.decisions.matched import NO_VARIATION, MatchedSample, MatchedUnits, can_show_variation
-from flame_db.decisions.rules import Binned, Condition, Flags, Rule, binned
+from flame_db.decisions.matched import NO_VARIATION, MatchedUnits, can_show_variation
 from flame_db.errors import InputError
-from flame_db.estimation.corrections import ByBalancing, ByRegression
-from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import figures_of
-from flame_db.estimation.later_treatment import LaterTreatment
-from flame_db.estimation.totals import Totals
+from flame_db.estimation.measures import Measure
+from flame_db.estimation.measuring import measure
+from flame_db.estimation.weighted_sample import MatchedSample
 from flame_db.matching.layout import Layout
+from flame_db.matching.rules import Condition, ConditionChoices, Rule, choices_on
 from flame_db.record.decisions import Segment, Segments
 from flame_db.record.effects import EffectFigures
 from flame_db.sources.roles import RESERVED_PREFIX
@@ -58,10 +57,10 @@ class _Split(NamedTuple):
     clearness: float
     conditions: tuple[Condition, ...]
     # Of the whole sample.
-    is_inside: Flags
+    is_inside: Bools
 
 
-class _Tried(NamedTuple):
+class _Trial(NamedTuple):
     """The best split on one covariate or two, by their places and those of their conditions."""
 
     explained: float
@@ -73,17 +72,17 @@ class _Tried(NamedTuple):
 @dataclass(frozen=True)
 class _Search:
     sampled: MatchedSample
-    covariates: Sequence[Binned]
+    covariates: Sequence[ConditionChoices]
     # Each row's outcome less its prediction without treatment, on a scale of about 1.
     residual: Floats
 
     @classmethod
     def of(cls, sampled: MatchedSample, layout: Layout) -> _Search:
         sample = sampled.sample
-        search = cls(sampled, [], (sample.y - sampled.untreated) / (float(sample.y.std()) or 1.0))
+        search = cls(sampled, [], (sample.y - sampled.mu0) / (float(sample.y.std()) or 1.0))
         searched_treated, gain = search.is_searched & (sampled.arm == 1), search._centred(search.is_searched)
         fields = [field for field in layout.covariates if not field.name.startswith(RESERVED_PREFIX)]
-        covariates = (binned(field, sample, searched_treated, gain) for field in fields)
+        covariates = (choices_on(field, sample, searched_treated, gain) for field in fields)
         return replace(search, covariates=[covariate for covariate in covariates if covariate.conditions])
 
     @property
@@ -91,24 +90,24 @@ class _Search:
         return self.sampled.arm
 
     @cached_property
-    def is_searched(self) -> Flags:
+    def is_searched(self) -> Bools:
         return np.asarray(self.sampled.sample.fold % 2 == 0)
 
     @cached_property
     def _noise(self) -> Floats:
-        return _noise(self.sampled.untreated, self.residual, self.is_searched)
+        return _noise(self.sampled.mu0, self.residual, self.is_searched)
 
-    def _centred(self, among: Flags) -> Floats:
+    def _centred(self, among: Bools) -> Floats:
         """The residuals about their arm's weighted mean among some rows."""
         weight, total = (
             np.bincount(self.arm[among], amounts[among], 2)
-            for amounts in (self.sampled.weight, self.sampled.weight * self.residual)
+            for amounts in (self.sampled.att, self.sampled.att * self.residual)
         )
         return np.asarray(self.residual - (total / np.where(weight > 0, weight, 1))[self.arm])
 
-    def best_split(self, among: Flags, with_pairs: bool) -> _Split | None:
-        rows = np.flatnonzero(among & self.is_searched & (self.sampled.weight > 0))
-        weight, arm = self.sampled.weight[rows], self.arm[rows]
+    def best_split(self, among: Bools, with_pairs: bool) -> _Split | None:
+        rows = np.flatnonzero(among & self.is_searched & (self.sampled.att > 0))
+        weight, arm = self.sampled.att[rows], self.arm[rows]
         weighted = weight * self._centred(among & self.is_searched)[rows]
         # With a skewed outcome, a side that happens to lack large values looks both low and sure. So half of each
         # row's variance is that of rows like it.
@@ -119,7 +118,7 @@ class _Search:
             return None
         bins = [covariate.bins[rows] for covariate in self.covariates]
 
-        def best_of(*places: int) -> _Tried:
+        def best_of(*places: int) -> _Trial:
             cell, sizes = arm, [self.covariates[at].meets.shape[1] for at in places]
             for at, size in zip(places, sizes, strict=True):
                 cell = cell * size + bins[at]
@@ -132,7 +131,7 @@ class _Search:
             best = int(explained.argmax())
             premium = _PAIR_PREMIUM ** (len(places) - 1)
             chosen = tuple(map(int, np.unravel_index(best, sums.shape[2:])))
-            return _Tried(float(explained[best]) / premium, float(clearness[best]), places, chosen)
+            return _Trial(float(explained[best]) / premium, float(clearness[best]), places, chosen)
 
         singles = sorted(map(best_of, range(len(bins))), key=lambda tried: -tried.explained)
         leading = sorted(tried.covariates[0] for tried in singles[:_COVARIATES_IN_PAIRS])
@@ -145,10 +144,10 @@ class _Search:
         conditions = tuple(covariate.conditions[index] for covariate, index in parts)
         return _Split(best.explained, best.clearness, conditions, is_inside)
 
-    def contrast(self, is_inside: Flags, among: Flags) -> float | None:
+    def contrast(self, is_inside: Bools, among: Bools) -> float | None:
         """How many standard errors apart the two sides' effects are, among some rows. Clusters share their `fold`."""
         rows = np.flatnonzero(among)
-        cell, weight, residual = 2 * is_inside[rows] + self.arm[rows], self.sampled.weight[rows], self.residual[rows]
+        cell, weight, residual = 2 * is_inside[rows] + self.arm[rows], self.sampled.att[rows], self.residual[rows]
         totals = np.bincount(cell, weight, 4)
         if np.bincount(cell, weight > 0, 4).min() < 2:
             return None
@@ -158,7 +157,7 @@ class _Search:
         return float(abs(signs @ means) / np.hypot(np.sqrt(by_cluster @ by_cluster), _ROUNDING))
 
 
-def _noise(predicted: Floats, residual: Floats, searched: Flags) -> Floats:
+def _noise(predicted: Floats, residual: Floats, searched: Bools) -> Floats:
     """Each row's residual standard deviation, from the searched rows with like predictions."""
     count = int(np.clip(searched.sum() / _ROWS_FOR_A_VARIANCE, 1, _MOST_NOISE_BINS))
     rounded = np.round(predicted / (predicted.std() or 1.0), 6)
@@ -210,7 +209,7 @@ def _first_split(search: _Search, layout: Layout) -> _Split | None:
     gain more is no surprise, and a further split can still say so.
     """
     everyone, sampled = np.ones(len(search.arm), bool), search.sampled
-    size = size_of_amounts(sampled.sample.y + layout.centre, sampled.untreated + layout.centre)
+    size = size_of_amounts(sampled.sample.y + layout.centre, sampled.mu0 + layout.centre)
     if size is not None:
         split = replace(search, residual=search.residual * size.mean() / size).best_split(everyone, with_pairs=True)
         is_clear = split and split.clearness >= _FURTHER_SPLIT
@@ -221,7 +220,7 @@ def _first_split(search: _Search, layout: Layout) -> _Split | None:
 
 def _grown(search: _Search, first: _Split) -> list[Rule]:
     """The segment whose best split explains most is split next."""
-    leaves: list[tuple[Rule, Flags, _Split | None]] = [(Rule(), np.ones(len(search.arm), bool), first)]
+    leaves: list[tuple[Rule, Bools, _Split | None]] = [(Rule(), np.ones(len(search.arm), bool), first)]
     while len(leaves) < MOST_SEGMENTS:
         gains = [split.explained * np.sum(among & (search.arm == 1)) if split else 0 for _, among, split in leaves]
         if not max(gains):
@@ -246,25 +245,18 @@ class _Segmenting:
 
 
 def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[Segment]:
-    engine, layout, manifest = matched.engine, matched.layout, matched.manifest
-    assert layout.outcome
+    engine, layout = matched.engine, matched.layout
     conditions = [rule.for_units(engine, lambda slot: layout.read(engine, slot)) for rule in rules]
     cases = " ".join(f"WHEN {condition} THEN {code}" for code, condition in enumerate(conditions[:-1]))
-    by = _Segmenting(len(rules), f"CASE {cases} ELSE {len(rules) - 1} END")
-    is_treated = "status = 'matched' AND arm = 1"
-    treated = engine.count_where(matched.stored_units, *(f"{is_treated} AND {condition}" for condition in conditions))
-    other_half = engine.sql("sources/some_rows", rows=matched.units, where=f"{layout.fold(engine)} % 2 = 1")
-    correction = ByBalancing(manifest.balancing) if manifest.balancing else ByRegression(None)
-    totals = Totals(engine, other_half, layout, by, manifest.balancing is not None)
-    (effects,) = estimate_effects(totals, None, [Layer.of(layout, correction, ["att"])])
-    windows = layout.dating.windows if layout.dating else {}
-    effects = LaterTreatment(engine, other_half, layout, f"{matched.kind}att", windows).corrected(
-        layout.outcome, by, effects
-    )
-    return [
-        _row(matched, rule, treated[code], figures_of(effects.get(code, {}).get("att"), "number"))
-        for code, rule in enumerate(rules)
-    ]
+    # Each segment's searched half is a subgroup too, so that the one scan counts all of its treated.
+    by = _Segmenting(2 * len(rules), f"2 * CASE {cases} ELSE {len(rules) - 1} END + {layout.fold(engine)} % 2")
+    cohort = replace(matched.cohort, used_up_without=())
+    (effects,) = measure(cohort, [Measure.of(cohort.first, ["att"])], by)
+    rows = []
+    for code, rule in enumerate(rules):
+        searched, other = (figures_of(effects.get(2 * code + half, {}).get("att"), "number") for half in (0, 1))
+        rows.append(_row(matched, rule, searched.treated + other.treated, other))
+    return rows
 
 
 def _row(matched: MatchedUnits, rule: Rule, treated: int, effect: EffectFigures) -> Segment:

@@ -16,7 +16,7 @@ And covariates that all but repeat each other are also taken together, since eac
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,14 +25,20 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
 from flame_db.common.arrays import Floats, Ints
-from flame_db.decisions.matched import MatchedSample, MatchedUnits
+from flame_db.decisions.matched import MatchedUnits
+from flame_db.estimation.weighted_sample import MatchedSample
 from flame_db.matching.keys import Field
 from flame_db.record.decisions import Benchmark, Sensitivity
 from flame_db.record.effects import EffectFigures
+from flame_db.scores.additive import AdditiveDesign, linear_inputs, standardised
 
 MOST_BENCHMARKS = 10
 _ROWS_OF_AN_ARM, _ROWS_PER_COLUMN, _MOST_COLUMNS = 10_000, 10, 400
-_KNOTS, _MOST_LEVELS = (0.25, 0.5, 0.75), 30
+_KNOTS = (0.25, 0.5, 0.75)
+_MOST_LEVELS = 30
+# Where the rows allow only the plainest columns, those may be this many times as many.
+_MOST_PLAIN_LEVELS = 4
+_MOST_CROWDING = 3
 # Covariates that correlate this much are also taken together.
 _ALIKE = 0.8
 # For each row. It lets columns that sum to each other be inverted.
@@ -88,16 +94,15 @@ def sensitivity_of(matched: MatchedUnits) -> Sensitivity | None:
     if (att := matched.att) is None or att.estimate is None:
         return None
     sampled, fields = matched.sampled_without_model.first(_ROWS_OF_AN_ARM), matched.layout.covariates
-    blocks = columns_by_covariate(sampled, fields)
-    if not blocks or not sampled.sample.y.std():
+    design = design_of(sampled, fields)
+    if not design or not sampled.sample.y.std():
         return None
-    regression = _fitted(sampled, [column for block in blocks.values() for column in block])
-    ends = np.cumsum([len(block) for block in blocks.values()])
-    places = {name: np.arange(end - len(block), end) for (name, block), end in zip(blocks.items(), ends, strict=True)}
-    places |= {" + ".join(names): np.concatenate([places[name] for name in names]) for names in _alike(blocks)}
+    columns = design.dense()
+    regression = _fitted(sampled, columns)
+    places = design.columns | {" + ".join(names): design.columns_of(names) for names in _alike(design, columns)}
     scale = regression.scale * float(sampled.sample.y.std()) / float(sampled.arm.std())
     scale *= matched.layout.outcome_unit * matched.manifest.effect_factor
-    rows = [_benchmark(name, regression.shares(columns), att, scale) for name, columns in places.items()]
+    rows = [_benchmark(name, regression.shares(at), att, scale) for name, at in places.items()]
     # Rounded, so that equal ones come in the same order on every engine.
     rows.sort(key=lambda row: (-round((row.high - row.low) / scale, 9), row.covariate))
     robustness_value_ci = None
@@ -136,62 +141,23 @@ def _benchmark(name: str, observed: Shares, att: EffectFigures, scale: float) ->
     )
 
 
-def columns_by_covariate(sampled: MatchedSample, fields: Sequence[Field]) -> dict[str, list[Floats]]:
-    """Each covariate's columns, as rich as the rows allow. Empty if even the plainest are too many."""
-    room = len(sampled.arm) / _ROWS_PER_COLUMN
-    for knots, most_levels, most in ((_KNOTS, _MOST_LEVELS, min(room, _MOST_COLUMNS)), ((), 4, 3 * room)):
-        if (
-            knots
-            and sum(len(knots) + 1 if field.binned else min(field.size, most_levels) - 1 for field in fields) > most
-        ):
-            continue
-        blocks = {field.name: _columns(sampled, field, knots, most_levels) for field in fields}
-        if sum(map(len, blocks.values())) <= most:
-            return {name: block for name, block in blocks.items() if block}
-    return {}
+def design_of(sampled: MatchedSample, fields: Sequence[Field]) -> AdditiveDesign | None:
+    """As rich as the rows allow. None if even the plainest columns are too many."""
+    room, targets = len(sampled.arm) / _ROWS_PER_COLUMN, (sampled.sample.y, sampled.arm.astype(float))
+    knots: Sequence[float] = _KNOTS
+    most_levels = _MOST_LEVELS
+    richest = sum(len(knots) + 1 if field.binned else min(field.size, most_levels) - 1 for field in fields)
+    if richest > min(room, _MOST_COLUMNS):
+        knots, most_levels = (), _MOST_PLAIN_LEVELS
+    inputs = {field.name: linear_inputs(field, sampled.sample, most_levels, knots, targets) for field in fields}
+    design = AdditiveDesign({name: found for name, found in inputs.items() if found})
+    return design if 0 < design.width <= _MOST_CROWDING * room else None
 
 
-def _columns(sampled: MatchedSample, field: Field, knots: Sequence[float], most_levels: int) -> list[Floats]:
-    sample = sampled.sample
-    if field.binned:
-        values = sample.numbers[field.name]
-        is_known = np.isfinite(values)
-        if not is_known.any():
-            return []
-        filled = np.where(is_known, values, np.median(values[is_known]))
-        bends = [np.maximum(filled - knot, 0) for knot in np.unique(np.quantile(values[is_known], knots))]
-        columns = [filled, *bends, ~is_known]
-    elif field.size <= most_levels:
-        codes = sample.codes(field)
-        columns = [codes == code for code in np.flatnonzero(np.bincount(codes))[1:]]
-    else:
-        columns = [_level_means(sample.codes(field), target, sample.fold) for target in (sample.y, sampled.arm)]
-    return [column for column in columns if column.max() > column.min()]
-
-
-def _level_means(codes: Ints, target: Floats | Ints, fold: Ints) -> Floats:
-    """For very many levels: each row's level's mean in the other half of the rows, shrunk as if by one row more."""
-    centred, means, levels = target - target.mean(), np.zeros(len(codes)), int(codes.max()) + 1
-    for half in (0, 1):
-        held_out = fold % 2 == half
-        totals = np.bincount(codes[~held_out], centred[~held_out], levels)
-        counts = np.bincount(codes[~held_out], minlength=levels)
-        means[held_out] = (totals / (counts + 1))[codes[held_out]]
-    return means
-
-
-def standardised(columns: Sequence[Floats]) -> Floats:
-    matrix = np.array(columns, float)
-    matrix -= matrix.mean(axis=1, keepdims=True)
-    # Squares of very small or large numbers would leave the range of a double.
-    matrix /= np.abs(matrix).max(axis=1, keepdims=True)
-    return np.asarray(matrix / np.sqrt(np.einsum("ij,ij->i", matrix, matrix) / matrix.shape[1])[:, None])
-
-
-def _fitted(sampled: MatchedSample, columns: Sequence[Floats]) -> _Regression:
+def _fitted(sampled: MatchedSample, columns: Floats) -> _Regression:
     weight = sampled.stands_for * sampled.sample.weight
     weight = weight / weight.sum()
-    matrix = standardised([*columns, sampled.arm.astype(float), sampled.sample.y])
+    matrix = standardised(np.column_stack([columns, sampled.arm, sampled.sample.y]))
     matrix -= (matrix @ weight)[:, None]
     matrix *= np.sqrt(weight)
     covariance = matrix @ matrix.T + _PENALTY * np.eye(len(matrix))
@@ -200,9 +166,9 @@ def _fitted(sampled: MatchedSample, columns: Sequence[Floats]) -> _Regression:
     return _Regression(of_treatment, of_outcome, spare_rows)
 
 
-def _alike(blocks: Mapping[str, Sequence[Floats]]) -> list[list[str]]:
+def _alike(design: AdditiveDesign, columns: Floats) -> list[list[str]]:
     """Sets of covariates that are linked by high correlations of their first columns."""
-    first = standardised([block[0] for block in blocks.values()])
+    first = standardised(columns[:, [at[0] for at in design.columns.values()]])
     count, sets = connected_components(np.abs(first @ first.T) >= _ALIKE * first.shape[1], directed=False)
-    found = [[name for name, at in zip(blocks, sets, strict=True) if at == number] for number in range(count)]
+    found = [[name for name, at in zip(design.columns, sets, strict=True) if at == number] for number in range(count)]
     return [names for names in found if len(names) > 1]

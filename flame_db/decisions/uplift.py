@@ -79,9 +79,7 @@ def can_be_ranked(matched: MatchedUnits) -> bool:
     if matched.att is None or min(matched.sizes) < FEWEST_UNITS:
         return False
     sampled = matched.sampled_without_model
-    return bool(
-        np.bincount(2 * sampled.arm + sampled.sample.fold % 2, sampled.weight > 0, 4).min() >= FEWEST_UNITS / 10
-    )
+    return bool(np.bincount(2 * sampled.arm + sampled.sample.fold % 2, sampled.att > 0, 4).min() >= FEWEST_UNITS / 10)
 
 
 def _of_half(matched: MatchedUnits, half: int) -> Uplift:
@@ -98,7 +96,7 @@ def _of_half(matched: MatchedUnits, half: int) -> Uplift:
     order = np.argsort(found["unit"])
     predicted = found["effect"][order[np.searchsorted(found["unit"], sample.unit, sorter=order)]]
 
-    residual, share = sample.y - sampled.untreated, sampled.weight / np.bincount(arm, sampled.weight)[arm]
+    residual, share = sample.y - sampled.mu0, sampled.att / np.bincount(arm, sampled.att)[arm]
     part = (2 * arm - 1) * share * (residual - np.bincount(arm, share * residual)[arm])
     _, cluster = np.unique(sample.fold, return_inverse=True)
 
@@ -107,4 +105,4 @@ def _of_half(matched: MatchedUnits, half: int) -> Uplift:
         variance = float(np.var(by_cluster)) * len(by_cluster) * model.factor**2
         return Estimate(float(by_cluster.sum()) * model.factor, variance, max(len(by_cluster) - 1, 1))
 
-    return uplift_of(predicted, np.where(arm == 1, sampled.weight, 0.0), weighted_sum)
+    return uplift_of(predicted, np.where(arm == 1, sampled.att, 0.0), weighted_sum)

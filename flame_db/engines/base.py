@@ -231,15 +231,21 @@ class Engine(Dialect):
         return rows
 
     def materialise_copy(self, query: Statement, of: Table, into: str | None = None) -> Table:
-        """The same, where the query has about a row for each of a table's. Such copies are what outgrows memory."""
+        """As `materialise`, where the query has a row for each of a table's. Such copies are what outgrows memory."""
         return self.materialise(query, into)
 
-    def written(self, table: Table) -> Table:
-        """A scratch table in place of a derived one. Any other stays as it is."""
-        if not isinstance(table, Derived):
+    def copied_from(self, source: Engine, query: Statement, into: str | None = None) -> Table:
+        """Keep the rows of a query that runs in this engine or in another."""
+        if source is self:
+            return self.materialise(query, into)
+        return self.upload(query.step, source.batches(query), into)
+
+    def taken_from(self, source: Engine, table: Table) -> Table:
+        """A scratch table in place of another engine's. One of this engine's own stays as it is."""
+        if source is self:
             return table
-        copy = self.materialise_copy(self.sql("sources/everything", source=table), table)
-        self.drop(table)
+        copy = self.copied_from(source, source.sql("sources/everything", source=table))
+        source.drop(table)
         return copy
 
     def materialise_measured(self, query: Statement, measures: Sequence[str]) -> tuple[Table, Row]:

@@ -9,126 +9,139 @@ mean variance for the ATE. A level is an indicator, whose variance is p (1 − p
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flame_db.common.arrays import Floats
-from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Bools, Floats
+from flame_db.estimation.roles import COMPARISON, ESTIMANDS, MATCHING, ROLES, TARGET, before_balancing
+from flame_db.estimation.totals import level_sums, sums_by_arm
+from flame_db.matching.cells import Cells, has_mean, middle_of, numbers_in_cells
 from flame_db.matching.keys import Field
 from flame_db.record.matching import CovariateBalance
-from flame_db.sources.roles import NUMERIC_KINDS
 
 # A smaller share of the pooled variance is rounding error.
 _ROUNDING = 1e-12
-FIGURES = (
-    *(f"{name}_before" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
-    *(f"{name}_after" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
-    *(f"{name}_balanced" for name in ("treated_mean", "control_mean", "smd", "variance_ratio")),
+FIGURES = tuple(
+    f"{name}_{stage}"
+    for stage in ("before", "after", "balanced")
+    for name in ("treated_mean", "control_mean", "smd", "variance_ratio")
 )
+# For each arm, SQL for the weights that add up to a unit's own.
+Weighting = ByArm[tuple[str, ...]]
 
 
-def balance_table(totals: Totals, estimands: Sequence[str], has_balanced: bool) -> pa.Table:
+class _Moments(NamedTuple):
+    """Each is indexed [arm, row of the table]."""
+
+    mean: Floats
+    variance: Floats
+
+
+def balance_table(cells: Cells, estimands: Sequence[str]) -> pa.Table:
     """A row for each estimand, covariate and level. A number's own mean is the row with no level."""
-    names: list[str] = []
-    labels: list[str | None] = []
-    means, variances = [], []
+    sums = _CovariateSums(cells)
+    names, labels = zip(*sums.rows(), strict=True)
+    is_number = np.array([label is None for label in labels])
+    figures = []
     with np.errstate(divide="ignore", invalid="ignore"):
-        numbers = {field.name: moments for field, *moments in _number_moments(totals)}
-        for field in totals.layout.covariates:
-            weight = totals.levels[field.name][0]
-            seen = np.flatnonzero(weight[:, 0].any(axis=0))
-            share = weight[..., seen] / totals.weight[0][..., None]
-            rows: list[str | None] = [field.all_labels[code] for code in seen]
-            if field.name in numbers:
-                means.append(numbers[field.name][0][..., None])
-                variances.append(numbers[field.name][1][..., None])
-                rows.insert(0, None)
-            means.append(share)
-            variances.append(share * (1 - share))
-            names += [field.name] * len(rows)
-            labels += rows
-        mean, variance = np.concatenate(means, axis=-1), np.concatenate(variances, axis=-1)
-        is_number = np.array([label is None for label in labels])
-        figures = []
+        before = sums.moments(ByArm((sums.before,), (sums.before,)))
         for estimand in ESTIMANDS:
-            after = WEIGHTS.index(estimand) if estimand in estimands else None
-            balanced = totals.weights.index(totals.kinds[-1] + estimand) if after and has_balanced else None
-            figures.append(_figures(mean, variance, is_number, estimand, (0, after, balanced)))
+            after = sums.moments(before_balancing(estimand)) if estimand in estimands else None
+            balanced = sums.moments(ROLES[estimand]) if after else None
+            spread = _spread(before, estimand)
+            figures.append(np.vstack([_figures(stage, spread, is_number) for stage in (before, after, balanced)]))
     columns = {
         "estimand": pa.array(np.repeat(ESTIMANDS, len(names))),
         "covariate": pa.array(names * len(ESTIMANDS), pa.string()),
         "level": pa.array(labels * len(ESTIMANDS), pa.string()),
     }
-    for name, values in zip(FIGURES, np.concatenate(figures, axis=1), strict=True):
+    for name, values in zip(FIGURES, np.hstack(figures), strict=True):
         columns[name] = pa.array(values, mask=~np.isfinite(values))
     return pa.table(columns)
 
 
-def _figures(mean: Floats, variance: Floats, is_number: Any, estimand: str, weights: Sequence[int | None]) -> Floats:
-    pooled = variance[:, 0].mean(axis=0)
-    spread = {"att": variance[1, 0], "atc": variance[0, 0], "ate": pooled}[estimand]
+def _spread(before: _Moments, estimand: str) -> Floats:
+    pooled = before.variance.mean(axis=0)
+    variance = {"att": before.variance[1], "atc": before.variance[0], "ate": pooled}[estimand]
     # A covariate that is constant in the arm takes the pooled deviation; constant in both, the overall one.
-    spread = np.where(spread > _ROUNDING * pooled, spread, pooled)
-    spread = np.where(spread > 0, spread, (mean[1, 0] - mean[0, 0]) ** 2 / 4)
-    figures = []
-    for weight in weights:
-        if weight is None:
-            figures += [np.full_like(spread, np.nan)] * 4
-            continue
-        control, treated = mean[:, weight]
-        smd = np.where(treated == control, 0.0, (treated - control) / np.sqrt(spread))
-        ratio = np.where(is_number & np.isfinite(treated), variance[1, weight] / variance[0, weight], np.nan)
-        figures += [treated, control, smd, ratio]
-    return np.array(figures)
+    variance = np.where(variance > _ROUNDING * pooled, variance, pooled)
+    return np.asarray(np.sqrt(np.where(variance > 0, variance, (before.mean[1] - before.mean[0]) ** 2 / 4)))
 
 
-def _number_moments(totals: Totals) -> Iterator[tuple[Field, Floats, Floats]]:
-    """The mean and variance, where known, of each numeric covariate with more than two values."""
-    engine = totals.engine
-    fields = [
-        field
-        for field in totals.layout.covariates
-        if field.binned or (field.slot.kind in NUMERIC_KINDS and len(field.labels) > 2)
-    ]
-    # Other covariates' moments follow from their levels.
-    queried = [field for field in fields if field.binned or field.has_missing]
-    centres = {field.name: _middle(field) for field in fields}
-    values = {field: f"({_number(totals, field)} - {engine.finite(centres[field.name])})" for field in queried}
-    firsts, seconds = (
-        dict(zip(queried, np.moveaxis(sums[0], -1, 0), strict=True)) for sums in totals.moments(list(values.values()))
-    )
-    known = {field: f"CASE WHEN {value} IS NOT NULL THEN 1 END" for field, value in values.items() if field.has_missing}
-    known_weights, known_squares = (
-        dict(zip(known, np.moveaxis(totals.sums(list(known.values()), squared)[0], -1, 0), strict=True))
-        for squared in (False, True)
-    )
-    for field in fields:
-        if field in values:
-            first, second = firsts[field], seconds[field]
-            weight = known_weights.get(field, totals.weight[0])
-            squares = known_squares.get(field, totals.weight_squared[0])
+def _figures(moments: _Moments | None, spread: Floats, is_number: Bools) -> Floats:
+    if moments is None:
+        return np.full((4, len(spread)), np.nan)
+    control, treated = moments.mean
+    smd = np.where(treated == control, 0.0, (treated - control) / spread)
+    ratio = np.where(is_number & np.isfinite(treated), moments.variance[1] / moments.variance[0], np.nan)
+    return np.array([treated, control, smd, ratio])
+
+
+class _CovariateSums:
+    """Every covariate's sums under every weight, in two statements."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._fields, self.before = cells.layout.covariates, cells.layout.weight_before_sql(cells.engine)
+        self._weights = [self.before, TARGET, MATCHING, COMPARISON]
+        self._levels = level_sums(cells, self._fields, self._weights)
+        self._seen = {name: np.flatnonzero(sums[:, 0].any(axis=0)) for name, sums in self._levels.items()}
+        # For each number: SQL for whether a cell has it, its distance from its middle, and the square of that.
+        self._numbers = {}
+        for field in numbers_in_cells(cells.layout):
+            distance, square = cells.number(field)
+            is_known = f"CASE WHEN {distance} IS NOT NULL THEN 1 END" if field.has_missing else "1"
+            self._numbers[field.name] = is_known, distance, square
+        amounts = ["1", *(amount for of_number in self._numbers.values() for amount in of_number)]
+        known = ["1", *(is_known for is_known, _, _ in self._numbers.values())]
+        whole = [*((weight,) for weight in self._weights), (TARGET, MATCHING), (TARGET, COMPARISON)]
+        terms = [*product(self._weights, amounts), *product(map(_squared, whole), known)]
+        self._sums = sums_by_arm(cells, (f"{weight} * {amount}" for weight, amount in terms))
+
+    def rows(self) -> Iterator[tuple[str, str | None]]:
+        for field in self._fields:
+            if has_mean(field):
+                yield field.name, None
+            for code in self._seen[field.name]:
+                yield field.name, field.all_labels[code]
+
+    def moments(self, weighting: Weighting) -> _Moments:
+        chosen = np.array([[weight in weights for weight in self._weights] for weights in weighting], float)
+        total, means, variances = self._total(weighting, "1"), [], []
+        for field in self._fields:
+            by_level = np.einsum("aw,awl->al", chosen, self._levels[field.name])
+            if has_mean(field):
+                mean, variance = self._of_number(field, weighting, by_level)
+                means.append(mean[:, None])
+                variances.append(variance[:, None])
+            share = by_level[:, self._seen[field.name]] / total[:, None]
+            means.append(share)
+            variances.append(share * (1 - share))
+        return _Moments(np.hstack(means), np.hstack(variances))
+
+    def _total(self, weighting: Weighting, amount: str) -> Floats:
+        return np.array([sum(self._sums[f"{weight} * {amount}"][arm] for weight in weighting[arm]) for arm in (0, 1)])
+
+    def _of_number(self, field: Field, weighting: Weighting, by_level: Floats) -> tuple[Floats, Floats]:
+        """Each arm's mean and variance, among those who have a value."""
+        if field.name in self._numbers:
+            is_known = self._numbers[field.name][0]
+            weight, first, second = (self._total(weighting, amount) for amount in self._numbers[field.name])
         else:
-            numbers = np.array(field.labels, float) - centres[field.name]
-            weight, first, second = (totals.levels[field.name][0] @ numbers**power for power in range(3))
-            squares = totals.weight_squared[0]
+            is_known, distances = "1", np.array(field.labels, float) - middle_of(field)
+            weight, first, second = (by_level @ distances**power for power in range(3))
+        squares = self._total(ByArm(*((_squared(weights),) for weights in weighting)), is_known)
         mean = first / weight
-        variance = np.maximum(second / weight - mean**2, 0) / (1 - squares / weight**2)
-        yield field, mean + centres[field.name], variance
+        return mean + middle_of(field), np.maximum(second / weight - mean**2, 0) / (1 - squares / weight**2)
 
 
-def _number(totals: Totals, field: Field) -> str:
-    if field.binned:
-        return field.number(totals.engine)
-    return totals.layout.read(totals.engine, field.slot).number(totals.engine)
-
-
-def _middle(field: Field) -> float:
-    points: Sequence[Any] = field.cuts or field.labels
-    middle = float(points[len(points) // 2])
-    return middle if np.isfinite(middle) else 0.0
+def _squared(weights: Sequence[str]) -> str:
+    whole = f"({' + '.join(weights)})"
+    return f"{whole} * {whole}"
 
 
 def worst_balance(table: pa.Table) -> list[CovariateBalance]:

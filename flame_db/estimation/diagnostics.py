@@ -33,10 +33,10 @@ def tell_of_models(models: Models, notes: Notes) -> None:
 def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
     gaps, is_fault = {}, False
     for name, effect in effects.items():
-        if "weighted" not in effect.figures:
+        if effect.figures.weighted is None or effect.figures.bias is None:
             continue
         estimate = effect.difference
-        gap = abs(effect.figures["weighted"] - estimate.value)
+        gap = abs(effect.figures.weighted - estimate.value)
         if gap > _SOME_EXTRAPOLATION * (estimate.std_error or 0) + _ROUNDING * effect.outcome_sd:
             gaps[name.upper()] = gap * effect.unit
             is_fault |= _is_beyond_chance(gap, estimate) and gap > _NEGLIGIBLE * effect.outcome_sd

@@ -1,175 +1,283 @@
-"""The ATT, ATE and ATC, overall and for subgroups, by bias-corrected matching (Abadie and Imbens, 2011).
+"""From influences to effects and their intervals: the ATT, ATE and ATC of an outcome, or of a ratio of two totals.
 
-    estimate = adjusted mean of the treated arm − adjusted mean of the control arm
+    effect = corrected mean with the treatment − corrected mean without it
 
-`means.py` defines those means, and the estimator's `Correction` gives their variance. We add two allowances of our own
-to that variance: one for rare events, and the square of the bias that the models may have left. Risk ratios and odds
-ratios get their variances by the delta method.
+`influence.py` gives those means and their covariance. We add two allowances of our own to it: one for rare events, and
+the square of the bias that the models may have left. Every other figure is a function of the means, and gets its
+variance by the delta method: the correction for controls who are treated later, a risk ratio, and a ratio such as spend
+for each order, whose mean in an arm is that of its numerator over that of its denominator.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from itertools import combinations_with_replacement
 from statistics import fmean
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
-from flame_db.engines.base import TableOrQuery
+from flame_db.errors import InputError
 from flame_db.estimation import intervals
-from flame_db.estimation.corrections import Correction, Uncertainty
-from flame_db.estimation.influence import DIFFERENCE, MeansCovariance
+from flame_db.estimation.influence import DIFFERENCE, NO_INFLATION, Influences, Means
 from flame_db.estimation.intervals import Estimate
-from flame_db.estimation.means import Means
+from flame_db.estimation.later_treatment import crossover_of
+from flame_db.estimation.measures import Measure
 from flame_db.estimation.rare_events import variance_of_pseudo_events
-from flame_db.estimation.totals import ESTIMANDS, WEIGHTS, Totals
-from flame_db.estimation.variance import leftover_variances
-from flame_db.matching.keys import Mask
-from flame_db.matching.layout import Layout
+from flame_db.estimation.roles import COMPARISON, ESTIMANDS, MATCHING, ROLES, TARGET, before_balancing, weight_sql
+from flame_db.estimation.variance import GroupVariance
+from flame_db.matching.cells import Cells
+from flame_db.record.effects import Crossover
+from flame_db.sources.screening import ARM_NAMES
 
+# A risk that is nearer to 0 or 1 is that but for rounding.
 _ROUNDING = 1e-12
+# As a share of a denominator's mean in the other arm, or of its centre: a smaller mean is 0 but for rounding.
+_ROUNDING_OF_DENOMINATORS = 1e-9
 # The share of an estimand's bias that lies in each arm's mean. It is in the mean that the estimand does not observe.
 _UNOBSERVED = {"att": ByArm(1.0, 0.0), "ate": ByArm(0.5, 0.5), "atc": ByArm(0.0, 1.0)}
+# The weight of a unit in the sample before matching.
+_SAMPLED = "sampled"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Figures:
+    """What goes with an effect, and needs no interval."""
+
+    treated_mean: float
+    control_mean: float
+    # The weighted difference in the outcome: by the groups' own weights, by the balanced ones, and with no matching.
+    unadjusted: float
+    weighted: float | None = None
+    before_matching: float | None = None
+    # The units that have a weight, and their effective number.
+    treated: float
+    control: float
+    effective_treated: float
+    effective_control: float
+    # What the effect is multiplied by to give its total.
+    target_weight: float
+    # What the models may have left, if that is measured.
+    bias: float | None = None
+    # What any weights for censoring add to the effect.
+    censoring_correction: float | None = None
+    # For a panel: the periods of the treated that it is over.
+    unit_periods: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Effect:
     difference: Estimate
+    # The target units' mean outcome without the treatment and with it.
+    means: ByArm[Estimate]
     # By name, on the log scale; only those that are defined.
     ratios: dict[str, Estimate]
-    # The figures that need no interval.
-    figures: dict[str, float]
+    figures: Figures
     outcome_sd: float
-    # For a time to an event.
-    risk_difference: Estimate | None = None
     # What the difference, the means and the deviation are multiples of.
     unit: float = 1.0
-    # The target units' mean outcome without the treatment and with it.
-    means: ByArm[Estimate] | None = None
+    # For a time to an event.
+    risk_difference: Estimate | None = None
+    crossover: Crossover | None = None
 
 
 # By subgroup code (0 overall), then estimand. An effect that cannot be estimated is absent.
 Effects = dict[int, dict[str, Effect]]
+# By --by column; None is overall.
+EffectsBy = dict[str | None, Effects]
 
 
-@dataclass(frozen=True)
-class Layer:
-    """One outcome among some totals. Only one with balanced weights can be one of several."""
-
-    centre: float
-    binary: bool
-    correction: Correction
-    estimands: Sequence[str]
-    # Whether the outcome's least value is 0, as for a count or an amount.
-    starts_at_zero: bool = False
-    unit: float = 1.0
-
-    @classmethod
-    def of(cls, layout: Layout, correction: Correction, estimands: Sequence[str]) -> Layer:
-        """For a run's first outcome."""
-        return cls(
-            layout.centre, layout.binary_outcome, correction, estimands, layout.starts_at_zero, layout.outcome_unit
-        )
+def crossover_in(effects: EffectsBy) -> Crossover | None:
+    """Only an ATT has one."""
+    att = effects.get(None, {}).get(0, {}).get("att")
+    return att.crossover if att else None
 
 
-def estimate_effects(
-    totals: Totals, groups: TableOrQuery | None, layers: Sequence[Layer], used_up_without: Sequence[str] = ()
-) -> list[Effects]:
-    """For each layer. `groups` is None where the weights do not come from the groups.
+def totals_for(cells: Cells, measures: Sequence[Measure], estimands: Sequence[str]) -> dict[str, str]:
+    """SQL for the plain sums that `effects_from` reads, by their names."""
+    suffixes, weights = measures[0].suffixes, (_SAMPLED, TARGET, MATCHING, COMPARISON)
+    totals = {weight: weight for weight in weights}
+    for suffix in suffixes:
+        totals |= {f"{weight}_outcome{suffix}": f"{weight} * outcome{suffix}" for weight in weights}
+        if any(outcome.window for measure in measures for outcome in measure.outcomes):
+            totals[f"treated_later{suffix}"] = f"CASE WHEN {COMPARISON} > 0 AND treated_share{suffix} > 0 THEN 1 END"
+            totals[f"treated_share{suffix}"] = f"{COMPARISON} * treated_share{suffix}"
+    for one, other in combinations_with_replacement(suffixes, 2):
+        totals[f"outcome{one}_by_outcome{other}"] = f"{_SAMPLED} * {cells.mean_of('outcome' + one, 'outcome' + other)}"
+    for estimand in estimands:
+        weight = weight_sql(estimand)
+        totals[f"units_{estimand}"] = f"CASE WHEN {weight} > 0 THEN 1 END"
+        totals[f"unit_squares_{estimand}"] = f"{weight} * {weight}"
+    return totals
 
-    For rounds without replacement, `used_up_without` names the covariates that the last round dropped.
-    """
-    effects: list[Effects] = [{} for _ in layers]
-    means = []
-    for subgroup in (subgroup for subgroup in range(totals.subgroups) if totals.count[subgroup].any()):
-        at, code = divmod(subgroup, totals.codes)
-        effects[at][code] = {}
-        means += [mean for name in layers[at].estimands if (mean := Means.of(totals, subgroup, name))]
-    if not means:
-        return effects
-    corrections = [layer.correction for layer in layers]
-    found = corrections[0].uncertainties(totals, groups, means, corrections)
-    if used_up_without and (totals.count[:, :, 0] > totals.count[:, :, WEIGHTS.index("ate")]).any():
-        extras = leftover_variances(totals, Mask.of(totals.layout.covariates, used_up_without), means)
-        found = [
-            each if each.variance is None else each._replace(variance=each.variance + extra)
-            for each, extra in zip(found, extras, strict=True)
-        ]
-    for mean, uncertainty in zip(means, found, strict=True):
-        at, code = divmod(mean.subgroup, totals.codes)
-        effects[at][code][mean.estimand] = _effect(totals, layers[at], mean, uncertainty)
+
+def effects_from(
+    influences: Influences, measure: Measure, of_groups: GroupVariance, weight_unit: float, is_overall: bool
+) -> dict[str, Effect]:
+    """By estimand. Sampling weights were divided by `weight_unit`."""
+    effects = {}
+    for estimand in filter(influences.can_estimate, measure.estimands):
+        comparison = _Comparison(influences, measure, estimand)
+        if not comparison.is_matched:
+            continue
+        if (arm := comparison.arm_with_no_denominator) is None:
+            effects[estimand] = comparison.effect(of_groups, weight_unit)
+        elif is_overall and estimand == measure.estimands[0]:
+            raise InputError(
+                f"--measure {measure.name} divides by {measure.outcomes[1].name!r}, whose total is zero or less in the "
+                f"matched {ARM_NAMES[arm]} arm. Check its window and condition, or divide by something else."
+            )
     return effects
 
 
-def _effect(totals: Totals, layer: Layer, mean: Means, uncertainty: Uncertainty) -> Effect:
-    first = mean.subgroup - mean.subgroup % totals.codes
-    weight, total, squares = (
-        sums[first : first + totals.codes, :, 0].sum() for sums in (totals.weight, totals.y, totals.y_squared)
-    )
-    outcome_variance = max(squares / weight - (total / weight) ** 2, 0.0)
-    control, treated = (mean.adjusted + layer.centre).tolist()
-    # The weights behind the estimate.
-    at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
-    used, effective = totals.count[at], totals.weight[at] ** 2 / totals.weight_squared[at]
+class _Comparison:
+    """One measure under one estimand's weights. Its arrays are indexed [outcome, arm]."""
 
-    of_means, checks, added = uncertainty.of_means, {}, np.zeros(2)
-    difference = Estimate(float(mean.adjusted @ DIFFERENCE), uncertainty.variance, uncertainty.freedom)
-    if layer.binary or layer.starts_at_zero:
-        observed, overall = totals.y[at] / totals.weight[at] + layer.centre, total / weight + layer.centre
-        added = variance_of_pseudo_events(observed, effective, overall, outcome_variance, layer.binary)
-        difference = difference.plus_square_of(math.sqrt(added.sum()))
-    if balancing := layer.correction.balancing:
-        bias = balancing.bias[mean.estimand]
-        checks = {"weighted": mean.weighted, "bias": bias}
-        difference = difference.plus_square_of(bias)
-        if of_means.covariance is not None:
-            shares = np.array(_UNOBSERVED[mean.estimand]) * DIFFERENCE * bias
-            of_means = replace(of_means, covariance=of_means.covariance + np.outer(shares, shares))
-    if (sampled := totals.weight[mean.subgroup, :, 0]).all():
-        checks["before_matching"] = float(totals.y[mean.subgroup, :, 0] / sampled @ DIFFERENCE)
-    return Effect(
-        difference=difference,
-        ratios=_ratios(control, treated, of_means) if layer.binary else {},
-        figures={
-            "unadjusted": mean.unadjusted,
-            "treated_mean": treated,
-            "control_mean": control,
-            "treated": float(used[1]),
-            "control": float(used[0]),
-            "effective_treated": float(effective[1]),
-            "effective_control": float(effective[0]),
-            "target_weight": mean.target_weight * totals.layout.weight_unit,
-            **checks,
-        },
-        outcome_sd=math.sqrt(outcome_variance),
-        unit=layer.unit,
-        means=_means(ByArm(control, treated), of_means, added, difference),
-    )
+    def __init__(self, influences: Influences, measure: Measure, estimand: str) -> None:
+        self._influences, self._measure, self._estimand = influences, measure, estimand
+        self._centres = np.array([[outcome.centre] for outcome in measure.outcomes])
+        balancing = measure.outcomes[0].balancing
+        means = influences.means(estimand, balancing.inflation[estimand] if balancing else NO_INFLATION)
+        self._means = replace(means, values=means.values + self._centres.repeat(2))
+        self._units = influences.by_arm(f"units_{estimand}")
+        self._effective = influences.arm_weights(estimand) ** 2 / influences.by_arm(f"unit_squares_{estimand}")
+        self._weighted = self._plain_means(ROLES[estimand])
+        self._unadjusted = self._plain_means(before_balancing(estimand))
+        self._crossovers = [self._crossover(at) for at in range(len(measure.outcomes))]
+
+    @property
+    def is_matched(self) -> bool:
+        return bool(np.isfinite(self._unadjusted).all())
+
+    @property
+    def arm_with_no_denominator(self) -> int | None:
+        if not self._measure.is_ratio:
+            return None
+        size = max(np.abs(self._unadjusted[1]).max(), abs(self._centres[1, 0]))
+        undiluted = self._undiluting @ self._means.values
+        is_zero = np.minimum(undiluted[2:], self._unadjusted[1]) <= _ROUNDING_OF_DENOMINATORS * size
+        return int(is_zero.argmax()) if is_zero.any() else None
+
+    def effect(self, of_groups: GroupVariance, weight_unit: float) -> Effect:
+        measure, estimand, first = self._measure, self._estimand, self._measure.outcomes[0]
+        biases = [outcome.bias(estimand) for outcome in measure.outcomes]
+        shifts = np.outer([bias or 0.0 for bias in biases], np.multiply(_UNOBSERVED[estimand], DIFFERENCE)).ravel()
+        sandwich = self._means.with_further(np.outer(shifts, shifts))
+        means = self._means if measure.is_ratio else of_groups.applied_to(self._means, self._influences, estimand)
+        means = means.with_further(np.outer(shifts, shifts) + np.diag(self._variances_for_rare_events()))
+        values, jacobian = self._reported(self._undiluting @ means.values)
+        jacobian = jacobian @ self._undiluting
+        means = means.mapped(values, jacobian)
+        target_weight, unit = self._influences.target_weight(estimand) * weight_unit, first.unit
+        if measure.is_ratio:
+            # The total is over the denominator: what the target units' own orders, or years, add up to.
+            target_weight *= self._means.values[-1] * measure.outcomes[1].unit
+            unit /= measure.outcomes[1].unit
+        figures = Figures(
+            treated_mean=float(values[1]),
+            control_mean=float(values[0]),
+            unadjusted=self._difference(self._unadjusted),
+            before_matching=self._before_matching(),
+            treated=float(self._units[1]),
+            control=float(self._units[0]),
+            effective_treated=float(self._effective[1]),
+            effective_control=float(self._effective[0]),
+            target_weight=float(target_weight),
+            weighted=self._difference(self._undiluting @ self._weighted.ravel()),
+            bias=None if biases[0] is None else float(DIFFERENCE @ jacobian @ shifts),
+        )
+        is_risk = first.is_binary and not measure.is_ratio
+        return Effect(
+            difference=means.difference,
+            means=ByArm(*(means.estimate(float(values[arm]), np.eye(2)[arm]) for arm in (0, 1))),
+            ratios=_ratios_of_risks(sandwich.mapped(values, jacobian)) if is_risk else {},
+            figures=figures,
+            outcome_sd=self._outcome_sd(),
+            unit=unit,
+            crossover=None if measure.is_ratio else self._crossovers[0],
+        )
+
+    def _plain_means(self, weighting: ByArm[tuple[str, ...]]) -> Floats:
+        """NaN for an arm with no weight."""
+
+        def total(name: str) -> Floats:
+            by_arm = self._influences.by_arm
+            return np.array([sum(by_arm(weight + name)[arm] for weight in weighting[arm]) for arm in (0, 1)])
+
+        weight = np.where(total("") > 0, total(""), np.nan)
+        return np.asarray([total(f"_outcome{suffix}") / weight for suffix in self._measure.suffixes] + self._centres)
+
+    def _reported(self, means: Floats) -> tuple[Floats, Floats]:
+        """From its outcomes' means, the measure's own in each arm, and their derivatives."""
+        if not self._measure.is_ratio:
+            return means.ravel(), np.eye(2)
+        numerator, denominator = means.reshape(2, 2)
+        ratio = numerator / denominator
+        return ratio, np.hstack([np.diag(1 / denominator), np.diag(-ratio / denominator)])
+
+    def _difference(self, means: Floats) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(self._reported(means)[0] @ DIFFERENCE)
+
+    def _before_matching(self) -> float | None:
+        difference = self._difference(self._plain_means(ByArm((_SAMPLED,), (_SAMPLED,))))
+        return difference if math.isfinite(difference) else None
+
+    def _crossover(self, at: int) -> Crossover | None:
+        window, suffix = self._measure.outcomes[at].window, self._measure.suffixes[at]
+        if window is None:
+            return None
+        by_arm = self._influences.by_arm
+        share = float(by_arm(f"treated_share{suffix}")[0] / by_arm(COMPARISON)[0])
+        return crossover_of(window, self._units[0], by_arm(f"treated_later{suffix}")[0], share)
+
+    @property
+    def _undiluting(self) -> Floats:
+        """The matrix that moves each control mean away from the treated's by its crossover's factor."""
+        factors = [crossover.factor if crossover else 1.0 for crossover in self._crossovers]
+        return np.asarray(block_diag(*([[factor, 1 - factor], [0, 1]] for factor in factors)))
+
+    def _moments_before_matching(self) -> tuple[Floats, Floats]:
+        """The outcomes' means over both arms, and their covariance."""
+        suffixes, by_arm = self._measure.suffixes, self._influences.by_arm
+        weight = by_arm(_SAMPLED).sum() or math.inf
+        means = np.array([by_arm(f"{_SAMPLED}_outcome{suffix}").sum() / weight for suffix in suffixes])
+        products = np.zeros((len(suffixes), len(suffixes)))
+        for one, other in combinations_with_replacement(range(len(suffixes)), 2):
+            total = by_arm(f"outcome{suffixes[one]}_by_outcome{suffixes[other]}").sum()
+            products[one, other] = products[other, one] = total / weight
+        return means + self._centres.ravel(), products - np.outer(means, means)
+
+    def _outcome_sd(self) -> float:
+        """For a ratio, that of what a unit adds to it."""
+        _, covariance = self._moments_before_matching()
+        _, jacobian = self._reported(self._means.values.reshape(-1, 2).mean(axis=1).repeat(2))
+        gradient = jacobian[0, ::2]
+        return math.sqrt(max(float(gradient @ covariance @ gradient), 0.0))
+
+    def _variances_for_rare_events(self) -> Floats:
+        overall, covariance = self._moments_before_matching()
+        variances = np.zeros((len(overall), 2))
+        for at, outcome in enumerate(self._measure.outcomes):
+            if outcome.is_binary or outcome.starts_at_zero:
+                variances[at] = variance_of_pseudo_events(
+                    self._weighted[at], self._effective, overall[at], covariance[at, at], outcome.is_binary
+                )
+        return variances.ravel()
 
 
-def _means(values: ByArm[float], of_means: MeansCovariance, added: Floats, difference: Estimate) -> ByArm[Estimate]:
-    """`added` is each arm's allowance for rare events. The covariance is scaled to give the difference's variance."""
-    if of_means.covariance is None or difference.variance is None:
-        return ByArm(*(Estimate(value, None, difference.freedom) for value in values))
-    covariance = of_means.covariance + np.diag(added)
-    of_difference = float(DIFFERENCE @ covariance @ DIFFERENCE)
-    variances = np.diagonal(covariance) * (difference.variance / of_difference if of_difference > 0 else 1.0)
-    return ByArm(*(Estimate(values[arm], float(variances[arm]), difference.freedom) for arm in (0, 1)))
-
-
-def _ratios(control: float, treated: float, of_means: MeansCovariance) -> dict[str, Estimate]:
-    """By the delta method. A risk that is 0 or 1 up to rounding has no ratio."""
-    risks, ratios = np.array([control, treated]), {}
+def _ratios_of_risks(means: Means) -> dict[str, Estimate]:
+    """A risk of 0 has no ratio, and one of 1 has no odds."""
+    risks, ratios = means.values, {}
     if risks.min() > _ROUNDING and risks.max() < 1 + _ROUNDING:
-        variance = of_means.along(DIFFERENCE / risks)
-        ratios["risk_ratio"] = Estimate(float(np.log(risks) @ DIFFERENCE), variance, of_means.freedom)
-        if risks.max() < 1 - _ROUNDING:
-            variance = of_means.along(DIFFERENCE / (risks * (1 - risks)))
-            odds = float(np.log(risks / (1 - risks)) @ DIFFERENCE)
-            ratios["odds_ratio"] = Estimate(odds, variance, of_means.freedom)
+        ratios["risk_ratio"] = means.estimate(float(np.log(risks) @ DIFFERENCE), DIFFERENCE / risks)
+    if risks.min() > _ROUNDING and risks.max() < 1 - _ROUNDING:
+        log_odds = np.log(risks / (1 - risks))
+        ratios["odds_ratio"] = means.estimate(float(log_odds @ DIFFERENCE), DIFFERENCE / (risks * (1 - risks)))
     return ratios
 
 
@@ -181,20 +289,22 @@ def pool_effects(imputed: Sequence[Effects]) -> Effects:
         for estimand in ESTIMANDS:
             each = [effects[subgroup][estimand] for effects in imputed if estimand in effects.get(subgroup, {})]
             if len(each) == len(imputed):
-                defined = [name for name in each[0].ratios if all(name in effect.ratios for effect in each)]
-                risks = [effect.risk_difference for effect in each if effect.risk_difference]
-                means = [effect.means for effect in each if effect.means]
-                pooled[subgroup][estimand] = Effect(
-                    difference=intervals.pool([effect.difference for effect in each]),
-                    ratios={name: intervals.pool([effect.ratios[name] for effect in each]) for name in defined},
-                    figures={
-                        name: fmean(effect.figures[name] for effect in each)
-                        for name in each[0].figures
-                        if all(name in effect.figures for effect in each)
-                    },
-                    outcome_sd=each[0].outcome_sd,
-                    risk_difference=intervals.pool(risks) if risks else None,
-                    unit=each[0].unit,
-                    means=ByArm(*map(intervals.pool, zip(*means, strict=True))) if means else None,
-                )
+                pooled[subgroup][estimand] = _pooled(each)
     return pooled
+
+
+def _pooled(effects: Sequence[Effect]) -> Effect:
+    first, figures = effects[0], {}
+    for figure in fields(Figures):
+        values = [getattr(effect.figures, figure.name) for effect in effects]
+        figures[figure.name] = None if None in values else fmean(values)
+    defined = [name for name in first.ratios if all(name in effect.ratios for effect in effects)]
+    risks = [effect.risk_difference for effect in effects if effect.risk_difference]
+    return replace(
+        first,
+        difference=intervals.pool([effect.difference for effect in effects]),
+        means=ByArm(*(intervals.pool([effect.means[arm] for effect in effects]) for arm in (0, 1))),
+        ratios={name: intervals.pool([effect.ratios[name] for effect in effects]) for name in defined},
+        figures=Figures(**figures),  # type: ignore[arg-type]  # A figure is None only where it may be.
+        risk_difference=intervals.pool(risks) if risks else None,
+    )

@@ -23,7 +23,6 @@ _ROUNDING = 1e-12
 def warn_of_extremes(
     engine: Engine,
     units: TableOrQuery,
-    weight: str,
     outcome: Outcome,
     ends: tuple[float, float],
     sampled: Floats,
@@ -38,7 +37,7 @@ def warn_of_extremes(
         rest = np.where(np.abs(rest) < _ROUNDING * max(map(abs, ends)), 0.0, rest)
         if len(rest) < _LEAST_ROWS or not end.is_apart(rest.min(), rest.max()):
             continue
-        query = engine.sql("estimation/extremes", units=units, weight=weight, outcome=outcome.number(engine), end=end)
+        query = engine.sql("estimation/extremes", units=units, outcome=outcome.number(engine), end=end)
         counts, lows, highs, means, others, far_squares, squares = np.array(engine.rows(query), float).reshape(-1, 7).T
         if len(counts) < 2 or not counts.any() or np.isnan(lows).all() or np.isnan(means).any():
             continue

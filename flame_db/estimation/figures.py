@@ -10,7 +10,7 @@ from flame_db.common.arms import ByArm
 from flame_db.estimation import intervals
 from flame_db.estimation.effects import Effect, Effects
 from flame_db.estimation.intervals import Estimate
-from flame_db.estimation.totals import ESTIMANDS
+from flame_db.estimation.roles import ESTIMANDS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Scale
 from flame_db.record.effects import ByEstimand, EffectFigures, Interval, Subgroup
@@ -64,15 +64,15 @@ def _interval(estimate: Estimate | None, transform: Callable[[float], float] = f
 def _without_rounding(effect: Effect, scale: Scale) -> Effect:
     """Where the outcomes show no noise, the sums leave a variance that is only rounding error."""
     figures = effect.figures
-    per_unit = _ROUNDING_OF_SQUARES / math.sqrt(figures["effective_treated"] + figures["effective_control"])
-    size = max(abs(figures["treated_mean"]), abs(figures["control_mean"]))
+    per_unit = _ROUNDING_OF_SQUARES / math.sqrt(figures.effective_treated + figures.effective_control)
+    size = max(abs(figures.treated_mean), abs(figures.control_mean))
     # Times are squared as they are, and other outcomes about their centre.
     spread = size if scale == "time" else effect.outcome_sd
     rounding = per_unit * spread + _ROUNDING * size
     return replace(
         effect,
         difference=effect.difference.without_noise_below(rounding),
-        means=effect.means and ByArm(*(mean.without_noise_below(rounding) for mean in effect.means)),
+        means=ByArm(*(mean.without_noise_below(rounding) for mean in effect.means)),
         ratios={name: ratio.without_noise_below(per_unit) for name, ratio in effect.ratios.items()},
         risk_difference=effect.risk_difference and effect.risk_difference.without_noise_below(per_unit),
     )
@@ -93,34 +93,32 @@ def _difference(effect: Effect, scale: Scale) -> EffectFigures:
         std_error=in_own_units(effect.difference.std_error),
         ci_low=in_own_units(difference.ci_low),
         ci_high=in_own_units(difference.ci_high),
-        unadjusted=in_own_units(figures["unadjusted"]),
-        treated_mean=in_own_units(figures["treated_mean"]),
-        control_mean=in_own_units(figures["control_mean"]),
-        effective_treated=figures["effective_treated"],
-        effective_control=figures["effective_control"],
-        treated=round(figures["treated"]),
-        control=round(figures["control"]),
+        unadjusted=in_own_units(figures.unadjusted),
+        treated_mean=in_own_units(figures.treated_mean),
+        control_mean=in_own_units(figures.control_mean),
+        effective_treated=figures.effective_treated,
+        effective_control=figures.effective_control,
+        treated=round(figures.treated),
+        control=round(figures.control),
         degrees_of_freedom=effect.difference.freedom,
         e_value=e_values[0],
         e_value_ci=e_values[1],
-        bias=in_own_units(figures.get("bias")),
+        bias=in_own_units(figures.bias),
         outcome_sd=in_own_units(effect.outcome_sd),
-        before_matching=in_own_units(figures.get("before_matching")),
-        censoring_correction=figures.get("censoring_correction"),
+        before_matching=in_own_units(figures.before_matching),
+        censoring_correction=figures.censoring_correction,
     )
 
 
 def _in_other_terms(figures: EffectFigures, effect: Effect) -> EffectFigures:
     """With the effect as a share and as a total, and the outcome with the treatment and without."""
-    if effect.means is None:
-        return figures
     difference, (control, treated), unit = effect.difference, effect.means, effect.unit
     if abs(control.value) > _ROUNDING_OF_MEANS * max(abs(treated.value), effect.outcome_sd):
         low, high = intervals.relative_interval(difference, control, treated) or (None, None)
         figures = replace(
             figures, relative=difference.value / control.value, relative_ci_low=low, relative_ci_high=high
         )
-    total = _interval(difference, lambda value: value * unit * effect.figures["target_weight"])
+    total = _interval(difference, lambda value: value * unit * effect.figures.target_weight)
     if all(math.isfinite(figure or 0) for figure in (total.estimate, total.ci_low, total.ci_high)):
         figures = replace(figures, total=total.estimate, total_ci_low=total.ci_low, total_ci_high=total.ci_high)
     return replace(

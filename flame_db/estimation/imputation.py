@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,12 +21,11 @@ from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats, Ints
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
-from flame_db.estimation.outcome_model import Features
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, sample_from, uniform
 from flame_db.matching.streaming import Batch, transform
-from flame_db.planner.columns import Columns
+from flame_db.scores.additive import AdditiveDesign, Inputs
 
 DEFAULT_IMPUTATIONS = 5
 _ROWS_PER_ARM = 10_000
@@ -39,6 +39,28 @@ _MOST_LEVELS_PREDICTED, _MOST_DIRECTIONS = 50, 4
 _ROUNDING, _JITTER = 1e-9, 1e-6
 # With fewer known values in an arm, both arms share one model.
 _LEAST_FOR_OWN_MODEL = 50
+# The time of a fit grows with the cube of its columns.
+_MOST_INDICATORS = 1500
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    """Standardises a binned covariate's own value. Where that is missing, the mean of its imputed bin stands in."""
+
+    centre: float
+    scale: float
+    stand_ins: Floats
+
+    @classmethod
+    def of(cls, field: Field, sample: Sample) -> _Scaling:
+        is_known = ~np.isnan(sample.numbers[field.name])
+        values, codes = sample.numbers[field.name][is_known], sample.codes(field)[is_known]
+        centre, scale = (float(values.mean()), float(values.std()) or 1.0) if len(values) else (0.0, 1.0)
+        sums, counts = (np.bincount(codes, amounts, field.size) for amounts in ((values - centre) / scale, None))
+        return cls(centre, scale, sums / np.maximum(counts, 1))
+
+    def applied(self, values: Floats, codes: Ints) -> Floats:
+        return np.where(np.isnan(values), self.stand_ins[codes], (values - self.centre) / self.scale)
 
 
 @dataclass
@@ -58,6 +80,7 @@ class _Donors:
     """Finds units with a known value whose predicted levels are near a unit's own."""
 
     arms: tuple[int, ...]
+    design: AdditiveDesign
     projection: Floats
     tree: KDTree
     codes: Ints
@@ -68,7 +91,8 @@ class Imputer:
         self._layout, self._salt = layout, (seed, number)
         self._fields = [field for field in layout.covariates if field.has_missing]
         samples = ByArm(*(sample.first(_ROWS_PER_ARM) for sample in samples))
-        self._features, sample = Features(layout, samples), Sample.joined(samples)
+        sample = Sample.joined(samples)
+        self._scalings = {field.name: _Scaling.of(field, sample) for field in layout.binned}
         self._centre, self._scale = sample.y.mean(), sample.y.std() or 1.0
         self._known = {f.name: sample.codes(f)[sample.codes(f) < len(f.labels)] for f in self._fields}
         for name, codes in self._known.items():
@@ -91,29 +115,24 @@ class Imputer:
             rows.codes[field.name][lacking] = known[(chance * len(known)).astype(int)]
         return rows
 
-    def _predictors(self, rows: _Rows, target: Field, chosen: Ints) -> Columns:
+    def _predictors(self, rows: _Rows, target: Field, chosen: Ints) -> Inputs:
         """The other covariates, the treatment and the outcome: leaving the last two out would bias the effect."""
-        features, width = self._features, self._features.width
-        indicators = [(rows.codes[name][chosen], at) for name, at in features.columns.items() if name != target.name]
-        numbers = [
-            (slope.column, slope.of(rows.sample, rows.codes[slope.field.name])[chosen])
-            for slope in features.slopes
-            if slope.field != target
-        ]
-        numbers += [
-            (width, (rows.sample.y[chosen] - self._centre) / self._scale),
-            (width + 1, rows.arm[chosen].astype(float)),
-        ]
-        return Columns(len(chosen), width + 2, indicators, numbers)
+        others = [field.name for field in self._layout.covariates if field != target]
+        inputs: dict[str, list[Any]] = {name: [rows.codes[name][chosen]] for name in others}
+        for name in filter(self._scalings.__contains__, others):
+            inputs[name].append(self._scalings[name].applied(rows.sample.numbers[name][chosen], inputs[name][0]))
+        outcome = (rows.sample.y[chosen] - self._centre) / self._scale
+        return inputs | {target.name: [outcome, rows.arm[chosen].astype(float)]}
 
     def _fit(self, rows: _Rows, field: Field) -> list[_Donors]:
         known = ~rows.lacks(field)
         separate = np.bincount(rows.arm[known], minlength=2).min() >= _LEAST_FOR_OWN_MODEL
-        models = []
+        models, most_levels = [], max(_MOST_INDICATORS // len(self._layout.covariates), 2)
         for arms in [(0,), (1,)] if separate else [(0, 1)]:
             eligible = np.flatnonzero(known & np.isin(rows.arm, arms))
             chosen = np.repeat(eligible, self._copies[eligible]) if self._copies[eligible].any() else eligible
-            x, codes = self._predictors(rows, field, chosen).dense().T, rows.codes[field.name][chosen]
+            design = AdditiveDesign(self._predictors(rows, field, chosen), most_levels=most_levels)
+            x, codes = design.dense(), rows.codes[field.name][chosen]
             levels = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS_PREDICTED]
             centred = x - x.mean(axis=0)
             fit = np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ (codes[:, None] == levels))
@@ -122,7 +141,7 @@ class Imputer:
             # Which way a direction points is arbitrary; fixing it makes every machine draw alike.
             projection *= np.where(projection.sum(axis=0) < 0, -1, 1)
             tree = KDTree(self._scattered(x @ projection, rows.sample.draw[chosen] + np.arange(len(chosen)), 0))
-            models.append(_Donors(arms, projection, tree, codes))
+            models.append(_Donors(arms, design, projection, tree, codes))
         return models
 
     def _scattered(self, points: Floats, draw: Ints, sweep: int) -> Floats:
@@ -135,14 +154,14 @@ class Imputer:
             chosen = np.flatnonzero(rows.lacks(field) & np.isin(rows.arm, donors.arms))
             if len(chosen):
                 x, draw = self._predictors(rows, field, chosen), rows.sample.draw[chosen]
-                points = np.column_stack([x.times(direction) for direction in donors.projection.T])
+                points = donors.design.times(x, donors.projection)
                 count = min(_DONORS, len(donors.codes))
                 _, near = donors.tree.query(self._scattered(points, draw, sweep + 1), list(range(1, count + 1)))
                 pick = (uniform(draw, *self._salt, place, sweep, 2) * count).astype(int)
                 rows.codes[field.name][chosen] = donors.codes[near[np.arange(len(chosen)), pick]]
 
     def _filled_words(self, batch: Batch, layout: Layout) -> Mapping[str, Ints]:
-        rows = self._start(sample_from(batch, layout, slice(None)), batch["arm"])
+        rows = self._start(sample_from(batch, layout), batch["arm"])
         for sweep in range(_DRAWING_SWEEPS if len(self._fields) > 1 else 1):
             for place, field in enumerate(self._fields):
                 self._redraw(rows, field, place, sweep)

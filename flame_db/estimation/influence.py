@@ -1,153 +1,185 @@
-"""The sandwich covariance of an estimand's two adjusted means, from each unit's or cluster's influence on them.
+"""An estimand's mean outcomes without treatment and with it, and each unit's influence on them.
 
-With v a unit's share of the target, w its share of its arm's weight and e = y − μₐ, its influence on arm a's mean is
+As in Abadie and Imbens (2011), the model's prediction μₐ of the outcome in arm a corrects each mean:
+
+    mean of arm a = mean of μₐ over the target + weighted mean of the residual e = y − μₐ over arm a
+
+With v a unit's share of the target, and w its share of its arm's weight, its influence on that mean is
 
     v × (μₐ − the mean of μₐ) + w × (e − the mean of e) × factor
 
-The covariance is the sum of the influences' products, over units or over clusters, times k / (k − 1) for the k of them
-in the smaller arm. The factor is our own allowance for the outcome model's error, from `weights/inflation.py`.
+The factor is our own allowance for the outcome model's error, from `weights/inflation.py`. The means' covariance is the
+sum of the influences' products, over units or over clusters, times k / (k − 1) for the k of them in the smaller arm.
+
+The rows stay in the engine. An influence is linear in a few *parts*, such as a unit's weight times its residual, so the
+sums of the parts and of their products are all that Python needs, for any estimand.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
-from flame_db.engines.base import Statement
-from flame_db.estimation.intervals import freedom
-from flame_db.estimation.means import Means
-from flame_db.estimation.totals import ESTIMANDS, Totals, summed
-from flame_db.estimation.weights.inflation import Inflation
+from flame_db.estimation.intervals import Estimate, freedom
+from flame_db.estimation.roles import COMPARISON, ROLES, TARGET, arms_with, weight_sql
+from flame_db.matching.cells import Cells
 
 # The treated arm's mean less the control arm's.
 DIFFERENCE = np.array([-1.0, 1.0])
-# The columns of `sql/estimation/influence_parts.sql`.
-_PARTS = ("target", "target_control", "target_treated", "target_residual", "comparison", "comparison_residual")
+NO_INFLATION = ByArm(1.0, 1.0)
 
 
 @dataclass(frozen=True)
-class MeansCovariance:
-    # Of the two adjusted means, or None with fewer than two independent units in an arm.
+class Means:
+    """Each outcome's mean without treatment and then with it, one outcome after another."""
+
+    values: Floats
+    # None with fewer than two independent units in an arm.
     covariance: Floats | None
     freedom: float
-    correction: float
 
-    def along(self, gradient: Floats) -> float | None:
-        """The variance of a function of the two means, by the delta method."""
-        return None if self.covariance is None else max(float(gradient @ self.covariance @ gradient), 0.0)
+    def estimate(self, value: float, gradient: Floats) -> Estimate:
+        """Of a function of the means, by the delta method."""
+        if self.covariance is None:
+            return Estimate(value, None, self.freedom)
+        return Estimate(value, float(gradient @ self.covariance @ gradient), self.freedom)
 
-    def plus(self, more: Floats) -> MeansCovariance:
-        """`more` is a sum over units or clusters, like the covariance before its correction for their number."""
-        return self if self.covariance is None else replace(self, covariance=self.covariance + self.correction * more)
+    @property
+    def difference(self) -> Estimate:
+        return self.estimate(float(self.values @ DIFFERENCE), DIFFERENCE)
 
+    def mapped(self, values: Floats, jacobian: Floats) -> Means:
+        """Several such functions."""
+        if self.covariance is None:
+            return replace(self, values=values)
+        return Means(values, jacobian @ self.covariance @ jacobian.T, self.freedom)
 
-def _factors(totals: Totals, mean: Means, inflations: Sequence[Inflation]) -> ByArm[float]:
-    return inflations[mean.subgroup // totals.codes][mean.estimand] if inflations else ByArm(1.0, 1.0)
-
-
-def _targets(mean: Means) -> ByArm[bool]:
-    """Whether the estimand is about each arm."""
-    return ByArm(control=mean.estimand != "att", treated=mean.estimand != "atc")
-
-
-def influence_of(totals: Totals, means: Sequence[Means], inflations: Sequence[Inflation] = ()) -> Statement:
-    """Under the balanced weights, if there are any. Each layer has its inflation."""
-    engine, listed = totals.engine, []
-    for mean in means:
-        targets, factors = _targets(mean), _factors(totals, mean, inflations)
-        row = {
-            "subgroup": mean.subgroup,
-            "estimand": ESTIMANDS.index(mean.estimand),
-            "target_weight": mean.target_weight,
-        }
-        row |= {"targets_controls": int(targets.control), "targets_treated": int(targets.treated)}
-        for arm, name in enumerate(ByArm._fields):
-            row[f"{name}_weight"], row[f"{name}_inflation"] = float(mean.arm_weight[arm]), factors[arm]
-            row[f"{name}_predicted"], row[f"{name}_residual"] = float(mean.predicted[arm]), float(mean.residual[arm])
-        listed.append({name: engine.literal(value) for name, value in row.items()})
-    names = {"rows": totals.rows, "cluster": totals.cluster, "kind": totals.kinds[-1]}
-    by_unit = engine.sql("estimation/influence", means=listed, **names)
-    return engine.sql("estimation/cluster_influence", influence=by_unit) if totals.layout.cluster_sql else by_unit
+    def with_further(self, covariance: Floats) -> Means:
+        """With an independent error added."""
+        if self.covariance is None:
+            return self
+        return replace(self, covariance=self.covariance + covariance)
 
 
-def covariances_of(
-    totals: Totals, means: Sequence[Means], inflations: Sequence[Inflation] = ()
-) -> list[MeansCovariance]:
-    by = _sums_over_clusters if totals.layout.cluster_sql else _sums_over_units
-    covariances = []
-    for sums in by(totals, means, inflations):
-        correction = sums.fewest / max(sums.fewest - 1, 1)
-        covariance = sums.products * correction if sums.fewest > 1 else None
-        covariances.append(
-            MeansCovariance(covariance, freedom(sums.squared_shares, sums.fourth_shares, sums.fewest), correction)
-        )
-    return covariances
+class Part(NamedTuple):
+    """The weight of a role times a value, or alone."""
+
+    role: str
+    value: str = ""
 
 
-class _Sums(NamedTuple):
-    """Over the independent units or clusters."""
+@dataclass(frozen=True)
+class Influences:
+    """Those of one subgroup's units or clusters."""
 
-    # Of their influences on the two means.
-    products: Floats
-    # Of their shares of their arms' weights.
-    squared_shares: float
-    fourth_shares: float
-    # How many have any weight in the smaller arm.
-    fewest: int
+    # What follows the names of each outcome's columns.
+    suffixes: Sequence[str]
+    # By their names in `sql/estimation/cluster_influences.sql`. A sum that is not listed is 0.
+    sums: Mapping[str, float]
+
+    def by_arm(self, name: str) -> Floats:
+        return np.array([self.sums.get(f"{name}_{arm}", 0.0) for arm in (0, 1)])
+
+    def weight_of(self, role: str) -> Floats:
+        return self._totals[:, self._parts.index(Part(role))]
+
+    def arm_weights(self, estimand: str) -> Floats:
+        return np.array([sum(self.weight_of(role)[arm] for role in ROLES[estimand][arm]) for arm in (0, 1)])
+
+    def target_weight(self, estimand: str) -> float:
+        return float(self.weight_of(TARGET)[arms_with(TARGET, estimand)].sum())
+
+    def can_estimate(self, estimand: str) -> bool:
+        return bool(self.target_weight(estimand) and self.arm_weights(estimand).all())
+
+    def means(self, estimand: str, inflation: ByArm[float] = NO_INFLATION) -> Means:
+        targets = [(arm, TARGET) for arm in arms_with(TARGET, estimand)]
+        values, influences = [], []
+        for suffix, arm in product(self.suffixes, (0, 1)):
+            predicted, on_predicted = self._mean(f"mu{arm}{suffix}", targets)
+            residual, on_residual = self._mean(f"residual{suffix}", product([arm], ROLES[estimand][arm]))
+            values.append(predicted + residual)
+            influences.append((on_predicted + inflation[arm] * on_residual).ravel())
+        fewest = self.by_arm(f"independent_{estimand}").min()
+        if fewest < 2:
+            return Means(np.array(values), None, self._freedom(estimand, fewest))
+        covariance = np.array(influences) @ self._products @ np.transpose(influences)
+        return Means(np.array(values), covariance * fewest / (fewest - 1), self._freedom(estimand, fewest))
+
+    def _mean(self, value: str, among: Iterable[tuple[int, str]]) -> tuple[float, Floats]:
+        """A weighted mean over some arms' roles, and each part's factor in a unit's influence on it."""
+        weights, amounts = np.zeros((2, *self._totals.shape))
+        for arm, role in among:
+            weights[arm, self._parts.index(Part(role))] = 1
+            amounts[arm, self._parts.index(Part(role, value))] = 1
+        total = np.sum(weights * self._totals)
+        mean = float(np.sum(amounts * self._totals) / total)
+        return mean, (amounts - mean * weights) / total
+
+    def _freedom(self, estimand: str, fewest: float) -> float:
+        """From each unit's or cluster's squared share of the two arms' weights."""
+        squared_totals = self.arm_weights(estimand) ** 2
+        squares = np.sum(self.by_arm(f"squares_{estimand}") / squared_totals)
+        fourths = np.sum(self.by_arm(f"fourths_{estimand}") / squared_totals**2)
+        fourths += 2 * self.sums.get(f"across_{estimand}", 0.0) / squared_totals.prod()
+        return freedom(float(squares), float(fourths), float(fewest))
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return _parts_of(self.suffixes)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """[arm, part]"""
+        return np.column_stack([self.by_arm(f"part{at}") for at in range(len(self._parts))])
+
+    @cached_property
+    def _products(self) -> Floats:
+        """Of the controls' parts and then the treated's, with each other."""
+        count = len(self._parts)
+        within, across = np.zeros((2, count, count)), np.zeros((count, count))
+        for one, other in combinations_with_replacement(range(count), 2):
+            within[:, one, other] = within[:, other, one] = self.by_arm(f"product{one}_{other}")
+        for one, other in product(range(count), repeat=2):
+            across[one, other] = self.sums.get(f"across{one}_{other}", 0.0)
+        return np.block([[within[0], across], [across.T, within[1]]])
 
 
-def _sums_over_clusters(totals: Totals, means: Sequence[Means], inflations: Sequence[Inflation]) -> Iterator[_Sums]:
-    query = totals.engine.sql("estimation/influence_sums", influence=influence_of(totals, means, inflations))
-    sums = {(subgroup, ESTIMANDS[at]): rest for subgroup, at, *rest in totals.engine.rows(query)}
-    for mean in means:
-        control, treated, difference, squares, fourths, *sizes = sums[mean.subgroup, mean.estimand]
-        both = (control + treated - difference) / 2
-        yield _Sums(np.array([[control, both], [both, treated]]), squares, fourths, min(sizes))
+def influences_of(
+    cells: Cells, estimands: Sequence[str], is_clustered: bool, suffixes: Sequence[str], totals: Mapping[str, str]
+) -> dict[int, Influences]:
+    """By subgroup, in one scan. `totals` names further amounts to add up in each arm, which `by_arm` then gives."""
+    parts = _parts_of(suffixes)
+    # For each arm, the parts that the estimands read.
+    roles = [{role for estimand in estimands for role in ROLES[estimand][arm]} for arm in (0, 1)]
+    used = [[at for at, part in enumerate(parts) if part.role in of_arm] for of_arm in roles]
+    query = cells.engine.sql(
+        "estimation/cluster_influences" if is_clustered else "estimation/unit_influences",
+        cells=cells,
+        parts=parts,
+        used=used,
+        totals=totals,
+        weights={estimand: weight_sql(estimand) for estimand in estimands},
+    )
+    sums: dict[int, dict[str, float]] = defaultdict(dict)
+    for row in cells.engine.arrow(query).to_pylist():
+        of_subgroup = sums[row.pop("subgroup")]
+        of_arm = "" if is_clustered else f"_{row.pop('arm')}"
+        of_subgroup.update({name + of_arm: float(total or 0) for name, total in row.items()})
+    return {subgroup: Influences(suffixes, sums[subgroup]) for subgroup in sorted(sums)}
 
 
-def _sums_over_units(totals: Totals, means: Sequence[Means], inflations: Sequence[Inflation]) -> Iterator[_Sums]:
-    """A unit's influence is linear in a few parts, so one scan for their products serves every estimand."""
-    engine, (first, second) = totals.engine, np.triu_indices(len(_PARTS))
-    rows = engine.sql("estimation/influence_parts", rows=totals.rows, kind=totals.kinds[-1])
-    terms = [f"{_PARTS[one]} * {_PARTS[other]}" for one, other in zip(first, second, strict=True)]
-    terms += [
-        f"({weight} * {weight}) * ({weight} * {weight})" for weight in ("target", "comparison", "(target + comparison)")
-    ]
-    sums = summed(engine, rows, terms, totals.subgroups)
-    products = np.zeros((totals.subgroups, 2, len(_PARTS), len(_PARTS)))
-    products[..., first, second] = products[..., second, first] = sums[..., : len(first)]
-    for mean in means:
-        found, fourths, targets = np.zeros((2, 2)), 0.0, _targets(mean)
-        for arm in (0, 1):
-            influence = _influence_by_part(mean, arm, _factors(totals, mean, inflations)[arm])
-            found += influence @ products[mean.subgroup, arm] @ influence.T
-            as_target, as_comparison, as_both = sums[mean.subgroup, arm, len(first) :]
-            fourths += (as_both if all(targets) else as_target if targets[arm] else as_comparison) / mean.arm_weight[
-                arm
-            ] ** 4
-        at = (mean.subgroup, slice(None), totals.weights.index(totals.kinds[-1] + mean.estimand))
-        squares = float(totals.weight_squared[at] @ mean.arm_weight**-2)
-        yield _Sums(found, squares, fourths, int(totals.count[at].min()))
-
-
-def _influence_by_part(mean: Means, arm: int, factor: float) -> Floats:
-    """[mean, part] for one arm's units: the two terms of `sql/estimation/influence.sql`, multiplied out."""
-    influence, targets = np.zeros((2, len(_PARTS))), _targets(mean)
-
-    def add(of_mean: int, weight: str, value: str, centre: float, times: float) -> None:
-        """times × weight × (value − centre)"""
-        influence[of_mean, _PARTS.index(f"{weight}_{value}")] += times
-        influence[of_mean, _PARTS.index(weight)] -= times * centre
-
-    if targets[arm]:
-        add(0, "target", "control", mean.predicted[0], 1 / mean.target_weight)
-        add(1, "target", "treated", mean.predicted[1], 1 / mean.target_weight)
-        add(arm, "target", "residual", mean.residual[arm], factor / mean.arm_weight[arm])
-    if targets[1 - arm]:
-        add(arm, "comparison", "residual", mean.residual[arm], factor / mean.arm_weight[arm])
-    return influence
+def _parts_of(suffixes: Sequence[str]) -> list[Part]:
+    parts = [Part(TARGET), Part(COMPARISON)]
+    for suffix in suffixes:
+        parts += [Part(TARGET, value + suffix) for value in ("mu0", "mu1", "residual")]
+        parts.append(Part(COMPARISON, "residual" + suffix))
+    return parts

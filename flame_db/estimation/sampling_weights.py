@@ -12,15 +12,17 @@ The limits are our own heuristics.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
-from flame_db.estimation.suspects import linear_columns, some_rows
+from flame_db.estimation.suspects import some_rows
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
+from flame_db.scores.additive import AdditiveDesign, linear_inputs
 
 # Of the weight and the outcome, given the covariates. Surveys that oversample by age or income stay well below it.
 _MOST_CORRELATION = 0.1
@@ -32,6 +34,7 @@ _MOST_MOVED = 4.0
 # Exact groups of this size keep the weighting.
 _LARGE_GROUP = 200
 _MOST_COLUMNS = 300
+_MOST_LEVELS = 60
 _ROWS_PER_COLUMN = 5
 _ROUNDING = 1e-9
 
@@ -49,12 +52,12 @@ def check_sampling_weights(name: str, layout: Layout, samples: ByArm[Sample], un
     if layout.weight is None or not all(map(len, samples)):
         return
     sample, arm = some_rows(samples)
-    columns = [np.ones(len(arm)), arm]
-    columns += [column for field in layout.covariates for column in linear_columns(field, sample)]
-    for field in layout.binned:
-        # A survey's strata are often bands of a number.
-        columns += [(sample.codes(field) == code).astype(float) for code in range(1, field.size)]
-    x = np.column_stack(columns[: max(min(_MOST_COLUMNS, len(arm) // _ROWS_PER_COLUMN), 2)])
+    inputs: list[Any] = [np.ones(len(arm)), arm]
+    inputs += [values for field in layout.covariates for values in linear_inputs(field, sample, _MOST_LEVELS)]
+    # A survey's strata are often bands of a number.
+    inputs += [sample.codes(field) for field in layout.binned]
+    most = max(min(_MOST_COLUMNS, len(arm) // _ROWS_PER_COLUMN), 2)
+    x = AdditiveDesign({"": inputs[:most]}).dense()[:, :most]
     x /= np.maximum(np.abs(x).max(axis=0), _ROUNDING)
     both = np.column_stack([sample.weight / sample.weight.mean(), sample.y])
     weight, y = (both - x @ np.linalg.lstsq(x.T @ x, x.T @ both)[0]).T
@@ -66,8 +69,8 @@ def check_sampling_weights(name: str, layout: Layout, samples: ByArm[Sample], un
     if correlation <= _MOST_CORRELATION or abs(moved) <= _CLEAR * products.std() / math.sqrt(len(arm)):
         return
     std_error = y.std() / (arm.std() * math.sqrt(max(units, 1)))
-    most = _MOST_MOVED_IN_SETS if layout.in_sets else _MOST_MOVED
-    tell = notes.fail if abs(moved) > most * std_error else notes.caution
+    most_moved = _MOST_MOVED_IN_SETS if layout.in_sets else _MOST_MOVED
+    tell = notes.fail if abs(moved) > most_moved * std_error else notes.caution
     tell(
         "bias",
         f"The weights in {layout.weight.name!r} follow {name!r} beyond what the covariates explain, as in a "

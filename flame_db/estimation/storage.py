@@ -1,39 +1,46 @@
-"""How the unit table is put together from what a run stores."""
+"""How the unit table is put together from what a run stores: its rows, its matched cells and its groups."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from flame_db.common.arms import ByArm
-from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.common.arms import NOBODY, Counts
+from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.matching.layout import Layout
-
-
-@dataclass(frozen=True)
-class LastStep:
-    """A factor on one arm's comparison weights: level + slope × (its predicted outcome − centre)."""
-
-    centre: float = 0.0
-    level: float = 1.0
-    slope: float = 0.0
+from flame_db.matching.sample import below
 
 
 @dataclass(frozen=True)
 class Storage:
     """It is kept in the manifest, so its fields are part of the store's format."""
 
-    # Whether the rows have only their `place`, and a table of places has the status, group and weights of each.
-    by_place: bool = False
-    # The rows' columns beyond the source's own, the key, the place and the two predictions.
-    further_columns: tuple[str, ...] = ()
-    # None unless the rows have a `comparison_weight` from entropy balancing.
-    last_steps: ByArm[LastStep] | None = None
+    # SQL for a row's predictions and scores, and for any column that its method added.
+    columns: dict[str, str] = field(default_factory=dict)
+    # A unit whose draw is below its arm's bound is held out.
+    holdout: Counts = NOBODY
+    # The columns by which a row finds its cell.
+    cell_key: tuple[str, ...] = ("unit",)
+    # Whether the cells have balanced weights beside the groups' own.
+    is_balanced: bool = False
+    # Whether a unit's effect uses its own outcome in place of its arm's mean, and whether it has an interval.
+    own_outcome: bool = False
+    has_intervals: bool = False
 
-    def units(self, engine: Engine, layout: Layout, rows: TableOrQuery, places: TableOrQuery | None) -> TableOrQuery:
-        """Every column of the unit table."""
-        if self.by_place:
-            names = {"layout": layout, "further": self.further_columns, "is_balanced": self.last_steps is not None}
-            rows = engine.sql("estimation/units_by_place", rows=rows, places=places, **names)
-        if self.last_steps:
-            rows = engine.sql("estimation/weights/balanced", rows=rows, layout=layout, steps=self.last_steps)
-        return rows
+    def scored(self, engine: Engine, layout: Layout, rows: TableOrQuery) -> Statement:
+        return engine.sql("estimation/scored_units", rows=rows, layout=layout, columns=self.columns)
+
+    def weighted(self, engine: Engine, layout: Layout, rows: TableOrQuery, cells: TableOrQuery) -> Statement:
+        """With each unit's status, main group and weights."""
+        return engine.sql(
+            "estimation/weighted_units",
+            scored=self.scored(engine, layout, rows),
+            cells=cells,
+            layout=layout,
+            storage=self,
+            held_out=below(self.holdout),
+        )
+
+    def whole(self, engine: Engine, layout: Layout, rows: str, cells: str, groups: str) -> Statement:
+        """With the round and the effects of its main group too."""
+        weighted = self.weighted(engine, layout, rows, cells)
+        return engine.sql("estimation/units", units=weighted, groups=groups, layout=layout, storage=self)

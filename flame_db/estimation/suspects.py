@@ -16,6 +16,7 @@ from flame_db.estimation.one_sided import check_only_for_treated
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
+from flame_db.scores.additive import AdditiveDesign, linear_inputs, standardised
 from flame_db.sources.hindsight import is_date_of_treatment, suggest_risk_sets
 from flame_db.sources.roles import NAMES_A_WAIT, NUMERIC_KINDS
 from flame_db.sources.screening import ARM_NAMES
@@ -102,21 +103,18 @@ def tell_of_influential_columns(layout: Layout, samples: ByArm[Sample], notes: N
     just like a second outcome. So this is a notice that asks, and never a warning.
     """
     sample, arm = some_rows(samples)
-    columns = {field.name: found for field in layout.covariates if (found := linear_columns(field, sample))}
-    widths = [len(found) for found in columns.values()]
-    if not (columns and sample.y.std()) or sum(widths) > min(_MOST_COLUMNS, len(arm) / _ROWS_PER_COLUMN):
+    design = linear_design(layout, sample)
+    if not (design.width and sample.y.std()) or design.width > min(_MOST_COLUMNS, len(arm) / _ROWS_PER_COLUMN):
         return
-    x = np.array([arm, *(column for found in columns.values() for column in found)])
-    x = x - x.mean(axis=1, keepdims=True)
-    x[1:] /= x[1:].std(axis=1, keepdims=True)
+    x = np.vstack([arm - arm.mean(), standardised(design.dense())])
     inverse = np.linalg.inv(x @ x.T + _PENALTY * len(arm) * np.eye(len(x)))
     y = sample.y - sample.y.mean()
     slopes = inverse @ (x @ y)
     std_error = np.sqrt(np.mean((y - slopes @ x) ** 2) * inverse[0, 0])
     changes = {}
-    for name, end, width in zip(columns, 1 + np.cumsum(widths), widths, strict=True):
-        at = slice(end - width, end)
-        changes[name] = -float(inverse[0, at] @ np.linalg.solve(inverse[at, at], slopes[at]))
+    for name, columns in design.columns.items():
+        at = 1 + columns
+        changes[name] = -float(inverse[0, at] @ np.linalg.solve(inverse[np.ix_(at, at)], slopes[at]))
     largest = sorted(changes, key=lambda name: -abs(changes[name]))[:_MOST_NAMED]
     if named := [name for name in largest if abs(changes[name]) > std_error]:
         moves = ", ".join(f"{name!r} by {number(-changes[name], 2)}" for name in named)
@@ -126,20 +124,9 @@ def tell_of_influential_columns(layout: Layout, samples: ByArm[Sample], notes: N
         )
 
 
-def linear_columns(field: Field, sample: Sample) -> list[Floats]:
-    """A number with an indicator of its missing values, or indicators of the levels; only those that vary."""
-    if field.binned:
-        values = sample.numbers[field.name]
-        is_missing = np.isnan(values)
-        columns = (
-            [np.where(is_missing, values[~is_missing].mean(), values), is_missing.astype(float)]
-            if not is_missing.all()
-            else []
-        )
-    else:
-        codes = sample.codes(field)
-        columns = [(codes == code).astype(float) for code in np.unique(codes)[1:]] if field.size <= _MOST_LEVELS else []
-    return [column for column in columns if np.ptp(column)]
+def linear_design(layout: Layout, sample: Sample) -> AdditiveDesign:
+    inputs = {field.name: linear_inputs(field, sample, _MOST_LEVELS) for field in layout.covariates}
+    return AdditiveDesign({name: found for name, found in inputs.items() if found})
 
 
 def warn_of_later_outcome(name: str, layout: Layout, samples: ByArm[Sample], notes: Notes) -> None:

@@ -10,10 +10,9 @@ import pyarrow as pa
 
 from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
-from flame_db.matching.draws import id_residue, is_one_integer, quick_draw
+from flame_db.matching.draws import id_residue, quick_draw
 from flame_db.matching.keys import Field, word_names
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import MODEL_ROWS
 from flame_db.sources.coding import Coding
 from flame_db.sources.screening import Screened
 from flame_db.sources.study import Study
@@ -28,7 +27,7 @@ _PLACE = Slot("", "place", "integer")
 def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
     """The source's units, and those of any separate training rows. The copies are dropped with them, or at once.
 
-    In a large table whose draws cost next to nothing, the units are `Derived`, to be written with their scores.
+    Units that have ids are `Derived`, to be written with their scores.
     """
     dictionaries: list[tuple[Table, str]] = []
     fields = (*layout.covariates, *layout.extras)
@@ -68,8 +67,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             # The draws come first, so that a sample codes only its own rows.
             coded = engine.sql("matching/coded", source=_drawn(engine, rows.table, ids, layout, seed), **names)
             query = engine.sql("matching/units", coded=coded, **columns)
-            is_sampled = rows.table.rows > 2 * MODEL_ROWS
-            if is_sampled and layout.has_quick_draws and is_one_integer(ids) and not layout.imputed:
+            if not layout.imputed:
                 return Derived.of(query, rows.table, *(table for table, _ in dictionaries))
             units = engine.materialise_copy(query, rows.table)
         else:

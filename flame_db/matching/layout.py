@@ -245,6 +245,11 @@ class Layout:
         weight = self.weight.number(engine)
         return weight if self.weight_unit == 1 else f"({weight} / {engine.literal(self.weight_unit)})"
 
+    def weight_before_sql(self, engine: Engine) -> str:
+        """Its weight in the sample before matching, of which a person's further rows in risk sets are no part."""
+        weight = self.weight_sql(engine)
+        return f"CASE WHEN person = unit THEN {weight} ELSE 0 END" if self.risk_sets else weight
+
     def fold(self, engine: Engine) -> str:
         """A random whole number that a cluster's units share, so that cross-fitting does not leak within them."""
         return engine.draw(self.cluster.as_text(engine)) if self.cluster else "draw"

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from flame_db.engines.base import Table
-from flame_db.matching.layout import Layout
-from flame_db.planner.interface import Dropped
+from flame_db.matching.cells import Cells
 
 # How far a unit's interval reaches below and above its effect, for a control and for a treated unit.
 OFFSETS = ("control_below", "control_above", "treated_below", "treated_above")
-# Where members are known by their place, these are the places of the units that are in no group.
-PLACES_OUTSIDE = {"unmatched": -1, "holdout": -2, "excluded": -3}
 
 
 @dataclass(frozen=True)
 class Matches:
     # One row a group: grp, round.
     groups: Table
-    # One row for each key and group that it is in: the `on` columns, grp, is_main.
+    # One row for each member and group that it is in: its `unit` or `place`, grp, is_main.
     members: Table
-    on: Sequence[str]
-    # Whether a key can be in several groups.
+    # Whether a unit can be in several groups.
     overlapping: bool
+    # If the method matched cells: those, each with its `place`. The cells of a place are of one arm and lie in the same
+    # groups. The groups and members are then in the cells' engine.
+    cells: Cells | None = None
     # `groups` has a description of each.
     described: bool = False
     # `groups` has the `block` of each: groups of one block have about the same predicted outcome.
@@ -32,40 +32,32 @@ class Matches:
     weighted: bool = False
     # A unit's effect uses its own outcome in place of its arm's mean.
     own_outcome: bool = False
-    # Each unit gets an interval: "conservative", or "given" by the groups' OFFSETS.
-    intervals: str | None = None
+    # Each unit gets an interval, which is "given" if `groups` has the OFFSETS.
+    intervals: Literal["conservative", "given"] | None = None
 
     @property
-    def by_place(self) -> bool:
-        """Whether its members are known by a `place`, whose units lie in the same groups. Its last bit is their arm."""
-        return list(self.on) == ["place"]
-
-    @property
-    def offsets(self) -> tuple[str, ...]:
-        return OFFSETS if self.intervals == "given" else ()
+    def member(self) -> str:
+        """The column that says who a member is."""
+        return "place" if self.cells else "unit"
 
     @property
     def group_columns(self) -> list[str]:
         """What `groups` has besides grp and round."""
-        optional = {
-            "description": self.described,
-            "block": self.in_blocks,
-            "cate": self.weighted,
-            "cate_se": self.weighted,
-        }
-        return [*self.offsets, *(name for name, is_there in optional.items() if is_there)]
+        columns = list(OFFSETS) if self.intervals == "given" else []
+        if self.described:
+            columns.append("description")
+        if self.in_blocks:
+            columns.append("block")
+        if self.weighted:
+            columns += ["cate", "cate_se"]
+        return columns
 
 
 @dataclass(frozen=True)
-class Matched:
+class Matching:
     """Everything that a method decided."""
 
     units: Table
-    holdout: Sequence[int]
     matches: Matches
     # For each round, the covariates that its groups do not share.
-    dropped: Sequence[Dropped]
-
-    def has_effects(self, layout: Layout) -> bool:
-        """Where the method gives the weights, a unit may stand in for those of other groups than its own."""
-        return layout.outcome is not None and not self.matches.weighted
+    dropped: Sequence[frozenset[str]]

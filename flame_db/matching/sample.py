@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from flame_db.matching.draws import DRAWS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import GIVEN_SCORES, Layout
 from flame_db.matching.streaming import Batch, as_arrays, draw_order
-from flame_db.planner.features import Arm
 
 DEFAULT_HOLDOUT = 0.2
 MOST_DEFAULT_HOLDOUT = 25_000
@@ -75,9 +74,6 @@ class Sample:
 
         return Sample(*(column([getattr(sample, part.name) for sample in samples]) for part in fields(Sample)))
 
-    def arm(self, covariates: Sequence[Field]) -> Arm:
-        return Arm(self.y, {field.name: self.codes(field) for field in covariates})
-
 
 def _with_ties(draws: Ints, rows: int) -> int:
     """So many of the first rows, and any that share the last one's draw, since SQL tells a sample by its bound."""
@@ -86,19 +82,17 @@ def _with_ties(draws: Ints, rows: int) -> int:
     return rows
 
 
-def sample_from(columns: dict[str, Floats], layout: Layout, order: Ints | slice) -> Sample:
-    def take(name: str) -> Floats:
-        return columns[name][order]
-
+def sample_from(columns: Batch, layout: Layout) -> Sample:
+    """From the columns of `sql/matching/sample.sql`."""
     return Sample(
-        unit=take("unit").astype(np.int64),
-        draw=take("draw").astype(np.int64),
-        fold=take("fold").astype(np.int64),
-        y=take("outcome"),
-        weight=take("sampling_weight"),
-        words={int(word[1:]): take(word).astype(np.int64) for word in layout.all_words if word in columns},
-        numbers={field.name: take(field.slot.sql) for field in layout.binned},
-        scores={name: take(f"given_{name}") for name in GIVEN_SCORES if f"given_{name}" in columns},
+        unit=columns["unit"].astype(np.int64),
+        draw=columns["draw"].astype(np.int64),
+        fold=columns["fold"].astype(np.int64),
+        y=columns["outcome"],
+        weight=columns["sampling_weight"],
+        words={int(word[1:]): columns[word].astype(np.int64) for word in layout.all_words if word in columns},
+        numbers={field.name: columns[field.slot.sql] for field in layout.binned},
+        scores={name: columns[f"given_{name}"] for name in GIVEN_SCORES if f"given_{name}" in columns},
     )
 
 
@@ -115,41 +109,51 @@ def below(bounds: Sequence[int]) -> str:
     return f"(draw < CASE arm WHEN 0 THEN {bounds[0]} WHEN 1 THEN {bounds[1]} ELSE 0 END)"
 
 
-def read_columns(
-    engine: Engine,
-    units: TableOrQuery,
-    layout: Layout,
-    arm_sizes: Counts,
-    wanted: Sequence[int],
-    among: str = "TRUE",
-    more: Sequence[str] = (),
-) -> ByArm[Batch]:
-    """Up to `wanted` rows of the controls, and of the treated. `arm_sizes` counts those that are `among` them."""
-    # Six standard deviations over, so that the database need not sort.
-    bounds = [
-        min(layout.draws, math.ceil(layout.draws * (rows + 6 * math.sqrt(rows) + 20) / max(size, 1)))
-        for rows, size in zip(wanted, arm_sizes, strict=True)
-    ]
-    where = f"draw < {max(bounds)} AND {among} AND {below(bounds)}"
-    query = engine.sql("matching/sample", units=units, layout=layout, where=where, more=more)
+class Stratum(NamedTuple):
+    """SQL for some of the units, how many of each arm those are, and how many of them to read."""
+
+    condition: str
+    sizes: Counts
+    wanted: Sequence[int]
+
+    def bounds(self, draws: int) -> list[int]:
+        """Six standard deviations over, so that the database need not sort."""
+        return [
+            min(draws, math.ceil(draws * (rows + 6 * math.sqrt(rows) + 20) / size)) if size else 0
+            for rows, size in zip(self.wanted, self.sizes, strict=True)
+        ]
+
+
+def read_strata(
+    engine: Engine, units: TableOrQuery, layout: Layout, strata: Sequence[Stratum], more: Sequence[str] = ()
+) -> list[ByArm[Batch]]:
+    """Each stratum's controls and treated with the least draws, in one scan. `more` has further columns to read."""
+    bounds = [stratum.bounds(layout.draws) for stratum in strata]
+    cases = " ".join(f"WHEN {stratum.condition} AND {below(bounds[at])} THEN {at}" for at, stratum in enumerate(strata))
+    where = f"draw < {np.max(bounds)} AND CASE {cases} END IS NOT NULL"
+    query = engine.sql(
+        "matching/sample", units=units, layout=layout, where=where, more=[*more, f"CASE {cases} END AS stratum"]
+    )
     columns = as_arrays(engine.arrow(query))
-    order = draw_order(columns)
-    by_arm = [order[columns["arm"][order] == arm] for arm in (0, 1)]
-    chosen = [rows[: _with_ties(columns["draw"][rows], most)] for rows, most in zip(by_arm, wanted, strict=True)]
-    arms: ByArm[Batch] = ByArm({}, {})
+    order, chosen = draw_order(columns), []
+    part = 2 * columns.pop("stratum")[order] + columns["arm"][order]
+    for at, most in enumerate(rows for stratum in strata for rows in stratum.wanted):
+        rows = order[part == at]
+        chosen.append(rows[: _with_ties(columns["draw"][rows], most)])
+    parts: list[Batch] = [{} for _ in chosen]
     # One column at a time, so that a wide sample is not held twice.
     for name in list(columns):
         values = columns.pop(name)
-        for arm, rows in zip(arms, chosen, strict=True):
-            arm[name] = values.take(rows)
-    return arms
+        for batch, rows in zip(parts, chosen, strict=True):
+            batch[name] = values.take(rows)
+    return [ByArm(*parts[2 * at : 2 * at + 2]) for at in range(len(strata))]
 
 
 def read_samples(
     engine: Engine, units: TableOrQuery, layout: Layout, arm_sizes: Counts, wanted: Sequence[int]
 ) -> ByArm[Sample]:
-    arms = read_columns(engine, units, layout, arm_sizes, wanted)
-    return ByArm(*(sample_from(arm, layout, slice(None)) for arm in arms))
+    (arms,) = read_strata(engine, units, layout, [Stratum("TRUE", arm_sizes, wanted)])
+    return ByArm(*(sample_from(arm, layout) for arm in arms))
 
 
 def fitting_rows(layout: Layout, arm_sizes: Counts) -> Counts:

@@ -22,7 +22,7 @@ class Needs:
     holds_out: bool = False
     holdout: float | None = None
     holdout_from: Any = None
-    # Blocks of the two scores to match within, if the estimator has scores.
+    # Blocks of the two scores to match within, if the estimate uses a model.
     blocks: bool = False
     # It matches only units that agree on every covariate.
     exact_only: bool = False

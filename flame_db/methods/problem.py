@@ -10,10 +10,12 @@ from typing import Any, Generic, Protocol
 from flame_db.common.arms import ByArm, Counts, less
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
-from flame_db.estimation.totals import ESTIMANDS
+from flame_db.estimation.roles import ESTIMANDS
+from flame_db.estimation.storage import Storage
+from flame_db.matching.cells import Cells, can_be_summed, single_cells, summed_cells
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matched, Matches
+from flame_db.matching.matches import Matches, Matching
 from flame_db.methods.holdout import Samples
 from flame_db.methods.options import OptionsOfMethod
 from flame_db.planner.interface import Dropped, Plan, Round, balancing_factor
@@ -26,12 +28,12 @@ class Checkpoint(Protocol):
     """Somewhere to keep finished rounds, so that a stopped run can go on from them."""
 
     run: str
-    # The name of a table for their groups' keys.
-    groups: str
 
     def start(
-        self, finished: Sequence[tuple[Dropped, Counts]], save_groups: Callable[[], None], eager: bool
+        self, finished: Sequence[tuple[Dropped, Counts]], groups: Callable[[], tuple[Engine, Table]], eager: bool
     ) -> None: ...
+
+    def groups_in(self, engine: Engine, rounds: int) -> Table: ...
 
     def save(self, number: int, dropped: Dropped, matched: Counts) -> None: ...
 
@@ -41,9 +43,13 @@ class Checkpoint(Protocol):
 @dataclass(frozen=True)
 class Problem(Generic[OptionsOfMethod]):
     engine: Engine
+    # A DuckDB in this process, for tables of counts and means. It is `engine` if that is one.
+    embedded: Engine
     study: Study
     layout: Layout
     units: Table
+    # How their predictions are read.
+    storage: Storage
     training_units: Table | None
     samples: Samples
     options: OptionsOfMethod
@@ -60,7 +66,7 @@ class Problem(Generic[OptionsOfMethod]):
 
 @dataclass(frozen=True)
 class Decision:
-    matched: Matched
+    matching: Matching
     plan: Plan
     taking_part: Counts
     estimands: tuple[str, ...] = ESTIMANDS
@@ -87,6 +93,25 @@ class Decision:
         """The unmatched."""
         return reduce(less, (done.matched for done in self.plan.rounds), self.taking_part)
 
+    @property
+    def matched(self) -> Counts:
+        return less(self.taking_part, self.left)
+
+
+def cells_by_key(problem: Problem[Any], words: Sequence[str]) -> Cells:
+    """For a method that tells units apart only by these words of their key."""
+    engine, layout, storage, models = problem.engine, problem.layout, problem.storage, problem.models
+    single = single_cells(
+        engine, layout, storage.scored(engine, layout, problem.units), problem.units.rows, storage.holdout
+    )
+    if not can_be_summed(layout):
+        return single
+    values = ["residual", *(column for column in storage.columns if column not in words)]
+    varying = ["residual"]
+    if models and (models.findings.description.trees or not layout.is_discrete):
+        varying += ["mu0", "mu1"]
+    return summed_cells(single, problem.embedded, words, values, varying)
+
 
 def count_arms(problem: Problem[Any], members: Table, where: str) -> tuple[Counts, Counts]:
     """The units that take part, and those of them that are in some group."""
@@ -101,7 +126,7 @@ def one_round(problem: Problem[Any], matches: Matches, where: str, dropped: Drop
     roles = problem.study.roles
     plan = Plan([Round(0, dropped, None, balancing_factor(matched, taking_part), matched)], stop_reason)
     return Decision(
-        Matched(problem.units, problem.samples.holdout, matches, [frozenset(roles.covariates) - roles.exact]),
+        Matching(problem.units, matches, [frozenset(roles.covariates) - roles.exact]),
         plan,
         taking_part,
     )

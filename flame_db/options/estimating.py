@@ -15,11 +15,10 @@ from flame_db.options.values import CheckNames, Column, Names
 class EstimateOptions(Topic):
     title = "Estimates"
 
-    outcome_model: Literal["auto", "ridge", "boosting", "none"] = option(
+    outcome_model: Literal["auto", "none"] = option(
         "auto",
-        "What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, "
-        "with balanced weights (auto); one additive regression (ridge); boosted trees (boosting); or nothing, for "
-        "the matching of the papers and its groups' own differences (none).",
+        "What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with "
+        "balanced weights (auto); or nothing, for the matching of the papers and its groups' own differences (none).",
     )
     propensity: Column = option(None, "Your own chance of treatment for each unit, in place of the learned one.")
     prognosis: Column = option(
@@ -28,6 +27,10 @@ class EstimateOptions(Topic):
     by: Names = option((), "Also report effects for each value of these columns.", common=True)
     cluster: Column = option(None, "Rows that share this column's value may be correlated.")
     sample_weight: Column = option(None, "Sampling weights.")
+
+    @property
+    def is_modelled(self) -> bool:
+        return self.outcome_model != "none"
 
 
 class OutcomeOptions(Topic):

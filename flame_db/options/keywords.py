@@ -81,7 +81,7 @@ class MatchKeywords(TypedDict, total=False):
     """A unit that lacks a covariate sits out the rounds that match on it (skip), matches others that lack it (category), is excluded (drop), or is imputed several times (impute). If this is not given, rounds within blocks use category for all but the --exact covariates. Default: skip."""
     imputations: int | None
     """How many times --missing impute imputes. Default: 5."""
-    outcome_model: Literal["auto", "ridge", "boosting", "none"] | None
+    outcome_model: Literal["auto", "none"] | None
     """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); one additive regression (ridge); boosted trees (boosting); or nothing, for the matching of the papers and its groups' own differences (none). Default: auto."""
     propensity: str | None
     """Your own chance of treatment for each unit, in place of the learned one."""

@@ -17,19 +17,19 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats
-from flame_db.engines.base import Engine, Scratch, Statement, Table
-from flame_db.estimation.effects import Effect
-from flame_db.estimation.intervals import Estimate, freedom
+from flame_db.common.arrays import Bools, Floats
+from flame_db.engines.base import Derived, Engine, Scratch, Statement, Table
+from flame_db.estimation.effects import Effect, Figures
+from flame_db.estimation.influence import Influences, influences_of
+from flame_db.matching.cells import Cells
 from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import Field
+from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.panel.window import Window
 from flame_db.store.manifest import Manifest
@@ -40,23 +40,13 @@ ENOUGH_CONTROLS = 20
 _PRODUCTS = {name: name for name in ("change", *SCORES)} | {
     f"{one}_by_{other}": f"{one} * {other}" for one, other in combinations_with_replacement((*SCORES, "change"), 2)
 }
-# Targets that are no start's period.
-_AFTER, _BEFORE = -1, -2
+# Each subgroup has these effects: over all the periods from the start on, over the earlier ones that check the trends,
+# and then one for each start and one for each period.
+_AFTER = 0
+_BEFORE = 1
+_FIRST_START = 2
 # A score whose variance is a smaller share of its square is constant, and scores this near to collinear count as one.
 _ROUNDING, _COLLINEAR = 1e-10, 1e-6
-
-
-class _ClusterSums(NamedTuple):
-    """A row of `sql/panel/influence.sql`. A cluster has a part in the estimate, and a weight among the treated."""
-
-    squared_parts: float
-    parts_by_weight: float
-    squared_weights: float
-    fourth_weights: float
-    treated_clusters: float
-    control_clusters: float
-    control_weight: float
-    squared_control_weights: float
 
 
 @dataclass(frozen=True)
@@ -89,7 +79,7 @@ def differences(
     )
     query = members_of(engine, units, manifest, window, strata, by)
     with engine.scratch() as scratch:
-        return _compared(engine, scratch, scratch.materialise(query), paths, list(strata), window, by)
+        return _compared(engine, scratch, manifest.layout, scratch.materialise(query), paths, list(strata), window, by)
 
 
 def members_of(
@@ -109,7 +99,6 @@ def members_of(
         cluster=layout.cluster.sql if layout.cluster else "start_person",
         fold=layout.fold(engine) if every_control else None,
         subgroup=by.code_sql if by else "0",
-        weight="balanced_att" if manifest.balancing else "att",
         log_odds="log_odds" if manifest.has_scores else engine.literal(0.0),
         window=window,
         strata=strata,
@@ -117,7 +106,14 @@ def members_of(
 
 
 def _compared(
-    engine: Engine, scratch: Scratch, members: Table, paths: Table, strata: list[str], window: Window, by: Field | None
+    engine: Engine,
+    scratch: Scratch,
+    layout: Layout,
+    members: Table,
+    paths: Table,
+    strata: list[str],
+    window: Window,
+    by: Field | None,
 ) -> Differences:
     changes = engine.sql("panel/changes", members=members, paths=paths, window=window, with_base=False)
     sums = scratch.materialise(engine.sql("panel/strata", changes=changes, strata=strata, products=_PRODUCTS))
@@ -130,37 +126,45 @@ def _compared(
             "panel/fits", pa.table({name: cells[name] for name in ("subgroup", "start_period", "since")} | columns)
         )
     )
-    since, is_checked = cells["since"], window.is_in_trend_check(cells["start_period"], cells["since"])
-
-    def influence(target: str, where: str, with_all: str | None = None) -> Statement:
-        names = {"changes": changes, "sums": sums, "fits": fits, "strata": strata, "large": ENOUGH_CONTROLS}
-        return engine.sql("panel/influence", target=target, where=where, with_all=with_all, **names)
-
-    query = influence(
-        f"CASE WHEN since < 0 THEN {_BEFORE} ELSE start_period END",
-        f"since >= 0 OR {window.in_trend_check_sql}",
-        f"CASE WHEN target < 0 THEN {_BEFORE - 1} ELSE {_AFTER} END",
+    since, start = cells["since"], cells["start_period"]
+    # A period's number among a subgroup's effects is this plus its distance from the start.
+    period_zero = _FIRST_START + int(start.max()) + 1 - int(since.min())
+    count = period_zero + int(since.max()) + 1
+    query = engine.sql(
+        "panel/residuals",
+        changes=changes,
+        sums=sums,
+        fits=fits,
+        strata=strata,
+        large=ENOUGH_CONTROLS,
+        window=window,
+        numbers={
+            "after": _AFTER,
+            "before": _BEFORE,
+            "first_start": _FIRST_START,
+            "period_zero": period_zero,
+            "count": count,
+        },
+        is_overall=by is None,
     )
-    found: dict[tuple[int, int], Effect] = {}
-    for subgroup, target, *squares in engine.rows(query):
-        chosen = (
-            is_checked if target < _AFTER else (since >= 0) & ((cells["start_period"] == target) | (target == _AFTER))
-        )
-        found[subgroup, target] = _effect(
-            cells, chosen & (cells["subgroup"] == subgroup), _ClusterSums._make(map(float, squares))
-        )
-    rows = [] if by else engine.rows(influence("since", "TRUE"))
-    by_period = {
-        period: _effect(cells, since == period, _ClusterSums._make(map(float, squares)))
-        for _, period, *squares in sorted(rows)
-    }
+    residuals = Cells(engine, Derived(str(query), 0, ()), layout)
+    found = influences_of(residuals, ["att"], is_clustered=True, suffixes=[""], totals={})
+
+    def effects(chosen: Mapping[int, tuple[int, Bools]]) -> dict[int, Effect]:
+        """From each one's number and its cells."""
+        return {key: _effect(cells, rows, found[number]) for key, (number, rows) in chosen.items() if number in found}
+
+    is_after, subgroups = since >= 0, np.unique(cells["subgroup"]).tolist()
+    overall = effects({at: (at * count + _AFTER, is_after & (cells["subgroup"] == at)) for at in subgroups})
+    if by:
+        return Differences(overall, {}, {}, None)
     (treated_periods,) = engine.count_where(changes, "arm = 1 AND since >= 0")
     return Differences(
-        {subgroup: effect for (subgroup, target), effect in sorted(found.items()) if target == _AFTER},
-        by_period,
-        {target: effect for (_, target), effect in sorted(found.items()) if target >= 0},
-        found.get((0, _BEFORE)),
-        treated_periods,
+        overall,
+        by_period=effects({at: (period_zero + at, since == at) for at in np.unique(since).tolist()}),
+        by_start=effects({at: (_FIRST_START + at, is_after & (start == at)) for at in np.unique(start).tolist()}),
+        before=effects({0: (_BEFORE, window.is_in_trend_check(start, since))}).get(0),
+        treated_periods=treated_periods,
     )
 
 
@@ -193,7 +197,7 @@ def _fits(cells: Batch) -> tuple[Floats, dict[str, Floats]]:
     return means("treated", "change") - level - np.sum(slopes * target, axis=1), columns
 
 
-def _effect(cells: Mapping[str, Floats], chosen: NDArray[np.bool_], sums: _ClusterSums) -> Effect:
+def _effect(cells: Mapping[str, Floats], chosen: Bools, influences: Influences) -> Effect:
     """The mean over the treated unit-periods of some cells."""
     total = float(cells["total"][chosen].sum())
     value = float(cells["total"][chosen] @ cells["difference"][chosen]) / total
@@ -201,23 +205,27 @@ def _effect(cells: Mapping[str, Floats], chosen: NDArray[np.bool_], sums: _Clust
         float(cells[name][chosen].sum()) / total
         for name in ("treated_change", "treated_change_by_change", "plain_difference", "treated_level")
     )
-    fewest, variance = int(min(sums.treated_clusters, sums.control_clusters)), None
-    if fewest > 1:
-        squares = sums.squared_parts - 2 * value * sums.parts_by_weight + value**2 * sums.squared_weights
-        variance = max(squares, 0.0) / total**2 * fewest / (fewest - 1)
-    figures = {
-        "unadjusted": plain,
-        "treated_mean": change,
-        "control_mean": change - value,
-        "treated": sums.treated_clusters,
-        "control": sums.control_clusters,
-        "effective_treated": total**2 / sums.squared_weights,
-        "effective_control": sums.control_weight**2 / sums.squared_control_weights,
-        "unit_periods": float(cells["treated"][chosen].sum()),
-        "before_matching": float(cells["total"][chosen] @ cells["plain_gap"][chosen]) / total,
-        "target_weight": total,
-    }
-    difference = Estimate(value, variance, freedom(sums.squared_weights, sums.fourth_weights, fewest))
+    clusters = influences.by_arm("independent_att")
+    effective = influences.arm_weights("att") ** 2 / influences.by_arm("squares_att")
+    figures = Figures(
+        treated_mean=change,
+        control_mean=change - value,
+        unadjusted=plain,
+        before_matching=float(cells["total"][chosen] @ cells["plain_gap"][chosen]) / total,
+        treated=float(clusters[1]),
+        control=float(clusters[0]),
+        effective_treated=float(effective[1]),
+        effective_control=float(effective[0]),
+        target_weight=total,
+        unit_periods=float(cells["treated"][chosen].sum()),
+    )
+    difference = replace(influences.means("att").difference, value=value)
     # A lift is a share of the outcome's level, and not of its change. The starters' own level is seen, not estimated.
     means = ByArm(replace(difference, value=level - value), replace(difference, value=level, variance=0.0))
-    return Effect(difference, {}, figures, outcome_sd=math.sqrt(max(squared - change**2, 0)), means=means)
+    return Effect(
+        difference=difference,
+        means=means,
+        ratios={},
+        figures=figures,
+        outcome_sd=math.sqrt(max(squared - change**2, 0)),
+    )

@@ -135,7 +135,7 @@ def with_placebo_intervals(
 
 def _with_interval(effect: Effect, parts: list[tuple[float, Floats, Floats]], random: np.random.Generator) -> Effect:
     controls = min((len(errors) for _, errors, _ in parts), default=0)
-    if controls < _FEWEST_CONTROLS or effect.means is None:
+    if controls < _FEWEST_CONTROLS:
         return effect
     total, freedom = sum(weight for weight, _, _ in parts), controls - 1
     quantile = float(stdtrit(freedom, (1 + LEVEL) / 2))
@@ -145,7 +145,7 @@ def _with_interval(effect: Effect, parts: list[tuple[float, Floats, Floats]], ra
     by_rank = float(np.quantile(np.abs(summed), min(LEVEL * (1 + 1 / len(summed)), 1), method="higher"))
     of_treated = max(by_rank / quantile, math.sqrt(sum(float(np.mean(each**2)) for each in draws)))
     spread = math.sqrt(sum(weight / total * float(np.mean(errors**2)) for weight, errors, _ in parts))
-    variance = of_treated**2 + spread**2 / effect.figures["effective_control"]
+    variance = of_treated**2 + spread**2 / effect.figures.effective_control
     difference = replace(effect.difference, variance=variance, freedom=freedom)
     means = ByArm(replace(difference, value=effect.means.control.value), replace(effect.means.treated, variance=0.0))
     # The treated's own changes are too few to give the outcome's spread, on which the E-value rests.

@@ -78,7 +78,7 @@ def _change(effect: Effect) -> Change:
 
 def _periods(found: Differences, window: Window) -> list[Period]:
     changes = {
-        period: replace(_change(effect), treated=round(effect.figures["unit_periods"]))
+        period: replace(_change(effect), treated=round(effect.figures.unit_periods or 0))
         for period, effect in found.by_period.items()
     }
     if found.overall and window.baseline == 1:

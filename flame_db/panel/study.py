@@ -18,8 +18,9 @@ from flame_db.panel.recording import with_changes
 from flame_db.panel.stacking import stack
 from flame_db.panel.window import Window
 from flame_db.pipeline import closing
-from flame_db.pipeline.analysis import Analysis
+from flame_db.pipeline.analysis import analyse
 from flame_db.pipeline.deciding import with_decisions
+from flame_db.pipeline.estimating import Analysis
 from flame_db.pipeline.match import store_tables, task_of
 from flame_db.pipeline.opening import running
 from flame_db.pipeline.recording import Draft, record_of_match
@@ -49,16 +50,16 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             )
             # A change is an amount, even where every one of them is 0 or 1.
             study = replace(study, source=replace(study.source, binary_outcome=False))
-        (matched,) = Analysis(run, study, request, estimates=False).run()
+        (matched,) = analyse(Analysis(run, study, request, estimates=False))
         manifest = replace(matched.manifest, estimands=("att",), outcome_parts=PANEL_PARTS)
         stored = StoredRun(session.schema, session.run, manifest)
-        in_groups = matched.decision.is_exact or not matched.decision.matched.matches.overlapping
-        in_groups &= not matched.decision.matched.matches.weighted
+        in_groups = matched.decision.is_exact or not matched.decision.matching.matches.overlapping
+        in_groups &= not matched.decision.matching.matches.weighted
         with run.timings.of("effects"):
             progress("Comparing the changes")
-            shared = (engine, stored.table(engine, "units"), panel.paths, manifest, in_groups, window)
+            shared = (engine, stored.weighted_units(engine), panel.paths, manifest, in_groups, window)
             overall = differences(*shared)
-            if has_few_treated := bool(overall.overall) and overall.overall[0].figures["treated"] <= MOST_TREATED:
+            if has_few_treated := bool(overall.overall) and overall.overall[0].figures.treated <= MOST_TREATED:
                 overall = with_placebo_intervals(*shared[:4], window, overall, request.work.seed)
             by = {field: differences(*shared, field).overall for field in map(manifest.layout.field, roles.by)}
 
@@ -74,18 +75,18 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
             )
         if "baseline" not in options.model_fields_set and record.panel and record.panel.is_flat_before:
             with run.timings.of("effects"):
-                _suggest_baseline(engine, stored.table(engine, "units"), panel, manifest, window, notes)
+                _suggest_baseline(engine, stored.weighted_units(engine), panel, manifest, window, notes)
 
         progress("Storing the result")
         store_tables(run, stored, record, matched)
-        stored, drafts = with_decisions(run, stored, {None: Draft(record, notes)})
+        stored, drafts = with_decisions(run, stored, {None: Draft(record, notes)}, {})
         return closing.finish(run, stored, drafts, Result, keep=request.store.keep, output=request.output)
 
 
 def _tell_of_periods(found: Differences, window: Window, notes: Notes) -> None:
     if not found.overall:
         return
-    if lost := found.treated_periods - round(found.overall[0].figures["unit_periods"]):
+    if lost := found.treated_periods - round(found.overall[0].figures.unit_periods or 0):
         text = (
             f"In {lost:,} of the starters' {found.treated_periods:,} periods, no matched control still counts, so the "
             "effects leave those out. Give fewer --leads, or --controls never."

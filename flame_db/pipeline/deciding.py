@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import pyarrow as pa
@@ -14,7 +15,7 @@ from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_uni
 from flame_db.decisions.row_changes import RecordedRun
 from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
-from flame_db.engines.base import Engine
+from flame_db.estimation.weighted_sample import MatchedSample
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.recording import Drafts
 from flame_db.record.run import Record
@@ -24,7 +25,9 @@ from flame_db.store.stored_run import StoredRun
 from flame_db.store.summary_tables import HISTORY, history_table, segments_table, sensitivity_table
 
 
-def with_decisions(run: Run, stored: StoredRun, drafts: Drafts) -> tuple[StoredRun, Drafts]:
+def with_decisions(
+    run: Run, stored: StoredRun, drafts: Drafts, samples: Mapping[str | None, MatchedSample | None]
+) -> tuple[StoredRun, Drafts]:
     """Stores their tables. Returns the run with those among its parts, and the drafts with their figures."""
     engine, catalogue = run.session.engine, run.session.catalogue
     entries = finished_runs(run)
@@ -37,7 +40,7 @@ def with_decisions(run: Run, stored: StoredRun, drafts: Drafts) -> tuple[StoredR
         for of_arm in stored.arms:
             record = drafts[of_arm.arm].record
             if sought:
-                record = _with_bounds_and_segments(engine, of_arm, record)
+                record = _with_bounds_and_segments(MatchedUnits(engine, of_arm, record, samples[of_arm.arm]))
             record = with_drift(run, published, of_arm, record)
             if "sensitivity" in parts:
                 of_arm.save(engine, "sensitivity", sensitivity_table(stored.run, record.sensitivity))
@@ -80,13 +83,12 @@ def _sought_for(manifest: Manifest) -> list[str]:
     """Segments compare each unit with its prediction, so they need a model."""
     if not has_unit_outcomes(manifest):
         return []
-    return ["sensitivity", "segments"] if manifest.estimator.corrects else ["sensitivity"]
+    return ["sensitivity", "segments"] if manifest.is_modelled else ["sensitivity"]
 
 
-def _with_bounds_and_segments(engine: Engine, stored: StoredRun, record: Record) -> Record:
-    matched = MatchedUnits(engine, stored, record)
-    record = replace(record, sensitivity=sensitivity_of(matched))
-    if not stored.manifest.estimator.corrects:
+def _with_bounds_and_segments(matched: MatchedUnits) -> Record:
+    record = replace(matched.record, sensitivity=sensitivity_of(matched))
+    if not matched.manifest.is_modelled:
         biases = biases_by_covariate(matched)
         return replace(record, balance=[replace(row, bias=biases.get(row.covariate)) for row in record.balance])
     if can_show_variation(record):

@@ -18,11 +18,11 @@ from flame_db.decisions.row_changes import RecordedRun
 from flame_db.engines.base import Column, Limits, Table
 from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError
+from flame_db.estimation.measuring import WEIGHTS, Cohort
 from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
+from flame_db.estimation.outcomes.further import FurtherOutcomes
 from flame_db.estimation.outcomes.gaps import tell_of_gaps
-from flame_db.estimation.outcomes.measuring import Cohort
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
-from flame_db.estimation.totals import BALANCED
 from flame_db.matching.layout import Layout
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
@@ -128,7 +128,7 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
                 of.replace,
                 outcome_parts=LATER_PARTS[1:],
                 estimate_of=match.run,
-                outcome_model=of.outcome_model,
+                is_modelled=of.is_modelled,
             )
             stored = StoredRun(schema, run.session.run, manifest)
             drafts = _with_drift(run, stored, drafts)
@@ -309,10 +309,7 @@ def _joined(
     request: EstimateRequest,
 ) -> _WithOutcomes:
     engine, layout, notes = run.session.engine, _layout_of(stored), run.notes
-    weights = ["att", "atc"] + (
-        [f"{BALANCED}att", f"{BALANCED}atc"] if stored.manifest.balanced_weights == "stored" else []
-    )
-    columns, units = [*layout.unit_columns, *layout.set_columns, "status", *weights], stored.table(engine, "units")
+    columns, units = [*layout.unit_columns, *layout.set_columns, "status", *WEIGHTS], stored.weighted_units(engine)
     if rows:
         joined = rows.join(units, layout.ids or (layout.row_number,), columns, request.columns.absent == "zero", notes)
         found = _WithOutcomes(joined.units, rows.outcomes, joined.absent, rows.has_competing)
@@ -340,23 +337,21 @@ def _measure(
     if roles.event and horizon:
         follow_up = FollowUp(wanted.pop(0).slot, by_name[roles.event], horizon, units.has_competing, entry)
     with run.timings.of("outcomes"), engine.scratch() as scratch:
+        layout = replace(_layout_of(stored), outcome=None)
         cohort = Cohort(
-            units=scratch.add(units.units),
-            layout=replace(_layout_of(stored), outcome=None),
-            has_balanced=manifest.balanced_weights == "stored",
-            estimands=manifest.estimands,
-            used_up_without=manifest.used_up_without,
-            by=by,
-            seed=request.work.seed,
-            estimator=manifest.estimator,
-            windows=request.activity.windows,
+            engine,
+            scratch.add(units.units),
+            layout,
+            manifest.estimands,
+            manifest.used_up_without,
+            request.activity.windows,
         )
-        treated_later = cohort.later_treatment(engine).described(wanted)
         if not roles.index_date:
             by_person = [outcome for outcome in wanted if outcome.slot.name not in roles.windows]
-            warn_of_outcomes_without_a_clock(engine, cohort, by_person, notes)
-        measured = measure_cohort(engine, cohort, follow_up, wanted, ratios, notes)
-    return LaterFindings(measured, units.absent, units.has_competing, treated_later)
+            warn_of_outcomes_without_a_clock(cohort, by_person, notes)
+        asked = FurtherOutcomes(wanted, ratios, by, request.work.seed, manifest.is_modelled)
+        measured = measure_cohort(cohort, follow_up, asked, notes)
+    return LaterFindings(measured, units.absent, units.has_competing)
 
 
 def _refuse_if_empty(drafts: Drafts) -> None:

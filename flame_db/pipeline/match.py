@@ -11,8 +11,9 @@ from flame_db.errors import InputError
 from flame_db.estimation.outcomes.gaps import tell_of_gaps
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
-from flame_db.pipeline.analysis import Analysis, Pass
+from flame_db.pipeline.analysis import analyse
 from flame_db.pipeline.deciding import with_decisions
+from flame_db.pipeline.estimating import Analysis, Pass
 from flame_db.pipeline.opening import Run, Task, prepared, running
 from flame_db.pipeline.recording import Draft, record_of_match, with_joint_intervals
 from flame_db.pipeline.request import MatchRequest
@@ -31,7 +32,7 @@ from flame_db.store.summary_tables import effects_table, event_study_table, outc
 
 
 @dataclass(frozen=True)
-class _Compared:
+class _Comparison:
     """One arm against the controls."""
 
     study: Study
@@ -95,7 +96,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         if job.roles.has_index_dates:
             with run.timings.of("windows"):
                 copied = with_index_dates(engine, copied, job.activity, request.work.seed, run.notes)
-        compared: dict[str | None, _Compared]
+        compared: dict[str | None, _Comparison]
         if len(labels := list(copied.arms())) > 1:
             compared = _compare_arms(run, copied, request)
             manifests = {str(arm): comparison.first.manifest for arm, comparison in compared.items()}
@@ -109,7 +110,8 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         stored = StoredRun(session.schema, session.run, manifest)
         for of_arm in stored.arms:
             store_tables(run, of_arm, drafts[of_arm.arm].record, compared[of_arm.arm].first)
-        stored, drafts = with_decisions(run, stored, drafts)
+        samples = {arm: comparison.first.sample for arm, comparison in compared.items()}
+        stored, drafts = with_decisions(run, stored, drafts, samples)
         fitted = [comparison.first.decision.fitted for comparison in compared.values()]
         as_result = partial(Result, fitted=fitted if manifest.arms else fitted[0], index=job.source.index)
         return closing.finish(
@@ -117,7 +119,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         )
 
 
-def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") -> _Compared:
+def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") -> _Comparison:
     engine, method, notes = run.session.engine, request.method, run.notes
     with run.timings.of("read"):
         study = read_study(
@@ -132,17 +134,17 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
         study = as_pseudo_values(engine, study, notes)
     if prefix:
         arms.warn_of_small_arm(study.source.arm_sizes.treated, notes)
-    passes = Analysis(run, study, request, prefix).run()
+    passes = analyse(Analysis(run, study, request, prefix))
     first = passes[0]
     if first.groups:
         for outcome in first.further:
             tell_of_gaps(outcome, "", notes)
-    return _Compared(study, first, Draft(record_of_match(run, study, passes), notes))
+    return _Comparison(study, first, Draft(record_of_match(run, study, passes), notes))
 
 
-def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str | None, _Compared]:
+def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str | None, _Comparison]:
     engine = run.session.engine
-    found: dict[str | None, _Compared] = {}
+    found: dict[str | None, _Comparison] = {}
     if request.method_options.needs().resume:
         raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
     if copied.roles.propensity:

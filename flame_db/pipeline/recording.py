@@ -11,15 +11,15 @@ from flame_db._version import VERSION
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes
 from flame_db.estimation.balance import worst_balance
-from flame_db.estimation.effects import Effects, pool_effects
+from flame_db.estimation.effects import EffectsBy, crossover_in, pool_effects
 from flame_db.estimation.figures import figures_by_estimand, subgroups_of, with_joint_interval
-from flame_db.estimation.outcomes.measuring import Measured
+from flame_db.estimation.outcomes.further import OutcomeEffects
 from flame_db.matching.layout import Layout, Scale
 from flame_db.options.later import EstimateRequest
-from flame_db.pipeline.analysis import Pass
+from flame_db.pipeline.estimating import Pass
 from flame_db.pipeline.opening import Run
 from flame_db.record.decisions import ModelRanking
-from flame_db.record.effects import ByEstimand, Crossover, OutcomeDetails, Subgroup
+from flame_db.record.effects import ByEstimand, OutcomeDetails, Subgroup
 from flame_db.record.matching import Agreement, EarlierMatch, IndexDates, RoundFigures, UnitCounts
 from flame_db.record.run import Record
 from flame_db.record.verdict import Check
@@ -48,11 +48,10 @@ class LaterFindings:
     """For one arm of a later estimate."""
 
     # The first outcome comes first.
-    measured: list[Measured]
+    measured: list[OutcomeEffects]
     # The matched units that have no row of outcomes.
     absent: Counts
     has_competing: bool
-    later_treatment: dict[str, Crossover]
 
 
 def record_of_match(run: Run, study: Study, passes: Sequence[Pass]) -> Record:
@@ -87,7 +86,6 @@ def record_of_match(run: Run, study: Study, passes: Sequence[Pass]) -> Record:
         unmatched=first.unmatched,
         model=first.model,
         details=dict(decision.details),
-        later_treatment=first.later_treatment,
     )
     if first.effects and len(passes) > 1:
         imputations = [figures_by_estimand(each.effects[None][0], first.scale) for each in passes]
@@ -125,7 +123,6 @@ def record_of_estimate(
         competing_risks=found.has_competing,
         entry=roles.entry,
         measures={name: str(measure) for name, measure in request.activity.measures.items()},
-        later_treatment=found.later_treatment,
     )
     if first:
         record = _with_first_outcome(record, first.effects, layout, first.scale)
@@ -206,18 +203,24 @@ def _begun(
     )
 
 
-def _pooled(imputed: Sequence[Mapping[str | None, Effects]]) -> dict[str | None, Effects]:
+def _pooled(imputed: Sequence[EffectsBy]) -> EffectsBy:
     return {by: pool_effects([each[by] for each in imputed]) for by in imputed[0]}
 
 
-def _subgroups(effects: Mapping[str | None, Effects], layout: Layout, scale: Scale) -> list[Subgroup]:
+def _subgroups(effects: EffectsBy, layout: Layout, scale: Scale) -> list[Subgroup]:
     return [row for by, found in effects.items() if by for row in subgroups_of(layout.field(by), found, scale)]
 
 
-def _with_first_outcome(record: Record, effects: Mapping[str | None, Effects], layout: Layout, scale: Scale) -> Record:
-    """The effects are by --by column. With none, there is no outcome."""
+def _with_crossover(record: Record, outcome: str, effects: EffectsBy) -> Record:
+    if crossover := crossover_in(effects):
+        return replace(record, later_treatment=record.later_treatment | {outcome: crossover})
+    return record
+
+
+def _with_first_outcome(record: Record, effects: EffectsBy, layout: Layout, scale: Scale) -> Record:
+    """With no effects, there is no outcome."""
     return replace(
-        record,
+        _with_crossover(record, str(record.outcome), effects),
         binary_outcome=scale == "binary",
         effects=figures_by_estimand(effects[None].get(0, {}), scale) if effects else None,
         subgroups=_subgroups(effects, layout, scale),
@@ -225,10 +228,11 @@ def _with_first_outcome(record: Record, effects: Mapping[str | None, Effects], l
 
 
 def _with_further_outcomes(
-    record: Record, measured: Sequence[Measured], layout: Layout, placebos: Collection[str]
+    record: Record, measured: Sequence[OutcomeEffects], layout: Layout, placebos: Collection[str]
 ) -> Record:
     outcomes, details = {}, {}
     for outcome in measured:
+        record = _with_crossover(record, outcome.name, outcome.effects)
         outcomes[outcome.name] = figures_by_estimand(outcome.effects[None].get(0, {}), outcome.scale)
         details[outcome.name] = OutcomeDetails(
             placebo=outcome.name in placebos,

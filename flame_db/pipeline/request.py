@@ -8,8 +8,6 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
 from flame_db.errors import InputError
-from flame_db.estimation.estimators.contract import Estimator
-from flame_db.estimation.estimators.table import ESTIMATORS
 from flame_db.methods.contract import Method
 from flame_db.methods.options import MethodOptions
 from flame_db.methods.table import DEFAULT_METHOD, METHODS
@@ -81,8 +79,8 @@ class MatchRequest(RunRequest):
         return METHODS[self.choice.method]
 
     @property
-    def estimator(self) -> Estimator:
-        return ESTIMATORS[self.estimates.outcome_model]
+    def matches_in_blocks(self) -> bool:
+        return self.method_options.needs().blocks and self.estimates.is_modelled
 
     @classmethod
     def declared(cls) -> dict[str, Option]:
@@ -109,7 +107,7 @@ class MatchRequest(RunRequest):
                 f"--missing {missing} does not apply to --method {self.choice.method}, which takes missing values "
                 f"as they are. Use {' or '.join(self.method.missing_rules)}."
             )
-        if self.gates.max_bias is not None and not self.estimator.measures_bias:
+        if self.gates.max_bias is not None and not self.estimates.is_modelled:
             raise InputError(
                 "--max-bias needs --outcome-model auto, the only one that measures bias. Remove one of them."
             )
@@ -152,8 +150,7 @@ class MatchRequest(RunRequest):
 
     def _check_scores(self) -> None:
         given = [flag(name) for name in ("propensity", "prognosis") if getattr(self.estimates, name) is not None]
-        needs, estimator = self.method_options.needs(), self.estimator
-        if given and not (estimator.needs_scores or needs.cohort or (needs.blocks and estimator.allows_blocks)):
+        if given and not (self.estimates.is_modelled or self.method_options.needs().cohort):
             raise InputError(
                 f"{given[0]} does not apply here: with --outcome-model {self.estimates.outcome_model}, this matching "
                 "uses no scores. Remove one of them."
@@ -167,5 +164,3 @@ class MatchRequest(RunRequest):
                 raise InputError("--proxy stands in for --outcome. Give one, and name the other in --covariates.")
         elif self.method.needs_outcome:
             raise InputError(f"--outcome is required for --method {self.choice.method}, whose groups come from it.")
-        elif self.estimator.needs_outcome:
-            raise InputError("--outcome-model needs --outcome. Give that, or remove it.")

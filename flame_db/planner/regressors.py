@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils import all_estimators
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError, nearest_hint
-from flame_db.planner.features import Design
+from flame_db.planner.features import ArmDesign
 from flame_db.planner.interface import Dropped
 
 _FOLDS = 3
@@ -35,18 +34,10 @@ def estimator_for(model: Any, option: str, seed: int, our_names: Sequence[str] =
     return copy.set_params(**dict.fromkeys(unseeded, seed))
 
 
-def boosted_trees(rows: int) -> Any:
-    """Few, shallow trees: PE needs hundreds of fits."""
-    leaf = min(20, max(2, rows // 20))
-    return HistGradientBoostingRegressor(
-        max_iter=40, learning_rate=0.2, max_depth=4, min_samples_leaf=leaf, early_stopping=False
-    )
-
-
 class RegressorError:
-    def __init__(self, designs: Sequence[Design], regressor: Any, cross_validate: bool) -> None:
+    def __init__(self, designs: Sequence[ArmDesign], regressor: Any, cross_validate: bool) -> None:
         self._regressor, self._cross_validate = regressor, cross_validate
-        self._arms = [(design, design.x.dense().T) for design in designs]
+        self._arms = [(design, design.dense()) for design in designs]
         self.without_covariates = self(frozenset(designs[0].columns))
 
     def __call__(self, dropped: Dropped) -> float:

@@ -14,8 +14,7 @@ import numpy as np
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.common.parallel import each_in_parallel
-from flame_db.planner.columns import centred
-from flame_db.planner.features import FOLDS, Design
+from flame_db.planner.features import FOLDS, ArmDesign
 from flame_db.planner.interface import Dropped
 
 PAPER_ALPHA = 0.1
@@ -34,13 +33,20 @@ def _best_alpha(trains: Floats, tests: Floats) -> float:
     return float(_ALPHAS[np.argmax(errors <= errors.min() + 1e-12 * tests[:, -1, -1].sum())])
 
 
-def _by_fold(design: Design, folds: int) -> tuple[Floats, Floats]:
+def _centred(gram: Floats, by: Floats) -> Floats:
+    """The products of the columns and `y`, less the means in `by`. This leaves the intercept unpenalised."""
+    means = by[-2] / by[-2, -2]
+    moved = gram - np.outer(means, gram[-2]) - np.outer(gram[-2] - gram[-2, -2] * means, means)
+    return np.asarray(np.delete(np.delete(moved, -2, axis=0), -2, axis=1))
+
+
+def _by_fold(design: ArmDesign, folds: int) -> tuple[Floats, Floats]:
     """The centred products of the rows that each fold is fitted on, and of those that it is tested on."""
-    grams = [design.x.gram(design.y, first=fold, every=folds) for fold in range(folds)]
+    grams = [design.products(design.y, slice(fold, None, folds)) for fold in range(folds)]
     whole, (trains, tests) = reduce(np.add, grams), np.empty((2, folds, design.width + 1, design.width + 1))
     for fold, gram in enumerate(grams):
         rest = whole - gram if folds > 1 else gram
-        trains[fold], tests[fold] = centred(rest, rest), centred(gram, rest)
+        trains[fold], tests[fold] = _centred(rest, rest), _centred(gram, rest)
     return trains, tests
 
 
@@ -51,7 +57,7 @@ class _ArmRidge:
     into b − H[:, S] z, where H[S, S] z = b[S]. So any drop costs one solve of the size of S.
     """
 
-    def __init__(self, design: Design, cross_validate: bool) -> None:
+    def __init__(self, design: ArmDesign, cross_validate: bool) -> None:
         self._design, self._rows = design, len(design.y)
         folds = min(FOLDS, self._rows) if cross_validate else 1
         trains, tests = _by_fold(design, folds)
@@ -128,7 +134,7 @@ class _ArmRidge:
 class RidgeError:
     """In-sample with the paper's penalty, or cross-validated with a penalty tuned once, at round 0."""
 
-    def __init__(self, designs: Sequence[Design], cross_validate: bool) -> None:
+    def __init__(self, designs: Sequence[ArmDesign], cross_validate: bool) -> None:
         self._arms = each_in_parallel(lambda design: _ArmRidge(design, cross_validate), designs)
         self._settled: Dropped = frozenset()
         self.without_covariates = sum(arm.without_covariates for arm in self._arms)

@@ -86,7 +86,7 @@ class Facts:
 
     @property
     def is_balanced(self) -> bool:
-        return self.manifest.balanced_weights in ("stored", "groups")
+        return self.manifest.has_balanced_weights
 
     @cached_property
     def overlap(self) -> list[Row]:

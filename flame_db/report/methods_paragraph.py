@@ -41,7 +41,7 @@ def methods_paragraph(
     sentences = [_purpose(record, first), *_dates(manifest), how_matched(first, cite), *_who(record)]
     if has_estimates and record.groups:
         sentences += _panel(first, first.panel, cite) if first.panel else _estimator(first, manifest, cite)
-    elif manifest.balancing:
+    elif manifest.storage.is_balanced:
         sentences.append(_balancing(cite))
     sentences += filter(None, [verdict_sentence(record)])
     return MethodsParagraph(" ".join(sentences), cite.references)
@@ -100,11 +100,11 @@ def _balancing(cite: Citing) -> str:
 
 def _estimator(record: Record, manifest: Manifest, cite: Citing) -> Iterator[str]:
     layout, options = manifest.layout, record.options
-    if manifest.balancing:
+    if manifest.storage.is_balanced:
         yield _balancing(cite)
     if record.event:
         yield from _times(record)
-    elif manifest.estimator.corrects:
+    elif manifest.is_modelled:
         yield (f"The estimate was corrected for bias {cite('bias correction')} by {_outcome_model(record, manifest)}.")
     else:
         yield "The effect is the weighted difference in the outcome's means, with no model."
@@ -147,10 +147,8 @@ def _times(record: Record) -> Iterator[str]:
 
 
 def _outcome_model(record: Record, manifest: Manifest) -> str:
-    is_default = manifest.balancing or manifest.estimate_of or not manifest.layout.outcome
-    if not is_default:
-        after_trees = "gradient-boosted trees and " if manifest.outcome_model == "boosting" else ""
-        return f"{after_trees}a ridge regression of the outcome in each arm"
+    if manifest.other_model:
+        return manifest.other_model
     trees = ", and cross-fitted gradient-boosted trees" if record.model and record.model.trees else ""
     return f"a penalised spline regression of the outcome, with interactions chosen by score tests{trees}"
 

@@ -12,7 +12,7 @@ from flame_db.record.effects import Subgroup
 from flame_db.results.stored_result import StoredResult, as_frame
 from flame_db.sources.labels import meaning
 from flame_db.store.history import curves_of
-from flame_db.store.stored_run import ARM_COLUMN, with_arm_column
+from flame_db.store.stored_run import ARM_COLUMN
 from flame_db.store.summary_tables import effects_table, outcomes_table, unused_columns
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class WithEffects(StoredResult):
         import pandas as pd
 
         by_arm = {arm: frame_of(self.arm(arm)) for arm in self._record.arms}
-        frames = [frame.assign(**{ARM_COLUMN: arm})[with_arm_column(list(frame))] for arm, frame in by_arm.items()]
+        frames = [frame.assign(**{ARM_COLUMN: arm}) for arm, frame in by_arm.items()]
         return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=not keeps_index)
 
     def _curves(self) -> pd.DataFrame:

@@ -18,12 +18,11 @@ from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
 from flame_db.decisions.uplift import FEWEST_UNITS, can_be_ranked, cross_fitted_uplift
 from flame_db.errors import InputError, listing
-from flame_db.estimation.corrections import ByBalancing, Correction
-from flame_db.estimation.effects import Layer, estimate_effects
 from flame_db.estimation.figures import subgroups_of
-from flame_db.estimation.later_treatment import LaterTreatment
+from flame_db.estimation.measures import Measure
+from flame_db.estimation.measuring import measure
+from flame_db.estimation.roles import ESTIMANDS
 from flame_db.estimation.survival.effects import SurvivalEstimator
-from flame_db.estimation.totals import ESTIMANDS, Totals
 from flame_db.matching.sample import Sample
 from flame_db.methods.contract import Method
 from flame_db.methods.table import METHODS
@@ -282,23 +281,14 @@ class Result(WithEffects):
 
     def _subgroups(self, by: str) -> list[Subgroup]:
         manifest = self._stored.manifest
-        layout, estimands = manifest.layout, manifest.estimands
+        layout = manifest.layout
         if by not in self._record.covariates or layout.imputed or not layout.outcome or manifest.is_panel:
             return super()._subgroups(by)
         check_subgroups(by, len((field := layout.field(by)).labels))
         with self._connected() as engine:
-            units = self._stored.table(engine, "units")
+            cohort = self._stored.cohort(engine)
             if layout.follow_up:
-                effects = SurvivalEstimator(engine, units, layout, manifest.balancing, estimands).effects_by(field)
+                effects = SurvivalEstimator(cohort, cohort.first).effects_by(field)
             else:
-                if manifest.balancing:
-                    correction: Correction = ByBalancing(manifest.balancing)
-                else:
-                    correction = manifest.estimator.refitted(engine, units, layout, manifest.arm_sizes)
-                totals = Totals(engine, units, layout, field, manifest.balancing is not None)
-                layer = Layer.of(layout, correction, estimands)
-                (effects,) = estimate_effects(totals, None, [layer], manifest.used_up_without)
-                windows = layout.dating.windows if layout.dating else {}
-                later = LaterTreatment(engine, units, layout, totals.kinds[-1] + "att", windows)
-                effects = later.corrected(layout.outcome, field, effects)
+                (effects,) = measure(cohort, [Measure.of(cohort.first, cohort.estimands)], field)
         return subgroups_of(field, effects, layout.scale)

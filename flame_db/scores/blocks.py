@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from flame_db.common.arrays import Floats
-from flame_db.common.text import number
+from flame_db.common.text import number, range_words
 from flame_db.engines.base import Engine
 from flame_db.engines.dialect import by_halving
 
@@ -155,14 +155,13 @@ def _ranges(name: str, edges: list[float | None], shift: int) -> Iterator[ScoreR
     for dropped in range(bits + 1):
         run = 1 << dropped
         for first in range(0, bins, run):
-            words = range_words(name, edges[first], edges[min(first + run, bins)])
+            words = score_range_words(name, edges[first], edges[min(first + run, bins)])
             yield ScoreRange(((1 << bits) - run) << shift, first << shift, words)
 
 
-def range_words(name: str, low: float | None, high: float | None) -> str:
-    if low is None:
-        return f"any {name}" if high is None else f"{name} under {number(high)}"
-    if high is None:
-        return f"{name} from {number(low)}"
-    digits = next((digits for digits in range(3, 12) if number(low, digits) != number(high, digits)), 4)
-    return f"{name} {number(low, digits + 1)} to {number(high, digits + 1)}"
+def score_range_words(name: str, low: float | None, high: float | None) -> str:
+    """With enough digits to tell the ends apart."""
+    if low is None and high is None:
+        return f"any {name}"
+    digits = next((digits for digits in range(3, 12) if number(low, digits) != number(high, digits)), 4) + 1
+    return f"{name} {range_words(*(None if end is None else number(end, digits) for end in (low, high)))}"

@@ -71,7 +71,7 @@ class Models(Protocol):
     def blocks(self, smaller_arm: int, predicted: str | None) -> Blocks:
         """`predicted` says in words what the prognosis is, if there is one."""
 
-    def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None) -> Table:
+    def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None, into: str | None) -> Table:
         """A copy of the units with their `prognosis`, modelled effect `lift`, `log_odds` and any block."""
 
     def likely_bias(self, matched: Counts) -> dict[str, float]:

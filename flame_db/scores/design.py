@@ -59,7 +59,7 @@ class Design:
 
     def _rough_gram(self, dense: Matrix) -> Floats:
         weight = self.gram_weight[:_ROUGH_ROWS]
-        gram = dense.products(dense, weight) * self.rows / len(weight)
+        gram = dense.products(dense, weight) * self.gram_weight.sum() / weight.sum()
         # A column that those rows lack must not seem to be empty.
         unseen = np.flatnonzero(np.diagonal(gram) == 0)
         gram[unseen, unseen] = self.totals(self.gram_weight)[self.first_dense + unseen]

@@ -83,25 +83,26 @@ class FittedModels:
             independent_units=independent,
         )
 
-    def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None) -> Table:
+    def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None, into: str | None) -> Table:
         with engine.scratch() as scratch:
             writer = ScoreWriter(engine, scratch, layout.has_excluded, self.predictor.linear_predictor)
             untreated, lift = self.predictor.sql(writer, units, layout)
             scores = {self.training.untreated_column: untreated, "lift": lift} | layout.given_scores(engine)
             if "log_odds" not in scores:
                 scores["log_odds"] = writer.sum(self._treatment)
-            if not blocks:
-                return engine.materialise_copy(writer.statement(units, layout.unit_columns, scores), units)
-            one_sided = {"one_sided": writer.sum(self.support.one_sided)}
+            columns = [*layout.unit_columns, *scores]
+            singles = list(scores) if self.findings.allows_single_precision else []
+            if blocks:
+                scores["one_sided"] = writer.sum(self.support.one_sided)
             query = engine.sql(
-                "scores/blocks",
-                scored=writer.statement(units, layout.unit_columns, scores | one_sided),
-                columns=[*layout.unit_columns, *scores],
-                singles=list(scores) if self.findings.allows_single_precision else [],
+                "scores/units",
+                scored=writer.statement(units, layout.unit_columns, scores),
+                columns=columns,
+                singles=singles,
                 blocks=blocks,
-                scores=blocks.bins_sql(engine),
+                scores=blocks.bins_sql(engine) if blocks else {},
             )
-            return engine.materialise_copy(query, units)
+            return engine.materialise_copy(query, units, into)
 
     def likely_bias(self, matched: Counts) -> dict[str, float]:
         return BiasChecks(self.fit, self.selected, self.support.two_sided).by_estimand(matched)

@@ -27,11 +27,9 @@ from flame_db.scores.variables import ARM, given_scores, values_of, variables_of
 _SHIFT_TOLERANCE = 1e-3
 
 
-def learn_models(engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts, seed: int) -> Models:
-    return _fitted(engine, layout, samples, arm_sizes, seed)
-
-
-def _fitted(engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts, seed: int) -> FittedModels:
+def learn_models(
+    engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts, seed: int, with_trees: bool = True
+) -> FittedModels:
     training = _training(engine, layout, samples, arm_sizes)
     sample, inputs = training.sample, [*training.covariates, *training.given_scores.values()]
     centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
@@ -49,7 +47,9 @@ def _fitted(engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: C
         found = replace(found, instruments=support.instruments(regressions, found, training.stands_for))
     if found.instruments:
         regressions = regressions.without_in_treatment(found.instruments)
-    fit = OutcomeFit(regressions, centre, scale).with_trees(selected.is_complete, sample.fold, seed)
+    fit = OutcomeFit(regressions, centre, scale)
+    if with_trees:
+        fit = fit.with_trees(selected.is_complete, sample.fold, seed)
     return FittedModels(training, selected, found, fit, has_outcome)
 
 
@@ -84,7 +84,7 @@ class OutcomeLearner:
     @classmethod
     def of(cls, engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts, seed: int) -> OutcomeLearner:
         """`layout` has no outcome."""
-        return cls(_fitted(engine, layout, samples, arm_sizes, seed), seed, engine.check_cancelled)
+        return cls(learn_models(engine, layout, samples, arm_sizes, seed), seed, engine.check_cancelled)
 
     def learn(self, y: Floats, centre: float) -> Models:
         """`y` is the outcome of each sampled row, less `centre`, and NaN where it is missing."""

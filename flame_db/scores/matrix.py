@@ -13,7 +13,7 @@ from scipy import sparse
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.common.parallel import each_in_parallel
-from flame_db.scores.terms import Entries, Factor, Levels, Spline, Term, sparse_rows
+from flame_db.scores.terms import Entries, Factor, Levels, Number, Spline, Term, sparse_rows
 from flame_db.scores.variables import ARM, Values, Variable
 
 _MOST_CELLS = 256
@@ -92,7 +92,10 @@ def _blocks(columns_of: Mapping[Term, Ints], values: Values) -> list[_Block]:
     packs, alone = list[_Pack](), []
     for term, columns in columns_of.items():
         axes = _axes(term)
-        if any(isinstance(factor, Spline) for factor in term.factors) or _Pack().cells_with(axes) > _MOST_CELLS:
+        if (
+            any(isinstance(factor, Spline | Number) for factor in term.factors)
+            or _Pack().cells_with(axes) > _MOST_CELLS
+        ):
             alone.append((term, columns))
             continue
         pack = next((pack for pack in packs if pack.cells_with(axes) <= _MOST_CELLS), None)

@@ -41,13 +41,13 @@ class SamplingError:
         """Of each sampled row, in the outcome's units."""
         return self._fit.residual * self._fit.scale
 
-    def values_of(self, sample: Sample, arm: int) -> Values:
+    def values_of(self, sample: Sample) -> Values:
         """What the regression reads of other rows than its own."""
         regressions = self._fit.regressions
-        values = values_of([*self._inputs, *regressions.derived], sample) | {ARM: np.full(len(sample), float(arm))}
+        values = values_of([*self._inputs, *regressions.derived], sample) | {ARM: np.zeros(len(sample))}
         return values | {LINEAR_PREDICTOR: predict(regressions.linear_predictor, values)}
 
-    def implied_weights(self, weights: Floats, elsewhere: Sequence[tuple[Values, Floats]], arm: int) -> Floats:
+    def implied_weights(self, weights: Floats, elsewhere: tuple[Values, Floats], arm: int) -> Floats:
         """For the correction of one arm's mean, from the signed weights of the sampled rows and of other rows."""
         design, outcome = self._fit.regressions.design, self._fit.regressions.outcome
 
@@ -58,7 +58,8 @@ class SamplingError:
         for term in design.columns:
             if term.treated_only:
                 imbalance[design.columns[term]] = term.totals(in_the_arm(design.values), weights) if arm else 0.0
-        for values, their_weights in elsewhere:
+        values, their_weights = elsewhere
+        if len(their_weights):
             imbalance += design.totals_elsewhere(in_the_arm(values), their_weights)
         return -design.times(outcome.curvature.solve(imbalance, _PRECISION))
 

@@ -188,7 +188,7 @@ class TermSearch:
         ]
         others = [variable for variable in self.screen.variables if variable is not LINEAR_PREDICTOR]
         for rule in rules:
-            sides = [self._scanner.centred(factor) for factor in rule.factors if not isinstance(factor, Spline)]
+            sides = [self._scanner.centred(factor) for factor in rule.factors if isinstance(factor, Step | Levels)]
             joint = np.prod(sides, axis=0)
             scores = self.screen.singles(residual * joint, noise * joint**2)
             free = [v for v in others if v not in rule.variables and (of_outcome or v is not ARM)]

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from flame_db.common.arrays import Floats
-from flame_db.common.parallel import each_in_parallel, meanwhile
+from flame_db.common.parallel import each_in_parallel
 from flame_db.scores.clusters import TreatedClusters
 from flame_db.scores.deriving import Ratios, Residual, calendars_called_for
 from flame_db.scores.design import Design
@@ -99,8 +99,13 @@ def select_terms(
     caps = {term: cap for term in mains if term not in design.wide}
     penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(mains, FIRST_PENALTY)}
     treatment = Fit(design, logistic, penalties, weight=1 / _design_effect(clusters, values[ARM]))
-    with meanwhile(lambda: treatment.learn(values[ARM], {}, _tuning_passes(design))):
-        outcome = _first_fit(design, mains, target.standardised, 1.0, caps)
+
+    def learned_treatment() -> Fit:
+        treatment.learn(values[ARM], {}, _tuning_passes(design))
+        return treatment
+
+    fits: list[Callable[[], Fit]] = [learned_treatment, lambda: _first_fit(design, mains, target.standardised, 1.0, caps)]
+    _, outcome = each_in_parallel(lambda fit: fit(), fits)
     start = Regressions(design, mains, [], clusters, target.standardised, 1.0, outcome, treatment, {})
     before = Selected(start, (), False, scanner, None, caps, cap)
     return _ForwardSelection(before, target.raw, learns_treatment=True).run(check_cancelled)

@@ -154,7 +154,23 @@ class Step:
         return np.eye(2)
 
 
-Factor = Spline | Levels | Step
+@dataclass(frozen=True, eq=False)
+class Number:
+    """One column that holds a number as it is."""
+
+    variable: Variable
+    size = 1
+
+    def entries(self, values: Values) -> Entries:
+        column = values[self.variable]
+        return [(np.zeros(len(column), np.int32), column)]
+
+    @property
+    def prior(self) -> Floats:
+        return np.eye(1)
+
+
+Factor = Spline | Levels | Step | Number
 
 
 @dataclass(frozen=True, eq=False)

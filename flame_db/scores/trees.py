@@ -70,22 +70,26 @@ def _matrix(features: Sequence[Feature], values: Values) -> Floats:
     return np.column_stack([feature.read(values) for feature in features])
 
 
-def _cross_fitted(x: Floats, residual: Floats, fold: Ints, count: int, leaves: int, seed: int) -> list[Any]:
+def boosted_trees(count: int, leaves: int, seed: int) -> Any:
+    """An unfitted scikit-learn model. PE and the hyper-boxes use such trees too."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
+    return HistGradientBoostingRegressor(
+        learning_rate=_LEARNING_RATE,
+        max_iter=count,
+        max_leaf_nodes=leaves,
+        min_samples_leaf=_LEAST_IN_A_LEAF,
+        l2_regularization=_LEAF_PENALTY,
+        max_bins=_TRIAL_BINS if count <= _TRIAL_TREES else _BINS,
+        early_stopping=False,
+        random_state=seed,
+    )
+
+
+def _cross_fitted(x: Floats, residual: Floats, fold: Ints, count: int, leaves: int, seed: int) -> list[Any]:
     models = []
     for number in range(FOLDS):
-        rest = fold % FOLDS != number
-        model = HistGradientBoostingRegressor(
-            learning_rate=_LEARNING_RATE,
-            max_iter=count,
-            max_leaf_nodes=leaves,
-            min_samples_leaf=_LEAST_IN_A_LEAF,
-            l2_regularization=_LEAF_PENALTY,
-            max_bins=_TRIAL_BINS if count <= _TRIAL_TREES else _BINS,
-            early_stopping=False,
-            random_state=seed,
-        )
+        rest, model = fold % FOLDS != number, boosted_trees(count, leaves, seed)
         # A column with no value in these rows cannot be binned.
         known = np.where(np.isnan(x[rest]).all(axis=0), 0.0, x[rest])
         # On so few rows, more threads mostly wait for each other.

@@ -16,7 +16,7 @@ from flame_db.engines.base import Engine, Scratch, Statement, Table, TableOrQuer
 from flame_db.engines.dialect import by_halving, nested_sum
 from flame_db.matching.keys import LOOKUP_BITS, Field, Span, spans
 from flame_db.matching.layout import Layout
-from flame_db.scores.terms import Coefficients, Factor, Spline, Step, Term, predict
+from flame_db.scores.terms import Coefficients, Factor, Number, Spline, Step, Term, predict
 from flame_db.scores.trees import FOLDS, Feature, Trees
 from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
 
@@ -183,7 +183,7 @@ class ScoreWriter:
             return f"{self._splines[factor].name}_knot"
         if isinstance(factor, Step):
             return f"(CASE WHEN {self._value(factor)} >= {self.number(factor.threshold)} THEN 1 ELSE 0 END)"
-        if factor.places is None:
+        if isinstance(factor, Number) or factor.places is None:
             return f"CAST({self._value(factor)} AS INTEGER)"
         return f"CAST({self.engine.lookup(factor.places.tolist(), self._value(factor))} AS INTEGER)"
 

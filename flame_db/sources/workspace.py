@@ -124,13 +124,13 @@ class Workspace:
 
     def _connect(self, database: Database, read_only: bool) -> Engine:
         engine = self._stack.enter_context(database.connected(self.limits, read_only))
-        engine.log = self._early_log
+        engine.log = self.engines[0].log if self.engines else self._early_log
         self.engines.append(engine)
         return engine
 
     @cached_property
-    def _duckdb(self) -> DuckDBEngine:
-        """Files and frames are read by DuckDB, wherever they are matched."""
+    def embedded(self) -> DuckDBEngine:
+        """A DuckDB in this process. It reads files and frames, and works on cells, wherever the rows are."""
         engine = (
             self.engine if isinstance(self.engine, DuckDBEngine) else self._connect(TemporaryDuckDB(self.limits), False)
         )
@@ -222,11 +222,11 @@ class Workspace:
                 raise InputError(f"{redact_location(path)} is neither a file nor a connection string that fits here.")
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="flame_db_")))
             reading = Reading(
-                self._duckdb, options, folder, self._notes, expected or self._access.expected, self._access.categorical
+                self.embedded, options, folder, self._notes, expected or self._access.expected, self._access.categorical
             )
             return file_input(path, reading, check_options)
         if is_frame(location):
-            return frame_input(self._duckdb, location, options.query, self._access.ids)
+            return frame_input(self.embedded, location, options.query, self._access.ids)
         raise InputError(
             f"A {type(location).__name__} cannot be a source. Give a connection string, a path, a pandas, "
             "Polars or Arrow table, a DuckDB connection, a SQLAlchemy engine, or a Spark session or frame."

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from flame_db.common.arms import ByArm, Counts
-from flame_db.engines.base import Table
+from flame_db.engines.base import Engine, Table
 from flame_db.planner.interface import Dropped
 from flame_db.store.catalogue import Catalogue
 
@@ -23,17 +23,22 @@ class Checkpoint:
 
     def __init__(self, catalogue: Catalogue, run: str) -> None:
         self._catalogue, self._engine, self.run = catalogue, catalogue.engine, run
-        self.groups = catalogue.table(f"tmp_{run}_groups")
+        self._groups = catalogue.table(f"tmp_{run}_groups")
         self._rounds = catalogue.table(f"tmp_{run}_rounds")
 
     @property
     def tables(self) -> list[Table]:
-        return [Table(self._rounds, 0), Table(self.groups, 0)]
+        return [Table(self._rounds, 0), Table(self._groups, 0)]
 
-    def start(self, finished: Sequence[tuple[Dropped, Counts]], save_groups: Callable[[], None], eager: bool) -> None:
-        """Unless `eager`, quick rounds are written together, since each write waits for the disk."""
+    def start(
+        self, finished: Sequence[tuple[Dropped, Counts]], groups: Callable[[], tuple[Engine, Table]], eager: bool
+    ) -> None:
+        """`groups` gives the keys of all that have been found, and where they are.
+
+        Unless `eager`, quick rounds are written together, since each write waits for the disk.
+        """
         self._engine.materialise(self._engine.sql("store/no_rounds"), self._rounds)
-        self._save_groups = save_groups
+        self._found = groups
         self._interval = 0.0 if eager else _QUICK_SECONDS * self._engine.statement_cost
         self._waiting = [_row(number, *done) for number, done in enumerate(finished)]
         self._write()
@@ -45,9 +50,26 @@ class Checkpoint:
 
     def _write(self) -> None:
         if self._waiting:
-            self._save_groups()
+            self._write_groups(first=self._waiting[0][0], last=self._waiting[-1][0])
             self._engine.append(Table(self._rounds, 0), self._engine.sql("store/values", rows=self._waiting))
         self._waiting, self._written_at = [], time.monotonic()
+
+    def _write_groups(self, first: int, last: int) -> None:
+        engine, (source, groups) = self._engine, self._found()
+        query = source.sql("sources/some_rows", rows=groups, where=f"round BETWEEN {first} AND {last}")
+        if first == 0:
+            engine.copied_from(source, query, self._groups)
+            return
+        with engine.scratch() as scratch:
+            if source is not engine:
+                query = engine.sql("sources/everything", source=scratch.add(engine.copied_from(source, query)))
+            engine.append(Table(self._groups, 0), query)
+
+    def groups_in(self, engine: Engine, rounds: int) -> Table:
+        """A scratch table with the keys of the first rounds' groups."""
+        return engine.copied_from(
+            self._engine, self._engine.sql("sources/some_rows", rows=self._groups, where=f"round < {rounds}")
+        )
 
     def read(self) -> list[tuple[Dropped, Counts]]:
         if not {table.sql for table in self.tables} <= {t.sql for t in self._catalogue.tables_of(self.run)}:

@@ -9,10 +9,8 @@ from pydantic import TypeAdapter
 
 from flame_db.common.arms import Counts
 from flame_db.engines.base import Engine
-from flame_db.estimation.estimators.contract import BalancedWeights, Estimator
-from flame_db.estimation.estimators.table import ESTIMATORS
+from flame_db.estimation.roles import ESTIMANDS
 from flame_db.estimation.storage import Storage
-from flame_db.estimation.totals import ESTIMANDS
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.dimensions import Dimension
 from flame_db.matching.layout import Layout
@@ -29,6 +27,14 @@ ASSESSMENT_PARTS = ("pairs",)
 def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
     parts = ("outcomes",) if has_further else ()
     return (*parts, "curves") if has_event else parts
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A query that gives a part as it is expected. It knows the tables of some `parts` as stored_<part>."""
+
+    parts: tuple[str, ...]
+    select: str
 
 
 @dataclass(frozen=True)
@@ -50,9 +56,9 @@ class Manifest:
     method_state: dict[str, Any] = field(default_factory=dict)
     # For an assessment, which has pairs and no other table.
     predictions: tuple[str, ...] = ()
-    # Where the balanced weights are: in columns of their own; the same as the groups', since matching was exact; or
-    # nowhere.
-    balanced_weights: BalancedWeights = "none"
+    # Whether the estimates are corrected by a model, and whether the units' weights reproduce them.
+    is_modelled: bool = True
+    has_balanced_weights: bool = True
     balancing: Balancing | None = None
     # Whether the units have a prognosis and log odds; a block; and the bits of its number that each round matched on.
     has_scores: bool = False
@@ -63,8 +69,7 @@ class Manifest:
     arms: dict[str, Manifest] = field(default_factory=dict)
     # For later estimates, which have only effects and curves: the run whose match they use.
     estimate_of: str | None = None
-    # The estimator's name, and how many covariates each round's groups agree on.
-    outcome_model: str = "auto"
+    # How many covariates each round's groups agree on.
     agrees_on: tuple[int, ...] = ()
     # Whether the groups have corrected effects. A panel's are made on a trend from before the start, so they do not.
     has_group_effects: bool = False
@@ -72,12 +77,10 @@ class Manifest:
     # What the groups' corrected differences are multiplied by, for the controls that were treated during their window.
     effect_factor: float = 1.0
     decision_parts: tuple[str, ...] = ()
-    # By part, SQL for each column that is worked out as the table is read.
-    supplied_columns: dict[str, dict[str, str]] = field(default_factory=dict)
-
-    @property
-    def estimator(self) -> Estimator:
-        return ESTIMATORS[self.outcome_model]
+    # By part, for tables that are not laid out as this release would write them.
+    readings: dict[str, Reading] = field(default_factory=dict)
+    # Words for the outcome model, if it is none that this release has.
+    other_model: str | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -94,8 +97,7 @@ class Manifest:
         return self.outcome_parts == PANEL_PARTS
 
     def balanced_sql(self, engine: Engine, estimand: str) -> str:
-        columns = {"stored": f"balanced_{estimand}", "groups": estimand}
-        return columns.get(self.balanced_weights, f"CAST(NULL AS {engine.double})")
+        return f"balanced_{estimand}" if self.has_balanced_weights else f"CAST(NULL AS {engine.double})"
 
     def to_json(self) -> str:
         return _MANIFEST.dump_json(self).decode()

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, TableOrQuery
+from flame_db.estimation.measuring import Cohort
 from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 from flame_db.store.migrate import RUNS
 
 ARM_COLUMN = "flame_arm"
-# Of the groups, of the units, of the effects, and of the curves.
-_FIRST_AFTER_THE_ARM = ("flame_effect", "flame_agrees_on", "before_matching", "treated_incidence")
-
-
-def with_arm_column(columns: Sequence[str]) -> list[str]:
-    """A table's columns in a run of several arms. The arm's stays where it was released, before any newer ones."""
-    place = next((columns.index(name) for name in _FIRST_AFTER_THE_ARM if name in columns), len(columns))
-    return [*columns[:place], ARM_COLUMN, *columns[place:]]
 
 
 def arm_prefix(place: int) -> str:
@@ -57,15 +50,44 @@ class StoredRun:
         return self._source(engine, part, engine.qualified)
 
     def _source(self, engine: Engine, part: str, named: Callable[[str, str], str]) -> str:
-        rows = named(self.schema, self.table_name(part))
-        if columns := self.manifest.supplied_columns.get(part):
-            rows = str(engine.sql("store/supplied", rows=rows, columns=columns))
+        def stored(name: str) -> str:
+            return named(self.schema, self.table_name(name))
+
+        manifest, rows = self.manifest, stored(part)
+        if reading := manifest.readings.get(part):
+            rows = str(
+                engine.sql(
+                    "store/reading", tables={name: stored(name) for name in reading.parts}, select=reading.select
+                )
+            )
+        elif part == "units":
+            rows = str(manifest.storage.whole(engine, manifest.layout, rows, stored("cells"), stored("groups")))
         if part == "history":
             return str(engine.sql("store/kept_runs", rows=rows, runs=named(self.schema, RUNS)))
-        if part == "units":
-            places = named(self.schema, self.table_name("places"))
-            return str(self.manifest.storage.units(engine, self.manifest.layout, rows, places))
         return rows
+
+    def rows(self, engine: Engine) -> str:
+        """The units with only their arm, draw, key and source columns, which takes no join."""
+        return engine.qualified(self.schema, self.table_name("units"))
+
+    def weighted_units(self, engine: Engine) -> str:
+        """With their status, weights and predictions too, but not the figures of their groups."""
+        if "units" in self.manifest.readings:
+            return self.table(engine, "units")
+        cells = engine.qualified(self.schema, self.table_name("cells"))
+        return str(self.manifest.storage.weighted(engine, self.manifest.layout, self.rows(engine), cells))
+
+    def cohort(self, engine: Engine) -> Cohort:
+        manifest, dating = self.manifest, self.manifest.layout.dating
+        return Cohort(
+            engine,
+            self.weighted_units(engine),
+            manifest.layout,
+            manifest.estimands,
+            manifest.used_up_without,
+            windows=dating.windows if dating else {},
+            balancing=manifest.balancing,
+        )
 
     def people(self, engine: Engine) -> TableOrQuery:
         """The stored units, one row for each source row."""
@@ -99,8 +121,7 @@ class StoredRun:
             for column in engine.describe(stored.select(engine, part)):
                 kinds.setdefault(column.name, set()).add(column.kind)
         as_text = {name: len(found_kinds) > 1 for name, found_kinds in kinds.items()}
-        columns = with_arm_column(list(kinds))
-        return engine.sql("store/arms", selects=selects, columns=columns, as_text=as_text, arm_column=ARM_COLUMN)
+        return engine.sql("store/arms", selects=selects, as_text=as_text, arm_column=ARM_COLUMN)
 
     def _select(
         self,
@@ -130,8 +151,7 @@ class StoredRun:
         for stored in self.arms:
             for batch in engine.batches(stored.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
                 if self.manifest.arms:
-                    columns = with_arm_column(batch.schema.names)
-                    yield batch.append_column(ARM_COLUMN, pa.repeat(stored.arm, len(batch))).select(columns)
+                    yield batch.append_column(ARM_COLUMN, pa.repeat(stored.arm, len(batch)))
                 else:
                     yield batch
 

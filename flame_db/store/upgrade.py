@@ -1,8 +1,8 @@
-"""Reads a run of format 0001, in any of its three forms, as one of the current format.
+"""Reads a run of format 0001, in any of its three forms, or of format 0002, as one of the current format.
 
 This is all that knows of earlier formats. The migration stores what it gives, and a store that may not be written to is
-read through it. A run's tables are never rewritten, so users' views and grants on them stay as they are: where a table
-lacks a column, the manifest says how to supply it.
+read through it. A run's tables are never rewritten, so users' views and grants on them stay as they are: the manifest
+gets a query that reads them as today's.
 """
 
 from __future__ import annotations
@@ -13,10 +13,14 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from flame_db.engines.dialect import Dialect
+from flame_db.engines.templates import render
+from flame_db.estimation.storage import Storage
 from flame_db.matching.layout import Layout
 from flame_db.record.run import ASSESS, FORMAT, Record
-from flame_db.store.manifest import Manifest
+from flame_db.store.manifest import Manifest, Reading
 from flame_db.store.summary_tables import LAST_COLUMNS
 
 Stored = dict[str, Any]
@@ -28,6 +32,8 @@ _CHECK_OF_GATE = {
     "--max-placebo": "placebo",
     "--max-drift": "drift",
 }
+_RIDGE = "a ridge regression of the outcome in each arm"
+_BOOSTED = "gradient-boosted trees and a ridge regression of the outcome in each arm"
 _NOT_CHECKED = "This run was stored by a release that did not check it. Run it again to have it checked."
 
 
@@ -35,17 +41,16 @@ def upgraded(dialect: Dialect, summary_text: str, manifest_text: str, rejection:
     """A run of the current format is read as it is. `rejection` is the error of one that failed a gate."""
     summary, stored = json.loads(summary_text), json.loads(manifest_text)
     # Without transactions, a migration may have been cut short between the two.
-    if "supplied_columns" in stored:
-        manifest = Manifest.from_json(manifest_text)
-    else:
-        manifest = _manifest(dialect, stored, summary)
-    if summary.get("format") != FORMAT:
+    is_current = "readings" in stored
+    manifest = Manifest.from_json(manifest_text) if is_current else _manifest(dialect, stored, summary)
+    if "format" not in summary:
         summary = _summary(summary, manifest, rejection)
-    return Record.from_summary(summary), manifest
+    arms = {arm: of_arm | {"format": FORMAT} for arm, of_arm in summary.get("arms", {}).items()}
+    return Record.from_summary(summary | {"format": FORMAT, "arms": arms}), manifest
 
 
 def _summary(summary: Stored, manifest: Manifest, rejection: str | None) -> Stored:
-    summary = {"views": list(manifest.parts)} | summary | _verdict(rejection) | {"format": FORMAT}
+    summary = {"views": list(manifest.parts)} | summary | _verdict(rejection)
     summary["arms"] = {arm: _summary(of_arm, manifest, rejection) for arm, of_arm in summary.get("arms", {}).items()}
     if summary["method"] == ASSESS:
         return {"uplift": {}} | summary
@@ -88,34 +93,66 @@ def _role(period: Stored) -> str:
 
 
 def _manifest(dialect: Dialect, stored: Stored, summary: Stored) -> Manifest:
-    is_of_0_1, is_before_0_3 = "own_parts" not in stored, "outcome_model" not in stored
     arms = {arm: _manifest(dialect, of_arm, summary["arms"][arm]) for arm, of_arm in stored.get("arms", {}).items()}
+    if "supplied_columns" not in stored:
+        stored = _in_format_0002(dialect, stored, next(iter(summary["arms"].values())) if arms else summary)
+    manifest = Manifest.from_json(json.dumps(stored | {"arms": {}, "storage": {}}))
+    storage, model, weights = (
+        stored.get("storage", {}),
+        stored.get("outcome_model"),
+        stored.get("balanced_weights", "none"),
+    )
+    readings = {
+        part: Reading((part,), render("store/upgrade/supplied", part=part, columns=columns))
+        for part, columns in stored["supplied_columns"].items()
+    }
+    units = render(
+        "store/upgrade/units",
+        d=dialect,
+        layout=manifest.layout,
+        by_place=storage.get("by_place"),
+        further=storage.get("further_columns", ()),
+        last_steps=storage.get("last_steps"),
+        is_balanced=weights == "stored",
+    )
+    readings["units"] = Reading(("units", "places") if storage.get("by_place") else ("units",), units)
+    has_ridge = model != "none" and weights != "stored" and manifest.layout.outcome and not manifest.estimate_of
+    return replace(
+        manifest,
+        arms=arms,
+        is_modelled=model != "none",
+        has_balanced_weights=weights != "none",
+        storage=Storage(is_balanced=weights == "stored"),
+        readings=readings,
+        other_model=(_BOOSTED if model == "boosting" else _RIDGE) if has_ridge else None,
+    )
+
+
+def _in_format_0002(dialect: Dialect, stored: Stored, summary: Stored) -> Stored:
+    is_of_0_1, is_before_0_3 = "own_parts" not in stored, "outcome_model" not in stored
     if is_of_0_1:
         stored = _with_fields_of_0_2(stored)
     # None stood for what a run did not store. The defaults say the same.
-    present = {name: value for name, value in stored.items() if value is not None and name != "arms"}
-    present |= {"method_parts": stored["own_parts"], "method_state": stored["own"]}
+    present = {name: value for name, value in stored.items() if value is not None}
+    present |= {"method_parts": stored["own_parts"], "method_state": stored["own"], "supplied_columns": {}}
     if balancing := present.get("balancing"):
         present["balancing"] = balancing | {"inflation": balancing["widening"]}
-    manifest = replace(Manifest.from_json(json.dumps(present)), arms=arms)
     if not is_before_0_3:
-        return manifest
-
-    rounds = (next(iter(summary["arms"].values())) if arms else summary).get("rounds", ())
-    nothing = f"CAST(NULL AS {dialect.double})"
-    supplied = {
-        "groups": {"att": nothing, "atc": nothing} | (_key_from_labels(dialect, manifest.layout) if is_of_0_1 else {}),
+        return present
+    layout, nothing = (
+        TypeAdapter(Layout).validate_json(json.dumps(present["layout"])),
+        f"CAST(NULL AS {dialect.double})",
+    )
+    present["supplied_columns"] = {
+        "groups": {"att": nothing, "atc": nothing} | (_key_from_labels(dialect, layout) if is_of_0_1 else {}),
         "curves": {f"{arm}_incidence": f"1 - {arm}_survival" for arm in ("treated", "control")},
         "effects": dict.fromkeys(LAST_COLUMNS, nothing),
     }
-    # Such a run ended on rounds whose bins its views do not show.
-    state = manifest.method_state | ({"can_repeat": False} if manifest.score_masks else {})
-    return replace(
-        manifest,
-        agrees_on=tuple(len(manifest.layout.covariates) - len(row["dropped"]) for row in rounds),
-        method_state=state,
-        supplied_columns=supplied,
-    )
+    if present.get("score_masks"):
+        # Such a run ended on rounds whose bins its views do not show.
+        present["method_state"] = present["method_state"] | {"can_repeat": False}
+    present["agrees_on"] = [len(layout.covariates) - len(row["dropped"]) for row in summary.get("rounds", ())]
+    return present
 
 
 def _with_fields_of_0_2(stored: Stored) -> Stored:

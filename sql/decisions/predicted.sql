@@ -1,4 +1,2 @@
--- The units that take part, with a model's predictions of their outcome without treatment and with it.
-SELECT {{ columns | join(', ') }}, {{ predictions.control }} AS mu0, {{ predictions.treated }} AS mu1
-FROM {{ units }} AS units
-WHERE arm IS NOT NULL
+-- The units of a run that used no model, with one's predictions of their outcome without treatment and with it.
+SELECT *, new_mu0 AS mu0, new_mu0 + new_lift AS mu1 FROM {{ scored }} AS scored

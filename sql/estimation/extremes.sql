@@ -1,6 +1,6 @@
 -- For each arm's matched units: the rows at a far end of the outcome, the range of the rest, and the weighted sums of both.
 WITH matched AS (
-    SELECT arm, {{ weight }} AS weight, {{ outcome }} AS outcome, abs({{ outcome }} - {{ d.literal(end.value) }}) <= {{ d.literal(end.slack) }} AS is_far
+    SELECT arm, balanced_att AS weight, {{ outcome }} AS outcome, abs({{ outcome }} - {{ d.literal(end.value) }}) <= {{ d.literal(end.slack) }} AS is_far
     FROM {{ units }} AS units
     WHERE status = 'matched' AND {{ outcome }} IS NOT NULL
 )

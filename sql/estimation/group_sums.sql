@@ -1,19 +1,58 @@
+{% set member, weight = matches.member, cells.layout.weight_sql(d) %}
+{# In a group, a unit counts by its balanced weight over its matching weight. #}
+{% set adjusted = '(%s * CASE WHEN matching > 0 THEN comparison / matching ELSE 1 END)' % weight %}
+{% set amounts = {
+    'weight': weight, 'squared_weight': weight ~ ' * ' ~ weight,
+    'weighted_outcome': weight ~ ' * outcome', 'weighted_residual': weight ~ ' * residual', 'weighted_lift': weight ~ ' * (mu1 - mu0)',
+    'outcomes': 'outcome', 'squared_outcomes': cells.mean_of('outcome', 'outcome'),
+    'residuals': 'residual', 'squared_residuals': cells.mean_of('residual', 'residual'),
+    'adjusted_residual': adjusted ~ ' * residual', 'squared_adjusted': adjusted ~ ' * ' ~ adjusted,
+} %}
+{% set of_main = ['size', 'weight', 'squared_weight', 'weighted_residual', 'weighted_lift'] %}
+{% macro variance(total, squares) %}
+CASE WHEN size < 2 THEN NULL
+     WHEN {{ squares }} - {{ total }} * {{ total }} / size > {{ d.literal(rounding) }} * {{ squares }} THEN ({{ squares }} - {{ total }} * {{ total }} / size) / (size - 1)
+     ELSE 0 END
+{%- endmacro %}
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
-WITH sums AS (
-    SELECT grp, min(first_unit) AS first_unit,
-           sum(total_modelled) / NULLIF(sum(main_total), 0) AS group_modelled_effect,
-           sum(total_predicted) / NULLIF(sum(main_total), 0) AS group_predicted_difference
+WITH places AS (
+    SELECT {{ member }}, arm, min(unit) AS first_unit, CAST(sum({{ cells.size }}) AS BIGINT) AS size
+{% for name, amount in amounts.items() %}
+         , sum({{ cells.size }} * {{ amount }}) AS {{ name }}
+{% endfor %}
+    FROM {{ cells.table }} AS cells
+    WHERE {{ member }} IS NOT NULL
+    GROUP BY {{ member }}, arm
+), summed AS (
+    SELECT grp, arm, min(first_unit) AS first_unit, CAST(sum(size) AS BIGINT) AS size
+{% for name in amounts %}
+         , sum({{ name }}) AS {{ name }}
+{% endfor %}
+{% for name in of_main %}
+         , sum(CASE WHEN is_main THEN {{ name }} ELSE 0 END) AS main_{{ name }}
+{% endfor %}
+    FROM {{ matches.members }} AS members
+    JOIN places USING ({{ member }})
+    GROUP BY grp, arm
+), by_arm AS (
+    SELECT *, weighted_outcome / weight AS mean, weighted_residual / weight AS mean_residual,
+           {{ variance('outcomes', 'squared_outcomes') }} AS variance,
+           {{ variance('residuals', 'squared_residuals') }} AS residual_variance
+    FROM summed
+), by_group AS (
+    SELECT grp, min(first_unit) AS first_unit, sum(main_weighted_lift) / NULLIF(sum(main_weight), 0) AS modelled_effect
 {% for arm, name in ((1, 'treated'), (0, 'control')) %}
     {% for count in ('size', 'main_size') %}
-         , max(CASE WHEN arm = {{ arm }} THEN {{ count }} ELSE 0 END) AS {{ name }}_{{ count }}
+         , CAST(max(CASE WHEN arm = {{ arm }} THEN {{ count }} ELSE 0 END) AS BIGINT) AS {{ name }}_{{ count }}
     {% endfor %}
-    {% for column in ('weight', 'squared_weight', 'main_total', 'main_squared_weight', 'mean', 'variance', 'mean_residual', 'residual_variance') %}
+    {% for column in ('weight', 'squared_weight', 'mean', 'variance', 'mean_residual', 'residual_variance', 'adjusted_residual', 'squared_adjusted',
+                      'main_weight', 'main_squared_weight', 'main_weighted_residual', 'main_weighted_lift') %}
          , max(CASE WHEN arm = {{ arm }} THEN {{ column }} END) AS {{ name }}_{{ column }}
     {% endfor %}
 {% endfor %}
-    FROM {{ by_arm }} AS by_arm
+    FROM by_arm
     GROUP BY grp
 )
-SELECT sums.*, round{% for column in given %}, found.{{ column }}{% endfor +%}
-FROM sums
-JOIN {{ matches.groups }} AS found ON found.grp = sums.grp
+SELECT by_group.*, round{% for column in matches.group_columns %}, found.{{ column }}{% endfor +%}
+FROM by_group
+JOIN {{ matches.groups }} AS found ON found.grp = by_group.grp

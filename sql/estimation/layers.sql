@@ -1,16 +1,28 @@
-{% macro of_layer(part) %}CASE layers.layer{% for layer in layers %} WHEN {{ loop.index0 }} THEN {{ layer[part] }}{% endfor %} END{% endmacro %}
--- Each unit once for every outcome that it has, so that one scan serves them all.
+{% macro of_layer(values) %}
+{% if values | unique | list | length == 1 %}({{ values[0] }}){% else %}CASE layer{% for value in values %} WHEN {{ loop.index0 }} THEN {{ value }}{% endfor %} END{% endif %}
+{% endmacro %}
+-- Each unit that took part, once for every measure that it has, so that one scan serves them all. Each measure is a
+-- layer, and has its own run of subgroups. A ratio has a second outcome, its denominator.
 WITH layered AS (
-    SELECT {{ columns | join(', ') }}, layers.layer, att, atc, {{ kind }}att AS used_att, {{ kind }}atc AS used_atc,
-           {{ of_layer('outcome') }} AS layer_outcome,
-           {{ of_layer('mu0') }} AS layer_mu0,
-           {{ of_layer('mu1') }} AS layer_mu1,
-           {{ of_layer('comparison_factor') }} AS comparison_factor
-    FROM {{ rows }} AS units
-    CROSS JOIN (VALUES {% for layer in layers %}({{ loop.index0 }}){{ ', ' if not loop.last }}{% endfor %}) AS layers (layer)
+    SELECT layer * {{ subgroups }} + {{ subgroup }} AS subgroup, arm, {{ layout.words | join(', ') }}, status = 'matched' AS is_matched,
+           {{ layout.cluster_sql or 'unit' }} AS cluster_key, {{ layout.weight_before_sql(d) }} AS sampled,
+           CASE WHEN arm = 1 THEN att ELSE atc END AS target,
+           CASE WHEN arm = 1 THEN atc ELSE att END AS matching,
+           CASE WHEN arm = 1 THEN balanced_atc ELSE balanced_att END * {{ of_layer(measures | map(attribute='comparison_factor') | list) }} AS comparison
+{% for suffix in suffixes %}
+    {% set outcomes = measures | map(attribute='outcomes.%d' % loop.index0) | list %}
+    {% for name in ('outcome', 'mu0', 'mu1', 'treated_share') %}
+         , {{ of_layer(outcomes | map(attribute=name) | list) }} AS {{ name }}{{ suffix }}
+    {% endfor %}
+{% endfor %}
+    FROM {{ units }} AS units
+    CROSS JOIN (VALUES {% for measure in measures %}({{ loop.index0 }}){{ ', ' if not loop.last }}{% endfor %}) AS layers (layer)
+    WHERE status IN ('matched', 'unmatched')
+    {{ d.fence }}
 )
-SELECT {{ columns | join(', ') }}, layer, layer_outcome, layer_mu0 AS mu0, layer_mu1 AS mu1, att, atc,
-       CASE WHEN arm = 1 THEN used_att ELSE used_att * comparison_factor END AS balanced_att,
-       CASE WHEN arm = 0 THEN used_atc ELSE used_atc * comparison_factor END AS balanced_atc
+SELECT *
+{% for suffix in suffixes %}
+     , outcome{{ suffix }} - CASE WHEN arm = 1 THEN mu1{{ suffix }} ELSE mu0{{ suffix }} END AS residual{{ suffix }}
+{% endfor %}
 FROM layered
-WHERE layer_outcome IS NOT NULL
+WHERE {% for suffix in suffixes %}outcome{{ suffix }} IS NOT NULL{{ ' AND ' if not loop.last }}{% endfor +%}

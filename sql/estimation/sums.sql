@@ -1,7 +1,7 @@
--- Sums for each subgroup and arm.
-SELECT subgroup, arm
-{% for term in terms %}
-    , sum({{ term }})
+-- Sums over the units of each arm.
+SELECT arm
+{% for amount in amounts %}
+     , sum({{ cells.size ~ ' * ' if cells.is_summed }}{{ amount }})
 {% endfor %}
-FROM {{ rows }} AS units
-GROUP BY subgroup, arm
+FROM {{ cells.table }} AS cells
+GROUP BY arm

@@ -30,7 +30,7 @@ SELECT
     , {{ agrees_on() }} AS flame_agrees_on
     , {{ 'CAST(NULLIF(score_key, -1) AS INTEGER)' if manifest.has_score_key else 'CAST(NULL AS INTEGER)' }} AS flame_block
 {% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
-    , {{ in_own_units(column ~ ' + ' ~ d.literal(layout.centre)) if layout.outcome and manifest.estimator.corrects else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
+    , {{ in_own_units(column ~ ' + ' ~ d.literal(layout.centre)) if layout.outcome and manifest.is_modelled else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
 {% endfor %}
 FROM {{ source }} AS units
 {% if where or layout.risk_sets %}

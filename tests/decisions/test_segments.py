@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import flame_db
-from flame_db.decisions.rules import _roundest
+from flame_db.matching.rules import _roundest
 from tests.decisions.tables import ROLES, customers
 
 

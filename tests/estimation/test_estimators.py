@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from flame_db.estimation.estimators.table import ESTIMATORS
 from scipy.special import expit
 
 import flame_db
 from benchmarks.panel_designs import roll_out
 from benchmarks.warehouse_designs import drawn, roles_of
 from flame_db.cli.demo import run_demo
-from flame_db.estimation.estimators.table import ESTIMATORS
 from tests.estimation.weights.test_balanced import (
     assert_groups_give_the_estimates,
     assert_is_right,

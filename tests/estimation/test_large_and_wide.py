@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from flame_db.estimation.estimators import weighing
 
 from benchmarks.warehouse_designs import drawn
 from flame_db.engines import duckdb as duckdb_engine
 from flame_db.estimation import totals
-from flame_db.estimation.estimators import weighing
 from flame_db.matching import encode, sample
 from flame_db.planner import rounds
 from flame_db.scores import fitted

@@ -9,9 +9,10 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import share
 from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
-from flame_db.estimation.outcomes.measuring import Cohort, Measured, measure_outcomes
+from flame_db.estimation.measuring import Cohort
+from flame_db.estimation.outcomes.further import FurtherOutcomes, OutcomeEffects, measure_outcomes
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE, with_pseudo_values
-from flame_db.sources.values import DAY, FollowUp, Outcome, Ratio, Slot
+from flame_db.sources.values import DAY, FollowUp, Outcome, Slot
 
 # A share of the controls. Their own treatment hides up to as much of the effect.
 _MOST_TREATED_LATER = 0.1
@@ -19,9 +20,9 @@ _MOST_TREATED_LATER = 0.1
 _FEW_TREATED_LATER = 10
 
 
-def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
+def warn_of_outcomes_without_a_clock(cohort: Cohort, outcomes: Sequence[Outcome], notes: Notes) -> None:
     """Where controls took index dates, for outcomes that have one value for each person."""
-    layout = cohort.layout
+    engine, layout = cohort.engine, cohort.layout
     if not ((treated_on := layout.treated_later) and outcomes):
         return
     later, controls = _controls(engine, cohort.units, f"{treated_on.value(engine)} IS NOT NULL")
@@ -40,16 +41,12 @@ def warn_of_outcomes_without_a_clock(engine: Engine, cohort: Cohort, outcomes: S
 
 
 def measure_cohort(
-    engine: Engine,
-    cohort: Cohort,
-    follow_up: FollowUp | None,
-    others: Sequence[Outcome],
-    ratios: Sequence[Ratio],
-    notes: Notes,
-) -> list[Measured]:
+    cohort: Cohort, follow_up: FollowUp | None, asked: FurtherOutcomes, notes: Notes
+) -> list[OutcomeEffects]:
     """The time comes first, if there is one."""
     if follow_up is None:
-        return measure_outcomes(engine, cohort, others, ratios, notes)
+        return measure_outcomes(cohort, asked, notes)
+    engine = cohort.engine
     if index := cohort.layout.index_date:
         rows, follow_up = _from_set_dates(engine, cohort.units, index, cohort.layout.treated_later, follow_up, notes)
     else:
@@ -59,7 +56,7 @@ def measure_cohort(
     rows, _ = with_pseudo_values(engine, rows, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
     with engine.scratch() as scratch:
         timed = replace(cohort, units=scratch.add(rows), layout=replace(cohort.layout, follow_up=follow_up))
-        return measure_outcomes(engine, timed, [PSEUDO_VALUE, *others], ratios, notes)
+        return measure_outcomes(timed, replace(asked, outcomes=[PSEUDO_VALUE, *asked.outcomes]), notes)
 
 
 def _controls(engine: Engine, units: TableOrQuery, condition: str) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import share
-from flame_db.estimation.outcomes.measuring import Measured
+from flame_db.estimation.outcomes.further import OutcomeEffects
 from flame_db.sources.magnitudes import does_not_vary
 
 # If one arm loses this much more of its units, and those are its highest or lowest, the estimate is off by about a
@@ -13,7 +13,7 @@ _MOST_UNEVEN = 0.05
 _MANY_MISSING = 0.5
 
 
-def tell_of_gaps(outcome: Measured, remedy: str, notes: Notes) -> None:
+def tell_of_gaps(outcome: OutcomeEffects, remedy: str, notes: Notes) -> None:
     coverage = outcome.coverage
     matched, missing = coverage.matched, coverage.missing
     if outcome.is_constant:

@@ -9,19 +9,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
 
 from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
-from flame_db.engines.base import Engine, TableOrQuery
-from flame_db.estimation.corrections import ByBalancing
-from flame_db.estimation.effects import Effect, Effects, Layer, estimate_effects
-from flame_db.estimation.layers import LayerColumns, layered_totals, stacked
-from flame_db.estimation.raw_means import raw_gaps, with_raw_gaps
+from flame_db.estimation.effects import Effect, Effects, EffectsBy
+from flame_db.estimation.intervals import Estimate
+from flame_db.estimation.measures import Measure, Modelled
+from flame_db.estimation.measuring import Cohort, measure
 from flame_db.estimation.survival.censoring import (
     PREDICTED,
     Strata,
@@ -31,10 +31,8 @@ from flame_db.estimation.survival.censoring import (
 )
 from flame_db.estimation.survival.curves import AalenJohansen, Pseudo, RiskSets, common_start, hazard_ratio
 from flame_db.estimation.survival.life_table import MOST_CELLS, LifeTable, Lives, Parts
-from flame_db.estimation.totals import BALANCED
-from flame_db.estimation.weights.inflation import UNINFLATED, Balancing
+from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.keys import Field
-from flame_db.matching.layout import Layout
 from flame_db.sources.values import EVENT, STATUSES
 
 INCIDENCES = ("treated_incidence", "control_incidence")
@@ -62,8 +60,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Survival:
-    # By --by column; None is overall.
-    effects: dict[str | None, Effects]
+    effects: EffectsBy
     # This and the rest are of the whole match.
     curves: pa.Table
     # The steps of the grid that the times were rounded to, if they were.
@@ -78,7 +75,7 @@ class Survival:
     smaller_arm: int
 
 
-class _Compared:
+class _ArmCurves:
     """The two arms of one subgroup, under one estimand's weights."""
 
     def __init__(self, lives: Lives, estimand: str, horizon: float, weighs_censoring: bool) -> None:
@@ -143,39 +140,45 @@ class _Compared:
         product += np.sum(pseudo.at_entry * (first.entries - mean * weight.entries))
         return float(product / spread) if spread > _ROUNDING * second.exits.sum() else 0.0
 
-    def effect(self, modelled: dict[str, Effect | None]) -> Effect:
+    def effect(self, mean: Effect, risk: Effect, hazard: Effect | None, before_matching: float | None) -> Effect:
         """The curves' own figures, with their pseudo-values' variances. What the model would still correct is bias."""
         control, treated = self.curves
-        mean, risk, hazard = (modelled[figure] for figure in _FIGURES)
-        assert mean
-        assert risk
 
-        def on_the_curves(on_pseudo_values: Effect, value: float) -> Any:
-            return replace(on_pseudo_values.difference, value=value).plus_square_of(
-                on_pseudo_values.figures["weighted"] - on_pseudo_values.difference.value
-            )
+        def left_by(on_pseudo_values: Effect) -> float:
+            return (on_pseudo_values.figures.weighted or 0.0) - on_pseudo_values.difference.value
+
+        def on_the_curves(on_pseudo_values: Effect, value: float) -> Estimate:
+            return replace(on_pseudo_values.difference, value=value).plus_square_of(left_by(on_pseudo_values))
 
         ratios = {"hazard_ratio": on_the_curves(hazard, self.hazard.log)} if hazard and self.hazard else {}
         if "risk_ratio" in risk.ratios and control.risk > 0 and treated.risk > 0:
             ratios["risk_ratio"] = replace(risk.ratios["risk_ratio"], value=math.log(treated.risk / control.risk))
-        left, bias = mean.figures["weighted"] - mean.difference.value, mean.figures["bias"]
-        is_rounding = max(abs(left), abs(bias)) <= _ROUNDING * mean.outcome_sd
-        figures = {name: value for name, value in mean.figures.items() if name != "weighted"} | {
-            "unadjusted": self.plain_difference("grouped"),
-            "treated_mean": treated.restricted_mean,
-            "control_mean": control.restricted_mean,
-            "bias": 0.0 if is_rounding else math.copysign(math.hypot(left, bias), left + bias),
-        }
-        if self.censoring_correction is not None:
-            figures["censoring_correction"] = self.censoring_correction
-        difference = on_the_curves(mean, treated.restricted_mean - control.restricted_mean)
-        risk_difference = on_the_curves(risk, treated.risk - control.risk)
-        means = mean.means and ByArm(
-            # The difference's allowance for what the model would correct lies in the mean that is not observed.
-            replace(mean.means.control, value=control.restricted_mean).plus_square_of(left),
-            replace(mean.means.treated, value=treated.restricted_mean),
+        left, bias = left_by(mean), mean.figures.bias
+        if bias is not None:
+            is_rounding = max(abs(left), abs(bias)) <= _ROUNDING * mean.outcome_sd
+            bias = 0.0 if is_rounding else math.copysign(math.hypot(left, bias), left + bias)
+        figures = replace(
+            mean.figures,
+            treated_mean=treated.restricted_mean,
+            control_mean=control.restricted_mean,
+            unadjusted=self.plain_difference("grouped"),
+            weighted=None,
+            before_matching=before_matching,
+            bias=bias,
+            censoring_correction=self.censoring_correction,
         )
-        return Effect(difference, ratios, figures, mean.outcome_sd, risk_difference, means=means)
+        return Effect(
+            difference=on_the_curves(mean, treated.restricted_mean - control.restricted_mean),
+            means=ByArm(
+                # The difference's allowance for what the model would correct lies in the mean that is not observed.
+                replace(mean.means.control, value=control.restricted_mean).plus_square_of(left),
+                replace(mean.means.treated, value=treated.restricted_mean),
+            ),
+            ratios=ratios,
+            figures=figures,
+            outcome_sd=mean.outcome_sd,
+            risk_difference=on_the_curves(risk, treated.risk - control.risk),
+        )
 
     def rows(self) -> pa.Table:
         """At the start, at each event and at the last time."""
@@ -190,14 +193,15 @@ class _Compared:
 
 
 class SurvivalEstimator:
-    def __init__(
-        self, engine: Engine, units: TableOrQuery, layout: Layout, balancing: Balancing | None, estimands: Sequence[str]
-    ) -> None:
-        """`units` has the predicted restricted time as mu0 and mu1 and, with `balancing`, balanced weights."""
+    def __init__(self, cohort: Cohort, outcome: Modelled) -> None:
+        """`outcome` is the restricted time's pseudo-value."""
+        engine, layout, estimands = cohort.engine, cohort.layout, cohort.estimands
         assert layout.follow_up
-        self._engine, self._units, self._layout, self._follow_up = engine, units, layout, layout.follow_up
-        self._model, self._kind, self._estimands = balancing or UNINFLATED, BALANCED if balancing else "", estimands
-        self._matched = engine.sql("sources/some_rows", rows=units, where="status = 'matched'")
+        self._cohort, self._outcome = replace(cohort, used_up_without=()), outcome
+        self._engine, self._layout, self._follow_up, self._estimands = engine, layout, layout.follow_up, estimands
+        self._matched = engine.sql(
+            "estimation/survival/matched", units=cohort.units, columns=cohort.carried, outcome=outcome
+        )
         self._whole = self._table(None, None)
         lives = next(iter(self._whole), None)
         strata = strata_if_needed(lives, estimands[0], self._follow_up.horizon) if lives else None
@@ -206,7 +210,7 @@ class SurvivalEstimator:
     def survival(self, by: Sequence[str]) -> Survival:
         table = self._table(None, self._strata) if self._strata else self._whole
         compared = self._compared(table)
-        effects: dict[str | None, Effects] = {None: self._effects(table, compared, None)}
+        effects: EffectsBy = {None: self._effects(table, compared, None)}
         effects |= {name: self.effects_by(self._layout.field(name)) for name in by}
         curves = pa.concat_tables([CURVES.empty_table(), *(comparison.rows() for comparison in compared.values())])
         start, correction, unrepresented, errors_corrected = None, None, 0.0, 0.0
@@ -232,51 +236,57 @@ class SurvivalEstimator:
             self._engine,
             self._matched,
             self._follow_up,
-            _sums(self._kind, self._estimands),
+            _sums(self._estimands),
             subgroups=Parts(by.code_sql, by.size) if by else None,
             strata=Parts(strata.sql(self._engine), strata.count) if strata else None,
         )
 
-    def _compared(self, table: LifeTable) -> dict[tuple[int, str], _Compared]:
+    def _compared(self, table: LifeTable) -> dict[tuple[int, str], _ArmCurves]:
         return {
             (lives.code, name): comparison
             for lives in table
             for name in self._estimands
-            if (comparison := _Compared(lives, name, self._follow_up.horizon, self._strata is not None)).is_known
+            if (comparison := _ArmCurves(lives, name, self._follow_up.horizon, self._strata is not None)).is_known
         }
 
-    def _effects(self, table: LifeTable, compared: Mapping[tuple[int, str], _Compared], by: Field | None) -> Effects:
-        engine, layout, model = self._engine, self._layout, self._model
+    def _effects(self, table: LifeTable, compared: Mapping[tuple[int, str], _ArmCurves], by: Field | None) -> Effects:
         effects: Effects = {lives.code: {} for lives in table} or ({} if by else {0: {}})
         if not compared:
             return effects
-        code, wanted = by.code_sql if by else "0", [(figure, name) for figure in _FIGURES for name in self._estimands]
         values: dict[str, list[tuple[Lives, Sequence[Pseudo]]]] = {}
-        columns, layers = [], []
-        for figure, name in wanted:
+        measures = []
+        for figure, name in product(_FIGURES, self._estimands):
             column, slopes = f"{figure}_{name}", np.zeros((2, by.size if by else 1))
             values[column] = []
             for (at, estimand), comparison in compared.items():
                 if estimand == name and (pseudo := comparison.pseudo(figure)):
                     values[column].append((comparison.lives, pseudo))
                     slopes[:, at] = [comparison.slope(pseudo[arm], arm) for arm in (0, 1)]
-            mu0, mu1 = (f"mu{arm} * {engine.lookup(slopes[arm].tolist(), code)}" for arm in (0, 1))
-            columns.append(LayerColumns(column, mu0, mu1))
-            bias = model.bias[name] * float(slopes[slopes != 0].mean() if slopes.any() else 0)
-            layers.append(Layer(0.0, figure == "risk", ByBalancing(Balancing(model.inflation, {name: bias})), [name]))
-        with engine.scratch() as scratch:
-            rows = stacked(engine, table.joined(scratch, self._matched, values), layout, columns, self._kind)
-            totals = layered_totals(engine, rows, layout, by, len(layers))
-            modelled = dict(zip(wanted, estimate_effects(totals, None, layers), strict=True))
+            modelled = self._modelled(column, name, slopes, by)
+            measures.append(Measure.of(replace(modelled, is_binary=figure == "risk"), [name]))
+        with self._engine.scratch() as scratch:
+            with_values = replace(self._cohort, units=table.joined(scratch, self._matched, values))
+            found = dict(zip(values, measure(with_values, measures, by), strict=True))
+        (of_everyone,) = measure(self._cohort, [Measure.of(self._outcome, self._estimands)], by)
         for (at, name), comparison in compared.items():
-            parts = {figure: modelled[figure, name].get(at, {}).get(name) for figure in _FIGURES}
-            if parts["mean"]:
-                effects[at][name] = comparison.effect(parts)
-        if layout.outcome is None:
-            return effects
-        return with_raw_gaps(
-            effects, raw_gaps(engine, self._units, layout, by, [(layout.outcome.number(engine), "1")])[:, 0]
+            mean, risk, hazard = (found[f"{figure}_{name}"].get(at, {}).get(name) for figure in _FIGURES)
+            plain = of_everyone.get(at, {}).get(name)
+            if mean and risk:
+                effects[at][name] = comparison.effect(
+                    mean, risk, hazard, plain.figures.before_matching if plain else None
+                )
+        return effects
+
+    def _modelled(self, column: str, estimand: str, slopes: Floats, by: Field | None) -> Modelled:
+        """A figure's pseudo-value is predicted by the restricted time, with a slope for each arm and subgroup."""
+        mu0, mu1 = (
+            f"mu{arm} * {self._engine.lookup(slopes[arm].tolist(), by.code_sql if by else '0')}" for arm in (0, 1)
         )
+        balancing, bias = self._outcome.balancing, self._outcome.bias(estimand)
+        if balancing and bias is not None:
+            usual_slope = float(slopes[slopes != 0].mean()) if slopes.any() else 0.0
+            balancing = Balancing(balancing.inflation, {estimand: bias * usual_slope})
+        return Modelled(column, column, mu0, mu1, balancing=balancing)
 
 
 def tell_of_curves(survival: Survival, notes: Notes) -> None:
@@ -317,10 +327,12 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
         )
 
 
-def _sums(kind: str, estimands: Sequence[str]) -> dict[str, str]:
+def _sums(estimands: Sequence[str]) -> dict[str, str]:
     sums: dict[str, str] = {}
     for name in estimands:
-        weight, grouped = (f"({prefix}att + {prefix}atc)" if name == "ate" else prefix + name for prefix in (kind, ""))
+        weight, grouped = (
+            f"({prefix}att + {prefix}atc)" if name == "ate" else prefix + name for prefix in ("balanced_", "")
+        )
         sums |= {
             f"weight_{name}": weight,
             f"units_{name}": f"sign({weight})",

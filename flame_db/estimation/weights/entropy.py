@@ -57,15 +57,16 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class ArmSample:
-    """All of one arm's matched units or, in a large table, a sample of those that stand in for the other arm."""
+    """One arm's cells that stand in for the other arm or, in a large table, a sample of them."""
 
     values: Values
+    # How many sampled units each stands for, and their sampling weight.
+    units: Floats
     sampling: Floats
-    # Its weight in the arm's own estimand, and the log of its group weight in the other arm's, or NaN if it has none.
-    target: Floats
+    # The log of its matching weight, for each unit of sampling weight.
     start: Floats
     # How many units with no such weight a sample of all the arm's would have had beside these.
-    left_out: int = 0
+    left_out: float
 
 
 class Shares(NamedTuple):
@@ -73,10 +74,6 @@ class Shares(NamedTuple):
 
     reweighted: Floats
     target: Floats
-
-
-def effective_size(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights or 1.0))
 
 
 def is_raked(term: Term) -> bool:
@@ -88,18 +85,17 @@ class EntropyBalancer:
 
     def __init__(self, arm: ArmSample, terms: Sequence[Term], prediction: Term) -> None:
         """`prediction` is the term for the arm's predicted outcome, which is balanced if it can be."""
-        self._rows, self._size, self._left_out = np.flatnonzero(~np.isnan(arm.start)), len(arm.start), arm.left_out
-        self.terms, self._prediction = [*terms, prediction], prediction
-        self._sampling, start = arm.sampling[self._rows], arm.start[self._rows]
-        self._weight = self._sampling / self._sampling.mean()
-        self._level = -float(start.max() + np.log(np.mean(self._weight * np.exp(start - start.max()))))
-        self._start = start + self._level
-        self.bend = math.log(max(_LEAST_BEND, math.sqrt(len(start)) / 2))
+        self.terms, self._prediction, self._arm = [*terms, prediction], prediction, arm
+        self._total = float(arm.units.sum())
+        self._weight = arm.units * arm.sampling / np.average(arm.sampling, weights=arm.units)
+        highest = arm.start.max()
+        self._level = -float(highest + np.log(self._weight @ np.exp(arm.start - highest) / self._total))
+        self._start = arm.start + self._level
+        self.bend = math.log(max(_LEAST_BEND, math.sqrt(self._total) / 2))
         self._link = exponential_up_to(self.bend)
         self._grouped = self._weight * self._link(self._start)[1]
-        values = {variable: column[self._rows] for variable, column in arm.values.items()}
         together = [CONSTANT, *(term for term in self.terms if not is_raked(term))]
-        self._design = Design(together, values, self._grouped)
+        self._design = Design(together, arm.values, self._grouped)
         self._solved = np.zeros(self._design.width)
         self._raked: Coefficients = {}
         self._slacks = list(_SLACKS)
@@ -125,13 +121,6 @@ class EntropyBalancer:
     def most(self) -> float:
         """The greatest exponent of any sampled row, or the bend. A row unlike all of those gets no more."""
         return max(float(self._exponent.max()), self.bend)
-
-    @property
-    def weights(self) -> Floats:
-        """Of the sample's rows."""
-        weights = np.zeros(self._size)
-        weights[self._rows] = self._sampling * self._reweighted
-        return weights
 
     @property
     def _reweighted(self) -> Floats:
@@ -169,7 +158,7 @@ class EntropyBalancer:
                 variance = shares[term].target * (1 - shares[term].target)
             varies = variance > _ROUNDING
             greatest_gap = float(np.max(np.abs(gaps[varies]) / np.sqrt(variance[varies]), initial=greatest_gap))
-        self.is_balanced = self._solve(wanted * design.rows)
+        self.is_balanced = self._solve(wanted * self._total)
         if not self.is_balanced:
             self._solved, self._raked = np.zeros(design.width), {}
         return greatest_gap
@@ -182,7 +171,7 @@ class EntropyBalancer:
     def _solve(self, target: Floats) -> bool:
         """The predicted outcome is balanced if it can be; the rest, as tightly as leaves enough units."""
         design = self._design
-        enough = _LEAST_SHARE_KEPT * effective_size(self._grouped)
+        enough = _LEAST_SHARE_KEPT * self._effective_size(self._grouped)
         while True:
             penalties = {
                 term: self._slacks[0] * (_LINE_PENALTY if _is_line(term) else _LEVEL_PENALTY) for term in design.columns
@@ -190,15 +179,26 @@ class EntropyBalancer:
             penalties |= {CONSTANT: LEAST_PENALTY, self._prediction: _PREDICTION_PENALTY}
             fit = Fit(design, self._link, penalties, self._solved, self._weight, self._offset)
             is_solved = fit.solve(target, _TOLERANCE)
-            if (is_solved and effective_size(self._weight * fit.mean) >= enough) or len(self._slacks) == 1:
+            if (is_solved and self._effective_size(self._weight * fit.mean) >= enough) or len(self._slacks) == 1:
                 break
             self._slacks.pop(0)
-        units = self._size + self._left_out
-        if is_solved and _correlation(self._weight * fit.mean, self._grouped, units) < _LEAST_CORRELATION:
+        if is_solved and self._correlation(self._weight * fit.mean) < _LEAST_CORRELATION:
             fit = self._relaxed(fit, target)
         self._solved = fit.coefficients
-        left = (target - design.totals(self._weight * fit.mean))[design.columns[self._prediction]] / design.rows
+        left = (target - design.totals(self._weight * fit.mean))[design.columns[self._prediction]] / self._total
         return is_solved and bool(np.abs(left).max() < _BALANCED)
+
+    def _effective_size(self, weights: Floats) -> float:
+        """The weights are those of whole cells."""
+        return float(weights.sum() ** 2 / (weights @ (weights / self._arm.units) or 1.0))
+
+    def _correlation(self, balanced: Floats) -> float:
+        """With the groups' weights, over all of the arm's matched units."""
+        weights, units = np.array([balanced, self._grouped]), self._total + self._arm.left_out
+        means = weights.sum(axis=1) / units
+        covariance = weights @ (weights / self._arm.units).T / units - np.outer(means, means)
+        spread = np.prod(covariance.diagonal().clip(min=0))
+        return float(covariance[0, 1] / np.sqrt(spread)) if spread > 0 else 1.0
 
     def _relaxed(self, exact: Fit, target: Floats) -> Fit:
         """The least change that brings each level within the allowed difference. Numbers stay balanced exactly."""
@@ -206,7 +206,7 @@ class EntropyBalancer:
         allowed = np.zeros(design.width)
         for term, columns in design.columns.items():
             if term.factors and not (_is_line(term) or term in design.wide):
-                allowed[columns] = design.rows * _allowed_gaps(term, (target[columns] / design.rows).clip(0, 1))
+                allowed[columns] = self._total * _allowed_gaps(term, (target[columns] / self._total).clip(0, 1))
         for done in range(1, _MOST_REWEIGHTINGS + 1):
             by_level = allowed / (np.abs(fit.coefficients) + _SMALL_COEFFICIENT)
             fit = replace(fit, by_level=by_level)
@@ -247,12 +247,3 @@ def _allowed_gaps(term: Term, shares: Floats) -> Floats:
 
 def _is_line(term: Term) -> bool:
     return any(isinstance(factor, Spline) for factor in term.factors)
-
-
-def _correlation(balanced: Floats, grouped: Floats, units: int) -> float:
-    """Over so many units, of which those that are not listed have no weight."""
-    weights = np.array([balanced, grouped])
-    means = weights.sum(axis=1) / units
-    covariance = weights @ weights.T / units - np.outer(means, means)
-    spread = np.prod(covariance.diagonal().clip(min=0))
-    return float(covariance[0, 1] / np.sqrt(spread)) if spread > 0 else 1.0

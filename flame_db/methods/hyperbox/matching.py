@@ -81,7 +81,6 @@ def match_boxes(problem: Problem[BoxOptions]) -> Decision:
     matches = Matches(
         groups,
         members,
-        ["unit"],
         overlapping=True,
         described=True,
         own_outcome=own_outcome,

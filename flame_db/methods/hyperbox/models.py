@@ -7,27 +7,41 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.dummy import DummyRegressor
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.errors import InputError
-from flame_db.estimation.boosting import fit_trees
 from flame_db.matching.streaming import Batch
 from flame_db.methods.hyperbox.blocks import ONE_BLOCK, Block
 from flame_db.methods.hyperbox.fast import FastGrower
 from flame_db.methods.hyperbox.mip import MipSolver, is_inside
 from flame_db.methods.hyperbox.options import BoxOptions, ExactBoxOptions, FastBoxOptions
 from flame_db.planner.regressors import estimator_for
+from flame_db.scores.trees import boosted_trees
 
 Solver = FastGrower | MipSolver
 _DEPTHS = (1, 2, 4)
 FOLDS = 3
+_MOST_TREES = 150
+_MOST_LEAVES = 8
+# A box's sides stop at any step in the predictions, so these trees take short ones, and stop once they fit only noise.
+_FOR_SMOOTH_SIDES = {
+    "learning_rate": 0.15,
+    "min_samples_leaf": 5,
+    "l2_regularization": 0.0,
+    "early_stopping": True,
+    "validation_fraction": 0.15,
+}
+# With fewer rows, none could be spared to decide when to stop, and the mean is used.
+_LEAST_ROWS = 20
 _TRIED = {"growth": (0.3, 0.6, 1.1, 1.6, 2.2), "beta": (0.25, 0.5, 1.0, 2.0, 4.0)}
 _VALIDATION_UNITS = {"growth": 500, "beta": 40}
 
 
 def _trees(x: Floats, y: Floats, depth: int, seed: int) -> Any:
-    settings = {"max_iter": 150, "learning_rate": 0.15, "min_samples_leaf": 5, "n_iter_no_change": 10}
-    return fit_trees(x, y, np.ones(len(y)), (), seed, max_depth=depth, **settings)
+    if len(y) < _LEAST_ROWS:
+        return DummyRegressor(strategy="constant", constant=y.mean() if len(y) else 0.0).fit([[0]], [0])
+    return boosted_trees(_MOST_TREES, _MOST_LEAVES, seed).set_params(max_depth=depth, **_FOR_SMOOTH_SIDES).fit(x, y)
 
 
 def _shallowest_good(errors: Floats) -> int:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
+from flame_db.common.text import range_words
 from flame_db.matching.dimensions import Dimension
 from flame_db.sources.coding import label
 from flame_db.sources.values import Slot
@@ -56,8 +57,6 @@ def _range(slot: Slot, low: float, high: float) -> str:
 
     if slot.kind == "boolean" and (low > 0 or high < 1):
         return spelled(float(low > 0))
-    if low == -math.inf:
-        return "known" if high == math.inf else f"up to {spelled(high)}"
-    if high == math.inf:
-        return f"{spelled(low)} or more"
-    return spelled(low) if low == high else f"{spelled(low)} to {spelled(high)}"
+    if low == -math.inf and high == math.inf:
+        return "known"
+    return range_words(*(spelled(end) if math.isfinite(end) else None for end in (low, high)))

@@ -12,7 +12,7 @@ from flame_db.common.notes import progress
 from flame_db.common.text import counted
 from flame_db.engines.base import Table
 from flame_db.matching.layout import RISK_SET_COLUMNS
-from flame_db.matching.matches import Matched, Matches
+from flame_db.matching.matches import Matches, Matching
 from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.options import NearestOptions
@@ -57,7 +57,7 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
         units, members = _member_rows(problem, members)
     dropped = frozenset(roles.covariates) - roles.exact
     return Decision(
-        Matched(units, (0, 0), Matches(sets, members, ["unit"], reuses and not index), [dropped]),
+        Matching(units, Matches(sets, members, overlapping=reuses and not index), [dropped]),
         Plan(
             [Round(0, dropped, None, balancing_factor(matched, taking_part), matched)],
             "Every set was filled as far as it could be.",

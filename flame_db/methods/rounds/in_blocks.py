@@ -2,7 +2,7 @@
 
 1. The planner chooses the drops by PE and BF, or by the lattice, in a rehearsal on a sample of whole blocks. Blocks
    do not meet until they are widened, so such a sample has the density of the table.
-2. The engine matches those rounds on the whole table, down to a round that keeps no covariate.
+2. Those rounds are matched on the whole table, down to a round that keeps no covariate.
 3. For whoever is left, further rounds merge neighbouring blocks.
 
 A unit's main group is the first that has a quorum of the other arm.
@@ -12,56 +12,61 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from flame_db.common.arms import NOBODY, Counts, less
 from flame_db.common.notes import progress
+from flame_db.engines.base import Derived
 from flame_db.errors import FlameError
-from flame_db.matching.keys import BLOCK_WORD, Mask, Masks, block_bits
-from flame_db.matching.matches import Matched, Matches
-from flame_db.methods.problem import Decision, Problem
-from flame_db.methods.rounds.matcher import PoolMatcher, fits_in_memory
-from flame_db.methods.rounds.members import Found
+from flame_db.matching.keys import BLOCK_WORD, Masks, block_bits
+from flame_db.matching.matches import Matching
+from flame_db.methods.problem import Decision, Problem, cells_by_key
+from flame_db.methods.rounds.matcher import PoolMatcher
+from flame_db.methods.rounds.members import GroupKeys
 from flame_db.methods.rounds.options import RoundOptions
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.quorum import Quorum
-from flame_db.methods.rounds.recording import Recorder, tell_of_round
+from flame_db.methods.rounds.recording import Recorder
 from flame_db.methods.rounds.small_pool import SmallPool
-from flame_db.methods.rounds.sorted_pool import SortedPool, can_be_sorted
 from flame_db.planner.interface import Dropped, Plan, Round, balancing_factor
 from flame_db.planner.quality import Quality
 from flame_db.planner.rounds import CANNOT_RESUME, Planner, Settings
+from flame_db.planner.search import FOCUS_CELLS
 from flame_db.scores.blocks import QUORUM, Blocks
 
 _HAS_OVERLAP = f"{BLOCK_WORD} >= 0"
 # The rehearsal takes this share of the table, within these bounds, from at least this many blocks.
-_REHEARSED_SHARE, _FEWEST_REHEARSED, _MOST_REHEARSED, _FEWEST_BLOCKS = 0.02, 30_000, 1_000_000, 8
+_REHEARSED_SHARE = 0.02
+_FEWEST_REHEARSED = 30_000
+_MOST_REHEARSED = 1_000_000
+_FEWEST_BLOCKS = 8
 # A covariate of more levels than this goes first if, even on it alone, under this share of the treated would match.
 # Kept to the last, it would leave the others agreeing on nothing.
 _MANY_LEVELS, _LEAST_REACH = 10, 0.8
 # Early rounds that together match under this share of the units look only at the cells that can match in them.
 _QUIET_SHARE = 0.1
+_FEWEST_QUIET_ROUNDS = 3
 
 
 def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Quality, settings: Settings) -> Decision:
-    engine, layout, roles = problem.engine, problem.layout, problem.study.roles
+    layout, roles = problem.layout, problem.study.roles
     masks = Masks(layout.covariates, blocks.bits)
     droppable = frozenset(roles.covariates) - roles.exact
     quorum = Quorum(QUORUM, masks.without([*droppable, *block_bits(blocks.bits)]))
-    groups_table = problem.checkpoint.groups if problem.checkpoint else None
-    pool = Pool(engine, problem.units, masks, _HAS_OVERLAP, True, groups_table, quorum)
+    cells = cells_by_key(problem, masks.words)
+    pool = Pool(cells, problem.embedded, masks, reuses_units=True, eligible=_HAS_OVERLAP, quorum=quorum)
+
     rehearsed = _rehearse(problem, pool, quality, settings)
-
     planned = [*rehearsed.rounds, *_wider_rounds(rehearsed.rounds, droppable, blocks)]
-    round_masks = [masks.without(each.dropped) for each in planned]
-    # Sorted rounds take a moment, so they leave no checkpoint unless one is asked for.
-    if fits_in_memory(pool) and can_be_sorted(round_masks) and not problem.options.resume:
-        done, found = _match_sorted(problem, pool, planned, round_masks)
+    are_nested = all(each.for_good for each in planned)
+    if are_nested and pool.is_small and not problem.options.resume:
+        done, found = _match_together(pool, planned)
     else:
-        done, found = _match_in_turn(problem, pool, planned)
+        done, found = _match_in_turn(problem, pool, planned, are_nested)
 
-    block_masks = {each.number: round_masks[each.number].kept[BLOCK_WORD] for each in done}
+    block_masks = {each.number: masks.without(each.dropped).kept[BLOCK_WORD] for each in done}
     described = pool.sql(
         "described_groups",
         groups=found.groups,
@@ -72,16 +77,12 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
             "prognosis": blocks.prognosis_ranges(layout.centre, layout.outcome_unit),
         },
     )
-    groups = engine.materialise(described)
-    units, members = found.by_place(problem.units, problem.samples.holdout, True, all(each.for_good for each in done))
-    engine.drop(found.groups)
-
+    matches = found.matches(cells, Derived.of(described, found.groups), True, all(each.for_good for each in done))
     rounds = [_on_covariates(each, blocks) for each in done]
-    matches = Matches(groups, members, ["place"], overlapping=True, described=True, in_blocks=True)
     taking_part = problem.study.source.arm_sizes
     stop_reason = _stop_reason(rehearsed, done, pool.total, taking_part)
     return Decision(
-        Matched(units, problem.samples.holdout, matches, [each.dropped for each in rounds]),
+        Matching(problem.units, replace(matches, described=True, in_blocks=True), [each.dropped for each in rounds]),
         Plan(rounds, stop_reason, rehearsed.met_default_cap),
         taking_part,
         reuses_units=True,
@@ -93,16 +94,16 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
 def _rehearse(problem: Problem[RoundOptions], pool: Pool, quality: Quality, settings: Settings) -> Plan:
     progress("Planning the rounds")
     wanted = int(np.clip(_REHEARSED_SHARE * sum(pool.total), _FEWEST_REHEARSED, _MOST_REHEARSED))
-    is_whole = sum(pool.total) <= wanted
-    cells = pool.live_cells() if is_whole else pool.cells_of(problem.units, _some_blocks(problem, wanted))
+    is_whole = pool.all_cells.rows <= wanted
+    cells = pool.live_cells("TRUE" if is_whole else _some_blocks(pool, wanted, problem.layout.draws))
     sample = SmallPool(cells, pool.masks, True, pool.quorum.whole)
     settings = replace(settings, in_blocks=True, on_sample=not is_whole, first=_out_of_reach(problem, sample, settings))
     return Planner(sample, quality, settings, lambda _: problem.engine.check_cancelled()).run()
 
 
-def _some_blocks(problem: Problem[RoundOptions], wanted: int) -> str:
+def _some_blocks(pool: Pool, wanted: int, draws: int) -> str:
     """SQL for about `wanted` units, in whole blocks unless those are too large."""
-    sizes = sorted(problem.engine.rows(problem.engine.sql("methods/rounds/block_sizes", units=problem.units)))
+    sizes = sorted(pool.engine.rows(pool.sql("block_sizes", cells=pool.all_cells)))
     chosen, units = list[str](), 0
     for at in np.random.default_rng(0).permutation(len(sizes)):
         if units >= wanted and len(chosen) >= _FEWEST_BLOCKS:
@@ -110,7 +111,7 @@ def _some_blocks(problem: Problem[RoundOptions], wanted: int) -> str:
         block, size = sizes[at]
         chosen.append(str(block))
         units += size
-    draws_kept = min(problem.layout.draws, problem.layout.draws * 2 * wanted // units)
+    draws_kept = min(draws, draws * 2 * wanted // units)
     return f"{BLOCK_WORD} IN ({', '.join(chosen)}) AND draw < {draws_kept}"
 
 
@@ -129,30 +130,26 @@ def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -
         yield Round(number, droppable.union(block_bits(bits)), None, 0.0, NOBODY)
 
 
-def _match_sorted(
-    problem: Problem[RoundOptions], pool: Pool, planned: Sequence[Round], masks: Sequence[Mask]
-) -> tuple[list[Round], Found]:
-    cells = SortedPool(pool.live_cells(), pool.masks.words, masks, pool.quorum.whole)
-
-    def match(planned: Round) -> Counts:
-        problem.engine.check_cancelled()
-        matched = cells.commit(planned.number)
-        tell_of_round(problem, planned, cells.unmatched, cells.total)
-        return matched
-
-    done = _follow(planned, pool.total, match)
-    groups, innermost = cells.finish()
-    return done, pool.found_elsewhere(groups, innermost, {each.number: masks[each.number] for each in done})
+def _match_together(pool: Pool, planned: Sequence[Round]) -> tuple[list[Round], GroupKeys]:
+    """In two statements, which take a moment and so leave no checkpoint."""
+    quiet = _focus_on_quiet_rounds(pool, planned)
+    matched: list[Counts] = []
+    for rounds in filter(None, (planned[:quiet], planned[quiet:])):
+        matched += pool.commit_together({each.number: each.dropped for each in rounds}, for_good=True)
+    return _follow(planned, pool.total, lambda each: matched[each.number]), pool.finish()
 
 
-def _match_in_turn(problem: Problem[RoundOptions], pool: Pool, planned: Sequence[Round]) -> tuple[list[Round], Found]:
-    matcher = PoolMatcher(pool)
-    recorder = Recorder(problem, pool, matcher)
-    finished, quiet = recorder.finished, _quiet_rounds(planned)
+def _match_in_turn(
+    problem: Problem[RoundOptions], pool: Pool, planned: Sequence[Round], are_nested: bool
+) -> tuple[list[Round], GroupKeys]:
+    leaving_sql = PoolMatcher(pool)
+    matcher = pool if are_nested else leaving_sql
+    recorder = Recorder(problem, pool, leaving_sql.save_groups)
+    finished = recorder.finished
     if any(each.dropped != dropped for each, (dropped, _) in zip(planned, finished, strict=False)):
         raise FlameError(CANNOT_RESUME)
-    if len(quiet) > 2 and not finished:
-        matcher.focus([quiet[-1].dropped], [matcher.scope([]).narrow(quiet[-1].dropped)])
+    if not finished:
+        _focus_on_quiet_rounds(matcher, planned)
 
     def match(planned: Round) -> Counts:
         if planned.number < len(finished):
@@ -179,13 +176,19 @@ def _follow(planned: Sequence[Round], unmatched: Counts, match: Callable[[Round]
     return done
 
 
-def _quiet_rounds(planned: Sequence[Round]) -> Sequence[Round]:
-    """The first rounds, for as long as each drops for good and they matched few units in the rehearsal."""
+def _focus_on_quiet_rounds(matcher: Pool | PoolMatcher, planned: Sequence[Round]) -> int:
+    """Those are the first rounds, while each drops for good and they matched few in the rehearsal. Returns how many."""
     matched = np.cumsum([sum(each.matched) for each in planned])
-    for each, so_far in zip(planned, matched, strict=True):
-        if not each.for_good or so_far >= _QUIET_SHARE * matched[-1]:
-            return planned[: each.number]
-    return []
+    is_quiet = [
+        each.for_good and so_far < _QUIET_SHARE * matched[-1] for each, so_far in zip(planned, matched, strict=True)
+    ]
+    quiet, whole = is_quiet.index(False), matcher.scope([])
+    if quiet < _FEWEST_QUIET_ROUNDS or whole.cells < FOCUS_CELLS:
+        return 0
+    dropped = planned[quiet - 1].dropped
+    narrowed: Any = whole.narrow(dropped)
+    matcher.focus([dropped], [narrowed])
+    return quiet
 
 
 def _on_covariates(done: Round, blocks: Blocks) -> Round:

@@ -1,4 +1,8 @@
-"""The planner's matcher: rounds run in the engine until the pool is small, and the engine then places every cell."""
+"""For rounds that must be matched one by one: they run in SQL until the pool is small, and then in NumPy.
+
+The planner asks many questions between such rounds, and DAME has up to a thousand of them. In SQL, those make a whole
+run over twice as slow.
+"""
 
 from __future__ import annotations
 
@@ -6,17 +10,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from flame_db.common.arms import Counts
-from flame_db.methods.rounds.members import Found
+from flame_db.methods.rounds.members import GroupKeys
 from flame_db.methods.rounds.pool import Pool
 from flame_db.methods.rounds.small_pool import SmallPool
 from flame_db.planner.interface import Dropped, Scope
-
-# The most cells times one more than the words of their key that Python holds.
-MOST_HELD = 8_000_000
-
-
-def fits_in_memory(pool: Pool) -> bool:
-    return pool.size <= MOST_HELD
 
 
 class PoolMatcher:
@@ -58,13 +55,13 @@ class PoolMatcher:
     def _leave_the_engine_if_small(self) -> None:
         pool = self._pool
         pool.engine.check_cancelled()
-        if not (self._small or pool.focused) and fits_in_memory(pool):
+        if not (self._small or pool.focused) and pool.is_small:
             self._small = SmallPool(pool.live_cells(), pool.masks, pool.reuses_units, pool.quorum.whole)
 
     def save_groups(self) -> None:
         if self._small and (found := self._small.take_groups()):
             self._pool.add_groups(found)
 
-    def finish(self) -> Found:
+    def finish(self) -> GroupKeys:
         self.save_groups()
         return self._pool.finish()

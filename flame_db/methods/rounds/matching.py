@@ -7,9 +7,8 @@ from dataclasses import replace
 from flame_db.common.notes import progress
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
-from flame_db.matching.matches import Matched, Matches
-from flame_db.matching.sample import below
-from flame_db.methods.problem import Decision, Problem
+from flame_db.matching.matches import Matching
+from flame_db.methods.problem import Decision, Problem, cells_by_key
 from flame_db.methods.rounds.in_blocks import match_in_blocks
 from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import FlameOptions, HybridOptions, RoundOptions
@@ -61,18 +60,17 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
 
 def _match_as_in_the_papers(problem: Problem[RoundOptions], quality: Quality, settings: Settings) -> Decision:
     """On the covariates alone, until a limit stops the rounds."""
-    holdout, reuses_units = problem.samples.holdout, settings.replace
-    eligible = f"arm IS NOT NULL AND NOT {below(holdout)}"
-    groups_table = problem.checkpoint.groups if problem.checkpoint else None
-    pool = Pool(problem.engine, problem.units, Masks(problem.layout.covariates), eligible, reuses_units, groups_table)
+    reuses_units, masks = settings.replace, Masks(problem.layout.covariates)
+    cells = cells_by_key(problem, masks.words)
+    pool = Pool(cells, problem.embedded, masks, reuses_units)
     matcher = PoolMatcher(pool)
-    recorder = Recorder(problem, pool, matcher)
+    recorder = Recorder(problem, pool, matcher.save_groups)
     plan = Planner(matcher, quality, settings, recorder.record, recorder.finished).run()
     dropped = [done.dropped for done in plan.rounds]
     found = matcher.finish()
-    units, members = found.by_place(problem.units, holdout, reuses_units, all(done.for_good for done in plan.rounds))
+    matches = found.matches(cells, found.groups, reuses_units, all(done.for_good for done in plan.rounds))
     return Decision(
-        Matched(units, holdout, Matches(found.groups, members, ["place"], reuses_units), dropped),
+        Matching(problem.units, matches, dropped),
         plan,
         pool.total,
         reuses_units=reuses_units,

@@ -1,7 +1,7 @@
 """From the keys of the rounds' groups to who is in them.
 
 The units of a *place* are of one arm and lie in the same groups. Nested groups make far fewer places than there are
-cells, so all that depends on the groups is worked out and stored by place.
+cells, so all that depends on the groups is worked out by place.
 """
 
 from __future__ import annotations
@@ -9,17 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from flame_db.engines.base import Derived, Engine, Statement, Table
+from flame_db.engines.base import Engine, Statement, Table
+from flame_db.matching.cells import Cells
 from flame_db.matching.keys import Mask
-from flame_db.matching.matches import PLACES_OUTSIDE
-from flame_db.matching.sample import below
+from flame_db.matching.matches import Matches
 
 # Up to here, twice the number of cells or groups fits in an INTEGER.
 _MOST_NARROW_PLACES = 2**30 - 1
 
 
 @dataclass(frozen=True)
-class Found:
+class GroupKeys:
     """All the cells, and the groups, numbered by round and then key so that a unit's main group is its lowest."""
 
     engine: Engine
@@ -30,8 +30,6 @@ class Found:
     groups: Table
     # By round.
     masks: Mapping[int, Mask]
-    # Each cell's first group as its `place`, if that is known already.
-    innermost: Table | None = None
 
     def meetings(self) -> Statement:
         """Each cell with every group that it lies in."""
@@ -42,27 +40,19 @@ class Found:
             "meetings", cells=cells, groups=self.groups, masks=self.masks, known_by=known_by, first_round=first_round
         )
 
-    def by_place(
-        self, units: Table, holdout: Sequence[int], reuses_units: bool, are_nested: bool
-    ) -> tuple[Table, Table]:
-        """The units with their `place`, to be read once, and the places in each group. The cells are dropped."""
+    def matches(self, cells: Cells, groups: Table, reuses_units: bool, are_nested: bool) -> Matches:
+        """In the engine of the `cells`, which get their places. `groups` stands for these, and may describe them."""
         engine = self.engine
         place_type = "INTEGER" if max(self.cells.rows, self.groups.rows) <= _MOST_NARROW_PLACES else "BIGINT"
         if reuses_units and not are_nested:
-            placed_cells = engine.materialise_numbered(self.sql("cell_keys", cells=self.cells), "place", self.words)
-            meetings = self._meetings(placed_cells, ["place"], "0")
+            keys = engine.materialise_numbered(self.sql("cell_keys", cells=self.cells), "place", self.words)
+            meetings = self._meetings(keys, ["place"], "0")
         else:
-            placed_cells = self.innermost or engine.materialise(self.sql("innermost_groups", meetings=self.meetings()))
+            keys = engine.materialise(self.sql("innermost_groups", meetings=self.meetings()))
             meetings = self._meetings(self.sql("nested_places", groups=self.groups), ["place"], "own_round")
         step = "place_members" if reuses_units else "members"
         members = engine.materialise(self.sql(step, meetings=meetings, groups=self.groups, place_type=place_type))
         engine.drop(self.cells)
-        placed = self.sql(
-            "placed_units",
-            units=units,
-            cells=placed_cells,
-            held_out=below(holdout) if any(holdout) else None,
-            outside=PLACES_OUTSIDE,
-            place_type=place_type,
-        )
-        return Derived.of(placed, units, placed_cells), members
+        keys, members, groups = (cells.engine.taken_from(engine, table) for table in (keys, members, groups))
+        placed = self.sql("placed_cells", cells=cells.table, keys=keys, place_type=place_type)
+        return Matches(groups, members, overlapping=reuses_units, cells=cells.derived(placed, keys))

@@ -1,31 +1,29 @@
-"""Matches rounds on cells: one row for each distinct key, with its counts."""
+"""Matches rounds in SQL, on one row for each distinct key with its counts."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
 from flame_db.common.arms import NOBODY, ByArm, Counts, less
-from flame_db.engines.base import Engine, Row, Statement, Table, TableOrQuery
+from flame_db.engines.base import Engine, Statement, Table, TableOrQuery
+from flame_db.matching.cells import Cells, where_to_work
 from flame_db.matching.keys import Mask, Masks
-from flame_db.methods.rounds.members import Found
+from flame_db.methods.rounds.members import GroupKeys
 from flame_db.methods.rounds.quorum import ONE_UNIT, Quorum
 from flame_db.planner.interface import Dropped
 
 # The columns of the cells' counts.
 _ARMS = ByArm(control="controls", treated="treated")
 _UNMATCHED = ByArm(control="unmatched_controls", treated="unmatched_treated")
+_MOST_COUNTS = 5
 # A round that matches less than this share of the unmatched leaves the pool sparse.
 _SPARSE_SHARE = 0.01
-
-
-def _counts(sums: Row) -> tuple[int, Counts]:
-    cells, control, treated = (total or 0 for total in sums)
-    return cells, ByArm(control, treated)
+# A pool is small up to so many cells times one more than the words of their key.
+MOST_HELD = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,9 @@ class CellScope:
             smaller, larger = ("treated", "controls") if has_fewer_treated else ("controls", "treated")
             found = pool.sql("rare_groups", cells=self.source, mask=mask, smaller=smaller, larger=larger)
         else:
-            found = pool.groups_among(self.source, mask)
-        return CellScope(pool, *pool.counted(pool.sql("narrow", found=found, cells=self.source, mask=mask)))
+            found = pool.sql("rounds", cells=self.source, masks={0: mask}, keeps_pool=False)
+        table, unmatched = pool.counted(pool.engine, pool.sql("narrow", found=found, cells=self.source, mask=mask))
+        return CellScope(pool, table, table.rows, unmatched)
 
     def gains(self, dropped: Dropped, candidates: Sequence[str]) -> list[Counts]:
         pool = self.pool
@@ -78,36 +77,30 @@ class Pool:
 
     def __init__(
         self,
-        engine: Engine,
-        units: Table,
+        cells: Cells,
+        embedded: Engine,
         masks: Masks,
-        eligible: str,
-        replace: bool,
-        groups_table: str | None = None,
+        reuses_units: bool,
+        eligible: str = "TRUE",
         quorum: Quorum = ONE_UNIT,
     ) -> None:
-        """`eligible` is SQL for the units that may be matched.
-
-        The groups' keys go to `groups_table` if it is given, so that they outlive the process. A `quorum` of
-        several units needs replacement.
-        """
-        self.engine, self.reuses_units, self.quorum = engine, replace, quorum
-        self.masks, self.statement_cost = masks, engine.statement_cost
-        self._unmatched_columns = _UNMATCHED if replace else _ARMS
+        """`eligible` is SQL for the cells that may be matched. A `quorum` of several units needs replacement."""
+        self.engine, self.masks, self.reuses_units, self.quorum = cells.engine, masks, reuses_units, quorum
+        self._unmatched_columns = _UNMATCHED if reuses_units else _ARMS
         self._settled = self.mask(frozenset())
-        self._cells, _, self.total = self.counted(self._cells_of(units, eligible))
-        self._table = self._cells
-        self._live: Table | Statement = self._cells
-        self._size = self._cells.rows
-        self._groups_table = groups_table
+        query = self.sql("cells", cells=cells, eligible=eligible, least=quorum.units, stratum=quorum.stratum)
+        counts, self.total = self.counted(cells.engine, query)
+        self.engine = where_to_work(cells.engine, embedded, counts.rows * (len(masks.words) + _MOST_COUNTS))
+        self.statement_cost = self.engine.statement_cost
+        self.all_cells = self._table = self.engine.taken_from(cells.engine, counts)
+        self._live: Table | Statement = self._table
+        self._size = self._table.rows
+        # The keys of the groups so far, and the masks of the rounds that found any.
+        self.groups: Table | None = None
         self._masks: dict[int, Mask] = {}
         self._aside: _Aside | None = None
         self.sparse = True
         self.unmatched = self.total
-
-    @cached_property
-    def _groups(self) -> Table:
-        return self.engine.materialise(self.sql("no_groups"), self._groups_table)
 
     def sql(self, step: str, **names: Any) -> Statement:
         counts = [_ARMS.treated, _ARMS.control]
@@ -124,37 +117,22 @@ class Pool:
             **names,
         )
 
-    def _cells_of(self, units: Table, eligible: str) -> Statement:
-        cells = self.sql("cells", units=units, eligible=eligible)
-        if self.quorum == ONE_UNIT:
-            return cells
-        least, stratum = self.quorum.units, self.quorum.stratum
-        return self.sql("cells_with_quorum", cells=cells, units=units, eligible=eligible, least=least, stratum=stratum)
-
-    def cells_of(self, units: Table, eligible: str) -> pa.Table:
-        """The counts of a bounded sample of the units."""
-        return self.engine.arrow(self._cells_of(units, eligible))
-
-    def groups_among(self, cells: Table | Statement, mask: Mask) -> Statement:
-        return self.sql("valid_groups", merged=self.sql("merge", cells=cells, mask=mask), is_group=self._is_group(mask))
-
-    def _is_group(self, mask: Mask) -> str:
-        return self.sql("is_group", mask=mask).text
-
-    def _once_matched(self, cells: TableOrQuery, found: TableOrQuery, mask: Mask) -> Statement:
-        return self.sql("mark_found" if self.reuses_units else "retire_found", cells=cells, found=found, mask=mask)
-
     def mask(self, dropped: Dropped) -> Mask:
         return self.masks.without(dropped)
 
-    def counted(self, query: Statement, valid_on: Mask | None = None) -> tuple[Table, int, Counts]:
-        """A query's cells, how many there are, and their unmatched units. Given a mask, only its groups count."""
-        table, sums = self.engine.materialise_measured(query, self._measures(valid_on))
-        return table, *_counts(sums)
+    def counted(self, engine: Engine, query: Statement) -> tuple[Table, Counts]:
+        """A query's cells, and their unmatched units."""
+        table, sums = engine.materialise_measured(query, [f"sum({column})" for column in self._unmatched_columns])
+        return table, ByArm(*(int(total or 0) for total in sums))
 
-    def _measures(self, valid_on: Mask | None) -> list[str]:
-        is_group = self._is_group(valid_on) if valid_on else None
-        return [self.sql("unmatched_sum", arm=arm, is_group=is_group).text for arm in (None, 0, 1)]
+    @property
+    def is_small(self) -> bool:
+        return self._size * (len(self._settled.kept) + 1) <= MOST_HELD
+
+    def live_cells(self, where: str = "TRUE") -> pa.Table:
+        return self.engine.arrow(self.sql("live_cells", cells=self._live, where=where))
+
+    # Setting cells aside
 
     @property
     def focused(self) -> bool:
@@ -165,100 +143,109 @@ class Pool:
         return CellScope(self, self._live, self._size, self.unmatched)
 
     def focus(self, sets: Sequence[Dropped], scopes: Sequence[CellScope]) -> None:
-        chosen = self.engine.materialise(self.sql("union", tables=[scope.source for scope in scopes]))
-        for scope in scopes:
-            scope.release()
+        chosen = scopes[0].source
+        if len(scopes) > 1 or not isinstance(chosen, Table):
+            chosen = self.engine.materialise(self.sql("union", tables=[scope.source for scope in scopes]))
+            for scope in scopes:
+                scope.release()
         self._aside = _Aside(sets, self._live, self._table, chosen, list(self._settled.kept))
         self._table, self._live, self._size = chosen, chosen, chosen.rows
 
     def _take_back_unless_covered(self, options: Sequence[Dropped]) -> None:
         aside = self._aside
         if aside and not all(any(option <= covered for covered in aside.sets) for option in options):
-            everything = self.sql("take_back", aside=aside, cells=self._live)
-            self._replace_table(self.sql("merge", cells=everything, mask=self._settled))
+            query = self.sql("take_back", aside=aside, cells=self._live, mask=self._settled)
+            self._replace_table(self.engine.materialise(query))
             self._aside = None
-            self.engine.drop(*{aside.table, aside.chosen} - {self._cells})
+            self.engine.drop(*{aside.table, aside.chosen} - {self.all_cells})
+
+    # Matching
 
     def commit(self, number: int, dropped: Dropped, for_good: bool) -> Counts:
-        self._take_back_unless_covered([dropped])
-        engine, mask = self.engine, self.mask(dropped)
-        if self._size == 0:
-            return NOBODY
-        found: Table | Statement
+        return self.commit_together({number: dropped}, for_good)[0]
+
+    def commit_together(self, rounds: Mapping[int, Dropped], for_good: bool) -> list[Counts]:
+        """One statement matches them all. Each must drop all that the one before it does."""
+        self._take_back_unless_covered(list(rounds.values()))
+        if self._size == 0 and self.groups:
+            return [NOBODY] * len(rounds)
+        masks = {number: self.mask(dropped) for number, dropped in rounds.items()}
+        table, groups, matched = self._matched(
+            self.sql("rounds", cells=self._live, masks=masks, keeps_pool=for_good), masks
+        )
+        self._masks |= {number: mask for (number, mask), found in zip(masks.items(), groups, strict=True) if found}
+        if any(groups) or self.groups is None:
+            self.add_groups(self.sql("record_groups", rounds=table))
+        last = max(masks)
         if for_good:
-            if number:
-                # Cells that now share a key stay together in every later round, so they merge.
-                merged, groups, matched = self.counted(self.sql("merge", cells=self._live, mask=mask), mask)
-                self._replace_table(merged)
-            else:
-                measured = engine.sql("engines/measure", table=self._table, measures=self._measures(mask))
-                groups, matched = _counts(engine.row(measured))
-            self._settled = mask
-            found = self.sql("valid_groups", merged=self._table, is_group=self._is_group(mask))
+            self._replace_table(table)
+            self._settled = masks[last]
+            self._live = self.sql("left_cells", rounds=table, last=last)
+            self._size -= sum(groups[:-1] if self.reuses_units else groups)
         else:
-            found, groups, matched = self.counted(self.groups_among(self._live, mask), mask)
-        if groups:
-            self._masks[number] = mask
-            engine.append(self._groups, self.sql("record_groups", found=found, mask=mask, round=number))
-            if for_good:
-                step = "mark_valid" if self.reuses_units else "retire_valid"
-                self._live = self.sql(step, cells=self._table, is_group=self._is_group(mask))
-                self._size -= 0 if self.reuses_units else groups
-            else:
-                self._replace_table(self._once_matched(self._live, found, mask))
-        if isinstance(found, Table):
-            engine.drop(found)
-        self.sparse = sum(matched) < _SPARSE_SHARE * sum(self.unmatched)
-        self.unmatched = less(self.unmatched, matched)
+            if any(groups):
+                self._replace_table(self._once_matched(self._live, table, masks[last]))
+            self.engine.drop(table)
+        for counts in matched:
+            self.sparse = sum(counts) < _SPARSE_SHARE * sum(self.unmatched)
+            self.unmatched = less(self.unmatched, counts)
         return matched
 
-    def _replace_table(self, cells: Statement | Table) -> None:
+    def _matched(self, query: Statement, rounds: Mapping[int, Mask]) -> tuple[Table, list[int], list[Counts]]:
+        """The query's rows and, for each round, how many groups it found and how many units they matched."""
+        amounts = ("sign(matched_controls + matched_treated)", "matched_controls", "matched_treated")
+        measures = [f"sum(CASE WHEN round = {number} THEN {amount} END)" for amount in amounts for number in rounds]
+        table, row = self.engine.materialise_measured(query, measures)
+        sums, count = [int(total or 0) for total in row], len(rounds)
+        return table, sums[:count], list(map(ByArm, sums[count : 2 * count], sums[2 * count :]))
+
+    def _once_matched(self, cells: TableOrQuery, found: TableOrQuery, mask: Mask) -> Table:
+        step = "mark_found" if self.reuses_units else "retire_found"
+        return self.engine.materialise(self.sql(step, cells=cells, found=found, mask=mask))
+
+    def _replace_table(self, cells: Table) -> None:
         old = self._table
-        self._table = self._live = cells if isinstance(cells, Table) else self.engine.materialise(cells)
-        self._size = self._table.rows
-        if old is not self._cells and not (self._aside and old is self._aside.chosen):
+        self._table, self._live, self._size = cells, cells, cells.rows
+        if old is not self.all_cells and not (self._aside and old is self._aside.chosen):
             self.engine.drop(old)
 
-    @property
-    def size(self) -> int:
-        """Its cells times one more than the words of their key."""
-        return self._size * (len(self._settled.kept) + 1)
-
-    def live_cells(self) -> pa.Table:
-        return self.engine.arrow(self.sql("live_cells", cells=self._live))
+    # The groups
 
     def note_round(self, number: int, dropped: Dropped) -> None:
         """Its groups were found elsewhere, and come by `add_groups`."""
         self._masks[number] = self.mask(dropped)
 
-    def add_groups(self, keys: pa.Table) -> None:
-        self.engine.upload_more("methods/rounds/group_keys", keys, self._groups)
+    def add_groups(self, keys: Statement | pa.Table) -> None:
+        if not isinstance(keys, Statement):
+            self.groups = self.engine.upload_more("methods/rounds/group_keys", keys, self.groups)
+        elif self.groups:
+            self.engine.append(self.groups, keys)
+        else:
+            self.groups = self.engine.materialise(keys)
 
-    def restore(self, groups: str, finished: Sequence[tuple[Dropped, Counts]]) -> None:
+    def restore(self, groups: Table, finished: Sequence[tuple[Dropped, Counts]]) -> None:
         """Take up an earlier attempt's rounds from the keys of their groups."""
-        self.engine.append(self._groups, self.sql("earlier_groups", groups=groups, rounds=len(finished)))
+        self.groups = groups
         for number, (dropped, counts) in enumerate(finished):
             self.unmatched = less(self.unmatched, counts)
             if any(counts):
-                self._masks[number] = self.mask(dropped)
-        so_far = self._found()
+                self.note_round(number, dropped)
+        so_far = self._numbered_groups()
         with self.engine.scratch() as scratch:
             scratch.add(so_far.groups)
             matched = scratch.materialise(self.sql("matched_cells", meetings=so_far.meetings()))
-            self._replace_table(self._once_matched(self._cells, matched, self._settled))
+            self._replace_table(self._once_matched(self.all_cells, matched, self._settled))
 
-    def finish(self) -> Found:
+    def finish(self) -> GroupKeys:
+        found = self._numbered_groups()
         aside = (self._aside.table, self._aside.chosen) if self._aside else ()
-        self.engine.drop(*{self._table, *aside} - {self._cells})
-        return self._found()
+        self.engine.drop(*filter(None, {self._table, self.groups, *aside} - {self.all_cells}))
+        return found
 
-    def found_elsewhere(self, groups: pa.Table, innermost: pa.Table, masks: Mapping[int, Mask]) -> Found:
-        """In place of `finish`, where every round was matched in memory."""
-        uploaded = self.engine.upload_table("methods/rounds/group_keys", groups)
-        placed = self.engine.upload_table("methods/rounds/placed_cells", innermost)
-        return Found(self.engine, self.sql, self.masks.words, self._cells, uploaded, masks, placed)
-
-    def _found(self) -> Found:
-        words, keys = self.masks.words, self.sql("found_groups", groups=self._groups)
-        groups = self.engine.materialise_numbered(keys, "grp", ["round", *words])
-        return Found(self.engine, self.sql, words, self._cells, groups, self._masks or {0: self.mask(frozenset())})
+    def _numbered_groups(self) -> GroupKeys:
+        masks, keys = (
+            self._masks or {0: self.mask(frozenset())},
+            self.engine.sql("sources/everything", source=self.groups),
+        )
+        groups = self.engine.materialise_numbered(keys, "grp", ["round", *self.masks.words])
+        return GroupKeys(self.engine, self.sql, self.masks.words, self.all_cells, groups, masks)

@@ -2,36 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from flame_db.common.arms import Counts
+from flame_db.common.arms import Counts, less
 from flame_db.common.notes import progress
+from flame_db.engines.base import Engine, Table
 from flame_db.methods.problem import Problem
-from flame_db.methods.rounds.matcher import PoolMatcher
 from flame_db.methods.rounds.options import RoundOptions
 from flame_db.methods.rounds.pool import Pool
 from flame_db.planner.interface import Dropped, Round
 
 
 class Recorder:
-    def __init__(self, problem: Problem[RoundOptions], pool: Pool, matcher: PoolMatcher) -> None:
-        """If a stopped run is being resumed, the pool takes up its `finished` rounds."""
-        self._problem, self._checkpoint, self._matcher = problem, problem.checkpoint, matcher
+    def __init__(self, problem: Problem[RoundOptions], pool: Pool, save_groups: Callable[[], None]) -> None:
+        """If a stopped run is being resumed, the pool takes up its `finished` rounds.
+
+        `save_groups` gives the pool the groups that were found outside it.
+        """
+        self._problem, self._checkpoint, self._pool, self._save_groups = problem, problem.checkpoint, pool, save_groups
         self.finished: Sequence[tuple[Dropped, Counts]] = ()
         if earlier := problem.earlier:
             self.finished = earlier.read()
             problem.notes.notice(f"Resuming run {earlier.run} after round {len(self.finished) - 1}.")
-            pool.restore(earlier.groups, self.finished)
+            pool.restore(earlier.groups_in(pool.engine, len(self.finished)), self.finished)
+        self._unmatched = pool.unmatched
         if self._checkpoint:
-            self._checkpoint.start(self.finished, matcher.save_groups, eager=problem.options.resume)
+            self._checkpoint.start(self.finished, self._groups, eager=problem.options.resume)
+
+    def _groups(self) -> tuple[Engine, Table]:
+        self._save_groups()
+        assert self._pool.groups
+        return self._pool.engine, self._pool.groups
 
     def record(self, done: Round) -> None:
         if self._checkpoint:
             self._checkpoint.save(done.number, done.dropped, done.matched)
-        tell_of_round(self._problem, done, self._matcher.unmatched, self._matcher.total)
-
-
-def tell_of_round(problem: Problem[RoundOptions], done: Round, unmatched: Counts, total: Counts) -> None:
-    share = 1 - sum(unmatched) / max(sum(total), 1)
-    dropped = len(done.dropped.intersection(problem.study.roles.covariates))
-    progress(f"Round {done.number}: {dropped} covariates dropped, {share:.1%} matched", share)
+        self._unmatched = less(self._unmatched, done.matched)
+        share = 1 - sum(self._unmatched) / max(sum(self._pool.total), 1)
+        dropped = len(done.dropped.intersection(self._problem.study.roles.covariates))
+        progress(f"Round {done.number}: {dropped} covariates dropped, {share:.1%} matched", share)

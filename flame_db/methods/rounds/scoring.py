@@ -20,17 +20,21 @@ from flame_db.planner.guidance import WithInteractions, confounding
 from flame_db.planner.interface import Dropped, PredictiveError
 from flame_db.planner.quality import LearnedError
 from flame_db.planner.ridge import RidgeError
+from flame_db.scores.trees import boosted_trees
 
 DEFAULT_PE_INCREASE = 0.05
 DEFAULT_EXPLAINED_LOSS = 0.1
 # Within blocks, PE has as many indicators as half an arm's rows, within these bounds.
 _COLUMNS_IN_BLOCKS = (400, 600)
+# PE needs hundreds of fits.
+_PE_TREES = 30
+_PE_LEAVES = 8
 _PE_MODELS = ("ridge-cv", "ridge", "boosting")
 
 
 def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
     training, notes, layout = problem.samples.training, problem.notes, problem.layout
-    coded = [arm.arm([field for field in layout.covariates if field.slot != layout.proxy]) for arm in training]
+    coded = [Arm.of(arm, [field for field in layout.covariates if field.slot != layout.proxy]) for arm in training]
     of_treatment = not (layout.outcome or layout.proxy)
     most_columns = int(np.clip(min(map(len, training)) // 2, *_COLUMNS_IN_BLOCKS)) if problem.blocks else None
     arms, summarised = designs([_treatment_as_outcome(training, layout)] if of_treatment else coded, most_columns)
@@ -49,7 +53,7 @@ def learned_error(problem: Problem[Any], options: RoundOptions) -> LearnedError:
         from flame_db.planner import regressors
 
         if isinstance(model, str) and model == "boosting":
-            model = regressors.boosted_trees(min(map(len, training)))
+            model = boosted_trees(_PE_TREES, _PE_LEAVES, problem.seed)
         regressor = regressors.estimator_for(model, "--pe-model", problem.seed, _PE_MODELS)
         error = regressors.RegressorError(arms, regressor, cross_validate=not options.preset)
     max_increase, max_loss = _limits(options, in_blocks=problem.blocks is not None)
@@ -75,7 +79,7 @@ def _limits(options: RoundOptions, in_blocks: bool) -> tuple[float, float]:
 
 def _treatment_as_outcome(training: Sequence[Sample], layout: Layout) -> Arm:
     both = replace(Sample.joined(training), y=np.repeat([0.0, 1.0], [len(arm) for arm in training]))
-    return both.take(np.argsort(uniform(both.draw, 0), kind="stable")).arm(layout.covariates)
+    return Arm.of(both.take(np.argsort(uniform(both.draw, 0), kind="stable")), layout.covariates)
 
 
 def screened_out(problem: Problem[Any]) -> Dropped:

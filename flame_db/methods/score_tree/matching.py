@@ -20,7 +20,6 @@ from scipy.special import expit
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import progress
-from flame_db.common.text import number
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata
@@ -34,6 +33,7 @@ from flame_db.methods.score_tree.options import TreeOptions
 from flame_db.methods.score_tree.rule import TreeRule
 from flame_db.methods.score_tree.scores import Scorer, fit_scores
 from flame_db.planner.rules import Split, leaves_of, regions
+from flame_db.scores.blocks import score_range_words
 
 FITTING_ROWS = 50_000
 _FITTING_CELLS = 20_000_000
@@ -122,9 +122,9 @@ def match_tree(problem: Problem[TreeOptions]) -> Decision:
         for group, low, high in regions(tree, [-math.inf] * 2, [math.inf] * 2)
     ]
     for leaf in leaves:
-        leaf["description"] = ", ".join(_words(name, *leaf[name]) for name in ("propensity", "prognosis"))
+        leaf["description"] = ", ".join(score_range_words(name, *leaf[name]) for name in ("propensity", "prognosis"))
     groups = engine.upload_table("methods/score_tree/leaves", _leaf_table(leaves, spread[:, 0]))
-    matches = Matches(groups, members, ["unit"], overlapping=False, described=True, weighted=True, intervals="given")
+    matches = Matches(groups, members, overlapping=False, described=True, weighted=True, intervals="given")
     propensity = expit(sample.scores[:, 0])
     if (extreme := np.mean(np.minimum(propensity, 1 - propensity) < _POOR_OVERLAP)) > 0.1:
         notes.warn(
@@ -238,12 +238,6 @@ def _clusters(problem: Problem[TreeOptions], units: _Scored) -> Ints:
 
 def _ends(ends: Floats, *open_at: float) -> list[float | None]:
     return [float(end) if math.isfinite(end) and end not in open_at else None for end in ends]
-
-
-def _words(name: str, low: float | None, high: float | None) -> str:
-    if low is None:
-        return f"any {name}" if high is None else f"{name} up to {number(high)}"
-    return f"{name} above {number(low)}" if high is None else f"{name} {number(low)} to {number(high)}"
 
 
 def _leaf_table(leaves: Sequence[Batch], errors: Floats) -> pa.Table:

@@ -1,2 +1,2 @@
 -- The units in each block.
-SELECT score_key, count(*) FROM {{ units }} AS units WHERE score_key >= 0 GROUP BY score_key
+SELECT score_key, CAST(sum(unmatched_treated + unmatched_controls) AS BIGINT) FROM {{ cells }} AS cells GROUP BY score_key

@@ -1,2 +1,2 @@
--- The pool's counts, once they are few enough for the planner to finish the rounds from them.
-SELECT {{ (words + counts) | join(', ') }} FROM {{ cells }} AS cells
+-- Counts that are few enough for the planner to hold.
+SELECT {{ (words + counts) | join(', ') }} FROM {{ cells }} AS cells WHERE {{ where }}

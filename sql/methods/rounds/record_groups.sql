@@ -1,3 +1,2 @@
--- Keeps a round's group keys. A word that was wholly dropped is 0.
-SELECT {{ round }}{% for word in all_words %}, {{ word if word in mask.kept else 0 }}{% endfor %}, treated, controls
-FROM {{ found }} AS found
+-- The keys of some rounds' groups, with how much of each arm they hold.
+SELECT round, {{ all_words | join(', ') }}, treated, controls FROM {{ rounds }} AS rounds WHERE matched_treated + matched_controls > 0

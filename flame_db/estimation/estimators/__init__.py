@@ -1,1 +1,0 @@
-"""Groups in, effects out: one `Estimator` for each value of --outcome-model."""

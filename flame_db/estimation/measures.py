@@ -1,0 +1,64 @@
+"""What can be measured under a match's weights: an outcome with its model, or the ratio of two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from flame_db.estimation.weights.inflation import Balancing
+from flame_db.options.measures import Window
+
+# What follows the names of the columns of a measure's outcome, and of a ratio's denominator.
+SUFFIXES = ("", "_below")
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """An outcome among some units."""
+
+    name: str
+    # SQL for its value, which is NULL where a unit lacks it, and for its predictions without treatment and with it.
+    # All three are less `centre`, and in multiples of `unit`.
+    outcome: str
+    mu0: str
+    mu1: str
+    centre: float = 0.0
+    unit: float = 1.0
+    is_binary: bool = False
+    # Whether its least value is 0, as for a count or an amount.
+    starts_at_zero: bool = False
+    # None with no model.
+    balancing: Balancing | None = None
+    # If some units lack it: SQL for a factor on the others' comparison weights.
+    comparison_factor: str | None = None
+    # If controls may be treated during its window: that window, and SQL for the share of it that they are treated for.
+    window: Window | None = None
+    treated_share: str = "0"
+
+    def bias(self, estimand: str) -> float | None:
+        """What its model may have left."""
+        return self.balancing.bias.get(estimand) if self.balancing else None
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    # One outcome, or a numerator and a denominator. A unit counts only if it has both.
+    outcomes: Sequence[Modelled]
+    estimands: Sequence[str]
+
+    @classmethod
+    def of(cls, outcome: Modelled, estimands: Sequence[str]) -> Measure:
+        return cls(outcome.name, [outcome], estimands)
+
+    @property
+    def is_ratio(self) -> bool:
+        return len(self.outcomes) > 1
+
+    @property
+    def suffixes(self) -> Sequence[str]:
+        return SUFFIXES[: len(self.outcomes)]
+
+    @property
+    def comparison_factor(self) -> str:
+        return next((outcome.comparison_factor for outcome in self.outcomes if outcome.comparison_factor), "1")

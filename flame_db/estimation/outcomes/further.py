@@ -1,0 +1,228 @@
+"""Effects on outcomes that the matching did not see. The groups and weights stay; each outcome has its own model.
+
+The outcomes share their scans: one finds who has each, one samples, one scores, and one measures.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.common.notes import Notes, progress
+from flame_db.engines.base import Scratch
+from flame_db.estimation.effects import EffectsBy
+from flame_db.estimation.extremes import warn_of_extremes
+from flame_db.estimation.measures import Measure, Modelled
+from flame_db.estimation.measuring import WEIGHTS, Cohort, measure
+from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
+from flame_db.estimation.outcomes.modelling import MOST_SHIFT, NO_MODEL, OutcomeModel, SampledOutcomes, learn_outcomes
+from flame_db.estimation.sampling_weights import check_sampling_weights
+from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
+from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
+from flame_db.estimation.suspects import warn_of_later_outcome
+from flame_db.matching.layout import Layout, Scale
+from flame_db.scores.writer import ScoreWriter
+from flame_db.sources.magnitudes import check_not_tiny, unit_for
+from flame_db.sources.values import Outcome, Ratio, Slot
+
+# A statement has several columns for each, and Postgres allows 1,664.
+_OUTCOMES_AT_ONCE = 100
+
+
+@dataclass(frozen=True)
+class FurtherOutcomes:
+    """If the cohort has a follow-up, the pseudo-value among the outcomes stands for that time."""
+
+    outcomes: Sequence[Outcome]
+    ratios: Sequence[Ratio]
+    by: Sequence[str]
+    seed: int
+    is_modelled: bool
+
+
+@dataclass(frozen=True)
+class OutcomeEffects:
+    name: str
+    scale: Scale
+    coverage: Coverage
+    effects: EffectsBy
+    curves: pa.Table | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        """A time to an event is so if nobody had the event, and its curves still say something."""
+        if self.scale in ("time", "ratio"):
+            return False
+        return self.coverage.is_in_both_arms and self.coverage.ends[0] == self.coverage.ends[1]
+
+    @property
+    def can_be_estimated(self) -> bool:
+        return self.coverage.is_in_both_arms and not self.is_constant
+
+
+def measure_outcomes(cohort: Cohort, asked: FurtherOutcomes, notes: Notes) -> list[OutcomeEffects]:
+    """In the order given, and the ratios last."""
+    layout = cohort.layout
+    parts = {part.slot: part for ratio in asked.ratios for part in ratio.parts}
+    known = {outcome.slot for outcome in (*asked.outcomes, layout.outcome) if outcome} | layout.covariate_slots
+    unreported = [part for slot, part in parts.items() if slot not in known]
+    # A ratio's parts must be scored together.
+    in_turn = sorted([*asked.outcomes, *unreported], key=lambda outcome: outcome.slot not in parts)
+    at_once = max(_OUTCOMES_AT_ONCE, len(parts))
+    found: dict[str, OutcomeEffects] = {}
+    for start in range(0, max(len(in_turn), 1), at_once):
+        batch = replace(asked, outcomes=in_turn[start : start + at_once], ratios=() if start else asked.ratios)
+        with cohort.engine.scratch() as scratch:
+            found |= _measure_together(cohort, scratch, batch, notes)
+    names = [*(outcome.slot.name for outcome in asked.outcomes), *(ratio.name for ratio in asked.ratios)]
+    return [found[name] for name in names]
+
+
+def _measure_together(
+    cohort: Cohort, scratch: Scratch, asked: FurtherOutcomes, notes: Notes
+) -> dict[str, OutcomeEffects]:
+    outcomes, found = _with_coverage(cohort, asked)
+    usable = {outcome: found[outcome.slot.name] for outcome in outcomes if found[outcome.slot.name].can_be_estimated}
+    ratios = [ratio for ratio in asked.ratios if found[ratio.name].can_be_estimated]
+    if not (usable or ratios):
+        return found
+    progress("Learning each outcome")
+    models = _models(cohort, usable, asked, notes) if usable else []
+    progress("Estimating each outcome's effects")
+    scored, modelled = _scored(cohort, scratch, usable, models, ratios)
+
+    plain = [outcome.slot.name for outcome, of_outcome in usable.items() if of_outcome.scale != "time"]
+    of_one = [Measure.of(modelled[name], cohort.estimands) for name in plain]
+    of_two = [
+        Measure(ratio.name, [modelled[part.slot.name] for part in ratio.parts], cohort.estimands) for ratio in ratios
+    ]
+    for measures in filter(None, (of_one, of_two)):
+        for by in (None, *asked.by):
+            subgrouping = cohort.layout.field(by) if by else None
+            for each, effects in zip(measures, measure(scored, measures, subgrouping), strict=True):
+                found[each.name].effects[by] = effects
+    for outcome, of_outcome in usable.items():
+        if of_outcome.scale == "time":
+            survival = SurvivalEstimator(scored, modelled[outcome.slot.name]).survival(asked.by)
+            tell_of_curves(survival, notes)
+            found[outcome.slot.name] = replace(of_outcome, effects=survival.effects, curves=survival.curves)
+    return found
+
+
+def _with_coverage(cohort: Cohort, asked: FurtherOutcomes) -> tuple[list[Outcome], dict[str, OutcomeEffects]]:
+    """The outcomes, rescaled if they are tiny; and for each of them and each ratio, who has it, and no effects yet."""
+    layout, outcomes = cohort.layout, list(asked.outcomes)
+    having_both = [_has_both_parts(cohort, ratio) for ratio in asked.ratios]
+    coverages = coverage_of(cohort.engine, cohort.units, [*outcomes, *having_both], cohort.estimands[0])
+    units = [unit_for(coverage.ends) for coverage in coverages[: len(outcomes)]]
+    if any(unit != 1 for unit in units):
+        if layout.follow_up:
+            check_not_tiny(layout.follow_up.time.name, (0.0, layout.follow_up.horizon))
+        outcomes = [replace(outcome, unit=unit) for outcome, unit in zip(outcomes, units, strict=True)]
+        coverages = coverage_of(cohort.engine, cohort.units, [*outcomes, *having_both], cohort.estimands[0])
+    found = {}
+    for outcome, coverage in zip([*outcomes, *having_both], coverages, strict=True):
+        name = outcome.slot.name
+        scale: Scale = "binary" if coverage.binary and coverage.is_in_both_arms else "number"
+        if outcome in having_both:
+            scale = "ratio"
+        elif layout.follow_up and outcome == PSEUDO_VALUE:
+            name, scale = layout.follow_up.time.name, "time"
+        effects: EffectsBy = {by: {} for by in asked.by}
+        found[outcome.slot.name] = OutcomeEffects(name, scale, coverage, {None: {0: {}}, **effects})
+    return outcomes, found
+
+
+def _number(cohort: Cohort, outcome: Outcome) -> str:
+    """A covariate may be kept only in the key."""
+    return replace(outcome, slot=cohort.layout.read(cohort.engine, outcome.slot)).number(cohort.engine)
+
+
+def _has_both_parts(cohort: Cohort, ratio: Ratio) -> Outcome:
+    has_both = " AND ".join(f"{_number(cohort, part)} IS NOT NULL" for part in ratio.parts)
+    return Outcome(Slot(ratio.name, f"CASE WHEN {has_both} THEN 1 END", "integer"))
+
+
+def _for_models(layout: Layout) -> Layout:
+    """Of the units that take part, and without the outcome that the matching saw."""
+    return replace(layout, outcome=None, proxy=None, has_excluded=False)
+
+
+def _models(
+    cohort: Cohort, outcomes: Mapping[Outcome, OutcomeEffects], asked: FurtherOutcomes, notes: Notes
+) -> list[OutcomeModel]:
+    """The sample that they learn from also serves the checks of each outcome."""
+    engine, layout = cohort.engine, _for_models(cohort.layout)
+    sampled = SampledOutcomes.of(
+        engine, cohort.units, layout, {outcome: of.coverage for outcome, of in outcomes.items()}
+    )
+    for (outcome, of_outcome), y in zip(outcomes.items(), sampled.outcomes, strict=True):
+        samples, coverage = sampled.having(y), of_outcome.coverage
+        warn_of_later_outcome(of_outcome.name, layout, samples, notes)
+        check_sampling_weights(of_outcome.name, layout, samples, sum(coverage.matched), notes)
+        if of_outcome.scale == "number":
+            warn_of_extremes(engine, cohort.units, outcome, coverage.ends, y[~np.isnan(y)] + coverage.centre, notes)
+    if not asked.is_modelled:
+        return [NO_MODEL] * len(outcomes)
+    return learn_outcomes(engine, layout, sampled, asked.seed)
+
+
+def _scored(
+    cohort: Cohort,
+    scratch: Scratch,
+    outcomes: Mapping[Outcome, OutcomeEffects],
+    models: Sequence[OutcomeModel],
+    ratios: Sequence[Ratio],
+) -> tuple[Cohort, dict[str, Modelled]]:
+    """One statement scores every outcome, so that the models share each row's places on the curves."""
+    engine, layout = cohort.engine, _for_models(cohort.layout)
+    rows = engine.sql("sources/some_rows", rows=cohort.units, where="status IN ('matched', 'unmatched')")
+    writer = ScoreWriter(engine, scratch, has_excluded=False)
+    scores: dict[str, str] = {}
+    modelled: dict[str, Modelled] = {}
+
+    def add(outcome: Modelled, lift: str) -> None:
+        """From here on it is read from columns of its own."""
+        at = len(modelled)
+        scores.update({f"outcome{at}": outcome.outcome, f"untreated{at}": outcome.mu0, f"lift{at}": lift})
+        outcome = replace(outcome, outcome=f"outcome{at}", mu0=f"untreated{at}", mu1=f"untreated{at} + lift{at}")
+        if outcome.comparison_factor:
+            scores[f"factor{at}"] = outcome.comparison_factor
+            outcome = replace(outcome, comparison_factor=f"factor{at}")
+        modelled[outcome.name] = cohort.with_window(outcome)
+
+    for (outcome, of_outcome), model in zip(outcomes.items(), models, strict=True):
+        coverage, factor = of_outcome.coverage, None
+        of_its_own = replace(layout, outcome=outcome, centre=coverage.centre)
+        untreated = lift = writer.number(0)
+        if model.predictor:
+            writer.turn_to(model.predictor.linear_predictor)
+            untreated, lift = model.predictor.sql(writer, rows, of_its_own)
+        if model.shift:
+            factor = engine.sql(
+                "estimation/outcomes/comparison_factor", shift=writer.sum(model.shift), most=MOST_SHIFT
+            ).text
+        described = Modelled(
+            name=outcome.slot.name,
+            outcome=of_its_own.outcome_sql(engine),
+            mu0=untreated,
+            mu1="",
+            centre=coverage.centre,
+            unit=outcome.unit,
+            is_binary=of_outcome.scale == "binary",
+            starts_at_zero=coverage.ends[0] == 0,
+            balancing=model.balancing,
+            comparison_factor=factor,
+        )
+        add(described, lift)
+    for part in (part for ratio in ratios for part in ratio.parts if part.slot.name not in modelled):
+        if cohort.layout.outcome and part.slot == cohort.layout.outcome.slot:
+            add(cohort.first, "mu1 - mu0")
+        else:
+            # A constant or a covariate is its own prediction.
+            add(Modelled(part.slot.name, _number(cohort, part), _number(cohort, part), ""), writer.number(0))
+    table = scratch.materialise(writer.statement(rows, [*cohort.carried, *WEIGHTS], scores))
+    return replace(cohort, units=table, layout=layout), modelled

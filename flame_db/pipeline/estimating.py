@@ -1,0 +1,273 @@
+"""From a method's groups to weights, effects and balance, and to the manifest that reads them back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from flame_db.common.arms import NOBODY, ByArm
+from flame_db.common.notes import progress
+from flame_db.engines.base import TableOrQuery
+from flame_db.estimation.balance import balance_table
+from flame_db.estimation.effects import EffectsBy, crossover_in
+from flame_db.estimation.extremes import warn_of_extremes
+from flame_db.estimation.groups import has_group_effects
+from flame_db.estimation.measures import Measure
+from flame_db.estimation.measuring import Cohort, measure
+from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
+from flame_db.estimation.outcomes.further import FurtherOutcomes, OutcomeEffects
+from flame_db.estimation.outcomes.gaps import tell_of_gaps
+from flame_db.estimation.overlap import count_set_aside, levels_without_controls
+from flame_db.estimation.sampling_weights import check_weights_in_groups
+from flame_db.estimation.storage import Storage
+from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
+from flame_db.estimation.unmatched import describe_unmatched
+from flame_db.estimation.variance import matched_sums
+from flame_db.estimation.weighing import Weighting, weigh
+from flame_db.estimation.weighted_sample import DECISION_ROWS, MatchedSample, read_weighted_sample
+from flame_db.estimation.weights.inflation import Balancing, variance_inflation
+from flame_db.matching.cells import single_cells
+from flame_db.matching.layout import Scale
+from flame_db.methods.problem import Decision, Problem
+from flame_db.pipeline.opening import Run
+from flame_db.pipeline.request import MatchRequest
+from flame_db.record.matching import ModelTerms, Overlap
+from flame_db.sources.magnitudes import check_varies
+from flame_db.sources.study import Study
+from flame_db.store.manifest import Manifest, outcome_parts
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One arm's comparison with the controls."""
+
+    run: Run
+    study: Study
+    request: MatchRequest
+    # What its tables' names start with, for one arm of several.
+    prefix: str = ""
+    # A panel makes its own estimates from the weights.
+    estimates: bool = True
+    # Of several imputations, only the first is.
+    is_stored: bool = True
+
+    @property
+    def tables(self) -> dict[str, str]:
+        """The names under which it stores them, if it does."""
+        parts = ("units", "cells", "groups") if self.is_stored else ()
+        return {part: self.run.session.table(self.prefix + part) for part in parts}
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One matching of the units. With imputation there are several."""
+
+    decision: Decision
+    manifest: Manifest
+    groups: int
+    # Empty if there is no outcome.
+    effects: EffectsBy
+    scale: Scale
+    curves: pa.Table | None
+    further: list[OutcomeEffects]
+    balance: pa.Table
+    model: ModelTerms | None
+    overlap: Overlap
+    # By arm, who its unmatched units are.
+    unmatched: dict[str, str]
+    # For the bounds and the segments, if there is an outcome.
+    sample: MatchedSample | None
+
+
+def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: Decision) -> Pass:
+    run, study, engine = analysis.run, analysis.study, problem.engine
+    problem = replace(problem, layout=decision.layout or problem.layout, units=decision.matching.units)
+    layout, models = problem.layout, problem.models
+    with run.timings.of("weights"):
+        progress("Weighting the units")
+        weighting, storage = _weigh(analysis, problem, decision)
+        units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
+        sample, unmatched = _sample(analysis, problem, decision, units)
+        balancing = _balancing(analysis, problem, decision, storage, sample)
+    windows = layout.dating.windows if layout.dating else {}
+    cohort = Cohort(engine, units, layout, decision.estimands, decision.used_up_without, windows, balancing)
+    with run.timings.of("effects"):
+        progress("Estimating effects and balance")
+        effects, curves = _first_effects(analysis, cohort, decision, weighting, storage)
+        balance = balance_table(weighting.cells, decision.estimands)
+        weighting.cells.engine.drop(weighting.cells.table, weighting.sums.table)
+        if analysis.is_stored and analysis.estimates:
+            _check_first_outcome(analysis, problem, decision, units, weighting.groups.rows)
+        overlap = _overlap(analysis, problem, decision, balance)
+    further, scale = _further_effects(analysis, cohort), layout.scale
+    if study.roles.outcome and not layout.outcome:
+        first = further.pop(0)
+        if first.is_constant:
+            check_varies(first.name, first.coverage.ends, "the matched units")
+        tell_of_gaps(first, "", run.notes)
+        effects, curves, scale = first.effects, first.curves, first.scale
+    if not analysis.is_stored:
+        engine.drop(problem.units, weighting.stored_cells, weighting.groups)
+    crossover = crossover_in(effects)
+    manifest = replace(
+        _manifest(analysis, problem, decision),
+        storage=storage,
+        balancing=balancing,
+        effect_factor=crossover.factor if crossover else 1.0,
+    )
+    return Pass(
+        decision=decision,
+        manifest=manifest,
+        groups=weighting.groups.rows,
+        effects=effects,
+        scale=scale,
+        curves=curves,
+        further=further,
+        balance=balance,
+        model=models.findings.description if models else None,
+        overlap=overlap,
+        unmatched=unmatched,
+        sample=sample.first(DECISION_ROWS) if sample else None,
+    )
+
+
+def _weigh(analysis: Analysis, problem: Problem[Any], decision: Decision) -> tuple[Weighting, Storage]:
+    engine, layout, matches = problem.engine, problem.layout, decision.matching.matches
+    models = problem.models if analysis.request.estimates.is_modelled else None
+    added = {column: column for column in decision.unit_columns}
+    storage = replace(problem.storage, columns=problem.storage.columns | added)
+    scored = storage.scored(engine, layout, problem.units)
+    cells = matches.cells or single_cells(engine, layout, scored, problem.units.rows, storage.holdout)
+    # Where every group agrees on every value, a regression cancels, and the weights have nothing to balance.
+    cancels = decision.is_exact and not (models and models.findings.description.trees)
+    # Risk sets keep their own weights, since the odds of ever being treated are known only in hindsight.
+    is_balanced = models is not None and any(decision.matched) and not (cancels or layout.risk_sets)
+    noise = ByArm(*(float(sample.y.var()) for sample in problem.samples.model))
+    weighting = weigh(
+        engine,
+        layout,
+        decision.matching,
+        cells,
+        decision.matched,
+        balancing_models=models if is_balanced else None,
+        noise=models.findings.residual_variance if models else noise,
+        into=analysis.tables,
+    )
+    has_intervals = matches.intervals is not None
+    return weighting, replace(
+        storage,
+        cell_key=cells.key,
+        is_balanced=is_balanced,
+        own_outcome=matches.own_outcome,
+        has_intervals=has_intervals,
+    )
+
+
+def _sample(
+    analysis: Analysis, problem: Problem[Any], decision: Decision, units: TableOrQuery
+) -> tuple[MatchedSample | None, dict[str, str]]:
+    """Of the matched, if they have an outcome; and words for each arm's unmatched, if the run set them aside."""
+    layout, models = problem.layout, problem.models
+    left = decision.left if problem.blocks and analysis.is_stored else NOBODY
+    if not (layout.outcome or any(left)):
+        return None, {}
+    matched, unmatched = read_weighted_sample(problem.engine, units, layout, decision.matched, left)
+    importance = models.findings.importance if models else {}
+    return matched, describe_unmatched(layout, matched.by_arm, unmatched, left, importance)
+
+
+def _balancing(
+    analysis: Analysis, problem: Problem[Any], decision: Decision, storage: Storage, sample: MatchedSample | None
+) -> Balancing | None:
+    models = problem.models
+    if not (models and sample and problem.layout.outcome and analysis.request.estimates.is_modelled):
+        return None
+    if not all(decision.matched):
+        return None
+    bias = models.likely_bias(decision.matched) if storage.is_balanced else {}
+    return Balancing(variance_inflation(models, sample), bias)
+
+
+def _first_effects(
+    analysis: Analysis, cohort: Cohort, decision: Decision, weighting: Weighting, storage: Storage
+) -> tuple[EffectsBy, pa.Table | None]:
+    """On the outcome that the matching saw, with its curves if it is a time."""
+    layout, by, cells = cohort.layout, analysis.study.roles.by, weighting.cells
+    if not (layout.outcome and analysis.estimates):
+        return {}, None
+    if layout.follow_up:
+        survival = SurvivalEstimator(cohort, cohort.first).survival(by)
+        tell_of_curves(survival, analysis.run.notes)
+        return survival.effects, survival.curves
+    matched = None
+    # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
+    if not (storage.is_balanced or layout.cluster_sql or decision.matching.matches.weighted):
+        matched = matched_sums(cells, weighting.sums, cohort.balancing.inflation["ate"] if cohort.balancing else None)
+    first = [Measure.of(cohort.first, cohort.estimands)]
+    effects: EffectsBy = {None: measure(cohort, first, None, cells if cells.is_summed else None, matched)[0]}
+    return effects | {name: measure(cohort, first, layout.field(name))[0] for name in by}, None
+
+
+def _check_first_outcome(
+    analysis: Analysis, problem: Problem[Any], decision: Decision, units: TableOrQuery, groups: int
+) -> None:
+    study, layout, samples, notes = analysis.study, problem.layout, problem.samples.model, analysis.run.notes
+    if layout.outcome and layout.scale == "number":
+        sampled = np.concatenate([arm.y for arm in samples]) + layout.centre
+        warn_of_extremes(problem.engine, units, layout.outcome, study.source.ends, sampled, notes)
+    if layout.outcome and study.roles.outcome:
+        exact_groups = groups if decision.is_exact else 0
+        check_weights_in_groups(study.roles.outcome, layout, samples, sum(decision.matched), exact_groups, notes)
+
+
+def _overlap(analysis: Analysis, problem: Problem[Any], decision: Decision, balance: pa.Table) -> Overlap:
+    layout, exact = problem.layout, analysis.study.roles.exact
+    set_aside = decision.left.treated if problem.blocks else 0
+    if set_aside and exact:
+        set_aside = count_set_aside(problem.engine, problem.units, layout, exact)
+    # Where whole clusters are treated, or a panel's units come once for each start, levels are one-sided by chance.
+    if layout.cluster or not analysis.estimates:
+        return Overlap(set_aside=set_aside, without_controls=None)
+    instruments = problem.models.findings.instruments if problem.models else ()
+    levels = levels_without_controls(balance, decision.taking_part.control, instruments)
+    return Overlap(set_aside=set_aside, without_controls=levels)
+
+
+def _further_effects(analysis: Analysis, cohort: Cohort) -> list[OutcomeEffects]:
+    """On the outcomes that the matching did not see."""
+    run, study, request = analysis.run, analysis.study, analysis.request
+    follow_up = None if cohort.layout.outcome else study.follow_up
+    if not (study.further or study.ratios or follow_up):
+        return []
+    with run.timings.of("outcomes"):
+        if cohort.layout.risk_sets:
+            warn_of_outcomes_without_a_clock(cohort, study.further, run.notes)
+        asked = FurtherOutcomes(
+            study.further, study.ratios, study.roles.by, request.work.seed, request.estimates.is_modelled
+        )
+        return measure_cohort(cohort, follow_up, asked, run.notes)
+
+
+def _manifest(analysis: Analysis, problem: Problem[Any], decision: Decision) -> Manifest:
+    study, layout = analysis.study, problem.layout
+    return Manifest(
+        layout=layout,
+        arm_sizes=study.source.arm_sizes,
+        replace=decision.reuses_units,
+        estimands=decision.estimands,
+        exact=tuple(sorted(study.roles.exact)),
+        used_up_without=decision.used_up_without,
+        dimensions=decision.dimensions,
+        method_parts=tuple(decision.tables),
+        method_state=dict(decision.stored_state),
+        has_scores=problem.models is not None,
+        has_score_key=problem.blocks is not None,
+        score_masks=dict(decision.score_masks),
+        outcome_parts=outcome_parts(bool(study.further or study.ratios), bool(study.follow_up)),
+        is_modelled=analysis.request.estimates.is_modelled,
+        has_group_effects=analysis.estimates and has_group_effects(layout, decision.matching.matches),
+        agrees_on=tuple(len(layout.covariates) - len(dropped) for dropped in decision.matching.dropped),
+    )

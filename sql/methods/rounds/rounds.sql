@@ -1,0 +1,26 @@
+{% from 'matching/_keys.sql' import masked, summed, complete %}
+{% from 'methods/rounds/_quorum.sql' import matches_treated, matches_controls with context %}
+{% from 'methods/rounds/_pool.sql' import left_after with context %}
+-- Matches rounds, each of which drops all that the one before it did. The cells that share a key under a round's mask
+-- become one. That is a group if it lacks no value, and has a quorum of one arm for some unmatched units of the other.
+{% for round, mask in masks.items() %}
+{{ 'WITH' if loop.first else '),' }} merged_{{ round }} AS (
+    SELECT {{ masked(mask, named=true) }}, {{ summed(counts) }}
+    FROM {{ cells if loop.first else 'left_%d' % loop.previtem[0] }} AS cells
+    GROUP BY {{ range(1, mask.kept | length + 1) | join(', ') }}
+), round_{{ round }} AS (
+    SELECT *, CASE WHEN {{ complete(mask) }} AND {{ matches_treated() }} THEN {{ unmatched.treated }} ELSE 0 END AS matched_treated,
+              CASE WHEN {{ complete(mask) }} AND {{ matches_controls() }} THEN {{ unmatched.control }} ELSE 0 END AS matched_controls
+    FROM merged_{{ round }}
+    {% if not loop.last %}
+), left_{{ round }} AS (
+    {{ left_after('round_%d' % round, mask.kept) }}
+    {% endif %}
+{% endfor %}
+)
+-- Every round's groups{{ ', and all the cells of the last one' if keeps_pool }}. A word that was wholly dropped is 0.
+{% for round, mask in masks.items() %}
+{{ 'UNION ALL ' if not loop.first }}SELECT {{ round }} AS round
+    {%- for word in all_words %}, {{ word if word in mask.kept else 'CAST(0 AS BIGINT) AS ' ~ word }}{% endfor %}, {{ counts | join(', ') }}, matched_treated, matched_controls
+FROM round_{{ round }}{{ ' WHERE matched_treated + matched_controls > 0' if not (loop.last and keeps_pool) }}
+{% endfor %}
