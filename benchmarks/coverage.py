@@ -13,8 +13,8 @@ import flame_db
 from benchmarks import designs, withheld
 from benchmarks.reporting import in_parallel, print_table
 
-# FLAME's groups on a holdout, corrected by one additive regression.
-RIDGE = {"outcome_model": "ridge", "holdout": 0.2}
+# FLAME's groups without blocks, from drops that are chosen on a holdout.
+HELD_OUT = {"holdout": 0.2}
 
 
 def match_study(frame: pd.DataFrame, **options: Any) -> tuple[flame_db.Result, pd.DataFrame]:
@@ -66,7 +66,7 @@ def report(arguments: argparse.Namespace) -> None:
         row
         for name, (design, options) in designs.COVERAGE.items()
         for replace in (False, True)
-        for row in rows_for(name + ", reuse" * replace, design, RIDGE | options | {"replace": replace}, runs)
+        for row in rows_for(name + ", reuse" * replace, design, HELD_OUT | options | {"replace": replace}, runs)
     )
     print_table(f"Coverage of 95% intervals, {runs} runs each", HEADER, rows)
 
@@ -77,7 +77,6 @@ def report_options(arguments: argparse.Namespace) -> None:
         ("missing at random, skip", designs.missing_at_random, {}),
         ("missing at random, impute", designs.missing_at_random, {"missing": "impute"}),
         *((name, *designs.COVERAGE[name]) for name in designs.COVERAGE),
-        ("unequal noise, boosting", designs.unequal_noise, {"outcome_model": "boosting"}),
         ("clustered rows, without --cluster", designs.clustered, {}),
     ]
     rows = (row for case in cases for row in rows_for(*case, runs))

@@ -1,6 +1,6 @@
 """What each of the rounds' settings costs and gains, on all the designs at once.
 
-A holdout and the ridge model leave out the rounds on the scores and the balancing, which would hide the differences.
+A holdout leaves out the blocks, which would hide the differences.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import designs, public_data
-from benchmarks.coverage import RIDGE
+from benchmarks.coverage import HELD_OUT
 from benchmarks.reporting import in_parallel, print_table
 
 CHOICES = {
@@ -39,7 +39,7 @@ def _figures(folder: Path | None, name: str, draw: int, choice: dict[str, Any]) 
     if "bins" in choice:
         numbers = frame[designs.covariates_of(frame)].select_dtypes("number")
         choice = {"bins": dict.fromkeys(numbers.columns[numbers.nunique() > 20], choice["bins"])}
-    return public_data.flame_db_row(frame, **RIDGE | choice)[0]
+    return public_data.flame_db_row(frame, **HELD_OUT | choice)[0]
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from sklearn.ensemble import GradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks import withheld
-from benchmarks.coverage import RIDGE, match_study
+from benchmarks.coverage import HELD_OUT, match_study
 from benchmarks.designs import coins, covariates_of, study
 from benchmarks.reporting import in_parallel, print_table
 
@@ -119,7 +119,7 @@ def lalonde(folder: Path, controls: str) -> pd.DataFrame:
 
 def _lalonde_att(folder: Path, controls: str, method: str, seed: int) -> list[float]:
     att = withheld.match(
-        lalonde(folder, controls), treatment="treat", outcome="re78", method=method, **RIDGE, seed=seed, threads=1
+        lalonde(folder, controls), treatment="treat", outcome="re78", method=method, **HELD_OUT, seed=seed, threads=1
     ).summary()["effects"]["att"]
     return [att["estimate"], att["ci_low"] <= 1794.34 <= att["ci_high"], att["std_error"]]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.linear_model import LassoCV, LogisticRegression
 
 from benchmarks import withheld
-from benchmarks.coverage import RIDGE, match_study
+from benchmarks.coverage import HELD_OUT, match_study
 from benchmarks.designs import covariates_of
 from benchmarks.reporting import in_parallel, print_table
 from benchmarks.rivals import dame_flame_model
@@ -86,22 +86,21 @@ def flame_db_row(frame: pd.DataFrame, **options: Any) -> tuple[list[float], pd.D
 def one_draw(folder: Path, name: str, draw: int) -> dict[str, list[float]]:
     frame, rows = DATA_SETS[name](folder, draw), {}
     rows["FLAME, smoothed, the defaults"] = flame_db_row(frame)[0]
-    for model in ("boosting", "ridge"):
-        rows[f"FLAME, smoothed, {model}"], units, result = flame_db_row(frame, **RIDGE | {"outcome_model": model})
-    chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, ridge"][2]
+    rows["FLAME, smoothed, with a holdout"], units, result = flame_db_row(frame, **HELD_OUT)
+    chosen, share = (units.t == 1) & units.flame_group.notna(), rows["FLAME, smoothed, with a holdout"][2]
     rows["FLAME, raw, unadjusted"] = [*errors(frame, units.flame_cate, chosen), share]
     rows["causal forest, same treated units"] = [
         *errors(frame, fitted_forest(frame).effect(_numbers(frame)), chosen),
         share,
     ]
     for method in ("ahb", "score-tree"):
-        options = RIDGE | {"boxes": "treated", "screen": True}
+        options = HELD_OUT | {"boxes": "treated", "screen": True}
         if method == "score-tree":
-            options = {"bootstrap": 0, "outcome_model": "ridge"}
-        rows[f"{method}, smoothed, ridge"], boxed, _ = flame_db_row(frame, method=method, **options)
+            options = {"bootstrap": 0}
+        rows[f"{method}, smoothed"], boxed, _ = flame_db_row(frame, method=method, **options)
         rows[f"{method}, raw, unadjusted"] = [
             *errors(frame, boxed.flame_cate, (boxed.t == 1) & boxed.flame_group.notna()),
-            rows[f"{method}, smoothed, ridge"][2],
+            rows[f"{method}, smoothed"][2],
         ]
     theirs = authors_cates(
         frame, units, {covariate.name: covariate.cuts for covariate in result._stored.manifest.layout.binned}

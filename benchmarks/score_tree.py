@@ -105,9 +105,7 @@ def report_real_data(arguments: argparse.Namespace) -> None:
         },
     }
     for name, options in analyses.items():
-        print(
-            f"\n{withheld.match(arguments.data / f'{name}.csv', method='score-tree', outcome_model='ridge', **options)}"
-        )
+        print(f"\n{withheld.match(arguments.data / f'{name}.csv', method='score-tree', **options)}")
         seeds = ((arguments.data / f"{name}.csv", options, seed) for seed in range(5))
         print(f"Leaves under seeds 0 to 4: {in_parallel(_leaves_under, seeds)}")
     report_pruning(arguments)

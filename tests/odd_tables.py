@@ -104,7 +104,7 @@ class Draws:
 
     def estimating(self, roles):
         options = self.some(0.15, by=self.one("a", "site"), cluster="site", sample_weight="w", exact="a")
-        options |= self.some(0.25, outcome_model=self.one("none", "none", "ridge", "ridge", "boosting"))
+        options |= self.some(0.25, outcome_model=self.one("none", "none", "none", "auto", "auto"))
         return roles | options | self.some(0.1, missing=self.one("category", "drop"), seed=7)
 
     def of_rounds(self, covariates):

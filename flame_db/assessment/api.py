@@ -25,7 +25,7 @@ from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing
-from flame_db.pipeline.deciding import finished_runs, published_run, with_drift
+from flame_db.pipeline.deciding import published_run, with_drift
 from flame_db.pipeline.opening import Prepared, Run, Task, running
 from flame_db.pipeline.recording import Draft, Drafts, record_of_assessment
 from flame_db.record.decisions import Elbow, ModelRanking
@@ -92,7 +92,7 @@ def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
         "assessment/pairs", pairs=engine.upload_table("assessment/pairs", table), units=units, manifest=stored.manifest
     )
     engine.materialise(query, session.table("pairs"))
-    record = with_drift(run, published_run(run, finished_runs(run)), stored, record)
+    record = with_drift(run, published_run(run, run.session.finished_runs()), stored, record)
     drafts: Drafts = {None: Draft(record, notes)}
     return closing.finish(run, stored, drafts, Assessment, keep=request.store.keep, output=request.output)
 

@@ -10,11 +10,10 @@ where τ² is the variance of d beyond noise. The overall estimates use the grou
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from statistics import NormalDist
 
 from flame_db.common.arms import ByArm
-from flame_db.engines.base import Engine, Statement, Table
+from flame_db.engines.base import Engine, Statement, Table, TableOrQuery
 from flame_db.estimation.intervals import LEVEL
 from flame_db.matching.cells import Cells
 from flame_db.matching.keys import Masks
@@ -31,22 +30,17 @@ _LEAST_NOISE = 1e-100
 _ROUNDING = 1e-14
 
 
-@dataclass(frozen=True)
-class GroupSums:
-    """Both are in the cells' engine."""
-
-    table: Table
-    # One row, with each arm's variance within groups.
-    noise: Statement
-
-
-def group_sums(cells: Cells, matches: Matches, modelled_noise: ByArm[float]) -> GroupSums:
-    engine = cells.engine
-    table = engine.materialise(engine.sql("estimation/group_sums", cells=cells, matches=matches, rounding=_ROUNDING))
-    noise = engine.sql(
-        "estimation/noise", sums=table, modelled=modelled_noise, least=_LEAST_NOISE, least_freedom=_LEAST_FREEDOM
+def group_sums(cells: Cells, matches: Matches, modelled_noise: ByArm[float]) -> Statement:
+    """Each group's sums, with each arm's usual variance within groups."""
+    return cells.engine.sql(
+        "estimation/group_sums",
+        cells=cells,
+        matches=matches,
+        rounding=_ROUNDING,
+        modelled_noise=modelled_noise,
+        least_noise=_LEAST_NOISE,
+        least_freedom=_LEAST_FREEDOM,
     )
-    return GroupSums(table, noise)
 
 
 def has_group_effects(layout: Layout, matches: Matches) -> bool:
@@ -59,15 +53,14 @@ def store_groups(
     layout: Layout,
     matching: Matching,
     cells: Cells,
-    sums: GroupSums,
+    sums: TableOrQuery,
     cluster_variance: float,
     into: str | None,
 ) -> Table:
     """`cluster_variance` is the residual variance that a cluster's rows share, where whole clusters are treated."""
     figures = cells.engine.sql(
         "estimation/groups",
-        sums=sums.table,
-        noise=sums.noise,
+        sums=sums,
         cells=cells.table,
         matches=matching.matches,
         layout=layout,

@@ -20,7 +20,7 @@ import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
-from flame_db.estimation.groups import GroupSums
+from flame_db.engines.base import Table
 from flame_db.estimation.influence import DIFFERENCE, Influences, Means
 from flame_db.estimation.roles import COMPARISON, TARGET, arms_with
 from flame_db.matching.cells import Cells
@@ -37,7 +37,7 @@ class MatchedSums(NamedTuple):
     from_both_roles: float
 
 
-def matched_sums(cells: Cells, groups: GroupSums, inflation: ByArm[float] | None) -> ByArm[MatchedSums]:
+def matched_sums(cells: Cells, groups: Table, inflation: ByArm[float] | None) -> ByArm[MatchedSums]:
     """`inflation` allows for the outcome model's fit. It is None with no model."""
     query = cells.engine.sql("estimation/matched_variance", cells=cells, sums=groups, inflation=inflation)
     sums = np.zeros((2, 5))

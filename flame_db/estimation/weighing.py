@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.engines.base import Engine, Table
-from flame_db.estimation.groups import GroupSums, group_sums, store_groups
+from flame_db.estimation.groups import group_sums, store_groups
 from flame_db.estimation.weights.balancing import with_balanced_weights
 from flame_db.matching.cells import Cells
 from flame_db.matching.layout import Layout
@@ -17,9 +17,10 @@ from flame_db.scores.contract import Models
 
 @dataclass(frozen=True)
 class Weighting:
-    # Every cell that took part, with its weights; and the groups' sums. Both are scratch, in the cells' own engine.
+    # Every cell that took part, with its weights; and, if those are the groups' own, the groups' sums.
+    # Both are scratch, in the cells' own engine.
     cells: Cells
-    sums: GroupSums
+    sums: Table | None
     # What the run stores.
     stored_cells: Table
     groups: Table
@@ -55,8 +56,9 @@ def weigh(
         in_single_precision=models and models.findings.allows_single_precision,
     )
     stored_cells = engine.copied_from(home, query, into.get("cells"))
-    sums = group_sums(cells, matches, noise)
+    query = group_sums(cells, matches, noise)
+    sums = None if models else home.materialise(query)
     cluster_variance = models.findings.cluster_variance if models else 0.0
-    groups = store_groups(engine, layout, matching, cells, sums, cluster_variance, into.get("groups"))
+    groups = store_groups(engine, layout, matching, cells, sums or query, cluster_variance, into.get("groups"))
     home.drop(matches.members, matches.groups)
     return Weighting(cells, sums, stored_cells, groups)

@@ -62,7 +62,8 @@ class Cells:
 
     def rewritten(self, query: Statement) -> Cells:
         """The same, but written out. The old table is dropped."""
-        table = self.engine.materialise_copy(query, self.table)
+        is_small = self.is_summed and self.table.rows * _USUAL_COLUMNS <= MOST_HANDED_OVER
+        table = self.engine.materialise(query) if is_small else self.engine.materialise_copy(query, self.table)
         self.engine.drop(self.table)
         return replace(self, table=table)
 

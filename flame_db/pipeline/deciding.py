@@ -19,7 +19,7 @@ from flame_db.estimation.weighted_sample import MatchedSample
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.recording import Drafts
 from flame_db.record.run import Record
-from flame_db.store.catalogue import FINISHED, Catalogue, RunEntry
+from flame_db.store.catalogue import Catalogue, RunEntry
 from flame_db.store.manifest import Manifest
 from flame_db.store.stored_run import StoredRun
 from flame_db.store.summary_tables import HISTORY, history_table, segments_table, sensitivity_table
@@ -30,7 +30,7 @@ def with_decisions(
 ) -> tuple[StoredRun, Drafts]:
     """Stores their tables. Returns the run with those among its parts, and the drafts with their figures."""
     engine, catalogue = run.session.engine, run.session.catalogue
-    entries = finished_runs(run)
+    entries = run.session.finished_runs()
     published = published_run(run, entries)
     sought = _sought_for(stored.arms[0].manifest)
     parts = run.session.publishable([*sought, *(["history"] if catalogue else [])])
@@ -52,12 +52,6 @@ def with_decisions(
             decided[of_arm.arm] = replace(drafts[of_arm.arm], record=record)
     arms = {arm: replace(of_arm, decision_parts=tuple(parts)) for arm, of_arm in stored.manifest.arms.items()}
     return replace(stored, manifest=replace(stored.manifest, decision_parts=tuple(parts), arms=arms)), decided
-
-
-def finished_runs(run: Run) -> list[RunEntry]:
-    """Those of its name, newest first."""
-    catalogue = run.session.catalogue
-    return [entry for entry in catalogue.entries(run.intent.name) if entry.status in FINISHED] if catalogue else []
 
 
 def published_run(run: Run, entries: list[RunEntry]) -> RecordedRun | None:

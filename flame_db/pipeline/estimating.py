@@ -96,9 +96,9 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
     cohort = Cohort(engine, units, layout, decision.estimands, decision.used_up_without, windows, balancing)
     with run.timings.of("effects"):
         progress("Estimating effects and balance")
-        effects, curves = _first_effects(analysis, cohort, decision, weighting, storage)
+        effects, curves = _first_effects(analysis, cohort, decision, weighting)
         balance = balance_table(weighting.cells, decision.estimands)
-        weighting.cells.engine.drop(weighting.cells.table, weighting.sums.table)
+        weighting.cells.engine.drop(weighting.cells.table, *filter(None, [weighting.sums]))
         if analysis.is_stored and analysis.estimates:
             _check_first_outcome(analysis, problem, decision, units, weighting.groups.rows)
         overlap = _overlap(analysis, problem, decision, balance)
@@ -192,7 +192,7 @@ def _balancing(
 
 
 def _first_effects(
-    analysis: Analysis, cohort: Cohort, decision: Decision, weighting: Weighting, storage: Storage
+    analysis: Analysis, cohort: Cohort, decision: Decision, weighting: Weighting
 ) -> tuple[EffectsBy, pa.Table | None]:
     """On the outcome that the matching saw, with its curves if it is a time."""
     layout, by, cells = cohort.layout, analysis.study.roles.by, weighting.cells
@@ -204,7 +204,7 @@ def _first_effects(
         return survival.effects, survival.curves
     matched = None
     # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.
-    if not (storage.is_balanced or layout.cluster_sql or decision.matching.matches.weighted):
+    if weighting.sums and not (layout.cluster_sql or decision.matching.matches.weighted):
         matched = matched_sums(cells, weighting.sums, cohort.balancing.inflation["ate"] if cohort.balancing else None)
     first = [Measure.of(cohort.first, cohort.estimands)]
     effects: EffectsBy = {None: measure(cohort, first, None, cells if cells.is_summed else None, matched)[0]}

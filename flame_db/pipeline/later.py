@@ -26,7 +26,7 @@ from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.matching.layout import Layout
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
-from flame_db.pipeline.deciding import finished_runs, opened, published_run, with_drift
+from flame_db.pipeline.deciding import opened, published_run, with_drift
 from flame_db.pipeline.opening import Run, check_publish_to, recorded
 from flame_db.pipeline.recording import Draft, Drafts, LaterFindings, record_of_estimate, with_joint_intervals
 from flame_db.record.effects import main_effect
@@ -286,7 +286,7 @@ def _with_drift(run: Run, stored: StoredRun, drafts: Drafts) -> Drafts:
 
 def _earlier_estimate(run: Run, record: Record) -> RecordedRun | None:
     """The latest that was published with the same options, or else with any."""
-    entries = finished_runs(run)
+    entries = run.session.finished_runs()
     for entry in [entry for entry in entries if entry.status == "done"][:_MOST_SEARCHED]:
         as_it_was_asked = replace(record, options=entry.options, source=entry.source)
         if run.session.catalogue and not changed_options(as_it_was_asked, record, run.intent.incidental):

@@ -104,7 +104,10 @@ def select_terms(
         treatment.learn(values[ARM], {}, _tuning_passes(design))
         return treatment
 
-    fits: list[Callable[[], Fit]] = [learned_treatment, lambda: _first_fit(design, mains, target.standardised, 1.0, caps)]
+    fits: list[Callable[[], Fit]] = [
+        learned_treatment,
+        lambda: _first_fit(design, mains, target.standardised, 1.0, caps),
+    ]
     _, outcome = each_in_parallel(lambda fit: fit(), fits)
     start = Regressions(design, mains, [], clusters, target.standardised, 1.0, outcome, treatment, {})
     before = Selected(start, (), False, scanner, None, caps, cap)

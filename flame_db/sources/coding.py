@@ -18,12 +18,13 @@ from flame_db.errors import InputError, listing
 from flame_db.sources import quantiles
 from flame_db.sources.magnitudes import check_can_be_squared
 from flame_db.sources.roles import ORDERED_KINDS, fold
+from flame_db.sources.tally import Expression, Tally
 from flame_db.sources.values import DAY, Slot
 
 MOST_CATEGORIES = 20
 DEFAULT_BINS = 5
 MAX_LEVELS = 1_000_000
-_STATISTICS_AT_ONCE = 300
+EXTENTS_AT_ONCE = 300
 # In seconds: about the years 100 and 8900.
 _EARLIEST, _LATEST = -59_000_000_000, 219_000_000_000
 _MOST_CODES, _ROWS_FOR_A_CODE = 5000, 20
@@ -75,22 +76,27 @@ class Extent:
 
 def measure(engine: Engine, rows: TableOrQuery, slots: Sequence[Slot]) -> list[Extent]:
     extents = []
-    for start in range(0, len(slots), _STATISTICS_AT_ONCE):
-        batch = slots[start : start + _STATISTICS_AT_ONCE]
-        total, *found = engine.row(engine.sql("sources/extents", rows=rows, slots=batch))
-        extents += [Extent(found[at], total - found[at], *found[at + 1 : at + 3]) for at in range(0, len(found), 3)]
+    for start in range(0, len(slots), EXTENTS_AT_ONCE):
+        batch = slots[start : start + EXTENTS_AT_ONCE]
+        extents += extents_from(engine.row(engine.sql("sources/extents", rows=rows, slots=batch)))
     return extents
 
 
+def extents_from(figures: Sequence[Any]) -> list[Extent]:
+    """From the columns of `sql/sources/_extents.sql`."""
+    total, *found = figures
+    return [Extent(found[at], total - found[at], *found[at + 1 : at + 3]) for at in range(0, len(found), 3)]
+
+
 def choose_codings(
-    engine: Engine,
-    rows: TableOrQuery,
+    tally: Tally,
     columns: Sequence[tuple[Slot, Extent]],
     bins: Mapping[str, int | tuple[float, ...]],
     categorical: Collection[str],
     notes: Notes,
 ) -> dict[str, Coding]:
-    """`bins` has what the user asked for. The columns that must be sorted share their statements."""
+    """`bins` has what the user asked for. The columns share their scans."""
+    engine, rows = tally.engine, tally.rows
     to_cut, with_ends = [], []
     for slot, extent in columns:
         ends, asked = list[float](), bins.get(slot.name)
@@ -99,13 +105,15 @@ def choose_codings(
         if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
             slot, extent, ends = _with_ends(engine, rows, slot, extent)
         with_ends.append((slot, extent, ends))
+        if slot.kind == "text":
+            tally.ask(Expression(slot.value(engine), is_text=True))
         is_ordered = slot.kind in ORDERED_KINDS and slot.name not in categorical
         if is_ordered and not isinstance(asked, tuple) and (asked or not _is_short_run(slot, extent)):
             bins_wanted, most_levels = asked or DEFAULT_BINS, asked or MOST_CATEGORIES
             to_cut.append(quantiles.ToCut(slot, extent.present, extent.low, extent.high, bins_wanted, most_levels))
-    cuts = quantiles.cuts_of(engine, rows, columns[0][1].rows, to_cut) if to_cut else {}
+    cuts = quantiles.cuts_of(tally, columns[0][1].rows, to_cut) if to_cut else {}
     codings = {
-        slot.name: _coding(engine, rows, slot, extent, ends, bins.get(slot.name), cuts.get(slot), notes)
+        slot.name: _coding(tally, slot, extent, ends, bins.get(slot.name), cuts.get(slot), notes)
         for slot, extent, ends in with_ends
     }
     if unasked := [name for name, coding in codings.items() if coding.binned and name not in bins]:
@@ -122,8 +130,7 @@ def _is_short_run(slot: Slot, extent: Extent) -> bool:
 
 
 def _coding(
-    engine: Engine,
-    rows: TableOrQuery,
+    tally: Tally,
     slot: Slot,
     extent: Extent,
     ends: Sequence[float],
@@ -132,6 +139,7 @@ def _coding(
     notes: Notes,
 ) -> Coding:
     """A category has no `cuts`."""
+    engine, rows = tally.engine, tally.rows
 
     def coding(values: Sequence[Any], binned: bool = False) -> Coding:
         values = sorted({*values, *ends}) if binned and ends else values
@@ -147,7 +155,7 @@ def _coding(
     if bins is None and _is_short_run(slot, extent):
         return coding(range(int(extent.low), int(extent.high) + 1))
     if cuts is None:
-        levels = _levels(engine, rows, slot, notes)
+        levels = _levels(tally, slot, notes)
         if len(levels) > max(MOST_CATEGORIES, extent.present / 2):
             _warn_of_id(slot, len(levels), extent, notes)
         return coding(levels)
@@ -219,9 +227,13 @@ def distinct_values(engine: Engine, rows: TableOrQuery, slot: Slot, most: int) -
     return [value for (value,) in engine.rows(query)]
 
 
-def _levels(engine: Engine, rows: TableOrQuery, slot: Slot, notes: Notes) -> list[Any]:
-    values = sorted(distinct_values(engine, rows, slot, MAX_LEVELS + 1))
-    if len(values) > MAX_LEVELS:
+def _levels(tally: Tally, slot: Slot, notes: Notes) -> list[Any]:
+    if slot.kind == "text":
+        counted = tally.of(Expression(slot.value(tally.engine), is_text=True))
+        values = sorted(counted.values) if counted else None
+    else:
+        values = sorted(distinct_values(tally.engine, tally.rows, slot, MAX_LEVELS + 1))
+    if values is None or len(values) > MAX_LEVELS:
         raise InputError(
             f"The column {slot.name!r} has more than {MAX_LEVELS:,} levels, the limit. "
             "If it is a key, name it in --id or --exclude; otherwise group its values with --query."

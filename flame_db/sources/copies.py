@@ -12,11 +12,12 @@ only where one column is fine enough to tell all the distinct rows apart. The te
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine
 from flame_db.sources.screening import Screened
+from flame_db.sources.tally import Expression, Tally
 from flame_db.sources.values import Slot
 
 _JUDGED_ROWS = 30_000
@@ -36,52 +37,58 @@ _LEAVES_NOISE = 0.9
 _MOST_FACTOR = 1.25
 
 
-def check_copies(
-    engine: Engine, screened: Screened, outcomes: Sequence[Slot], covariates: Sequence[Slot], notes: Notes
-) -> None:
-    """The first of the outcomes is the main one."""
-    fine = [slot for slot in covariates if slot.kind in ("float", "decimal", "timestamp")]
-    if not screened.binary_outcome:
-        fine.insert(0, outcomes[0])
-    before = [screened.arm, *(slot.sql for slot in covariates)]
-    columns = [*before, *(slot.sql for slot in outcomes)]
-    where = _sampled(engine, screened, list(dict.fromkeys([*fine, *covariates]))[:_SAMPLING_COLUMNS])
-    occurring: dict[int, int] = dict(
-        engine.rows(engine.sql("sources/copies", rows=screened.table, columns=columns, where=where))
-    )
-    if sum(count for copies, count in occurring.items() if copies > 1) < _LEAST_REPEATED:
-        return
-    rows = sum(copies * count for copies, count in occurring.items())
-    if (copies := math.gcd(*occurring)) > 1:
-        _tell(f"Every row occurs {copies} times, or a multiple of that", copies, notes)
-        return
-    # In a designed table of categories, each cell may hold the same number of rows.
-    if not fine:
-        return
-    if times := _too_common(occurring):
-        share = times * occurring[times] / rows
-        _tell(f"About {share:.0%} of the rows occur exactly {times} times", 1 + (times - 1) * share, notes)
-        return
-    factor = sum(copies**2 * count for copies, count in occurring.items()) / rows
-    if factor <= _MOST_FACTOR:
-        return
-    for slot in fine[:_MOST_FINE_COLUMNS]:
-        names = {"columns": columns, "before": before, "column": slot.sql, "where": _sampled(engine, screened, [slot])}
-        distinct, repeated, values, cells = engine.row(engine.sql("sources/told_apart", rows=screened.table, **names))
-        may_have_no_noise = slot == outcomes[0] and cells > _LEAVES_NOISE * distinct
-        if repeated >= _LEAST_REPEATED and values >= _TELLS_APART * distinct and not may_have_no_noise:
-            share = 1 - occurring.get(1, 0) / rows
-            _tell(f"About {share:.0%} of the rows occur more than once", factor, notes)
+class CopiesCheck:
+    def __init__(self, tally: Tally, screened: Screened, outcomes: Sequence[Slot], covariates: Sequence[Slot]) -> None:
+        """Asks the tally, whose rows are those that take part. The first of the outcomes is the main one."""
+        self._tally, self._screened, self._outcome = tally, screened, outcomes[0]
+        self._fine = [slot for slot in covariates if slot.kind in ("float", "decimal", "timestamp")]
+        if not screened.binary_outcome:
+            self._fine.insert(0, self._outcome)
+        self._before = [screened.arm, *(slot.sql for slot in covariates)]
+        self._columns = [*self._before, *(slot.sql for slot in outcomes)]
+        is_sampled = self._sampled(list(dict.fromkeys([*self._fine, *covariates]))[:_SAMPLING_COLUMNS])
+        self._whole_row = Expression(f"CASE WHEN {is_sampled} THEN {tally.engine.row_hash(self._columns)} END")
+        tally.ask(self._whole_row)
+
+    def _sampled(self, by: Sequence[Slot]) -> str:
+        """SQL for all the copies of some of the rows."""
+        one_in = math.ceil(self._screened.table.rows / _JUDGED_ROWS)
+        return f"{self._tally.engine.row_hash([slot.sql for slot in by])} % {one_in} = 0" if one_in > 1 else "TRUE"
+
+    def judge(self, notes: Notes) -> None:
+        counted, engine, fine = self._tally.of(self._whole_row), self._tally.engine, self._fine
+        occurring = Counter(counted.counts.tolist() if counted else ())
+        if sum(count for copies, count in occurring.items() if copies > 1) < _LEAST_REPEATED:
             return
-
-
-def _sampled(engine: Engine, screened: Screened, by: Sequence[Slot]) -> str:
-    """SQL for all the copies of some of the rows that take part."""
-    where = f"{screened.arm} IS NOT NULL"
-    one_in = math.ceil(screened.table.rows / _JUDGED_ROWS)
-    if one_in == 1:
-        return where
-    return f"{engine.row_hash([slot.sql for slot in by])} % {one_in} = 0 AND {where}"
+        rows = sum(copies * count for copies, count in occurring.items())
+        if (copies := math.gcd(*occurring)) > 1:
+            _tell(f"Every row occurs {copies} times, or a multiple of that", copies, notes)
+            return
+        # In a designed table of categories, each cell may hold the same number of rows.
+        if not fine:
+            return
+        if times := _too_common(occurring):
+            share = times * occurring[times] / rows
+            _tell(f"About {share:.0%} of the rows occur exactly {times} times", 1 + (times - 1) * share, notes)
+            return
+        factor = sum(copies**2 * count for copies, count in occurring.items()) / rows
+        if factor <= _MOST_FACTOR:
+            return
+        for slot in fine[:_MOST_FINE_COLUMNS]:
+            names = {
+                "columns": self._columns,
+                "before": self._before,
+                "column": slot.sql,
+                "where": self._sampled([slot]),
+            }
+            distinct, repeated, values, cells = engine.row(
+                engine.sql("sources/told_apart", rows=self._tally.rows, **names)
+            )
+            may_have_no_noise = slot == self._outcome and cells > _LEAVES_NOISE * distinct
+            if repeated >= _LEAST_REPEATED and values >= _TELLS_APART * distinct and not may_have_no_noise:
+                share = 1 - occurring.get(1, 0) / rows
+                _tell(f"About {share:.0%} of the rows occur more than once", factor, notes)
+                return
 
 
 def _too_common(occurring: Mapping[int, int]) -> int | None:

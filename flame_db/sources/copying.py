@@ -16,7 +16,7 @@ from flame_db.sources.coding import distinct_values, is_real_date, label
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
-from flame_db.sources.screening import check_ids
+from flame_db.sources.screening import check_ids, treatment_values
 from flame_db.sources.values import Dating, Slot, indicator
 
 MAX_ARMS = 20
@@ -101,10 +101,15 @@ def copy_source(
     everything = stacked(engine, [(table, None) for table in tables], [slots[name] for name in shared])
     if training:
         slots |= slots_of(engine, everything, shared)
-    if roles.ids and not (roles.ids == source.primary_key and source.key_enforced):
-        check_ids(engine, rows, [slots[name] for name in roles.ids])
+    is_enforced = roles.ids == source.primary_key and source.key_enforced
+    ids, treatment = [] if is_enforced else [slots[name] for name in roles.ids], slots[roles.treatment]
     is_dated = roles.treatment == roles.treated_from
-    values = () if is_dated else distinct_values(engine, everything, slots[roles.treatment], _MOST_TREATMENT_LABELS)
+    if not (is_dated or training):
+        values = treatment_values(engine, rows, treatment, ids, _MOST_TREATMENT_LABELS)
+    else:
+        if ids:
+            check_ids(engine, rows, ids)
+        values = [] if is_dated else distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
     categorical = roles.categorical | (source.categorical - set(roles.bins))
     roles = with_arms_named(roles, source, values, notes)
     return Copied(tables, slots, roles, values, categorical, possible_keys, starts)

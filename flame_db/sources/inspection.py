@@ -13,6 +13,7 @@ from flame_db.sources.coding import Extent, choose_codings, measure
 from flame_db.sources.copying import slots_of
 from flame_db.sources.inputs import Input, SqlInput
 from flame_db.sources.roles import ColumnFinder, why_unusable
+from flame_db.sources.tally import Tally
 from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Access, open_workspace
 
@@ -81,7 +82,7 @@ def _facts(
         treated_as = "refused"
     elif role in (None, "treatment"):
         try:
-            coding = choose_codings(engine, rows, [(slot, extent)], {}, source.categorical, notes)[slot.name]
+            coding = choose_codings(Tally(engine, rows), [(slot, extent)], {}, source.categorical, notes)[slot.name]
             treated_as = role or (f"{len(coding.labels)} bins" if coding.binned else "categories")
             values = coding.labels[:_LEVELS_SHOWN] if coding.binned or len(coding.values) == levels else []
         except InputError as error:

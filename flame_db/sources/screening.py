@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
+from flame_db.sources.coding import Extent, distinct_values, extents_from
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_range, weight_unit_for
 from flame_db.sources.values import Outcome, Slot
 
@@ -31,7 +32,9 @@ class Screened:
     # The outcome's least and greatest value.
     ends: tuple[float, float]
     # What the sampling weights are divided by.
-    weight_unit: float = 1.0
+    weight_unit: float
+    # Of some columns, over all the rows.
+    extents: Mapping[Slot, Extent]
 
     @property
     def excluded(self) -> int:
@@ -66,6 +69,7 @@ def screen(
     needs: Mapping[str, str],
     outcome: Outcome | None,
     weight: Slot | None,
+    measured: Sequence[Slot],
 ) -> Screened:
     """`needs` pairs the words for what a row may lack with the SQL condition that it has it."""
     arm = f"CASE WHEN {' AND '.join(needs.values())} THEN {treated} END"
@@ -78,9 +82,11 @@ def screen(
         needs=list(needs.values()),
         columns=[slot.sql for slot in slots],
         largest=LARGEST_VALUE,
+        slots=measured,
     )
     row = engine.row(query)
-    found, lacking = _Figures._make(row[: len(_Figures._fields)]), row[len(_Figures._fields) :]
+    found, rest = _Figures._make(row[: len(_Figures._fields)]), row[len(_Figures._fields) :]
+    lacking, extents = rest[: len(needs)], extents_from(rest[len(needs) :])
     lacks = {words: count for words, count in zip(needs, lacking, strict=True) if count}
     arm_sizes = ByArm(found.controls, found.treated)
     for name, size in zip(ARM_NAMES, arm_sizes, strict=True):
@@ -104,6 +110,7 @@ def screen(
         fingerprint=f"{int(found.hashed) % 2**64:016x}",
         ends=(found.low, found.high),
         weight_unit=weight_unit,
+        extents=dict(zip(measured, extents, strict=True)),
     )
 
 
@@ -117,6 +124,21 @@ def centre_of(low: float, high: float, mean: float) -> float:
         return low
     step = 2.0 ** math.floor(math.log2(high - low))
     return round(mean / step) * step
+
+
+def treatment_values(engine: Engine, rows: Table, treatment: Slot, ids: Sequence[Slot], most: int) -> list[Any]:
+    """Up to so many. The same scan checks the ids, unless a quicker way can."""
+    if not ids or _is_surely_unique(engine, rows, ids):
+        return distinct_values(engine, rows, treatment, most)
+    query = engine.sql("sources/arms_and_ids", rows=rows, treatment=treatment, ids=ids, most=most)
+    values = [value for (value,) in engine.rows(query)]
+    if None in values or len(values) == most:
+        check_ids(engine, rows, ids)
+    return values
+
+
+def _is_surely_unique(engine: Engine, rows: Table, ids: Sequence[Slot]) -> bool:
+    return len(ids) == 1 and ids[0].kind == "integer" and engine.is_surely_unique(rows, ids[0].sql)
 
 
 def check_ids(engine: Engine, rows: Table, ids: Sequence[Slot]) -> None:
@@ -138,7 +160,7 @@ class BadId(NamedTuple):
 
 def bad_id(engine: Engine, rows: Table, ids: Sequence[Slot]) -> BadId | None:
     """One that is repeated or missing, if there is any."""
-    if len(ids) == 1 and ids[0].kind == "integer" and engine.is_surely_unique(rows, ids[0].sql):
+    if _is_surely_unique(engine, rows, ids):
         return None
     found = engine.rows(engine.sql("sources/bad_id", rows=rows, ids=ids))
     return BadId(found[0][0], found[0][1], found[0][2:]) if found else None

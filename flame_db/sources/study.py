@@ -12,8 +12,8 @@ from flame_db.common.text import number
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.sources.codes import check_covariates_for_codes
-from flame_db.sources.coding import Coding, choose_codings, measure
-from flame_db.sources.copies import check_copies
+from flame_db.sources.coding import EXTENTS_AT_ONCE, Coding, choose_codings, measure
+from flame_db.sources.copies import CopiesCheck
 from flame_db.sources.copying import Copied, stacked
 from flame_db.sources.hindsight import check_dates_of_treatment
 from flame_db.sources.labels import arms_against, meaning, split_arms
@@ -23,6 +23,7 @@ from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_
 from flame_db.sources.repeats import check_repeated_keys
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import Screened, describe_lacks, screen
+from flame_db.sources.tally import Tally
 from flame_db.sources.values import (
     NO_DATE,
     NOT_COVERED,
@@ -110,19 +111,28 @@ def read_study(
             f"The weights in {roles.sample_weight!r} are divided by {number(weight_unit)}, to be of a usual size."
         )
 
+    source, covariates = screened[0], [slots[name] for name in roles.covariates]
+    taking_part = engine.sql("sources/some_rows", rows=source.table, where=f"{source.arm} IS NOT NULL")
+    tally, copies = Tally(engine, taking_part if source.excluded else source.table), None
+    if outcome and not roles.cluster:
+        outcomes = [*(reading.slot for reading in needed if reading), *(slots[name] for name in roles.further)]
+        copies = CopiesCheck(tally, source, outcomes, covariates)
+
     # Where numbers are used as they are, only the bins that are matched or reported on are news.
     binned = [name for name in roles.covariates if matches_on_bins or name in (*roles.exact, *roles.by)]
     aside, unbinned = Notes(quiet=True), [name for name in roles.covariates if name not in binned]
-    codings = _codings(engine, screened, [slots[name] for name in binned], roles, categorical, notes)
-    codings |= _codings(engine, screened, [slots[name] for name in unbinned], roles, categorical, aside)
+    codings = _codings(tally, screened, [slots[name] for name in binned], roles, categorical, notes)
+    codings |= _codings(tally, screened, [slots[name] for name in unbinned], roles, categorical, aside)
     for finding in aside.findings:
         notes.add(finding)
     for warning in aside.warnings:
         notes.warn(warning)
     others = [slots[name] for name in roles.by if name not in codings]
-    codings |= _codings(engine, screened[:1], others, roles, categorical, notes)
+    codings |= _codings(tally, screened[:1], others, roles, categorical, notes)
     slots = {**slots, **{name: coding.slot for name, coding in codings.items()}}
-    _check_rows(engine, screened[0], copied, outcome, [reading for reading in needed if reading], notes)
+    _check_lost_outcomes(engine, source, copied, [reading for reading in needed if reading], notes)
+    if not check_repeated_keys(engine, source, copied, outcome, notes) and copies:
+        copies.judge(notes)
     time = first.slot if first and event else None
     check_dates_of_treatment(engine, screened[0], copied.possible_starts, time, notes)
     for name in roles.by:
@@ -143,20 +153,15 @@ def read_study(
     )
 
 
-def _check_rows(
-    engine: Engine, screened: Screened, copied: Copied, outcome: Outcome | None, needed: Sequence[Outcome], notes: Notes
+def _check_lost_outcomes(
+    engine: Engine, screened: Screened, copied: Copied, needed: Sequence[Outcome], notes: Notes
 ) -> None:
     """`needed` is what a row must have to take part: the outcome, and any event."""
-    roles, slots = copied.roles, copied.slots
     if lost := [reading for reading in needed if f"with no {reading.slot.name!r}" in screened.lacking]:
         arm = _arm_sql(engine, copied)[0]
         if copied.dating:
             arm = f"CASE WHEN {copied.dating.left_out.sql} IS NULL THEN {arm} END"
         check_lost_outcomes(engine, screened.table, arm, lost, notes)
-    has_repeated_key = check_repeated_keys(engine, screened, copied, outcome, notes)
-    if outcome and not (roles.cluster or has_repeated_key):
-        outcomes = [*(reading.slot for reading in needed), *(slots[name] for name in roles.further)]
-        check_copies(engine, screened, outcomes, [slots[name] for name in roles.covariates], notes)
 
 
 def _first_outcome(
@@ -226,7 +231,10 @@ def _screened(
             requirements = {lacking: f"({is_aside} OR {need})" for lacking, need in requirements.items()}
             requirements[words] = f"NOT ({is_aside})"
         columns = [slots[name] for name in names]
-        return screen(engine, copied.tables[at], where, columns, treated, requirements, outcome, None if at else weight)
+        measured = [slots[name] for name in roles.covariates[:EXTENTS_AT_ONCE]]
+        return screen(
+            engine, copied.tables[at], where, columns, treated, requirements, outcome, None if at else weight, measured
+        )
 
     cluster = slots[roles.cluster] if roles.cluster else None
     of_design = _design_needs(engine, weight, cluster)
@@ -277,7 +285,7 @@ def _design_needs(engine: Engine, weight: Slot | None, cluster: Slot | None) -> 
 
 
 def _codings(
-    engine: Engine,
+    tally: Tally,
     parts: Sequence[Screened],
     slots: Sequence[Slot],
     roles: Roles,
@@ -285,8 +293,14 @@ def _codings(
     notes: Notes,
 ) -> dict[str, Coding]:
     """Levels and bins come from the rows that take part, so an excluded row changes nothing."""
-    rows = stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
-    columns = list(zip(slots, measure(engine, rows, slots), strict=True))
+    engine, known = tally.engine, parts[0].extents if len(parts) == 1 and not parts[0].excluded else {}
+    if len(parts) > 1:
+        tally = Tally(
+            engine, stacked(engine, [(part.table, part.arm if part.excluded else None) for part in parts], slots)
+        )
+    others = [slot for slot in slots if slot not in known]
+    extents = {**known, **dict(zip(others, measure(engine, tally.rows, others), strict=True))}
+    columns = [(slot, extents[slot]) for slot in slots]
     ordered = [(slot, extent) for slot, extent in columns if slot.name not in categorical]
-    check_covariates_for_codes(engine, rows, ordered, roles.measured.values(), notes)
-    return choose_codings(engine, rows, columns, roles.bins, categorical, notes)
+    check_covariates_for_codes(engine, tally.rows, ordered, roles.measured.values(), notes)
+    return choose_codings(tally, columns, roles.bins, categorical, notes)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from flame_db.engines.base import Statement
+from flame_db.engines.base import Relation, Statement
 from flame_db.errors import EngineError, InputError, StoreError
 from flame_db.record.run import ESTIMATE
 from flame_db.store import migrate
-from flame_db.store.catalogue import Catalogue
+from flame_db.store.catalogue import Catalogue, RunEntry
 from flame_db.store.manifest import CHECKS_PART
 from flame_db.store.stored_run import StoredRun
 
@@ -17,15 +17,15 @@ _PATIENCE_SECONDS = 300
 CHECKS_COLUMNS = ["run", "started_at", "published", "verdict", "check", "status", "figure", "limit", "message"]
 
 
-def _published_parts(catalogue: Catalogue, name: str) -> set[str]:
+def published_parts(catalogue: Catalogue, name: str, entries: Sequence[RunEntry]) -> set[str]:
     shown = catalogue.engine.run_in_views(catalogue.schema, name)
-    runs = [entry.run for entry in catalogue.entries(name) if entry.published or entry.run == shown]
+    runs = [entry.run for entry in entries if entry.name == name and (entry.published or entry.run == shown)]
     return {part for run in runs for part in catalogue.result_of(run)[1].parts}
 
 
-def check_name_is_free(catalogue: Catalogue, name: str, method: str) -> None:
+def check_name_is_free(entries: Sequence[RunEntry], name: str, method: str) -> None:
     """Later estimates keep a history under their name, which no other kind of run may replace or be replaced by."""
-    for entry in catalogue.entries():
+    for entry in entries:
         if entry.published and entry.name.casefold() == name.casefold() and ESTIMATE in {method} ^ {entry.method}:
             if method == ESTIMATE:
                 raise InputError(
@@ -34,20 +34,19 @@ def check_name_is_free(catalogue: Catalogue, name: str, method: str) -> None:
             raise InputError(f"The name {name!r} holds the later estimates of a match. Choose another --name.")
 
 
-def free_parts(catalogue: Catalogue, name: str, parts: Iterable[str]) -> list[str]:
-    """Those whose views would replace nothing but the name's own."""
-    ours = {f"{name}_{part}".casefold() for part in _published_parts(catalogue, name)}
-    taken = {relation.name.casefold() for relation in catalogue.engine.relations_in(catalogue.schema)} - ours
+def free_parts(relations: Sequence[Relation], name: str, own: Collection[str], parts: Iterable[str]) -> list[str]:
+    """Those whose views would replace nothing but the name's `own`."""
+    taken = {relation.name.casefold() for relation in relations} - {f"{name}_{part}".casefold() for part in own}
     return [part for part in parts if f"{name}_{part}".casefold() not in taken]
 
 
-def check_views_are_ours(catalogue: Catalogue, name: str, parts: Iterable[str]) -> None:
-    ours = {f"{name}_{part}".casefold() for part in _published_parts(catalogue, name)}
+def check_views_are_ours(relations: Sequence[Relation], name: str, own: Collection[str], parts: Iterable[str]) -> None:
+    ours = {f"{name}_{part}".casefold() for part in own}
     wanted = ours | {f"{name}_{part}".casefold() for part in parts}
-    for relation in catalogue.engine.relations_in(catalogue.schema):
+    for relation in relations:
         if (found := relation.name.casefold()) in wanted and not (found in ours and relation.is_view):
             raise InputError(
-                f"{catalogue.schema}.{relation.name} exists and is not a view of the name {name!r}, so "
+                f"{relation.schema}.{relation.name} exists and is not a view of the name {name!r}, so "
                 "publishing would replace it. Choose another --name or --schema."
             )
 
@@ -69,13 +68,11 @@ def show_checks(catalogue: Catalogue, name: str) -> bool:
     return True
 
 
-def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Statement]) -> None:
-    """Readers come first: if one holds a view, let go of the others and try again."""
+def publish(catalogue: Catalogue, name: str, run: str, selects: Mapping[str, Statement], own: Collection[str]) -> None:
+    """In place of the name's `own` parts. Readers come first: if one holds a view, let go of the others and retry."""
     engine, deadline, pause = catalogue.engine, time.monotonic() + _PATIENCE_SECONDS, 0.05
     # A part that only the earlier run had loses its view.
-    views = dict[str, Statement | None](selects) | dict.fromkeys(
-        sorted(_published_parts(catalogue, name) - set(selects))
-    )
+    views = dict[str, Statement | None](selects) | dict.fromkeys(sorted(set(own) - set(selects)))
     while True:
         try:
             with engine.transaction():
@@ -96,7 +93,9 @@ def finish_publishing(catalogue: Catalogue, name: str) -> None:
     """Without transactions, a run can die after its views moved and before its record says so."""
     if run := _half_published(catalogue, name):
         stored = StoredRun(catalogue.schema, run, catalogue.result_of(run)[1])
-        publish(catalogue, name, run, stored.views(catalogue.engine))
+        publish(
+            catalogue, name, run, stored.views(catalogue.engine), published_parts(catalogue, name, catalogue.entries())
+        )
         catalogue.update(run, error=None)
 
 

@@ -17,10 +17,17 @@ from flame_db.engines.base import Engine, Lock, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
 from flame_db.record.run import Record
 from flame_db.store import cleanup, migrate
-from flame_db.store.catalogue import Catalogue, new_run_id, result_table
+from flame_db.store.catalogue import FINISHED, Catalogue, RunEntry, new_run_id, result_table
 from flame_db.store.checkpoint import Checkpoint
 from flame_db.store.manifest import CHECKS_PART
-from flame_db.store.publish import check_name_is_free, check_views_are_ours, free_parts, publish, show_checks
+from flame_db.store.publish import (
+    check_name_is_free,
+    check_views_are_ours,
+    free_parts,
+    publish,
+    published_parts,
+    show_checks,
+)
 
 # Postgres cuts names at this many bytes.
 _LONGEST = 63
@@ -59,6 +66,16 @@ def choose_name(engine: Engine, given: str | None, natural: str, schema: str, pa
     return f"{encoded[: longest - 7].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:6]}"
 
 
+def _check_name(
+    catalogue: Catalogue, entries: Sequence[RunEntry], name: str, method: str, parts: Sequence[str]
+) -> set[str]:
+    """Returns the parts that the name has published."""
+    check_name_is_free(entries, name, method)
+    own = published_parts(catalogue, name, entries)
+    check_views_are_ours(catalogue.engine.relations_in(catalogue.schema), name, own, parts)
+    return own
+
+
 def check_store(catalogue: Catalogue, name: str, method: str, parts: Sequence[str]) -> None:
     """Does what a run would do to the store, in a transaction that is rolled back.
 
@@ -71,8 +88,7 @@ def check_store(catalogue: Catalogue, name: str, method: str, parts: Sequence[st
             catalogue.update(trial, status="running")
             catalogue.save_manifest(trial, "")
         if migrate.stored_revision(engine, catalogue.schema):
-            check_name_is_free(catalogue, name, method)
-            check_views_are_ours(catalogue, name, parts)
+            _check_name(catalogue, catalogue.entries(), name, method, parts)
         engine.drop(engine.materialise(engine.sql("store/no_rounds"), catalogue.table(f"tmp_{trial}_rounds")))
 
 
@@ -91,6 +107,10 @@ class Session:
     def note_source(self, rows: int, fingerprint: str) -> Checkpoint | None:
         """Returns the checkpoint of a stopped run that this one may go on from."""
         return None
+
+    def finished_runs(self) -> list[RunEntry]:
+        """Those of its name, newest first."""
+        return []
 
     def publishable(self, parts: Sequence[str]) -> list[str]:
         """Of some parts that a run can do without, those whose views can have their names."""
@@ -122,14 +142,17 @@ class StoredSession(Session):
         self.checkpoint = Checkpoint(catalogue, self.run)
         self._saved = self._made_schema = self._made_catalogue = False
         self._earlier: str | None = None
+        # The name's other runs and its published parts, which cannot change while the lock is held.
+        self._others: list[RunEntry] = []
+        self._own_parts: set[str] = set()
 
     def begin(self) -> None:
         engine, catalogue, intent = self.engine, self.catalogue, self._intent
         with catalogue.lock():
             self._made_schema = not engine.has_schema(self.schema)
             self._made_catalogue = migrate.upgrade(engine, self.schema) is None
-            check_name_is_free(catalogue, self.name, intent.method)
-            check_views_are_ours(catalogue, self.name, intent.parts)
+            entries = catalogue.entries()
+            self._own_parts = _check_name(catalogue, entries, self.name, intent.method, intent.parts)
             catalogue.insert(
                 run=self.run,
                 name=self.name,
@@ -143,10 +166,19 @@ class StoredSession(Session):
                 started_at=datetime.now(UTC),
             )
         engine.scratch_schema, engine.scratch_prefix = self.schema, f"tmp_{self.run}_"
+        self._others = [entry for entry in entries if entry.name == self.name]
         if self._intent.resume:
-            stopped = (r.run for r in catalogue.entries(self.name) if Checkpoint(catalogue, r.run).read())
+            stopped = (entry.run for entry in self._others if Checkpoint(catalogue, entry.run).read())
             self._earlier = next(stopped, None)
-        cleanup.clear_dead_runs(catalogue, self.name, (self.run, self._earlier or ""))
+        if self._others:
+            cleanup.clear_dead_runs(catalogue, self.name, (self.run, self._earlier or ""))
+            # That may have finished publishing one.
+            self._others = [entry for entry in catalogue.entries(self.name) if entry.run != self.run]
+            if not engine.has_transactions:
+                self._own_parts = published_parts(catalogue, self.name, self._others)
+
+    def finished_runs(self) -> list[RunEntry]:
+        return [entry for entry in self._others if entry.status in FINISHED]
 
     def note_source(self, rows: int, fingerprint: str) -> Checkpoint | None:
         self.catalogue.update(self.run, source_rows=rows, fingerprint=fingerprint)
@@ -165,7 +197,7 @@ class StoredSession(Session):
         return Checkpoint(self.catalogue, earlier.run)
 
     def publishable(self, parts: Sequence[str]) -> list[str]:
-        free = free_parts(self.catalogue, self.name, super().publishable(parts))
+        free = free_parts(self.engine.relations_in(self.schema), self.name, self._own_parts, super().publishable(parts))
         for part in (part for part in parts if part not in free):
             self._tell_of_no_view(part)
         return free
@@ -208,13 +240,14 @@ class StoredSession(Session):
         try:
             if not self._lock.held():
                 raise StoreError(f"Run {self.run} lost its lock on {self.name!r}, so it was not published. Run again.")
-            publish(self.catalogue, self.name, self.run, selects)
+            publish(self.catalogue, self.name, self.run, selects, self._own_parts)
         except StoreError as error:
             with suppress(FlameError):
                 self.catalogue.update(self.run, error=str(error))
             raise
         # A killed run's last statement may have finished after this run began.
-        cleanup.clear_dead_runs(self.catalogue, self.name)
+        if any(entry.status not in FINISHED for entry in self._others):
+            cleanup.clear_dead_runs(self.catalogue, self.name)
         return True
 
     def remove_old_runs(self, keep: int | None) -> None:

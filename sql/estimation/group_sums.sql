@@ -52,7 +52,18 @@ WITH places AS (
 {% endfor %}
     FROM by_arm
     GROUP BY grp
+), usual_noise AS (
+    -- Each arm's variance of the residuals within groups. With few degrees of freedom, the model's is the better guess.
+    SELECT
+{% for name in ('control', 'treated') %}
+    {% set freedom = 'sum(greatest(%s_size - 1, 0))' % name %}
+        greatest({{ d.literal(least_noise) }},
+                 CASE WHEN {{ freedom }} >= {{ least_freedom }} THEN sum(({{ name }}_size - 1) * {{ name }}_residual_variance) / {{ freedom }}
+                      ELSE {{ d.literal(modelled_noise[loop.index0]) }} END) AS usual_{{ name }}_noise{{ ',' if not loop.last }}
+{% endfor %}
+    FROM by_group
 )
-SELECT by_group.*, round{% for column in matches.group_columns %}, found.{{ column }}{% endfor +%}
+SELECT by_group.*, usual_noise.*, round{% for column in matches.group_columns %}, found.{{ column }}{% endfor +%}
 FROM by_group
+CROSS JOIN usual_noise
 JOIN {{ matches.groups }} AS found ON found.grp = by_group.grp

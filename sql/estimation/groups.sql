@@ -17,7 +17,6 @@ WITH departures AS (
            usual_treated_noise * (treated_squared_weight / (treated_weight * treated_weight))
          + usual_control_noise * (control_squared_weight / (control_weight * control_weight)) AS departure_noise
     FROM {{ sums }} AS sums
-    CROSS JOIN {{ noise }} AS noise
 ), random_effects AS (
     -- By the method of moments: the usual departure, and the variance of the departures beyond their noise.
     SELECT coalesce(sum(departure / departure_noise) / sum(1 / departure_noise), 0) AS usual_departure,

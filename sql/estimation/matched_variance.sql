@@ -7,7 +7,7 @@ WITH placed AS (
            CASE WHEN arm = 1 THEN treated_size ELSE control_size END AS peers,
            residual - CASE WHEN arm = 1 THEN treated_mean_residual ELSE control_mean_residual END AS beyond_peers
     FROM {{ cells.table }} AS cells
-    LEFT JOIN {{ sums.table }} AS main_groups USING (grp)
+    LEFT JOIN {{ sums }} AS main_groups USING (grp)
     WHERE is_matched
 ), with_noise AS (
     -- Its outcome's variance comes from the others of its arm there. If it is alone, the model's residual shows it or,
@@ -20,7 +20,7 @@ WITH placed AS (
 {% endif %}
               END AS noise
     FROM placed
-    CROSS JOIN {{ sums.noise }} AS usual
+    CROSS JOIN (SELECT min(usual_control_noise) AS usual_control_noise, min(usual_treated_noise) AS usual_treated_noise FROM {{ sums }} AS sums) AS usual
 )
 SELECT arm, sum(size * target * target), sum(size * target * target * difference),
        sum(size * target * target * (difference * difference + spread)),

@@ -1,14 +1,8 @@
--- A column's values where they lie in a bracket. All those between two brackets count as the lower one's end.
-WITH known AS (
-    SELECT {{ value }} AS value FROM {{ rows }} AS source
-    {{ d.fence }}
-)
-SELECT CASE
+{# A column's value where it lies in a bracket. All those between two brackets count as the lower one's end. #}
+CASE
 {% for low, high in brackets %}
-           WHEN value < {{ d.literal(low) }} THEN {{ d.literal(least if loop.first else loop.previtem[1]) }}
-           WHEN value <= {{ d.literal(high) }} THEN value
+    WHEN {{ value }} < {{ d.literal(low) }} THEN {{ d.literal(least if loop.first else loop.previtem[1]) }}
+    WHEN {{ value }} <= {{ d.literal(high) }} THEN {{ value }}
 {% endfor %}
-           WHEN value IS NOT NULL THEN {{ d.literal(brackets[-1][1]) }}
-       END AS value
-FROM known
-{{ d.fence }}
+    WHEN {{ value }} IS NOT NULL THEN {{ d.literal(brackets[-1][1]) }}
+END

@@ -3,8 +3,5 @@ WITH known AS (
     SELECT {% for slot in slots %}{{ slot.value(d) }} AS {{ slot.sql }}{{ ', ' if not loop.last }}{% endfor +%}
     FROM {{ rows }} AS source
 )
-SELECT count(*)
-{% for slot in slots %}
-    , count({{ slot.sql }}), {{ 'NULL, NULL' if slot.kind == 'text' else 'min(%s), max(%s)' % (slot.sql, slot.sql) }}
-{% endfor %}
+SELECT {% include 'sources/_extents.sql' +%}
 FROM known

@@ -1,8 +1,12 @@
--- The size of each arm, the outcome's range, a fingerprint of the rows, and what the excluded rows lack.
+-- The size of each arm, the outcome's range, a fingerprint of the rows, what the excluded rows lack, and some
+-- columns' extents over all the rows.
 WITH screened AS (
     SELECT {{ arm }} AS arm, {{ outcome }} AS outcome, {{ weight }} AS weight, {{ d.row_hash(columns) }} AS hashed
 {% for need in needs %}
          , {{ need }} AS meets_need{{ loop.index }}
+{% endfor %}
+{% for slot in slots %}
+         , {{ slot.value(d) }} AS {{ slot.sql }}
 {% endfor %}
     FROM {{ rows }} AS source
 )
@@ -19,4 +23,5 @@ SELECT count(*) FILTER (WHERE arm = 0),
 {% for need in needs %}
      , count(*) FILTER (WHERE NOT meets_need{{ loop.index }})
 {% endfor %}
+     , {% include 'sources/_extents.sql' +%}
 FROM screened

@@ -68,7 +68,7 @@ def test_a_constant_effect_is_one_segment(seed):
     "options",
     [
         {"outcome_model": "none"},
-        {"preset": "paper", "outcome_model": "ridge"},
+        {"preset": "paper"},
         {"method": "nearest"},
         {"cluster": "shop"},
         {"method": "score-tree", "bootstrap": 0},

@@ -68,16 +68,15 @@ def test_the_matching_estimate_and_its_variance(in_r, estimand):
     assert ours["std_error"] * np.sqrt(1 - 1 / smaller_arm) == pytest.approx(std_error, rel=1e-6)
 
 
-@pytest.mark.parametrize(("outcome_model", "std_errors_apart"), [("ridge", 0.15), ("auto", 0.3)])
 @pytest.mark.parametrize("estimand", ["att", "ate"])
-def test_the_bias_corrected_estimate_and_its_variance(in_r, estimand, outcome_model, std_errors_apart):
+def test_the_bias_corrected_estimate_and_its_variance(in_r, estimand):
     """Each fits a regression of its own, so they agree closely and not exactly."""
     frame = people(2, 2000)
-    result = flame_db.match(frame, **ROLES, bins={"age": AGES}, max_rounds=0, outcome_model=outcome_model)
+    result = flame_db.match(frame, **ROLES, bins={"age": AGES}, max_rounds=0)
     ours = result.summary()["effects"][estimand]
     estimate, std_error = in_r(by_matching(estimand, corrected=True), frame)
     assert abs(ours["unadjusted"] - estimate) > 4 * std_error
-    assert abs(ours["estimate"] - estimate) < std_errors_apart * std_error
+    assert abs(ours["estimate"] - estimate) < 0.3 * std_error
     assert ours["std_error"] == pytest.approx(std_error, rel=0.03)
 
 

@@ -10,7 +10,7 @@ from benchmarks import designs
 from benchmarks.coverage import coverage, one_run
 
 pytestmark = pytest.mark.slow
-RUNS = 50
+RUNS = 300
 
 
 def test_intervals_cover():
@@ -19,9 +19,9 @@ def test_intervals_cover():
     runs = pd.DataFrame(row for seed in range(RUNS) for row in one_run(design, seed, options | {"replace": True}))
     for _, of_estimand in runs.groupby("estimand"):
         figures = coverage(of_estimand)
-        # With true coverage of 95%, fewer than 43 of 50 happens 0.3% of the time.
-        assert figures["coverage"] >= 43 / RUNS
-        assert 0.75 < figures["mean std. error"] / figures["sd"] < 1.4
+        # With true coverage of 95%, a share outside these happens 1% of the time.
+        assert 0.915 < figures["coverage"] < 0.985
+        assert 0.88 < figures["mean std. error"] / figures["sd"] < 1.15
         assert abs(figures["bias"]) < 3 * figures["sd"] / np.sqrt(RUNS)
 
 

@@ -1,4 +1,4 @@
-"""The ridge model's estimates and standard errors, and balance, against plain calculations on the unit table."""
+"""Estimates, standard errors and balance, against plain calculations on the unit table."""
 
 import numpy as np
 import pandas as pd
@@ -20,63 +20,42 @@ class PlainEstimator:
 
     def __init__(self, result, weight=None):
         self.units = units = result.units()
-        summary, self.t, self.y = result.summary(), units.t.to_numpy(), units.y.to_numpy(float)
+        self.t, self.y = units.t.to_numpy(), units.y.to_numpy(float)
         self.s = units[weight].to_numpy() if weight else np.ones(len(units))
-        columns = []
-        for name in summary["covariates"]:
-            values = units[name]
-            if name in summary["bins"]:
-                columns.append(((values - values.mean()) / values.std(ddof=0)).to_numpy()[:, None])
-                values = np.digitize(values, cuts_of(summary["bins"][name]))
-            dummies = pd.get_dummies(values).to_numpy(float)
-            columns.append(dummies[:, 1:] if dummies.shape[1] == 2 else dummies)
-        x = np.column_stack([np.ones(len(units)), *columns])
-        # smoothers[arm] @ y is that arm's prediction for every unit.
-        self.smoothers = []
-        for arm in (0, 1):
-            in_arm = self.t == arm
-            weighted = x.T * in_arm * self.s / self.s[in_arm].mean()
-            penalty = np.diag([0] + [10 * (x.shape[1] - 1) / in_arm.sum()] * (x.shape[1] - 1))
-            self.smoothers.append(x @ np.linalg.solve(weighted @ x + penalty, weighted))
-        self.mu = np.array([smoother @ self.y for smoother in self.smoothers])
+        self.mu = units[["flame_predicted_untreated", "flame_predicted_treated"]].fillna(0).to_numpy().T
         self.e = self.y - self.mu[self.t, np.arange(len(units))]
-        self.h = np.where(self.t, *(np.diag(smoother) for smoother in self.smoothers[::-1]))
+        self.balancing = result._stored.manifest.balancing
+
+    def inflation(self, estimand):
+        return self.balancing.inflation[estimand] if self.balancing else (1, 1)
 
     def parts(self, estimand, within=True):
-        """The target units' shares, and each arm's weights and the weights that its model adds."""
+        """The target units' shares, and each arm's weights."""
         as_target = np.where(self.t, self.units.flame_weight_att, self.units.flame_weight_atc)
         target = as_target * within * {"att": self.t, "atc": 1 - self.t, "ate": 1}[estimand]
-        weights = [self.units[f"flame_weight_{estimand}"].to_numpy() * within * (self.t == arm) for arm in (0, 1)]
-        target, weights = target / target.sum(), [weight / weight.sum() for weight in weights]
-        return (
-            target,
-            weights,
-            [(target - weight) @ smoother for weight, smoother in zip(weights, self.smoothers, strict=True)],
-        )
+        weights = [self.units[f"flame_balanced_{estimand}"].to_numpy() * within * (self.t == arm) for arm in (0, 1)]
+        return target / target.sum(), [weight / weight.sum() for weight in weights]
 
     def means(self, estimand, within=True):
-        _, weights, implied = self.parts(estimand, within)
-        return (np.array(weights) + implied) @ self.y
+        target, weights = self.parts(estimand, within)
+        return self.mu @ target + np.array(weights) @ self.e
 
     def sandwich(self, estimand, clusters, within=True):
-        target, weights, implied = self.parts(estimand, within)
+        target, weights = self.parts(estimand, within)
         influence = [
-            target * (mu - target @ mu) + weight * (self.e - weight @ self.e) + extra * self.e / (1 - self.h)
-            for mu, weight, extra in zip(self.mu, weights, implied, strict=True)
+            target * (mu - target @ mu) + factor * weight * (self.e - weight @ self.e)
+            for mu, weight, factor in zip(self.mu, weights, self.inflation(estimand), strict=True)
         ]
         totals = pd.DataFrame(np.transpose(influence)).groupby(np.asarray(clusters)).sum().to_numpy()
-        is_comparison = [estimand != "atc", estimand != "att"]
-        shrunk = np.diag(
-            [(weight * self.e) ** 2 @ (self.h / (1 - self.h)) for weight in weights] * np.array(is_comparison)
-        )
         fewest = min(len(set(np.asarray(clusters)[weight > 0])) for weight in weights)
-        return (totals.T @ totals + shrunk) * fewest / (fewest - 1)
+        return totals.T @ totals * fewest / (fewest - 1)
 
     def matched_variance(self, estimand, members):
         """`members` lists each group's rows."""
-        target, weights, implied = self.parts(estimand)
+        target, weights = self.parts(estimand)
         main, s, t, e = self.units.flame_group.fillna(0).to_numpy(int), self.s, self.t, self.e
-        difference, shown, noise, alone = np.zeros(len(t)), np.zeros(len(t)), e**2, np.ones(len(t))
+        difference, shown, noise = np.zeros(len(t)), np.zeros(len(t)), np.full(len(t), np.nan)
+        squares, freedom = np.zeros(2), np.zeros(2)
         for group, rows in members.items():
             for arm in (0, 1):
                 same, other = rows[t[rows] == arm], rows[t[rows] != arm]
@@ -84,12 +63,15 @@ class PlainEstimator:
                 counterpart = self.mu[1 - arm][mains] + np.average(e[other], weights=s[other])
                 difference[mains] = (2 * arm - 1) * (self.y[mains] - counterpart)
                 shown[other] += np.sum(target[mains] ** 2) * (s[other] / s[other].sum()) ** 2
+                squares[arm] += len(same) * e[same].var()
+                freedom[arm] += len(same) - 1
                 if len(same) > 1:
                     noise[mains] = (e[mains] - np.average(e[same], weights=s[same])) ** 2 * len(same) / (len(same) - 1)
-                    alone[mains] = 0
-        extra, left_out = sum(weights) ** 2 - target**2 - shown, (e / (1 - self.h)) ** 2
-        variance = target**2 @ (difference - target @ difference) ** 2 + extra @ np.where(alone, left_out, noise)
-        variance += sum(max(0, c**2 @ left_out + 2 * (w * c) @ noise) for w, c in zip(weights, implied, strict=True))
+        if_alone = (e * np.take(self.inflation("ate"), t)) ** 2 if self.balancing else (squares / freedom)[t]
+        extra = sum(weights) ** 2 - target**2 - shown
+        variance = target**2 @ (difference - target @ difference) ** 2 + extra @ np.where(
+            np.isnan(noise), if_alone, noise
+        )
         fewest = min(np.count_nonzero(weight) for weight in weights)
         return variance * fewest / (fewest - 1)
 
@@ -133,21 +115,35 @@ def study(seed, rows=500):
 
 OPTIONS = {"id": "id", "covariates": "a,b,c,d,e,f", "max_pe_increase": 0.3}
 # With a holdout there are no rounds on the scores, so the plain versions can find each group from its values.
-RIDGE = OPTIONS | {"outcome_model": "ridge", "holdout": 0.2}
+HELD_OUT = OPTIONS | {"holdout": 0.2}
+NO_MODEL = HELD_OUT | {"outcome_model": "none"}
+EXACT = {"id": "id", "covariates": "a,b,d,e", "max_rounds": 0, "accept": "overlap"}
 
 
 @pytest.mark.parametrize("weight", [None, "w"])
-@pytest.mark.parametrize("options", [{}, {"replace": True}, {"method": "dame"}, {"covariates": "a,b,d,e,z"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        NO_MODEL,
+        EXACT,
+        NO_MODEL | {"replace": True},
+        NO_MODEL | {"method": "dame"},
+        NO_MODEL | {"covariates": "a,b,d,e,z"},
+    ],
+    ids=["no model", "exact", "reuse", "dame", "binned"],
+)
 @pytest.mark.cases_on_postgres(4)
-def test_corrected_estimates_and_their_errors(db, options, weight):
-    result = db.match(study(1), sample_weight=weight, **RIDGE | options)
+def test_the_papers_variance_where_the_groups_own_weights_give_the_estimate(db, options, weight):
+    result = even_if_withheld(db.match, study(1), sample_weight=weight, **options)
     plain, effects = PlainEstimator(result, weight), result.summary()["effects"]
     replace = "replace" in options or "method" in options
     members = members_of(result, replace)
     for name in ESTIMANDS:
         assert effects[name]["estimate"] == pytest.approx(np.diff(plain.means(name))[0])
-        assert effects[name]["estimate"] != pytest.approx(effects[name]["unadjusted"])
-        leftover = 0 if replace else leftover_variance(result, plain, name, effects[name]["estimate"])
+        assert effects[name]["estimate"] == pytest.approx(effects[name]["unadjusted"])
+        leftover = (
+            0 if replace or options is EXACT else leftover_variance(result, plain, name, effects[name]["estimate"])
+        )
         assert effects[name]["std_error"] ** 2 == pytest.approx(plain.matched_variance(name, members) + leftover)
         margin = stats.t.ppf(0.975, effects[name]["degrees_of_freedom"]) * effects[name]["std_error"]
         assert effects[name]["ci_high"] - effects[name]["estimate"] == pytest.approx(margin)
@@ -176,21 +172,25 @@ def test_one_group_agrees_with_a_robust_regression(db):
 
 
 @pytest.mark.parametrize("cluster", [None, "site"])
-@pytest.mark.parametrize("by", ["e", "half"])
-def test_subgroups_and_clusters(db, by, cluster):
+@pytest.mark.parametrize(("by", "model"), [("e", "auto"), ("half", "auto"), ("e", "none")])
+@pytest.mark.cases_on_postgres(4)
+def test_subgroups_and_clusters(db, by, model, cluster):
     """`e` is dropped in some rounds, and `half` is no covariate."""
     frame = study(3).assign(half=lambda f: np.where(f.z > 0, "high", None))
-    result = db.match(frame, by=by, cluster=cluster, sample_weight="w", replace=True, **RIDGE)
+    result = db.match(frame, by=by, cluster=cluster, sample_weight="w", replace=True, outcome_model=model, **HELD_OUT)
     plain, clusters = PlainEstimator(result, "w"), frame[cluster or "id"]
     table = pd.concat([result.effects(by), *([result.effects().assign(subgroup="all")] if cluster else [])])
     assert set(table.subgroup) - {"all"} == set(frame[by].fillna("(missing)").astype(str))
     for row in table.itertuples():
         within = (frame[by].fillna("(missing)").astype(str) == row.subgroup).to_numpy() | (row.subgroup == "all")
         assert row.estimate == pytest.approx(np.diff(plain.means(row.estimand, within))[0])
-        assert row.std_error**2 == pytest.approx([-1, 1] @ plain.sandwich(row.estimand, clusters, within) @ [-1, 1])
+        variance = [-1, 1] @ plain.sandwich(row.estimand, clusters, within) @ [-1, 1]
+        assert row.std_error**2 == pytest.approx(
+            variance + (plain.balancing.bias[row.estimand] ** 2 if plain.balancing else 0)
+        )
 
 
-@pytest.mark.parametrize("model", ["auto", "ridge", "boosting"])
+@pytest.mark.parametrize("model", ["auto", "none"])
 def test_effects_by_a_covariate_can_be_asked_for_afterwards(duck, model):
     asked, later = (duck.match(study(3), outcome_model=model, by=by, **OPTIONS) for by in ("e", ()))
     pd.testing.assert_frame_equal(later.effects(by="e"), asked.effects(by="e"))
@@ -208,7 +208,7 @@ def test_a_subgroup_columns_own_effect_on_the_outcome_is_not_taken_for_the_treat
 
 def test_binary_outcomes(db):
     frame = study(5, 900).assign(y=lambda f: f.y > f.y.quantile(0.6))
-    result = db.match(frame, **RIDGE)
+    result = db.match(frame, **NO_MODEL)
     plain = PlainEstimator(result)
     for name, effect in result.summary()["effects"].items():
         risks, quantile = plain.means(name), stats.t.ppf(0.975, effect["degrees_of_freedom"])
@@ -256,9 +256,8 @@ def test_each_groups_error_and_bound(db):
     np.testing.assert_allclose(groups.flame_cate_smooth, result.units().groupby("flame_group").flame_cate_smooth.mean())
 
 
-@pytest.mark.parametrize("model", ["auto", "ridge", "boosting"])
-def test_smoothing_beats_raw_effects_in_small_groups(db, model):
-    units = db.match(study(7, 2500), outcome_model=model, **OPTIONS).units().dropna(subset="flame_group")
+def test_smoothing_beats_raw_effects_in_small_groups(db):
+    units = db.match(study(7, 2500), **OPTIONS).units().dropna(subset="flame_group")
     raw, smooth = (((units[column] - 1 - units.a) ** 2).mean() for column in ("flame_cate", "flame_cate_smooth"))
     assert smooth < raw / 2
 
@@ -270,16 +269,13 @@ def test_smoothing_keeps_what_large_groups_show_and_the_model_cannot(duck):
 
 
 @pytest.mark.slow
-def test_boosting_corrects_for_a_curve_inside_a_bin(duck):
+def test_the_model_corrects_for_a_curve_inside_a_bin(duck):
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, 6000)
     t = (random.random(6000) < 0.2 + 0.6 * (np.cos(12 * x) > 0)).astype(int)
     frame = pd.DataFrame({"x": x, "t": t, "y": 2 * np.cos(12 * x) + t + random.normal(0, 0.3, 6000)})
-    ridge, boosting = (
-        duck.match(frame, bins="x=2", max_rounds=0, outcome_model=m).effects().estimate[0]
-        for m in ("ridge", "boosting")
-    )
-    assert abs(boosting - 1) < 0.1 < 1 < abs(ridge - 1)
+    att = duck.match(frame, bins="x=2", max_rounds=0).summary()["effects"]["att"]
+    assert abs(att["estimate"] - 1) < 0.1 < 1 < abs(att["unadjusted"] - 1)
 
 
 def weighted_variance(values, weights):
@@ -350,7 +346,7 @@ def test_whole_number_weights_act_as_copies(db):
 def test_warnings(duck, columns, words):
     frame = study(11, 1000)
     options = {"id": "id", "exclude": "w,site,z,d,e,f", "exact": "a", "max_pe_increase": 9}
-    options |= {"outcome_model": "ridge", "holdout": 0.2} if "Imbalance" in words or "holdout" in words else {}
+    options |= {"outcome_model": "none", "holdout": 0.2} if "Imbalance" in words or "holdout" in words else {}
     assert duck.match(frame, **options).summary()["warnings"] == []
     changed = even_if_withheld(duck.match, frame.assign(**columns), **options)
     assert any(words in warning for warning in changed.summary()["warnings"])

@@ -1,9 +1,8 @@
-"""Each estimator under one contract, the user's own scores, rare events, and a treatment given by cluster."""
+"""With the models and without; the user's own scores, rare events, and a treatment given by cluster."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from flame_db.estimation.estimators.table import ESTIMATORS
 from scipy.special import expit
 
 import flame_db
@@ -30,13 +29,11 @@ def mixed_table(seed=0, rows=900):
 @pytest.mark.parametrize(
     "options", [{}, {"sample_weight": "w", "cluster": "site"}, {"method": "nearest", "ratio": 2}], ids=str
 )
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", ["auto", "none"])
 @pytest.mark.cases_on_postgres(4)
 @pytest.mark.cases_on_spark(3)
 @pytest.mark.slow
 def test_every_estimators_groups_add_up_to_its_estimate(db, name, options):
-    if name == "boosting" and db.engine == "spark":
-        name = "ridge"
     result = db.match(mixed_table(), id="id", covariates="a,b,c,z", outcome_model=name, accept="balance", **options)
     groups, att = result.groups(), result.summary()["effects"]["att"]
     weight = groups.flame_main_treated_weight
@@ -179,7 +176,6 @@ def test_a_row_with_no_score_is_excluded_and_said_to_be(db):
         ({"prognosis": "label"}, "needs numbers"),
         ({"prognosis": "endless"}, "infinite"),
         ({"prognosis": "expected", "outcome_model": "none"}, "uses no scores"),
-        ({"prognosis": "expected", "outcome_model": "ridge", "preset": "paper"}, "uses no scores"),
     ],
 )
 def test_scores_that_cannot_be_used_are_refused(options, words):

@@ -5,12 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from flame_db.estimation.estimators import weighing
 
 from benchmarks.warehouse_designs import drawn
 from flame_db.engines import duckdb as duckdb_engine
-from flame_db.estimation import totals
-from flame_db.matching import encode, sample
+from flame_db.estimation import weighing
+from flame_db.matching import cells, sample
 from flame_db.planner import rounds
 from flame_db.scores import fitted
 from tests.helpers import answer, random_table
@@ -34,7 +33,6 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
     table, options = db.load(frame), ROLES | {"sample_weight": "w"}
     exact = db.match(table, **options)
     monkeypatch.setattr(fitted, "_ROWS_FOR_SINGLE_PRECISION", 0)
-    monkeypatch.setattr(encode, "MODEL_ROWS", 0)
     result = db.match(table, **options, name="large", sql_log=tmp_path / "log.sql")
     assert "-- matching/units" not in (tmp_path / "log.sql").read_text()
     units, groups, att = result.units(), result.groups(), result.summary()["effects"]["att"]
@@ -52,7 +50,6 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
 def copies_that_would_spill(monkeypatch):
     monkeypatch.setattr(duckdb_engine, "_LEAST_ROWS_TO_COMPRESS", 0)
     monkeypatch.setattr(duckdb_engine, "_COPIES_HELD", 10**12)
-    monkeypatch.setattr(encode, "MODEL_ROWS", 0)
 
 
 def scratch_in(duck):
@@ -68,7 +65,7 @@ def test_copies_that_would_spill_lie_in_the_store_until_the_run_ends(duck, reque
         # A transaction that has written prevents a checkpoint, which must not stop the run.
         other.execute("BEGIN; CREATE TABLE unrelated AS SELECT 1")
         result = duck.match(table, **options, name="spilled", sql_log=tmp_path / "log.sql")
-    assert re.search(r"/(blocks|units): .*\nCREATE TABLE \S+\.\"tmp_", (tmp_path / "log.sql").read_text())
+    assert re.search(r"/(matching_weights|units): .*\nCREATE TABLE \S+\.\"tmp_", (tmp_path / "log.sql").read_text())
     assert answer(result) == answer(expected)
     assert not scratch_in(duck)
 
@@ -79,7 +76,7 @@ def test_a_failed_run_leaves_none_of_those_copies(duck, monkeypatch):
         assert scratch_in(duck)
         raise MemoryError
 
-    monkeypatch.setattr(weighing, "add_balanced_weights", fail)
+    monkeypatch.setattr(weighing, "with_balanced_weights", fail)
     with pytest.raises(MemoryError):
         duck.match(random_table(0, 500), id="id")
     assert not scratch_in(duck)
@@ -91,13 +88,34 @@ def test_a_noiseless_outcome_keeps_double_precision(duck, monkeypatch):
     assert duck.match(frame, id="id").units().flame_cate_smooth.to_numpy() == pytest.approx(2, abs=1e-8)
 
 
-def test_sums_in_memory_are_those_of_the_engine(db, monkeypatch, tmp_path):
+@pytest.mark.spark_core
+@pytest.mark.parametrize("options", [{}, {"preset": "paper", "outcome_model": "none"}, {"method": "dame"}], ids=str)
+@pytest.mark.cases_on_spark(1)
+def test_cells_that_are_too_many_to_hand_over_give_the_same_result_where_they_lie(db, monkeypatch, options):
     table = db.load(drawn("gaps", 1200, 0))
-    in_engine = db.match(table, **ROLES).balance()
-    monkeypatch.setattr(totals, "_LEAST_HELD_COVARIATES", 0)
-    in_memory = db.match(table, **ROLES, sql_log=tmp_path / "log.sql").balance()
-    assert "estimation/held" in (tmp_path / "log.sql").read_text()
-    pd.testing.assert_frame_equal(in_memory, in_engine, atol=1e-9)
+    options = options | {"id": "id", "covariates": "x_age,x_lab,x_pressure,x_smoker", "accept": "balance,overlap"}
+    handed_over = db.match(table, **options)
+    monkeypatch.setattr(cells, "MOST_HANDED_OVER", 0)
+    in_place = db.match(table, **options, name="in_place")
+    assert answer(in_place) == answer(handed_over)
+    for part in ("units", "groups", "balance"):
+        pd.testing.assert_frame_equal(getattr(in_place, part)(), getattr(handed_over, part)(), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("options", [{"outcome_model": "none"}, {"outcome_model": "none", "method": "dame"}], ids=str)
+def test_summed_cells_give_what_their_units_do(duck, monkeypatch, options, seed):
+    table = duck.load(random_table(seed, 900, (2, 3, 4, 3), missing=0.03).assign(z=lambda f: np.sin(f.id)))
+    options = options | {"id": "id", "max_pe_increase": 1, "accept": "balance,overlap"}
+    summed = duck.match(table, **options)
+    monkeypatch.setattr(cells, "_MOST_SUMMED_NUMBERS", -1)
+    single = duck.match(table, **options, name="single")
+    assert (summed._stored.manifest.storage.cell_key, single._stored.manifest.storage.cell_key) == (
+        ("k0", "arm"),
+        ("unit",),
+    )
+    for part in ("effects", "units", "groups", "balance"):
+        pd.testing.assert_frame_equal(getattr(summed, part)(), getattr(single, part)(), atol=1e-9)
 
 
 def test_a_unit_has_the_influence_of_a_cluster_of_one(db):

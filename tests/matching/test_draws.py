@@ -29,7 +29,7 @@ def test_a_whole_id_draws_alike_in_any_type_and_engine(db, duck):
     assert answer(duck.match(frame, id="id", seed=1)) != expected
 
 
-@pytest.mark.parametrize("options", [{}, {"outcome_model": "ridge"}, {"outcome_model": "ridge", "cluster": "site"}])
+@pytest.mark.parametrize("options", [{}, {"holdout": 0.2}, {"cluster": "site"}])
 def test_tied_draws_leave_the_answer_free_of_the_rows_order(duck, monkeypatch, options):
     """Ids that differ by QUICK_DRAWS draw alike. The samples are cut short, in the middle of a tie."""
     monkeypatch.setattr(sample, "MODEL_ROWS", 301)

@@ -156,7 +156,7 @@ def test_resume_goes_on_from_the_last_finished_round(db, tmp_path, options, monk
     with nightly.paused_at("store/values", 4, "--resume"):
         pass
     # FLAME goes on in the engine, from groups that were found in memory.
-    monkeypatch.setattr("flame_db.methods.rounds.matcher.MOST_HELD", 10**9 if options else 0)
+    monkeypatch.setattr("flame_db.methods.rounds.pool.MOST_HELD", 10**9 if options else 0)
     summary = nightly.assert_nothing_lost(resume=True, sql_log=tmp_path / "log.sql")
     assert any("after round 2" in notice for notice in summary["notices"])
     new_rounds = [row for row in summary["rounds"][3:] if row["matched"]]

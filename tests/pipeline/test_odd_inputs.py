@@ -67,7 +67,7 @@ def test_outcomes_with_no_noise_give_no_interval_and_the_reason(db, frame, optio
     assert any(reason in warning for warning in result.summary()["warnings"])
 
 
-@pytest.mark.parametrize("options", [{}, {"outcome_model": "ridge"}, {"method": "nearest"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"outcome_model": "none"}, {"method": "nearest"}], ids=str)
 @pytest.mark.slow
 def test_a_tiny_outcome_gives_the_same_result_up_to_scale(db, options):
     frame, options = FRAME.assign(z=FRAME.y**2), options | {"id": "id", "outcomes": "z", "by": "a"}

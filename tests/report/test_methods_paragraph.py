@@ -32,9 +32,9 @@ def test_the_defaults(db, tmp_path):
     [
         ({"preset": "paper", "outcome_model": "none"}, {"FLAME"}, "with no model"),
         (
-            {"method": "dame", "outcome_model": "ridge", "holdout": 0.3},
-            {"DAME", "bias correction"},
-            "a ridge regression",
+            {"method": "dame", "holdout": 0.3},
+            {"DAME", "bias correction", "entropy balancing"},
+            "a penalised spline regression",
         ),
         ({"outcome": None, "exclude": "y"}, {"FLAME", "entropy balancing"}, "We built a matched cohort"),
     ],

@@ -114,7 +114,7 @@ def test_the_page_names_no_folder(tmp_path, source, shown):
     folder.mkdir(parents=True)
     MIXED.assign(word="café").to_csv(folder / "all.csv", index=False, encoding="cp1252")
     places = {"store": folder.parent / "store.duckdb", "holdout_from": folder / "all.csv"}
-    result = flame_db.match(f"{folder}/{source}", id="id", outcome_model="ridge", **OPTIONS, **places)
+    result = flame_db.match(f"{folder}/{source}", id="id", **OPTIONS, **places)
     page = page_of(result, tmp_path)
     assert "all.csv is not UTF-8" in page.text
     assert "confidential" not in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -22,7 +22,7 @@ def test_bias_that_is_left_is_told_and_gated(duck, capsys, tmp_path):
     assert "A bias of about -0.0" in failed.err
     assert duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5).summary()["published"]
     with pytest.raises(flame_db.InputError, match="--max-bias needs --outcome-model auto"):
-        duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5, outcome_model="ridge")
+        duck.match(drawn("gaps", 2000, 0), **ROLES, max_bias=0.5, outcome_model="none")
 
 
 def test_a_number_that_bends_between_its_knots_gets_a_second_curve(duck):

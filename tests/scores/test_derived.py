@@ -16,8 +16,8 @@ def learned(monkeypatch):
     """The models of each run."""
     found, learn = [], analysis.learn_models
 
-    def keeping(*arguments):
-        found.append(learn(*arguments))
+    def keeping(*arguments, **options):
+        found.append(learn(*arguments, **options))
         return found[-1]
 
     monkeypatch.setattr(analysis, "learn_models", keeping)

@@ -167,14 +167,14 @@ def test_quantiles_in_brackets_are_those_by_sorting(db, seed, reach, monkeypatch
         gapped=pd.Series(random.integers(0, 40, rows) / 4).mask(random.random(rows) < 0.2),
         day=pd.Timestamp("2024-01-01") + pd.to_timedelta(random.integers(0, 90, rows), "D"),
     )
-    options = {"id": "id", "max_rounds": 0, "outcome_model": "ridge", "bins": {"smooth": 2 + seed}}
+    options = {"id": "id", "max_rounds": 0, "outcome_model": "none", "bins": {"smooth": 2 + seed}}
     table = db.load(frame)
     by_sorting = db.match(table, **options).summary()
     monkeypatch.setattr("flame_db.sources.quantiles.ToCut.can_be_held", False)
     by_the_engine = db.match(table, **options).summary()
     monkeypatch.undo()
     if in_engine := seed % 2:
-        monkeypatch.setattr("flame_db.sources.quantiles._MOST_HELD", 0)
+        monkeypatch.setattr("flame_db.sources.quantiles.MOST_VALUES", 0)
     for name, value in {"BRACKETED_ROWS": 0, "_SAMPLE_ROWS": 800, "_LEAST_DISTINCT": 0, "_REACH": reach}.items():
         monkeypatch.setattr(f"flame_db.sources.quantiles.{name}", value)
     in_brackets = db.match(table, sql_log=tmp_path / "log.sql", **options).summary()

@@ -4,7 +4,6 @@ import pytest
 
 import flame_db
 from flame_db.errors import InputError
-from flame_db.matching import encode
 from flame_db.pipeline import analysis
 from tests.helpers import answer, random_table
 
@@ -14,7 +13,6 @@ def is_copied(log):
 
 
 def test_a_change_during_a_run_does_not_reach_it(duck, monkeypatch, tmp_path):
-    monkeypatch.setattr(encode, "MODEL_ROWS", 0)
     table = duck.load(random_table(0, 400))
     expected = duck.match(table, id="id")
     units, learn_models = expected.units(), analysis.learn_models

@@ -91,8 +91,8 @@ def test_a_job_is_a_match(db, tmp_path, capsys, monkeypatch):
     done = cli(capsys, "run", job, "--json", "--log-format", "json")
     assert answer(json.loads(done.out)) == answer(db.match(table, covariates="a,b,c"))
     assert len(pd.read_csv(tmp_path / "units.csv")) == 200
-    assert any(line["message"].startswith("Round 0") for line in map(json.loads, done.err.splitlines()))
-    assert " progress Round 0" in cli(capsys, "run", job).err
+    assert any(line["message"].startswith("Rounds 0 to") for line in map(json.loads, done.err.splitlines()))
+    assert " progress Rounds 0 to" in cli(capsys, "run", job).err
 
 
 @pytest.mark.parametrize(
@@ -262,8 +262,8 @@ def test_a_duckdb_store_can_be_renamed(duck, tmp_path):
 
 def test_migrate(db, capsys):
     store = [db.url, "--schema", db.schema, "--json"]
-    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": None, "to": "0002"}
-    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": "0002", "to": "0002"}
+    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": None, "to": "0003"}
+    assert json.loads(cli(capsys, "migrate", *store).out) == {"from": "0003", "to": "0003"}
     assert records(db) == []
 
 

@@ -65,8 +65,7 @@ STUDIES |= {
     "weighted": (PATIENTS, ON_PATIENTS | {"method": "hybrid", "sample_weight": "days", "outcome": "died"}),
     "imputed": (PATIENTS, ON_PATIENTS | {"missing": "impute", "imputations": 2}),
     "paper": (PATIENTS, ON_PATIENTS | {"preset": "paper", "outcome_model": "none"}),
-    "ridge": (PATIENTS, ON_PATIENTS | {"outcome_model": "ridge"}),
-    "boosted": (PATIENTS, ON_PATIENTS | {"outcome_model": "boosting"}),
+    "exact": (PATIENTS, ON_PATIENTS | {"max_rounds": 0}),
     "unmatched": (PATIENTS.assign(side=PATIENTS.t), ON_PATIENTS | {"exact": "side"}),
 }
 # A name with segments, a history and predictions.

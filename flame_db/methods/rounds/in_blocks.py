@@ -131,12 +131,10 @@ def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -
 
 
 def _match_together(pool: Pool, planned: Sequence[Round]) -> tuple[list[Round], GroupKeys]:
-    """In two statements, which take a moment and so leave no checkpoint."""
-    quiet = _focus_on_quiet_rounds(pool, planned)
-    matched: list[Counts] = []
-    for rounds in filter(None, (planned[:quiet], planned[quiet:])):
-        matched += pool.commit_together({each.number: each.dropped for each in rounds}, for_good=True)
-    return _follow(planned, pool.total, lambda each: matched[each.number]), pool.finish()
+    """That takes a moment, and so leaves no checkpoint."""
+    progress(f"Rounds 0 to {planned[-1].number}")
+    matched, found = pool.match_together([each.dropped for each in planned], _quiet_rounds(pool, planned))
+    return _follow(planned, pool.total, lambda each: matched[each.number]), found
 
 
 def _match_in_turn(
@@ -148,8 +146,10 @@ def _match_in_turn(
     finished = recorder.finished
     if any(each.dropped != dropped for each, (dropped, _) in zip(planned, finished, strict=False)):
         raise FlameError(CANNOT_RESUME)
-    if not finished:
-        _focus_on_quiet_rounds(matcher, planned)
+    if not finished and (quiet := _quiet_rounds(pool, planned)):
+        dropped = planned[quiet - 1].dropped
+        narrowed: Any = matcher.scope([]).narrow(dropped)
+        matcher.focus([dropped], [narrowed])
 
     def match(planned: Round) -> Counts:
         if planned.number < len(finished):
@@ -176,19 +176,14 @@ def _follow(planned: Sequence[Round], unmatched: Counts, match: Callable[[Round]
     return done
 
 
-def _focus_on_quiet_rounds(matcher: Pool | PoolMatcher, planned: Sequence[Round]) -> int:
-    """Those are the first rounds, while each drops for good and they matched few in the rehearsal. Returns how many."""
+def _quiet_rounds(pool: Pool, planned: Sequence[Round]) -> int:
+    """How many of the first rounds drop for good and matched few in the rehearsal, if that is worth using."""
     matched = np.cumsum([sum(each.matched) for each in planned])
     is_quiet = [
         each.for_good and so_far < _QUIET_SHARE * matched[-1] for each, so_far in zip(planned, matched, strict=True)
     ]
-    quiet, whole = is_quiet.index(False), matcher.scope([])
-    if quiet < _FEWEST_QUIET_ROUNDS or whole.cells < FOCUS_CELLS:
-        return 0
-    dropped = planned[quiet - 1].dropped
-    narrowed: Any = whole.narrow(dropped)
-    matcher.focus([dropped], [narrowed])
-    return quiet
+    quiet = is_quiet.index(False)
+    return quiet if quiet >= _FEWEST_QUIET_ROUNDS and pool.all_cells.rows >= FOCUS_CELLS else 0
 
 
 def _on_covariates(done: Round, blocks: Blocks) -> Round:

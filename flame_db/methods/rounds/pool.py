@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,8 @@ from flame_db.planner.interface import Dropped
 _ARMS = ByArm(control="controls", treated="treated")
 _UNMATCHED = ByArm(control="unmatched_controls", treated="unmatched_treated")
 _MOST_COUNTS = 5
+# Their sums count a round's groups, and the controls and the treated that it matched.
+_FOUND = ("sign(matched_controls + matched_treated)", "matched_controls", "matched_treated")
 # A round that matches less than this share of the unmatched leaves the pool sparse.
 _SPARSE_SHARE = 0.01
 # A pool is small up to so many cells times one more than the words of their key.
@@ -41,7 +43,7 @@ class CellScope:
             smaller, larger = ("treated", "controls") if has_fewer_treated else ("controls", "treated")
             found = pool.sql("rare_groups", cells=self.source, mask=mask, smaller=smaller, larger=larger)
         else:
-            found = pool.sql("rounds", cells=self.source, masks={0: mask}, keeps_pool=False)
+            found = pool.sql("rounds", cells=self.source, masks={0: mask}, quiet=0, keeps_pool=False)
         table, unmatched = pool.counted(pool.engine, pool.sql("narrow", found=found, cells=self.source, mask=mask))
         return CellScope(pool, table, table.rows, unmatched)
 
@@ -162,42 +164,42 @@ class Pool:
     # Matching
 
     def commit(self, number: int, dropped: Dropped, for_good: bool) -> Counts:
-        return self.commit_together({number: dropped}, for_good)[0]
-
-    def commit_together(self, rounds: Mapping[int, Dropped], for_good: bool) -> list[Counts]:
-        """One statement matches them all. Each must drop all that the one before it does."""
-        self._take_back_unless_covered(list(rounds.values()))
+        self._take_back_unless_covered([dropped])
         if self._size == 0 and self.groups:
-            return [NOBODY] * len(rounds)
-        masks = {number: self.mask(dropped) for number, dropped in rounds.items()}
-        table, groups, matched = self._matched(
-            self.sql("rounds", cells=self._live, masks=masks, keeps_pool=for_good), masks
-        )
-        self._masks |= {number: mask for (number, mask), found in zip(masks.items(), groups, strict=True) if found}
-        if any(groups) or self.groups is None:
+            return NOBODY
+        mask = self.mask(dropped)
+        query = self.sql("rounds", cells=self._live, masks={number: mask}, quiet=0, keeps_pool=for_good)
+        table, sums = self.engine.materialise_measured(query, [f"sum({amount})" for amount in _FOUND])
+        groups, controls, treated = (int(total or 0) for total in sums)
+        if groups:
+            self._masks[number] = mask
+        if groups or self.groups is None:
             self.add_groups(self.sql("record_groups", rounds=table))
-        last = max(masks)
         if for_good:
             self._replace_table(table)
-            self._settled = masks[last]
-            self._live = self.sql("left_cells", rounds=table, last=last)
-            self._size -= sum(groups[:-1] if self.reuses_units else groups)
+            self._settled = mask
+            self._live = self.sql("left_cells", round=table)
+            self._size -= 0 if self.reuses_units else groups
         else:
-            if any(groups):
-                self._replace_table(self._once_matched(self._live, table, masks[last]))
+            if groups:
+                self._replace_table(self._once_matched(self._live, table, mask))
             self.engine.drop(table)
-        for counts in matched:
-            self.sparse = sum(counts) < _SPARSE_SHARE * sum(self.unmatched)
-            self.unmatched = less(self.unmatched, counts)
-        return matched
+        self.sparse = controls + treated < _SPARSE_SHARE * sum(self.unmatched)
+        self.unmatched = less(self.unmatched, ByArm(controls, treated))
+        return ByArm(controls, treated)
 
-    def _matched(self, query: Statement, rounds: Mapping[int, Mask]) -> tuple[Table, list[int], list[Counts]]:
-        """The query's rows and, for each round, how many groups it found and how many units they matched."""
-        amounts = ("sign(matched_controls + matched_treated)", "matched_controls", "matched_treated")
-        measures = [f"sum(CASE WHEN round = {number} THEN {amount} END)" for amount in amounts for number in rounds]
-        table, row = self.engine.materialise_measured(query, measures)
-        sums, count = [int(total or 0) for total in row], len(rounds)
-        return table, sums[:count], list(map(ByArm, sums[count : 2 * count], sums[2 * count :]))
+    def match_together(self, rounds: Sequence[Dropped], quiet: int) -> tuple[list[Counts], GroupKeys]:
+        """Every round in one statement, in place of `commit` and `finish`. Each must drop all that the one before did.
+
+        The first `quiet` are expected to match few units.
+        """
+        engine, masks = self.engine, dict(enumerate(map(self.mask, rounds)))
+        query = self.sql("rounds", cells=self.all_cells, masks=masks, quiet=quiet, keeps_pool=False)
+        groups = engine.materialise_numbered(query, "grp", ["round", *self.masks.words])
+        matched = {number: ByArm(*arms) for number, *arms in engine.rows(self.sql("round_counts", groups=groups))}
+        with_groups = {number: masks[number] for number in sorted(matched) or [0]}
+        found = GroupKeys(engine, self.sql, self.masks.words, self.all_cells, groups, with_groups)
+        return [matched.get(number, NOBODY) for number in masks], found
 
     def _once_matched(self, cells: TableOrQuery, found: TableOrQuery, mask: Mask) -> Table:
         step = "mark_found" if self.reuses_units else "retire_found"

@@ -89,7 +89,8 @@ class SmallPool:
         mask = self._masks.without(dropped)
         groups = self._live.groups(mask)
         matched, is_crowded = groups.matched.unmatched, groups.rows > _CROWDED * len(self._live)
-        if count := len(groups.treated):
+        # Round 0 gives the table of groups its columns, even if it finds none.
+        if (count := len(groups.treated)) or not number:
             keys = dict(zip(mask.kept, (word.view(np.int64) for word in groups.key), strict=True))
             words = {name: keys.get(name, np.zeros(count, np.int64)) for name in self._masks.words}
             supplies = {"treated": groups.treated, "controls": groups.controls}

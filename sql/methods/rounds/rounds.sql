@@ -1,12 +1,32 @@
-{% from 'matching/_keys.sql' import masked, summed, complete %}
+{% from 'matching/_keys.sql' import masked, summed, complete, same_key %}
 {% from 'methods/rounds/_quorum.sql' import matches_treated, matches_controls with context %}
 {% from 'methods/rounds/_pool.sql' import left_after with context %}
 -- Matches rounds, each of which drops all that the one before it did. The cells that share a key under a round's mask
 -- become one. That is a group if it lacks no value, and has a quorum of one arm for some unmatched units of the other.
+{% if quiet %}
+    {% set last_quiet = masks[quiet - 1] %}
+WITH mixed AS (
+    -- The first {{ quiet }} rounds match few, so they look only at the cells that meet the other arm in the last of them.
+    SELECT {{ masked(last_quiet, named=true) }}
+    FROM {{ cells }} AS cells
+    GROUP BY {{ range(1, last_quiet.kept | length + 1) | join(', ') }}
+    HAVING sum(treated) > 0 AND sum(controls) > 0
+), pool AS (
+    SELECT cells.*, mixed.{{ last_quiet.kept | first }} IS NULL AS is_aside
+    FROM {{ cells }} AS cells
+    LEFT JOIN mixed ON {{ same_key('cells', 'mixed', last_quiet) }}
+{% endif %}
 {% for round, mask in masks.items() %}
-{{ 'WITH' if loop.first else '),' }} merged_{{ round }} AS (
+    {% set columns = (mask.kept | list + counts) | join(', ') %}
+{{ 'WITH' if loop.first and not quiet else '),' }} merged_{{ round }} AS (
     SELECT {{ masked(mask, named=true) }}, {{ summed(counts) }}
-    FROM {{ cells if loop.first else 'left_%d' % loop.previtem[0] }} AS cells
+    {% if loop.first %}
+    FROM {{ 'pool WHERE NOT is_aside' if quiet else '%s AS cells' % cells }}
+    {% elif round == quiet %}
+    FROM (SELECT {{ columns }} FROM left_{{ round - 1 }} UNION ALL SELECT {{ columns }} FROM pool WHERE is_aside) AS cells
+    {% else %}
+    FROM left_{{ round - 1 }}
+    {% endif %}
     GROUP BY {{ range(1, mask.kept | length + 1) | join(', ') }}
 ), round_{{ round }} AS (
     SELECT *, CASE WHEN {{ complete(mask) }} AND {{ matches_treated() }} THEN {{ unmatched.treated }} ELSE 0 END AS matched_treated,

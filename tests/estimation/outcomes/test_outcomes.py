@@ -131,7 +131,7 @@ def test_a_hidden_confounder_shows_in_the_placebo_and_fails_its_gate(duck):
         {"method": "dame", "missing": "impute", "imputations": 2},
         {"preset": "paper"},
         {"method": "score-tree"},
-        {"outcome_model": "ridge"},
+        {"max_rounds": 0},
     ],
     ids=str,
 )

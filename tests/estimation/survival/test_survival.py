@@ -75,7 +75,7 @@ def test_a_later_time_uses_the_frozen_weights(db):
 
 
 @pytest.mark.parametrize(
-    "options", [{"outcome_model": "ridge"}, {"preset": "paper", "covariates": "region,member"}], ids=str
+    "options", [{"outcome_model": "none"}, {"preset": "paper", "covariates": "region,member"}], ids=str
 )
 def test_other_weights_give_their_own_curves(options):
     result = flame_db.match(study(), **TIMES, **ROLES | options)

@@ -168,29 +168,6 @@ def test_trees_and_curves_give_the_same_answer_on_every_engine(duck, other_db):
     assert answer(ours) == answer(theirs)
 
 
-def test_the_sandwich_against_a_plain_one(db):
-    frame = drawn("gaps", 1200, 1).assign(site=lambda f: f.id % 40, half=lambda f: f.id % 2)
-    result = db.match(frame, id="id", exclude="effect", cluster="site", by="half")
-    units, widening = result.units(), result._stored.manifest.balancing.inflation
-    mu = stored_columns(db, result, "mu0, mu1")
-    residual = units.y - np.where(units.t, mu[1], mu[0])
-    for row in pd.concat([result.effects("half"), result.effects().assign(subgroup="all")]).itertuples():
-        weight = units[f"flame_balanced_{row.estimand}"] * (
-            (units.half.astype(str) == row.subgroup) | (row.subgroup == "all")
-        )
-        target = (weight > 0) * {"att": units.t, "atc": 1 - units.t, "ate": 1}[row.estimand]
-        target, means, influence = target / target.sum(), [], []
-        for arm in (0, 1):
-            share = weight * (units.t == arm) / weight[units.t == arm].sum()
-            means.append(target @ mu[arm] + share @ residual)
-            from_noise = share * (residual - share @ residual) * widening[row.estimand][arm]
-            influence.append(target * (mu[arm] - target @ mu[arm]) + from_noise)
-        by_site = (influence[1] - influence[0]).groupby(units.site).sum()
-        sites = min(units.site[(weight > 0) & (units.t == arm)].nunique() for arm in (0, 1))
-        assert row.estimate == pytest.approx(means[1] - means[0])
-        assert row.std_error**2 == pytest.approx(by_site @ by_site * sites / (sites - 1) + row.bias**2)
-
-
 def test_exact_matching_needs_no_model(db):
     result = db.match(random_table(3, 600, (2, 3)), id="id")
     units = result.units()

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from flame_db.estimation.weights.inflation import Weighted, _unseen_tails
+from flame_db.estimation.weights.inflation import _unseen_tails
 
 
 def added_share(residual, weights):
-    units = np.arange(len(residual))
-    return _unseen_tails(Weighted(units, {}, weights, weights, np.zeros(len(units)), residual, 1.0), weights)
+    return _unseen_tails(np.zeros(len(residual)), residual, weights)
 
 
 def test_heavy_tails_under_heavy_weights_widen_the_intervals_that_would_miss():

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from flame_db.methods.rounds import matcher
+from flame_db.methods.rounds import pool
 from flame_db.planner import search
 from tests.helpers import answer, covariates_of, random_table
 from tests.plain import PlainMatcher, paper_pe
@@ -43,7 +43,7 @@ def assert_same(result, plain):
 def test_learned_pe(db, seed, method, replace, monkeypatch):
     monkeypatch.setattr(search, "DIRECT_WORK", [0, 10**9][seed % 2])
     # In the engine throughout, until the pool has shrunk, or in memory.
-    monkeypatch.setattr(matcher, "MOST_HELD", [0, 150, 10**9, 0][(seed + replace) % 4])
+    monkeypatch.setattr(pool, "MOST_HELD", [0, 150, 10**9, 0][(seed + replace) % 4])
     frame = random_table(seed, 260, (2, 3, 2, 4, 2, 3), missing=[0, 0.08, 0.05, 0][seed])
     names, missing, exact = covariates_of(frame), "category" if seed == 2 else "skip", ("b",) * (seed == 3)
     options = {"flame_rounds": 2} if method == "hybrid" else {}
@@ -66,7 +66,7 @@ def test_learned_pe(db, seed, method, replace, monkeypatch):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.cases_on_postgres(4)
 def test_fixed_weights_with_ties(db, seed, method, replace, monkeypatch):
-    monkeypatch.setattr(matcher, "MOST_HELD", [0, 10**9][(seed + replace) % 2])
+    monkeypatch.setattr(pool, "MOST_HELD", [0, 10**9][(seed + replace) % 2])
     frame = random_table(100 + seed, 90, (3, 4, 3, 5, 2), missing=0.1 * seed)
     weights = dict(zip("edcba", np.random.default_rng(seed).integers(1, 4, 5).tolist(), strict=True))
     result = db.match(frame, id="id", method=method, replace=replace, covariate_weights=weights)
@@ -81,7 +81,7 @@ def test_fixed_weights_with_ties(db, seed, method, replace, monkeypatch):
 @pytest.mark.cases_on_postgres(2)
 def test_keys_of_several_words(db, replace, held, monkeypatch):
     """Near copies of a few rows, so that matches happen with many covariates still in play."""
-    monkeypatch.setattr(matcher, "MOST_HELD", held)
+    monkeypatch.setattr(pool, "MOST_HELD", held)
     random = np.random.default_rng(7)
     names = [f"x{at:02}" for at in range(30)]
     values = random.integers(0, 15, (25, 30))[random.integers(0, 25, 120)]
@@ -109,7 +109,7 @@ def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path
     monkeypatch.setattr(search, "DIRECT_WORK", 0)
     monkeypatch.setattr(search, "FOCUS_CELLS", 0)
     for held in (0, 10**9):
-        monkeypatch.setattr(matcher, "MOST_HELD", held)
+        monkeypatch.setattr(pool, "MOST_HELD", held)
         pruned = db.match(table, sql_log=tmp_path / "log.sql", **options)
         assert ("The cells that were set aside" in (tmp_path / "log.sql").read_text()) == (not held)
         assert pruned.summary()["groups"] > 0

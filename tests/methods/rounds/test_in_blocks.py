@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.warehouse_designs import drawn
-from flame_db.methods.rounds import in_blocks, matcher
+from flame_db.methods.rounds import in_blocks, pool
 from flame_db.planner import rounds as planner
 from flame_db.scores.blocks import QUORUM
 from tests.helpers import answer, cli, covariates_of, random_table, withheld
@@ -59,7 +59,7 @@ def assert_same_groups(result, groups):
 @pytest.mark.slow
 def test_against_a_plain_loop(db, seed, method, monkeypatch):
     # In the engine throughout, until the pool has shrunk, or in memory; and planned on all the rows or on some.
-    monkeypatch.setattr(matcher, "MOST_HELD", [0, 700, 10**9, 10**9][seed])
+    monkeypatch.setattr(pool, "MOST_HELD", [0, 700, 10**9, 10**9][seed])
     monkeypatch.setattr(in_blocks, "_FEWEST_REHEARSED", [10**9, 200][seed % 2])
     monkeypatch.setattr(planner, "DAME_ROUNDS", 6 if seed < 2 else 1024)
     frame = random_table(seed, 700, (2, 3, 4, 5, 3), missing=[0, 0.08, 0.05, 0][seed])
@@ -80,11 +80,11 @@ def test_against_a_plain_loop(db, seed, method, monkeypatch):
 @pytest.mark.parametrize("held", [0, 10**9])
 @pytest.mark.slow
 def test_setting_cells_aside_changes_no_group(db, held, monkeypatch, tmp_path):
-    monkeypatch.setattr(matcher, "MOST_HELD", held)
-    monkeypatch.setattr(in_blocks, "can_be_sorted", lambda _: False)
+    monkeypatch.setattr(pool, "MOST_HELD", held)
+    monkeypatch.setattr(in_blocks, "FOCUS_CELLS", 0)
     table = db.load(random_table(3, 1200, (3,) * 14))
     aside = db.match(table, id="id", sql_log=tmp_path / "log.sql")
-    assert ("The cells that were set aside" in (tmp_path / "log.sql").read_text()) == (not held)
+    assert ("WHERE is_aside" if held else "The cells that were set aside") in (tmp_path / "log.sql").read_text()
     monkeypatch.setattr(in_blocks, "_QUIET_SHARE", 0)
     assert answer(db.match(table, id="id")) == answer(aside)
 
@@ -97,7 +97,7 @@ def test_the_method_decides_the_estimate(duck):
 
 def ends_in(description, score):
     words = description.partition(score)[2].partition(", ")[0].replace(",", "").split()
-    ends = {"under": ("-inf", words[-1]), "from": (words[-1], "inf")}.get(words[0], (words[0], words[-1]))
+    ends = ("-inf" if words[0] == "up" else words[0], "inf" if words[-1] == "more" else words[-1])
     return [float(end) for end in ends]
 
 
