@@ -104,7 +104,9 @@ def cells_by_key(problem: Problem[Any], words: Sequence[str]) -> Cells:
     single = single_cells(
         engine, layout, storage.scored(engine, layout, problem.units), problem.units.rows, storage.holdout
     )
-    if not can_be_summed(layout):
+    # Without blocks, a cell's units may differ too much in their predictions for shared weights to balance those.
+    shares_weights = problem.blocks or layout.is_discrete or not models
+    if not (shares_weights and can_be_summed(layout)):
         return single
     values = ["residual", *(column for column in storage.columns if column not in words)]
     varying = ["residual"]

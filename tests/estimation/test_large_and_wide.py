@@ -50,6 +50,7 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
 def copies_that_would_spill(monkeypatch):
     monkeypatch.setattr(duckdb_engine, "_LEAST_ROWS_TO_COMPRESS", 0)
     monkeypatch.setattr(duckdb_engine, "_COPIES_HELD", 10**12)
+    monkeypatch.setattr(cells, "MOST_HANDED_OVER", 0)
 
 
 def scratch_in(duck):

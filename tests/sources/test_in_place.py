@@ -17,9 +17,9 @@ def test_a_change_during_a_run_does_not_reach_it(duck, monkeypatch, tmp_path):
     expected = duck.match(table, id="id")
     units, learn_models = expected.units(), analysis.learn_models
 
-    def change_and_learn(*given):
+    def change_and_learn(*given, **options):
         duck.sql(f"UPDATE {table} SET y = -y, a = 1 - a; DELETE FROM {table} WHERE id < 50")
-        return learn_models(*given)
+        return learn_models(*given, **options)
 
     monkeypatch.setattr(analysis, "learn_models", change_and_learn)
     result = duck.match(table, id="id", name="changed", sql_log=tmp_path / "log.sql")

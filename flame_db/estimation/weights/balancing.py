@@ -22,7 +22,7 @@ from flame_db.common.arms import ByArm, Counts
 from flame_db.common.parallel import each_in_parallel
 from flame_db.estimation.totals import sums_by_arm
 from flame_db.estimation.weights.entropy import ArmSample, EntropyBalancer, is_raked
-from flame_db.estimation.weights.imbalance import reweighted, shares_of
+from flame_db.estimation.weights.imbalance import STEADY_DIGITS, reweighted, shares_of
 from flame_db.matching.cells import Cells
 from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
 from flame_db.matching.streaming import Batch
@@ -132,7 +132,7 @@ class _StandingIn:
             values=values,
             units=size * chance / (1 - (1 - chance) ** size),
             sampling=sample.weight,
-            start=np.log(columns["matching"] / sample.weight),
+            start=np.log(columns["matching"] / sample.weight).round(STEADY_DIGITS),
             left_out=(matched - self.units[arm]) * chance,
         )
 

@@ -18,6 +18,8 @@ from flame_db.scores.writer import ScoreWriter
 
 # Postgres refuses a number that underflows, and a weight is raised to the fourth power.
 _LEAST_LOG_WEIGHT = -30.0
+# Sums differ in their last digits from run to run, which the solver would magnify where balance is barely possible.
+STEADY_DIGITS = 10
 
 
 def reweighted(cells: Cells, scratch: Scratch, balancers: Mapping[int, EntropyBalancer]) -> Statement:
@@ -75,4 +77,4 @@ def _line_sums(cells: Cells, lines: Mapping[Term, Spline], weights: Sequence[str
 
 
 def _as_shares(sums: Floats) -> Floats:
-    return np.asarray(sums / sums.sum())
+    return np.asarray((sums / sums.sum()).round(STEADY_DIGITS))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import lzma
+import math
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,7 +18,10 @@ from flame_db.common.notes import Notes
 from flame_db.errors import InputError
 
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+# In UTF-16 every digit and delimiter has a zero byte, and in the others only a stray character has.
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NARROW = ["utf_8", "cp1252"]
+_LEAST_ZEROS_IF_WIDE = 0.1
 _BLOCK = 2**22
 _BEYOND_ASCII = bytes(range(128, 256))
 
@@ -49,7 +53,11 @@ def _encoding_of(path: Path) -> str:
     """Plain ASCII says nothing, so the first block that has more is judged. It may end inside a letter."""
     block = next((block for block in _blocks(path) if not block.isascii() or b"\0" in block), b"")
     whole_letters = block.rstrip(_BEYOND_ASCII) if len(block) == _BLOCK else block
-    found = charset_normalizer.from_bytes(whole_letters, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    encodings = _WIDE if block.count(0) > _LEAST_ZEROS_IF_WIDE * len(block) else _NARROW
+    # A table reads less like prose than the library expects, so no encoding is ruled out for that.
+    possible = charset_normalizer.from_bytes(whole_letters, cp_isolation=encodings, threshold=math.inf)
+    # With few letters it may rank cp1252 above valid UTF-8, which would turn a minus sign into text.
+    found = next((each for each in possible if each.encoding == "utf_8"), possible.best())
     if found is None:
         raise InputError(
             f"{path} is not text in UTF-8, UTF-16 or cp1252. Name its encoding with --encoding or, if it is compressed "

@@ -5,16 +5,16 @@
 -- become one. That is a group if it lacks no value, and has a quorum of one arm for some unmatched units of the other.
 {% if quiet %}
     {% set last_quiet = masks[quiet - 1] %}
-WITH mixed AS (
-    -- The first {{ quiet }} rounds match few, so they look only at the cells that meet the other arm in the last of them.
+WITH can_match AS (
+    -- The first {{ quiet }} rounds match few, so they look only at the cells that can match in the last of them.
     SELECT {{ masked(last_quiet, named=true) }}
     FROM {{ cells }} AS cells
     GROUP BY {{ range(1, last_quiet.kept | length + 1) | join(', ') }}
-    HAVING sum(treated) > 0 AND sum(controls) > 0
+    HAVING least(sum(treated), sum(controls)) > 0 AND greatest(sum(treated), sum(controls)) >= {{ quorum }}
 ), pool AS (
-    SELECT cells.*, mixed.{{ last_quiet.kept | first }} IS NULL AS is_aside
+    SELECT cells.*, can_match.{{ last_quiet.kept | first }} IS NULL AS is_aside
     FROM {{ cells }} AS cells
-    LEFT JOIN mixed ON {{ same_key('cells', 'mixed', last_quiet) }}
+    LEFT JOIN can_match ON {{ same_key('cells', 'can_match', last_quiet) }}
 {% endif %}
 {% for round, mask in masks.items() %}
     {% set columns = (mask.kept | list + counts) | join(', ') %}

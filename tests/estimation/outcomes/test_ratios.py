@@ -19,7 +19,7 @@ def claims(seed, rows=1500):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"outcome_model": "none"}, {"holdout": 0.2}, {"method": "nearest"}, {"sample_weight": "w"}],
+    [{}, {"outcome_model": "none"}, {"method": "dame"}, {"method": "nearest"}, {"sample_weight": "w"}],
 )
 def test_every_effect_has_its_lift_total_and_raw_gap(options):
     frame = claims(0)

@@ -11,6 +11,7 @@ from flame_db.engines.dialect import Dialect
 from flame_db.engines.duckdb import DuckDBEngine
 from flame_db.matching import sample
 from tests.helpers import answer, random_table, tangled_table, withheld
+from tests.matching.test_narrow_units import mixed
 
 ESTIMANDS = ("att", "ate", "atc")
 ROLES = {"id": "id", "exclude": "effect"}
@@ -253,3 +254,9 @@ def test_the_mean_of_a_count_stays_balanced_when_its_levels_are_not_exactly(duck
     for name in names:
         gap = weighted_difference(units.assign(y=frame[name]), "flame_balanced_att")
         assert abs(gap) < 0.02 * frame[name].std()
+
+
+def test_the_order_of_sums_does_not_move_weights_that_can_barely_balance(duck):
+    table = duck.load(mixed(has_excluded=False))
+    runs = [duck.match(table, id="id", max_pe_increase=9, accept="overlap").effects().estimate for _ in range(6)]
+    assert np.ptp(runs, axis=0).max() < 1e-10

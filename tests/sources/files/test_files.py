@@ -95,6 +95,7 @@ SAVED = {
     "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
     "zip": zipped(TEXT),
 }
+SUFFIXES = {"gzip": ".gz", "bzip2": ".bz2", "xz, in UTF-16": ".xz", "zstd": ".zst", "zip": ".zip"}
 
 
 def saved(tmp_path, content, name="data.csv"):
@@ -105,7 +106,7 @@ def saved(tmp_path, content, name="data.csv"):
 @pytest.mark.parametrize("form", SAVED)
 @pytest.mark.slow
 def test_a_text_file_however_it_was_saved(tmp_path, expected, form):
-    result = flame_db.match(saved(tmp_path, SAVED[form]), **OPTIONS)
+    result = flame_db.match(saved(tmp_path, SAVED[form], "data.csv" + SUFFIXES.get(form, "")), **OPTIONS)
     assert answer(result) == expected
     assert result.units().b.equals(CLEAN.b)
 
@@ -293,11 +294,11 @@ def test_a_code_page_is_never_guessed_silently(tmp_path):
         ("cut.parquet", CLEAN.to_parquet()[:-50], "Cannot read"),
         ("cut.xlsx", b"PK\x03\x04 and no more", "as a spreadsheet"),
         ("cut.dta", b"<stata_dta><header>", "as a Stata file"),
-        ("stray byte.csv", TEXT.encode() + b"120,1,3,1,\xe9,4", "Line 122 .* not valid utf-8"),
+        ("stray byte.csv", TEXT.encode() + b"120,1,3,1,\x81,4", "Name its encoding with --encoding"),
         ("empty.csv", "", "is empty"),
         ("header.csv", LINES[0], "no rows"),
         ("twice.csv", "id,t,y,T\n1,1,1,1", "2 columns named 't'"),
-        ("picture.csv", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
+        ("picture.csv", b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "is not text in"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 35 else "",
 )
