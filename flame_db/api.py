@@ -14,11 +14,11 @@ from flame_db.pipeline.jobs import read_job
 from flame_db.pipeline.later import run_estimate
 from flame_db.pipeline.match import check_match, run_match
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.answers import ReadyJob, StoredPredictions
 from flame_db.results.estimates import Estimates
 from flame_db.results.predicting import store_predictions
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
-from flame_db.results.summary import Checked
 
 
 @takes(MatchRequest)
@@ -34,7 +34,7 @@ def match(source: Any = None, **options: Unpack[MatchKeywords]) -> Result:
 
 
 @takes(MatchRequest)
-def check(source: Any = None, **options: Unpack[MatchKeywords]) -> Checked:
+def check(source: Any = None, **options: Unpack[MatchKeywords]) -> ReadyJob:
     """Validate the options, connections, columns and privileges of a `match`, without matching."""
     return check_match(source, MatchRequest.parse(options))
 
@@ -50,7 +50,7 @@ def estimate(store: Any = None, source: Any = None, **options: Unpack[EstimateKe
 
 
 @takes(StoredPredictRequest)
-def predict(store: Any = None, source: Any = None, **options: Unpack[PredictKeywords]) -> dict[str, Any]:
+def predict(store: Any = None, source: Any = None, **options: Unpack[PredictKeywords]) -> StoredPredictions:
     """Score new rows with a stored match's model of the effect, inside the store, into a table there or a file.
 
     `store` is where the match is kept, or its Result. `source` holds the rows' covariates: anything that `match`

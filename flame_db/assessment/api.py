@@ -26,7 +26,7 @@ from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing
 from flame_db.pipeline.deciding import published_run, with_drift
-from flame_db.pipeline.opening import Prepared, Run, Task, running
+from flame_db.pipeline.opening import PreparedJob, Run, Task, running
 from flame_db.pipeline.recording import Draft, Drafts, record_of_assessment
 from flame_db.record.decisions import Elbow, ModelRanking
 from flame_db.record.matching import UnitCounts
@@ -53,7 +53,7 @@ def assess(source: Any = None, **options: Unpack[AssessKeywords]) -> Assessment:
         return _assess(job, run, request)
 
 
-def _assess(job: Prepared, run: Run, request: AssessRequest) -> Assessment:
+def _assess(job: PreparedJob, run: Run, request: AssessRequest) -> Assessment:
     session, roles, notes, timings = run.session, job.roles, run.notes, run.timings
     engine, options, work = session.engine, request.pairs, request.work
     with timings.of("read"):

@@ -10,7 +10,8 @@ Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 
 # Added to a divisor that may be 0, in double and in single precision.
-NEAR_ZERO, NEAR_ZERO_SINGLE = 1e-300, 1e-30
+NEAR_ZERO = 1e-300
+NEAR_ZERO_SINGLE = 1e-30
 
 
 def usual_arithmetic() -> np.errstate:

@@ -31,7 +31,8 @@ from flame_db.scores.predictor import OutcomePredictor
 from flame_db.scores.writer import ScoreWriter
 
 # What α is taken to be before the data, and how far that may be off.
-_USUAL_BLEND, _BLEND_SPREAD = 0.75, 0.25
+_USUAL_BLEND = 0.75
+_BLEND_SPREAD = 0.25
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ _SELDOM_MISSING = 0.1
 
 
 @dataclass(frozen=True)
-class _Range:
+class _SeenRange:
     low: float
     high: float
     # 0 is the same in every unit of measure. So if the run saw it, it is left out of the range and of the shares.
@@ -114,7 +114,7 @@ def check_values(
         )
 
 
-def _range(field: Field, slot: Slot, sample: Sample) -> _Range | None:
+def _range(field: Field, slot: Slot, sample: Sample) -> _SeenRange | None:
     """None for a category. Dates have none either, since new rows are bound to have later ones."""
     if not {slot.kind, field.slot.kind} <= set(NUMERIC_KINDS):
         return None
@@ -127,7 +127,7 @@ def _range(field: Field, slot: Slot, sample: Sample) -> _Range | None:
     others = values[values != 0]
     low = np.quantile(others, _RAREST, method="lower")
     high = np.quantile(others, 1 - _RAREST, method="higher")
-    return _Range(float(low), float(high), has_zero=len(others) < len(values))
+    return _SeenRange(float(low), float(high), has_zero=len(others) < len(values))
 
 
 def _numbers(field: Field, sample: Sample) -> Floats:

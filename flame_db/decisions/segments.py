@@ -37,21 +37,29 @@ from flame_db.record.effects import EffectFigures
 from flame_db.sources.roles import RESERVED_PREFIX
 
 MOST_SEGMENTS = 4
-# Segments are shown if the first split is this clear where it was found, and passes the test on the other half.
-# A further split must be clearer, since it has no test of its own. Both are in standard errors.
-_FIRST_SPLIT, _FURTHER_SPLIT, _TEST_LEVEL = 3.5, 4.0, 0.05
-# About the most standard errors that chance gives among so many tries; and what one split that is tried alone needs.
-_DISCOUNT, _ALSO_IN_AMOUNTS = 3.2, 2.5
+# Segments are shown if the first split is so many standard errors clear where it was found.
+_FIRST_SPLIT = 3.5
+# A further split must be clearer, since it has no test of its own.
+_FURTHER_SPLIT = 4.0
+# The first split must also pass a test at this level on the other half.
+_TEST_LEVEL = 0.05
+# About the most standard errors that chance gives among so many tries.
+_DISCOUNT = 3.2
+# What one split that is tried alone needs.
+_ALSO_IN_AMOUNTS = 2.5
 # Each side needs this many searched units of each arm, and this share of the treated.
-_FEWEST_UNITS, _LEAST_SHARE = 25, 0.04
+_FEWEST_UNITS = 25
+_LEAST_SHARE = 0.04
 # Pairs are tried among the covariates that do best alone, and must explain this much more than one condition does.
-_COVARIATES_IN_PAIRS, _PAIR_PREMIUM = 10, 1.15
-_MOST_NOISE_BINS, _ROWS_FOR_A_VARIANCE = 10, 300
+_COVARIATES_IN_PAIRS = 10
+_PAIR_PREMIUM = 1.15
+_MOST_NOISE_BINS = 10
+_ROWS_FOR_A_VARIANCE = 300
 # As a share of the outcome's spread: residuals that are smaller are rounding error.
 _ROUNDING = 1e-6
 
 
-class _Split(NamedTuple):
+class _SegmentSplit(NamedTuple):
     explained: float
     # The difference between its sides, in standard errors.
     clearness: float
@@ -105,7 +113,7 @@ class _Search:
         )
         return np.asarray(self.residual - (total / np.where(weight > 0, weight, 1))[self.arm])
 
-    def best_split(self, among: Bools, with_pairs: bool) -> _Split | None:
+    def best_split(self, among: Bools, with_pairs: bool) -> _SegmentSplit | None:
         rows = np.flatnonzero(among & self.is_searched & (self.sampled.att > 0))
         weight, arm = self.sampled.att[rows], self.arm[rows]
         weighted = weight * self._centred(among & self.is_searched)[rows]
@@ -142,7 +150,7 @@ class _Search:
         parts = [(self.covariates[at], index) for at, index in zip(best.covariates, best.conditions, strict=True)]
         is_inside = np.logical_and.reduce([covariate.rows_meeting(index) for covariate, index in parts])
         conditions = tuple(covariate.conditions[index] for covariate, index in parts)
-        return _Split(best.explained, best.clearness, conditions, is_inside)
+        return _SegmentSplit(best.explained, best.clearness, conditions, is_inside)
 
     def contrast(self, is_inside: Bools, among: Bools) -> float | None:
         """How many standard errors apart the two sides' effects are, among some rows. Clusters share their `fold`."""
@@ -202,7 +210,7 @@ def segments_of(matched: MatchedUnits) -> Segments | None:
     return Segments(varies=False, p_value=p_value, segments=[_row(matched, Rule(), att.treated, att)])
 
 
-def _first_split(search: _Search, layout: Layout) -> _Split | None:
+def _first_split(search: _Search, layout: Layout) -> _SegmentSplit | None:
     """For an amount, a split in the lift comes first, if the effects themselves differ across it too.
 
     It is easier to see, since the largest amounts do not drown the rest. And it is the news: that those who spend more
@@ -218,9 +226,9 @@ def _first_split(search: _Search, layout: Layout) -> _Split | None:
     return search.best_split(everyone, with_pairs=True)
 
 
-def _grown(search: _Search, first: _Split) -> list[Rule]:
+def _grown(search: _Search, first: _SegmentSplit) -> list[Rule]:
     """The segment whose best split explains most is split next."""
-    leaves: list[tuple[Rule, Bools, _Split | None]] = [(Rule(), np.ones(len(search.arm), bool), first)]
+    leaves: list[tuple[Rule, Bools, _SegmentSplit | None]] = [(Rule(), np.ones(len(search.arm), bool), first)]
     while len(leaves) < MOST_SEGMENTS:
         gains = [split.explained * np.sum(among & (search.arm == 1)) if split else 0 for _, among, split in leaves]
         if not max(gains):
@@ -237,7 +245,7 @@ def _grown(search: _Search, first: _Split) -> list[Rule]:
 
 
 @dataclass(frozen=True)
-class _Segmenting:
+class _SegmentCodes:
     """The segments as subgroups."""
 
     size: int
@@ -249,7 +257,7 @@ def _measured(matched: MatchedUnits, rules: Sequence[Rule]) -> list[Segment]:
     conditions = [rule.for_units(engine, lambda slot: layout.read(engine, slot)) for rule in rules]
     cases = " ".join(f"WHEN {condition} THEN {code}" for code, condition in enumerate(conditions[:-1]))
     # Each segment's searched half is a subgroup too, so that the one scan counts all of its treated.
-    by = _Segmenting(2 * len(rules), f"2 * CASE {cases} ELSE {len(rules) - 1} END + {layout.fold(engine)} % 2")
+    by = _SegmentCodes(2 * len(rules), f"2 * CASE {cases} ELSE {len(rules) - 1} END + {layout.fold(engine)} % 2")
     cohort = replace(matched.cohort, used_up_without=())
     (effects,) = measure(cohort, [Measure.of(cohort.first, ["att"])], by)
     rows = []

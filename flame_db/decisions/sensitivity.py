@@ -33,7 +33,9 @@ from flame_db.record.effects import EffectFigures
 from flame_db.scores.additive import AdditiveDesign, linear_inputs, standardised
 
 MOST_BENCHMARKS = 10
-_ROWS_OF_AN_ARM, _ROWS_PER_COLUMN, _MOST_COLUMNS = 10_000, 10, 400
+_ROWS_OF_AN_ARM = 10_000
+_ROWS_PER_COLUMN = 10
+_MOST_COLUMNS = 400
 _KNOTS = (0.25, 0.5, 0.75)
 _MOST_LEVELS = 30
 # Where the rows allow only the plainest columns, those may be this many times as many.
@@ -43,24 +45,26 @@ _MOST_CROWDING = 3
 _ALIKE = 0.8
 # For each row. It lets columns that sum to each other be inverted.
 _PENALTY = 1e-7
-# A share of 1 would allow any bias, and a strength is not sought beyond this many times a covariate's.
-_MOST_SHARE, _MOST_TIMES = 0.999, 1e4
+# A share of 1 would allow any bias.
+_MOST_SHARE = 0.999
+# A strength is not sought beyond this many times a covariate's.
+_MOST_TIMES = 1e4
 
 
-class Shares(NamedTuple):
+class PartialR2(NamedTuple):
     """Partial R² values."""
 
     outcome: float
     treatment: float
 
-    def of_a_confounder(self, times: float) -> Shares:
+    def of_a_confounder(self, times: float) -> PartialR2:
         """From an observed covariate's, those of a hidden one that is so many times as strong."""
         treatment = min(times * self.treatment / (1 - self.treatment), _MOST_SHARE)
         left = max(1 - times * self.treatment, 1 - _MOST_SHARE)
         # Given the treatment, the two are no longer independent.
         linked = min(times * self.treatment**2 / (left * (1 - self.treatment)), _MOST_SHARE)
         outcome = (math.sqrt(times) + math.sqrt(linked)) ** 2 / (1 - linked) * self.outcome / (1 - self.outcome)
-        return Shares(min(outcome, 1.0), treatment)
+        return PartialR2(min(outcome, 1.0), treatment)
 
     @property
     def bias_factor(self) -> float:
@@ -80,13 +84,13 @@ class _Regression:
         """The outcome's residual standard deviation over the treatment's."""
         return math.sqrt(self.of_treatment[-1, -1] / self.of_outcome[-1, -1])
 
-    def shares(self, columns: Ints) -> Shares:
+    def shares(self, columns: Ints) -> PartialR2:
         def share(inverse: Floats) -> float:
             links = inverse[columns, -1]
             explained = links @ np.linalg.solve(inverse[np.ix_(columns, columns)], links) / inverse[-1, -1]
             return float(np.clip(explained - len(columns) / self.spare_rows, 0.0, _MOST_SHARE))
 
-        return Shares(share(self.of_outcome), share(self.of_treatment))
+        return PartialR2(share(self.of_outcome), share(self.of_treatment))
 
 
 def sensitivity_of(matched: MatchedUnits) -> Sensitivity | None:
@@ -121,7 +125,7 @@ def _robustness_value(effect: float) -> float:
     return 2 / (1 + math.sqrt(1 + 4 / effect**2)) if abs(effect) > 1e-100 else 0.0
 
 
-def _benchmark(name: str, observed: Shares, att: EffectFigures, scale: float) -> Benchmark:
+def _benchmark(name: str, observed: PartialR2, att: EffectFigures, scale: float) -> Benchmark:
     estimate = att.estimate or 0.0
 
     def left_of_the_estimate(times: float) -> float:

@@ -49,13 +49,13 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Derived(Table):
+class DerivedTable(Table):
     """A query that stands for a table, and is worked out whenever it is read. Dropping it drops those `behind` it."""
 
     behind: tuple[Table, ...]
 
     @classmethod
-    def of(cls, query: Statement, rows: Table, *others: Table) -> Derived:
+    def of(cls, query: Statement, rows: Table, *others: Table) -> DerivedTable:
         """The query has a row for each of `rows`."""
         return cls(str(query), rows.rows, (rows, *others))
 
@@ -316,7 +316,7 @@ class Engine(Dialect):
 
     def drop(self, *tables: Table) -> None:
         for table in tables:
-            if isinstance(table, Derived):
+            if isinstance(table, DerivedTable):
                 self.drop(*table.behind)
             else:
                 self._drop(table)

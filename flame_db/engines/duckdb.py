@@ -57,8 +57,10 @@ _SETTINGS = {
 }
 # Scores and weights use all their digits, so trying to compress them saves little, and doubles the time to store them.
 _SKIPPED_COMPRESSION = ("disabled_compression_methods", "alp,alprd")
-# A run holds up to this many copies of its rows at once. A value that is not one of the narrow types takes 8 bytes.
-_COPIES_HELD, _NARROW_TYPES = 2, {"boolean": 1, "tinyint": 1, "smallint": 2, "integer": 4, "float": 4}
+# A run holds up to this many copies of its rows at once.
+_COPIES_HELD = 2
+# In bytes. A value of any other type takes 8.
+_NARROW_TYPES = {"boolean": 1, "tinyint": 1, "smallint": 2, "integer": 4, "float": 4}
 # A smaller table is not worth asking about.
 _LEAST_ROWS_TO_COMPRESS = 500_000
 _BYTES_BY_UNIT = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}

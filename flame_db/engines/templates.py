@@ -11,7 +11,7 @@ import jinja2
 from flame_db.common.resources import data_folder
 
 
-class _Loader(jinja2.FileSystemLoader):
+class _TemplateLoader(jinja2.FileSystemLoader):
     """Drops blank lines from the file, not from the rendered text, where they may be a user's data."""
 
     def get_source(self, environment: jinja2.Environment, template: str) -> Any:
@@ -22,7 +22,7 @@ class _Loader(jinja2.FileSystemLoader):
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=_Loader(data_folder("sql")),
+        loader=_TemplateLoader(data_folder("sql")),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -121,7 +121,7 @@ def effects_from(
     """By estimand. Sampling weights were divided by `weight_unit`."""
     effects = {}
     for estimand in filter(influences.can_estimate, measure.estimands):
-        comparison = _Comparison(influences, measure, estimand)
+        comparison = _ArmComparison(influences, measure, estimand)
         if not comparison.is_matched:
             continue
         if (arm := comparison.arm_with_no_denominator) is None:
@@ -134,7 +134,7 @@ def effects_from(
     return effects
 
 
-class _Comparison:
+class _ArmComparison:
     """One measure under one estimand's weights. Its arrays are indexed [outcome, arm]."""
 
     def __init__(self, influences: Influences, measure: Measure, estimand: str) -> None:

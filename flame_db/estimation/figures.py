@@ -15,8 +15,10 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Scale
 from flame_db.record.effects import ByEstimand, EffectFigures, Interval, Subgroup
 
-# The relative error of a sum of doubles, and of the root of a difference between sums of their squares.
-_ROUNDING, _ROUNDING_OF_SQUARES = 1e-14, 1e-6
+# The relative error of a sum of doubles.
+_ROUNDING = 1e-14
+# That of the root of a difference between sums of their squares.
+_ROUNDING_OF_SQUARES = 1e-6
 # As a share of the outcome's size: a mean that is nearer to 0 is 0, and nothing is relative to it.
 _ROUNDING_OF_MEANS = 1e-9
 # Its exponential is still a double.

@@ -10,7 +10,6 @@ The models are fitted on a bounded sample. Only the rows that lack a value pass 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,13 +29,17 @@ from flame_db.scores.additive import AdditiveDesign, Inputs
 DEFAULT_IMPUTATIONS = 5
 _ROWS_PER_ARM = 10_000
 # Passes over the covariates, so that each one's imputed values can settle on the others'.
-_FITTING_SWEEPS, _DRAWING_SWEEPS = 3, 3
+_FITTING_SWEEPS = 3
+_DRAWING_SWEEPS = 3
 # With fewer donors the imputations would vary too little, and with more the donors would be unlike the unit.
 _DONORS = 5
 # A search for near donors is quick only in a few dimensions.
-_MOST_LEVELS_PREDICTED, _MOST_DIRECTIONS = 50, 4
-# A direction with less variance is rounding error. The jitter breaks ties between donors.
-_ROUNDING, _JITTER = 1e-9, 1e-6
+_MOST_LEVELS_PREDICTED = 50
+_MOST_DIRECTIONS = 4
+# A direction with less variance is rounding error.
+_ROUNDING = 1e-9
+# It breaks ties between donors.
+_JITTER = 1e-6
 # With fewer known values in an arm, both arms share one model.
 _LEAST_FOR_OWN_MODEL = 50
 # The time of a fit grows with the cube of its columns.
@@ -160,7 +163,7 @@ class Imputer:
                 pick = (uniform(draw, *self._salt, place, sweep, 2) * count).astype(int)
                 rows.codes[field.name][chosen] = donors.codes[near[np.arange(len(chosen)), pick]]
 
-    def _filled_words(self, batch: Batch, layout: Layout) -> Mapping[str, Ints]:
+    def _filled_words(self, batch: Batch, layout: Layout) -> Batch:
         rows = self._start(sample_from(batch, layout), batch["arm"])
         for sweep in range(_DRAWING_SWEEPS if len(self._fields) > 1 else 1):
             for place, field in enumerate(self._fields):

@@ -20,7 +20,8 @@ LEVEL = 0.95
 # For the E-value, a standardised difference d is about a risk ratio of exp(0.91 d).
 _LOG_RATIO_PER_SD = 0.91
 # These only keep the arithmetic finite.
-_LEAST_FREEDOM, _MOST_LOG_RATIO = 1e-9, 300.0
+_LEAST_FREEDOM = 1e-9
+_MOST_LOG_RATIO = 300.0
 # Imputations that differ by less than this share of the variance differ only by rounding.
 _ROUNDING_SHARE = 1e-16
 

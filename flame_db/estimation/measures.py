@@ -13,7 +13,7 @@ SUFFIXES = ("", "_below")
 
 
 @dataclass(frozen=True)
-class Modelled:
+class ModelledOutcome:
     """An outcome among some units."""
 
     name: str
@@ -44,11 +44,11 @@ class Modelled:
 class Measure:
     name: str
     # One outcome, or a numerator and a denominator. A unit counts only if it has both.
-    outcomes: Sequence[Modelled]
+    outcomes: Sequence[ModelledOutcome]
     estimands: Sequence[str]
 
     @classmethod
-    def of(cls, outcome: Modelled, estimands: Sequence[str]) -> Measure:
+    def of(cls, outcome: ModelledOutcome, estimands: Sequence[str]) -> Measure:
         return cls(outcome.name, [outcome], estimands)
 
     @property

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from flame_db.common.arms import ByArm
-from flame_db.engines.base import Derived, Engine, TableOrQuery
+from flame_db.engines.base import DerivedTable, Engine, TableOrQuery
 from flame_db.estimation.effects import Effects, effects_from, totals_for
 from flame_db.estimation.influence import influences_of
 from flame_db.estimation.later_treatment import treated_share_sql
-from flame_db.estimation.measures import Measure, Modelled
+from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.roles import ESTIMANDS
 from flame_db.estimation.variance import GroupVariance, MatchedSums, leftover_sums
 from flame_db.estimation.weights.inflation import Balancing
@@ -36,11 +36,11 @@ class Cohort:
     balancing: Balancing | None = None
 
     @property
-    def first(self) -> Modelled:
+    def first(self) -> ModelledOutcome:
         """The outcome that the matching saw."""
         layout = self.layout
         assert layout.outcome
-        outcome = Modelled(
+        outcome = ModelledOutcome(
             name=layout.outcome.slot.name,
             outcome=layout.outcome_sql(self.engine),
             mu0="mu0",
@@ -53,7 +53,7 @@ class Cohort:
         )
         return self.with_window(outcome)
 
-    def with_window(self, outcome: Modelled) -> Modelled:
+    def with_window(self, outcome: ModelledOutcome) -> ModelledOutcome:
         """If controls may be treated themselves while it is measured."""
         index, treated_later = self.layout.index_date, self.layout.treated_later
         window = self.windows.get(outcome.name)
@@ -118,4 +118,4 @@ def _layered(cohort: Cohort, measures: Sequence[Measure], by: Subgrouping | None
         subgroup=by.code_sql if by else "0",
         subgroups=by.size if by else 1,
     )
-    return Cells(cohort.engine, Derived(str(query), 0, ()), cohort.layout)
+    return Cells(cohort.engine, DerivedTable(str(query), 0, ()), cohort.layout)

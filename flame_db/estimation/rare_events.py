@@ -11,9 +11,10 @@ import numpy as np
 
 from flame_db.common.arrays import Floats
 
-# With 1.96² of them, an arm with no event reaches the upper end of Wilson's interval. None are added from this many
-# real events on.
-_PSEUDO_EVENTS, _ENOUGH_EVENTS = 3.84, 20.0
+# With 1.96² of them, an arm with no event reaches the upper end of Wilson's interval.
+_PSEUDO_EVENTS = 3.84
+# None are added from this many real events on.
+_ENOUGH_EVENTS = 20.0
 
 
 def variance_of_pseudo_events(means: Floats, sizes: Floats, overall: float, variance: float, binary: bool) -> Floats:

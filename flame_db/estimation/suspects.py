@@ -24,7 +24,8 @@ from flame_db.sources.screening import ARM_NAMES
 # These are adjusted values of R².
 _DETERMINES_TREATMENT = 0.9
 # The outcome's own past can explain nearly all of it, so only what leaves next to nothing draws a warning.
-_DETERMINES_OUTCOME, _TRACKS_OUTCOME = 0.999, 0.95
+_DETERMINES_OUTCOME = 0.999
+_TRACKS_OUTCOME = 0.95
 # Not even its own past leaves so little: the covariate is the outcome in another form.
 _COPIES_OUTCOME = 0.99999
 # So many values do not fall in the outcome's own order by chance.
@@ -34,7 +35,10 @@ _LEAST_UNUSUAL = 10
 # On fewer rows, chance gives such values.
 _LEAST_ROWS_TO_JUDGE = 30
 _MOST_ROWS_TO_JUDGE = 10_000
-_MOST_LEVELS, _MOST_COLUMNS, _ROWS_PER_COLUMN, _MOST_NAMED = 60, 500, 5, 3
+_MOST_LEVELS = 60
+_MOST_COLUMNS = 500
+_ROWS_PER_COLUMN = 5
+_MOST_NAMED = 3
 # For each row. It keeps columns that sum to each other from taking large weights that cancel.
 _PENALTY = 1e-6
 # In standard deviations: a number with less weight in a sum is not named.

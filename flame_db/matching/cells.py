@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 from flame_db.common.arms import Counts
-from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
+from flame_db.engines.base import DerivedTable, Engine, Statement, Table, TableOrQuery
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import below
@@ -58,7 +58,7 @@ class Cells:
 
     def derived(self, query: Statement, *others: Table) -> Cells:
         """With the columns of a query that has a row for each cell."""
-        return replace(self, table=Derived.of(query, self.table, *others))
+        return replace(self, table=DerivedTable.of(query, self.table, *others))
 
     def rewritten(self, query: Statement) -> Cells:
         """The same, but written out. The old table is dropped."""
@@ -71,7 +71,7 @@ class Cells:
 def single_cells(engine: Engine, layout: Layout, scored: TableOrQuery, rows: int, holdout: Counts) -> Cells:
     """Each unit that takes part is a cell of its own. `scored` has the predictions as mu0 and mu1."""
     query = engine.sql("matching/single_cells", units=scored, layout=layout, held_out=below(holdout))
-    return Cells(engine, Derived(str(query), rows, ()), layout)
+    return Cells(engine, DerivedTable(str(query), rows, ()), layout)
 
 
 def can_be_summed(layout: Layout) -> bool:

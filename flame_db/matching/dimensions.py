@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -95,7 +95,7 @@ def exact_mask(layout: Layout, exact: Iterable[str]) -> Mask:
     return Mask.of(layout.covariates, {field.name for field in layout.covariates} - set(exact))
 
 
-def matrix(batch: Mapping[str, Any], width: int) -> Floats:
+def matrix(batch: Batch, width: int) -> Floats:
     x = (
         np.column_stack([batch[f"f{at}"] for at in range(width)])
         if width
@@ -116,7 +116,7 @@ def fetch_points(engine: Engine, query: Statement, width: int) -> Batch:
     }
 
 
-def strata(batch: Mapping[str, Any], exact: Mask) -> Any:
+def strata(batch: Batch, exact: Mask) -> Any:
     """Each unit's stratum, numbered from 0."""
     if not exact.kept:
         return np.zeros(len(batch["unit"]), int)

@@ -14,7 +14,8 @@ from flame_db.engines.base import Engine
 from flame_db.sources.values import Slot, draw_of
 
 # Each is one more than the greatest draw. The product of two quick draws fits in a BIGINT.
-DRAWS, QUICK_DRAWS = 2**52, 2**31 - 1
+DRAWS = 2**52
+QUICK_DRAWS = 2**31 - 1
 _DEGREE = 3
 # A double holds every whole number of this many digits.
 _MOST_DIGITS = 15

@@ -8,13 +8,13 @@ from math import isfinite
 
 import pyarrow as pa
 
-from flame_db.engines.base import Derived, Engine, Statement, Table, TableOrQuery
+from flame_db.engines.base import DerivedTable, Engine, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
 from flame_db.matching.draws import id_residue, quick_draw
 from flame_db.matching.keys import Field, word_names
 from flame_db.matching.layout import Layout
 from flame_db.sources.coding import Coding
-from flame_db.sources.screening import Screened
+from flame_db.sources.screening import ScreenedRows
 from flame_db.sources.study import Study
 from flame_db.sources.values import Slot, draw_of
 
@@ -27,13 +27,13 @@ _PLACE = Slot("", "place", "integer")
 def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Table, Table | None]:
     """The source's units, and those of any separate training rows. The copies are dropped with them, or at once.
 
-    Units that have ids are `Derived`, to be written with their scores.
+    Units that have ids are `DerivedTable`, to be written with their scores.
     """
     dictionaries: list[tuple[Table, str]] = []
     fields = (*layout.covariates, *layout.extras)
     codes = {field.name: _code(engine, study.codings[field.name], dictionaries) for field in fields}
 
-    def units_of(rows: Screened, fields: Sequence[Field], slots: Sequence[Slot], ids: Sequence[Slot]) -> Table:
+    def units_of(rows: ScreenedRows, fields: Sequence[Field], slots: Sequence[Slot], ids: Sequence[Slot]) -> Table:
         # Without an id, a row's place in this order stands in for one, so that the order of the
         # source's rows, the outcome's scale and the treatment's spelling cannot change the holdout.
         binned = [field.slot for field in layout.binned]
@@ -68,7 +68,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
             coded = engine.sql("matching/coded", source=_drawn(engine, rows.table, ids, layout, seed), **names)
             query = engine.sql("matching/units", coded=coded, **columns)
             if not layout.imputed:
-                return Derived.of(query, rows.table, *(table for table, _ in dictionaries))
+                return DerivedTable.of(query, rows.table, *(table for table, _ in dictionaries))
             units = engine.materialise_copy(query, rows.table)
         else:
             with engine.numbered(engine.sql("matching/coded", source=rows.table, **names), "place", order) as placed:
@@ -83,7 +83,7 @@ def encode(engine: Engine, study: Study, layout: Layout, seed: int) -> tuple[Tab
         *(field.slot for field in layout.covariates),
     ]
     training = units_of(study.training, layout.covariates, shared, ()) if study.training else None
-    if not isinstance(units, Derived):
+    if not isinstance(units, DerivedTable):
         engine.drop(*(table for table, _ in dictionaries))
     return units, training
 

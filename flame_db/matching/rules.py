@@ -23,8 +23,10 @@ from flame_db.sources.values import DAY, Slot
 Test = Literal["<", ">=", "in", "not in", "is missing", "is known"]
 _OPPOSITES: dict[Test, Test] = {"<": ">=", "in": "not in", "is missing": "is known"}
 _OPPOSITES |= {opposite: test for test, opposite in _OPPOSITES.items()}
-# A number is cut near so many quantiles. Of a category's levels, so many of the commonest may be named.
-_MOST_BINS, _MOST_LEVELS = 20, 12
+# A number is cut near so many quantiles.
+_MOST_BINS = 20
+# Of a category's levels, so many of the commonest may be named.
+_MOST_LEVELS = 12
 # In seconds, about the years 100 and 8900: a date beyond them stands for always or never.
 _REAL_DATES = (-5.9e10, 2.19e11)
 _ENDLESS = {"infinity": 1e12, "-infinity": -1e12}

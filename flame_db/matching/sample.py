@@ -24,7 +24,8 @@ MODEL_ROWS = 50_000
 MOST_TRAINING_ROWS = 100_000
 # For each arm: the least and most rows that the default models are fitted on, and the bound on rows × covariates.
 FITTING_ROWS = (50_000, 250_000)
-_FITTING_VALUES, _LEAST_FITTING_ROWS = 3_200_000, 10_000
+_FITTING_VALUES = 3_200_000
+_LEAST_FITTING_ROWS = 10_000
 
 
 @dataclass(frozen=True)

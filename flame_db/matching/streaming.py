@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def in_draw_order(columns: Batch) -> Batch:
     return {name: values[order] for name, values in columns.items()}
 
 
-def transform(engine: Engine, query: Statement, answer: Callable[[Batch], Mapping[str, Any]]) -> Table | None:
+def transform(engine: Engine, query: Statement, answer: Callable[[Batch], Batch]) -> Table | None:
     """None if the query has no rows. The answers wait on disk: a connection cannot read and write at once."""
     with tempfile.TemporaryFile() as spool:
         writer = None

@@ -14,7 +14,7 @@ from flame_db.options.topic import Option
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class _Spelled(str):
+class _SourceText(str):
     def __repr__(self) -> str:
         return str(self)
 
@@ -39,7 +39,7 @@ def takes(request: type[Request]) -> Callable[[Function], Function]:
             lines += ["", f"{title}:"]
             for option in options:
                 default = inspect.Parameter.empty if option.field.is_required() else None
-                kind, annotation = inspect.Parameter.KEYWORD_ONLY, _Spelled(accepted_type(option))
+                kind, annotation = inspect.Parameter.KEYWORD_ONLY, _SourceText(accepted_type(option))
                 parameters.append(inspect.Parameter(option.name, kind, default=default, annotation=annotation))
                 lines += textwrap.wrap(
                     f"{option.name}: {option.help}", 100, initial_indent="    ", subsequent_indent=" " * 8

@@ -17,7 +17,8 @@ from flame_db.sources.values import DAY, Slot
 
 MOST_PERIODS = 5000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MONTHS, _DAYS = {"month": 1, "quarter": 3, "year": 12}, {"day": 1, "week": 7}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_DAYS = {"day": 1, "week": 7}
 _FIRST_MONDAY = 4 * DAY
 # Uneven times are the waves of a survey if an average one has this share of the units.
 _IN_A_WAVE = 0.25

@@ -23,7 +23,7 @@ import pyarrow as pa
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Bools, Floats
-from flame_db.engines.base import Derived, Engine, Scratch, Statement, Table
+from flame_db.engines.base import DerivedTable, Engine, Scratch, Statement, Table
 from flame_db.estimation.effects import Effect, Figures
 from flame_db.estimation.influence import Influences, influences_of
 from flame_db.matching.cells import Cells
@@ -31,7 +31,7 @@ from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import Batch, as_arrays
-from flame_db.panel.window import Window
+from flame_db.panel.window import EventWindow
 from flame_db.store.manifest import Manifest
 
 SCORES = ("prognosis", "log_odds")
@@ -45,8 +45,10 @@ _PRODUCTS = {name: name for name in ("change", *SCORES)} | {
 _AFTER = 0
 _BEFORE = 1
 _FIRST_START = 2
-# A score whose variance is a smaller share of its square is constant, and scores this near to collinear count as one.
-_ROUNDING, _COLLINEAR = 1e-10, 1e-6
+# A score whose variance is a smaller share of its square is constant.
+_ROUNDING = 1e-10
+# Scores this near to collinear count as one.
+_COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def differences(
     paths: Table,
     manifest: Manifest,
     in_groups: bool,
-    window: Window,
+    window: EventWindow,
     by: Field | None = None,
 ) -> Differences:
     """With `in_groups` no unit is in two groups, and each is a stratum. Otherwise --exact makes the strata."""
@@ -86,7 +88,7 @@ def members_of(
     engine: Engine,
     units: str,
     manifest: Manifest,
-    window: Window,
+    window: EventWindow,
     strata: Mapping[str, str],
     by: Field | None = None,
     every_control: bool = False,
@@ -112,7 +114,7 @@ def _compared(
     members: Table,
     paths: Table,
     strata: list[str],
-    window: Window,
+    window: EventWindow,
     by: Field | None,
 ) -> Differences:
     changes = engine.sql("panel/changes", members=members, paths=paths, window=window, with_base=False)
@@ -147,7 +149,7 @@ def _compared(
         },
         is_overall=by is None,
     )
-    residuals = Cells(engine, Derived(str(query), 0, ()), layout)
+    residuals = Cells(engine, DerivedTable(str(query), 0, ()), layout)
     found = influences_of(residuals, ["att"], is_clustered=True, suffixes=[""], totals={})
 
     def effects(chosen: Mapping[int, tuple[int, Bools]]) -> dict[int, Effect]:

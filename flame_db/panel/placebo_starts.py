@@ -26,11 +26,13 @@ from flame_db.estimation.effects import Effect
 from flame_db.estimation.intervals import LEVEL
 from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.panel.differences import Differences, members_of
-from flame_db.panel.window import Window
+from flame_db.panel.window import EventWindow
 from flame_db.store.manifest import Manifest
 
 MOST_TREATED = 5
-_FEWEST_CONTROLS, _MOST_CONTROLS, _MOST_VALUES = 3, 1000, 500_000
+_FEWEST_CONTROLS = 3
+_MOST_CONTROLS = 1000
+_MOST_VALUES = 500_000
 # Controls that count throughout a treated unit's periods are preferred, if there are so many.
 _ENOUGH_COMPLETE = 10
 # A unit's own noise is shrunk toward the controls' as if by so many more periods.
@@ -41,7 +43,7 @@ Chooser = Callable[[int, Ints], NDArray[np.bool_]]
 
 
 @dataclass(frozen=True)
-class _Start:
+class _StartChanges:
     """Each matrix is [cluster, period], with NaN where a cluster does not count."""
 
     period: int
@@ -52,7 +54,7 @@ class _Start:
     noise: ByArm[Floats]
 
     @classmethod
-    def of(cls, period: int, rows: Batch, window: Window) -> _Start:
+    def of(cls, period: int, rows: Batch, window: EventWindow) -> _StartChanges:
         since, column = np.unique(rows["since"], return_inverse=True)
 
         def matrix(arm: int, name: str) -> Floats:
@@ -95,7 +97,7 @@ class _Start:
 
 
 def with_placebo_intervals(
-    engine: Engine, units: str, paths: Table, manifest: Manifest, window: Window, found: Differences, seed: int
+    engine: Engine, units: str, paths: Table, manifest: Manifest, window: EventWindow, found: Differences, seed: int
 ) -> Differences:
     members = members_of(engine, units, manifest, window, {}, every_control=True)
     (clusters,) = engine.row(engine.sql("panel/clusters", members=members))
@@ -109,7 +111,9 @@ def with_placebo_intervals(
         )
     )
     starts = [
-        _Start.of(period, {name: values[rows["start_period"] == period] for name, values in rows.items()}, window)
+        _StartChanges.of(
+            period, {name: values[rows["start_period"] == period] for name, values in rows.items()}, window
+        )
         for period in found.by_start
     ]
 

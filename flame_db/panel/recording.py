@@ -13,7 +13,7 @@ from flame_db.matching.keys import Field
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.differences import Differences
 from flame_db.panel.reading import Panel
-from flame_db.panel.window import Window
+from flame_db.panel.window import EventWindow
 from flame_db.record.effects import Subgroup
 from flame_db.record.panel import START, Change, PanelFigures, Period, Start
 from flame_db.record.run import Record
@@ -24,7 +24,7 @@ def with_changes(
     record: Record,
     time: str,
     panel: Panel,
-    window: Window,
+    window: EventWindow,
     options: PanelOptions,
     found: Differences,
     by: Mapping[Field, Mapping[int, Effect]],
@@ -76,7 +76,7 @@ def _change(effect: Effect) -> Change:
     )
 
 
-def _periods(found: Differences, window: Window) -> list[Period]:
+def _periods(found: Differences, window: EventWindow) -> list[Period]:
     changes = {
         period: replace(_change(effect), treated=round(effect.figures.unit_periods or 0))
         for period, effect in found.by_period.items()

@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-_FIRST_YEAR, _LAST_YEAR = 1800, 2200
+_FIRST_YEAR = 1800
+_LAST_YEAR = 2200
 # A twelfth that is written to two decimals may be this far off, in months.
 _ROUNDING = 0.07
 _QUARTER = re.compile(r"(?i)(?:FY ?)?(\d{4})[-_/:. ]*Q([1-4])|Q?([1-4])Q?[-_/:. ]*(?:FY ?)?(\d{4})")

@@ -15,16 +15,17 @@ from flame_db.engines.base import Engine, Table, counts_where
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.reading import Panel
-from flame_db.panel.window import Window
+from flame_db.panel.window import EventWindow
 from flame_db.record.panel import START
-from flame_db.sources.copying import Copied
+from flame_db.sources.copying import SourceCopy
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import Slot
 
 STARTER = "flame_starter"
 MOST_STARTS = 1000
 # More controls than this, or than so many for each starter, narrow the intervals by little.
-ENOUGH_CONTROLS, _CONTROLS_FOR_A_STARTER = 15_000, 5
+ENOUGH_CONTROLS = 15_000
+_CONTROLS_FOR_A_STARTER = 5
 # A prime: each start shuffles the units' lots by a factor of its own.
 _LOTS = 1_000_003
 # By the name that users see.
@@ -39,7 +40,9 @@ _COLUMNS = {
 }
 
 
-def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, window: Window, notes: Notes) -> Copied:
+def stack(
+    engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, window: EventWindow, notes: Notes
+) -> SourceCopy:
     if len(panel.starts) > MOST_STARTS:
         raise InputError(
             f"There are {len(panel.starts):,} starts and the limit is {MOST_STARTS:,}. Give a longer --time-step."
@@ -116,10 +119,10 @@ def stack(engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, win
         time=None,
         treated_from=None,
     )
-    return Copied([rows], slots, stacked, [0, 1], stacked.categorical, has_derived_outcome=True)
+    return SourceCopy([rows], slots, stacked, [0, 1], stacked.categorical, has_derived_outcome=True)
 
 
-def _usual_path(engine: Engine, panel: Panel, window: Window) -> Floats | None:
+def _usual_path(engine: Engine, panel: Panel, window: EventWindow) -> Floats | None:
     """The untreated's outcome in each period, from 0 in the first. None if all baselines have every period."""
     if window.baseline == 1 or not (panel.counts["late_entry"] or panel.counts["with_gaps"]):
         return None

@@ -16,7 +16,7 @@ from flame_db.panel.placebo_starts import MOST_TREATED, with_placebo_intervals
 from flame_db.panel.reading import Panel, read_panel, tell_of_units
 from flame_db.panel.recording import with_changes
 from flame_db.panel.stacking import stack
-from flame_db.panel.window import Window
+from flame_db.panel.window import EventWindow
 from flame_db.pipeline import closing
 from flame_db.pipeline.analysis import analyse
 from flame_db.pipeline.deciding import with_decisions
@@ -31,7 +31,8 @@ from flame_db.store.manifest import PANEL_PARTS, Manifest
 from flame_db.store.stored_run import StoredRun
 
 # A longer baseline is suggested if it would leave no more than this share of the interval, to judge by so many units.
-_NARROWER, _UNITS_TO_JUDGE = 2 / 3, 5000
+_NARROWER = 2 / 3
+_UNITS_TO_JUDGE = 5000
 
 
 def run_panel(source: Any, request: MatchRequest) -> Result:
@@ -41,7 +42,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         with run.timings.of("read"):
             progress("Reading the panel")
             panel = read_panel(engine, job.source, roles, options, request.work.seed, session.table("paths"), notes)
-            window = Window.of(options, panel.last)
+            window = EventWindow.of(options, panel.last)
             copied = stack(engine, panel, roles, options, window, notes)
             tell_of_units(panel.counts, notes)
             drops_missing = request.coding.missing == "drop"
@@ -83,7 +84,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         return closing.finish(run, stored, drafts, Result, keep=request.store.keep, output=request.output)
 
 
-def _tell_of_periods(found: Differences, window: Window, notes: Notes) -> None:
+def _tell_of_periods(found: Differences, window: EventWindow, notes: Notes) -> None:
     if not found.overall:
         return
     if lost := found.treated_periods - round(found.overall[0].figures.unit_periods or 0):
@@ -107,7 +108,7 @@ def _tell_of_periods(found: Differences, window: Window, notes: Notes) -> None:
 
 
 def _suggest_baseline(
-    engine: Engine, units: str, panel: Panel, manifest: Manifest, window: Window, notes: Notes
+    engine: Engine, units: str, panel: Panel, manifest: Manifest, window: EventWindow, notes: Notes
 ) -> None:
     names = {"members": members_of(engine, units, manifest, window, {}), "paths": panel.paths, "window": window}
     # An odd step, so that it does not fall in with a pattern in the ids.

@@ -15,7 +15,7 @@ _CHECKED_PERIODS = 11
 
 
 @dataclass(frozen=True)
-class Window:
+class EventWindow:
     leads: int
     # The periods that were matched on, and those whose mean is the base. Both count back from the `reference`.
     lags: int
@@ -23,7 +23,7 @@ class Window:
     anticipation: int
 
     @classmethod
-    def of(cls, options: PanelOptions, last: int) -> Window:
+    def of(cls, options: PanelOptions, last: int) -> EventWindow:
         leads = last if options.leads is None else min(options.leads, last)
         return cls(
             leads, options.lags, last + 1 if options.baseline == "all" else options.baseline, options.anticipation

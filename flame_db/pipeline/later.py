@@ -29,12 +29,12 @@ from flame_db.pipeline import arms, closing
 from flame_db.pipeline.deciding import opened, published_run, with_drift
 from flame_db.pipeline.opening import Run, check_publish_to, recorded
 from flame_db.pipeline.recording import Draft, Drafts, LaterFindings, record_of_estimate, with_joint_intervals
+from flame_db.record.answers import ReadyJob
 from flame_db.record.effects import main_effect
 from flame_db.record.run import ESTIMATE, Record
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
-from flame_db.results.summary import Checked
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.later import with_later_measures
 from flame_db.sources.activity.tables import Activity, open_activity
@@ -61,7 +61,7 @@ _MOST_SEARCHED = 10
 
 
 @dataclass(frozen=True)
-class _Prepared:
+class _LaterJob:
     workspace: Workspace
     # None if every outcome is a measure of the activity.
     source: Input | None
@@ -137,7 +137,7 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
             return closing.finish(run, stored, drafts, Estimates, keep=request.which.keep, output=request.output)
 
 
-def check_estimate(store: Any, source: Any, request: EstimateRequest) -> Checked:
+def check_estimate(store: Any, source: Any, request: EstimateRequest) -> ReadyJob:
     match = _match(store, request)
     with _prepared(match, source, request, "check") as job:
         workspace = job.workspace
@@ -165,7 +165,7 @@ def _match(store: Any, request: EstimateRequest) -> Result:
 
 
 @contextmanager
-def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Purpose = "write") -> Iterator[_Prepared]:
+def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Purpose = "write") -> Iterator[_LaterJob]:
     with match._connected():
         stored, reading, output, notes = match._stored, request.source, request.output, Notes()
     if stored.manifest.is_panel:
@@ -229,7 +229,7 @@ def _prepared(match: Result, source: Any, request: EstimateRequest, purpose: Pur
         check_publish_to(output, name, LATER_PARTS)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
-        yield _Prepared(workspace, rows, activity, roles, name, notes)
+        yield _LaterJob(workspace, rows, activity, roles, name, notes)
 
 
 def _by(layout: Layout, matched: Record, request: EstimateRequest) -> tuple[str, ...]:
@@ -303,7 +303,7 @@ def _layout_of(stored: StoredRun) -> Layout:
 def _joined(
     run: Run,
     stored: StoredRun,
-    job: _Prepared,
+    job: _LaterJob,
     rows: LaterRows | None,
     feeds: Mapping[str, Feed],
     request: EstimateRequest,

@@ -17,10 +17,10 @@ from flame_db.pipeline.estimating import Analysis, Pass
 from flame_db.pipeline.opening import Run, Task, prepared, running
 from flame_db.pipeline.recording import Draft, record_of_match, with_joint_intervals
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.answers import ReadyJob
 from flame_db.record.run import Record
 from flame_db.results.result import Result
-from flame_db.results.summary import Checked
-from flame_db.sources.copying import Copied, copy_source
+from flame_db.sources.copying import SourceCopy, copy_source
 from flame_db.sources.dating import with_index_dates
 from flame_db.sources.roles import ColumnFinder, FurtherRoles
 from flame_db.sources.study import Study, read_study
@@ -32,7 +32,7 @@ from flame_db.store.summary_tables import effects_table, event_study_table, outc
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class _ArmRun:
     """One arm against the controls."""
 
     study: Study
@@ -96,7 +96,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         if job.roles.has_index_dates:
             with run.timings.of("windows"):
                 copied = with_index_dates(engine, copied, job.activity, request.work.seed, run.notes)
-        compared: dict[str | None, _Comparison]
+        compared: dict[str | None, _ArmRun]
         if len(labels := list(copied.arms())) > 1:
             compared = _compare_arms(run, copied, request)
             manifests = {str(arm): comparison.first.manifest for arm, comparison in compared.items()}
@@ -119,7 +119,7 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         )
 
 
-def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") -> _Comparison:
+def _compare(run: Run, copied: SourceCopy, request: MatchRequest, prefix: str = "") -> _ArmRun:
     engine, method, notes = run.session.engine, request.method, run.notes
     with run.timings.of("read"):
         study = read_study(
@@ -139,12 +139,12 @@ def _compare(run: Run, copied: Copied, request: MatchRequest, prefix: str = "") 
     if first.groups:
         for outcome in first.further:
             tell_of_gaps(outcome, "", notes)
-    return _Comparison(study, first, Draft(record_of_match(run, study, passes), notes))
+    return _ArmRun(study, first, Draft(record_of_match(run, study, passes), notes))
 
 
-def _compare_arms(run: Run, copied: Copied, request: MatchRequest) -> dict[str | None, _Comparison]:
+def _compare_arms(run: Run, copied: SourceCopy, request: MatchRequest) -> dict[str | None, _ArmRun]:
     engine = run.session.engine
-    found: dict[str | None, _Comparison] = {}
+    found: dict[str | None, _ArmRun] = {}
     if request.method_options.needs().resume:
         raise InputError("--resume does not apply to several arms. Remove it, or name one with --treated-value.")
     if copied.roles.propensity:
@@ -177,7 +177,7 @@ def store_tables(run: Run, stored: StoredRun, record: Record, first: Pass) -> No
             stored.save(run.session.engine, part, rows)
 
 
-def check_match(source: Any, request: MatchRequest) -> Checked:
+def check_match(source: Any, request: MatchRequest) -> ReadyJob:
     task = task_of(request)
     with prepared(source, request, task, "check") as job:
         workspace, roles = job.workspace, job.roles

@@ -57,7 +57,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedJob:
     """A run whose connections, columns and paths have been checked, and which has written nothing yet."""
 
     workspace: Workspace
@@ -81,7 +81,7 @@ class Run:
 
 
 @contextmanager
-def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "write") -> Iterator[Prepared]:
+def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "write") -> Iterator[PreparedJob]:
     columns, store, output, notes = request.columns, request.store, request.output, Notes()
     access = Access(
         request.source,
@@ -127,7 +127,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         check_publish_to(output, name, task.parts)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
-        yield Prepared(workspace, rows, training, roles, name, notes, activity)
+        yield PreparedJob(workspace, rows, training, roles, name, notes, activity)
 
 
 def check_publish_to(options: ReportOptions, name: str, parts: Sequence[str]) -> None:
@@ -138,7 +138,7 @@ def check_publish_to(options: ReportOptions, name: str, parts: Sequence[str]) ->
 
 
 @contextmanager
-def running(source: Any, request: RunRequest, task: Task) -> Iterator[tuple[Prepared, Run]]:
+def running(source: Any, request: RunRequest, task: Task) -> Iterator[tuple[PreparedJob, Run]]:
     with prepared(source, request, task) as job:
         intent = Intent(
             job.name,

@@ -11,7 +11,9 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 # The limit is the whole process's, so runs in several threads share one.
-_guard, _limit, _runs = threading.Lock(), ExitStack(), [0]
+_guard = threading.Lock()
+_limit = ExitStack()
+_runs = [0]
 
 
 @cache

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flame_db.common.text import counted, number
+from flame_db.record.answers import NamedRow
 from flame_db.record.decisions import ModelRanking
 from flame_db.record.run import Record
 from flame_db.record.wording import clipped, in_prose
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.methods_paragraph import MethodsParagraph, software
 from flame_db.report.presenter import GROUPS_WITH_ROWS, ROWS_OF_AN_ARM, Audit, Plots, Presenter
 from flame_db.report.verdict import verdict_sentence
@@ -33,7 +34,7 @@ class Ranking(Presenter):
         return _ranking(record)
 
     def methods(self, record: Record, manifest: Manifest) -> MethodsParagraph:
-        found, cite = _found(record), Citing()
+        found, cite = _found(record), Citations()
         loss = "squared error" if found.family == "gaussian" else "conditional log likelihood"
         text = (
             f"We compared {counted(len(found.ranking), 'model')} of the effect of {record.treatment} on "
@@ -52,7 +53,7 @@ class Ranking(Presenter):
             plots["uplift"] = lambda facts: uplift(_found(facts.record).uplift)
         return plots
 
-    def rows(self, facts: Facts) -> list[dict[str, Any]]:
+    def rows(self, facts: Facts) -> list[NamedRow]:
         return facts.stored.first_rows(facts.engine, "pairs", 2 * GROUPS_WITH_ROWS * ROWS_OF_AN_ARM)
 
     def audits(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Audit]:

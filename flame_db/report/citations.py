@@ -57,7 +57,7 @@ WORKS = {
 }
 
 
-class Citing:
+class Citations:
     """Gives citations for the text, and remembers their references."""
 
     def __init__(self) -> None:

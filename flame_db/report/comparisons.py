@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flame_db.options.later import EstimateRequest
+from flame_db.record.answers import NamedRow
 from flame_db.record.matching import EarlierMatch
 from flame_db.record.run import Record
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.methods.table import presenter_of
 from flame_db.report.presenter import Audit, Plots, Presenter
 from flame_db.report.terminal import paragraph
@@ -26,7 +27,7 @@ class _Comparisons(Presenter):
 
         return effect_plots(facts)
 
-    def rows(self, facts: Facts) -> list[dict[str, Any]]:
+    def rows(self, facts: Facts) -> list[NamedRow]:
         return []
 
     def audits(self, facts: Facts, published: Callable[[str], TableOrQuery]) -> list[Audit]:
@@ -43,7 +44,7 @@ class Arms(_Comparisons):
 
         return super().plots(facts) | of_each_arm(facts, "balance", balance)
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         return self._method.how_matched(record, cite)
 
     def incidental_options(self) -> frozenset[str]:
@@ -64,7 +65,7 @@ class Later(_Comparisons):
             )
         ]
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         match = _match_of(record)
         return (
             f"The units had been matched by {presenter_of(match.method).title} in run {match.run}, whose own "

@@ -13,7 +13,8 @@ from flame_db.record.decisions import Sensitivity, UpliftCurve
 from flame_db.report.facts import Facts
 from flame_db.report.figures import BLUE, GREY, INK, ORANGE, TEXT_SIZE, legend, new_figure, plain, rows_figure
 
-_MOST_LABELLED, _MOST_CURVES = 3, 4
+_MOST_LABELLED = 3
+_MOST_CURVES = 4
 _CURVE_COLOURS = (BLUE, ORANGE, INK, GREY)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_uni
 from flame_db.decisions.uplift import can_be_ranked, cross_fitted_uplift
 from flame_db.engines.base import Engine
 from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.record.answers import NamedRow
 from flame_db.record.decisions import UpliftCurve
 from flame_db.record.run import Record
 from flame_db.report.wording import first_few
@@ -27,9 +27,9 @@ MOST_GROUPS = 300
 # A smaller group's values and effect are too near to its members' own rows to be shown unasked.
 FEWEST_MEMBERS = 5
 _EFFECT_STEPS = 40
-_ODDS_STEPS, _MOST_LOG_ODDS = 40, 9.0
+_ODDS_STEPS = 40
+_MOST_LOG_ODDS = 9.0
 _SIZE_STEPS_TO_DOUBLE = 4
-Row = dict[str, Any]
 
 
 class Facts:
@@ -39,7 +39,7 @@ class Facts:
         self.engine, self.stored, self.record, self.with_rows = engine, stored, record, with_rows
         self.manifest = stored.manifest
 
-    def rows(self, step: str, part: str, **names: Any) -> list[Row]:
+    def rows(self, step: str, part: str, **names: Any) -> list[NamedRow]:
         table = self.stored.table(self.engine, part)
         return list(self.engine.arrow(self.engine.sql(step, table=table, **names)).to_pylist())
 
@@ -74,7 +74,7 @@ class Facts:
         }
 
     @cached_property
-    def balance(self) -> list[Row]:
+    def balance(self) -> list[NamedRow]:
         """Each covariate's greatest absolute standardised difference; the worst after matching come first."""
         rows = self.rows("report/balance", "balance", estimand=self.estimand, balanced=self.is_balanced)
         return sorted(rows, key=lambda r: (-round(r["smd_after"] or 0, 9), -(r["smd_before"] or 0), r["covariate"]))
@@ -89,7 +89,7 @@ class Facts:
         return self.manifest.has_balanced_weights
 
     @cached_property
-    def overlap(self) -> list[Row]:
+    def overlap(self) -> list[NamedRow]:
         """The matched and unmatched units of each arm, in steps of the log odds of treatment."""
         (extent,) = self.rows("report/odds_range", "units")
         low, high = (min(max(extent[end], -_MOST_LOG_ODDS), _MOST_LOG_ODDS) for end in ("low", "high"))
@@ -102,7 +102,7 @@ class Facts:
         return self.manifest.has_group_effects and self.estimand == "att"
 
     @cached_property
-    def largest_groups(self) -> list[Row]:
+    def largest_groups(self) -> list[NamedRow]:
         conditions = [] if self.with_rows else [f"n1 + n0 >= {FEWEST_MEMBERS}"]
         order = "found.n1 + found.n0 DESC"
         if self.shows_corrected_effects:
@@ -113,7 +113,7 @@ class Facts:
         return [group | {"flame_words": first_few(group_words(self.record, group))} for group in groups]
 
     @cached_property
-    def effects_by_size(self) -> list[Row]:
+    def effects_by_size(self) -> list[NamedRow]:
         """The groups on a grid of size and effect: how many are in each square, and their means."""
         shown = {"effect": "cate", "size": "n1 + n0"}
         if self.shows_corrected_effects:
@@ -142,10 +142,10 @@ class Facts:
     def uplift(self) -> UpliftCurve:
         return cross_fitted_uplift(self._matched)
 
-    def shared_values(self, group: Mapping[str, Any]) -> Row:
+    def shared_values(self, group: NamedRow) -> NamedRow:
         return shared_values(self.record, group)
 
-    def alike(self, group: Mapping[str, Any]) -> list[str]:
+    def alike(self, group: NamedRow) -> list[str]:
         """SQL conditions for the matched units that have the values which a group matched on."""
         is_main = f"grp = {group['flame_group']}"
         return ["status = 'matched'", *same_key(self.engine, self.stored, self.shared_values(group), is_main)]

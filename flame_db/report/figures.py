@@ -17,7 +17,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from flame_db.common.text import printable
 
-BLUE, ORANGE, GREY, PALE, INK = "#1f63a0", "#d9781f", "#8a939c", "#dfe4e9", "#1c2630"
+BLUE = "#1f63a0"
+ORANGE = "#d9781f"
+GREY = "#8a939c"
+PALE = "#dfe4e9"
+INK = "#1c2630"
 WIDTH = 4.4
 MOST_ROWS = 40
 ROW_HEIGHT = 0.22

@@ -7,6 +7,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flame_db.common.text import counted, number, spelled
+from flame_db.record.answers import (
+    Cleanup,
+    Explanation,
+    InspectedColumn,
+    Inspection,
+    ListedRun,
+    ReadyJob,
+    RunChanges,
+    StoredPredictions,
+)
 from flame_db.report.presenter import Presenter
 from flame_db.report.terminal import paragraph, table
 
@@ -23,16 +33,16 @@ def _short(value: Any) -> str:
     return textwrap.shorten(text, 70, placeholder=" …") if len(text) > 70 and " " in text else text
 
 
-def _seconds(run: Mapping[str, Any]) -> float | None:
+def _seconds(run: ListedRun) -> float | None:
     return (run["finished_at"] - run["started_at"]).total_seconds() if run["finished_at"] else None
 
 
-def _status(run: Mapping[str, Any]) -> str:
+def _status(run: ListedRun) -> str:
     status = "published" if run["published"] else run["status"]
-    return f"{status}, accepting {','.join(run['accepted'])}" if run["accepted"] else str(status)
+    return f"{status}, accepting {','.join(run['accepted'])}" if run["accepted"] else status
 
 
-def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
+def runs_text(runs: Sequence[ListedRun]) -> str:
     rows = [
         [
             run["run"],
@@ -48,7 +58,7 @@ def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
     return table(["run", "name", "status", "method", "rows", "seconds", "error"], rows, left=[0, 1, 2, 3, 6])
 
 
-def changes_text(comparison: Mapping[str, Any]) -> str:
+def changes_text(comparison: RunChanges) -> str:
     parts = [paragraph(comparison["drift"]["verdict"])] if comparison["drift"] else []
     parts.append(f"From run {comparison['against']} to run {comparison['run']}:")
     rows = [[change["what"], _short(change["before"]), _short(change["after"])] for change in comparison["changes"]]
@@ -59,7 +69,7 @@ def changes_text(comparison: Mapping[str, Any]) -> str:
     return "\n\n".join(parts)
 
 
-def _closeness(explained: Mapping[str, Any]) -> Iterator[str]:
+def _closeness(explained: Explanation) -> Iterator[str]:
     if spans := [f"{name} {spelled(low)} to {spelled(high)}" for name, (low, high) in explained["ranges"].items()]:
         yield f"Its members span: {', '.join(spans)}"
     for name, lacking in explained["gaps"].items():
@@ -69,7 +79,7 @@ def _closeness(explained: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _group_effect(explained: Mapping[str, Any]) -> Iterator[str]:
+def _group_effect(explained: Explanation) -> Iterator[str]:
     treated, controls = f"{explained['treated']:,} treated", counted(explained["control"], "control")
     if explained["treated_mean"] is None or "path" in explained:
         yield f"The group has {treated} and {controls}."
@@ -78,11 +88,11 @@ def _group_effect(explained: Mapping[str, Any]) -> Iterator[str]:
         f"The mean outcome is {number(explained['treated_mean'])} for {treated} and "
         f"{number(explained['control_mean'])} for {controls}"
     )
-    if explained["effect"] is None:
+    effect, about = explained["effect"], explained["effect_on"]
+    if effect is None or about is None:
         yield f"Effect: {number(explained['cate'])}. {means}."
         return
-    effect, std_error, correction = (explained[key] for key in ("effect", "effect_se", "correction"))
-    about = explained["effect_on"]
+    std_error, correction = explained["effect_se"] or 0.0, explained["correction"] or 0.0
     main = counted(about["units"], "treated unit" if about["arm"] == "treated" else "control")
     yield f"Effect: {number(effect)} (standard error {number(std_error, 3)}), on the {main} whose main group it is."
     if abs(correction) <= 1e-9 * max(std_error, abs(effect)):
@@ -94,12 +104,12 @@ def _group_effect(explained: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def explanation_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
+def explanation_text(explained: Explanation, presenter: Presenter) -> str:
     text = _unit_text(explained, presenter)
     return f"{paragraph(explained['caveat'])}\n\n{text}" if explained["caveat"] else text
 
 
-def _unit_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
+def _unit_text(explained: Explanation, presenter: Presenter) -> str:
     if explained["group"] is None:
         if explained.get("reason"):
             return paragraph(
@@ -122,36 +132,36 @@ def _unit_text(explained: Mapping[str, Any], presenter: Presenter) -> str:
     return "\n\n".join(parts)
 
 
-def predicted_text(written: Mapping[str, Any]) -> str:
+def predicted_text(written: StoredPredictions) -> str:
     return paragraph(
         f"Wrote {counted(written['rows'], 'prediction')} by run {written['run']} to {written['written_to']}."
     )
 
 
-def cleaned_text(cleaned: Mapping[str, Any]) -> str:
+def cleaned_text(cleaned: Cleanup) -> str:
     text = f"Removed {len(cleaned['removed_runs'])} old runs, and {cleaned['dropped_tables']} tables of dead runs."
     return paragraph(f"{text} Left alone, being under way: {', '.join(cleaned['busy'])}." if cleaned["busy"] else text)
 
 
-def migrated_text(migrated: Mapping[str, Any]) -> str:
+def migrated_text(migrated: Mapping[str, str | None]) -> str:
     if migrated["from"] == migrated["to"]:
         return f"The store is up to date, at format {migrated['to']}."
     return f"The store is now at format {migrated['to']} (before: {migrated['from'] or 'none'})."
 
 
-def checked_text(checked: Mapping[str, Any]) -> str:
+def checked_text(checked: ReadyJob) -> str:
     return paragraph(
         f"The job is ready: it can read {checked['source']} and write to {checked['store']}, where it would "
         f"publish {checked['name']!r}. Covariates: {', '.join(checked['covariates'])}."
     )
 
 
-def _values(column: Mapping[str, Any]) -> str:
-    cut_short = "bins" not in column["treated_as"] and 0 < len(column["values"]) < column["levels"]
+def _values(column: InspectedColumn) -> str:
+    cut_short = "bins" not in column["treated_as"] and 0 < len(column["values"]) < (column["levels"] or 0)
     return _short("; ".join([*column["values"], "…"] if cut_short else column["values"]))
 
 
-def inspection_text(inspected: Mapping[str, Any]) -> str:
+def inspection_text(inspected: Inspection) -> str:
     columns = inspected["columns"]
     rows = [
         [

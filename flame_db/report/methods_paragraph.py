@@ -10,7 +10,7 @@ from flame_db.record.effects import main_effect
 from flame_db.record.panel import PanelFigures
 from flame_db.record.run import Record
 from flame_db.record.wording import in_prose
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.verdict import verdict_sentence
 
 if TYPE_CHECKING:
@@ -32,9 +32,9 @@ class MethodsParagraph(NamedTuple):
 
 
 def methods_paragraph(
-    record: Record, manifest: Manifest, how_matched: Callable[[Record, Citing], str]
+    record: Record, manifest: Manifest, how_matched: Callable[[Record, Citations], str]
 ) -> MethodsParagraph:
-    cite = Citing()
+    cite = Citations()
     # Every arm of a run is compared with the controls in the same way.
     first = next(iter(record.arms.values())) if record.has_arms else record
     has_estimates = bool(first.effects or first.outcomes)
@@ -94,11 +94,11 @@ def _who(record: Record) -> Iterator[str]:
         yield f"We excluded {counted(units.excluded, 'row')} that lacked a needed value or lay in another arm."
 
 
-def _balancing(cite: Citing) -> str:
+def _balancing(cite: Citations) -> str:
     return f"The matching weights were then adjusted by entropy balancing {cite('entropy balancing')}."
 
 
-def _estimator(record: Record, manifest: Manifest, cite: Citing) -> Iterator[str]:
+def _estimator(record: Record, manifest: Manifest, cite: Citations) -> Iterator[str]:
     layout, options = manifest.layout, record.options
     if manifest.storage.is_balanced:
         yield _balancing(cite)
@@ -153,7 +153,7 @@ def _outcome_model(record: Record, manifest: Manifest) -> str:
     return f"a penalised spline regression of the outcome, with interactions chosen by score tests{trees}"
 
 
-def _panel(record: Record, panel: PanelFigures, cite: Citing) -> Iterator[str]:
+def _panel(record: Record, panel: PanelFigures, cite: Citations) -> Iterator[str]:
     controls = "never treated" if panel.controls == "never" else "not yet treated"
     yield (
         f"The {counted(panel.starters, 'unit')} that started the treatment were matched, for each starting period, "

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from flame_db.common.text import spelled
 from flame_db.methods.contract import Method
 from flame_db.options.request import RunRequest
+from flame_db.record.answers import Explanation, NamedRow
 from flame_db.record.run import Record
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.methods_paragraph import MethodsParagraph, methods_paragraph
 from flame_db.report.wording import Answer, answer_of
 
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from flame_db.store.manifest import Manifest
 
 Plots = dict[str, Callable[["Facts"], "Figure"]]
-GROUPS_WITH_ROWS, ROWS_OF_AN_ARM = 10, 15
+GROUPS_WITH_ROWS = 10
+ROWS_OF_AN_ARM = 15
 
 
 class Audit(NamedTuple):
@@ -58,18 +60,18 @@ class Presenter:
         """What was done, fit for a paper."""
         return methods_paragraph(record, manifest, self.how_matched)
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         """Its sentences of that paragraph."""
         return f"Units were matched by {self.title}."
 
-    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
+    def explanation(self, explained: Explanation) -> list[str]:
         """The first lines of `explain` for a unit that has a group."""
         return [
             f"Unit {spelled(explained['id'])} is in group {explained['group']}.",
             f"Matched on: {explained['description']}",
         ]
 
-    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    def members(self, facts: Facts, group: NamedRow) -> tuple[str, NamedRow]:
         """SQL for the stored units in a row of the group table, and what they share."""
         return f"grp = {group['flame_group']}", facts.shared_values(group)
 
@@ -82,7 +84,7 @@ class Presenter:
         """What its section's template needs, besides `facts`, `record` and `images`."""
         return {}
 
-    def rows(self, facts: Facts) -> list[dict[str, Any]]:
+    def rows(self, facts: Facts) -> list[NamedRow]:
         """Some individuals' rows, which the report shows on request."""
         rows = []
         for group in facts.largest_groups[:GROUPS_WITH_ROWS]:

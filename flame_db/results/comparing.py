@@ -9,6 +9,7 @@ from flame_db.decisions.drift import drift_between
 from flame_db.decisions.row_changes import RecordedRun
 from flame_db.errors import InputError
 from flame_db.options.topic import argument
+from flame_db.record.answers import ChangedFact, ListedRun, RunChanges
 from flame_db.record.decisions import Drift
 from flame_db.record.json_form import as_json
 from flame_db.record.run import Record
@@ -24,7 +25,7 @@ def compare_runs(
     run: str | None = None,
     against: str = "previous",
     schema: str = "flame",
-) -> dict[str, Any]:
+) -> RunChanges:
     """What changed from the run `against`: an id, a name, or "previous"."""
     new = open_match(store, name, run=run, schema=schema)
     entries = {entry["run"]: entry for entry in list_runs(store, schema=schema)}
@@ -37,7 +38,7 @@ def compare_runs(
     old = open_match(store, run=against, schema=schema)
     before, after = (_comparable(result._record, entries[result.run]) for result in (old, new))
     changes = [
-        {"what": what, "before": before.get(what), "after": after.get(what)}
+        ChangedFact(what=what, before=before.get(what), after=after.get(what))
         for what in dict.fromkeys([*after, *before])
         if _differs(before.get(what), after.get(what))
     ]
@@ -58,8 +59,8 @@ def _drift(old: Result, new: Result) -> Drift | None:
     return max(found, key=lambda drift: (drift.is_large, drift.std_errors), default=None)
 
 
-def _comparable(record: Record, entry: dict[str, Any]) -> dict[str, Any]:
-    facts = {key: entry[key] for key in ("package_version", "source", "fingerprint")}
+def _comparable(record: Record, entry: ListedRun) -> dict[str, object]:
+    facts: dict[str, object] = {key: entry.get(key) for key in ("package_version", "source", "fingerprint")}
     facts |= {"verdict": record.verdict, "accepted": record.accepted}
     facts |= {f"option {name}": value for name, value in record.options.items()}
     for arm, of_arm in record.by_arm.items():
@@ -67,8 +68,8 @@ def _comparable(record: Record, entry: dict[str, Any]) -> dict[str, Any]:
     return facts
 
 
-def _findings(record: Record) -> dict[str, Any]:
-    facts: dict[str, Any] = {"covariates": record.covariates}
+def _findings(record: Record) -> dict[str, object]:
+    facts: dict[str, object] = {"covariates": record.covariates}
     facts |= {f"bins of {name}": bins for name, bins in record.bins.items()}
     facts |= {**as_json(record.units), "groups": record.groups, "rounds": len(record.rounds)}
     facts |= {"dropped in the last round": record.rounds[-1].dropped, "stop_reason": record.stop_reason}
@@ -79,7 +80,7 @@ def _findings(record: Record) -> dict[str, Any]:
     return facts | {"warnings": len(record.warnings)}
 
 
-def _differs(before: Any, after: Any) -> bool:
+def _differs(before: object, after: object) -> bool:
     """Sums run in no fixed order, so the last digits of a figure are no change."""
     if isinstance(before, float) and isinstance(after, float):
         return abs(before - after) > 1e-9 * max(abs(before), abs(after))

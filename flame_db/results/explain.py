@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from flame_db.engines.base import Engine
 from flame_db.errors import InputError, listing
+from flame_db.record.answers import CorrectedEffect, Explanation, NamedRow
 from flame_db.report.facts import Facts
 from flame_db.report.presenter import Presenter
 from flame_db.report.verdict import verdict_sentence
@@ -19,15 +19,15 @@ from flame_db.store.groups import group_words, json_value
 from flame_db.store.stored_run import StoredRun
 
 _MOST_RANGES = 500
-_NO_CORRECTION = dict.fromkeys(("effect", "effect_se", "effect_on", "correction"))
+_NO_CORRECTION = CorrectedEffect(effect=None, effect_se=None, effect_on=None, correction=None)
 
 
-def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> dict[str, Any]:
+def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | None) -> Explanation:
     engine, stored, record = facts.engine, facts.stored, facts.record
     layout = stored.manifest.layout
     ids = layout.ids or (layout.row_number,)
 
-    def read(part: str, where: str, most: int | None = None) -> list[dict[str, Any]]:
+    def read(part: str, where: str, most: int | None = None) -> list[NamedRow]:
         rows = stored.first_rows(engine, part, most, where)
         return [{name: json_value(value) for name, value in row.items()} for row in rows]
 
@@ -46,51 +46,62 @@ def explain_unit(facts: Facts, presenter: Presenter, unit_id: Any, limit: int | 
         # A treated unit may be a control too, on an earlier date. Its own row is the one to explain.
         unit, is_unit = found[0], f"{is_unit} AND unit <= {layout.dating.people}"
     key = [unit[slot.name] for slot in ids]
-    explanation = {"id": key if len(key) > 1 else key[0], "status": unit["flame_status"], "unit": unit}
-    explanation |= {"round": unit["flame_round"], "group": unit["flame_group"], "cate": unit["flame_cate"]}
-    explanation["caveat"] = verdict_sentence(record)
+    explanation: Explanation = {
+        "id": key if len(key) > 1 else key[0],
+        "status": unit["flame_status"],
+        "unit": unit,
+        "round": unit["flame_round"],
+        "group": unit["flame_group"],
+        "cate": unit["flame_cate"],
+        "caveat": verdict_sentence(record),
+        "matched_on": {},
+        "description": "",
+        "dropped": [],
+        "treated": 0,
+        "control": 0,
+        "members": [],
+        "on_scores": False,
+        "ranges": {},
+        "gaps": {},
+        "effect": None,
+        "effect_se": None,
+        "effect_on": None,
+        "correction": None,
+        "reason": _why_unmatched(engine, stored, is_unit) if unit["flame_status"] == "unmatched" else "",
+    }
     if unit["flame_group"] is None:
-        return explanation | {
-            "matched_on": {},
-            "description": "",
-            "dropped": [],
-            "treated": 0,
-            "control": 0,
-            "members": [],
-            "on_scores": False,
-            "ranges": {},
-            "gaps": {},
-            **_NO_CORRECTION,
-            "reason": _why_unmatched(engine, stored, is_unit) if unit["flame_status"] == "unmatched" else "",
-        }
-
+        return explanation
     (group,) = read("groups", f"grp = {unit['flame_group']}")
     in_group, shared = presenter.members(facts, group)
     if stored.manifest.is_panel:
         explanation["path"] = _path(facts, unit, in_group)
-    return explanation | {
+    return {
+        **explanation,
         "matched_on": shared,
         "description": ", ".join(group_words(record, group)),
         "dropped": list(record.rounds[unit["flame_round"]].dropped),
-        **{name: group[f"flame_{name}"] for name in ("treated", "control", "treated_mean", "control_mean", "cate_se")},
+        "treated": group["flame_treated"],
+        "control": group["flame_control"],
+        "treated_mean": group["flame_treated_mean"],
+        "control_mean": group["flame_control_mean"],
+        "cate_se": group["flame_cate_se"],
         "members": [member for arm in (1, 0) for member in read("units", f"{in_group} AND arm = {arm}", limit)],
         "on_scores": unit["flame_round"] in stored.manifest.score_masks,
         "ranges": _ranges(engine, stored, in_group),
         "gaps": _gaps(engine, stored, in_group),
         **_corrected(facts, group, is_unit),
-        "reason": "",
     }
 
 
-def _corrected(facts: Facts, group: Mapping[str, Any], is_unit: str) -> dict[str, Any]:
+def _corrected(facts: Facts, group: NamedRow, is_unit: str) -> CorrectedEffect:
     """The group's corrected effect on its main members of the unit's arm, and how far that is from `flame_cate`."""
     if not facts.manifest.has_group_effects:
-        return dict(_NO_CORRECTION)
+        return _NO_CORRECTION
     engine, units = facts.engine, facts.stored.table(facts.engine, "units")
     (is_treated,) = engine.count_where(engine.sql("sources/some_rows", rows=units, where=is_unit), "arm = 1")
     arm, column = ("treated", "flame_effect") if is_treated else ("control", "flame_effect_atc")
     if group[column] is None:
-        return dict(_NO_CORRECTION)
+        return _NO_CORRECTION
     return {
         "effect": group[column],
         "effect_se": group[f"{column}_se"],
@@ -116,7 +127,7 @@ def _gaps(engine: Engine, stored: StoredRun, in_group: str) -> dict[str, dict[st
     }
 
 
-def _path(facts: Facts, unit: dict[str, Any], in_group: str) -> list[dict[str, Any]]:
+def _path(facts: Facts, unit: NamedRow, in_group: str) -> list[NamedRow]:
     engine, stored, times = facts.engine, facts.stored, facts.record.panel.times if facts.record.panel else []
     tables = {part: stored.table(engine, part) for part in ("units", "paths")}
     return [

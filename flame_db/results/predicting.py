@@ -19,10 +19,11 @@ from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError, listing
 from flame_db.matching.sample import Sample, read_samples
 from flame_db.options.predicting import PredictRequest, StoredPredictRequest
+from flame_db.record.answers import StoredPredictions
 from flame_db.record.run import Record
 from flame_db.report.verdict import verdict_sentence
 from flame_db.sources.activity.tables import Activity, open_activity
-from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, with_measures
+from flame_db.sources.activity.windows import DatedUnits, covered_by, reading_feeds, spans_of, with_measures
 from flame_db.sources.copying import recoded, slots_of
 from flame_db.sources.inputs import Input
 from flame_db.sources.roles import INDEX_DATE, ColumnFinder
@@ -32,7 +33,8 @@ from flame_db.store import export
 from flame_db.store.session import choose_name
 from flame_db.store.stored_run import StoredRun
 
-_WHERE, _RUN_COLUMN = "the new rows", "flame_run"
+_WHERE = "the new rows"
+_RUN_COLUMN = "flame_run"
 # The options of the match that say how its events are read, and that hold for new events unless they are given again.
 _OF_EVENTS = ("activity_time", "activity_id", "time_zone")
 # The units of each arm that show the covariates' ranges, for a method that has no sample of its own.
@@ -49,7 +51,7 @@ class Predictable:
 
 
 @dataclass(frozen=True)
-class _Scored:
+class _ScoredRows:
     workspace: Workspace
     source: Input
     # The new rows with `unit`, `flame_cate` and `flame_prognosis`.
@@ -65,7 +67,7 @@ def predicted_frame(run: Predictable, new_rows: Any, request: PredictRequest) ->
         return engine.arrow(engine.sql("decisions/predictions", rows=scored.rows, shown=[], run=None, ordered=True))
 
 
-def store_predictions(run: Predictable, new_rows: Any, request: StoredPredictRequest) -> dict[str, Any]:
+def store_predictions(run: Predictable, new_rows: Any, request: StoredPredictRequest) -> StoredPredictions:
     output, schema, notes = request.destination.output, run.stored.schema, Notes()
     if run.record.is_withheld:
         raise InputError(
@@ -116,7 +118,7 @@ def _replace_table(engine: Engine, schema: str, name: str, query: Statement) -> 
 @contextmanager
 def _scored(
     run: Predictable, source: Any, request: PredictRequest, purpose: Purpose, notes: Notes, may_be_empty: bool = False
-) -> Iterator[_Scored]:
+) -> Iterator[_ScoredRows]:
     layout, reading = run.stored.manifest.layout, request.source
     store = replace(run.database, frame=None) if isinstance(run.database, Spark) else run.database
     if store.lasting and names_a_table(source, reading):
@@ -155,7 +157,7 @@ def _scored(
         workspace.check_missing_codes()
         progress("Predicting")
         with engine.scratch() as scratch:
-            yield _Scored(
+            yield _ScoredRows(
                 workspace,
                 new_rows,
                 _with_effects(engine, scratch, run, scratch.add(rows), slots, notes),
@@ -237,7 +239,7 @@ def _measured(
                 "Give another --as-of, or more events."
             )
         notes.notice(f"The windows count from {activity.calendar.words(day)}. --as-of changes that.")
-        dated = Dated(rows, ids, engine.literal(day), "1", "TRUE")
+        dated = DatedUnits(rows, ids, engine.literal(day), "1", "TRUE")
         measured, slots = with_measures(engine, dated, feeds, activity.windows, notes)
     engine.drop(rows)
     # Predictions have no verdict to withhold them, so a fault in the events refuses them.

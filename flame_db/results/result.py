@@ -30,6 +30,7 @@ from flame_db.options.keywords import EstimateKeywords
 from flame_db.options.predicting import PredictRequest
 from flame_db.options.topic import argument
 from flame_db.options.values import Count
+from flame_db.record.answers import Explanation, StatusChange
 from flame_db.record.effects import Subgroup
 from flame_db.record.json_form import as_json
 from flame_db.report.comparisons import Arms
@@ -107,7 +108,7 @@ class Result(WithEffects):
         """Effects on outcomes that came later, as `estimate` gives them for this run."""
         return flame_db.estimate(self, source, **options)
 
-    def explain(self, id: Any, limit: int | None = 1000) -> dict[str, Any]:
+    def explain(self, id: Any, limit: int | None = 1000) -> Explanation:
         """A unit's status, its main group, what that matched on, and up to `limit` members of each arm."""
         self._needs_one_arm()
         limit = argument("limit", limit, Count | None)
@@ -233,7 +234,7 @@ class Result(WithEffects):
                 found = work_out(MatchedUnits(engine, self._stored, self._record))
         return as_frame(table(self.run, found).drop_columns("run"))
 
-    def status_changes(self, earlier: Result) -> list[dict[str, Any]] | None:
+    def status_changes(self, earlier: Result) -> list[StatusChange] | None:
         """How many units changed status since an earlier run in the same store; None without a shared id."""
         if not isinstance(earlier, Result):
             raise InputError("Give the earlier run as a Result, which open_run returns.")
@@ -249,7 +250,7 @@ class Result(WithEffects):
             names: dict[str, Any] = {key: run.people(engine) for key, run in tables.items()}
             names |= {f"{key}_ids": run.manifest.layout.ids for key, run in tables.items()}
             rows = engine.rows(engine.sql("store/status_changes", **names))
-        return [dict(zip(("before", "after", "units"), row, strict=True)) for row in rows]
+        return [StatusChange(before=before, after=after, units=units) for before, after, units in rows]
 
     def _indexed_units(self) -> pd.DataFrame:
         frame = self._part("units")

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from flame_db.common.notes import Notes
 from flame_db.engines.databases import Database, given_or_default, store_database
 from flame_db.errors import InputError
 from flame_db.options.topic import argument
+from flame_db.record.answers import Cleanup, ListedRun
 from flame_db.results.assessment import Assessment
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
@@ -38,12 +39,15 @@ def _catalogue(database: Database, schema: str, read_only: bool = True) -> Itera
         yield catalogue
 
 
-def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flame") -> list[dict[str, Any]]:
+def list_runs(store: Any = None, name: str | None = None, *, schema: str = "flame") -> list[ListedRun]:
     """The catalogue's entries, newest first, each with the failed checks that were `accepted`."""
     name = argument("name", name, str | None)
     with _catalogue(_database(store), schema) as catalogue:
         accepted = catalogue.accepted_checks()
-        return [asdict(entry) | {"accepted": accepted.get(entry.run, [])} for entry in catalogue.entries(name)]
+        return [
+            cast(ListedRun, asdict(entry) | {"accepted": accepted.get(entry.run, [])})
+            for entry in catalogue.entries(name)
+        ]
 
 
 def open_run(store: Any = None, name: str | None = None, *, run: str | None = None, schema: str = "flame") -> Any:
@@ -78,9 +82,7 @@ def open_match(store: Any = None, name: str | None = None, **which: Any) -> Resu
     return opened
 
 
-def clean(
-    store: Any = None, name: str | None = None, *, keep: int | None = None, schema: str = "flame"
-) -> dict[str, Any]:
+def clean(store: Any = None, name: str | None = None, *, keep: int | None = None, schema: str = "flame") -> Cleanup:
     """Drop what dead runs left, and with `keep` all but each name's newest runs. A published run always stays."""
     name, keep = argument("name", name, str | None), argument("keep", keep, int | None)
     if keep is not None and keep < 1:

@@ -2,6 +2,7 @@
 
 from typing import Any, NotRequired, TypedDict
 
+from flame_db.record.answers import Remarks
 from flame_db.record.verdict import Status, Verdict
 
 
@@ -109,18 +110,6 @@ class Model(TypedDict):
     derived: list[str]
 
 
-class Notes(TypedDict):
-    source: str
-    name: str
-    covariates: list[str]
-    notices: list[str]
-    warnings: list[str]
-
-
-class Checked(Notes):
-    store: str
-
-
 class Check(TypedDict):
     check: str
     status: Status
@@ -129,7 +118,10 @@ class Check(TypedDict):
     limit: float | None
 
 
-class RunSummary(Notes):
+class RunSummary(Remarks):
+    source: str
+    name: str
+    covariates: list[str]
     run: str
     method: str
     verdict: Verdict

@@ -23,7 +23,7 @@ from flame_db.common.arrays import Floats, Ints
 from flame_db.scores.fitting import NEARLY_EXACT, NO_NOISE
 from flame_db.scores.outcome_fit import OutcomeFit
 from flame_db.scores.search import knot_mass
-from flame_db.scores.selection import Selected
+from flame_db.scores.selection import Selection
 from flame_db.scores.terms import Spline, Term
 from flame_db.scores.variables import LINEAR_PREDICTOR
 
@@ -33,12 +33,17 @@ _MOST_LOG_ODDS = 4.0
 _LEAST_SIGNIFICANCE = 3.0
 # As fine a cell as still has other rows to compare each with.
 _ROWS_PER_CELL = 12
-# In more dimensions, neighbours are no longer near. In fewer than three, the grids have already been checked.
-_NEIGHBOURS, _FEWEST_DIMENSIONS, _MOST_DIMENSIONS = 8, 3, 6
+_NEIGHBOURS = 8
+# In fewer dimensions, the grids have already been checked.
+_FEWEST_DIMENSIONS = 3
+# In more, neighbours are no longer near.
+_MOST_DIMENSIONS = 6
 # On more rows the trees find what neighbours would.
 _MOST_ROWS_FOR_NEIGHBOURS = 30_000
-# The slight noise parts equal rows, so that each is its own nearest. Neighbours may be this much too far, for speed.
-_JITTER, _NEIGHBOUR_SLACK = 1e-3, 0.5
+# This slight noise parts equal rows, so that each is its own nearest.
+_JITTER = 1e-3
+# Neighbours may be this much too far, for speed.
+_NEIGHBOUR_SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class BiasChecks:
     """Each check gives a bias in standard deviations for the ATT, and one for the ATC."""
 
     fit: OutcomeFit
-    selected: Selected
+    selected: Selection
     two_sided: NDArray[np.bool_]
 
     def by_estimand(self, matched: Counts) -> dict[str, float]:

@@ -27,12 +27,17 @@ QUORUM = 4
 # A bin of the prognosis is this many residual standard deviations wide: finer bins would remove no visible bias.
 _PROGNOSIS_WIDTH = 0.25
 # In log odds: beside a prognosis, and where the propensity is the only score.
-_LOG_ODDS_WIDTH, _SOLE_LOG_ODDS_WIDTH = 1.0, 0.25
-# A small table gets wider bins, or the blocks alone would use it up. Each of these is divided by the root of the
-# smaller arm's size. The first is in standard deviations of the main score, and the second in log odds.
-_WIDTH_IF_SMALL, _LOG_ODDS_WIDTH_IF_SMALL = 8.0, 60.0
-# A score's bin must fit a byte of the key. Where it would not, the bins are widened by this factor until it does.
-_MOST_BINS, _WIDER = 256, 1.5
+_LOG_ODDS_WIDTH = 1.0
+_SOLE_LOG_ODDS_WIDTH = 0.25
+# A small table gets wider bins, or the blocks alone would use it up. This is in standard deviations of the main score,
+# and is divided by the root of the smaller arm's size.
+_WIDTH_IF_SMALL = 8.0
+# The same in log odds.
+_LOG_ODDS_WIDTH_IF_SMALL = 60.0
+# A score's bin must fit a byte of the key.
+_MOST_BINS = 256
+# Where it would not, the bins are widened by this factor until it does.
+_WIDER = 1.5
 _MOST_LOG_ODDS_SHOWN = 30
 _BEYOND_ANY_SCORE = 1e300
 

@@ -21,7 +21,7 @@ _FIRST_WEEKDAY = 3
 
 
 @dataclass(frozen=True)
-class Calendar:
+class CalendarLevel:
     """A recurring part of a date, counted from 0 and in UTC. A missing value has the level after the last."""
 
     date: Variable
@@ -64,7 +64,7 @@ class Calendar:
 
 
 @dataclass(frozen=True)
-class Ratio:
+class AmountRatio:
     """a / b of two amounts, as the share a / (a + usual × b), which has the same order and no long tail.
 
     It is a missing value if either is, or if both are 0.
@@ -93,7 +93,7 @@ class Ratio:
 
 
 @dataclass(frozen=True)
-class Standardised:
+class StandardScore:
     """A number in standard deviations from its mean. A missing value counts as the mean; far values are clipped."""
 
     number: Variable
@@ -114,7 +114,7 @@ class Standardised:
 class Direction:
     """A weighted sum of many numbers."""
 
-    numbers: tuple[Standardised, ...]
+    numbers: tuple[StandardScore, ...]
     weights: Floats
     levels = None
 

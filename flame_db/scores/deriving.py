@@ -15,17 +15,19 @@ import numpy as np
 
 from flame_db.common.arrays import Floats, Ints
 from flame_db.common.binning import quantile_bins
-from flame_db.scores.derived import CALENDAR_LEVELS, Calendar, Ratio
+from flame_db.scores.derived import CALENDAR_LEVELS, AmountRatio, CalendarLevel
 from flame_db.scores.screening import needed_excess
 from flame_db.scores.variables import Values, Variable
 
 # Only the ratios of the most important amounts are tried, which bounds the work.
 _MOST_AMOUNTS = 16
 # A ratio is tested in this many bins of its logarithm, each a third of a standard deviation wide.
-_RATIO_BINS, _BINS_PER_SD = 16, 3
+_RATIO_BINS = 16
+_BINS_PER_SD = 3
 # Any interaction of two amounts shows a little in their ratio, and so does a jump in either. A true ratio explains
 # at least this share of what a grid over the pair does, or either alone. The rest is left to the search for terms.
-_LEAST_SHARE_OF_GRID, _GRID_BINS = 0.8, 6
+_LEAST_SHARE_OF_GRID = 0.8
+_GRID_BINS = 6
 # A level with fewer rows than this is not tested.
 _FEWEST_ROWS = 5
 
@@ -59,7 +61,7 @@ def calendars_called_for(
     for date in numbers:
         if date.covariate and date.covariate.slot.is_date:
             for part in CALENDAR_LEVELS:
-                calendar = Calendar(date, part)
+                calendar = CalendarLevel(date, part)
                 levels = calendar.compute(values).astype(np.intp)
                 if any(_test(levels, residual).is_clear(1) for residual in residuals):
                     yield Variable.derived(calendar)
@@ -87,7 +89,7 @@ class Ratios:
             if tests[pair].excess > _LEAST_SHARE_OF_GRID * max(_test(bins, residual).excess for bins in rivals):
                 del self._bins[pair]
                 numerator, denominator = (_usual(self._values[amount]) for amount in pair)
-                return Variable.derived(Ratio(*pair, numerator / denominator))
+                return Variable.derived(AmountRatio(*pair, numerator / denominator))
         return None
 
 

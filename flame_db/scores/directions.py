@@ -21,29 +21,39 @@ import numpy as np
 from scipy import linalg
 
 from flame_db.common.arrays import Floats
-from flame_db.common.parallel import each_in_parallel
-from flame_db.scores.derived import Direction, Standardised
+from flame_db.common.parallel import each_in_parallel, stop_if_cancelled
+from flame_db.scores.derived import Direction, StandardScore
 from flame_db.scores.variables import ARM, Values, Variable
 
 # With fewer numbers, or a shape that lies in fewer of their pairs, the search for products does as well.
-_FEWEST_NUMBERS, _FEWEST_PAIRS = 6, 10
-# These bound the work. The directions are first found on the fewer rows, and then refined on all.
-_MOST_NUMBERS, _MOST_DIRECTIONS, _ROUGH_ROWS = 64, 8, 12_000
-_TRIAL_STEPS, _ROUGH_STEPS, _FINE_STEPS = 3, 20, 3
+_FEWEST_NUMBERS = 6
+_FEWEST_PAIRS = 10
+# These bound the work.
+_MOST_NUMBERS = 64
+_MOST_DIRECTIONS = 8
+# The directions are first found on so many rows, and then refined on all.
+_ROUGH_ROWS = 12_000
+_TRIAL_STEPS = 3
+_ROUGH_STEPS = 20
+_FINE_STEPS = 3
 # So many rows of the Jacobian stay within the processor's cache.
 _ROWS_AT_ONCE = 3000
 # How many random directions are tried for a start. In six dimensions, one of them is within about 20° of any other.
 _TRIED_DIRECTIONS = 800
-# An eigenvalue counts if it passes this multiple of the largest that chance gives, and this share of the largest.
-_BEYOND_CHANCE, _LEAST_SHARE = 1.3, 0.12
+# An eigenvalue counts if it passes this multiple of the largest that chance gives.
+_BEYOND_CHANCE = 1.3
+# It must also reach this share of the largest.
+_LEAST_SHARE = 0.12
 # In standard deviations. Values farther out would decide a direction by themselves.
-_KNOTS, _FARTHEST = np.array([-1.5, -0.75, 0, 0.75, 1.5], np.float32), 4.0
-# A direction is used only with this many rows for each of its parameters, and if it gains this multiple of what as
-# many idle parameters would.
-_ROWS_PER_PARAMETER, _LEAST_GAIN = 8, 3.0
+_KNOTS = np.array([-1.5, -0.75, 0, 0.75, 1.5], np.float32)
+_FARTHEST = 4.0
+# A direction is used only with this many rows for each of its parameters.
+_ROWS_PER_PARAMETER = 8
 # A step that lowers the sum of squares by less than this many residual variances ends the fit.
 _TOLERANCE = 1.0
-_FIRST_DAMPING, _DAMPING_FACTOR, _MOST_DAMPING = 1e-3, 5.0, 1e2
+_FIRST_DAMPING = 1e-3
+_DAMPING_FACTOR = 5.0
+_MOST_DAMPING = 1e2
 # Keeps columns that repeat each other from making a matrix singular, relative to its diagonal.
 _JITTER = 1e-5
 # Whitening stops at directions with this variance, or it would blow up the noise between numbers that nearly repeat.
@@ -51,7 +61,7 @@ _LEAST_SPREAD = 0.01
 
 
 def directions_called_for(
-    numbers: Sequence[Variable], values: Values, residual: Floats, observed: Floats, check_cancelled: Callable[[], None]
+    numbers: Sequence[Variable], values: Values, residual: Floats, observed: Floats
 ) -> list[Variable]:
     """`numbers` come in order of importance. Only the rows that are `observed` count."""
     scaled = [found for number in numbers[:_MOST_NUMBERS] if (found := _standardised(number, values[number]))]
@@ -68,19 +78,18 @@ def directions_called_for(
     others = np.column_stack([np.ones(len(y)), values[ARM][rows], x, x**2]).astype(np.float32)
     rough = _Pursuit(x[:_ROUGH_ROWS], others[:_ROUGH_ROWS], y[:_ROUGH_ROWS])
     starts = (start, _beyond_the_quadratic(rough.x, rough.y, start))
-    fit = min((rough.improved(each, _TRIAL_STEPS, check_cancelled) for each in starts), key=lambda fit: fit.squares)
-    weights = rough.worth_keeping(rough.improved(fit.weights, _ROUGH_STEPS, check_cancelled))
-    if weights.size:
-        weights = _Pursuit(x, others, y).improved(weights, _FINE_STEPS, check_cancelled).weights
+    fit = min((rough.improved(each, _TRIAL_STEPS) for each in starts), key=lambda fit: fit.squares)
+    fit = rough.improved(fit.weights, _ROUGH_STEPS)
+    weights = _Pursuit(x, others, y).improved(fit.weights, _FINE_STEPS).weights
     return [Variable.derived(Direction(tuple(scaled), column.astype(float))) for column in weights.T]
 
 
-def _standardised(number: Variable, values: Floats) -> Standardised | None:
+def _standardised(number: Variable, values: Floats) -> StandardScore | None:
     known = values[~np.isnan(values)]
     if not len(known) or not (sd := float(known.std())):
         return None
     mean = float(known.mean())
-    return Standardised(number, mean, sd, (mean - _FARTHEST * sd, mean + _FARTHEST * sd))
+    return StandardScore(number, mean, sd, (mean - _FARTHEST * sd, mean + _FARTHEST * sd))
 
 
 def _principal_hessian_directions(x: Any, y: Any) -> Any:
@@ -130,7 +139,7 @@ def _beyond_the_quadratic(x: Any, y: Any, span: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _PursuitFit:
     # [number, direction], and the change of slope at each knot: [direction, knot].
     weights: Any
     heights: Any
@@ -148,27 +157,16 @@ class _Pursuit:
     others: Any
     y: Any
 
-    def _fitted(self, weights: Any) -> _Fit:
+    def _fitted(self, weights: Any) -> _PursuitFit:
         """The best splines along some directions."""
         weights = weights / (self.x @ weights).std(axis=0)
         hinges = np.repeat(self.x @ weights, len(_KNOTS), axis=1) - np.tile(_KNOTS, weights.shape[1])
         columns = np.hstack([np.maximum(hinges, 0), self.others])
         coefficients = _solve(*_normal_equations(columns.__getitem__, self.y), _JITTER)
         heights = coefficients[: hinges.shape[1]].reshape(-1, len(_KNOTS))
-        return _Fit(weights, heights, columns, self.y - columns @ coefficients)
+        return _PursuitFit(weights, heights, columns, self.y - columns @ coefficients)
 
-    def worth_keeping(self, fit: _Fit) -> Any:
-        """Its directions, less those that explain little more than their parameters would by chance."""
-        while count := fit.weights.shape[1]:
-            without = (self._fitted(np.delete(fit.weights, at, axis=1)) for at in range(count))
-            best = min(without, key=lambda other: other.squares)
-            parameters = len(fit.weights) + len(_KNOTS)
-            if best.squares - fit.squares > _LEAST_GAIN * parameters * fit.squares / len(self.y):
-                break
-            fit = best
-        return fit.weights
-
-    def _linearised(self, fit: _Fit) -> tuple[Floats, Floats]:
+    def _linearised(self, fit: _PursuitFit) -> tuple[Floats, Floats]:
         """The normal equations for a step: in each direction's weights in turn, and then in the splines."""
         sums = self.x @ fit.weights
         slopes = np.sum([(sums > knot) * change for knot, change in zip(_KNOTS, fit.heights.T, strict=True)], axis=0)
@@ -179,10 +177,10 @@ class _Pursuit:
 
         return _normal_equations(jacobian, fit.left)
 
-    def improved(self, weights: Any, steps: int, check_cancelled: Callable[[], None]) -> _Fit:
+    def improved(self, weights: Any, steps: int) -> _PursuitFit:
         fit, damping = self._fitted(weights), _FIRST_DAMPING
         for _ in range(steps):
-            check_cancelled()
+            stop_if_cancelled()
             curvature, gradient = self._linearised(fit)
             while True:
                 step = _solve(curvature, gradient, damping)[: fit.weights.size]

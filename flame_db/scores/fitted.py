@@ -20,13 +20,17 @@ from flame_db.scores.contract import Findings, Training
 from flame_db.scores.outcome_fit import OutcomeFit
 from flame_db.scores.predictor import OutcomePredictor
 from flame_db.scores.sampling_error import SamplingError
-from flame_db.scores.selection import Selected
+from flame_db.scores.selection import Selection
 from flame_db.scores.support import Support, overlap_range, sampling_shift
 from flame_db.scores.terms import CONSTANT, Coefficients, Term
 from flame_db.scores.writer import ScoreWriter
 
-# A single has seven digits, and exponents up to 38. The noise is in standard deviations of the outcome.
-_ROWS_FOR_SINGLE_PRECISION, _LEAST_NOISE_FOR_SINGLE_PRECISION, _MOST_SINGLE_EXPONENT = 250_000, 1e-3, 12
+# In a smaller table, the scores' size does not matter.
+_ROWS_FOR_SINGLE_PRECISION = 250_000
+# In standard deviations of the outcome. A single has seven digits.
+_LEAST_NOISE_FOR_SINGLE_PRECISION = 1e-3
+# A single has exponents up to 38.
+_MOST_SINGLE_EXPONENT = 12
 # In standard deviations of the outcome: a prognosis that varies less is a constant.
 _ROUNDING = 1e-9
 
@@ -34,7 +38,7 @@ _ROUNDING = 1e-9
 @dataclass(frozen=True)
 class FittedModels:
     training: Training
-    selected: Selected
+    selected: Selection
     support: Support
     fit: OutcomeFit
     has_outcome: bool

@@ -25,30 +25,44 @@ from flame_db.scores.terms import Term
 # From η: A, the mean A', and the curvature A''.
 Link = Callable[[Floats], tuple[Floats, Floats, Floats]]
 Penalties = dict[Term, float]
-# A penalty counts as so many rows. The least only keeps the equations solvable, and tuning starts from one row.
-LEAST_PENALTY, FIRST_PENALTY, MOST_PENALTY = 1e-4, 1.0, 1e5
+MOST_PENALTY = 1e5
+# A penalty counts as so many rows. The least only keeps the equations solvable.
+LEAST_PENALTY = 1e-4
+# Tuning starts from one row.
+FIRST_PENALTY = 1.0
 # A residual this small, in standard deviations of the outcome, means that the model is exact.
 NO_NOISE = 1e-4
 # Tolerances, in the gain of one more step. Least squares is solved in one step, so it may as well be exact.
-EXACT, NEARLY_EXACT = 1e-12, 1e-9
+EXACT = 1e-12
+NEARLY_EXACT = 1e-9
 # For the other links, in log likelihood: while the penalties are tuned, and at the end. Both are well within the noise.
-_WHILE_TUNING, _AFTER_TUNING = 0.3, 0.03
-# How far conjugate gradients go for least squares, and for a Newton step that another will follow.
-_EXACT_STEP, _ROUGH_STEP = 1e-8, 1e-2
+_WHILE_TUNING = 0.3
+_AFTER_TUNING = 0.03
+# How far conjugate gradients go for least squares.
+_EXACT_STEP = 1e-8
+# The same for a Newton step that another will follow.
+_ROUGH_STEP = 1e-2
 # A step that does not lower the objective is cut by this factor, until it is this short.
-_BACKTRACKING, _SHORTEST_STEP = 3, 1e-9
+_BACKTRACKING = 3
+_SHORTEST_STEP = 1e-9
 # Bounds on the work. A category of very many levels is tuned level by level, which is cheap.
-_NEWTON_STEPS, _CONJUGATE_STEPS, _TUNING_STEPS, _WIDE_TUNING_STEPS = 40, 40, 4, 12
+_NEWTON_STEPS = 40
+_CONJUGATE_STEPS = 40
+_TUNING_STEPS = 4
+_WIDE_TUNING_STEPS = 12
 # A step of tuning costs the cube of the columns, so a fit with more than this takes half as many.
 _MANY_COLUMNS = 700
-_LEAST_NOISE, _LEAST_FREEDOM, _MOST_EXPONENT = 1e-12, 1e-9, 700.0
+_LEAST_NOISE = 1e-12
+_LEAST_FREEDOM = 1e-9
+_MOST_EXPONENT = 700.0
 # Added to the diagonal, as a share of it, so that rounding cannot make a matrix indefinite.
 _JITTER = 1e-11
 # However many columns there are, this share of the rows is taken to be left for measuring the noise.
 _LEAST_SPARE_SHARE = 0.05
-# An amount gets the log link if its standard deviation is over this share of its mean. The exponential turns
-# straight a little past this quantile of the outcome.
-_LEAST_VARIATION_FOR_LOGS, _BEND_QUANTILE = 0.5, 0.999
+# An amount gets the log link if its standard deviation is over this share of its mean.
+_LEAST_VARIATION_FOR_LOGS = 0.5
+# The exponential turns straight a little past this quantile of the outcome.
+_BEND_QUANTILE = 0.999
 
 
 def identity(eta: Floats) -> tuple[Floats, Floats, Floats]:

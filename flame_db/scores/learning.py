@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -38,7 +37,6 @@ def learn_models(
         values_of(inputs, sample) | {ARM: training.arm},
         Target((sample.y - centre) / scale, sample.y + layout.centre),
         TreatedClusters.of(sample.fold, training.arm) if layout.cluster else None,
-        engine.check_cancelled,
     )
     regressions, has_outcome = selected.regressions, layout.outcome is not None
     found = support.common_support(regressions, training.covariates, values_of(training.bins, sample))
@@ -79,17 +77,16 @@ class OutcomeLearner:
 
     _shared: FittedModels
     _seed: int
-    _check_cancelled: Callable[[], None]
 
     @classmethod
     def of(cls, engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts, seed: int) -> OutcomeLearner:
         """`layout` has no outcome."""
-        return cls(learn_models(engine, layout, samples, arm_sizes, seed), seed, engine.check_cancelled)
+        return cls(learn_models(engine, layout, samples, arm_sizes, seed), seed)
 
     def learn(self, y: Floats, centre: float) -> Models:
         """`y` is the outcome of each sampled row, less `centre`, and NaN where it is missing."""
         shared, mean, scale = self._shared, float(np.nanmean(y)), float(np.nanstd(y)) or 1.0
-        selected = select_for_outcome(shared.selected, Target((y - mean) / scale, y + centre), self._check_cancelled)
+        selected = select_for_outcome(shared.selected, Target((y - mean) / scale, y + centre))
         fit = OutcomeFit(selected.regressions, mean, scale)
         fit = fit.with_trees(selected.is_complete, shared.training.sample.fold, self._seed)
         return replace(shared, selected=selected, fit=fit, has_outcome=True)

@@ -21,13 +21,15 @@ _MOST_CELLS = 256
 _MOST_COUNTED_BLOCKS = 80
 _CHUNK_CELLS = 1_000_000
 # Among the places of a straight line, which start with its lower knot.
-_UPPER_PLACE, _MISSING_PLACE = 1, 2
+_UPPER_PLACE = 1
+_MISSING_PLACE = 2
 # In products of dense entries: what it costs to count a row or fill an entry, and to start counting.
-_ROW_COST, _CALL_COST = 100, 300_000
+_ROW_COST = 100
+_CALL_COST = 300_000
 
 
 @dataclass(frozen=True)
-class _Block:
+class _TermBlock:
     entries: Entries
     # The columns that it fills, and their values in each of its cells; None if its cells are its columns.
     columns: Ints
@@ -37,7 +39,7 @@ class _Block:
     def cells(self) -> int:
         return len(self.columns if self.by_cell is None else self.by_cell)
 
-    def products(self, other: _Block, rows: int, weight: Floats | None) -> Floats:
+    def products(self, other: _TermBlock, rows: int, weight: Floats | None) -> Floats:
         sums = np.zeros(self.cells * other.cells)
         for at, share in self.entries:
             first, amount = at[:rows].astype(np.intp, copy=False) * other.cells, _times(share, weight, rows)
@@ -72,7 +74,7 @@ class _Pack:
     def cells_with(self, axes: dict[Variable | Factor, Factor]) -> int:
         return self.cells * math.prod([factor.size for name, factor in axes.items() if name not in self.axes])
 
-    def block(self, values: Values) -> _Block:
+    def block(self, values: Values) -> _TermBlock:
         shape = [factor.size for factor in self.axes.values()]
         places, parts = dict(zip(self.axes, np.indices(shape).reshape(len(shape), self.cells), strict=True)), []
         for term in self.columns:
@@ -85,10 +87,10 @@ class _Pack:
         for factor in self.axes.values():
             cell *= factor.size
             cell += factor.entries(values)[0][0]
-        return _Block([(cell, 1.0)], np.concatenate(list(self.columns.values())), np.hstack(parts).astype(float))
+        return _TermBlock([(cell, 1.0)], np.concatenate(list(self.columns.values())), np.hstack(parts).astype(float))
 
 
-def _blocks(columns_of: Mapping[Term, Ints], values: Values) -> list[_Block]:
+def _blocks(columns_of: Mapping[Term, Ints], values: Values) -> list[_TermBlock]:
     packs, alone = list[_Pack](), []
     for term, columns in columns_of.items():
         axes = _axes(term)
@@ -104,7 +106,7 @@ def _blocks(columns_of: Mapping[Term, Ints], values: Values) -> list[_Block]:
         pack.cells, pack.columns[term] = pack.cells_with(axes), columns
         pack.axes |= axes
     entries = each_in_parallel(lambda term: term.entries(values), [term for term, _ in alone])
-    return [*(pack.block(values) for pack in packs), *map(_Block, entries, (columns for _, columns in alone))]
+    return [*(pack.block(values) for pack in packs), *map(_TermBlock, entries, (columns for _, columns in alone))]
 
 
 def _is_line(term: Term) -> bool:

@@ -25,7 +25,7 @@ _DIGITS_OF_EFFECTS = 9
 
 
 @dataclass(frozen=True)
-class Boosted:
+class TreeFit:
     """Some trees, and what they predict for each sampled row."""
 
     trees: Trees | None = None
@@ -38,8 +38,8 @@ class OutcomeFit:
     # The outcome is modelled in standard deviations, `scale`, about its mean, `centre`.
     centre: float
     scale: float
-    untreated: Boosted = Boosted()
-    effect: Boosted = Boosted()
+    untreated: TreeFit = TreeFit()
+    effect: TreeFit = TreeFit()
 
     @property
     def left_by_trees(self) -> Floats:
@@ -71,7 +71,7 @@ class OutcomeFit:
                 seen = [term for term in regressions.admitted if term.treated_only]
             is_settled = not seen or (is_search_complete and all(term.is_exact for term in seen))
             if not is_settled and (trees := fit._grown(np.flatnonzero(rows), fold, seed)):
-                boosted = Boosted(trees, trees.predict(regressions.values, fold))
+                boosted = TreeFit(trees, trees.predict(regressions.values, fold))
                 fit = replace(fit, untreated=boosted) if part == "untreated" else replace(fit, effect=boosted)
                 fit = replace(fit, regressions=fit.regressions.refitted_to(fit.left_by_trees))
         return fit

@@ -27,17 +27,23 @@ from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
 LevelEffects = Callable[[Variable], Floats]
 # In a product, a category keeps this many levels apart: enough for the hours of a day.
 MOST_PLACES = 24
-# A number's shapes are polynomials of its rank, up to this degree. A shape needs the worth of this many rows.
-_DEGREES, _LEAST_SQUARES = 4, 5
-# The chance that a screen admits anything where there is nothing, and the same for each thing that may change the
-# effect. An idle term costs only a little variance, so these need not be smaller.
-_FALSE_ALARM, _FALSE_MODIFIER = 0.01, 0.02
+# A number's shapes are polynomials of its rank, up to this degree.
+_DEGREES = 4
+# A shape needs the worth of this many rows.
+_LEAST_SQUARES = 5
+# The chance that a screen admits anything where there is nothing. An idle term costs only a little variance.
+_FALSE_ALARM = 0.01
+# The same for each thing that may change the effect.
+_FALSE_MODIFIER = 0.02
 # These bound the work: the shapes in pairs, the variables in triples, and the multiplications of one screen.
-_MOST_FEATURES, _MOST_IN_TRIPLES, _MOST_PRODUCTS = 400, 24, 4e9
+_MOST_FEATURES = 400
+_MOST_IN_TRIPLES = 24
+_MOST_PRODUCTS = 4e9
 _CHUNK_ROWS = 1024
-# Only to save time: no pair passes its test unless its χ² is this far above its mean, or its plainest product's is
-# this.
-_WORTH_TESTING, _PLAIN_WORTH_TESTING = 3, 5
+# Only to save time: no pair passes its test unless its χ² is this far above its mean.
+_WORTH_TESTING = 3
+# Or else its plainest product's χ² must be this.
+_PLAIN_WORTH_TESTING = 5
 # Level effects that vary less are all the same.
 _ROUNDING = 1e-9
 

@@ -36,12 +36,12 @@ _LARGEST_TERM = 520
 _MOST_LEADS = 12
 # Only so many of the most important numbers are scanned for jumps.
 _MOST_SCANNED = 64
-# How strongly a row draws knots: this much for being there, and up to that much for its squared residual.
-_LEAST_MASS, _MOST_MASS = 0.01, 200
+# A row draws knots this strongly for being there.
+_LEAST_MASS = 0.01
+# It draws them up to this much more for its squared residual.
+_MOST_MASS = 200
 # Roughly how many different thresholds a scan amounts to.
 _THRESHOLDS = 200
-# A residual that showed nothing is screened again once it has changed by this share of its variance.
-_LEAST_CHANGE = 0.003
 # A proposal waits while one on some of the same variables has this many times its χ², since that may explain it.
 _MUCH_STRONGER = 8
 # A threshold is fitted, so each condition of a rule must gain this much χ² to beat a smooth term.
@@ -76,7 +76,6 @@ class TermSearch:
         self.screen: Screen = Screen(variables, values, scanner, effects, earlier.screen if earlier else None)
         self._factors: dict[tuple[Variable, int], Factor] = {}
         self._ranks = {variable: rank for rank, variable in enumerate(variables)}
-        self._blank: list[Floats] = []
         # How often each product has been refined.
         self.stage: dict[Term, int] = dict(earlier.stage) if earlier else {}
 
@@ -117,13 +116,9 @@ class TermSearch:
         return list(self._without_proxies(terms, residual)) if len(terms) > 1 else terms
 
     def _leads(self, residual: Floats, noise: Floats, of_outcome: bool) -> list[Lead]:
-        if any(np.var(residual - blank) < _LEAST_CHANGE * np.var(blank) for blank in self._blank):
-            return []
         pairs, triples = each_in_parallel(lambda test: test(residual, noise), [self.screen.pairs, self.screen.triples])
         leads = pairs + triples
         leads = [lead for lead in leads if of_outcome or not {ARM, LINEAR_PREDICTOR} & set(lead.variables)]
-        if not (leads or of_outcome):
-            self._blank.append(residual)
         return sorted(leads, key=lambda lead: -lead.excess)
 
     def _without_proxies(self, terms: Sequence[Term], residual: Floats) -> Iterator[Term]:

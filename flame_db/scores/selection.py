@@ -15,14 +15,13 @@ from functools import partial
 import numpy as np
 
 from flame_db.common.arrays import Floats
-from flame_db.common.parallel import each_in_parallel
+from flame_db.common.parallel import each_in_parallel, stop_if_cancelled
 from flame_db.scores.clusters import TreatedClusters
 from flame_db.scores.deriving import Ratios, Residual, calendars_called_for
 from flame_db.scores.design import Design
 from flame_db.scores.directions import directions_called_for
 from flame_db.scores.fitting import EXACT, FIRST_PENALTY, LEAST_PENALTY, Fit, Link, identity, link_for, logistic
 from flame_db.scores.main_terms import ROWS_PER_COLUMN, main_terms
-from flame_db.scores.pilot import plain_products
 from flame_db.scores.placing import better_placed
 from flame_db.scores.regressions import Regressions
 from flame_db.scores.search import FINE_STAGE, TermSearch, standardised
@@ -31,13 +30,12 @@ from flame_db.scores.thresholds import Scanner
 from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
 
 # These two bound the time of a search. Most end sooner, when a round finds nothing.
-_MOST_ROUNDS, _MOST_ADMITTED_COLUMNS = 8, 1200
+_MOST_ROUNDS = 8
+_MOST_ADMITTED_COLUMNS = 1200
 # Each round admits at most one ratio for the outcome and one for the treatment.
 _ROUNDS_OF_RATIOS = 3
 # With fewer rows, the score tests have no power and their χ² limits do not hold.
 _LEAST_ROWS_TO_SEARCH = 100
-# The bias that an unseen term can leave, in standard errors, falls with the root of the rows.
-_MOST_ROWS_FOR_FAINT = 30_000
 # Enough for a link function that bends twice.
 _LINEAR_PREDICTOR_KNOTS = 14
 # Until the linear predictor has its spline, a proposal waits unless it has this many times the spline's evidence.
@@ -47,7 +45,8 @@ _LEAST_ROWS_IN_LINEAR_PREDICTOR = 40
 # However little a covariate seems to matter, its penalty is at most 1 + this × columns ÷ rows, so it is barely shrunk.
 _MAIN_PENALTY_CAP = 100
 # A fit through a curved link is steadier if it starts from more shrinkage. Tuning then lowers these.
-_FIRST_TREATMENT_PENALTY, _FIRST_LINK_PENALTY = 3.0, 10.0
+_FIRST_TREATMENT_PENALTY = 3.0
+_FIRST_LINK_PENALTY = 10.0
 # Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
 # So nearly unshrunk, the fit is a projection: a unit's residual is then uncorrelated with its own prognosis, and
 # blocks of that prognosis add no bias.
@@ -56,8 +55,6 @@ _WIDE_PENALTY_SHARE = 0.01
 _LEAST_WIDE_PENALTY = 0.01
 # Keeps rows whose treatment is all but certain from passing for a pattern.
 _LEAST_TREATMENT_NOISE = 1e-3
-
-CheckCancelled = Callable[[], None]
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Selected:
+class Selection:
     """The end of a search: its regressions, and what the checks of bias and a further outcome's search go on from."""
 
     regressions: Regressions
@@ -90,8 +87,7 @@ def select_terms(
     values: Values,
     target: Target,
     clusters: TreatedClusters | None,
-    check_cancelled: CheckCancelled,
-) -> Selected:
+) -> Selection:
     scanner = Scanner(values)
     mains = main_terms(variables, values, scanner, clusters)
     design = Design([CONSTANT, MEAN_EFFECT, *mains], values)
@@ -101,7 +97,7 @@ def select_terms(
     treatment = Fit(design, logistic, penalties, weight=1 / _design_effect(clusters, values[ARM]))
 
     def learned_treatment() -> Fit:
-        treatment.learn(values[ARM], {}, _tuning_passes(design))
+        treatment.learn(values[ARM], {}, passes=1)
         return treatment
 
     fits: list[Callable[[], Fit]] = [
@@ -110,11 +106,11 @@ def select_terms(
     ]
     _, outcome = each_in_parallel(lambda fit: fit(), fits)
     start = Regressions(design, mains, [], clusters, target.standardised, 1.0, outcome, treatment, {})
-    before = Selected(start, (), False, scanner, None, caps, cap)
-    return _ForwardSelection(before, target.raw, learns_treatment=True).run(check_cancelled)
+    before = Selection(start, (), False, scanner, None, caps, cap)
+    return _ForwardSelection(before, target.raw, learns_treatment=True).run()
 
 
-def select_for_outcome(shared: Selected, target: Target, check_cancelled: CheckCancelled) -> Selected:
+def select_for_outcome(shared: Selection, target: Target) -> Selection:
     """Goes on from a search that had no outcome, with its terms and its model of the treatment."""
     earlier, has_outcome = shared.regressions, ~np.isnan(target.standardised)
     design = earlier.design.on(dict(earlier.values))
@@ -124,12 +120,7 @@ def select_for_outcome(shared: Selected, target: Target, check_cancelled: CheckC
     outcome = _first_fit(design, [*earlier.mains, *earlier.admitted], y, observed, shared.penalty_caps)
     start = replace(earlier, design=design, y=y, observed=observed, outcome=outcome, treatment=treatment)
     before = replace(shared, regressions=start, scanner=shared.scanner.on(design.values))
-    return _ForwardSelection(before, target.raw, learns_treatment=False).run(check_cancelled)
-
-
-def _tuning_passes(design: Design) -> int:
-    """The penalty of a category with very many levels takes a second pass to settle."""
-    return 2 if design.wide else 1
+    return _ForwardSelection(before, target.raw, learns_treatment=False).run()
 
 
 def _first_fit(
@@ -137,7 +128,7 @@ def _first_fit(
 ) -> Fit:
     penalties = {CONSTANT: LEAST_PENALTY, **dict.fromkeys(terms, FIRST_PENALTY), MEAN_EFFECT: LEAST_PENALTY}
     outcome = Fit(design, identity, penalties, weight=observed)
-    outcome.learn(y, caps, _tuning_passes(design))
+    outcome.learn(y, caps, passes=1)
     return outcome
 
 
@@ -148,19 +139,19 @@ def _design_effect(clusters: TreatedClusters | None, values: Floats) -> float:
 class _ForwardSelection:
     """One search. It adds terms to the design that it is given, and refits that design's regressions in place."""
 
-    def __init__(self, before: Selected, raw_outcome: Floats, learns_treatment: bool) -> None:
+    def __init__(self, before: Selection, raw_outcome: Floats, learns_treatment: bool) -> None:
         self._before, self._raw, self._learns_treatment = before, raw_outcome, learns_treatment
         self._found: Regressions = replace(before.regressions, linear_predictor={})
         self._design, self._outcome, self._treatment = self._found.design, self._found.outcome, self._found.treatment
         self._scanner, self._caps = before.scanner, dict(before.penalty_caps)
 
-    def run(self, check_cancelled: CheckCancelled) -> Selected:
+    def run(self) -> Selection:
         rows = self._design.rows * float(np.mean(self._found.observed))
         search, is_complete, finest = self._before.search, False, []
         if rows >= _LEAST_ROWS_TO_SEARCH:
             room = min(_MOST_ADMITTED_COLUMNS, rows / ROWS_PER_COLUMN) + len(self._design.gram)
-            search = self._prepare_search(room, check_cancelled)
-            is_complete = self._admit_in_rounds(search, room, check_cancelled)
+            search = self._prepare_search(room)
+            is_complete = self._admit_in_rounds(search, room)
             finest = [term for term in self._found.admitted if search.stage.get(term, 0) >= FINE_STAGE]
         penalties = self._outcome.penalties
         for term in self._design.wide:
@@ -175,32 +166,29 @@ class _ForwardSelection:
             penalty_caps=self._caps,
         )
 
-    def _prepare_search(self, room: float, check_cancelled: CheckCancelled) -> TermSearch:
-        self._derive(room, check_cancelled)
+    def _prepare_search(self, room: float) -> TermSearch:
+        self._derive(room)
         link, unit = link_for(self._raw[~np.isnan(self._raw)])
         found = self._found
-        if link is None:
-            filled = np.where(found.observed, found.y, self._outcome.mean)
-            self._admit(plain_products(found.mains, found.by_importance(), found.values, filled), room)
         self._fit_linear_predictor(link, np.nan_to_num(self._raw) / unit)
         variables = [LINEAR_PREDICTOR, *found.by_importance()]
         return TermSearch(
             variables, found.values, self._scanner, found.level_effects, self._outcome.unexplained, self._before.search
         )
 
-    def _admit_in_rounds(self, search: TermSearch, room: float, check_cancelled: CheckCancelled) -> bool:
+    def _admit_in_rounds(self, search: TermSearch, room: float) -> bool:
         """Returns whether the last round found nothing more."""
         proposed: list[Term] = []
         for _ in range(_MOST_ROUNDS):
-            check_cancelled()
-            proposed = self._proposals(search) or self._faint_confounders(search)
+            stop_if_cancelled()
+            proposed = self._proposals(search)
             if not self._admit(proposed, room):
                 break
             self._place_thresholds()
         self._place_thresholds()
         return not proposed
 
-    def _derive(self, room: float, check_cancelled: CheckCancelled) -> None:
+    def _derive(self, room: float) -> None:
         """Admit the calendars, ratios and directions that the covariates' own terms leave unexplained."""
         values = self._found.values
         numbers = [variable for variable in self._found.by_importance() if variable.ordered and variable.covariate]
@@ -211,7 +199,7 @@ class _ForwardSelection:
                 break
         if self._outcome_residual():
             observed = np.ones(self._design.rows) * self._found.observed
-            directions = directions_called_for(numbers, values, self._unexplained, observed, check_cancelled)
+            directions = directions_called_for(numbers, values, self._unexplained, observed)
             self._admit_derived(directions, room)
 
     def _admit_derived(self, proposed: Iterable[Variable], room: float) -> bool:
@@ -281,20 +269,6 @@ class _ForwardSelection:
         """Of the models that are being learned."""
         residuals = [self._outcome_residual(), self._treatment_residual() if self._learns_treatment else None]
         return [residual for residual in residuals if residual]
-
-    def _faint_confounders(self, search: TermSearch) -> list[Term]:
-        """What is too faint in either residual alone can stand out in their sum, or in their difference."""
-        of_outcome = self._outcome_residual()
-        if of_outcome is None or self._design.rows > _MOST_ROWS_FOR_FAINT:
-            return []
-        of_treatment, terms = self._treatment_residual(), list(self._design.columns)
-        scale = np.sqrt(of_treatment.noise.mean() / _design_effect(self._found.clusters, of_outcome.values))
-        noise = of_outcome.noise + of_treatment.noise / scale**2
-        for sign in (1, -1):
-            joint = of_outcome.values + sign * of_treatment.values / scale
-            if found := search.proposals(terms, joint, noise, of_outcome=False):
-                return found
-        return []
 
     def _place_thresholds(self) -> None:
         if changes := better_placed(self._scanner, self._outcome, self._treatment, self._found.y):

@@ -24,14 +24,19 @@ from flame_db.scores.variables import LINEAR_PREDICTOR, Values, Variable, as_cat
 _REACH = 0.5
 # Units without overlap are left unmatched, so a false alarm must be very rare.
 _FALSE_ALARM = 1e-4
-# The fewest units that make a level one-sided, and a tail, whose nearer units have close neighbours.
-_LEAST_ALONE, _LEAST_IN_A_TAIL = 10, 25
+# The fewest units that make a level one-sided.
+_LEAST_ALONE = 10
+# A tail needs more, since its nearer units have close neighbours.
+_LEAST_IN_A_TAIL = 25
 _BEYOND_ANY_LOG_ODDS = 1e3
 # The arms hardly overlap if half of the treated have odds of treatment above this.
 _HOPELESS_ODDS = 50
-# An instrument shows no tie to the outcome in a test at this level, shared among the covariates; it is in no product
-# with a χ² above this; and its part in the log odds of treatment has at least this variance.
-_IDLE_LEVEL, _CLEAR_PRODUCT, _LEAST_INSTRUMENT_VARIANCE = 0.01, 20, 0.05
+# An instrument shows no tie to the outcome in a test at this level, shared among the covariates.
+_IDLE_LEVEL = 0.01
+# It is in no product with a χ² above this.
+_CLEAR_PRODUCT = 20
+# Its part in the log odds of treatment has at least this variance.
+_LEAST_INSTRUMENT_VARIANCE = 0.05
 # For a numerical derivative, in standard deviations.
 _SMALL_STEP = 1e-4
 

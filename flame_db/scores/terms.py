@@ -23,18 +23,23 @@ from flame_db.scores.variables import ARM, Values, Variable
 
 # For each row, the few places on an axis that it touches, and its share in each.
 Entries = list[tuple[Ints, Floats | float]]
-_ENTRIES_AT_ONCE, _ROWS_AT_ONCE = 16, 8192
+_ENTRIES_AT_ONCE = 16
+_ROWS_AT_ONCE = 8192
 # Knots lie at evenly spaced normal scores. Those reach to about where this many rows are left in each tail, which is
 # √(2 log(rows ÷ tail rows)) less a correction; but with few knots only to 0.45 √knots + 0.5, or the middle would be
 # bare.
-_TAIL_ROWS, _TAIL_CORRECTION, _REACH_PER_ROOT, _LEAST_REACH = 15, 0.6, 0.45, 0.5
+_TAIL_ROWS = 15
+_TAIL_CORRECTION = 0.6
+_REACH_PER_ROOT = 0.45
+_LEAST_REACH = 0.5
 # Up to this many knots lie at evenly spaced quantiles instead.
 _FEW_KNOTS = 4
 # Where ties leave a smaller share of the knots, as at a spend of 0, more are spread over the distinct values.
 _LEAST_SHARE_OF_KNOTS = 0.7
 # The variances in a spline's prior: its level and its smooth part have 1, a straight line has more so that it is
 # barely shrunk, and each knot has a little of its own.
-_LINE_VARIANCE, _KNOT_VARIANCE = 3, 0.003
+_LINE_VARIANCE = 3
+_KNOT_VARIANCE = 0.003
 # The smooth part is a Matérn process, correlated over this share of the knots.
 _SMOOTH_REACH = 0.3
 # The line is scaled by the inner knots' range, and then down if an outlier would take it further than this.

@@ -25,8 +25,6 @@ _LEAST_SIDE = 12
 _SWEEPS = 2
 # Values that differ by a smaller share are one value.
 _ROUNDING = 1e-11
-# Sorting a category's levels by their own noise is worth about this much χ² for each level.
-_GAIN_BY_SORTING = 0.7
 
 
 class Scanner:
@@ -136,6 +134,5 @@ class Scanner:
         best = int(np.argmax(scores))
         if variable.ordered:
             return float(scores[best]), self.step(variable, starts[best])
-        by_chance = _GAIN_BY_SORTING * (np.count_nonzero(by_level[2]) - 2)
         inside = np.isin(np.arange(variable.levels), order[: best + 1])
-        return float(scores[best] - by_chance), Levels(variable, inside.astype(int) if variable.levels > 2 else None)
+        return float(scores[best]), Levels(variable, inside.astype(int) if variable.levels > 2 else None)

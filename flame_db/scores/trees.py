@@ -20,16 +20,28 @@ from flame_db.scores.variables import Values, Variable
 
 # Each fold's trees are written out in the SQL, so there are as few as cross-fitting allows.
 FOLDS = 2
-# On fewer rows trees find nothing that the terms did not. The trial is kept small, since most tables fail it.
-_LEAST_ROWS, _TRIAL_ROWS, _TRIAL_TREES, _TRIAL_BINS = 300, 20_000, 12, 63
+# On fewer rows trees find nothing that the terms did not.
+_LEAST_ROWS = 300
+# The trial is kept small, since most tables fail it.
+_TRIAL_ROWS = 20_000
+_TRIAL_TREES = 12
+_TRIAL_BINS = 63
 # Every row of the table pays for each tree, so there are few, and each takes a long step.
-_MOST_TREES, _LEARNING_RATE, _BINS = 70, 0.3, 255
-# A tree has √rows ÷ 5 leaves, within these bounds. A leaf has at least 10 rows, and is shrunk as if by 5 more.
-_ROOT_ROWS_PER_LEAF, _FEWEST_LEAVES, _MOST_LEAVES, _LEAST_IN_A_LEAF, _LEAF_PENALTY = 5, 4, 32, 10, 5.0
+_MOST_TREES = 70
+_LEARNING_RATE = 0.3
+_BINS = 255
+# A tree has √rows ÷ this many leaves, within the next two bounds.
+_ROOT_ROWS_PER_LEAF = 5
+_FEWEST_LEAVES = 4
+_MOST_LEAVES = 32
+_LEAST_IN_A_LEAF = 10
+# A leaf is shrunk as if by so many more rows.
+_LEAF_PENALTY = 5.0
 # The last trees are left out if they add only this share of the gain.
 _NEGLIGIBLE_GAIN = 0.003
 # A trial must explain this share of the residual, and by this many standard errors.
-_LEAST_GAIN, _LEAST_SIGNIFICANCE = 0.004, 3.0
+_LEAST_GAIN = 0.004
+_LEAST_SIGNIFICANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)

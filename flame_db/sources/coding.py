@@ -26,8 +26,10 @@ DEFAULT_BINS = 5
 MAX_LEVELS = 1_000_000
 EXTENTS_AT_ONCE = 300
 # In seconds: about the years 100 and 8900.
-_EARLIEST, _LATEST = -59_000_000_000, 219_000_000_000
-_MOST_CODES, _ROWS_FOR_A_CODE = 5000, 20
+_EARLIEST = -59_000_000_000
+_LATEST = 219_000_000_000
+_MOST_CODES = 5000
+_ROWS_FOR_A_CODE = 20
 _NAMES_A_CODE = re.compile(r"(?i)(^|[_ ])(zip|plz|fips)$|(^|[_ ]|zip|post|postal)code$")
 
 

@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from flame_db.common.notes import Notes
-from flame_db.sources.screening import Screened
+from flame_db.sources.screening import ScreenedRows
 from flame_db.sources.tally import Expression, Tally
 from flame_db.sources.values import Slot
 
@@ -38,7 +38,9 @@ _MOST_FACTOR = 1.25
 
 
 class CopiesCheck:
-    def __init__(self, tally: Tally, screened: Screened, outcomes: Sequence[Slot], covariates: Sequence[Slot]) -> None:
+    def __init__(
+        self, tally: Tally, screened: ScreenedRows, outcomes: Sequence[Slot], covariates: Sequence[Slot]
+    ) -> None:
         """Asks the tally, whose rows are those that take part. The first of the outcomes is the main one."""
         self._tally, self._screened, self._outcome = tally, screened, outcomes[0]
         self._fine = [slot for slot in covariates if slot.kind in ("float", "decimal", "timestamp")]

@@ -21,7 +21,8 @@ from flame_db.sources.values import Dating, Slot, indicator
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
-_MOST_KEYS, _MOST_DATES = 3, 10
+_MOST_KEYS = 3
+_MOST_DATES = 10
 _NAMES_A_KEY = re.compile(
     r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
     r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"
@@ -29,7 +30,7 @@ _NAMES_A_KEY = re.compile(
 
 
 @dataclass(frozen=True)
-class Copied:
+class SourceCopy:
     # The source's rows and any of --holdout-from, which hold the columns that they share in the same slots.
     tables: Sequence[Table]
     slots: Mapping[str, Slot]
@@ -67,7 +68,7 @@ class Copied:
         where = f"{indicator(engine, self.slots[self.roles.treatment], known, ())} IS NULL"
         return engine.count_where(self.tables[0], where)[0]
 
-    def by_arm(self, engine: Engine) -> Iterator[tuple[str, Copied]]:
+    def by_arm(self, engine: Engine) -> Iterator[tuple[str, SourceCopy]]:
         """For each arm, a copy of its rows and the controls'."""
         slot = self.slots[self.roles.treatment]
         _, control = arms_against(slot.name, self.treatment_values, self.roles.control_value)
@@ -80,7 +81,7 @@ class Copied:
 
 def copy_source(
     engine: Engine, source: Input, training: Input | None, roles: Roles, notes: Notes, in_place: bool = False
-) -> Copied:
+) -> SourceCopy:
     """With `in_place`, a table that the engine can hold still stands for its own copy."""
     suspects = [] if roles.cluster else _possible_keys(source, roles)
     shared = [name for name in roles.trained_on if name not in roles.computed]
@@ -112,7 +113,7 @@ def copy_source(
         values = [] if is_dated else distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
     categorical = roles.categorical | (source.categorical - set(roles.bins))
     roles = with_arms_named(roles, source, values, notes)
-    return Copied(tables, slots, roles, values, categorical, possible_keys, starts)
+    return SourceCopy(tables, slots, roles, values, categorical, possible_keys, starts)
 
 
 def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:

@@ -15,8 +15,15 @@ from flame_db.options.measures import Window
 from flame_db.sources.activity.defaults import default_covariates
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.tables import Activity
-from flame_db.sources.activity.windows import Dated, covered_by, reading_feeds, spans_of, units_by_day, with_measures
-from flame_db.sources.copying import Copied
+from flame_db.sources.activity.windows import (
+    DatedUnits,
+    covered_by,
+    reading_feeds,
+    spans_of,
+    units_by_day,
+    with_measures,
+)
+from flame_db.sources.copying import SourceCopy
 from flame_db.sources.days import Calendar
 from flame_db.sources.drawing import Draw
 from flame_db.sources.outcomes import read_end, read_event
@@ -36,7 +43,9 @@ _EXPECTED_TREATED = 15
 _MOST_IN_BOTH_ARMS = 0.02
 
 
-def with_index_dates(engine: Engine, copied: Copied, activity: Activity | None, seed: int, notes: Notes) -> Copied:
+def with_index_dates(
+    engine: Engine, copied: SourceCopy, activity: Activity | None, seed: int, notes: Notes
+) -> SourceCopy:
     """The copy is dropped, and one with the dates and measures takes its place."""
     roles, rows = copied.roles, copied.tables[0]
     given = copied.slots[str(roles.treated_from)]
@@ -78,7 +87,7 @@ def with_index_dates(engine: Engine, copied: Copied, activity: Activity | None, 
         if windows:
             ids, index_day = [slots[name] for name in roles.ids], calendar.day(engine, dated, dating.index)
             measured, measures = with_measures(
-                engine, Dated(dated, ids, index_day, is_treated, "left_out IS NULL"), feeds, windows, notes
+                engine, DatedUnits(dated, ids, index_day, is_treated, "left_out IS NULL"), feeds, windows, notes
             )
             engine.drop(dated)
             dated, slots = measured, slots | measures
@@ -92,7 +101,7 @@ def with_index_dates(engine: Engine, copied: Copied, activity: Activity | None, 
     return replace(copied, tables=[dated], slots=slots, roles=roles, dating=dating, possible_keys=())
 
 
-def _controls_have_dates(engine: Engine, copied: Copied) -> bool:
+def _controls_have_dates(engine: Engine, copied: SourceCopy) -> bool:
     """As when a campaign went to some customers and not to others, each on a known day."""
     roles = copied.roles
     if roles.treatment == roles.treated_from:
@@ -118,14 +127,14 @@ def _controls_have_dates(engine: Engine, copied: Copied) -> bool:
     return dated > 0
 
 
-def _is_treated(engine: Engine, copied: Copied, has_own_dates: bool) -> str:
+def _is_treated(engine: Engine, copied: SourceCopy, has_own_dates: bool) -> str:
     if has_own_dates:
         return f"{treated_sql(engine, copied)} = 1"
     return f"{copied.slots[str(copied.roles.treated_from)].value(engine)} IS NOT NULL"
 
 
 def _windows(
-    engine: Engine, copied: Copied, activity: Activity, feeds: Mapping[str, Feed], index_day: str, notes: Notes
+    engine: Engine, copied: SourceCopy, activity: Activity, feeds: Mapping[str, Feed], index_day: str, notes: Notes
 ) -> dict[str, Window]:
     """Those that were asked for and, if none of them is a covariate, the default ones."""
     roles = copied.roles
@@ -154,7 +163,9 @@ def _windows(
     return asked | made
 
 
-def _check_covered(engine: Engine, copied: Copied, feeds: Mapping[str, Feed], is_covered: str, notes: Notes) -> None:
+def _check_covered(
+    engine: Engine, copied: SourceCopy, feeds: Mapping[str, Feed], is_covered: str, notes: Notes
+) -> None:
     given = copied.slots[str(copied.roles.treated_from)]
     has_date = f"{given.value(engine)} IS NOT NULL"
     dated, covered = engine.count_where(copied.tables[0], has_date, f"{has_date} AND {is_covered}")

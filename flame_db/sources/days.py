@@ -13,7 +13,8 @@ from flame_db.sources.values import DAY, Slot
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # In days since 1970: the years 1900 and 2100. Outside them, a zone keeps the offset that it has at that end.
-_FIRST_DAY, _LAST_DAY = -25_567, 47_482
+_FIRST_DAY = -25_567
+_LAST_DAY = 47_482
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Scratch, Table
 from flame_db.errors import InputError
-from flame_db.sources.copying import Copied
+from flame_db.sources.copying import SourceCopy
 from flame_db.sources.days import Calendar
 from flame_db.sources.outcomes import read_end
 from flame_db.sources.study import treated_sql
@@ -28,7 +28,7 @@ _NEIGHBOURS = 3
 @dataclass(frozen=True)
 class Draw:
     engine: Engine
-    copied: Copied
+    copied: SourceCopy
     calendar: Calendar
     # The date of treatment as it becomes an index date, and SQL for whether the activity covers its windows.
     index: Slot

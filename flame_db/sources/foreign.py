@@ -23,8 +23,10 @@ from flame_db.sources.inputs import Input, find_relation, numbered
 from flame_db.sources.widening import in_one_schema
 
 _ROWS_TO_DESCRIBE = 1000
-# SQL Server takes no WITH or ORDER BY in a subquery. BigQuery bills every column that a query with any rows names.
-NEVER_WRAPPED, BILLED_BY_COLUMN = {"mssql"}, {"bigquery"}
+# SQL Server takes no WITH or ORDER BY in a subquery.
+NEVER_WRAPPED = {"mssql"}
+# BigQuery bills every column that a query with any rows names.
+BILLED_BY_COLUMN = {"bigquery"}
 # As BigQuery's driver describes a result.
 _NAMED_TYPES: dict[str, type] = {
     **dict.fromkeys(("INTEGER", "INT64"), int),

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine
 from flame_db.sources.roles import NAMES_A_WAIT
-from flame_db.sources.screening import Screened
+from flame_db.sources.screening import ScreenedRows
 from flame_db.sources.values import Slot
 
 # The shares of each arm that have a date of treatment. A few may be entered wrongly, and many not at all.
@@ -35,7 +35,7 @@ def suggest_risk_sets(slot: Slot, is_fault: bool, notes: Notes) -> None:
 
 
 def check_dates_of_treatment(
-    engine: Engine, screened: Screened, dates: Sequence[Slot], time: Slot | None, notes: Notes
+    engine: Engine, screened: ScreenedRows, dates: Sequence[Slot], time: Slot | None, notes: Notes
 ) -> None:
     """`dates` have no role. `time` is the outcome, if that is a time to an event."""
     if not dates:
@@ -47,7 +47,7 @@ def check_dates_of_treatment(
             suggest_risk_sets(slot, time is not None and _is_a_wait(engine, screened, slot, time), notes)
 
 
-def _is_a_wait(engine: Engine, screened: Screened, slot: Slot, time: Slot) -> bool:
+def _is_a_wait(engine: Engine, screened: ScreenedRows, slot: Slot, time: Slot) -> bool:
     """A number that only the treated have may be a dose instead."""
     if slot.is_date:
         return True

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from flame_db.common.notes import Notes
-from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.engines.base import Column, Engine, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.options.reading import KnownColumns
 from flame_db.options.request import InspectRequest
+from flame_db.record.answers import InspectedColumn, Inspection
 from flame_db.sources.coding import Extent, choose_codings, measure
 from flame_db.sources.copying import slots_of
 from flame_db.sources.inputs import Input, SqlInput
@@ -20,7 +21,7 @@ from flame_db.sources.workspace import Access, open_workspace
 _LEVELS_SHOWN = 6
 
 
-def inspect(source: Any = None, **options: Any) -> dict[str, Any]:
+def inspect(source: Any = None, **options: Any) -> Inspection:
     """Describe each column of a source. Nothing is written to it."""
     request, notes = InspectRequest.parse(options), Notes()
     known = request.columns
@@ -39,21 +40,14 @@ def inspect(source: Any = None, **options: Any) -> dict[str, Any]:
         extents = dict(zip(slots, measure(engine, rows, list(slots.values())), strict=True))
         roles, columns = _roles(found, known), []
         for column in found.columns:
-            facts: dict[str, Any] = {
-                "name": column.name,
-                "type": column.type_name,
-                "kind": column.kind,
-                "levels": None,
-                "missing_share": None,
-            }
             if column.name in slots:
-                facts |= _facts(engine, rows, slots[column.name], extents[column.name], found, roles.get(column.name))
+                slot, role = slots[column.name], roles.get(column.name)
+                columns.append(_described(engine, rows, column, slot, extents[column.name], found, role))
             else:
-                facts |= {"treated_as": "left out", "values": [], "notes": [f"Left out: {why_unusable(column)}."]}
-            columns.append(facts)
+                columns.append(_left_out(column))
         first = extents[usable[0].name]
         return {
-            "rows": first.present + first.missing,
+            "rows": first.rows,
             "columns": columns,
             "notices": notes.notices,
             "warnings": notes.warnings,
@@ -66,18 +60,27 @@ def _roles(source: Input, known: KnownColumns) -> dict[str, str]:
     return roles | {find.one(name, role): role for role in ("treatment", "outcome") if (name := getattr(known, role))}
 
 
-def _facts(
-    engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent, source: Input, role: str | None
-) -> dict[str, Any]:
-    (levels,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
-    facts: dict[str, Any] = {
-        "levels": levels,
-        "missing_share": extent.missing / max(1, extent.present + extent.missing),
+def _left_out(column: Column) -> InspectedColumn:
+    return {
+        "name": column.name,
+        "type": column.type_name,
+        "kind": column.kind,
+        "levels": None,
+        "missing_share": None,
+        "treated_as": "left out",
+        "values": [],
+        "notes": [f"Left out: {why_unusable(column)}."],
     }
+
+
+def _described(
+    engine: Engine, rows: TableOrQuery, column: Column, slot: Slot, extent: Extent, source: Input, role: str | None
+) -> InspectedColumn:
+    (levels,) = engine.row(engine.sql("sources/count_levels", rows=rows, value=slot.value(engine)))
     notes, doubt = Notes(quiet=True), source.doubts.get(slot.name)
     if doubt:
         notes.warn(doubt.message)
-    treated_as, values = role, []
+    treated_as, values = role or "", []
     if doubt and doubt.action not in ("warn", "fail") and role != "id":
         treated_as = "refused"
     elif role in (None, "treatment"):
@@ -88,4 +91,13 @@ def _facts(
         except InputError as error:
             treated_as = "refused"
             notes.warn(str(error))
-    return facts | {"treated_as": treated_as, "values": values, "notes": notes.warnings}
+    return {
+        "name": column.name,
+        "type": column.type_name,
+        "kind": column.kind,
+        "levels": levels,
+        "missing_share": extent.missing / max(1, extent.rows),
+        "treated_as": treated_as,
+        "values": values,
+        "notes": notes.warnings,
+    }

@@ -103,7 +103,7 @@ def _check_columns(source: Input, roles: LaterRoles, find: ColumnFinder, notes: 
 
 
 @dataclass(frozen=True)
-class Joined:
+class JoinedUnits:
     units: Table
     # The matched controls and treated that have no row.
     absent: Counts
@@ -159,7 +159,7 @@ class LaterRows:
 
     def join(
         self, units: TableOrQuery, ids: Sequence[Slot], columns: Sequence[str], absent_is_zero: bool, notes: Notes
-    ) -> Joined:
+    ) -> JoinedUnits:
         """`columns` are those of the stored `units` to keep."""
         engine = self._engine
         if self._index and self._is_by_date:
@@ -179,7 +179,7 @@ class LaterRows:
                 f"No row of {_WHERE} belongs to a unit of the match. The match has ids such as {examples[0]}, and "
                 f"the outcomes {examples[1]}. Check --id, or convert it with --query."
             )
-        return Joined(joined, ByArm(counts.get(0, [0])[0], counts.get(1, [0])[0]))
+        return JoinedUnits(joined, ByArm(counts.get(0, [0])[0], counts.get(1, [0])[0]))
 
     def _comparable(self, ours: Slot, theirs: Slot, notes: Notes) -> tuple[str, str]:
         engine, kinds = self._engine, {ours.kind, theirs.kind}

@@ -9,10 +9,13 @@ from flame_db.errors import InputError
 
 # A double reaches from about 1e-308 to 1e308. A variance multiplies squared outcomes by squared weights, and the
 # degrees of freedom take a weight to the fourth power.
-LARGEST_VALUE, SMALLEST_VALUE = 1e60, 1e-30
-_LARGEST_WEIGHT, _WIDEST_WEIGHTS = 1e15, 1e30
+LARGEST_VALUE = 1e60
+SMALLEST_VALUE = 1e-30
+_LARGEST_WEIGHT = 1e15
+_WIDEST_WEIGHTS = 1e30
 # A covariate is only ever squared.
-_LARGEST_COVARIATE, _SMALLEST_COVARIATE = 1e120, 1e-120
+_LARGEST_COVARIATE = 1e120
+_SMALLEST_COVARIATE = 1e-120
 
 
 def _power_of_two_below(size: float) -> float:

@@ -15,7 +15,8 @@ from flame_db.sources.labels import meaning, split_yes_no
 from flame_db.sources.roles import NUMERIC_KINDS, fold
 from flame_db.sources.values import CENSORED, COMPETING, EVENT, Outcome, Slot
 
-_MOST_LABELS, _MOST_STATUSES = 1000, 50
+_MOST_LABELS = 1000
+_MOST_STATUSES = 50
 _NAMES_CENSORING = re.compile(
     r"(?i)(?<![a-z])(?<!not_)(?<!non_)(cnsr|cens|censor|censored|censoring|alive|survived)(?![a-z])"
 )

@@ -14,8 +14,8 @@ import math
 from flame_db.common.notes import Notes
 from flame_db.common.text import spelled
 from flame_db.engines.base import Engine
-from flame_db.sources.copying import Copied
-from flame_db.sources.screening import Screened
+from flame_db.sources.copying import SourceCopy
+from flame_db.sources.screening import ScreenedRows
 from flame_db.sources.values import Outcome, Slot
 
 _JUDGED_ROWS = 200_000
@@ -38,7 +38,7 @@ _MOST_FACTOR = 1.5
 
 
 def check_repeated_keys(
-    engine: Engine, screened: Screened, copied: Copied, outcome: Outcome | None, notes: Notes
+    engine: Engine, screened: ScreenedRows, copied: SourceCopy, outcome: Outcome | None, notes: Notes
 ) -> bool:
     """Whether a key fails the check."""
     if copied.roles.cluster:
@@ -47,7 +47,7 @@ def check_repeated_keys(
 
 
 def _check_key(
-    engine: Engine, screened: Screened, copied: Copied, key: Slot, outcome: Outcome | None, notes: Notes
+    engine: Engine, screened: ScreenedRows, copied: SourceCopy, key: Slot, outcome: Outcome | None, notes: Notes
 ) -> bool:
     others = [copied.slots[name] for name in copied.roles.covariates if name != key.name][:_MOST_COMPARED]
     query = engine.sql(
@@ -91,7 +91,7 @@ def _check_key(
     return is_fault
 
 
-def _sampled(engine: Engine, screened: Screened, key: Slot) -> str:
+def _sampled(engine: Engine, screened: ScreenedRows, key: Slot) -> str:
     """SQL for all the rows of some of the key's values."""
     where = f"{screened.arm} IS NOT NULL AND {key.sql} IS NOT NULL"
     steps = (step for step in _SAMPLING_STEPS if screened.table.rows / step <= _JUDGED_ROWS)

@@ -18,7 +18,7 @@ ARM_NAMES = ("control", "treated")
 
 
 @dataclass(frozen=True)
-class Screened:
+class ScreenedRows:
     table: Table
     # SQL for 1 (treated), 0 (control) or NULL (excluded).
     arm: str
@@ -40,12 +40,12 @@ class Screened:
     def excluded(self) -> int:
         return self.table.rows - sum(self.arm_sizes)
 
-    def in_units_of(self, unit: float) -> Screened:
+    def in_units_of(self, unit: float) -> ScreenedRows:
         """Once the outcome has been divided by it."""
         return replace(self, centre=self.centre / unit, ends=(self.ends[0] / unit, self.ends[1] / unit))
 
 
-class _Figures(NamedTuple):
+class _ScreenRow(NamedTuple):
     """The row of `sql/sources/screen.sql`, up to its counts of what the excluded rows lack."""
 
     controls: int
@@ -70,7 +70,7 @@ def screen(
     outcome: Outcome | None,
     weight: Slot | None,
     measured: Sequence[Slot],
-) -> Screened:
+) -> ScreenedRows:
     """`needs` pairs the words for what a row may lack with the SQL condition that it has it."""
     arm = f"CASE WHEN {' AND '.join(needs.values())} THEN {treated} END"
     query = engine.sql(
@@ -85,7 +85,7 @@ def screen(
         slots=measured,
     )
     row = engine.row(query)
-    found, rest = _Figures._make(row[: len(_Figures._fields)]), row[len(_Figures._fields) :]
+    found, rest = _ScreenRow._make(row[: len(_ScreenRow._fields)]), row[len(_ScreenRow._fields) :]
     lacking, extents = rest[: len(needs)], extents_from(rest[len(needs) :])
     lacks = {words: count for words, count in zip(needs, lacking, strict=True) if count}
     arm_sizes = ByArm(found.controls, found.treated)
@@ -100,7 +100,7 @@ def screen(
         weight_unit = weight_unit_for(
             weight.name, found.least_weight, found.least_positive_weight, found.greatest_weight
         )
-    return Screened(
+    return ScreenedRows(
         table=table,
         arm=arm,
         arm_sizes=arm_sizes,

@@ -14,7 +14,7 @@ from flame_db.errors import InputError
 from flame_db.sources.codes import check_covariates_for_codes
 from flame_db.sources.coding import EXTENTS_AT_ONCE, Coding, choose_codings, measure
 from flame_db.sources.copies import CopiesCheck
-from flame_db.sources.copying import Copied, stacked
+from flame_db.sources.copying import SourceCopy, stacked
 from flame_db.sources.hindsight import check_dates_of_treatment
 from flame_db.sources.labels import arms_against, meaning, split_arms
 from flame_db.sources.losses import check_lost_outcomes
@@ -22,7 +22,7 @@ from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_var
 from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
 from flame_db.sources.repeats import check_repeated_keys
 from flame_db.sources.roles import Roles
-from flame_db.sources.screening import Screened, describe_lacks, screen
+from flame_db.sources.screening import ScreenedRows, describe_lacks, screen
 from flame_db.sources.tally import Tally
 from flame_db.sources.values import (
     NO_DATE,
@@ -54,9 +54,9 @@ class Study:
     """The copied source and what was learned about it."""
 
     roles: Roles
-    source: Screened
+    source: ScreenedRows
     # The rows of --holdout-from, which hold the treatment, outcome and covariates in the same slots.
-    training: Screened | None
+    training: ScreenedRows | None
     slots: Mapping[str, Slot]
     outcome: Outcome | None
     codings: Mapping[str, Coding]
@@ -73,7 +73,7 @@ class Study:
 
 def read_study(
     engine: Engine,
-    copied: Copied,
+    copied: SourceCopy,
     notes: Notes,
     *,
     horizon: float | None = None,
@@ -154,7 +154,7 @@ def read_study(
 
 
 def _check_lost_outcomes(
-    engine: Engine, screened: Screened, copied: Copied, needed: Sequence[Outcome], notes: Notes
+    engine: Engine, screened: ScreenedRows, copied: SourceCopy, needed: Sequence[Outcome], notes: Notes
 ) -> None:
     """`needed` is what a row must have to take part: the outcome, and any event."""
     if lost := [reading for reading in needed if f"with no {reading.slot.name!r}" in screened.lacking]:
@@ -172,7 +172,7 @@ def _first_outcome(
     return read_outcome(engine, rows, slots[roles.outcome], notes) if roles.outcome else None
 
 
-def treated_sql(engine: Engine, copied: Copied) -> str:
+def treated_sql(engine: Engine, copied: SourceCopy) -> str:
     """SQL for 0 in the control arm and 1 in any other, from the treatment's own column."""
     roles, values = copied.roles, copied.treatment_values
     if roles.control_value is None:
@@ -183,7 +183,7 @@ def treated_sql(engine: Engine, copied: Copied) -> str:
     return indicator(engine, copied.slots[roles.treatment], treated, control)
 
 
-def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
+def _arm_sql(engine: Engine, copied: SourceCopy) -> tuple[str, list[Any]]:
     """SQL for 1, 0 or NULL, and the treatment's values that are in neither arm."""
     roles, slots, values, has_date = copied.roles, copied.slots, copied.treatment_values, ""
     if roles.treated_from and not (copied.dating and copied.dating.treated_from is None):
@@ -212,8 +212,8 @@ def _arm_sql(engine: Engine, copied: Copied) -> tuple[str, list[Any]]:
 
 
 def _screened(
-    engine: Engine, copied: Copied, needs: Mapping[str, str], outcome: Outcome | None, notes: Notes
-) -> list[Screened]:
+    engine: Engine, copied: SourceCopy, needs: Mapping[str, str], outcome: Outcome | None, notes: Notes
+) -> list[ScreenedRows]:
     roles, slots = copied.roles, copied.slots
     treatment, (treated, others) = slots[roles.treatment], _arm_sql(engine, copied)
     weight = slots[roles.sample_weight] if roles.sample_weight else None
@@ -225,7 +225,7 @@ def _screened(
     if others:
         set_aside[_IN_ANOTHER_ARM] = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
 
-    def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> Screened:
+    def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> ScreenedRows:
         requirements = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
         for words, is_aside in set_aside.items():
             requirements = {lacking: f"({is_aside} OR {need})" for lacking, need in requirements.items()}
@@ -252,7 +252,7 @@ def _screened(
     return parts
 
 
-def _check_scores(engine: Engine, rows: Screened, roles: Roles, slots: Mapping[str, Slot]) -> None:
+def _check_scores(engine: Engine, rows: ScreenedRows, roles: Roles, slots: Mapping[str, Slot]) -> None:
     if not roles.scores:
         return
     taking_part = engine.sql("sources/some_rows", rows=rows.table, where=f"{rows.arm} IS NOT NULL")
@@ -286,7 +286,7 @@ def _design_needs(engine: Engine, weight: Slot | None, cluster: Slot | None) -> 
 
 def _codings(
     tally: Tally,
-    parts: Sequence[Screened],
+    parts: Sequence[ScreenedRows],
     slots: Sequence[Slot],
     roles: Roles,
     categorical: frozenset[str],

@@ -14,7 +14,9 @@ DAY = 86_400
 # How a time ends.
 CENSORED, EVENT, COMPETING = STATUSES = range(3)
 # Why a row has no index date to be matched on.
-NO_DATE, NOT_ELIGIBLE, NOT_COVERED = "no index date", "not eligible on the date drawn", "window outside the activity"
+NO_DATE = "no index date"
+NOT_ELIGIBLE = "not eligible on the date drawn"
+NOT_COVERED = "window outside the activity"
 
 
 @dataclass(frozen=True)

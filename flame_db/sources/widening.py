@@ -8,8 +8,10 @@ from contextlib import contextmanager
 
 import pyarrow as pa
 
-# The digits of the largest whole number of 64 bits, and the most that a decimal has in any engine.
-_INTEGER_DIGITS, _MOST_DIGITS = 20, 38
+# Of the largest whole number of 64 bits.
+_INTEGER_DIGITS = 20
+# The most that a decimal has in any engine.
+_MOST_DIGITS = 38
 
 
 @contextmanager

@@ -30,7 +30,8 @@ _RESERVED = re.compile(
 )
 # Stata's codes for missing start here.
 _LARGEST_NUMBER = 2.0**1023
-_LONGEST_NAME, _EXACT = 32, 10**15
+_LONGEST_NAME = 32
+_EXACT = 10**15
 
 
 def library_for(suffix: str) -> Any:

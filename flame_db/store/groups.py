@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
 from flame_db.common.text import spelled
 from flame_db.engines.base import Engine
 from flame_db.matching.dimensions import exact_mask
+from flame_db.record.answers import NamedRow
 from flame_db.record.run import Record
 from flame_db.store.stored_run import StoredRun
 
 
-def shared_values(record: Record, group: Mapping[str, Any]) -> dict[str, Any]:
+def shared_values(record: Record, group: NamedRow) -> NamedRow:
     return {name: json_value(group[name]) for name in record.matched_on(group["flame_round"]) if name in group}
 
 
-def group_words(record: Record, group: Mapping[str, Any]) -> list[str]:
+def group_words(record: Record, group: NamedRow) -> list[str]:
     """What a row of the group table matched on."""
     shared = shared_values(record, group)
     words = [f"{name} {'missing' if value is None else spelled(value)}" for name, value in shared.items()]

@@ -30,7 +30,7 @@ def outcome_parts(has_further: bool, has_event: bool) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Reading:
+class UnitReading:
     """A query that gives a part as it is expected. It knows the tables of some `parts` as stored_<part>."""
 
     parts: tuple[str, ...]
@@ -78,7 +78,7 @@ class Manifest:
     effect_factor: float = 1.0
     decision_parts: tuple[str, ...] = ()
     # By part, for tables that are not laid out as this release would write them.
-    readings: dict[str, Reading] = field(default_factory=dict)
+    readings: dict[str, UnitReading] = field(default_factory=dict)
     # Words for the outcome model, if it is none that this release has.
     other_model: str | None = None
 

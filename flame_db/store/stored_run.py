@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
 from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.estimation.measuring import Cohort
+from flame_db.record.answers import NamedRow
 from flame_db.store.catalogue import result_name
 from flame_db.store.manifest import Manifest
 from flame_db.store.migrate import RUNS
@@ -138,7 +138,7 @@ class StoredRun:
 
     def first_rows(
         self, engine: Engine, part: str, most: int | None, where: str | None = None, first_by: str | None = None
-    ) -> list[dict[str, Any]]:
+    ) -> list[NamedRow]:
         """A part's rows as users see them, in order; all of them if `most` is None. Groups may come `first_by` size."""
         select = self.select(engine, part, where, ordered=True, first_by=first_by)
         query = engine.sql("store/first_rows", rows=select.text, limit=most)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 
 from flame_db.common.text import with_plain_signs
+from flame_db.record.answers import NamedRow
 from flame_db.record.decisions import Segments, Sensitivity
 from flame_db.record.effects import ByEstimand, Subgroup
 from flame_db.record.json_form import as_json
@@ -20,7 +20,8 @@ _EFFECT_FIGURES = (
     *("effective_treated", "effective_control", "degrees_of_freedom", "e_value", "e_value_ci"),
 )
 _INTERVAL_PARTS = {"": "estimate", "_ci_low": "ci_low", "_ci_high": "ci_high"}
-_RATIOS, _OF_TIMES = ("risk_ratio", "odds_ratio"), ("risk_difference", "hazard_ratio")
+_RATIOS = ("risk_ratio", "odds_ratio")
+_OF_TIMES = ("risk_difference", "hazard_ratio")
 # These follow every column that a table had before them.
 LAST_COLUMNS = ("before_matching", *(figure + part for figure in ("relative", "total") for part in _INTERVAL_PARTS))
 _LAST_FIELDS = [pa.field(name, pa.float64()) for name in LAST_COLUMNS]
@@ -101,7 +102,7 @@ def stored_checks_table(record: Record) -> pa.Table:
     return checks_table(replace(record, checks=checks))
 
 
-def check_rows(record: Record) -> list[dict[str, Any]]:
+def check_rows(record: Record) -> list[NamedRow]:
     """As the catalogue has them, under names that are no keywords of SQL."""
     return [
         {
@@ -176,7 +177,7 @@ def unused_columns(record: Record) -> list[str]:
     return [figure + part for figure in (*_RATIOS, *_OF_TIMES) if figure not in used for part in _INTERVAL_PARTS]
 
 
-def _effect_rows(run: str, overall: ByEstimand | None, subgroups: Sequence[Subgroup]) -> Iterator[dict[str, Any]]:
+def _effect_rows(run: str, overall: ByEstimand | None, subgroups: Sequence[Subgroup]) -> Iterator[NamedRow]:
     """The overall effects have no `by_column` and no `subgroup`."""
     for by, subgroup, effects in [
         (None, None, overall or {}),

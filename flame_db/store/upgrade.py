@@ -20,7 +20,7 @@ from flame_db.engines.templates import render
 from flame_db.estimation.storage import Storage
 from flame_db.matching.layout import Layout
 from flame_db.record.run import ASSESS, FORMAT, Record
-from flame_db.store.manifest import Manifest, Reading
+from flame_db.store.manifest import Manifest, UnitReading
 from flame_db.store.summary_tables import LAST_COLUMNS
 
 Stored = dict[str, Any]
@@ -103,7 +103,7 @@ def _manifest(dialect: Dialect, stored: Stored, summary: Stored) -> Manifest:
         stored.get("balanced_weights", "none"),
     )
     readings = {
-        part: Reading((part,), render("store/upgrade/supplied", part=part, columns=columns))
+        part: UnitReading((part,), render("store/upgrade/supplied", part=part, columns=columns))
         for part, columns in stored["supplied_columns"].items()
     }
     units = render(
@@ -115,7 +115,7 @@ def _manifest(dialect: Dialect, stored: Stored, summary: Stored) -> Manifest:
         last_steps=storage.get("last_steps"),
         is_balanced=weights == "stored",
     )
-    readings["units"] = Reading(("units", "places") if storage.get("by_place") else ("units",), units)
+    readings["units"] = UnitReading(("units", "places") if storage.get("by_place") else ("units",), units)
     has_ridge = model != "none" and weights != "stored" and manifest.layout.outcome and not manifest.estimate_of
     return replace(
         manifest,

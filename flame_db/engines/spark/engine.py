@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.engines.base import Derived, Lock, Migration, Relation, Row, Statement, Table, TableOrQuery
+from flame_db.engines.base import DerivedTable, Lock, Migration, Relation, Row, Statement, Table, TableOrQuery
 from flame_db.engines.dialect import by_halving
 from flame_db.engines.spark import arrow, leases, sizing, tables
 from flame_db.engines.spark.connection import DRIVER_ERRORS, Link
@@ -86,7 +86,7 @@ class SparkEngine(SparkRunner):
         offsets = [0]
         for part in range(max(sizes)):
             offsets.append(offsets[-1] + sizes.get(part, 0))
-        return Derived.of(self.sql("engines/spark/joined_up", offsets=offsets, **names), table)
+        return DerivedTable.of(self.sql("engines/spark/joined_up", offsets=offsets, **names), table)
 
     @contextmanager
     def numbered(self, query: Statement, column: str, order: Sequence[str]) -> Iterator[Table | Statement]:

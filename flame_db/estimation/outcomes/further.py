@@ -15,7 +15,7 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Scratch
 from flame_db.estimation.effects import EffectsBy
 from flame_db.estimation.extremes import warn_of_extremes
-from flame_db.estimation.measures import Measure, Modelled
+from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.measuring import WEIGHTS, Cohort, measure
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import MOST_SHIFT, NO_MODEL, OutcomeModel, SampledOutcomes, learn_outcomes
@@ -176,15 +176,15 @@ def _scored(
     outcomes: Mapping[Outcome, OutcomeEffects],
     models: Sequence[OutcomeModel],
     ratios: Sequence[Ratio],
-) -> tuple[Cohort, dict[str, Modelled]]:
+) -> tuple[Cohort, dict[str, ModelledOutcome]]:
     """One statement scores every outcome, so that the models share each row's places on the curves."""
     engine, layout = cohort.engine, _for_models(cohort.layout)
     rows = engine.sql("sources/some_rows", rows=cohort.units, where="status IN ('matched', 'unmatched')")
     writer = ScoreWriter(engine, scratch, has_excluded=False)
     scores: dict[str, str] = {}
-    modelled: dict[str, Modelled] = {}
+    modelled: dict[str, ModelledOutcome] = {}
 
-    def add(outcome: Modelled, lift: str) -> None:
+    def add(outcome: ModelledOutcome, lift: str) -> None:
         """From here on it is read from columns of its own."""
         at = len(modelled)
         scores.update({f"outcome{at}": outcome.outcome, f"untreated{at}": outcome.mu0, f"lift{at}": lift})
@@ -205,7 +205,7 @@ def _scored(
             factor = engine.sql(
                 "estimation/outcomes/comparison_factor", shift=writer.sum(model.shift), most=MOST_SHIFT
             ).text
-        described = Modelled(
+        described = ModelledOutcome(
             name=outcome.slot.name,
             outcome=of_its_own.outcome_sql(engine),
             mu0=untreated,
@@ -223,6 +223,6 @@ def _scored(
             add(cohort.first, "mu1 - mu0")
         else:
             # A constant or a covariate is its own prediction.
-            add(Modelled(part.slot.name, _number(cohort, part), _number(cohort, part), ""), writer.number(0))
+            add(ModelledOutcome(part.slot.name, _number(cohort, part), _number(cohort, part), ""), writer.number(0))
     table = scratch.materialise(writer.statement(rows, [*cohort.carried, *WEIGHTS], scores))
     return replace(cohort, units=table, layout=layout), modelled

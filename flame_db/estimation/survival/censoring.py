@@ -31,7 +31,10 @@ _PREDICTED_BY_BOTH = "(mu0 + mu1) / 2"
 # In standard errors, so that chance seldom changes the estimator.
 _CLEAR = 3.0
 # The strata are of equal width, over so many standard deviations on each side of the mean.
-_REACH, _UNITS_PER_STRATUM, _FEWEST_STRATA, _MOST_STRATA = 2.5, 150, 3, 24
+_REACH = 2.5
+_UNITS_PER_STRATUM = 150
+_FEWEST_STRATA = 3
+_MOST_STRATA = 24
 MOST_FACTOR = 10.0
 _ROUNDING = 1e-9
 

@@ -26,12 +26,16 @@ from flame_db.sources.values import CENSORED, COMPETING, EVENT
 
 # Efron's sum over tied events is exact up to this many events, and then taken at as many points.
 _MOST_POINTS = 2_000_000
+_TOLERANCE = 1e-12
+_NEWTON_STEPS = 60
 # A log ratio that passes this is on its way to infinity.
-_NEWTON_STEPS, _MOST_LOG_RATIO, _TOLERANCE = 60, 20.0, 1e-12
+_MOST_LOG_RATIO = 20.0
 # As a share of an arm's weight: what is left of it when those who have yet to enter are taken away may be rounding.
 _ROUNDING = 1e-11
-# Before an arm first has this many units at risk, an event among fewer than the second number would wreck its curve.
-_STEADY_RISK_SET, _THIN_RISK_SET = 30, 5
+# An arm's curve is safe once it has had this many units at risk.
+_STEADY_RISK_SET = 30
+# Before that, an event among fewer than this would wreck it.
+_THIN_RISK_SET = 5
 
 
 def ratio(top: Floats | float, bottom: Floats) -> Floats:

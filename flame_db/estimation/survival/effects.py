@@ -20,7 +20,7 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.estimation.effects import Effect, Effects, EffectsBy
 from flame_db.estimation.intervals import Estimate
-from flame_db.estimation.measures import Measure, Modelled
+from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.measuring import Cohort, measure
 from flame_db.estimation.survival.censoring import (
     PREDICTED,
@@ -193,7 +193,7 @@ class _ArmCurves:
 
 
 class SurvivalEstimator:
-    def __init__(self, cohort: Cohort, outcome: Modelled) -> None:
+    def __init__(self, cohort: Cohort, outcome: ModelledOutcome) -> None:
         """`outcome` is the restricted time's pseudo-value."""
         engine, layout, estimands = cohort.engine, cohort.layout, cohort.estimands
         assert layout.follow_up
@@ -277,7 +277,7 @@ class SurvivalEstimator:
                 )
         return effects
 
-    def _modelled(self, column: str, estimand: str, slopes: Floats, by: Field | None) -> Modelled:
+    def _modelled(self, column: str, estimand: str, slopes: Floats, by: Field | None) -> ModelledOutcome:
         """A figure's pseudo-value is predicted by the restricted time, with a slope for each arm and subgroup."""
         mu0, mu1 = (
             f"mu{arm} * {self._engine.lookup(slopes[arm].tolist(), by.code_sql if by else '0')}" for arm in (0, 1)
@@ -286,7 +286,7 @@ class SurvivalEstimator:
         if balancing and bias is not None:
             usual_slope = float(slopes[slopes != 0].mean()) if slopes.any() else 0.0
             balancing = Balancing(balancing.inflation, {estimand: bias * usual_slope})
-        return Modelled(column, column, mu0, mu1, balancing=balancing)
+        return ModelledOutcome(column, column, mu0, mu1, balancing=balancing)
 
 
 def tell_of_curves(survival: Survival, notes: Notes) -> None:

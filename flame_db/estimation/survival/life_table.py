@@ -20,7 +20,7 @@ _SHARED_KEYS = ("subgroup", "arm", "stratum", "time")
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _LifeCells:
     """Some rows of a life table, and where each lies in the arrays of their subgroup."""
 
     rows: Ints
@@ -36,8 +36,8 @@ class Lives:
     # Each is [arm, stratum, status, time], or for the entries [arm, stratum, time].
     exits: Mapping[str, Floats]
     entries: Mapping[str, Floats]
-    exit_cells: _Cells
-    entry_cells: _Cells
+    exit_cells: _LifeCells
+    entry_cells: _LifeCells
 
     def flow(self, name: str, arm: int) -> Flow:
         return Flow(self.exits[name][arm], self.entries[name][arm])
@@ -99,11 +99,11 @@ class LifeTable:
             times, places = np.unique(
                 np.append(exits["exit_time"][left], entries["entry_time"][came] if entries else []), return_inverse=True
             )
-            exit_cells = _Cells(
+            exit_cells = _LifeCells(
                 left, (*(exits[f"exit_{key}"][left] for key in ("arm", "stratum", "status")), places[: len(left)])
             )
             entry_keys = (entries[f"entry_{key}"][came] if entries else came for key in ("arm", "stratum"))
-            entry_cells = _Cells(came, (*entry_keys, places[len(left) :]))
+            entry_cells = _LifeCells(came, (*entry_keys, places[len(left) :]))
             by_exit = {name: np.zeros((2, self._strata, len(STATUSES), len(times))) for name in self._names}
             by_entry = {name: np.zeros((2, self._strata, len(times))) for name in self._names}
             for name in self._names:

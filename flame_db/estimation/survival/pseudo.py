@@ -13,7 +13,7 @@ from flame_db.errors import InputError
 from flame_db.estimation.survival.curves import AalenJohansen, Flow, RiskSets, common_start
 from flame_db.estimation.survival.life_table import LifeTable
 from flame_db.sources.magnitudes import LARGEST_VALUE
-from flame_db.sources.screening import ARM_NAMES, Screened, centre_of
+from flame_db.sources.screening import ARM_NAMES, ScreenedRows, centre_of
 from flame_db.sources.study import Study
 from flame_db.sources.values import FollowUp, Outcome, Slot
 
@@ -26,7 +26,7 @@ def as_pseudo_values(engine: Engine, study: Study, notes: Notes) -> Study:
     if not ((follow_up := study.follow_up) and study.outcome):
         return study
 
-    def converted(rows: Screened, notes: Notes) -> Screened:
+    def converted(rows: ScreenedRows, notes: Notes) -> ScreenedRows:
         table, mean = with_pseudo_values(engine, rows.table, rows.arm, follow_up, notes)
         return replace(rows, table=table, centre=centre_of(0.0, follow_up.horizon, mean), binary_outcome=False)
 

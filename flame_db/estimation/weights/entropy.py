@@ -31,22 +31,32 @@ from flame_db.sources.roles import NUMERIC_KINDS
 
 # In units of mean weight, a term is left out of balance by its penalty times its coefficient. The prediction carries
 # the estimate's correction, so it is held tightest; a level, of which there are many, least tightly.
-_LEVEL_PENALTY, _LINE_PENALTY, _PREDICTION_PENALTY = 0.05, 1e-3, 1e-6
-# Where the effective sample would fall below this share of the groups', the penalties rise by each factor in turn.
-# The model corrects what is then left out of balance, at less cost in variance.
-_LEAST_SHARE_KEPT, _SLACKS = 0.2, (1, 20, 400, 1e6, 1e9)
+_LEVEL_PENALTY = 0.05
+_LINE_PENALTY = 1e-3
+_PREDICTION_PENALTY = 1e-6
+# The effective sample must keep this share of the groups'.
+_LEAST_SHARE_KEPT = 0.2
+# Until it does, the penalties rise by each factor in turn. The model corrects what is then left out of balance, at less
+# cost in variance.
+_SLACKS = (1, 20, 400, 1e6, 1e9)
 # The bend is at √n / 2 times the mean weight, so that one unit adds at most a quarter to the variance; and at least
 # at this multiple of it.
 _LEAST_BEND = 10.0
-# The weights should stay those of the groups that we show. So below this correlation with those, a level may be left
-# out of balance by this standardised difference, which is far under the customary 0.1.
-_LEAST_CORRELATION, _ALLOWED_DIFFERENCE = 0.9, 0.016
+# The weights should stay those of the groups that we show, with at least this correlation.
+_LEAST_CORRELATION = 0.9
+# Below that, a level may be left out of balance by this standardised difference. The customary limit is 0.1.
+_ALLOWED_DIFFERENCE = 0.016
 # That is a penalty on each coefficient's size. Reweighted ridge fits approach it, until they are within this factor.
-_NEAR_ENOUGH, _SMALL_COEFFICIENT = 1.15, 0.01
-_FEWEST_REWEIGHTINGS, _MOST_REWEIGHTINGS = 4, 16
-# One of very many levels is raked as if both arms had this many more units in it, so that a small level moves little;
-# but far enough to come within this standardised difference, and by at most this factor in one pass.
-_RAKING_UNITS, _LEFT_BY_RAKING, _MOST_RAKED = 20.0, 0.012, 20.0
+_NEAR_ENOUGH = 1.15
+_SMALL_COEFFICIENT = 0.01
+_FEWEST_REWEIGHTINGS = 4
+_MOST_REWEIGHTINGS = 16
+# One of very many levels is raked as if both arms had this many more units in it, so that a small level moves little.
+_RAKING_UNITS = 20.0
+# It is still raked to within this standardised difference.
+_LEFT_BY_RAKING = 0.012
+# The greatest factor of one pass.
+_MOST_RAKED = 20.0
 # Newton's method stops when a step would gain less. That leaves each mean within about a tenth of its standard error.
 _TOLERANCE = 1e-2
 # The predicted outcome counts as balanced within this share of its range. A last step then closes the rest.

@@ -30,7 +30,8 @@ Inflation = dict[str, ByArm[float]]
 # A variance with fewer degrees of freedom than this is raised, the more the fewer it has.
 _STEADY_FREEDOM = 20
 # The noise of like units is measured in bins of the prediction. A fourth moment needs some hundreds of units.
-_MOST_NOISE_BINS, _UNITS_PER_NOISE_BIN = 10, 200
+_MOST_NOISE_BINS = 10
+_UNITS_PER_NOISE_BIN = 200
 # Equal predictions must share a bin on every engine.
 _DIGITS_OF_PREDICTIONS = 6
 

@@ -24,7 +24,7 @@ class Block:
     counts: Ints
     predicted: Floats
 
-    def levels(self, most: int | None = None) -> Levels:
+    def levels(self, most: int | None = None) -> SideLevels:
         codes, lows, highs = np.empty(self.x.shape, np.int16 if most else np.int32), [], []
         for at, column in enumerate(self.x.T):
             values, ranks = np.unique(column, return_inverse=True)
@@ -33,11 +33,11 @@ class Block:
             codes[:, at] = np.searchsorted(starts, ranks, side="right") - 1
             lows.append(values[starts[:-1]])
             highs.append(values[starts[1:] - 1])
-        return Levels(codes, lows, highs)
+        return SideLevels(codes, lows, highs)
 
 
 @dataclass(frozen=True)
-class Levels:
+class SideLevels:
     """The places where a box's side may fall: each point's level, and each level's least and greatest value."""
 
     codes: Ints

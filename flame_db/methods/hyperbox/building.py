@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +15,8 @@ from flame_db.common.arrays import Floats, Ints
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.dimensions import Dimension, matrix
-from flame_db.matching.streaming import as_arrays
-from flame_db.methods.hyperbox.blocks import Block, Levels
+from flame_db.matching.streaming import Batch, as_arrays
+from flame_db.methods.hyperbox.blocks import Block, SideLevels
 from flame_db.methods.hyperbox.models import ArmModels, Solver
 from flame_db.methods.hyperbox.words import BoxWords
 
@@ -27,10 +26,10 @@ _TASK_SIZE = 1_000_000
 
 
 @dataclass(frozen=True)
-class _Task:
+class _BoxTask:
     number: int
     block: Block
-    levels: Levels
+    levels: SideLevels
     fenced: Ints
     cells: Ints
     # Each owner's point in the block, and its arm.
@@ -81,7 +80,7 @@ class Builder:
                 if tasks:
                     self._number(np.vstack(list(workers.map(self._solve, tasks))))
 
-    def _tasks(self, cells: dict[str, Any], fences: Sequence[Ints]) -> Iterator[_Task]:
+    def _tasks(self, cells: Batch, fences: Sequence[Ints]) -> Iterator[_BoxTask]:
         x, counts = matrix(cells, len(self.dimensions)), np.array([cells["controls"], cells["treated"]])
         for fold, (models, solver) in enumerate(zip(self.models, self.solvers, strict=True)):
             wanted = np.array([cells[f"owners{fold}_{arm}"] for arm in (0, 1)])
@@ -101,9 +100,9 @@ class Builder:
                 arms, owners = np.nonzero(wanted[:, rows] * np.array(able)[:, None])
                 for start in range(0, len(owners), step):
                     some = slice(start, start + step)
-                    yield _Task(number, block, levels, fenced, cells["cell"][rows], owners[some], arms[some], fold)
+                    yield _BoxTask(number, block, levels, fenced, cells["cell"][rows], owners[some], arms[some], fold)
 
-    def _solve(self, task: _Task) -> Floats:
+    def _solve(self, task: _BoxTask) -> Floats:
         """A row for each owner that found a box: cell, arm, fold, timed out, block, then the low and high sides."""
         self.engine.check_cancelled()
         block, codes, count = task.block, task.levels.codes, len(task.owners)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flame_db.common.arrays import Floats, Ints
-from flame_db.methods.hyperbox.blocks import Block, Levels
+from flame_db.methods.hyperbox.blocks import Block, SideLevels
 
 # A number is cut into up to this many levels, which bounds the steps that a box can take.
 MOST_LEVELS = 48
@@ -33,7 +33,7 @@ class FastGrower:
     owners_at_once = 256
 
     def boxes(
-        self, block: Block, levels: Levels, owners: Ints, counterparts: Ints, least: int
+        self, block: Block, levels: SideLevels, owners: Ints, counterparts: Ints, least: int
     ) -> tuple[Ints, Ints, Ints]:
         """Each owner's first and last levels, and whether its search timed out, which here it never does.
 
@@ -61,7 +61,7 @@ class FastGrower:
         first = np.column_stack([within.argmax(axis=1) for within in taken])
         return first, first + np.column_stack([within.sum(axis=1) for within in taken]) - 1, np.zeros(len(owners), int)
 
-    def _step_order(self, block: Block, levels: Levels, owners: Ints) -> list[Ints]:
+    def _step_order(self, block: Block, levels: SideLevels, owners: Ints) -> list[Ints]:
         """For each covariate, when each owner's box reaches each level. Its own level is step 0."""
         costs, distances = [], []
         for at, change in enumerate(self._profiles(block, levels, owners)):
@@ -75,7 +75,7 @@ class FastGrower:
         ranks = np.maximum(np.argsort(order, axis=1) - len(costs) + 1, 0).astype(np.int32)
         return np.split(ranks, np.cumsum([cost.shape[1] for cost in costs])[:-1], axis=1)
 
-    def _profiles(self, block: Block, levels: Levels, owners: Ints) -> list[Floats]:
+    def _profiles(self, block: Block, levels: SideLevels, owners: Ints) -> list[Floats]:
         """The squared change in the predictions when an owner moves along one covariate to each level."""
         middles = [(lows + highs) / 2 for lows, highs in zip(levels.lows, levels.highs, strict=True)]
         probes = [np.unique(np.linspace(0, len(m) - 1, PROBES).round().astype(int)) for m in middles]

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from flame_db.common.arrays import Floats, Ints
-from flame_db.methods.hyperbox.blocks import Block, Levels
+from flame_db.methods.hyperbox.blocks import Block, SideLevels
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class MipSolver:
     owners_at_once = 4
 
     def boxes(
-        self, block: Block, levels: Levels, owners: Ints, counterparts: Ints, least: int
+        self, block: Block, levels: SideLevels, owners: Ints, counterparts: Ints, least: int
     ) -> tuple[Ints, Ints, Ints]:
         found = [
             self._box(block, levels.codes, owner, counterpart, least)

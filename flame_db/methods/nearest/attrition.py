@@ -10,7 +10,7 @@ import pyarrow as pa
 from flame_db.common.text import counted, number
 from flame_db.engines.base import Table
 from flame_db.methods.nearest.options import NearestOptions
-from flame_db.methods.nearest.search import Found
+from flame_db.methods.nearest.search import ControlPairs
 from flame_db.methods.nearest.space import Axis, Space
 from flame_db.methods.problem import Problem
 
@@ -26,7 +26,7 @@ def caliper_words(axis: Axis) -> str:
     return f"{axis.name} ± {int(width) if width.is_integer() else number(width)}{'' if axis.unit == 1 else ' days'}"
 
 
-def attrition(problem: Problem[NearestOptions], space: Space, found: Found, sets: Table) -> list[dict[str, Any]]:
+def attrition(problem: Problem[NearestOptions], space: Space, found: ControlPairs, sets: Table) -> list[dict[str, Any]]:
     """Each treated unit is counted once: under the first condition that it fails, or by its set's size."""
     sizes: dict[int, int] = dict(problem.engine.rows(problem.engine.sql("methods/nearest/set_sizes", sets=sets)))
     rows = [
@@ -39,7 +39,9 @@ def attrition(problem: Problem[NearestOptions], space: Space, found: Found, sets
     return [dict(zip(ATTRITION.names, (step, *row), strict=True)) for step, row in enumerate(rows, 1)]
 
 
-def _losses(problem: Problem[NearestOptions], space: Space, found: Found, lost: int) -> Iterator[tuple[str, int]]:
+def _losses(
+    problem: Problem[NearestOptions], space: Space, found: ControlPairs, lost: int
+) -> Iterator[tuple[str, int]]:
     engine, exact = problem.engine, sorted(problem.study.roles.exact)
     controls = engine.sql("sources/some_rows", rows=space.points, where=space.can_serve)
     left = (

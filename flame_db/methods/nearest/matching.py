@@ -16,7 +16,7 @@ from flame_db.matching.matches import Matches, Matching
 from flame_db.methods.nearest.attrition import ATTRITION, attrition, caliper_words
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.options import NearestOptions
-from flame_db.methods.nearest.search import ControlSearch, Found
+from flame_db.methods.nearest.search import ControlPairs, ControlSearch
 from flame_db.methods.nearest.space import Space, space_of
 from flame_db.methods.problem import Decision, Problem, count_arms
 from flame_db.planner.interface import Plan, Round, balancing_factor
@@ -29,7 +29,7 @@ def match_nearest(problem: Problem[NearestOptions]) -> Decision:
     roles, reuses, taking_part = study.roles, bool(options.replace), study.source.arm_sizes
     space = space_of(problem)
     if len(space.axes) == 1 and not (reuses or space.is_dated):
-        found = Found(pair_on_line(engine, space, space.axes[0], options.ratio))
+        found = ControlPairs(pair_on_line(engine, space, space.axes[0], options.ratio))
     else:
         found = ControlSearch(engine, space, reuses, taking_part.treated).run(options.ratio)
 
@@ -88,7 +88,7 @@ def _member_rows(problem: Problem[NearestOptions], members: Table) -> tuple[Tabl
     return rows, engine.materialise(engine.sql("methods/nearest/members_of_rows", rows=rows))
 
 
-def _details(options: NearestOptions, space: Space, found: Found, steps: list[dict[str, Any]]) -> dict[str, Any]:
+def _details(options: NearestOptions, space: Space, found: ControlPairs, steps: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "ratio": options.ratio,
         "nearness": space.nearness,
@@ -99,7 +99,7 @@ def _details(options: NearestOptions, space: Space, found: Found, steps: list[di
     }
 
 
-def _tell(problem: Problem[NearestOptions], space: Space, found: Found, sets: int) -> None:
+def _tell(problem: Problem[NearestOptions], space: Space, found: ControlPairs, sets: int) -> None:
     notes = problem.notes
     criterion = "chance" if space.nearness == "chance" else f"nearness in {space.nearness}"
     notes.notice(f"Controls are chosen by {criterion}.")

@@ -16,14 +16,16 @@ from flame_db.methods.nearest.tiles import tiles_of
 
 # A round tries about this many candidates, or a few for each treated unit if that is more.
 LEAST_TRIES = 200_000
-_MOST_ROUNDS, _MOST_MISSES, _MOST_SWEEPS = 40, 3, 3
+_MOST_ROUNDS = 40
+_MOST_MISSES = 3
+_MOST_SWEEPS = 3
 _WIDEST_START = 64
 # Fewer are quicker to write again in each round.
 _LEAST_PAIRS_TO_PUT_ASIDE = 20_000
 
 
 @dataclass(frozen=True)
-class Found:
+class ControlPairs:
     # treated, control and nth.
     pairs: Table
     # The treated who met a control that kept every rule. None if every one in reach of a caliper does.
@@ -48,7 +50,7 @@ class ControlSearch:
     def _sql(self, step: str, **names: Any) -> Statement:
         return self._engine.sql(f"methods/nearest/{step}", keys=self._keys, axes=self._space.axes, **names)
 
-    def run(self, ratio: int) -> Found:
+    def run(self, ratio: int) -> ControlPairs:
         reassigned = 0
         if self._reuses:
             self._fill(ratio)
@@ -64,7 +66,7 @@ class ControlSearch:
             if len(self._space.calipers) > 1:
                 self._serve_the_rest(ratio)
         pairs = self._engine.replaced(self._held, self._ordered())
-        return Found(pairs, self._seen, self._cut_short, reassigned)
+        return ControlPairs(pairs, self._seen, self._cut_short, reassigned)
 
     def _ordered(self) -> Statement:
         return self._sql("ordered", held=self._held, points=self._space.points)

@@ -18,7 +18,7 @@ import numpy as np
 
 from flame_db.common.arms import NOBODY, Counts, less
 from flame_db.common.notes import progress
-from flame_db.engines.base import Derived
+from flame_db.engines.base import DerivedTable
 from flame_db.errors import FlameError
 from flame_db.matching.keys import BLOCK_WORD, Masks, block_bits
 from flame_db.matching.matches import Matching
@@ -44,7 +44,8 @@ _MOST_REHEARSED = 1_000_000
 _FEWEST_BLOCKS = 8
 # A covariate of more levels than this goes first if, even on it alone, under this share of the treated would match.
 # Kept to the last, it would leave the others agreeing on nothing.
-_MANY_LEVELS, _LEAST_REACH = 10, 0.8
+_MANY_LEVELS = 10
+_LEAST_REACH = 0.8
 # Early rounds that together match under this share of the units look only at the cells that can match in them.
 _QUIET_SHARE = 0.1
 _FEWEST_QUIET_ROUNDS = 3
@@ -77,7 +78,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
             "prognosis": blocks.prognosis_ranges(layout.centre, layout.outcome_unit),
         },
     )
-    matches = found.matches(cells, Derived.of(described, found.groups), True, all(each.for_good for each in done))
+    matches = found.matches(cells, DerivedTable.of(described, found.groups), True, all(each.for_good for each in done))
     rounds = [_on_covariates(each, blocks) for each in done]
     taking_part = problem.study.source.arm_sizes
     stop_reason = _stop_reason(rehearsed, done, pool.total, taking_part)

@@ -67,7 +67,7 @@ def _supplies(leader: Ints, supply: Ints, treated: int, quorum: int) -> tuple[In
     return of_treated, of_controls, of_other_arm >= quorum
 
 
-class Groups(NamedTuple):
+class RoundGroups(NamedTuple):
     """A round's groups."""
 
     # For each group: its key, and how much of a quorum its treated and its controls supply.
@@ -125,7 +125,7 @@ class Tallies:
                 break
         return found
 
-    def groups(self, mask: Mask) -> Groups:
+    def groups(self, mask: Mask) -> RoundGroups:
         """Those that match someone new."""
         near = self.might_match(mask)
         key = near.key(mask)
@@ -137,7 +137,7 @@ class Tallies:
         first = np.flatnonzero(is_group)
         supplies = treated.take(first), controls.take(first)
         rows = int(np.count_nonzero(is_group.take(leader)))
-        return Groups([word.take(first) for word in key], *supplies, rows, near.take(matched))
+        return RoundGroups([word.take(first) for word in key], *supplies, rows, near.take(matched))
 
     def gains(self, masks: Sequence[Mask]) -> list[Counts]:
         """The units that each mask would newly match."""

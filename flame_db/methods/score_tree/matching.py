@@ -46,7 +46,7 @@ _POOR_OVERLAP = 0.02
 
 
 @dataclass(frozen=True)
-class _Scored:
+class _ScoredUnits:
     """Units in the order of their draws."""
 
     unit: Ints
@@ -57,13 +57,13 @@ class _Scored:
     stratum: Ints
     scores: Floats
 
-    def take(self, rows: Ints) -> _Scored:
-        return _Scored(*(values[rows] for values in vars(self).values()))
+    def take(self, rows: Ints) -> _ScoredUnits:
+        return _ScoredUnits(*(values[rows] for values in vars(self).values()))
 
     def neighbours(self, count: int) -> Neighbours:
         return match_neighbours(self.scores, self.y, self.arm, self.weight, self.stratum, self.draw, count)
 
-    def with_differences(self, count: int) -> tuple[_Scored, Floats]:
+    def with_differences(self, count: int) -> tuple[_ScoredUnits, Floats]:
         difference = self.neighbours(count).difference
         rows = np.flatnonzero(~np.isnan(difference))
         return self.take(rows), difference[rows]
@@ -143,7 +143,7 @@ def match_tree(problem: Problem[TreeOptions]) -> Decision:
     return replace(decision, details=details, dimensions=dimensions, stored_state=rule.as_json(), fitted=scorer)
 
 
-def _scored(problem: Problem[TreeOptions], dimensions: Sequence[Dimension], scorer: Scorer, where: str) -> _Scored:
+def _scored(problem: Problem[TreeOptions], dimensions: Sequence[Dimension], scorer: Scorer, where: str) -> _ScoredUnits:
     """Streams the covariates, and keeps only their two scores."""
     engine, exact, parts = problem.engine, exact_mask(problem.layout, problem.study.roles.exact), list[Batch]()
     for batch in map(
@@ -152,7 +152,7 @@ def _scored(problem: Problem[TreeOptions], dimensions: Sequence[Dimension], scor
         scores = scorer(matrix(batch, len(dimensions))) if len(batch["unit"]) else np.zeros((0, 2))
         parts.append({name: values for name, values in batch.items() if not name.startswith("f")} | {"scores": scores})
     rows = in_draw_order({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
-    return _Scored(
+    return _ScoredUnits(
         rows["unit"],
         rows["draw"],
         rows["arm"],
@@ -192,7 +192,7 @@ def _match_everyone(
 
 
 def _bootstrap(
-    units: _Scored, sample: _Scored, leaf: Ints, count: int, price: float, problem: Problem[TreeOptions]
+    units: _ScoredUnits, sample: _ScoredUnits, leaf: Ints, count: int, price: float, problem: Problem[TreeOptions]
 ) -> Floats:
     """For each leaf, the standard deviation and 95% range of what regrown trees predict for its units."""
     options, clusters = problem.options, _clusters(problem, units)
@@ -219,7 +219,7 @@ def _bootstrap(
     return spread
 
 
-def _clusters(problem: Problem[TreeOptions], units: _Scored) -> Ints:
+def _clusters(problem: Problem[TreeOptions], units: _ScoredUnits) -> Ints:
     """What the bootstrap draws: clusters if there are any, else units."""
     if problem.layout.cluster is None:
         return np.arange(len(units.unit))
@@ -258,7 +258,7 @@ def _leaf_table(leaves: Sequence[Batch], errors: Floats) -> pa.Table:
     )
 
 
-def _score_map(sample: _Scored, centre: float) -> Batch:
+def _score_map(sample: _ScoredUnits, centre: float) -> Batch:
     """How many sampled units lie in each square of a grid over the two scores."""
     counts, *edges = np.histogram2d(expit(sample.scores[:, 0]), sample.scores[:, 1] + centre, _MAP_STEPS)
     return {"propensity": edges[0].tolist(), "prognosis": edges[1].tolist(), "units": counts.astype(int).tolist()}

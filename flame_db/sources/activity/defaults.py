@@ -16,8 +16,10 @@ from flame_db.options.measures import Window
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.roles import fold
 
-# With no outcome to follow, and at least this, so that a short outcome does not get a noisy past.
-_USUAL_DAYS, _FEWEST_DAYS = 90, 28
+# With no outcome to follow.
+_USUAL_DAYS = 90
+# So that a short outcome does not get a noisy past.
+_FEWEST_DAYS = 28
 _RECENT_PART = 3
 
 

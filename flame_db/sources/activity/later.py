@@ -10,7 +10,7 @@ from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.tables import Activity
-from flame_db.sources.activity.windows import Dated, covered_by, spans_of, with_measures
+from flame_db.sources.activity.windows import DatedUnits, covered_by, spans_of, with_measures
 from flame_db.sources.values import Outcome, Slot
 
 
@@ -42,7 +42,7 @@ def with_later_measures(
                 f"out of {name!r}, since its window runs past an end of the activity, where no row does not mean no "
                 f"event: {spans_of(feeds)}."
             )
-    dated = Dated(units, ids, index_day, "arm", f"{index.sql} IS NOT NULL")
+    dated = DatedUnits(units, ids, index_day, "arm", f"{index.sql} IS NOT NULL")
     # The match may have measures of its own.
     rows, slots = with_measures(engine, dated, feeds, activity.windows, notes, prefix="later_measure")
     return rows, {name: Outcome(slot) for name, slot in slots.items()}

@@ -64,7 +64,7 @@ class Repeats:
 
 
 @dataclass(frozen=True)
-class _Groups:
+class _DailyRepeats:
     """For each day of the sample: its rows, and its groups of rows that agree in some columns."""
 
     days: Floats
@@ -149,10 +149,10 @@ def _sample(engine: Engine, events: EventRows, one_in: int) -> Statement:
     )
 
 
-def _grouped(engine: Engine, sample: Table, slots: Sequence[Slot]) -> _Groups:
+def _grouped(engine: Engine, sample: Table, slots: Sequence[Slot]) -> _DailyRepeats:
     query = engine.sql("sources/activity/repeats", sample=sample, columns=[slot.sql for slot in slots])
     by_day = np.array(engine.rows(query), float).reshape(-1, 7)
-    return _Groups(*by_day[by_day[:, 0].argsort()].T)
+    return _DailyRepeats(*by_day[by_day[:, 0].argsort()].T)
 
 
 def _variety(
@@ -173,14 +173,14 @@ def _is_renewed(slot: Slot, variety: Mapping[str, int]) -> bool:
     return variety[slot.sql] >= _VALUES_OF_A_KEY * variety["moments"]
 
 
-def _are_pairs(found: _Groups, sharing_a_moment: int, has_fine_amounts: bool) -> bool:
+def _are_pairs(found: _DailyRepeats, sharing_a_moment: int, has_fine_amounts: bool) -> bool:
     least = _ALIKE_WITH_FINE_AMOUNTS if has_fine_amounts else _ALIKE_AT_A_MOMENT
     if found.repeated.sum() < least * sharing_a_moment:
         return False
     return bool(found.beyond_pairs.sum() <= _MOST_BEYOND_PAIRS * found.several.sum())
 
 
-def _in_step(found: _Groups) -> Floats:
+def _in_step(found: _DailyRepeats) -> Floats:
     """Each day's repeats, in the runs of days on which every row comes twice, or three times."""
     repeated = np.zeros(len(found.days))
     for loads, multiples in ((2, found.in_twos), (3, found.in_threes)):

@@ -27,7 +27,7 @@ from flame_db.sources.values import Slot
 _ZERO_IF_NONE = ("sum", "count", "any")
 
 
-class Covered(NamedTuple):
+class CoveredDays(NamedTuple):
     """The index days whose windows lie wholly within the activity."""
 
     first: float
@@ -43,7 +43,7 @@ class Covered(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dated:
+class DatedUnits:
     """Rows that have `unit` and an index date. The other fields are SQL over them."""
 
     rows: TableOrQuery
@@ -69,13 +69,13 @@ def reading_feeds(engine: Engine, activity: Activity | None, notes: Notes) -> It
         yield feeds
 
 
-def covered_by(feeds: Mapping[str, Feed], windows: Sequence[Window]) -> Covered:
+def covered_by(feeds: Mapping[str, Feed], windows: Sequence[Window]) -> CoveredDays:
     first, last = -math.inf, math.inf
     for window in windows:
         feed = feeds[str(window.table)]
         first = max(first, feed.first_day - (window.last if window.first is None else window.first))
         last = min(last, feed.last_day - window.last)
-    return Covered(first, last)
+    return CoveredDays(first, last)
 
 
 def spans_of(feeds: Mapping[str, Feed]) -> str:
@@ -91,7 +91,7 @@ def units_by_day(engine: Engine, rows: TableOrQuery, index_day: str) -> tuple[Fl
 
 def with_measures(
     engine: Engine,
-    dated: Dated,
+    dated: DatedUnits,
     feeds: Mapping[str, Feed],
     windows: Mapping[str, Window],
     notes: Notes,
@@ -128,7 +128,7 @@ def with_measures(
 
 
 def _aggregated(
-    engine: Engine, dated: Dated, feed: Feed, windows: Mapping[str, Window], first: float, last: float
+    engine: Engine, dated: DatedUnits, feed: Feed, windows: Mapping[str, Window], first: float, last: float
 ) -> Table:
     conditions = list(dict.fromkeys(window.condition for window in windows.values() if window.condition))
     measures = {}
@@ -182,7 +182,7 @@ def _finished(engine: Engine, window: Window, column: str) -> str:
     return engine.sql("sources/activity/rounded", value=value).text
 
 
-def _check_joined(engine: Engine, dated: Dated, feed: Feed, measured: Table, reach: Reach, notes: Notes) -> None:
+def _check_joined(engine: Engine, dated: DatedUnits, feed: Feed, measured: Table, reach: Reach, notes: Notes) -> None:
     if not measured.rows:
         ours, theirs = (
             listing(engine.row(engine.sql("sources/one_id", rows=rows, ids=ids)))

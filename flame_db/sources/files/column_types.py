@@ -48,7 +48,7 @@ _GAPS = {"missing", "NA", "missing among numbers"}
 
 
 @dataclass(frozen=True)
-class _Seen:
+class _FormValues:
     """The distinct values of one form in one column."""
 
     count: int
@@ -103,9 +103,9 @@ def _judged(
         number_forms=_NUMBER_FORMS,
         other_forms=_OTHER_FORMS,
     )
-    seen: dict[str, dict[str, _Seen]] = defaultdict(dict)
+    seen: dict[str, dict[str, _FormValues]] = defaultdict(dict)
     for place, form, *facts in engine.rows(query) if names else ():
-        seen[names[int(place)]][form] = _Seen(*facts)
+        seen[names[int(place)]][form] = _FormValues(*facts)
     numeric = [forms for forms in seen.values() if set(forms) <= _NUMBERS | _GAPS]
     marks = {mark for forms in numeric for mark, form in ((".", "point"), (",", "comma")) if form in forms}
     typer = _Typer(options, table.decimal, marks, tuple(missing), tuple(among_numbers), categorical)
@@ -131,7 +131,7 @@ class _Typer:
         self._missing, self._missing_in_numbers = missing, (*missing, *among_numbers)
         self.doubts: dict[str, Doubt] = {}
 
-    def column(self, name: str, seen: Mapping[str, _Seen]) -> TypedColumn:
+    def column(self, name: str, seen: Mapping[str, _FormValues]) -> TypedColumn:
         forms = set(seen) - _GAPS
         typed = None
         if forms == {"boolean"}:
@@ -144,7 +144,7 @@ class _Typer:
             typed = self._number(name, seen, forms)
         return typed or self._text(name, seen, forms)
 
-    def _date(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn | None:
+    def _date(self, name: str, seen: Mapping[str, _FormValues], forms: set[str]) -> TypedColumn | None:
         orders = forms & {"dmy", "mdy"} | ({self._options.date_order} if self._options.date_order else set())
         if forms & _LOCAL_DATES and len(orders) != 1:
             # With few values each is a category, whichever way round it is read.
@@ -161,7 +161,7 @@ class _Typer:
             name, kind, self._missing_in_numbers, date_order=orders.pop() if forms & _LOCAL_DATES else None
         )
 
-    def _number(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn | None:
+    def _number(self, name: str, seen: Mapping[str, _FormValues], forms: set[str]) -> TypedColumn | None:
         signs = {seen[form].sign for form in forms}
         if len(signs) > 1 or "?" in signs:
             return None
@@ -202,7 +202,7 @@ class _Typer:
             return self._usual_mark or ("." if "point" in forms else "," if "comma" in forms else None)
         return None if "either," in forms else self._usual_mark
 
-    def _text(self, name: str, seen: Mapping[str, _Seen], forms: set[str]) -> TypedColumn:
+    def _text(self, name: str, seen: Mapping[str, _FormValues], forms: set[str]) -> TypedColumn:
         missing = self._missing
         count = sum(seen[form].count for form in forms)
         numbers = sum(seen[form].count for form in forms & (_NUMBERS - {"code"}))

@@ -17,7 +17,8 @@ from flame_db.errors import InputError
 from flame_db.sources.files.columnar import Columnar, refusing
 from flame_db.sources.files.file_systems import FileSystem
 
-_METADATA, _VERSION_HINT = ".metadata.json", "version-hint.text"
+_METADATA = ".metadata.json"
+_VERSION_HINT = "version-hint.text"
 _GZIP = b"\x1f\x8b"
 
 

@@ -19,13 +19,14 @@ from flame_db.sources.files.reading import Reading
 
 Attributes = Mapping[str, Any]
 # In days since 1970: 0001-01-02 and 9999-12-31, which stand for infinite dates in every source.
-_EARLIEST_DAY, _LATEST_DAY = -719_161, 2_932_896
+_EARLIEST_DAY = -719_161
+_LATEST_DAY = 2_932_896
 _SECONDS_BY_UNIT = {"secs": 1, "mins": 60, "hours": 3600, "days": SECONDS_A_DAY, "weeks": 7 * SECONDS_A_DAY}
 _MISSING_INTEGER64 = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
-class _Column:
+class _RColumn:
     values: pa.Array
     labels: Labels = field(default_factory=dict)
     is_factor: bool = False
@@ -49,8 +50,8 @@ def _array(values: Any) -> pa.Array:
     return pa.array(np.ma.getdata(values), mask=np.ma.getmaskarray(values) | (np.ma.getdata(values) != values))
 
 
-def _factor(codes: Any, attributes: Attributes) -> _Column:
-    return _Column(_array(attributes["levels"]).take(pc.subtract(_array(codes), 1)), is_factor=True)
+def _factor(codes: Any, attributes: Attributes) -> _RColumn:
+    return _RColumn(_array(attributes["levels"]).take(pc.subtract(_array(codes), 1)), is_factor=True)
 
 
 def _whole(values: Any, times: float, lowest: float, highest: float) -> pa.Array:
@@ -58,28 +59,28 @@ def _whole(values: Any, times: float, lowest: float, highest: float) -> pa.Array
     return pa.array(np.floor(numbers * times).clip(lowest, highest), from_pandas=True).cast(pa.int64())
 
 
-def _date(days: Any, _: Attributes) -> _Column:
-    return _Column(_whole(days, 1, _EARLIEST_DAY, _LATEST_DAY).cast(pa.int32()).cast(pa.date32()))
+def _date(days: Any, _: Attributes) -> _RColumn:
+    return _RColumn(_whole(days, 1, _EARLIEST_DAY, _LATEST_DAY).cast(pa.int32()).cast(pa.date32()))
 
 
-def _moment(seconds: Any, _: Attributes) -> _Column:
+def _moment(seconds: Any, _: Attributes) -> _RColumn:
     ends = (day * SECONDS_A_DAY * 1e6 for day in (_EARLIEST_DAY, _LATEST_DAY))
-    return _Column(_whole(seconds, 1e6, *ends).cast(pa.timestamp("us")))
+    return _RColumn(_whole(seconds, 1e6, *ends).cast(pa.timestamp("us")))
 
 
-def _duration(amounts: Any, attributes: Attributes) -> _Column:
+def _duration(amounts: Any, attributes: Attributes) -> _RColumn:
     """In days, as an interval from any source is."""
     seconds = pc.multiply(_array(amounts).cast(pa.float64()), _SECONDS_BY_UNIT[attributes["units"][0]])
-    return _Column(pc.divide(seconds, SECONDS_A_DAY))
+    return _RColumn(pc.divide(seconds, SECONDS_A_DAY))
 
 
-def _integer64(doubles: Any, _: Attributes) -> _Column:
+def _integer64(doubles: Any, _: Attributes) -> _RColumn:
     """The package bit64 keeps each integer in the bits of a double."""
     integers = np.ascontiguousarray(np.ma.getdata(_vector(doubles))).view(np.int64)
-    return _Column(pa.array(integers, mask=integers == _MISSING_INTEGER64))
+    return _RColumn(pa.array(integers, mask=integers == _MISSING_INTEGER64))
 
 
-def _labelled(codes: Any, attributes: Attributes) -> _Column:
+def _labelled(codes: Any, attributes: Attributes) -> _RColumn:
     """As the package haven keeps a column of SPSS, SAS or Stata."""
     values, named = _array(codes), attributes.get("labels")
     if "na_values" in attributes:
@@ -88,9 +89,9 @@ def _labelled(codes: Any, attributes: Attributes) -> _Column:
         low, high = _array(attributes["na_range"]).to_pylist()
         values = pc.if_else(pc.and_(pc.greater_equal(values, low), pc.less_equal(values, high)), None, values)
     if named is None or not hasattr(named, "coords"):
-        return _Column(values)
+        return _RColumn(values)
     pairs = zip(_array(named).to_pylist(), named.coords[named.dims[0]].values.tolist(), strict=True)
-    return _Column(values, {code: text for code, text in pairs if code is not None})
+    return _RColumn(values, {code: text for code, text in pairs if code is not None})
 
 
 _CLASSES: dict[str, Callable[[Any, Attributes], object]] = {
@@ -137,9 +138,9 @@ def read_r(path: Path, reading: Reading) -> DeclaredFile:
     )
 
 
-def _as_column(values: Any) -> _Column | None:
+def _as_column(values: Any) -> _RColumn | None:
     """None for a list, a matrix, a frame or complex numbers."""
-    if isinstance(values, _Column):
+    if isinstance(values, _RColumn):
         return values
     is_vector = hasattr(values, "dtype") and values.dtype.kind != "c" and _vector(values).ndim == 1
-    return _Column(_array(values)) if is_vector else None
+    return _RColumn(_array(values)) if is_vector else None

@@ -18,7 +18,8 @@ from flame_db.errors import FlameError, InputError, listing
 from flame_db.sources.files.declared import SECONDS_A_DAY, DeclaredFile, Labels, blank_as_missing
 from flame_db.sources.files.reading import Reading
 
-_CELLS_AT_ONCE, _STATA_ROWS = 2_000_000, 20_000
+_CELLS_AT_ONCE = 2_000_000
+_STATA_ROWS = 20_000
 # A SAS transport file comes in records of this size. Two of them start each data set, and the next has its name.
 _RECORD_BYTES = 80
 _DATA_SET = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD.{119}SAS     (\w+?)(?:SASDATA| )", re.DOTALL)

@@ -18,7 +18,8 @@ from flame_db.engines.templates import render
 from flame_db.store.outbound.destination import Destination
 
 # Some drivers make one statement of a batch, and Snowflake takes at most 16,384 rows in one.
-_MOST_INSERTED_VALUES, _MOST_INSERTED_ROWS = 100_000, 10_000
+_MOST_INSERTED_VALUES = 100_000
+_MOST_INSERTED_ROWS = 10_000
 _ESCAPES = {"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"}
 
 

@@ -31,7 +31,8 @@ from flame_db.store.publish import CHECKS_COLUMNS
 from flame_db.store.stored_run import StoredRun
 from flame_db.store.summary_tables import stored_checks_table
 
-_PATIENCE_SECONDS, _LONGEST_PAUSE = 300, 2.0
+_PATIENCE_SECONDS = 300
+_LONGEST_PAUSE = 2.0
 _HELD_BY_A_READER = re.compile(r"(?i)lock (wait )?timeout|deadlock|database is locked")
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from flame_db.record.answers import Explanation, NamedRow
 from flame_db.record.run import Record
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.presenter import MethodPresenter, Plots
 from flame_db.report.terminal import paragraph
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class BoxesPresenter(MethodPresenter):
     section = "report/methods/hyperbox/section.html"
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         return (
             f"Each unit was matched to the units inside its own adaptive hyper-box {cite('hyper-boxes')}, a region of "
             "the covariates in which models of the outcome are nearly constant."
@@ -27,11 +27,11 @@ class BoxesPresenter(MethodPresenter):
         screened = record.rounds[0].dropped
         return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
 
-    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
+    def explanation(self, explained: Explanation) -> list[str]:
         screened = [f"Screened out: {', '.join(explained['dropped'])}"] if explained["dropped"] else []
         return [*super().explanation(explained), *screened]
 
-    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    def members(self, facts: Facts, group: NamedRow) -> tuple[str, NamedRow]:
         from flame_db.report.methods.hyperbox.stored import inside_box
 
         inside, allowed = inside_box(facts, group["flame_group"])

@@ -6,7 +6,8 @@ import math
 
 from flame_db.matching.dimensions import expressions
 from flame_db.methods.hyperbox.words import BoxWords
-from flame_db.report.facts import Facts, Row
+from flame_db.record.answers import NamedRow
+from flame_db.report.facts import Facts
 
 _MOST_SHOWN = 60
 # An open end is None.
@@ -21,7 +22,7 @@ def _sides(facts: Facts, groups: list[int]) -> dict[int, dict[int, Side]]:
     return sides
 
 
-def some_boxes(facts: Facts) -> list[tuple[Row, dict[int, Side]]]:
+def some_boxes(facts: Facts) -> list[tuple[NamedRow, dict[int, Side]]]:
     """Some of the largest, each with its sides."""
     groups = facts.largest_groups[:: math.ceil(len(facts.largest_groups) / _MOST_SHOWN) or 1]
     return list(zip(groups, _sides(facts, [group["flame_group"] for group in groups]).values(), strict=True))

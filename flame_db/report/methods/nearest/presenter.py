@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flame_db.common.text import counted, number, spelled
+from flame_db.record.answers import Explanation, NamedRow
 from flame_db.record.run import Record
 from flame_db.record.wording import in_prose
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.presenter import MethodPresenter
 from flame_db.report.terminal import paragraph, table
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class NearestPresenter(MethodPresenter):
     section = "report/methods/nearest/section.html"
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         details, options = record.details, record.options
         sentence = (
             f"Each treated unit was matched to up to {counted(details['ratio'], 'control')}, chosen by "
@@ -42,7 +42,7 @@ class NearestPresenter(MethodPresenter):
         within = f" Within: {', '.join(details['conditions'])}." if details["conditions"] else ""
         return [paragraph(f"Nearest by {details['nearness']}.{within}"), table(["attrition", "treated"], rows)]
 
-    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
+    def explanation(self, explained: Explanation) -> list[str]:
         date = explained["unit"].get("flame_index_date")
         dated = "" if date is None else f", of {spelled(date)}"
         return [
@@ -50,7 +50,7 @@ class NearestPresenter(MethodPresenter):
             f"Exactly the same: {explained['description'] or 'nothing'}",
         ]
 
-    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    def members(self, facts: Facts, group: NamedRow) -> tuple[str, NamedRow]:
         is_main, shared = super().members(facts, group)
         if facts.manifest.replace and not facts.manifest.layout.risk_sets:
             sets = facts.stored.table(facts.engine, "sets")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from flame_db.common.text import spelled
+from flame_db.record.answers import Explanation, NamedRow
 from flame_db.record.run import Record
 from flame_db.record.wording import in_prose
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.methods.rounds.words import blocks_sentence, dropped_words, rounds_text
 from flame_db.report.presenter import Audit, MethodPresenter, Plots
 from flame_db.report.terminal import paragraph
@@ -23,7 +24,7 @@ _PAPERS = {"flame": ("FLAME",), "dame": ("DAME",), "hybrid": ("FLAME", "DAME")}
 class RoundsPresenter(MethodPresenter):
     section = "report/methods/rounds/section.html"
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         first = record.rounds[0]
         sentence = (
             f"Units were matched by {self.title} {cite(*_PAPERS[record.method])}, which matches exactly on all the "
@@ -41,7 +42,7 @@ class RoundsPresenter(MethodPresenter):
         stopped = f"{blocks_sentence(record.rounds)} Stopped: {record.stop_reason}"
         return [rounds_text(record.rounds), paragraph(stopped.strip())]
 
-    def explanation(self, explained: Mapping[str, Any]) -> list[str]:
+    def explanation(self, explained: Explanation) -> list[str]:
         others = "Only through the scores" if explained["on_scores"] else "Not matched on"
         return [
             f"Unit {spelled(explained['id'])} is in group {explained['group']}, formed in round {explained['round']}.",
@@ -49,7 +50,7 @@ class RoundsPresenter(MethodPresenter):
             f"{others}: {', '.join(explained['dropped']) or 'nothing'}",
         ]
 
-    def members(self, facts: Facts, group: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    def members(self, facts: Facts, group: NamedRow) -> tuple[str, NamedRow]:
         is_main, shared = super().members(facts, group)
         mask = facts.manifest.score_masks.get(group["flame_round"])
         if not facts.manifest.replace and mask is None:

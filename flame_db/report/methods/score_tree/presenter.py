@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from flame_db.common.text import counted, number
 from flame_db.record.run import Record
-from flame_db.report.citations import Citing
+from flame_db.report.citations import Citations
 from flame_db.report.presenter import MethodPresenter, Plots
 from flame_db.report.terminal import between, table
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class ScoreTreePresenter(MethodPresenter):
     section = "report/methods/score_tree/section.html"
 
-    def how_matched(self, record: Record, cite: Citing) -> str:
+    def how_matched(self, record: Record, cite: Citations) -> str:
         return (
             f"Each unit was matched to its {counted(record.details['neighbours'], 'nearest neighbour')} in the "
             f"other arm on the propensity score and the prognostic score {cite('prognostic score')}, and a regression "
