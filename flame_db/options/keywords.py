@@ -82,7 +82,7 @@ class MatchKeywords(TypedDict, total=False):
     imputations: int | None
     """How many times --missing impute imputes. Default: 5."""
     outcome_model: Literal["auto", "none"] | None
-    """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); one additive regression (ridge); boosted trees (boosting); or nothing, for the matching of the papers and its groups' own differences (none). Default: auto."""
+    """What corrects and smooths the estimates: curves, interactions and rules as the table calls for them, with balanced weights (auto); or nothing, for the matching of the papers and its groups' own differences (none). Default: auto."""
     propensity: str | None
     """Your own chance of treatment for each unit, in place of the learned one."""
     prognosis: str | None

@@ -25,11 +25,12 @@ from flame_db.scores.terms import Term
 # From η: A, the mean A', and the curvature A''.
 Link = Callable[[Floats], tuple[Floats, Floats, Floats]]
 Penalties = dict[Term, float]
-MOST_PENALTY = 1e5
 # A penalty counts as so many rows. The least only keeps the equations solvable.
 LEAST_PENALTY = 1e-4
 # Tuning starts from one row.
 FIRST_PENALTY = 1.0
+# With this, a term is all but left out.
+MOST_PENALTY = 1e5
 # A residual this small, in standard deviations of the outcome, means that the model is exact.
 NO_NOISE = 1e-4
 # Tolerances, in the gain of one more step. Least squares is solved in one step, so it may as well be exact.

@@ -22,6 +22,7 @@ from flame_db.scores.design import Design
 from flame_db.scores.directions import directions_called_for
 from flame_db.scores.fitting import EXACT, FIRST_PENALTY, LEAST_PENALTY, Fit, Link, identity, link_for, logistic
 from flame_db.scores.main_terms import ROWS_PER_COLUMN, main_terms
+from flame_db.scores.pilot import plain_products
 from flame_db.scores.placing import better_placed
 from flame_db.scores.regressions import Regressions
 from flame_db.scores.search import FINE_STAGE, TermSearch, standardised
@@ -170,6 +171,9 @@ class _ForwardSelection:
         self._derive(room)
         link, unit = link_for(self._raw[~np.isnan(self._raw)])
         found = self._found
+        if link is None:
+            filled = np.where(found.observed, found.y, self._outcome.mean)
+            self._admit(plain_products(found.mains, found.by_importance(), found.values, filled), room)
         self._fit_linear_predictor(link, np.nan_to_num(self._raw) / unit)
         variables = [LINEAR_PREDICTOR, *found.by_importance()]
         return TermSearch(

@@ -12,5 +12,6 @@ SELECT row_number() OVER (ORDER BY treated.draw, control.draw) AS pair, distance
 {% endfor %}
 FROM {{ pairs }} AS pairs
 {% for arm in ('treated', 'control') %}
-JOIN (SELECT *, {{ layout.outcome.number(d) }} AS y FROM {{ units }}) AS {{ arm }} ON {{ arm }}.unit = pairs.{{ arm }}
+JOIN (SELECT *, {{ layout.outcome.number(d) }} AS y FROM {{ units }} AS units) AS {{ arm }}
+    ON {{ arm }}.unit = pairs.{{ arm }}
 {% endfor %}

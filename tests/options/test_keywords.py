@@ -10,7 +10,7 @@ import pytest
 from mypy import api as mypy
 
 import flame_db
-from flame_db.results.summary import Checked
+from flame_db.record import answers
 from tests.helpers import cli, random_table
 
 OPTIONS = {"treatment": "t", "outcome": "y", "id": "id"}
@@ -75,7 +75,7 @@ def has_type(value, kind):
     if container := get_origin(kind):
         items = value.values() if isinstance(value, dict) else value
         return type(value) is container and all(has_type(item, get_args(kind)[-1]) for item in items)
-    return kind is Any or type(value) is kind or (kind is float and type(value) is int)
+    return kind in (Any, object) or type(value) is kind or (kind is float and type(value) is int)
 
 
 def test_the_summaries_are_plain_dicts_of_their_types():
@@ -87,4 +87,17 @@ def test_the_summaries_are_plain_dicts_of_their_types():
     assert not has_type(summary | {"groups": "many"}, flame_db.Summary)
     assessed = flame_db.assess(frame.assign(guess=1.0), predictions="guess", distance="mahalanobis", **OPTIONS)
     assert has_type(assessed.summary(), flame_db.AssessmentSummary)
-    assert has_type(flame_db.check(frame, **OPTIONS), Checked)
+
+
+def test_the_other_answers_are_plain_dicts_of_their_types(tmp_path):
+    frame, store = random_table(0, 300), str(tmp_path / "store.duckdb")
+    assert has_type(flame_db.check(frame, **OPTIONS), answers.ReadyJob)
+    assert has_type(flame_db.inspect(frame), answers.Inspection)
+    for _ in range(2):
+        result = flame_db.match(frame, **OPTIONS, store=store, name="n")
+    assert has_type(result.explain(int(frame.id[0])), answers.Explanation)
+    assert has_type(flame_db.compare_runs(store), answers.RunChanges)
+    assert has_type(flame_db.predict(store, frame), answers.StoredPredictions)
+    assert has_type(flame_db.clean(store, keep=1), answers.Cleanup)
+    (listed,) = flame_db.list_runs(store)
+    assert has_type({key: listed[key] for key in answers.ListedRun.__annotations__}, answers.ListedRun)

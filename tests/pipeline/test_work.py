@@ -1,0 +1,53 @@
+"""How much work a default run gives the database: its statements, its scans of the rows, and its copies of them."""
+
+import re
+
+import pytest
+
+from benchmarks import warehouse_designs
+from flame_db.engines.base import Engine
+from flame_db.engines.duckdb import DuckDBEngine
+from tests.warehouses import DuckDBWarehouse
+
+# These ask only for the columns, or for DuckDB's own count of a table.
+READ_NO_ROWS = ("sources/readable", "engines/measure", "engines/replace_view")
+
+
+def reads(statement, tables):
+    is_described = statement.step == "sources/everything" and "CREATE" not in statement.text
+    if is_described or statement.step in READ_NO_ROWS:
+        return False
+    return any(re.search(rf"(FROM|JOIN) \S*\b{table}\b", statement.text) for table in tables)
+
+
+def copies_of(source, statements):
+    """The tables that have a row for each of the source's."""
+    copies = []
+    for statement in statements:
+        made = re.search(r"CREATE (?:\w+ )?TABLE (\S+)", statement.text)
+        if made and reads(statement, [source, *copies]) and "GROUP BY" not in statement.text:
+            copies.append(made[1].rpartition(".")[2].strip('"'))
+    return copies
+
+
+@pytest.mark.not_on_spark("the benchmarks count its jobs")
+@pytest.mark.parametrize("design", ["crossed", "spending"])
+def test_the_work_of_a_default_run(db, design, monkeypatch):
+    frame = warehouse_designs.drawn(design, 20_000, 0).drop(columns="effect")
+    table = db.load(frame, "studied")
+    db.match(frame.head(500), id="id", name="makes_the_store", covariates=frame.columns[-1], outcome_model="none")
+    sent, running, is_in_place = [], Engine._running, isinstance(db, DuckDBWarehouse)
+
+    def listening(engine, statement):
+        # A warehouse hands its cells to the embedded DuckDB.
+        if is_in_place or not isinstance(engine, DuckDBEngine):
+            sent.append(statement)
+        return running(engine, statement)
+
+    monkeypatch.setattr(Engine, "_running", listening)
+    assert db.match(table, id="id").summary()["published"]
+    copies = copies_of("studied", sent)
+    assert len(copies) == (1 if is_in_place else 2)
+    scanned = ["studied", *copies] if is_in_place else copies
+    assert 5 <= sum(reads(statement, scanned) for statement in sent) <= 8
+    assert len(sent) <= 80
