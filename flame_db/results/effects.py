@@ -60,7 +60,7 @@ class WithEffects(StoredResult):
         import pandas as pd
 
         by_arm = {arm: frame_of(self.arm(arm)) for arm in self._record.arms}
-        frames = [frame.assign(**{ARM_COLUMN: arm}) for arm, frame in by_arm.items()]
+        frames = [frame.assign(**{ARM_COLUMN: arm})[[ARM_COLUMN, *frame.columns]] for arm, frame in by_arm.items()]
         return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=not keeps_index)
 
     def _curves(self) -> pd.DataFrame:

@@ -151,7 +151,7 @@ class StoredRun:
         for stored in self.arms:
             for batch in engine.batches(stored.select(engine, self.manifest.parts[0], ordered=True), self.id_names):
                 if self.manifest.arms:
-                    yield batch.append_column(ARM_COLUMN, pa.repeat(stored.arm, len(batch)))
+                    yield batch.add_column(0, ARM_COLUMN, pa.repeat(stored.arm, len(batch)))
                 else:
                     yield batch
 
