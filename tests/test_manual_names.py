@@ -13,7 +13,12 @@ OTHER_FLAGS = {"--data", "--runs", "--help"}
 
 
 def test_every_flag_is_taken_by_some_command():
-    taken = {flag for command in cli.commands.values() for option in command.params for flag in option.opts + option.secondary_opts}
+    taken = {
+        flag
+        for command in cli.commands.values()
+        for option in command.params
+        for flag in option.opts + option.secondary_opts
+    }
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]*[a-z0-9](?![\w*-])", MANUAL))
     assert len(named) > 80
     assert named - taken == OTHER_FLAGS

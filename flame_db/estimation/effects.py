@@ -116,17 +116,20 @@ def totals_for(cells: Cells, measures: Sequence[Measure], estimands: Sequence[st
 
 
 def effects_from(
-    influences: Influences, measure: Measure, of_groups: GroupVariance, weight_unit: float, is_overall: bool
+    influences: Influences, whole: Influences, measure: Measure, of_groups: GroupVariance, weight_unit: float
 ) -> dict[str, Effect]:
-    """By estimand. Sampling weights were divided by `weight_unit`."""
+    """By estimand. For a subgroup, the `whole` table gives the outcome's spread.
+
+    Sampling weights were divided by `weight_unit`.
+    """
     effects = {}
     for estimand in filter(influences.can_estimate, measure.estimands):
-        comparison = _ArmComparison(influences, measure, estimand)
+        comparison = _ArmComparison(influences, whole, measure, estimand)
         if not comparison.is_matched:
             continue
         if (arm := comparison.arm_with_no_denominator) is None:
             effects[estimand] = comparison.effect(of_groups, weight_unit)
-        elif is_overall and estimand == measure.estimands[0]:
+        elif influences is whole and estimand == measure.estimands[0]:
             raise InputError(
                 f"--measure {measure.name} divides by {measure.outcomes[1].name!r}, whose total is zero or less in the "
                 f"matched {ARM_NAMES[arm]} arm. Check its window and condition, or divide by something else."
@@ -137,7 +140,8 @@ def effects_from(
 class _ArmComparison:
     """One measure under one estimand's weights. Its arrays are indexed [outcome, arm]."""
 
-    def __init__(self, influences: Influences, measure: Measure, estimand: str) -> None:
+    def __init__(self, influences: Influences, whole: Influences, measure: Measure, estimand: str) -> None:
+        self._whole = whole
         self._influences, self._measure, self._estimand = influences, measure, estimand
         self._centres = np.array([[outcome.centre] for outcome in measure.outcomes])
         balancing = measure.outcomes[0].balancing
@@ -243,7 +247,7 @@ class _ArmComparison:
 
     def _moments_before_matching(self) -> tuple[Floats, Floats]:
         """The outcomes' means over both arms, and their covariance."""
-        suffixes, by_arm = self._measure.suffixes, self._influences.by_arm
+        suffixes, by_arm = self._measure.suffixes, self._whole.by_arm
         weight = by_arm(_SAMPLED).sum() or math.inf
         means = np.array([by_arm(f"{_SAMPLED}_outcome{suffix}").sum() / weight for suffix in suffixes])
         products = np.zeros((len(suffixes), len(suffixes)))

@@ -85,6 +85,15 @@ class Influences:
     # By their names in `sql/estimation/cluster_influences.sql`. A sum that is not listed is 0.
     sums: Mapping[str, float]
 
+    @classmethod
+    def together(cls, suffixes: Sequence[str], subgroups: Iterable[Influences]) -> Influences:
+        """Only its plain sums can be read, since a cluster may lie in several subgroups."""
+        sums: dict[str, float] = defaultdict(float)
+        for subgroup in subgroups:
+            for name, total in subgroup.sums.items():
+                sums[name] += total
+        return cls(suffixes, sums)
+
     def by_arm(self, name: str) -> Floats:
         return np.array([self.sums.get(f"{name}_{arm}", 0.0) for arm in (0, 1)])
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from flame_db.common.arms import ByArm
 from flame_db.engines.base import DerivedTable, Engine, TableOrQuery
 from flame_db.estimation.effects import Effects, effects_from, totals_for
-from flame_db.estimation.influence import influences_of
+from flame_db.estimation.influence import Influences, influences_of
 from flame_db.estimation.later_treatment import treated_share_sql
 from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.roles import ESTIMANDS
@@ -99,12 +99,14 @@ def measure(
     if cohort.used_up_without and not measures[0].is_ratio:
         leftovers = leftover_sums(cells, cohort.used_up_without)
     effects: list[Effects] = [{} if by else {0: {}} for _ in measures]
-    for subgroup, influences in found.items():
-        layer, code = divmod(subgroup, subgroups)
-        of_groups = GroupVariance(matched, leftovers[subgroup]) if subgroup in leftovers else GroupVariance(matched)
-        effects[layer][code] = effects_from(
-            influences, measures[layer], of_groups, cohort.layout.weight_unit, is_overall=by is None
-        )
+    for layer, each in enumerate(measures):
+        parts = {subgroup: part for subgroup, part in found.items() if subgroup // subgroups == layer}
+        whole = Influences.together(each.suffixes, parts.values())
+        for subgroup, part in parts.items():
+            of_groups = GroupVariance(matched, leftovers[subgroup]) if subgroup in leftovers else GroupVariance(matched)
+            effects[layer][subgroup % subgroups] = effects_from(
+                part, whole if by else part, each, of_groups, cohort.layout.weight_unit
+            )
     return effects
 
 

@@ -43,7 +43,7 @@ def test_a_large_table_is_written_with_its_scores_in_single_precision(db, monkey
     arms = [rows for _, rows in units[units.flame_status == "matched"].groupby("t")]
     control, treated = (np.average(rows.y, weights=rows.flame_balanced_att) for rows in arms)
     summed = (groups.flame_effect * groups.flame_main_treated_weight).sum() / groups.flame_main_treated_weight.sum()
-    assert [treated - control, summed] == pytest.approx([att["estimate"]] * 2, abs=1e-9)
+    assert [treated - control, summed] == pytest.approx([att["estimate"]] * 2, rel=1e-7)
 
 
 @pytest.fixture

@@ -101,8 +101,8 @@ def nightly(db):
     ("step", "nth"),
     [
         ("sources/screen", 1),
-        ("methods/rounds/cells_with_quorum", 1),
-        ("methods/rounds/group_keys", 1),
+        ("matching/summed_cells", 1),
+        ("methods/rounds/rounds", 1),
         ("estimation/groups", 1),
         ("engines/insert_records", 2),
         ("engines/replace_view", 3),

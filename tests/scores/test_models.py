@@ -103,7 +103,9 @@ def test_knots_crowd_where_the_mass_is():
 @pytest.mark.slow
 def test_the_engine_scores_as_python_does(db, name, monkeypatch):
     seen, learn_models = [], analysis.learn_models
-    monkeypatch.setattr(analysis, "learn_models", lambda *given: seen.append(learn_models(*given)) or seen[-1])
+    monkeypatch.setattr(
+        analysis, "learn_models", lambda *given, **more: seen.append(learn_models(*given, **more)) or seen[-1]
+    )
     frame = tangled_table(0) if name == "tangled" else drawn(name, 4000, 2)
     result = db.match(frame, id="id", exclude="effect", max_pe_increase=0, accept="bias")
     (models,) = seen

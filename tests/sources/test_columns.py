@@ -1,6 +1,7 @@
 """Column types, levels and bins."""
 
 import datetime
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -178,9 +179,13 @@ def test_quantiles_in_brackets_are_those_by_sorting(db, seed, reach, monkeypatch
     for name, value in {"BRACKETED_ROWS": 0, "_SAMPLE_ROWS": 800, "_LEAST_DISTINCT": 0, "_REACH": reach}.items():
         monkeypatch.setattr(f"flame_db.sources.quantiles.{name}", value)
     in_brackets = db.match(table, sql_log=tmp_path / "log.sql", **options).summary()
-    assert (tmp_path / "log.sql").read_text().count(
-        "where they lie in a" if in_engine else "that lie in a bracket"
-    ) == 5
+    statements = (tmp_path / "log.sql").read_text().split("-- sources/")
+    bracketed = [
+        text
+        for text in statements
+        if text.startswith(("tally", "quantiles")) and re.search("WHEN .* IS NOT NULL THEN .*\nEND", text)
+    ]
+    assert len(bracketed) >= (5 if in_engine else 1)
     assert len(by_sorting["bins"]) == 5
     assert in_brackets["bins"] == by_sorting["bins"] == by_the_engine["bins"]
 

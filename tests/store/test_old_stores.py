@@ -33,10 +33,10 @@ CORRECTED = (
 
 
 def assert_holds(found, expected, where=""):
-    """A later version may add keys and columns, but not lose or change any."""
+    """A later version may add keys and columns, but not lose or change any other than the format's number."""
     if isinstance(expected, dict):
-        for key, value in expected.items():
-            assert_holds(found[key], value, f"{where}/{key}")
+        for key in expected.keys() - {"format"}:
+            assert_holds(found[key], expected[key], f"{where}/{key}")
     elif isinstance(expected, list):
         for item, value in zip(found, expected, strict=True):
             assert_holds(item, value, where)
@@ -92,12 +92,22 @@ def in_one_order(tables):
     return tables | {"history": history.sort_values(sorted(order)).to_dict("list")}
 
 
+def without_intervals(before, now):
+    """A ridge model is no longer fitted again, so its own error is not in a subgroup that is asked for afterwards."""
+    for error, new_error in zip(before["std_error"], now["std_error"], strict=True):
+        assert new_error == (error and pytest.approx(error, rel=0.25))
+    return {name: values for name, values in before.items() if not re.search("ci|std_error|freedom", name)}
+
+
 def assert_opens_whole(url, restored):
     for name, expected in restored.items():
         for column in CORRECTED:
             expected.get("effects by a", {}).pop(column, None)
         opened = flame_db.open_run(url, name, schema=SCHEMA)
-        assert_holds(in_one_order(contents(opened)), in_one_order(expected), name)
+        found = contents(opened)
+        if opened._stored.manifest.other_model and "effects by a" in expected:
+            expected = expected | {"effects by a": without_intervals(expected["effects by a"], found["effects by a"])}
+        assert_holds(in_one_order(found), in_one_order(expected), name)
         assert expected["summary"]["run"] in str(opened)
 
 

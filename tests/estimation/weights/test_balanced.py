@@ -195,10 +195,10 @@ def without_overlap(kind):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        ("level", "tier is 'gold'"),
+        ("level", "tier is gold"),
         ("gap", "lab is missing"),
-        ("rule", "age is 60 or more"),
-        ("tail", "age is 82 or more"),
+        ("rule", "age >= 60"),
+        ("tail", "age >= 82"),
     ],
 )
 @pytest.mark.slow

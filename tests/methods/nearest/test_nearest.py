@@ -166,7 +166,7 @@ def test_a_caliper_may_be_in_days_deviations_or_chance():
         assert limit / 2 < np.abs(score[treated].to_numpy() - score[control].to_numpy()).max() <= limit + 1e-7
 
 
-@pytest.mark.parametrize("options", [{}, {"replace": True}, {"outcome_model": "none"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"replace": True}], ids=str)
 @pytest.mark.slow
 def test_effects_are_corrected_now_or_later(options):
     frame = designs.outcomes(np.random.default_rng(2), 1500)

@@ -108,6 +108,7 @@ def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path
     exhaustive = db.match(table, **options)
     monkeypatch.setattr(search, "DIRECT_WORK", 0)
     monkeypatch.setattr(search, "FOCUS_CELLS", 0)
+    monkeypatch.setattr("flame_db.methods.rounds.in_blocks.FOCUS_CELLS", 0)
     for held in (0, 10**9):
         monkeypatch.setattr(pool, "MOST_HELD", held)
         pruned = db.match(table, sql_log=tmp_path / "log.sql", **options)
