@@ -82,7 +82,10 @@ def test_the_bias_corrected_estimate_and_its_variance(in_r, estimand):
 
 @pytest.mark.parametrize(("estimand", "arm", "prediction"), [("att", 0, "untreated"), ("atc", 1, "treated")])
 def test_entropy_balancing(in_r, estimand, arm, prediction):
-    """Calibration by raking minimises the same divergence from the starting weights, under the same constraints."""
+    """Calibration by raking minimises the same divergence from the starting weights, under the same constraints.
+
+    The units of a cell share their weight, so it gets each cell's means.
+    """
     result = flame_db.match(people(3, 4000), **ROLES, bins={"age": AGES})
     units = result.units()
     units = units[units[f"flame_weight_{estimand}"] > 0]
@@ -93,6 +96,9 @@ def test_entropy_balancing(in_r, estimand, arm, prediction):
         prognosis=units.flame_prognosis,
         log_odds=logit(units.flame_propensity),
     )
+    numbers = ["age", "prediction", "prognosis", "log_odds"]
+    cells = [units.t, units.flame_block, units.sex, units.plan, np.digitize(units.age, AGES)]
+    terms[numbers] = terms[numbers].groupby(cells).transform("mean")
     script = (
         f"f <- ~ prediction + prognosis + log_odds + age + sex + factor(plan) + factor(findInterval(age, c({AGES[0]}, "
         f"{AGES[1]}))); x <- model.matrix(f, d); q <- qr(x); x <- x[, q$pivot[1:q$rank]]; is <- d$is_reweighted == 1; "
@@ -103,3 +109,6 @@ def test_entropy_balancing(in_r, estimand, arm, prediction):
     ours, start = (units[f"flame_{kind}_{estimand}"][units.t == arm].to_numpy() for kind in ("balanced", "weight"))
     assert np.abs(start / theirs - 1).max() > 0.05
     assert ours == pytest.approx(theirs, rel=0.002)
+    assert np.average(units.age[units.t == arm], weights=ours) == pytest.approx(
+        units.age[units.t != arm].mean(), abs=0.01
+    )
