@@ -83,6 +83,7 @@ def test_no_step_needs_one_task_to_see_every_row(spark, tmp_path, monkeypatch, k
     spark.session.conf.set("spark.sql.shuffle.partitions", "3")
     monkeypatch.setattr("flame_db.engines.spark.sizing.SORT_ROWS", 200)
     monkeypatch.setattr("flame_db.sources.quantiles.ToCut.can_be_held", False)
+    monkeypatch.setattr("flame_db.matching.cells.MOST_HANDED_OVER", 0)
     spark.session.conf.set("spark.sql.adaptive.coalescePartitions.enabled", "false")
     spark.session.conf.set("spark.sql.files.maxPartitionBytes", "8KB")
     random = np.random.default_rng(3)
@@ -192,7 +193,7 @@ def test_changed_columns_are_published_and_nothing_else_is_left(spark):
     assert spark.sql(f"SELECT count(*) FROM {mine}") == [(300,)]
     parts = ("balance", "effects", "groups", "history", "rounds", "segments", "sensitivity", "units")
     names = [f"{prefix}_{part}" for prefix in ("n", f"run_{second.run}") for part in parts]
-    names += [f"run_{second.run}_places", "n_checks"]
+    names += [f"run_{second.run}_cells", "n_checks"]
     assert spark.objects() == ["flame_db_checks", "flame_db_manifests", "flame_db_version", *sorted(names), "runs"]
     assert len(spark.everything()) == len(spark.objects()) + 7
 
