@@ -72,10 +72,11 @@ def _write(store: str, shape: Shape, rows: int) -> None:
 def _time(store: str, shape: Shape, repeats: int) -> tuple[float, int]:
     """The median seconds, and the peak MB."""
     import flame_db
+    from benchmarks import withheld
 
     logging.getLogger("flame_db").setLevel(logging.ERROR)
     roles, seconds = {"treatment": "t", "outcome": "y", "id": "id"}, []
-    flame_db.match(store, table="small", **roles)
+    withheld.match(store, table="small", **roles)
     for _ in range(repeats):
         started = time.perf_counter()
         flame_db.match(store, table="source", **roles | shape.options)

@@ -60,9 +60,10 @@ def _floor(url: str, folder: Path) -> float:
 
 def _match(url: str, folder: Path, repeats: int) -> dict[str, Any]:
     import flame_db
+    from benchmarks import withheld
 
     logging.getLogger("flame_db").setLevel(logging.ERROR)
-    flame_db.match(url, query=f"SELECT * FROM parquet.`{folder}/source` LIMIT 500", max_rounds=2, **OPTIONS)
+    withheld.match(url, query=f"SELECT * FROM parquet.`{folder}/source` LIMIT 500", max_rounds=2, **OPTIONS)
     seconds = []
     for _ in range(repeats):
         started = time.time()

@@ -101,12 +101,13 @@ def _bytes_in_use(url: str) -> int:
 def time_match(url: str, case: Case, settings: dict[str, Any]) -> dict[str, Any]:
     """The whole call, to stored and published tables. The floor is timed just before each repeat."""
     import flame_db
+    from benchmarks import withheld
 
     logger, clock = logging.getLogger("flame_db"), _RoundClock()
     logger.addHandler(clock)
     logger.setLevel(logging.INFO)
     options = {"treatment": "t", "outcome": "y", "id": "id", **case.options, **settings}
-    flame_db.match(url, query="SELECT * FROM source LIMIT 500", **options | {"max_rounds": 2})  # loads the modules
+    withheld.match(url, query="SELECT * FROM source LIMIT 500", **options | {"max_rounds": 2})  # loads the modules
     if "dame-flame" in case.rivals and settings == SETTINGS[PAPER]:
         options["holdout_from"] = "holdout"
     seconds, floors, covariates = [], [], tables.covariates_in(url)

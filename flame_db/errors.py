@@ -42,7 +42,11 @@ class QualityGateError(FlameError):
 
     def __init__(self, message: str, result: Any) -> None:
         super().__init__(message)
-        self.result, self.summary = result, result.summary()
+        self.result, self.summary = result, result and result.summary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result holds a connection, so only the summary passes to another process."""
+        return type(self), (str(self), None), {"summary": self.summary}
 
 
 class BusyError(FlameError):

@@ -1,6 +1,7 @@
 """A run that fails a check is stored and withheld, and every surface says so."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -30,6 +31,14 @@ def checks_shown(db):
     for run, published, verdict, check, status in db.sql(query):
         found.setdefault(run, (published, verdict, []))[2].extend([check] * (status in ("failed", "accepted")))
     return {run: (published, verdict, sorted(checks)) for run, (published, verdict, checks) in found.items()}
+
+
+def test_the_error_passes_to_another_process():
+    with pytest.raises(flame_db.QualityGateError) as raised:
+        flame_db.match(NOBODY_ALIKE, **ROLES, exact="region")
+    copy = pickle.loads(pickle.dumps(raised.value))
+    assert (str(copy), copy.summary, copy.result) == (str(raised.value), raised.value.summary, None)
+    assert copy.summary["verdict"] == "withheld"
 
 
 def test_a_sound_run_has_a_row_for_each_check():
