@@ -240,6 +240,12 @@ class Engine(Dialect):
             return self.materialise(query, into)
         return self.upload(query.step, source.batches(query), into)
 
+    def within_reach(self, source: Engine, query: Statement, scratch: Scratch) -> Statement:
+        """A query of this engine or of another, as one that this engine can run."""
+        if source is self:
+            return query
+        return self.sql("sources/everything", source=scratch.add(self.copied_from(source, query)))
+
     def taken_from(self, source: Engine, table: Table) -> Table:
         """A scratch table in place of another engine's. One of this engine's own stays as it is."""
         if source is self:

@@ -116,20 +116,20 @@ def totals_for(cells: Cells, measures: Sequence[Measure], estimands: Sequence[st
 
 
 def effects_from(
-    influences: Influences, whole: Influences, measure: Measure, of_groups: GroupVariance, weight_unit: float
+    influences: Influences, whole: Influences | None, measure: Measure, of_groups: GroupVariance, weight_unit: float
 ) -> dict[str, Effect]:
-    """By estimand. For a subgroup, the `whole` table gives the outcome's spread.
+    """By estimand. Only a subgroup has a `whole`, which gives the outcome's spread.
 
     Sampling weights were divided by `weight_unit`.
     """
     effects = {}
     for estimand in filter(influences.can_estimate, measure.estimands):
-        comparison = _ArmComparison(influences, whole, measure, estimand)
+        comparison = _ArmComparison(influences, whole or influences, measure, estimand)
         if not comparison.is_matched:
             continue
         if (arm := comparison.arm_with_no_denominator) is None:
             effects[estimand] = comparison.effect(of_groups, weight_unit)
-        elif influences is whole and estimand == measure.estimands[0]:
+        elif whole is None and estimand == measure.estimands[0]:
             raise InputError(
                 f"--measure {measure.name} divides by {measure.outcomes[1].name!r}, whose total is zero or less in the "
                 f"matched {ARM_NAMES[arm]} arm. Check its window and condition, or divide by something else."

@@ -74,6 +74,6 @@ def store_groups(
     if not fields:
         return engine.copied_from(cells.engine, figures, into)
     with engine.scratch() as scratch:
-        groups = figures if cells.engine is engine else scratch.add(engine.copied_from(cells.engine, figures))
+        groups = engine.within_reach(cells.engine, figures, scratch)
         query = engine.sql("estimation/groups_with_values", groups=groups, units=matching.units, fields=fields)
         return engine.materialise(query, into)

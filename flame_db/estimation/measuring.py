@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from flame_db.common.arms import ByArm
-from flame_db.engines.base import DerivedTable, Engine, TableOrQuery
+from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.effects import Effects, effects_from, totals_for
 from flame_db.estimation.influence import Influences, influences_of
 from flame_db.estimation.later_treatment import treated_share_sql
@@ -101,12 +101,10 @@ def measure(
     effects: list[Effects] = [{} if by else {0: {}} for _ in measures]
     for layer, each in enumerate(measures):
         parts = {subgroup: part for subgroup, part in found.items() if subgroup // subgroups == layer}
-        whole = Influences.together(each.suffixes, parts.values())
+        whole = Influences.together(each.suffixes, parts.values()) if by else None
         for subgroup, part in parts.items():
             of_groups = GroupVariance(matched, leftovers[subgroup]) if subgroup in leftovers else GroupVariance(matched)
-            effects[layer][subgroup % subgroups] = effects_from(
-                part, whole if by else part, each, of_groups, cohort.layout.weight_unit
-            )
+            effects[layer][subgroup % subgroups] = effects_from(part, whole, each, of_groups, cohort.layout.weight_unit)
     return effects
 
 
@@ -120,4 +118,4 @@ def _layered(cohort: Cohort, measures: Sequence[Measure], by: Subgrouping | None
         subgroup=by.code_sql if by else "0",
         subgroups=by.size if by else 1,
     )
-    return Cells(cohort.engine, DerivedTable(str(query), 0, ()), cohort.layout)
+    return Cells.of_units(cohort.engine, cohort.layout, query)

@@ -32,15 +32,15 @@ def weigh(
     matching: Matching,
     cells: Cells,
     matched: Counts,
-    balancing_models: Models | None,
+    models: Models | None,
     noise: ByArm[float],
     into: Mapping[str, str],
 ) -> Weighting:
-    """The weights are balanced if there are `balancing_models`. `noise` is each arm's residual variance.
+    """The weights are balanced if there are `models`. `noise` is each arm's residual variance.
 
     `into` names the tables of the cells and the groups, unless they are scratch. The method's own are dropped.
     """
-    home, matches, models = cells.engine, matching.matches, balancing_models
+    home, matches = cells.engine, matching.matches
     query = home.sql(
         "estimation/matching_weights", cells=cells, matches=matches, with_reuse=not (models or matches.weighted)
     )

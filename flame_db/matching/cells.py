@@ -36,6 +36,11 @@ class Cells:
     # The columns that hold the mean of a product.
     products: Collection[str] = ()
 
+    @classmethod
+    def of_units(cls, engine: Engine, layout: Layout, query: Statement, rows: int = 0) -> Cells:
+        """Each row of a query, as a cell of its own."""
+        return cls(engine, DerivedTable(str(query), rows, ()), layout)
+
     @property
     def is_summed(self) -> bool:
         return self.key != ("unit",)
@@ -71,7 +76,7 @@ class Cells:
 def single_cells(engine: Engine, layout: Layout, scored: TableOrQuery, rows: int, holdout: Counts) -> Cells:
     """Each unit that takes part is a cell of its own. `scored` has the predictions as mu0 and mu1."""
     query = engine.sql("matching/single_cells", units=scored, layout=layout, held_out=below(holdout))
-    return Cells(engine, DerivedTable(str(query), rows, ()), layout)
+    return Cells.of_units(engine, layout, query, rows)
 
 
 def can_be_summed(layout: Layout) -> bool:

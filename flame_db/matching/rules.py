@@ -17,7 +17,7 @@ from flame_db.common.text import spelled
 from flame_db.engines.base import Engine
 from flame_db.matching.keys import Field
 from flame_db.matching.sample import Sample
-from flame_db.sources.coding import label
+from flame_db.sources.coding import EARLIEST_DATE, LATEST_DATE, label
 from flame_db.sources.values import DAY, Slot
 
 Test = Literal["<", ">=", "in", "not in", "is missing", "is known"]
@@ -27,8 +27,6 @@ _OPPOSITES |= {opposite: test for test, opposite in _OPPOSITES.items()}
 _MOST_BINS = 20
 # Of a category's levels, so many of the commonest may be named.
 _MOST_LEVELS = 12
-# In seconds, about the years 100 and 8900: a date beyond them stands for always or never.
-_REAL_DATES = (-5.9e10, 2.19e11)
 _ENDLESS = {"infinity": 1e12, "-infinity": -1e12}
 
 
@@ -208,7 +206,7 @@ def _by_level(field: Field, codes: Ints, searched: Bools, gain: Floats) -> Condi
 
 def _round_cuts(values: Floats, slot: Slot) -> list[float]:
     """Between each two neighbouring quantiles, the number with the fewest digits; for a date, the roundest day."""
-    low, high = _REAL_DATES if slot.is_date else (-np.inf, np.inf)
+    low, high = (EARLIEST_DATE, LATEST_DATE) if slot.is_date else (-np.inf, np.inf)
     known = values[(values > low) & (values < high)]
     if not len(known):
         return []

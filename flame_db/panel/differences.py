@@ -23,7 +23,7 @@ import pyarrow as pa
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Bools, Floats
-from flame_db.engines.base import DerivedTable, Engine, Scratch, Statement, Table
+from flame_db.engines.base import Engine, Scratch, Statement, Table
 from flame_db.estimation.effects import Effect, Figures
 from flame_db.estimation.influence import Influences, influences_of
 from flame_db.matching.cells import Cells
@@ -149,7 +149,7 @@ def _compared(
         },
         is_overall=by is None,
     )
-    residuals = Cells(engine, DerivedTable(str(query), 0, ()), layout)
+    residuals = Cells.of_units(engine, layout, query)
     found = influences_of(residuals, ["att"], is_clustered=True, suffixes=[""], totals={})
 
     def effects(chosen: Mapping[int, tuple[int, Bools]]) -> dict[int, Effect]:

@@ -152,7 +152,7 @@ def _weigh(analysis: Analysis, problem: Problem[Any], decision: Decision) -> tup
         decision.matching,
         cells,
         decision.matched,
-        balancing_models=models if is_balanced else None,
+        models=models if is_balanced else None,
         noise=models.findings.residual_variance if models else noise,
         into=analysis.tables,
     )

@@ -25,9 +25,9 @@ MOST_CATEGORIES = 20
 DEFAULT_BINS = 5
 MAX_LEVELS = 1_000_000
 EXTENTS_AT_ONCE = 300
-# In seconds: about the years 100 and 8900.
-_EARLIEST = -59_000_000_000
-_LATEST = 219_000_000_000
+# In seconds, about the years 100 and 8900: a date beyond them stands for always or never.
+EARLIEST_DATE = -59_000_000_000
+LATEST_DATE = 219_000_000_000
 _MOST_CODES = 5000
 _ROWS_FOR_A_CODE = 20
 _NAMES_A_CODE = re.compile(r"(?i)(^|[_ ])(zip|plz|fips)$|(^|[_ ]|zip|post|postal)code$")
@@ -104,7 +104,7 @@ def choose_codings(
         ends, asked = list[float](), bins.get(slot.name)
         if slot.kind == "float" and extent.present:
             check_can_be_squared(slot.name, extent.low, extent.high)
-        if slot.is_date and extent.present and not _EARLIEST < extent.low <= extent.high < _LATEST:
+        if slot.is_date and extent.present and not EARLIEST_DATE < extent.low <= extent.high < LATEST_DATE:
             slot, extent, ends = _with_ends(engine, rows, slot, extent)
         with_ends.append((slot, extent, ends))
         if slot.kind == "text":
@@ -182,7 +182,7 @@ def _coding(
 
 def is_real_date(engine: Engine, slot: Slot) -> str:
     """SQL that is false for a date that stands for always or never."""
-    return f"{slot.value(engine)} BETWEEN {_EARLIEST} AND {_LATEST}"
+    return f"{slot.value(engine)} BETWEEN {EARLIEST_DATE} AND {LATEST_DATE}"
 
 
 def _with_ends(engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent) -> tuple[Slot, Extent, list[float]]:
@@ -190,7 +190,10 @@ def _with_ends(engine: Engine, rows: TableOrQuery, slot: Slot, extent: Extent) -
     finite = f"CASE WHEN {is_real_date(engine, slot)} THEN {slot.value(engine)} END"
     low, high = (float(end or 0) for end in engine.ranges(rows, finite)[0])
     gap = (high - low) // (10 * DAY) * DAY + DAY
-    floor, ceiling = low - gap if extent.low <= _EARLIEST else None, high + gap if extent.high >= _LATEST else None
+    floor, ceiling = (
+        low - gap if extent.low <= EARLIEST_DATE else None,
+        high + gap if extent.high >= LATEST_DATE else None,
+    )
     cuts = [*([low] if floor is not None else []), *([ceiling] if ceiling is not None else [])]
     return replace(slot, floor=floor, ceiling=ceiling), replace(extent, low=low if floor is None else floor), cuts
 

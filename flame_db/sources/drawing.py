@@ -141,8 +141,12 @@ class Draw:
         if not any(self.copied.roles.eligible):
             return
         (outside,) = self.engine.count_where(self.copied.tables[0], f"NOT {self._is_eligible(self.index, False)}")
-        if outside:
-            notes.warn(
-                f"{counted(outside, 'treated unit')} would not be eligible on their own date, as their controls must "
-                "be. They are matched all the same; to leave them out, use --query."
-            )
+        warn_of_ineligible_treated(outside, notes)
+
+
+def warn_of_ineligible_treated(count: int, notes: Notes) -> None:
+    if count:
+        notes.warn(
+            f"{counted(count, 'treated unit')} would not be eligible on their own date, as their controls must be. "
+            "They are matched all the same; to leave them out, use --query."
+        )

@@ -61,9 +61,7 @@ class Checkpoint:
             engine.copied_from(source, query, self._groups)
             return
         with engine.scratch() as scratch:
-            if source is not engine:
-                query = engine.sql("sources/everything", source=scratch.add(engine.copied_from(source, query)))
-            engine.append(Table(self._groups, 0), query)
+            engine.append(Table(self._groups, 0), engine.within_reach(source, query, scratch))
 
     def groups_in(self, engine: Engine, rounds: int) -> Table:
         """A scratch table with the keys of the first rounds' groups."""

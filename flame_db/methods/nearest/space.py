@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Statement
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import exact_mask
 from flame_db.methods.nearest.options import SCORE, NearestOptions
 from flame_db.methods.problem import Problem
 from flame_db.options.values import Width
+from flame_db.sources.drawing import warn_of_ineligible_treated
 from flame_db.sources.magnitudes import LARGEST_VALUE
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import DAY, Slot
@@ -214,11 +214,8 @@ def _dates(problem: Problem[NearestOptions]) -> dict[str, str]:
     moment = index.number(engine)
     opens = f"coalesce({first.number(engine)}, {engine.literal(-FAR)})" if first else engine.literal(-FAR)
     ends = [engine.literal(FAR), *(through(slot) for slot in [last] if slot)]
-    if (first or last) and (outside := count(f"{moment} < {opens} OR {moment} > {ends[-1]}")):
-        problem.notes.warn(
-            f"{counted(outside, 'treated unit')} would not be eligible on their own date, as their controls must be. "
-            "They are matched all the same; to leave them out, use --query."
-        )
+    if first or last:
+        warn_of_ineligible_treated(count(f"{moment} < {opens} OR {moment} > {ends[-1]}"), problem.notes)
     if study.follow_up:
         # Controls may end on the set's date only if the treated do.
         end = study.follow_up.time
