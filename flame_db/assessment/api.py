@@ -12,7 +12,7 @@ from flame_db.assessment.distances import make_distance
 from flame_db.assessment.errors import ModelScore, check_outcome, rank_models
 from flame_db.assessment.options import AssessRequest, PairOptions
 from flame_db.assessment.pairing import Pairing, PairRules, pair_up
-from flame_db.common.arrays import Ints
+from flame_db.common.arrays import Batch, Ints
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
@@ -21,7 +21,6 @@ from flame_db.matching.draws import DRAWS
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import MODEL_ROWS, below, read_samples, shared_between
-from flame_db.matching.streaming import Batch
 from flame_db.options.keywords import AssessKeywords
 from flame_db.options.signatures import takes
 from flame_db.pipeline import closing

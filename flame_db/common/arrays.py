@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -17,3 +20,11 @@ NEAR_ZERO_SINGLE = 1e-30
 def usual_arithmetic() -> np.errstate:
     """NumPy's default handling of errors, whatever another package in the process has set."""
     return np.errstate(all="warn", under="ignore")
+
+
+# Columns by their names.
+Batch = dict[str, Any]
+
+
+def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
+    return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}

@@ -18,14 +18,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Floats, as_arrays
 from flame_db.decisions.amounts import floor_of, size_of_amounts
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, below, fitting_rows, read_samples
-from flame_db.matching.streaming import as_arrays
 from flame_db.scores.learning import learn_models
 from flame_db.scores.predictor import OutcomePredictor
 from flame_db.scores.writer import ScoreWriter
@@ -53,6 +52,8 @@ class EffectModel:
     proportional: _Proportional | None
     # From the stored outcome's units to an effect in the user's.
     factor: float
+    # What the run's correction for habits adds to each effect, in the user's units. The models cannot see it.
+    habit_correction: float
 
     def scores(self, engine: Engine, scratch: Scratch, units: TableOrQuery) -> Statement:
         """Each new row's `unit`, `effect` and `prognosis`, in the outcome's own units."""
@@ -65,6 +66,7 @@ class EffectModel:
             centre=self.layout.centre,
             proportional=second,
             factor=self.factor,
+            habit_correction=self.habit_correction,
             unit=self.layout.outcome_unit,
         )
 
@@ -81,7 +83,8 @@ def fit_effect_model(
     units = engine.sql("sources/some_rows", rows=matched.stored_units, where=among)
     samples = read_samples(engine, units, layout, sizes, most or fitting_rows(layout, sizes))
     additive, sample = _predictor(engine, layout, samples, sizes, seed), Sample.joined(samples)
-    model = EffectModel(layout, sample, additive, None, layout.outcome_unit * manifest.effect_factor)
+    factor = layout.outcome_unit * manifest.effect_factor
+    model = EffectModel(layout, sample, additive, None, factor, matched.att.habit_correction or 0.0)
 
     def in_sample(first: OutcomePredictor, second: OutcomePredictor | None) -> dict[str, Floats]:
         sampled = engine.sql("sources/some_rows", rows=units, where=below([arm.bound for arm in samples]))

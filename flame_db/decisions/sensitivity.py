@@ -10,7 +10,8 @@ value is the one share, of both, at which the bias equals the estimate. The test
 
 Three choices are our own. The regression is on a sample of the matched units, with a linear spline for each number, and
 its bias is laid about the run's own ATT. A covariate's shares are reduced by what its columns would explain by chance.
-And covariates that all but repeat each other are also taken together, since each alone adds little to the rest.
+And covariates that all but repeat each other, or are the dummy columns of one category, are taken together, since each
+alone adds little to the rest.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Bools, Floats, Ints
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.estimation.weighted_sample import MatchedSample
 from flame_db.matching.keys import Field
@@ -43,6 +44,8 @@ _MOST_PLAIN_LEVELS = 4
 _MOST_CROWDING = 3
 # Covariates that correlate this much are also taken together.
 _ALIKE = 0.8
+# Two yes/no covariates exclude each other if no row has both, where chance would give so many.
+_CLEARLY_EXCLUSIVE = 8
 # For each row. It lets columns that sum to each other be inverted.
 _PENALTY = 1e-7
 # A share of 1 would allow any bias.
@@ -103,7 +106,9 @@ def sensitivity_of(matched: MatchedUnits) -> Sensitivity | None:
         return None
     columns = design.dense()
     regression = _fitted(sampled, columns)
-    places = design.columns | {" + ".join(names): design.columns_of(names) for names in _alike(design, columns)}
+    categories = _dummies(sampled, [field for field in fields if field.name in design.columns])
+    places = {name: at for name, at in design.columns.items() if not any(name in names for names in categories)}
+    places |= {" + ".join(names): design.columns_of(names) for names in (*categories, *_alike(design, columns))}
     scale = regression.scale * float(sampled.sample.y.std()) / float(sampled.arm.std())
     scale *= matched.layout.outcome_unit * matched.manifest.effect_factor
     rows = [_benchmark(name, regression.shares(at), att, scale) for name, at in places.items()]
@@ -173,6 +178,20 @@ def _fitted(sampled: MatchedSample, columns: Floats) -> _Regression:
 def _alike(design: AdditiveDesign, columns: Floats) -> list[list[str]]:
     """Sets of covariates that are linked by high correlations of their first columns."""
     first = standardised(columns[:, [at[0] for at in design.columns.values()]])
-    count, sets = connected_components(np.abs(first @ first.T) >= _ALIKE * first.shape[1], directed=False)
-    found = [[name for name, at in zip(design.columns, sets, strict=True) if at == number] for number in range(count)]
-    return [names for names in found if len(names) > 1]
+    return _linked(list(design.columns), np.abs(first @ first.T) >= _ALIKE * first.shape[1])
+
+
+def _dummies(sampled: MatchedSample, fields: Sequence[Field]) -> list[list[str]]:
+    """Sets of yes/no covariates that are never both yes, and so spell out one category."""
+    flags = [field for field in fields if field.size == 2 and not field.binned]
+    if not flags:
+        return []
+    is_yes = np.array([sampled.sample.codes(field) for field in flags], float)
+    by_chance = np.outer(is_yes.sum(axis=1), is_yes.mean(axis=1))
+    return _linked([field.name for field in flags], (is_yes @ is_yes.T == 0) & (by_chance >= _CLEARLY_EXCLUSIVE))
+
+
+def _linked(names: Sequence[str], links: Bools) -> list[list[str]]:
+    count, sets = connected_components(links, directed=False)
+    found = [[name for name, at in zip(names, sets, strict=True) if at == number] for number in range(count)]
+    return [members for members in found if len(members) > 1]

@@ -18,12 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Floats, as_arrays
 from flame_db.decisions.effect_model import fit_effect_model
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.estimation.intervals import Estimate
 from flame_db.matching.sample import below
-from flame_db.matching.streaming import as_arrays
 from flame_db.record.decisions import UpliftCurve, UpliftPoint
 
 SHARES = np.linspace(0, 1, 21)

@@ -31,6 +31,7 @@ from flame_db.estimation.rare_events import variance_of_pseudo_events
 from flame_db.estimation.roles import COMPARISON, ESTIMANDS, MATCHING, ROLES, TARGET, before_balancing, weight_sql
 from flame_db.estimation.variance import GroupVariance
 from flame_db.matching.cells import Cells
+from flame_db.record.activity import HabitWindow
 from flame_db.record.effects import Crossover
 from flame_db.sources.screening import ARM_NAMES
 
@@ -50,7 +51,8 @@ class Figures:
 
     treated_mean: float
     control_mean: float
-    # The weighted difference in the outcome: by the groups' own weights, by the balanced ones, and with no matching.
+    # The weighted difference in the outcome: by the groups' own weights, by the balanced ones with any correction for
+    # habits, and with no matching.
     unadjusted: float
     weighted: float | None = None
     before_matching: float | None = None
@@ -65,8 +67,11 @@ class Figures:
     bias: float | None = None
     # What any weights for censoring add to the effect.
     censoring_correction: float | None = None
-    # For a panel: the periods of the treated that it is over.
+    # What an earlier window adds to it.
+    habit_correction: float | None = None
+    # For a panel: the periods of the treated that it is over, and how far it exceeds the effect on the other scale.
     unit_periods: float | None = None
+    beyond_other_scale: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +88,9 @@ class Effect:
     # For a time to an event.
     risk_difference: Estimate | None = None
     crossover: Crossover | None = None
+    habit: HabitWindow | None = None
+    # Whether 0 is the outcome's natural origin, so that the effect can be given as a lift.
+    has_origin: bool = True
 
 
 # By subgroup code (0 overall), then estimand. An effect that cannot be estimated is absent.
@@ -97,12 +105,18 @@ def crossover_in(effects: EffectsBy) -> Crossover | None:
     return att.crossover if att else None
 
 
+def habit_in(effects: EffectsBy) -> HabitWindow | None:
+    return next((effect.habit for effect in effects.get(None, {}).get(0, {}).values()), None)
+
+
 def totals_for(cells: Cells, measures: Sequence[Measure], estimands: Sequence[str]) -> dict[str, str]:
     """SQL for the plain sums that `effects_from` reads, by their names."""
     suffixes, weights = measures[0].suffixes, (_SAMPLED, TARGET, MATCHING, COMPARISON)
     totals = {weight: weight for weight in weights}
     for suffix in suffixes:
         totals |= {f"{weight}_outcome{suffix}": f"{weight} * outcome{suffix}" for weight in weights}
+        if any(outcome.habit for measure in measures for outcome in measure.outcomes):
+            totals |= {f"{role}_habit{suffix}": f"{role} * habit{suffix}" for role in (TARGET, COMPARISON)}
         if any(outcome.window for measure in measures for outcome in measure.outcomes):
             totals[f"treated_later{suffix}"] = f"CASE WHEN {COMPARISON} > 0 AND treated_share{suffix} > 0 THEN 1 END"
             totals[f"treated_share{suffix}"] = f"{COMPARISON} * treated_share{suffix}"
@@ -181,6 +195,7 @@ class _ArmComparison:
             # The total is over the denominator: what the target units' own orders, or years, add up to.
             target_weight *= self._means.values[-1] * measure.outcomes[1].unit
             unit /= measure.outcomes[1].unit
+        habit_correction = self._habit_correction()
         figures = Figures(
             treated_mean=float(values[1]),
             control_mean=float(values[0]),
@@ -191,7 +206,8 @@ class _ArmComparison:
             effective_treated=float(self._effective[1]),
             effective_control=float(self._effective[0]),
             target_weight=float(target_weight),
-            weighted=self._difference(self._undiluting @ self._weighted.ravel()),
+            weighted=self._difference(self._undiluting @ self._weighted.ravel()) + (habit_correction or 0.0),
+            habit_correction=habit_correction,
             bias=None if biases[0] is None else float(DIFFERENCE @ jacobian @ shifts),
         )
         is_risk = first.is_binary and not measure.is_ratio
@@ -203,9 +219,26 @@ class _ArmComparison:
             outcome_sd=self._outcome_sd(),
             unit=unit,
             crossover=None if measure.is_ratio else self._crossovers[0],
+            habit=self._habit_window(),
+            has_origin=first.has_origin,
         )
 
-    def _plain_means(self, weighting: ByArm[tuple[str, ...]]) -> Floats:
+    def _habit_window(self) -> HabitWindow | None:
+        first = self._measure.outcomes[0]
+        if self._measure.is_ratio or not first.habit:
+            return None
+        return HabitWindow(measure=first.habit.earlier.name, scale=first.habit.scale * first.unit)
+
+    def _habit_correction(self) -> float | None:
+        if not any(outcome.habit for outcome in self._measure.outcomes):
+            return None
+        offsets = self._plain_means(ROLES[self._estimand], "habit") - self._centres
+        # The offsets' gap moves the mean that the estimand does not observe.
+        moved = np.outer(offsets @ DIFFERENCE, np.multiply(_UNOBSERVED[self._estimand], -DIFFERENCE))
+        corrected, plain = (self._undiluting @ means.ravel() for means in (self._weighted + moved, self._weighted))
+        return self._difference(corrected) - self._difference(plain)
+
+    def _plain_means(self, weighting: ByArm[tuple[str, ...]], value: str = "outcome") -> Floats:
         """NaN for an arm with no weight."""
 
         def total(name: str) -> Floats:
@@ -213,7 +246,7 @@ class _ArmComparison:
             return np.array([sum(by_arm(weight + name)[arm] for weight in weighting[arm]) for arm in (0, 1)])
 
         weight = np.where(total("") > 0, total(""), np.nan)
-        return np.asarray([total(f"_outcome{suffix}") / weight for suffix in self._measure.suffixes] + self._centres)
+        return np.asarray([total(f"_{value}{suffix}") / weight for suffix in self._measure.suffixes] + self._centres)
 
     def _reported(self, means: Floats) -> tuple[Floats, Floats]:
         """From its outcomes' means, the measure's own in each arm, and their derivatives."""

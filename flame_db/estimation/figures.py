@@ -109,13 +109,14 @@ def _difference(effect: Effect, scale: Scale) -> EffectFigures:
         outcome_sd=in_own_units(effect.outcome_sd),
         before_matching=in_own_units(figures.before_matching),
         censoring_correction=figures.censoring_correction,
+        habit_correction=in_own_units(figures.habit_correction),
     )
 
 
 def _in_other_terms(figures: EffectFigures, effect: Effect) -> EffectFigures:
     """With the effect as a share and as a total, and the outcome with the treatment and without."""
     difference, (control, treated), unit = effect.difference, effect.means, effect.unit
-    if abs(control.value) > _ROUNDING_OF_MEANS * max(abs(treated.value), effect.outcome_sd):
+    if effect.has_origin and abs(control.value) > _ROUNDING_OF_MEANS * max(abs(treated.value), effect.outcome_sd):
         low, high = intervals.relative_interval(difference, control, treated) or (None, None)
         figures = replace(
             figures, relative=difference.value / control.value, relative_ci_low=low, relative_ci_high=high

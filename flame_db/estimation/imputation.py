@@ -17,13 +17,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Batch, Floats, Ints
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, sample_from, uniform
-from flame_db.matching.streaming import Batch, transform
+from flame_db.matching.streaming import transform
 from flame_db.scores.additive import AdditiveDesign, Inputs
 
 DEFAULT_IMPUTATIONS = 5

@@ -18,7 +18,6 @@ from flame_db.options.measures import Window
 from flame_db.record.effects import Crossover
 from flame_db.sources.values import DAY, Slot
 
-_BUILDS_UP = ("sum", "count")
 # Past this share, too little is left to rescale.
 MOST_OF_THE_WINDOW = 0.8
 
@@ -32,7 +31,7 @@ def treated_share_sql(engine: Engine, index: Slot, treated_later: Slot, window: 
 
 def crossover_of(window: Window, controls: float, treated_later: float, share_of_window: float) -> Crossover:
     """Among the matched controls that have the outcome."""
-    is_corrected = window.function in _BUILDS_UP and share_of_window < MOST_OF_THE_WINDOW
+    is_corrected = window.builds_up and share_of_window < MOST_OF_THE_WINDOW
     return Crossover(
         controls=round(controls),
         treated_later=round(treated_later),

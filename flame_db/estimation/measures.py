@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flame_db.estimation.habits import Habit
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.options.measures import Window
 
@@ -29,11 +30,15 @@ class ModelledOutcome:
     starts_at_zero: bool = False
     # None with no model.
     balancing: Balancing | None = None
-    # If some units lack it: SQL for a factor on the others' comparison weights.
-    comparison_factor: str | None = None
+    # If some units lack it: SQL for how many units each of the others stands for.
+    attrition_weight: str | None = None
     # If controls may be treated during its window: that window, and SQL for the share of it that they are treated for.
     window: Window | None = None
     treated_share: str = "0"
+    # If an earlier window corrects it: how, and SQL for what that has added to both predictions.
+    habit: Habit | None = None
+    habit_offset: str = "0"
+    has_origin: bool = True
 
     def bias(self, estimand: str) -> float | None:
         """What its model may have left."""
@@ -60,5 +65,5 @@ class Measure:
         return SUFFIXES[: len(self.outcomes)]
 
     @property
-    def comparison_factor(self) -> str:
-        return next((outcome.comparison_factor for outcome in self.outcomes if outcome.comparison_factor), "1")
+    def attrition_weight(self) -> str:
+        return next((outcome.attrition_weight for outcome in self.outcomes if outcome.attrition_weight), "1")

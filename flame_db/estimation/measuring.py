@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 from flame_db.common.arms import ByArm
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.estimation.effects import Effects, effects_from, totals_for
+from flame_db.estimation.habits import EarlierWindow
 from flame_db.estimation.influence import Influences, influences_of
 from flame_db.estimation.later_treatment import treated_share_sql
 from flame_db.estimation.measures import Measure, ModelledOutcome
-from flame_db.estimation.roles import ESTIMANDS
+from flame_db.estimation.roles import ESTIMANDS, leading_estimand
+from flame_db.estimation.storage import Storage
 from flame_db.estimation.variance import GroupVariance, MatchedSums, leftover_sums
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.cells import Cells
@@ -34,6 +36,15 @@ class Cohort:
     windows: Mapping[str, Window] = field(default_factory=dict)
     # Of the model of the outcome that the matching saw.
     balancing: Balancing | None = None
+    storage: Storage = field(default_factory=Storage)
+    # By outcome, the earlier window that corrects it for habits.
+    earlier: Mapping[str, EarlierWindow] = field(default_factory=dict)
+    # Whether the user said when each unit can be seen, which then explains the gaps in its measures.
+    is_seen_in_part: bool = False
+
+    @property
+    def leading_estimand(self) -> str:
+        return leading_estimand(self.estimands)
 
     @property
     def first(self) -> ModelledOutcome:
@@ -50,6 +61,9 @@ class Cohort:
             is_binary=layout.binary_outcome,
             starts_at_zero=layout.starts_at_zero,
             balancing=self.balancing,
+            habit=self.storage.habit,
+            habit_offset="habit" if self.storage.habit else "0",
+            has_origin=layout.has_origin,
         )
         return self.with_window(outcome)
 

@@ -6,6 +6,8 @@ weight of each role, and one, `matching`, with what the comparison weight was be
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from flame_db.common.arms import ByArm
 
 TARGET = "target"
@@ -18,6 +20,11 @@ ROLES: dict[str, ByArm[tuple[str, ...]]] = {
     "atc": ByArm(control=(TARGET,), treated=(COMPARISON,)),
 }
 ESTIMANDS = tuple(ROLES)
+
+
+def leading_estimand(estimands: Sequence[str]) -> str:
+    """Of those that have one target arm."""
+    return "att" if "att" in estimands else "atc"
 
 
 def arms_with(role: str, estimand: str) -> list[int]:

@@ -1,8 +1,8 @@
-"""The check of sampling weights that follow the outcome, as those of a case-control sample do.
+"""The check of sampling weights that follow the outcome, for a run whose weights are not balanced.
 
-Within a group the controls' weights are rescaled to the treated's, and the models are fitted without weights. Both are
-right if the weights depend on the covariates alone. Otherwise small groups undo the weighting, and the controls' mean
-moves toward the sample's own. With the weight w and the outcome y each less its regression on the covariates,
+Within a group the controls' weights are rescaled to the treated's. That is right if the weights depend on the
+covariates alone. Otherwise small groups undo the weighting, and the controls' mean moves toward the sample's own. With
+the weight w and the outcome y each less its regression on the covariates,
 
     the most that the mean can move = covariance of w and y ÷ mean weight
 
@@ -23,6 +23,7 @@ from flame_db.estimation.suspects import some_rows
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
 from flame_db.scores.additive import AdditiveDesign, linear_inputs
+from flame_db.sources.roles import ATTRITION_WEIGHT
 
 # Of the weight and the outcome, given the covariates. Surveys that oversample by age or income stay well below it.
 _MOST_CORRELATION = 0.1
@@ -49,7 +50,7 @@ def check_weights_in_groups(
 
 def check_sampling_weights(name: str, layout: Layout, samples: ByArm[Sample], units: int, notes: Notes) -> None:
     """`samples` have the outcome `name`, and stand for so many matched units."""
-    if layout.weight is None or not all(map(len, samples)):
+    if layout.weight is None or layout.weight.name == ATTRITION_WEIGHT or not all(map(len, samples)):
         return
     sample, arm = some_rows(samples)
     inputs: list[Any] = [np.ones(len(arm)), arm]
@@ -76,7 +77,7 @@ def check_sampling_weights(name: str, layout: Layout, samples: ByArm[Sample], un
         f"The weights in {layout.weight.name!r} follow {name!r} beyond what the covariates explain, as in a "
         f"case-control sample. Small groups undo such weights, which can move the effect by up to "
         f"{number(abs(moved), 2)}. Add what the sample was drawn by to --covariates. If that is the outcome itself, "
-        "match the whole population, or match exactly on a few categories with --max-rounds 0.",
+        "match again with the default method and model, which keep such weights.",
         correlation,
         _MOST_CORRELATION,
     )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.engines.base import Engine, Statement, TableOrQuery
+from flame_db.estimation.habits import Habit
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import below
 
@@ -22,9 +23,18 @@ class Storage:
     cell_key: tuple[str, ...] = ("unit",)
     # Whether the cells have balanced weights beside the groups' own.
     is_balanced: bool = False
+    # Whether those keep sampling weights that follow an outcome.
+    keeps_sampling_weights: bool = False
     # Whether a unit's effect uses its own outcome in place of its arm's mean, and whether it has an interval.
     own_outcome: bool = False
     has_intervals: bool = False
+    # The correction of the first outcome, if it has one.
+    habit: Habit | None = None
+
+    def with_habit(self, engine: Engine, habit: Habit) -> Storage:
+        offset = habit.offset(engine, self.columns["mu0"])
+        moved = {name: f"{self.columns[name]} + {offset}" for name in ("mu0", "mu1")}
+        return replace(self, columns=self.columns | moved | {"habit": offset}, habit=habit)
 
     def scored(self, engine: Engine, layout: Layout, rows: TableOrQuery) -> Statement:
         return engine.sql("estimation/scored_units", rows=rows, layout=layout, columns=self.columns)

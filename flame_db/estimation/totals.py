@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Floats, as_arrays
 from flame_db.matching.cells import Cells
 from flame_db.matching.keys import Field, spans
-from flame_db.matching.streaming import as_arrays
 
 # The engine counts neighbouring covariates together, up to so many bits of the key.
 _SPAN_BITS = 11

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.engines.base import Engine, Table
@@ -13,6 +13,8 @@ from flame_db.matching.cells import Cells
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import Matching
 from flame_db.scores.contract import Models
+from flame_db.scores.sampling import UsualWeight
+from flame_db.scores.writer import ScoreWriter
 
 
 @dataclass(frozen=True)
@@ -26,29 +28,39 @@ class Weighting:
     groups: Table
 
 
-def weigh(
+def weigh(matching: Matching, cells: Cells, matched: Counts, models: Models | None) -> Cells:
+    """The cells with their weights, which are balanced if there are `models`."""
+    home, matches = cells.engine, matching.matches
+    usual = models.training.usual_weight if models and not matches.weighted else None
+    if usual:
+        cells = _with_usual_weights(cells, usual)
+    query = home.sql(
+        "estimation/matching_weights",
+        cells=cells,
+        matches=matches,
+        with_reuse=not (models or matches.weighted),
+        has_usual_weights=usual is not None,
+    )
+    cells = cells.rewritten(query)
+    if models:
+        return with_balanced_weights(cells, matched, models)
+    return cells.derived(home.sql("estimation/weights/unbalanced", cells=cells.table))
+
+
+def store_weighting(
     engine: Engine,
     layout: Layout,
     matching: Matching,
     cells: Cells,
-    matched: Counts,
     models: Models | None,
     noise: ByArm[float],
     into: Mapping[str, str],
 ) -> Weighting:
-    """The weights are balanced if there are `models`. `noise` is each arm's residual variance.
+    """`models` are those that balanced the cells, and `noise` is each arm's residual variance.
 
     `into` names the tables of the cells and the groups, unless they are scratch. The method's own are dropped.
     """
     home, matches = cells.engine, matching.matches
-    query = home.sql(
-        "estimation/matching_weights", cells=cells, matches=matches, with_reuse=not (models or matches.weighted)
-    )
-    cells = cells.rewritten(query)
-    if models:
-        cells = with_balanced_weights(cells, matched, models)
-    else:
-        cells = cells.derived(home.sql("estimation/weights/unbalanced", cells=cells.table))
     query = home.sql(
         "estimation/stored_cells",
         cells=cells,
@@ -62,3 +74,12 @@ def weigh(
     groups = store_groups(engine, layout, matching, cells, sums or query, cluster_variance, into.get("groups"))
     home.drop(matches.members, matches.groups)
     return Weighting(cells, sums, stored_cells, groups)
+
+
+def _with_usual_weights(cells: Cells, usual: UsualWeight) -> Cells:
+    engine = cells.engine
+    with engine.scratch() as scratch:
+        writer = ScoreWriter(engine, scratch, has_excluded=False)
+        columns = [column.name for column in engine.columns_of(cells.table)]
+        scored = cells.rewritten(writer.statement(cells.table, columns, {"usual_weight": usual.sql(writer)}))
+    return replace(scored, start="unbalanced")

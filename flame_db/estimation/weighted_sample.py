@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flame_db.common.arms import NOBODY, ByArm, Counts
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Batch, Floats, Ints
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
-from flame_db.matching.streaming import Batch
 
 # Of each arm. They are only described.
 _UNMATCHED_ROWS = 3000

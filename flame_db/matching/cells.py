@@ -35,6 +35,8 @@ class Cells:
     key: tuple[str, ...] = ("unit",)
     # The columns that hold the mean of a product.
     products: Collection[str] = ()
+    # The column of the weights that balancing starts from.
+    start: str = "matching"
 
     @classmethod
     def of_units(cls, engine: Engine, layout: Layout, query: Statement, rows: int = 0) -> Cells:
@@ -80,8 +82,8 @@ def single_cells(engine: Engine, layout: Layout, scored: TableOrQuery, rows: int
 
 
 def can_be_summed(layout: Layout) -> bool:
-    """Units that differ in their sampling weight, their cluster or their imputed values cannot share a cell."""
-    if layout.weight or layout.cluster_sql or layout.imputed:
+    """Units that differ in their sampling weight, cluster, imputed values or earlier window cannot share a cell."""
+    if layout.weight or layout.cluster_sql or layout.imputed or (layout.dating and layout.dating.earlier):
         return False
     return len(numbers_in_cells(layout)) <= _MOST_SUMMED_NUMBERS
 

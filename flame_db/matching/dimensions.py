@@ -9,13 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Batch, Floats, as_arrays
 from flame_db.engines.base import Engine, Statement, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.matching.keys import Mask
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
-from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
+from flame_db.matching.streaming import in_draw_order
 from flame_db.sources.roles import NUMERIC_KINDS
 from flame_db.sources.study import Study
 from flame_db.sources.values import Slot

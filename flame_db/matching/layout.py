@@ -10,13 +10,13 @@ from typing import Literal
 from flame_db.engines.base import Engine
 from flame_db.matching.draws import DRAWS, QUICK_DRAWS
 from flame_db.matching.keys import Field, pack, word_names
+from flame_db.sources.magnitudes import has_natural_origin
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
 from flame_db.sources.values import Dating, FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
 RISK_SET_COLUMNS = ("person", "index_date")
-GIVEN_SCORES = ("log_odds", "prognosis")
 # A given propensity of 0 or 1 is read as this far from it.
 _LEAST_CHANCE = 1e-12
 # The kind of an outcome.
@@ -54,11 +54,15 @@ class Layout:
     prognosis: Slot | None = None
     # Whether the outcome's least value is 0, as for a count or an amount.
     starts_at_zero: bool = False
+    # Whether 0 is its natural origin, as it is not for a logarithm or a change.
+    has_origin: bool = True
     has_quick_draws: bool = False
     # What the sampling weights are divided by.
     weight_unit: float = 1.0
     # If every unit got an index date before the matching.
     dating: Dating | None = None
+    # For later outcomes: their own pasts, which the models adjust for though the matching did not see them.
+    pasts: tuple[Slot, ...] = ()
 
     @classmethod
     def of(cls, study: Study, missing: str, sitting_out: Collection[str] | None = None) -> Layout:
@@ -85,6 +89,7 @@ class Layout:
             propensity=slots[roles.propensity] if roles.propensity else None,
             prognosis=slots[roles.prognosis] if roles.prognosis else None,
             starts_at_zero=study.outcome is not None and study.follow_up is None and study.source.ends[0] == 0,
+            has_origin=study.follow_up is not None or has_natural_origin(roles.outcome or "", study.source.ends),
             weight_unit=study.source.weight_unit,
             dating=study.dating,
         )
@@ -228,8 +233,11 @@ class Layout:
         return f"coalesce({self.proxy.number(engine)} - {centre}, {zero})" if self.proxy else zero
 
     def given_scores(self, engine: Engine) -> dict[str, str]:
-        """SQL for the user's own scores as the models have theirs: the `log_odds`, and the centred `prognosis`."""
-        scores = {}
+        """SQL for the user's own scores as the models have theirs: the `log_odds`, and the centred `prognosis`.
+
+        Any pasts enter the models in the same way.
+        """
+        scores = {slot.sql: f"coalesce({slot.number(engine)}, 0)" for slot in self.pasts}
         if self.propensity:
             least, most = engine.literal(_LEAST_CHANCE), engine.literal(1 - _LEAST_CHANCE)
             chance = f"least(greatest({self.propensity.number(engine)}, {least}), {most})"

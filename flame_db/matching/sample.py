@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.matching.draws import DRAWS
 from flame_db.matching.keys import Field
-from flame_db.matching.layout import GIVEN_SCORES, Layout
-from flame_db.matching.streaming import Batch, as_arrays, draw_order
+from flame_db.matching.layout import Layout
+from flame_db.matching.streaming import draw_order
 
 DEFAULT_HOLDOUT = 0.2
 MOST_DEFAULT_HOLDOUT = 25_000
@@ -93,7 +93,7 @@ def sample_from(columns: Batch, layout: Layout) -> Sample:
         weight=columns["sampling_weight"],
         words={int(word[1:]): columns[word].astype(np.int64) for word in layout.all_words if word in columns},
         numbers={field.name: columns[field.slot.sql] for field in layout.binned},
-        scores={name: columns[f"given_{name}"] for name in GIVEN_SCORES if f"given_{name}" in columns},
+        scores={name.removeprefix("given_"): values for name, values in columns.items() if name.startswith("given_")},
     )
 
 

@@ -9,13 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arrays import Batch, as_arrays
 from flame_db.engines.base import Engine, Statement, Table
-
-Batch = dict[str, Any]
-
-
-def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
-    return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}
 
 
 def draw_order(columns: Batch) -> Any:

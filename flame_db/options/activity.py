@@ -97,6 +97,14 @@ class ActivityOptions(EventTableOptions):
         "then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other "
         "an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures.",
     )
+    observed_from: Column = option(None, "The first date on which a unit's events can be seen. Empty is always.")
+    observed_until: Column = option(
+        None, "The last such date. Empty is for ever. Days outside the two are unknown, and never count as no event."
+    )
+
+    @property
+    def observed(self) -> tuple[str | None, str | None]:
+        return self.observed_from, self.observed_until
 
     @property
     def windows(self) -> dict[str, Window]:

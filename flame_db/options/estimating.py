@@ -25,7 +25,11 @@ class EstimateOptions(Topic):
         None, "Your own prediction of the outcome without treatment, in place of the learned one."
     )
     by: Names = option((), "Also report effects for each value of these columns.", common=True)
-    cluster: Column = option(None, "Rows that share this column's value may be correlated.")
+    cluster: Column = option(
+        None,
+        "Rows that share this column's value may be correlated. Default: one within whose values the treatment is "
+        "constant.",
+    )
     sample_weight: Column = option(None, "Sampling weights.")
 
     @property
@@ -40,7 +44,11 @@ class OutcomeOptions(Topic):
     placebo: Names = option(
         (), "Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."
     )
-    event: Column = option(None, "The outcome is a time, and this yes/no column says whether it ended in the event.")
+    event: Column = option(
+        None,
+        "The outcome is a time, and this yes/no column says whether it ended in the event. With index dates, it may be "
+        "the date of the event instead, empty if there was none, and then needs no --outcome.",
+    )
     event_value: Annotated[Any, Shape("V")] = option(
         None,
         "The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a "
@@ -132,9 +140,7 @@ def check_outcomes(outcome: str | None, further: OutcomeOptions, gates: EffectGa
             f"The ratio {outcome!r} has no value for one unit, so it cannot be --outcome. Give --outcome {numerator}; "
             "the ratio is reported beside it."
         )
-    if further.event is not None and outcome is None:
-        raise InputError("--event needs --outcome, the time at which follow-up ended. Name that column.")
     if gates.max_placebo is not None and not further.placebo:
         raise InputError("--max-placebo needs --placebo. Name an outcome that the treatment cannot have moved.")
-    if gates.max_bias is not None and outcome is None and not (further.outcomes or activity.measures):
+    if gates.max_bias is not None and outcome is None and not (further.event or further.outcomes or activity.measures):
         raise InputError("--max-bias needs an outcome. Give --outcome, or move it to `flame-db estimate`.")

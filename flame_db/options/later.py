@@ -47,12 +47,14 @@ class EstimateRequest(Request):
 
     def __post_init__(self) -> None:
         if self.columns.outcome is None and not (
-            self.further.outcomes or self.further.placebo or self.activity.measures
+            self.further.event or self.further.outcomes or self.further.placebo or self.activity.measures
         ):
             raise InputError("--outcome is required, or --outcomes for several.")
         check_outcomes(self.columns.outcome, self.further, self.gates, self.activity)
         if self.activity.locations and not self.activity.windows:
             raise InputError("--activity needs --measure, such as spend=sum(amount)[0,89].")
+        if any(self.activity.observed) and not (self.activity.locations or self.further.event):
+            raise InputError("--observed-from and --observed-until need --activity or --event. Remove them.")
         if self.columns.absent == "zero" and self.further.event is not None:
             raise InputError(
                 "--absent zero does not apply with --event, since a unit with no event still needs its time of "

@@ -44,6 +44,16 @@ class Window:
     def is_before(self) -> bool:
         return self.last < 0
 
+    @property
+    def days(self) -> int:
+        """For one with no first day, only those from day 0 on."""
+        return self.last - (self.first or 0) + 1
+
+    @property
+    def builds_up(self) -> bool:
+        """Whether each day adds to it."""
+        return self.function in ("sum", "count")
+
     def __str__(self) -> str:
         first = "" if self.first is None else self.first
         table = f" from {_quoted(self.table)}" if self.table else ""

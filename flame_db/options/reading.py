@@ -64,7 +64,11 @@ class ColumnOptions(Topic):
     covariates: Names = option(
         (), "Columns to match on, or for a panel none. Default: every column with no other role.", common=True
     )
-    exclude: Names = option((), "Columns to leave out of the default covariates.", common=True)
+    exclude: Names = option(
+        (),
+        "Columns to leave out of the default covariates. With --activity, also any part of the `history`.",
+        common=True,
+    )
     id: Names = option((), "The unit's key. Default: the primary key, else a row number (flame_row).", common=True)
     exact: Names = option((), "Covariates that are always matched exactly.")
     categorical: Names = option((), "Numeric or date columns to keep as categories.")

@@ -5,7 +5,9 @@ weights. For the units that start in period g, and a period t,
 
     ATT(g, t) = mean change of the starters since their base  −  weighted mean change of their controls
 
-A unit's base is its outcome in period g − 1, or its mean over a longer baseline.
+A unit's base is its outcome in period g − 1, or its mean over a longer baseline. In ratios, a change is from the base
+times the controls' growth, which is their mean outcome in period t over their mean base.
+
 In each period the controls that are still untreated are scaled to the treated of their stratum. A weighted regression
 of their changes on the two scores then corrects for the imbalance that the matching and their leaving have left. Each
 reported effect is a mean of the ATT(g, t), weighted by the starters.
@@ -14,7 +16,7 @@ reported effect is a mean of the ATT(g, t), weighted by the starters.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -22,16 +24,15 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Bools, Floats
-from flame_db.engines.base import Engine, Scratch, Statement, Table
+from flame_db.common.arrays import Batch, Bools, Floats, as_arrays
+from flame_db.engines.base import Engine, Scratch, Statement, Table, TableOrQuery
 from flame_db.estimation.effects import Effect, Figures
 from flame_db.estimation.influence import Influences, influences_of
 from flame_db.matching.cells import Cells
 from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import Field
-from flame_db.matching.layout import Layout
-from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.panel.window import EventWindow
+from flame_db.record.panel import START
 from flame_db.store.manifest import Manifest
 
 SCORES = ("prognosis", "log_odds")
@@ -62,67 +63,73 @@ class Differences:
     # The matched starters' periods from their start on, whether or not a control still counts.
     treated_periods: int = 0
 
-
-def differences(
-    engine: Engine,
-    units: str,
-    paths: Table,
-    manifest: Manifest,
-    in_groups: bool,
-    window: EventWindow,
-    by: Field | None = None,
-) -> Differences:
-    """With `in_groups` no unit is in two groups, and each is a stratum. Otherwise --exact makes the strata."""
-    mask = exact_mask(manifest.layout, set(manifest.exact) - {"flame_start"})
-    strata = (
-        {"stratum": "grp"}
-        if in_groups
-        else {f"stratum_{word}": f"({word} & {bits})" for word, bits in mask.kept.items()}
-    )
-    query = members_of(engine, units, manifest, window, strata, by)
-    with engine.scratch() as scratch:
-        return _compared(engine, scratch, manifest.layout, scratch.materialise(query), paths, list(strata), window, by)
+    def each(self, changed: Callable[[Effect], Effect]) -> Differences:
+        overall, by_period, by_start = (
+            {key: changed(effect) for key, effect in effects.items()}
+            for effects in (self.overall, self.by_period, self.by_start)
+        )
+        return Differences(overall, by_period, by_start, self.before and changed(self.before), self.treated_periods)
 
 
-def members_of(
-    engine: Engine,
-    units: str,
-    manifest: Manifest,
-    window: EventWindow,
-    strata: Mapping[str, str],
-    by: Field | None = None,
-    every_control: bool = False,
-) -> Statement:
-    """The matched units at each start or, with `every_control`, the unmatched controls too."""
-    layout = manifest.layout
-    return engine.sql(
-        "panel/members",
-        units=units,
-        cluster=layout.cluster.sql if layout.cluster else "start_person",
-        fold=layout.fold(engine) if every_control else None,
-        subgroup=by.code_sql if by else "0",
-        log_odds="log_odds" if manifest.has_scores else engine.literal(0.0),
-        window=window,
-        strata=strata,
-    )
+@dataclass(frozen=True)
+class MatchedPanel:
+    engine: Engine
+    # The stack, with its weights.
+    units: str
+    paths: Table
+    manifest: Manifest
+    window: EventWindow
+    # If no unit is in two groups, each is a stratum. Otherwise --exact makes the strata.
+    in_groups: bool
+    in_ratios: bool = False
+
+    @property
+    def strata(self) -> dict[str, str]:
+        if self.in_groups:
+            return {"stratum": "grp"}
+        mask = exact_mask(self.manifest.layout, set(self.manifest.exact) - {START})
+        return {f"stratum_{word}": f"({word} & {bits})" for word, bits in mask.kept.items()}
+
+    def members(self, strata: Mapping[str, str], by: Field | None = None, every_control: bool = False) -> Statement:
+        """The matched units at each start or, with `every_control`, the unmatched controls too."""
+        engine, layout = self.engine, self.manifest.layout
+        return engine.sql(
+            "panel/members",
+            units=self.units,
+            cluster=layout.cluster.sql if layout.cluster else "start_person",
+            fold=layout.fold(engine) if every_control else None,
+            subgroup=by.code_sql if by else "0",
+            log_odds="log_odds" if self.manifest.has_scores else engine.literal(0.0),
+            window=self.window,
+            strata=strata,
+        )
+
+    def changes(self, scratch: Scratch, members: TableOrQuery, strata: list[str], with_base: bool) -> Statement:
+        engine = self.engine
+        changes = engine.sql(
+            "panel/changes", members=members, paths=self.paths, window=self.window, with_base=with_base
+        )
+        if not self.in_ratios:
+            return changes
+        growth = scratch.materialise(engine.sql("panel/growth", changes=changes, strata=strata, large=ENOUGH_CONTROLS))
+        columns = [column.name for column in engine.describe(changes) if column.name != "change"]
+        return engine.sql("panel/beyond_growth", changes=changes, growth=growth, strata=strata, columns=columns)
 
 
-def _compared(
-    engine: Engine,
-    scratch: Scratch,
-    layout: Layout,
-    members: Table,
-    paths: Table,
-    strata: list[str],
-    window: EventWindow,
-    by: Field | None,
-) -> Differences:
-    changes = engine.sql("panel/changes", members=members, paths=paths, window=window, with_base=False)
+def differences(panel: MatchedPanel, by: Field | None = None) -> Differences:
+    with panel.engine.scratch() as scratch:
+        members = scratch.materialise(panel.members(panel.strata, by))
+        return _compared(panel, scratch, panel.changes(scratch, members, list(panel.strata), with_base=False), by)
+
+
+def _compared(panel: MatchedPanel, scratch: Scratch, changes: Statement, by: Field | None) -> Differences:
+    engine, layout, window, strata = panel.engine, panel.manifest.layout, panel.window, list(panel.strata)
     sums = scratch.materialise(engine.sql("panel/strata", changes=changes, strata=strata, products=_PRODUCTS))
     cells = as_arrays(engine.arrow(engine.sql("panel/cells", sums=sums, products=_PRODUCTS)))
     if not sums.rows:
         return Differences({}, {}, {}, None)
     cells["difference"], columns = _fits(cells)
+    cells["beyond_other_scale"] = _differences_less_ratios(cells) * (-1 if panel.in_ratios else 1)
     fits = scratch.add(
         engine.upload_table(
             "panel/fits", pa.table({name: cells[name] for name in ("subgroup", "start_period", "since")} | columns)
@@ -148,6 +155,7 @@ def _compared(
             "count": count,
         },
         is_overall=by is None,
+        in_ratios=panel.in_ratios,
     )
     residuals = Cells.of_units(engine, layout, query)
     found = influences_of(residuals, ["att"], is_clustered=True, suffixes=[""], totals={})
@@ -199,19 +207,27 @@ def _fits(cells: Batch) -> tuple[Floats, dict[str, Floats]]:
     return means("treated", "change") - level - np.sum(slopes * target, axis=1), columns
 
 
+def _differences_less_ratios(cells: Batch) -> Floats:
+    """The two scales part by the controls' rate of growth times the gap between the arms' bases."""
+    base = cells["control_base"]
+    rate = np.divide(cells["control_level"] - base, base, out=np.zeros(len(base)), where=base > 0)
+    return np.asarray(rate * (cells["treated_base"] - base) / cells["total"])
+
+
 def _effect(cells: Mapping[str, Floats], chosen: Bools, influences: Influences) -> Effect:
     """The mean over the treated unit-periods of some cells."""
     total = float(cells["total"][chosen].sum())
     value = float(cells["total"][chosen] @ cells["difference"][chosen]) / total
-    change, squared, plain, level = (
+    change, squared, plain, level, base = (
         float(cells[name][chosen].sum()) / total
-        for name in ("treated_change", "treated_change_by_change", "plain_difference", "treated_level")
+        for name in ("treated_change", "treated_change_by_change", "plain_difference", "treated_level", "treated_base")
     )
     clusters = influences.by_arm("independent_att")
     effective = influences.arm_weights("att") ** 2 / influences.by_arm("squares_att")
     figures = Figures(
-        treated_mean=change,
-        control_mean=change - value,
+        treated_mean=level - base,
+        control_mean=level - base - value,
+        beyond_other_scale=float(cells["total"][chosen] @ cells["beyond_other_scale"][chosen]) / total,
         unadjusted=plain,
         before_matching=float(cells["total"][chosen] @ cells["plain_gap"][chosen]) / total,
         treated=float(clusters[1]),

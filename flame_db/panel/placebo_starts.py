@@ -20,14 +20,11 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats, Ints
-from flame_db.engines.base import Engine, Table
+from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.intervals import LEVEL
-from flame_db.matching.streaming import Batch, as_arrays
-from flame_db.panel.differences import Differences, members_of
+from flame_db.panel.differences import Differences, MatchedPanel
 from flame_db.panel.window import EventWindow
-from flame_db.store.manifest import Manifest
 
 MOST_TREATED = 5
 _FEWEST_CONTROLS = 3
@@ -96,20 +93,14 @@ class _StartChanges:
             yield float(weight.sum()), errors, errors * noise / self.noise.control[used]
 
 
-def with_placebo_intervals(
-    engine: Engine, units: str, paths: Table, manifest: Manifest, window: EventWindow, found: Differences, seed: int
-) -> Differences:
-    members = members_of(engine, units, manifest, window, {}, every_control=True)
+def with_placebo_intervals(panel: MatchedPanel, found: Differences, seed: int) -> Differences:
+    engine, window, members = panel.engine, panel.window, panel.members({}, every_control=True)
     (clusters,) = engine.row(engine.sql("panel/clusters", members=members))
     room = min(_MOST_CONTROLS, _MOST_VALUES // (len(found.by_start) * (len(found.by_period) + 1)))
-    changes = engine.sql("panel/changes", members=members, paths=paths, window=window, with_base=True)
-    rows = as_arrays(
-        engine.arrow(
-            engine.sql(
-                "panel/placebo_changes", changes=changes, one_in=math.ceil(clusters / max(room, 2 * _ENOUGH_COMPLETE))
-            )
-        )
-    )
+    one_in = math.ceil(clusters / max(room, 2 * _ENOUGH_COMPLETE))
+    with engine.scratch() as scratch:
+        changes = panel.changes(scratch, members, [], with_base=True)
+        rows = as_arrays(engine.arrow(engine.sql("panel/placebo_changes", changes=changes, one_in=one_in)))
     starts = [
         _StartChanges.of(
             period, {name: values[rows["start_period"] == period] for name, values in rows.items()}, window

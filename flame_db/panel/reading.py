@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -15,18 +17,21 @@ from flame_db.engines.base import Engine, Statement, Table
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.clock import Clock, clock_of
+from flame_db.panel.spells import WASHOUT, read_spells
 from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
 from flame_db.sources.coding import distinct_values
-from flame_db.sources.copying import copy_columns, with_arms_named
+from flame_db.sources.copying import copy_columns, idle_clusters, with_arms_named
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms
-from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies
+from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies, has_natural_origin
 from flame_db.sources.outcomes import read_outcome
 from flame_db.sources.roles import NUMERIC_KINDS, Roles
+from flame_db.sources.treated_whole import with_treated_clusters
 from flame_db.sources.values import Slot, draw_of, indicator
 
 _MOST_TIMES = 200_000
 _TURNS_OFF = "last_off > start_period"
+_SOME_NEVER_TREATED = 0.1
 _NEVER = ("0", "never", "none")
 
 
@@ -34,15 +39,22 @@ _NEVER = ("0", "never", "none")
 class Panel:
     rows: Table
     slots: Mapping[str, Slot]
+    # With any cluster that the starts show.
+    roles: Roles
     # The rows with their periods, and a row for each unit, numbered as `person`.
     dated: Statement
     people: Table
+    # If the treatment ever ends, a row for each of a unit's episodes.
+    episodes: Table | None
     paths: Table
     clock: Clock
     last: int
     # By period, how many units start in it.
     starts: Mapping[int, int]
     counts: dict[str, int]
+    # Whether 0 is the outcome's natural origin, and whether it is also never below 0, so that it may grow in ratios.
+    has_origin: bool
+    is_an_amount: bool
 
 
 def read_panel(
@@ -51,7 +63,9 @@ def read_panel(
     """The paths are stored as `into`."""
     assert roles.time
     assert roles.outcome
-    rows, slots = copy_columns(engine, source, roles.columns, (*roles.ids, roles.cluster or ""), "the source")
+    idle = idle_clusters(source, roles)
+    as_written = (*roles.ids, roles.cluster or "", *idle)
+    rows, slots = copy_columns(engine, source, [*roles.columns, *idle], as_written, "the source")
     time, ids = slots[roles.time], [slots[name] for name in roles.ids]
     times = _moments(engine, rows, time)
     (units,) = engine.row(engine.sql("panel/units", rows=rows, ids=ids))
@@ -88,17 +102,8 @@ def read_panel(
         names |= {"start": None, "is_on": is_on}
         outcome = f"CASE WHEN {is_on} IS NOT NULL THEN {outcome} END"
     keys, draw = [slot.sql for slot in ids], draw_of(engine, ids, seed)
-
-    def people_of(dated: Statement) -> Table:
-        return engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
-
-    dated = engine.sql("panel/dated", outcome=outcome, turned_off=None, **names)
-    people = people_of(dated)
-    if not roles.treated_from and engine.count_where(people, _TURNS_OFF)[0]:
-        turned_off = engine.materialise(engine.sql("panel/turned_off", dated=dated, people=people, ids=keys))
-        engine.drop(people)
-        dated = engine.sql("panel/dated", outcome=outcome, turned_off=turned_off, **names)
-        people = people_of(dated)
+    dated = engine.sql("panel/dated", outcome=outcome, **names)
+    people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys), into)
     ((low, high),) = engine.ranges(paths, "flame_outcome")
     check_range(roles.outcome, low, high, "the source")
@@ -122,14 +127,53 @@ def read_panel(
             f"{roles.treated_from!r} differs between the rows of the unit {name_of('start_period < last_start')}. "
             "Give each unit one start, with --query."
         )
-    starting: dict[int, int] = dict(engine.rows(engine.sql("panel/starts", people=people, last=last)))
+    spells = read_spells(engine, dated, people, keys) if counts["turned_off"] else None
+    episodes = spells.episodes if spells else None
+    starting: dict[int, int] = dict(engine.rows(engine.sql("panel/starts", people=episodes or people, last=last)))
+    counts |= {"restarts": spells.restarts if spells else 0, "too_soon": spells.too_soon if spells else 0}
     if not starting:
         raise InputError(
             f"No unit starts the treatment after a period without it: {counts['treated_from_the_first']:,} are treated "
             f"from their first period, and {counts['never_treated']:,} never. If the treatment marks a group, give "
             "--treated-from."
         )
-    return Panel(rows, slots, dated, people, paths, clock, last, starting, counts)
+    if not roles.cluster:
+        first_rows = engine.sql(
+            "panel/first_rows",
+            dated=dated,
+            people=people,
+            ids=keys,
+            slots=slots.values(),
+            early=_early(starting, counts),
+        )
+        with engine.scratch() as scratch:
+            roles = with_treated_clusters(
+                engine, scratch.materialise(first_rows), "arm", roles, [*slots.values()], notes
+            )
+    has_origin = has_natural_origin(str(roles.outcome), (low, high))
+    return Panel(
+        rows,
+        slots,
+        roles,
+        dated,
+        people,
+        episodes,
+        paths,
+        clock,
+        last,
+        starting,
+        counts,
+        has_origin,
+        has_origin and low >= 0,
+    )
+
+
+def _early(starting: Mapping[int, int], counts: Mapping[str, int]) -> int:
+    """The period that parts the units into two arms: the last start or, if nearly all start, the median one."""
+    if counts["never_treated"] >= _SOME_NEVER_TREATED * counts["units"]:
+        return max(starting)
+    periods, so_far = list(starting), list(accumulate(starting.values()))
+    return periods[bisect_left(so_far, so_far[-1] / 2)]
 
 
 def _not_a_panel(roles: Roles) -> InputError:
@@ -194,7 +238,7 @@ def _counts(engine: Engine, people: Table, last: int, can_turn_off: bool) -> dic
         "treated_from_the_first": "start_period <= first_row",
         "turned_off": turns_off,
         "late_entry": "first_period > 0",
-        "early_exit": f"last_period < {last} AND NOT {turns_off}",
+        "early_exit": f"last_period < {last}",
         "with_gaps": "periods <= last_period - first_period",
         "with_two_starts": "start_period < last_start",
     }
@@ -213,10 +257,19 @@ def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:
             f"Left out as starters: {counted(unseen, 'unit')} with no outcome in the last period of their baseline."
         )
     if off := counts["turned_off"]:
+        notes.notice(
+            f"The treatment ends for {counted(off, 'unit')}. The effects are those while it is on, and the periods "
+            "after it are shown apart. For the effects of having started, give each unit's start in --treated-from."
+        )
+    if restarts := counts["restarts"]:
+        notes.notice(
+            f"{counted(restarts, 'start')} follow an earlier spell. A unit may start again, or be a control, after "
+            f"{WASHOUT + 1} untreated periods."
+        )
+    if too_soon := counts["too_soon"]:
         notes.warn(
-            f"The treatment turns off again for {counted(off, 'unit')}. Each is followed only until then, so the "
-            "effects are those while it is on. For the effects of having started, give each unit's start in "
-            "--treated-from."
+            f"Left out: the periods from {counted(too_soon, 'start')} within {WASHOUT} periods of the end of an "
+            "earlier spell, whose effect may linger. The effects do not speak for those."
         )
     if any(counts[kind] for kind in ("late_entry", "early_exit", "with_gaps")):
         notes.notice(

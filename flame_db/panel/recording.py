@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 
 from flame_db.checks.placebos import checked_periods, departures
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.figures import figures_by_estimand, figures_of, subgroups_of
 from flame_db.estimation.intervals import LEVEL
-from flame_db.matching.keys import Field
 from flame_db.options.panel import PanelOptions
+from flame_db.panel.comparing import PanelEffects
 from flame_db.panel.differences import Differences
 from flame_db.panel.reading import Panel
 from flame_db.panel.window import EventWindow
 from flame_db.record.effects import Subgroup
-from flame_db.record.panel import START, Change, PanelFigures, Period, Start
+from flame_db.record.panel import AFTER_END, START, Change, PanelFigures, Period, Start
 from flame_db.record.run import Record
 from flame_db.store.groups import json_value
 
 
 def with_changes(
-    record: Record,
-    time: str,
-    panel: Panel,
-    window: EventWindow,
-    options: PanelOptions,
-    found: Differences,
-    by: Mapping[Field, Mapping[int, Effect]],
-    has_placebo_intervals: bool,
+    record: Record, panel: Panel, window: EventWindow, options: PanelOptions, compared: PanelEffects
 ) -> Record:
+    found, after_end = compared.during, compared.after_end
     times = [json_value(panel.clock.label(period)) for period in range(panel.last + 1)]
     effects = figures_by_estimand({"att": found.overall[0]} if found.overall else {}, "number")
     subgroups = [
@@ -38,8 +31,11 @@ def with_changes(
         )
         for at, effect in found.by_start.items()
     ]
-    for field, by_code in by.items():
+    for field, by_code in compared.by.items():
         subgroups += subgroups_of(field, {code: {"att": effect} for code, effect in by_code.items()}, "number")
+    if after_end:
+        apart = figures_by_estimand({"att": after_end.overall[0]}, "number")
+        subgroups.append(Subgroup(by=AFTER_END, subgroup="true", binned=False, effects=apart))
 
     periods = _periods(found, window)
     before, checked = _change(found.before) if found.before else None, checked_periods(periods)
@@ -47,17 +43,21 @@ def with_changes(
     if before and checked:
         is_flat_before = not departures(checked, before, effects["att"], LEVEL)
     figures = PanelFigures(
-        time=time,
+        time=str(panel.roles.time),
         step=panel.clock.words,
         times=times,
         lags=window.lags,
         baseline=options.baseline,
         anticipation=options.anticipation,
         controls=options.controls,
-        placebo_intervals=has_placebo_intervals,
+        placebo_intervals=compared.has_placebo_intervals,
+        scale="ratio" if compared.in_ratios else "difference",
+        covers_both_scales=compared.covers_both_scales,
         is_flat_before=is_flat_before,
         starts=[Start(start=times[at], **asdict(_change(effect))) for at, effect in found.by_start.items()],
         before=before,
+        after_end=_change(after_end.overall[0]) if after_end else None,
+        periods_after_end=_periods_after_end(after_end) if after_end else [],
         **panel.counts,
     )
     return replace(record, effects=effects, subgroups=subgroups, event_study=periods, panel=figures)
@@ -76,11 +76,19 @@ def _change(effect: Effect) -> Change:
     )
 
 
-def _periods(found: Differences, window: EventWindow) -> list[Period]:
-    changes = {
-        period: replace(_change(effect), treated=round(effect.figures.unit_periods or 0))
+def _in_one_period(effect: Effect) -> Change:
+    return replace(_change(effect), treated=round(effect.figures.unit_periods or 0))
+
+
+def _periods_after_end(found: Differences) -> list[Period]:
+    return [
+        Period(period=period, is_check=False, role="after the end", **asdict(_in_one_period(effect)))
         for period, effect in found.by_period.items()
-    }
+    ]
+
+
+def _periods(found: Differences, window: EventWindow) -> list[Period]:
+    changes = {period: _in_one_period(effect) for period, effect in found.by_period.items()}
     if found.overall and window.baseline == 1:
         # The base, from which every change is taken.
         first = changes[min(period for period in changes if period >= 0)]

@@ -38,11 +38,12 @@ _COLUMNS = {
     "flame_treated_period": "treated_from",
     "flame_base": "base",
 }
+# Where the treatment ends: the first and the last period of a row's episode, and the first after its spell.
+_OF_SPELLS = {"flame_first_period": "opens", "flame_last_period": "closes", "flame_off_period": "first_off"}
 
 
-def stack(
-    engine: Engine, panel: Panel, roles: Roles, options: PanelOptions, window: EventWindow, notes: Notes
-) -> SourceCopy:
+def stack(engine: Engine, panel: Panel, options: PanelOptions, window: EventWindow, notes: Notes) -> SourceCopy:
+    roles = panel.roles
     if len(panel.starts) > MOST_STARTS:
         raise InputError(
             f"There are {len(panel.starts):,} starts and the limit is {MOST_STARTS:,}. Give a longer --time-step."
@@ -76,7 +77,8 @@ def stack(
     query = engine.sql(
         "panel/stacked",
         dated=panel.dated,
-        people=panel.people,
+        people=panel.episodes or panel.people,
+        has_spells=panel.episodes is not None,
         paths=panel.paths,
         starts=engine.upload_table("panel/starts", starts),
         ids=[slots[name].sql for name in roles.ids],
@@ -90,8 +92,8 @@ def stack(
         else engine.upload_table("panel/usual", pa.table({"usual_period": range(len(usual)), "usual": usual})),
     )
     rows, (starters,) = engine.materialise_measured(query, counts_where("is_starter = 1"))
-    engine.drop(panel.rows, panel.people)
-    panel.counts["without_period_before"] = panel.counts["starters"] - int(starters or 0)
+    engine.drop(panel.rows, panel.people, *filter(None, [panel.episodes]))
+    panel.counts["without_period_before"] = sum(panel.starts.values()) - int(starters or 0)
     if not 0 < (starters or 0) < rows.rows:
         raise InputError(
             "No start has both starters and untreated units with an outcome in the period before it. "
@@ -99,7 +101,8 @@ def stack(
         )
     lags = {f"flame_lag_{lag}": f"lag{lag}" for lag in range(1, options.lags + 1)}
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
-    slots |= {name: Slot(name, sql, kinds[sql]) for name, sql in (_COLUMNS | lags).items()}
+    added = _COLUMNS | (_OF_SPELLS if panel.episodes else {}) | lags
+    slots |= {name: Slot(name, sql, kinds[sql]) for name, sql in added.items()}
     covariates = (
         _without_hindsight(engine, rows, roles, slots, notes)
         if options.controls == "never" or panel.counts["never_treated"]
@@ -124,7 +127,7 @@ def stack(
 
 def _usual_path(engine: Engine, panel: Panel, window: EventWindow) -> Floats | None:
     """The untreated's outcome in each period, from 0 in the first. None if all baselines have every period."""
-    if window.baseline == 1 or not (panel.counts["late_entry"] or panel.counts["with_gaps"]):
+    if window.baseline == 1 or not any(panel.counts[kind] for kind in ("late_entry", "with_gaps", "restarts")):
         return None
     changes, names = np.zeros(panel.last + 1), {"paths": panel.paths, "people": panel.people}
     for period, change in engine.rows(engine.sql("panel/usual_changes", anticipation=window.anticipation, **names)):

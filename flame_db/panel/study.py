@@ -10,11 +10,12 @@ import numpy as np
 
 from flame_db.checks.overlap import FEW_WITHOUT_OVERLAP
 from flame_db.common.notes import Notes, progress
-from flame_db.engines.base import Engine
-from flame_db.panel.differences import Differences, differences, members_of
-from flame_db.panel.placebo_starts import MOST_TREATED, with_placebo_intervals
+from flame_db.common.text import number
+from flame_db.panel.comparing import compare
+from flame_db.panel.differences import Differences, MatchedPanel
 from flame_db.panel.reading import Panel, read_panel, tell_of_units
 from flame_db.panel.recording import with_changes
+from flame_db.panel.spells import WASHOUT
 from flame_db.panel.stacking import stack
 from flame_db.panel.window import EventWindow
 from flame_db.pipeline import closing
@@ -25,25 +26,28 @@ from flame_db.pipeline.match import store_tables, task_of
 from flame_db.pipeline.opening import running
 from flame_db.pipeline.recording import Draft, record_of_match
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.panel import PanelFigures
 from flame_db.results.result import Result
 from flame_db.sources.study import read_study
-from flame_db.store.manifest import PANEL_PARTS, Manifest
+from flame_db.store.manifest import PANEL_PARTS
 from flame_db.store.stored_run import StoredRun
 
 # A longer baseline is suggested if it would leave no more than this share of the interval, to judge by so many units.
 _NARROWER = 2 / 3
 _UNITS_TO_JUDGE = 5000
+# In standard errors.
+_CLEAR_CARRY_OVER = 3.5
 
 
 def run_panel(source: Any, request: MatchRequest) -> Result:
     options, method = request.panel, request.method
     with running(source, request, task_of(request)) as (job, run):
-        session, engine, notes, roles = run.session, run.session.engine, run.notes, job.roles
+        session, engine, notes = run.session, run.session.engine, run.notes
         with run.timings.of("read"):
             progress("Reading the panel")
-            panel = read_panel(engine, job.source, roles, options, request.work.seed, session.table("paths"), notes)
-            window = EventWindow.of(options, panel.last)
-            copied = stack(engine, panel, roles, options, window, notes)
+            panel = read_panel(engine, job.source, job.roles, options, request.work.seed, session.table("paths"), notes)
+            roles, window = panel.roles, EventWindow.of(options, panel.last, panel.episodes is not None)
+            copied = stack(engine, panel, options, window, notes)
             tell_of_units(panel.counts, notes)
             drops_missing = request.coding.missing == "drop"
             study = read_study(
@@ -56,27 +60,31 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         stored = StoredRun(session.schema, session.run, manifest)
         in_groups = matched.decision.is_exact or not matched.decision.matching.matches.overlapping
         in_groups &= not matched.decision.matching.matches.weighted
+        record = replace(
+            record_of_match(run, study, [matched]),
+            treatment=roles.treatment,
+            outcome=roles.outcome,
+            id=list(roles.ids),
+            cluster=roles.cluster,
+        )
+        weighted = MatchedPanel(engine, stored.weighted_units(engine), panel.paths, manifest, window, in_groups)
         with run.timings.of("effects"):
             progress("Comparing the changes")
-            shared = (engine, stored.weighted_units(engine), panel.paths, manifest, in_groups, window)
-            overall = differences(*shared)
-            if has_few_treated := bool(overall.overall) and overall.overall[0].figures.treated <= MOST_TREATED:
-                overall = with_placebo_intervals(*shared[:4], window, overall, request.work.seed)
-            by = {field: differences(*shared, field).overall for field in map(manifest.layout.field, roles.by)}
+            by = [manifest.layout.field(name) for name in roles.by]
+            found = compare(panel, weighted, record.units.matched_control, by, request.work.seed, notes)
 
-        record = replace(
-            record_of_match(run, study, [matched]), treatment=roles.treatment, outcome=roles.outcome, id=list(roles.ids)
-        )
-        record = with_changes(record, str(roles.time), panel, window, options, overall, by, has_few_treated)
-        _tell_of_periods(overall, window, notes)
-        if has_few_treated and overall.overall[0].difference.interval:
+        record = with_changes(record, panel, window, options, found)
+        _tell_of_periods(found.during, window, notes)
+        if panel.counts["restarts"] and record.panel:
+            _check_washout(record.panel, notes)
+        if found.has_placebo_intervals and found.during.overall[0].difference.interval:
             notes.notice(
                 "So few units are treated that the intervals come from placebo starts among the controls. They are for "
                 "these units' own effects, and assume that their noise is like the controls', up to its size."
             )
         if "baseline" not in options.model_fields_set and record.panel and record.panel.is_flat_before:
             with run.timings.of("effects"):
-                _suggest_baseline(engine, stored.weighted_units(engine), panel, manifest, window, notes)
+                _suggest_baseline(weighted, panel, notes)
 
         progress("Storing the result")
         store_tables(run, stored, record, matched)
@@ -107,10 +115,20 @@ def _tell_of_periods(found: Differences, window: EventWindow, notes: Notes) -> N
         )
 
 
-def _suggest_baseline(
-    engine: Engine, units: str, panel: Panel, manifest: Manifest, window: EventWindow, notes: Notes
-) -> None:
-    names = {"members": members_of(engine, units, manifest, window, {}), "paths": panel.paths, "window": window}
+def _check_washout(figures: PanelFigures, notes: Notes) -> None:
+    """Where units start again, and serve as controls, soon after a spell."""
+    after = figures.after_end
+    if after and after.std_error and abs(after.estimate or 0.0) > _CLEAR_CARRY_OVER * after.std_error:
+        notes.caution(
+            "bias",
+            f"The effect outlasts the treatment: it is {number(after.estimate, 3)} in the {WASHOUT} periods after. "
+            "If it is still fading after those, later starts and their controls carry some of it. For the effects of a "
+            "first start alone, give it in --treated-from.",
+        )
+
+
+def _suggest_baseline(matched: MatchedPanel, panel: Panel, notes: Notes) -> None:
+    engine, names = matched.engine, {"members": matched.members({}), "paths": panel.paths, "window": matched.window}
     # An odd step, so that it does not fall in with a pattern in the ids.
     one_in = panel.counts["units"] // _UNITS_TO_JUDGE | 1
     found = np.array(engine.rows(engine.sql("panel/baseline_noise", one_in=one_in, **names)), float).reshape(-1, 3)

@@ -21,13 +21,15 @@ class EventWindow:
     lags: int
     baseline: int
     anticipation: int
+    # Whether the treatment ever ends; and then whether the starters count after their spells, and not during them.
+    has_spells: bool = False
+    is_after_end: bool = False
 
     @classmethod
-    def of(cls, options: PanelOptions, last: int) -> EventWindow:
+    def of(cls, options: PanelOptions, last: int, has_spells: bool) -> EventWindow:
         leads = last if options.leads is None else min(options.leads, last)
-        return cls(
-            leads, options.lags, last + 1 if options.baseline == "all" else options.baseline, options.anticipation
-        )
+        baseline = last + 1 if options.baseline == "all" else options.baseline
+        return cls(leads, options.lags, baseline, options.anticipation, has_spells)
 
     @property
     def reference(self) -> int:

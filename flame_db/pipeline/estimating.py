@@ -15,29 +15,37 @@ from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import EffectsBy, crossover_in
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.groups import has_group_effects
+from flame_db.estimation.habits import EarlierWindow, earlier_windows, fit_habit, with_offsets
 from flame_db.estimation.measures import Measure
 from flame_db.estimation.measuring import Cohort, measure
 from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
 from flame_db.estimation.outcomes.further import FurtherOutcomes, OutcomeEffects
 from flame_db.estimation.outcomes.gaps import tell_of_gaps
 from flame_db.estimation.overlap import count_set_aside, levels_without_controls
+from flame_db.estimation.roles import leading_estimand, weight_sql
 from flame_db.estimation.sampling_weights import check_weights_in_groups
 from flame_db.estimation.storage import Storage
 from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
+from flame_db.estimation.timeline import timeline_of
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.estimation.variance import matched_sums
-from flame_db.estimation.weighing import Weighting, weigh
+from flame_db.estimation.weighing import Weighting, store_weighting, weigh
 from flame_db.estimation.weighted_sample import DECISION_ROWS, MatchedSample, read_weighted_sample
 from flame_db.estimation.weights.inflation import Balancing, variance_inflation
 from flame_db.matching.cells import single_cells
-from flame_db.matching.layout import Scale
+from flame_db.matching.layout import Layout, Scale
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
+from flame_db.record.activity import Timeline
 from flame_db.record.matching import ModelTerms, Overlap
+from flame_db.scores.contract import Models
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.study import Study
 from flame_db.store.manifest import Manifest, outcome_parts
+
+# The standard deviation of the weights, relative to their usual ones.
+_LEAST_VARYING_WEIGHTS = 0.1
 
 
 @dataclass(frozen=True)
@@ -78,6 +86,7 @@ class Pass:
     overlap: Overlap
     # By arm, who its unmatched units are.
     unmatched: dict[str, str]
+    timeline: Timeline | None
     # For the bounds and the segments, if there is an outcome.
     sample: MatchedSample | None
 
@@ -92,16 +101,27 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
         sample, unmatched = _sample(analysis, problem, decision, units)
         balancing = _balancing(analysis, problem, decision, storage, sample)
-    windows = layout.dating.windows if layout.dating else {}
-    cohort = Cohort(engine, units, layout, decision.estimands, decision.used_up_without, windows, balancing)
+    cohort = Cohort(
+        engine,
+        units,
+        layout,
+        decision.estimands,
+        decision.used_up_without,
+        windows=layout.dating.windows if layout.dating else {},
+        balancing=balancing,
+        storage=storage,
+        earlier=_earlier_windows(layout),
+        is_seen_in_part=bool(layout.dating and layout.dating.observed),
+    )
     with run.timings.of("effects"):
         progress("Estimating effects and balance")
         effects, curves = _first_effects(analysis, cohort, decision, weighting)
         balance = balance_table(weighting.cells, decision.estimands)
         weighting.cells.engine.drop(weighting.cells.table, *filter(None, [weighting.sums]))
         if analysis.is_stored and analysis.estimates:
-            _check_first_outcome(analysis, problem, decision, units, weighting.groups.rows)
+            _check_first_outcome(analysis, problem, decision, cohort, weighting.groups.rows)
         overlap = _overlap(analysis, problem, decision, balance)
+        timeline = timeline_of(cohort, study.profile) if study.profile and analysis.is_stored else None
     further, scale = _further_effects(analysis, cohort), layout.scale
     if study.roles.outcome and not layout.outcome:
         first = further.pop(0)
@@ -130,6 +150,7 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         model=models.findings.description if models else None,
         overlap=overlap,
         unmatched=unmatched,
+        timeline=timeline,
         sample=sample.first(DECISION_ROWS) if sample else None,
     )
 
@@ -142,28 +163,38 @@ def _weigh(analysis: Analysis, problem: Problem[Any], decision: Decision) -> tup
     scored = storage.scored(engine, layout, problem.units)
     cells = matches.cells or single_cells(engine, layout, scored, problem.units.rows, storage.holdout)
     # Where every group agrees on every value, a regression cancels, and the weights have nothing to balance.
-    cancels = decision.is_exact and not (models and models.findings.description.trees)
+    cancels = decision.is_exact and not (models and (models.findings.description.trees or _weights_vary(models)))
     # Risk sets keep their own weights, since the odds of ever being treated are known only in hindsight.
     is_balanced = models is not None and any(decision.matched) and not (cancels or layout.risk_sets)
     noise = ByArm(*(float(sample.y.var()) for sample in problem.samples.model))
-    weighting = weigh(
-        engine,
-        layout,
-        decision.matching,
-        cells,
-        decision.matched,
-        models=models if is_balanced else None,
-        noise=models.findings.residual_variance if models else noise,
-        into=analysis.tables,
-    )
+    balancing_models = models if is_balanced else None
+    cells = weigh(decision.matching, cells, decision.matched, balancing_models)
+    if layout.outcome and (earlier := _earlier_windows(layout).get(layout.outcome.slot.name)):
+        weight = weight_sql(leading_estimand(decision.estimands))
+        if habit := fit_habit(cells, earlier, weight, "outcome", "mu0", layout.centre, layout.outcome_unit):
+            cells, storage = with_offsets(cells, habit), storage.with_habit(engine, habit)
+    if models:
+        noise = models.findings.residual_variance
+    weighting = store_weighting(engine, layout, decision.matching, cells, balancing_models, noise, analysis.tables)
     has_intervals = matches.intervals is not None
     return weighting, replace(
         storage,
         cell_key=cells.key,
         is_balanced=is_balanced,
+        keeps_sampling_weights=is_balanced,
         own_outcome=matches.own_outcome,
         has_intervals=has_intervals,
     )
+
+
+def _earlier_windows(layout: Layout) -> dict[str, EarlierWindow]:
+    return earlier_windows(layout.dating.earlier, layout.dating.windows, layout.slots) if layout.dating else {}
+
+
+def _weights_vary(models: Models) -> bool:
+    """Whether the sampling weights differ between units with the same covariates."""
+    usual = models.training.usual_weight
+    return usual is not None and bool(usual.relative.std() > _LEAST_VARYING_WEIGHTS)
 
 
 def _sample(
@@ -188,7 +219,8 @@ def _balancing(
     if not all(decision.matched):
         return None
     bias = models.likely_bias(decision.matched) if storage.is_balanced else {}
-    return Balancing(variance_inflation(models, sample), bias)
+    balancing = Balancing(variance_inflation(models, sample), bias)
+    return storage.habit.widened(balancing) if storage.habit else balancing
 
 
 def _first_effects(
@@ -212,13 +244,13 @@ def _first_effects(
 
 
 def _check_first_outcome(
-    analysis: Analysis, problem: Problem[Any], decision: Decision, units: TableOrQuery, groups: int
+    analysis: Analysis, problem: Problem[Any], decision: Decision, cohort: Cohort, groups: int
 ) -> None:
     study, layout, samples, notes = analysis.study, problem.layout, problem.samples.model, analysis.run.notes
     if layout.outcome and layout.scale == "number":
         sampled = np.concatenate([arm.y for arm in samples]) + layout.centre
-        warn_of_extremes(problem.engine, units, layout.outcome, study.source.ends, sampled, notes)
-    if layout.outcome and study.roles.outcome:
+        warn_of_extremes(problem.engine, cohort.units, layout.outcome, study.source.ends, sampled, notes)
+    if layout.outcome and study.roles.outcome and not cohort.storage.keeps_sampling_weights:
         exact_groups = groups if decision.is_exact else 0
         check_weights_in_groups(study.roles.outcome, layout, samples, sum(decision.matched), exact_groups, notes)
 

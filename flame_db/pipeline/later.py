@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,23 +10,19 @@ from typing import Any
 import pyarrow as pa
 
 from flame_db.checks.verdict import inherited_from
-from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes, progress
 from flame_db.common.text import share
 from flame_db.decisions.drift import changed_options
 from flame_db.decisions.row_changes import RecordedRun
-from flame_db.engines.base import Column, Limits, Table
+from flame_db.engines.base import Column, Limits
 from flame_db.engines.databases import Database, Spark
 from flame_db.errors import InputError
-from flame_db.estimation.measuring import WEIGHTS, Cohort
-from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
-from flame_db.estimation.outcomes.further import FurtherOutcomes
 from flame_db.estimation.outcomes.gaps import tell_of_gaps
-from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.matching.layout import Layout
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.deciding import opened, published_run, with_drift
+from flame_db.pipeline.later_outcomes import WithOutcomes, join_outcomes, measure_joined
 from flame_db.pipeline.opening import Run, check_publish_to, recorded
 from flame_db.pipeline.recording import Draft, Drafts, LaterFindings, record_of_estimate, with_joint_intervals
 from flame_db.record.answers import ReadyJob
@@ -35,8 +31,6 @@ from flame_db.record.run import ESTIMATE, Record
 from flame_db.results.estimates import Estimates
 from flame_db.results.result import Result
 from flame_db.results.runs import open_match
-from flame_db.sources.activity.feed import Feed
-from flame_db.sources.activity.later import with_later_measures
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.activity.windows import reading_feeds
 from flame_db.sources.inputs import Input
@@ -44,7 +38,6 @@ from flame_db.sources.later import LaterRoles, LaterRows, later_roles
 from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.roles import ColumnFinder
 from flame_db.sources.study import check_subgroups
-from flame_db.sources.values import FollowUp, Outcome, Ratio
 from flame_db.sources.workspace import Access, Purpose, Workspace, names_a_table, open_workspace
 from flame_db.store import export
 from flame_db.store.catalogue import Catalogue
@@ -69,17 +62,6 @@ class _LaterJob:
     roles: LaterRoles
     name: str
     notes: Notes
-
-
-@dataclass(frozen=True)
-class _WithOutcomes:
-    """One arm's stored units, with the later outcomes."""
-
-    units: Table
-    outcomes: Mapping[str, Outcome]
-    # The matched controls and treated that have no row in the source.
-    absent: Counts
-    has_competing: bool = False
 
 
 def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates:
@@ -110,7 +92,10 @@ def run_estimate(store: Any, source: Any, request: EstimateRequest) -> Estimates
                 rows = LaterRows(engine, job.source, job.roles, index, run.notes) if job.source else None
                 run.session.note_source(rows.table.rows if rows else 0, "")
             with run.timings.of("join"), reading_feeds(engine, job.activity, run.notes) as feeds:
-                joined = [_joined(run, arm, job, rows, feeds, request) for arm in match._stored.arms]
+                is_zero = request.columns.absent == "zero"
+                joined = [
+                    join_outcomes(run, arm, job.roles, rows, job.activity, feeds, is_zero) for arm in match._stored.arms
+                ]
             drafts: Drafts = {}
             curves: dict[str | None, pa.Table | None] = {}
             for of_arm, units in zip(match._stored.arms, joined, strict=True):
@@ -244,11 +229,11 @@ def _by(layout: Layout, matched: Record, request: EstimateRequest) -> tuple[str,
 
 
 def _estimate(
-    run: Run, stored: StoredRun, matched: Record, units: _WithOutcomes, roles: LaterRoles, request: EstimateRequest
+    run: Run, stored: StoredRun, matched: Record, units: WithOutcomes, roles: LaterRoles, request: EstimateRequest
 ) -> tuple[Draft, pa.Table | None]:
     """For one arm: its record, and its curves."""
     notes, layout = run.notes, stored.manifest.layout
-    found = _measure(run, stored, units, roles, _by(layout, matched, request), request)
+    found = measure_joined(run, stored, units, roles, _by(layout, matched, request), request)
     first = found.measured[0] if roles.outcome else None
     if first and first.is_constant:
         check_varies(first.name, first.coverage.ends, "the matched units")
@@ -292,66 +277,6 @@ def _earlier_estimate(run: Run, record: Record) -> RecordedRun | None:
         if run.session.catalogue and not changed_options(as_it_was_asked, record, run.intent.incidental):
             return opened(run.session.catalogue, entry)
     return published_run(run, entries)
-
-
-def _layout_of(stored: StoredRun) -> Layout:
-    """Without the match's own time to an event."""
-    layout = stored.manifest.layout
-    return replace(layout, slots=tuple(slot for slot in layout.slots if slot != PSEUDO_VALUE.slot), follow_up=None)
-
-
-def _joined(
-    run: Run,
-    stored: StoredRun,
-    job: _LaterJob,
-    rows: LaterRows | None,
-    feeds: Mapping[str, Feed],
-    request: EstimateRequest,
-) -> _WithOutcomes:
-    engine, layout, notes = run.session.engine, _layout_of(stored), run.notes
-    columns, units = [*layout.unit_columns, *layout.set_columns, "status", *WEIGHTS], stored.weighted_units(engine)
-    if rows:
-        joined = rows.join(units, layout.ids or (layout.row_number,), columns, request.columns.absent == "zero", notes)
-        found = _WithOutcomes(joined.units, rows.outcomes, joined.absent, rows.has_competing)
-    else:
-        found = _WithOutcomes(
-            engine.materialise(engine.sql("sources/stored_units", units=units, columns=columns)), {}, NOBODY
-        )
-    if job.activity and layout.index_date:
-        measured, measures = with_later_measures(
-            engine, found.units, layout.ids, layout.index_date, job.activity, feeds, notes
-        )
-        engine.drop(found.units)
-        found = replace(found, units=measured, outcomes={**found.outcomes, **measures})
-    return found
-
-
-def _measure(
-    run: Run, stored: StoredRun, units: _WithOutcomes, roles: LaterRoles, by: tuple[str, ...], request: EstimateRequest
-) -> LaterFindings:
-    engine, manifest, notes, by_name = run.session.engine, stored.manifest, run.notes, units.outcomes
-    wanted = [by_name[name] for name in (roles.outcome, *roles.further) if name]
-    ratios = [Ratio(name, by_name[ratio.numerator], by_name[ratio.denominator]) for name, ratio in roles.ratios.items()]
-    horizon = request.further.horizon
-    follow_up, entry = None, by_name[roles.entry].slot if roles.entry else None
-    if roles.event and horizon:
-        follow_up = FollowUp(wanted.pop(0).slot, by_name[roles.event], horizon, units.has_competing, entry)
-    with run.timings.of("outcomes"), engine.scratch() as scratch:
-        layout = replace(_layout_of(stored), outcome=None)
-        cohort = Cohort(
-            engine,
-            scratch.add(units.units),
-            layout,
-            manifest.estimands,
-            manifest.used_up_without,
-            request.activity.windows,
-        )
-        if not roles.index_date:
-            by_person = [outcome for outcome in wanted if outcome.slot.name not in roles.windows]
-            warn_of_outcomes_without_a_clock(cohort, by_person, notes)
-        asked = FurtherOutcomes(wanted, ratios, by, request.work.seed, manifest.is_modelled)
-        measured = measure_cohort(cohort, follow_up, asked, notes)
-    return LaterFindings(measured, units.absent, units.has_competing)
 
 
 def _refuse_if_empty(drafts: Drafts) -> None:

@@ -8,13 +8,14 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.errors import InputError
+from flame_db.estimation.attrition import with_attrition_weights
 from flame_db.estimation.outcomes.gaps import tell_of_gaps
 from flame_db.estimation.survival.pseudo import as_pseudo_values
 from flame_db.pipeline import arms, closing
 from flame_db.pipeline.analysis import analyse
 from flame_db.pipeline.deciding import with_decisions
 from flame_db.pipeline.estimating import Analysis, Pass
-from flame_db.pipeline.opening import Run, Task, prepared, running
+from flame_db.pipeline.opening import PreparedJob, Run, Task, prepared, running
 from flame_db.pipeline.recording import Draft, record_of_match, with_joint_intervals
 from flame_db.pipeline.request import MatchRequest
 from flame_db.record.answers import ReadyJob
@@ -22,8 +23,10 @@ from flame_db.record.run import Record
 from flame_db.results.result import Result
 from flame_db.sources.copying import SourceCopy, copy_source
 from flame_db.sources.dating import with_index_dates
+from flame_db.sources.hindsight import with_date_of_treatment
+from flame_db.sources.later_dates import without_hindsight_in_sets
 from flame_db.sources.roles import ColumnFinder, FurtherRoles
-from flame_db.sources.study import Study, read_study
+from flame_db.sources.study import Study, read_study, treated_sql, with_clusters_found
 from flame_db.store.catalogue import Catalogue
 from flame_db.store.manifest import MATCH_PARTS, PANEL_PARTS, outcome_parts
 from flame_db.store.session import check_store
@@ -60,6 +63,7 @@ def task_of(request: MatchRequest) -> Task:
         cohort=needs.cohort,
         index_date=request.dates.index_date,
         eligible=(request.dates.eligible_from, request.dates.eligible_until),
+        observed=request.activity.observed,
         has_activity=bool(request.activity.locations),
         windows=request.activity.windows,
         ratios=request.activity.ratios,
@@ -86,16 +90,8 @@ def task_of(request: MatchRequest) -> Task:
 
 def run_match(source: Any, request: MatchRequest) -> Result:
     with running(source, request, task_of(request)) as (job, run):
-        session, engine = run.session, run.session.engine
-        with run.timings.of("read"):
-            progress("Reading the source")
-            # Several arms would hold the source still for as long as all of them take.
-            is_one_arm = job.roles.control_value is None or job.roles.treated_value is not None
-            in_place = is_one_arm and not job.roles.has_index_dates
-            copied = copy_source(engine, job.source, job.training, job.roles, run.notes, in_place)
-        if job.roles.has_index_dates:
-            with run.timings.of("windows"):
-                copied = with_index_dates(engine, copied, job.activity, request.work.seed, run.notes)
+        session = run.session
+        copied = _read(job, run, request)
         compared: dict[str | None, _ArmRun]
         if len(labels := list(copied.arms())) > 1:
             compared = _compare_arms(run, copied, request)
@@ -119,6 +115,26 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         )
 
 
+def _read(job: PreparedJob, run: Run, request: MatchRequest) -> SourceCopy:
+    """The source's rows, with the roles that only they can show, and on their index dates if they have any."""
+    engine, roles, notes = run.session.engine, job.roles, run.notes
+    with run.timings.of("read"):
+        progress("Reading the source")
+        # Several arms would hold the source still for as long as all of them take.
+        is_one_arm = roles.control_value is None or roles.treated_value is not None
+        copied = copy_source(engine, job.source, job.training, roles, notes, is_one_arm and not roles.has_index_dates)
+        copied = with_clusters_found(engine, copied, notes)
+        if roles.event and not roles.treated_from:
+            copied = with_date_of_treatment(engine, copied, treated_sql(engine, copied), notes)
+        if copied.roles.risk_sets:
+            known = without_hindsight_in_sets(engine, copied.tables[0], copied.roles, copied.slots, notes)
+            copied = replace(copied, roles=known)
+    if not copied.roles.has_index_dates:
+        return copied
+    with run.timings.of("windows"):
+        return with_index_dates(engine, copied, job.activity, request.work.seed, request.estimates.is_modelled, notes)
+
+
 def _compare(run: Run, copied: SourceCopy, request: MatchRequest, prefix: str = "") -> _ArmRun:
     engine, method, notes = run.session.engine, request.method, run.notes
     with run.timings.of("read"):
@@ -131,6 +147,7 @@ def _compare(run: Run, copied: SourceCopy, request: MatchRequest, prefix: str = 
             matches_on_bins=method.matches_on_bins,
             rescales_outcome=method.rescales_outcome,
         )
+        study = with_attrition_weights(engine, copied, study, request.work.seed, request.estimates.is_modelled, notes)
         study = as_pseudo_values(engine, study, notes)
     if prefix:
         arms.warn_of_small_arm(study.source.arm_sizes.treated, notes)

@@ -127,7 +127,7 @@ def prepared(source: Any, request: RunRequest, task: Task, purpose: Purpose = "w
         check_publish_to(output, name, task.parts)
         if output.sql_log and purpose == "write":
             stack.enter_context(workspace.logging_to(output.sql_log))
-        yield PreparedJob(workspace, rows, training, roles, name, notes, activity)
+        yield PreparedJob(workspace, rows, training, roles, name, notes, activity and activity.with_amounts())
 
 
 def check_publish_to(options: ReportOptions, name: str, parts: Sequence[str]) -> None:

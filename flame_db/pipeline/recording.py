@@ -11,13 +11,14 @@ from flame_db._version import VERSION
 from flame_db.common.arms import NOBODY, Counts
 from flame_db.common.notes import Notes
 from flame_db.estimation.balance import worst_balance
-from flame_db.estimation.effects import EffectsBy, crossover_in, pool_effects
+from flame_db.estimation.effects import EffectsBy, crossover_in, habit_in, pool_effects
 from flame_db.estimation.figures import figures_by_estimand, subgroups_of, with_joint_interval
 from flame_db.estimation.outcomes.further import OutcomeEffects
 from flame_db.matching.layout import Layout, Scale
 from flame_db.options.later import EstimateRequest
 from flame_db.pipeline.estimating import Pass
 from flame_db.pipeline.opening import Run
+from flame_db.record.activity import Timeline
 from flame_db.record.decisions import ModelRanking
 from flame_db.record.effects import ByEstimand, OutcomeDetails, Subgroup
 from flame_db.record.matching import Agreement, EarlierMatch, IndexDates, RoundFigures, UnitCounts
@@ -52,6 +53,9 @@ class LaterFindings:
     # The matched units that have no row of outcomes.
     absent: Counts
     has_competing: bool
+    # As they were measured, by their names.
+    measures: Mapping[str, str]
+    timeline: Timeline | None
 
 
 def record_of_match(run: Run, study: Study, passes: Sequence[Pass]) -> Record:
@@ -74,6 +78,7 @@ def record_of_match(run: Run, study: Study, passes: Sequence[Pass]) -> Record:
         competing_risks=bool(study.follow_up and study.follow_up.has_competing),
         entry=roles.entry,
         proxy=roles.proxy,
+        cluster=roles.cluster,
         bins={field.name: list(field.labels) for field in layout.binned},
         measures=measures | {name: str(ratio) for name, ratio in roles.ratios.items()},
         index_dates=_index_dates(study),
@@ -85,6 +90,7 @@ def record_of_match(run: Run, study: Study, passes: Sequence[Pass]) -> Record:
         overlap=first.overlap,
         unmatched=first.unmatched,
         model=first.model,
+        timeline=first.timeline,
         details=dict(decision.details),
     )
     if first.effects and len(passes) > 1:
@@ -122,7 +128,8 @@ def record_of_estimate(
         horizon=request.further.horizon,
         competing_risks=found.has_competing,
         entry=roles.entry,
-        measures={name: str(measure) for name, measure in request.activity.measures.items()},
+        measures={name: str(measure) for name, measure in request.activity.measures.items()} | dict(found.measures),
+        timeline=found.timeline,
     )
     if first:
         record = _with_first_outcome(record, first.effects, layout, first.scale)
@@ -152,6 +159,7 @@ def record_of_arms(run: Run, arms: Mapping[str, Record]) -> Record:
         competing_risks=first.competing_risks,
         entry=first.entry,
         proxy=first.proxy,
+        cluster=first.cluster,
         measures=first.measures,
         groups=sum(record.groups for record in records),
         arms=dict(arms),
@@ -211,16 +219,18 @@ def _subgroups(effects: EffectsBy, layout: Layout, scale: Scale) -> list[Subgrou
     return [row for by, found in effects.items() if by for row in subgroups_of(layout.field(by), found, scale)]
 
 
-def _with_crossover(record: Record, outcome: str, effects: EffectsBy) -> Record:
+def _with_corrections(record: Record, outcome: str, effects: EffectsBy) -> Record:
     if crossover := crossover_in(effects):
-        return replace(record, later_treatment=record.later_treatment | {outcome: crossover})
+        record = replace(record, later_treatment=record.later_treatment | {outcome: crossover})
+    if habit := habit_in(effects):
+        record = replace(record, habits=record.habits | {outcome: habit})
     return record
 
 
 def _with_first_outcome(record: Record, effects: EffectsBy, layout: Layout, scale: Scale) -> Record:
     """With no effects, there is no outcome."""
     return replace(
-        _with_crossover(record, str(record.outcome), effects),
+        _with_corrections(record, str(record.outcome), effects),
         binary_outcome=scale == "binary",
         effects=figures_by_estimand(effects[None].get(0, {}), scale) if effects else None,
         subgroups=_subgroups(effects, layout, scale),
@@ -232,7 +242,7 @@ def _with_further_outcomes(
 ) -> Record:
     outcomes, details = {}, {}
     for outcome in measured:
-        record = _with_crossover(record, outcome.name, outcome.effects)
+        record = _with_corrections(record, outcome.name, outcome.effects)
         outcomes[outcome.name] = figures_by_estimand(outcome.effects[None].get(0, {}), outcome.scale)
         details[outcome.name] = OutcomeDetails(
             placebo=outcome.name in placebos,

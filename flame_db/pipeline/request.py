@@ -131,6 +131,8 @@ class MatchRequest(RunRequest):
                 "--activity needs --index-date, the column with the date on which each unit was treated, from which "
                 "the windows count."
             )
+        if any(self.activity.observed) and self.dates.index_date is None:
+            raise InputError("--observed-from and --observed-until need --index-date. Give it, or remove them.")
         if self.dates.index_date is not None and self.further.entry is not None:
             raise InputError(
                 "--entry does not apply with --index-date, from which every unit is followed. Give --eligible-from."
@@ -159,7 +161,7 @@ class MatchRequest(RunRequest):
             raise InputError("--prognosis and --proxy both say what outcome to expect. Give one.")
 
     def _check_outcome(self) -> None:
-        if self.columns.outcome is not None:
+        if self.columns.outcome is not None or self.further.event is not None:
             if self.further.proxy is not None:
                 raise InputError("--proxy stands in for --outcome. Give one, and name the other in --covariates.")
         elif self.method.needs_outcome:

@@ -49,6 +49,8 @@ class EffectFigures(Contrast):
     joint_ci_high: float | None = None
     # For a time to an event whose curves were weighted for censoring.
     censoring_correction: float | None = None
+    # What an earlier window adds to the estimate, for an outcome that is measured from events.
+    habit_correction: float | None = None
     # For a ratio of totals.
     rate_ratio: Interval | None = field(default=None, metadata=WHERE_IT_APPLIES)
     # For an outcome of 0 and 1, or a time to an event.

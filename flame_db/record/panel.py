@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from flame_db.record.effects import Contrast
 
 # The covariate that keeps each start's units apart.
 START = "flame_start"
+# The subgroup of the periods that follow a spell of treatment.
+AFTER_END = "flame_after_end"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,17 +45,26 @@ class PanelFigures:
     anticipation: int
     controls: str
     placebo_intervals: bool
+    # What the changes are compared in, and whether the intervals also allow for the other scale.
+    scale: Literal["difference", "ratio"] = "difference"
+    covers_both_scales: bool = False
     # None if no earlier period can be checked.
     is_flat_before: bool | None
     starts: list[Start]
     # The mean over the periods that are checked.
     before: Change | None
+    # Where the treatment ends: the mean over the periods after it, and each by its distance from the start.
+    after_end: Change | None = None
+    periods_after_end: list[Period] = field(default_factory=list)
     periods: int
     units: int
     starters: int
     never_treated: int
     treated_from_the_first: int
     turned_off: int
+    # The starts that follow an earlier spell: those that count, and those that came too soon to.
+    restarts: int = 0
+    too_soon: int = 0
     late_entry: int
     early_exit: int
     with_gaps: int

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from flame_db.record.activity import HabitWindow, Timeline
 from flame_db.record.decisions import Drift, ModelRanking, Segments, Sensitivity
 from flame_db.record.effects import ByEstimand, Crossover, OutcomeDetails, Subgroup, main_estimand
 from flame_db.record.json_form import WHERE_IT_APPLIES, as_json
@@ -32,12 +33,13 @@ ASSESS = "assess"
 
 # The keys of the JSON form that only a match has, and those that it shares with a later estimate.
 _OF_A_MATCH = (
-    *("proxy", "stop_reason", "agreement", "rounds", "model", "details", "imputations", "overlap"),
+    *("proxy", "cluster", "stop_reason", "agreement", "rounds", "model", "details", "imputations", "overlap"),
     *("event_study", "panel", "index_dates", "sensitivity", "segments"),
 )
 _OF_EFFECTS = (
     *("binary_outcome", "event", "horizon", "competing_risks", "entry", "bins", "groups", "effects", "subgroups"),
     *("outcomes", "outcome_details", "balance", "unmatched", "measures", "later_treatment", "arms"),
+    *("habits", "timeline"),
 )
 
 
@@ -62,6 +64,7 @@ class Record:
     proxy: str | None = None
     id: list[str]
     covariates: list[str]
+    cluster: str | None = None
     bins: dict[str, list[str]] = field(default_factory=dict)
     measures: dict[str, str] = field(default_factory=dict)
     index_dates: IndexDates | None = None
@@ -83,6 +86,8 @@ class Record:
     outcomes: dict[str, ByEstimand] = field(default_factory=dict)
     outcome_details: dict[str, OutcomeDetails] = field(default_factory=dict)
     later_treatment: dict[str, Crossover] = field(default_factory=dict)
+    habits: dict[str, HabitWindow] = field(default_factory=dict)
+    timeline: Timeline | None = None
     imputations: list[ByEstimand] = field(default_factory=list)
     event_study: list[Period] = field(default_factory=list)
     panel: PanelFigures | None = None
@@ -106,6 +111,11 @@ class Record:
     @property
     def has_arms(self) -> bool:
         return len(self.arms) > 1
+
+    @property
+    def has_date_of_event(self) -> bool:
+        """As in a study of retention, whose answer is a chance."""
+        return self.event is not None and self.event == self.outcome
 
     @property
     def by_arm(self) -> dict[str | None, Record]:

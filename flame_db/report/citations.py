@@ -49,6 +49,11 @@ WORKS = {
         "Hainmueller (2012). Entropy Balancing for Causal Effects: A Multivariate Reweighting Method to Produce "
         "Balanced Samples in Observational Studies. Political Analysis 20(1), 25–46. doi:10.1093/pan/mpr025.",
     ),
+    "negative controls": Work(
+        "Sofer et al., 2016",
+        "Sofer, Richardson, Colicino, Schwartz and Tchetgen Tchetgen (2016). On Negative Outcome Control of Unobserved "
+        "Confounding as a Generalization of Difference-in-Differences. Statistical Science 31(3), 348–361.",
+    ),
     "staggered starts": Work(
         "Callaway and Sant’Anna, 2021",
         "Callaway and Sant’Anna (2021). Difference-in-Differences with Multiple Time Periods. Journal of "

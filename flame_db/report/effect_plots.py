@@ -1,4 +1,4 @@
-"""Plots of effects: forests of subgroups, outcomes and arms, and survival curves."""
+"""Plots of effects: forests of subgroups, outcomes and arms, event studies, timelines and survival curves."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from flame_db.common.arrays import Floats
+from flame_db.options.measures import Window, parse_measure
 from flame_db.record.effects import Interval
 from flame_db.report.facts import Facts
-from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, legend, new_figure, plain, rows_figure
+from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, PALE, legend, new_figure, plain, rows_figure
 from flame_db.report.wording import comparisons
 
 Plots = dict[str, Callable[[Facts], Figure]]
@@ -25,6 +26,8 @@ def effect_plots(facts: Facts) -> Plots:
     plots: Plots = {"outcomes": outcomes} if comparisons(record) and record.groups else {}
     if record.event_study:
         plots["event study"] = event_study
+    if record.timeline:
+        plots["timeline"] = timeline
     if record.event and record.groups:
         plots |= of_each_arm(facts, "survival", survival) if record.has_arms else {"survival": survival}
     return plots | {name: partial(subgroups, by=by) for by, name in facts.subgroup_plots.items()}
@@ -69,6 +72,7 @@ def event_study(facts: Facts) -> Figure:
             "white",
             [row for row in rows if row.period < 0 and not row.is_check],
         ),
+        ("after the end", BLUE, "white", panel.periods_after_end),
     )
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.axvline(-0.5, color=GREY, linestyle="--", linewidth=0.8)
@@ -79,6 +83,25 @@ def event_study(facts: Facts) -> Figure:
     axes.set(xlabel="periods since the start", ylabel=plain(facts.record.outcome, 36))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(figure, 3)
+    return figure
+
+
+def timeline(facts: Facts) -> Figure:
+    figure, axes = new_figure(3.2)
+    record = facts.record
+    assert record.timeline
+    weeks = record.timeline.weeks
+    days = [week.first_day + record.timeline.days / 2 for week in weeks]
+    axes.plot(days, [week.treated for week in weeks], color=BLUE, label="treated", zorder=3)
+    axes.plot(days, [week.controls for week in weeks], color=ORANGE, label="matched controls")
+    axes.plot(days, [week.all_controls for week in weeks], color=GREY, linestyle=":", label="all controls")
+    axes.axvline(0, color=GREY, linestyle="--", linewidth=0.8)
+    for habit in list(record.habits.values())[:1]:
+        earlier = parse_measure(habit.measure, record.measures[habit.measure])
+        assert isinstance(earlier, Window)
+        axes.axvspan(earlier.first, earlier.last + 1, color=PALE, label="earlier window", zorder=0)
+    axes.set(xlabel="days since the index date", ylabel=plain(record.timeline.measure, 36))
+    legend(figure, 2)
     return figure
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from flame_db.common.arrays import Batch, as_arrays
 from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_unit_outcomes
 from flame_db.decisions.uplift import can_be_ranked, cross_fitted_uplift
 from flame_db.engines.base import Engine
-from flame_db.matching.streaming import Batch, as_arrays
 from flame_db.record.answers import NamedRow
 from flame_db.record.decisions import UpliftCurve
 from flame_db.record.run import Record

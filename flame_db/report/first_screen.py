@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,10 @@ from flame_db.common.text import counted, number
 from flame_db.record.effects import EffectFigures, Interval
 from flame_db.record.run import Record
 from flame_db.record.wording import Amounts, quoted
-from flame_db.report.wording import event_words, outcome_words, treatment_words
+from flame_db.report.wording import chance_of_event, event_words, outcome_words, treatment_words
 
 _WHO = {"att": "treated", "ate": "matched", "atc": "control"}
+_SAME_TOTAL = 1e-3
 
 
 class Figure(NamedTuple):
@@ -29,6 +31,8 @@ def figures(record: Record) -> list[Figure]:
     if effect.estimate is None or effect.total is None or without.estimate is None or with_it.estimate is None:
         return []
     amounts, treatment = Amounts.of(record), treatment_words(record)
+    if record.has_date_of_event:
+        return _chances(effect, treatment)
     found = [
         Figure(f"without {treatment}", amounts.level(without.estimate), _interval(without, amounts.level)),
         Figure(f"with {treatment}", amounts.level(with_it.estimate), _interval(with_it, amounts.level)),
@@ -39,7 +43,7 @@ def figures(record: Record) -> list[Figure]:
         found.append(Figure("lift", percent(effect.relative), ends))
     over = counted(effect.control if estimand == "atc" else effect.treated, f"{_WHO[estimand]} unit")
     name = "total over the treated periods" if record.panel else f"total for {over}"
-    if "sample_weight" in record.options:
+    if "sample_weight" in record.options or not (record.panel or _is_over_its_units(effect, estimand)):
         name = "total for the weighted units"
     found.append(
         Figure(name, amounts.total(effect.total), _between(effect.total_ci_low, effect.total_ci_high, amounts.total))
@@ -52,8 +56,32 @@ def figures(record: Record) -> list[Figure]:
     return found
 
 
+def _is_over_its_units(effect: EffectFigures, estimand: str) -> bool:
+    """Under weights for attrition, the total is also for the units that lack the outcome."""
+    units = effect.control if estimand == "atc" else effect.treated
+    return math.isclose(effect.total or 0.0, (effect.estimate or 0.0) * units, rel_tol=_SAME_TOTAL)
+
+
+def _chances(effect: EffectFigures, treatment: str) -> list[Figure]:
+    difference, ratio, amounts = effect.risk_difference, effect.risk_ratio, Amounts("", is_chance=True)
+    if difference is None or difference.estimate is None:
+        return []
+    found = [Figure("effect", amounts.change(difference.estimate), _interval(difference, amounts.change))]
+    if not (ratio and ratio.estimate) or ratio.estimate == 1:
+        return found
+    without = difference.estimate / (ratio.estimate - 1)
+    return [
+        Figure(f"without {treatment}", amounts.level(without), ""),
+        Figure(f"with {treatment}", amounts.level(without + difference.estimate), ""),
+        *found,
+        Figure("lift", percent(ratio.estimate - 1), _interval(ratio, lambda end: percent(end - 1))),
+    ]
+
+
 def figures_title(record: Record) -> str:
     outcome = outcome_words(record)
+    if record.has_date_of_event:
+        return chance_of_event(record).removeprefix("the ")
     if record.event:
         return f"mean time without {event_words(record)}"
     return f"chance of {outcome}" if record.binary_outcome else f"mean {outcome}"

@@ -12,6 +12,7 @@ from flame_db.common.text import counted, number, share, spelled
 from flame_db.record.run import Record
 from flame_db.record.wording import clipped
 from flame_db.report import first_screen, terminal, verdict, wording
+from flame_db.report.habits import habit_sentences
 from flame_db.report.presenter import Presenter
 
 
@@ -36,7 +37,7 @@ def environment() -> jinja2.Environment:
     }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
     made.filters["lift"] = terminal.lift
-    made.globals |= {"first_screen": first_screen, "verdict": verdict}
+    made.globals |= {"first_screen": first_screen, "verdict": verdict, "habit_sentences": habit_sentences}
     return made
 
 

@@ -12,6 +12,7 @@ from flame_db.record.run import Record
 from flame_db.record.wording import in_prose
 from flame_db.report.citations import Citations
 from flame_db.report.verdict import verdict_sentence
+from flame_db.sources.roles import ATTRITION_WEIGHT
 
 if TYPE_CHECKING:
     from flame_db.store.manifest import Manifest
@@ -108,13 +109,21 @@ def _estimator(record: Record, manifest: Manifest, cite: Citations) -> Iterator[
         yield (f"The estimate was corrected for bias {cite('bias correction')} by {_outcome_model(record, manifest)}.")
     else:
         yield "The effect is the weighted difference in the outcome's means, with no model."
+    if record.habits:
+        earlier = in_prose([habit.measure for habit in record.habits.values()])
+        yield (
+            f"To correct for lasting habits, the gap in {earlier}, which was not matched on, was scaled by the ratio "
+            f"of the controls’ means and subtracted, as a negative control {cite('negative controls')}."
+        )
     if any(found.factor != 1 for found in record.later_treatment.values()):
         yield (
             "Effects on sums and counts were divided by the share of the controls’ window that preceded their own "
             "treatment, which assumes a constant effect for each day of treatment."
         )
-    if layout.weight:
-        yield f"Units were weighted by {layout.weight.name}."
+    if layout.weight and layout.weight.name == ATTRITION_WEIGHT:
+        yield "Units were weighted by the inverse of their chance of having the outcome, given arm and covariates."
+    if "sample_weight" in options:
+        yield f"Units were weighted by {options['sample_weight']}."
     cluster = layout.cluster.name if layout.cluster else "matched set" if layout.in_sets else None
     cluster = cluster or ("person" if layout.treated_later else None)
     yield f"The 95% intervals allow for the reuse of units{f', and are clustered by {cluster}' if cluster else ''}."
@@ -168,8 +177,16 @@ def _panel(record: Record, panel: PanelFigures, cite: Citations) -> Iterator[str
         f"Differences in differences from {base} before the start{left_out} were estimated for each start and period "
         f"{cite('staggered starts')}, and averaged over the treated periods."
     )
+    if panel.turned_off:
+        yield "Only the periods in which the treatment was on were counted."
+    if panel.restarts:
+        yield "A unit could start again, or be a control, once its recent history was untreated."
+    if panel.scale == "ratio":
+        yield "The controls’ changes grew with their level, so each base was first multiplied by the controls’ growth."
+    if panel.covers_both_scales:
+        yield "The variances include the squared gap between the effects in differences and in ratios."
     if panel.placebo_intervals:
         yield "The 95% intervals come from placebo starts among the controls."
     else:
-        yield f"The 95% intervals are clustered by {record.options.get('cluster', 'unit')}."
+        yield f"The 95% intervals are clustered by {record.cluster or 'unit'}."
     yield "The estimates are causal if the matched units’ outcomes would have moved in parallel without the treatment."

@@ -111,17 +111,24 @@ class Presenter:
         names = {
             "units": published("units"),
             "treated": facts.is_treated_sql,
-            "outcome": outcome,
             "estimand": facts.estimand,
         }
+        corrected = f"{outcome} - flame_habit" if facts.manifest.storage.habit else outcome
         treated_share = None
         if layout.dating and layout.dating.treated_later and facts.manifest.effect_factor != 1:
             dates = facts.published(layout.dating.index), facts.published(layout.dating.treated_later)
             treated_share = treated_share_sql(engine, *dates, layout.dating.windows[layout.outcome.slot.name])
         balanced = engine.sql(
-            "report/check_estimate", weights="balanced", figure="estimate", treated_share=treated_share, **names
+            "report/check_estimate",
+            weights="balanced",
+            outcome=corrected,
+            figure="estimate",
+            treated_share=treated_share,
+            **names,
         )
-        plain = engine.sql("report/check_estimate", weights="weight", figure="unadjusted", treated_share=None, **names)
+        plain = engine.sql(
+            "report/check_estimate", weights="weight", outcome=outcome, figure="unadjusted", treated_share=None, **names
+        )
         audits = []
         if facts.manifest.has_group_effects and "att" in facts.manifest.estimands:
             summed = engine.sql("report/check_groups", groups=published("groups"), estimands=facts.manifest.estimands)

@@ -12,6 +12,7 @@ from flame_db.record.panel import PanelFigures, Period
 from flame_db.record.run import Record
 from flame_db.record.wording import clipped, joined
 from flame_db.report.first_screen import figures, figures_title, percent, ratio_sentences, segments_sentence
+from flame_db.report.habits import habit_sentences
 from flame_db.report.presenter import Presenter
 from flame_db.report.verdict import overruling, verdict_sentence
 from flame_db.report.wording import CENSORING, COMPETING, OWN_ARM, agreement_sentence, comparisons
@@ -100,6 +101,7 @@ def _effects_text(record: Record, presenter: Presenter) -> list[str]:
         *([_event_study(record)] if record.event_study else []),
         *([_comparisons(record)] if comparisons(record) else []),
         *map(paragraph, ratio_sentences(record)),
+        *map(paragraph, habit_sentences(record)),
         *([paragraph(COMPETING)] if record.competing_risks else []),
         *([paragraph(CENSORING)] if record.event else []),
         *([_subgroups(record)] if record.subgroups else []),
@@ -168,7 +170,8 @@ def _covariates(record: Record) -> str:
 def _panel(panel: PanelFigures) -> str:
     return (
         f"{counted(panel.units, 'unit')} in {panel.periods:,} periods: {panel.starters:,} start, and "
-        f"{panel.never_treated:,} are never treated. Below, a control counts once for each start."
+        f"{panel.never_treated:,} are never treated. Their changes are compared in {panel.scale}s. Below, a control "
+        "counts once for each start."
     )
 
 
@@ -202,13 +205,13 @@ def _event_study(record: Record) -> str:
             number(row.treated),
             period_words(row),
         ]
-        for row in record.event_study
+        for row in (*record.event_study, *(record.panel.periods_after_end if record.panel else ()))
     ]
     return table(["period", "estimate", "std. error", "95% interval", "treated", ""], rows, left=[5])
 
 
 def period_words(row: Period) -> str:
-    return row.role if row.period < 0 else ""
+    return "" if row.role == "effect" else row.role
 
 
 def _comparisons(record: Record) -> str:

@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from flame_db.common.text import counted, number, share, spelled
-from flame_db.record.effects import EffectFigures
+from flame_db.record.effects import EffectFigures, Interval
 from flame_db.record.run import Record
 from flame_db.record.wording import Amounts, clipped, quoted
 
@@ -114,12 +114,21 @@ def event_words(record: Record) -> str:
     return quoted(record.event) + (f" = {clipped(options['event_value'], 40)}" if "event_value" in options else "")
 
 
+def chance_of_event(record: Record) -> str:
+    """Where a date says when it happened."""
+    return f"the chance of {event_words(record)} within {spelled(record.horizon)} days"
+
+
 def answer_of(record: Record) -> Answer:
     treatment, outcome, amounts = treatment_words(record), outcome_words(record), Amounts.of(record)
     if not record.effects:
         return _answer_of_several(record, treatment) if comparisons(record) else _answer_of_cohort(record, treatment)
     estimand, binary, units = record.estimand, record.binary_outcome, record.units
-    effect, scale = record.effects[estimand], 100 if binary else 1
+    figures = record.effects[estimand]
+    effect: Interval = figures
+    if record.has_date_of_event and figures.risk_difference:
+        effect, binary = figures.risk_difference, True
+    scale = 100 if binary else 1
     if effect.estimate is None:
         why = "An arm has no outcome to compare" if record.groups else "No units could be matched"
         return Answer(f"{why}, so there is no estimate of the effect of {treatment}.", "", "")
@@ -130,13 +139,15 @@ def answer_of(record: Record) -> Answer:
     size = spell(abs(effect.estimate))
     unit = " percentage points" if binary else ""
     what = f"the chance of {outcome}" if binary else outcome
-    if record.event:
+    if record.has_date_of_event:
+        what = chance_of_event(record)
+    elif record.event:
         what = f"the time without {event_words(record)} ({outcome}, up to {spelled(record.horizon)})"
     change = f"{'raised' if effect.estimate > 0 else 'lowered'} {what} by {size}{unit} on average"
     sentence = f"We estimate that {treatment} {'would have ' if estimand == 'atc' else ''}{change}."
     if not effect.estimate:
         sentence = f"The data show no effect of {treatment} on {what}: the estimate is 0."
-    if effect.std_error == 0:
+    if figures.std_error == 0:
         interval = "The outcomes show no noise, so there is no interval."
         brief = "no interval, since the outcomes show no noise"
     elif effect.ci_low is None or effect.ci_high is None:
@@ -150,9 +161,9 @@ def answer_of(record: Record) -> Answer:
             signed = spell(effect.estimate)
             sentence = f"The data show no clear effect of {treatment} on {what}: the estimate is {signed}{unit}."
             interval += " It includes zero, which does not show that there is no effect."
-    who, compared, took_part, missing = "treated units", effect.treated, units.treated, units.missing_treated
+    who, compared, took_part, missing = "treated units", figures.treated, units.treated, units.missing_treated
     if estimand == "atc":
-        who, compared, took_part, missing = "controls", effect.control, units.control, units.missing_control
+        who, compared, took_part, missing = "controls", figures.control, units.control, units.missing_control
     about = (
         f"This is the {estimand.upper()}. It is about the {compared:,} {who} that found a match"
         f"{' and have an outcome' if missing else ''}, "
@@ -160,7 +171,7 @@ def answer_of(record: Record) -> Answer:
     )
     if panel := record.panel:
         about = (
-            f"This is the ATT: the mean over the periods since their start, for {effect.treated:,} of the "
+            f"This is the ATT: the mean over their treated periods, for {figures.treated:,} of the "
             f"{panel.starters:,} units that start. It is a causal effect only if, without the treatment, their "
             "outcomes would have moved as their matched controls' did."
         )

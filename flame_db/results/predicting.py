@@ -143,16 +143,19 @@ def _scored(
         ids = find.several(id_names, "id") if request.rows.id or all(map(find.find, id_names)) else ()
         names = _covariates(run, find)
         progress("Reading the new rows")
-        rows, slots = _copied(engine, new_rows, [*ids, *names.values()], ids)
+        was_observed_from = layout.dating.observed_from if layout.dating else None
+        observed_from = find.find(was_observed_from.name) if was_observed_from else None
+        rows, slots = _copied(engine, new_rows, [*ids, *names.values(), *filter(None, [observed_from])], ids)
         if not rows.rows and not may_be_empty:
             raise InputError(
                 "There are no new rows, so nothing is written and any earlier predictions stay. Check the table, file "
                 "or --query."
             )
         shown = [slots[name] for name in ids or names.values()]
+        first_seen = slots[observed_from] if observed_from else None
         slots = {name: slots[theirs] for name, theirs in names.items()}
         if activity := _activity(run, workspace, request, shown if ids else [], set(slots), notes):
-            rows, measures = _measured(engine, rows, shown, activity, request, notes)
+            rows, measures = _measured(engine, rows, shown, first_seen, activity, request, notes)
             slots |= measures
         workspace.check_missing_codes()
         progress("Predicting")
@@ -220,7 +223,13 @@ def _activity(
 
 
 def _measured(
-    engine: Engine, rows: Table, ids: list[Slot], activity: Activity, request: PredictRequest, notes: Notes
+    engine: Engine,
+    rows: Table,
+    ids: list[Slot],
+    first_seen: Slot | None,
+    activity: Activity,
+    request: PredictRequest,
+    notes: Notes,
 ) -> tuple[Table, dict[str, Slot]]:
     as_of = request.rows.as_of
     if as_of is not None and isinstance(as_of, date) != activity.calendar.has_dates:
@@ -240,6 +249,7 @@ def _measured(
             )
         notes.notice(f"The windows count from {activity.calendar.words(day)}. --as-of changes that.")
         dated = DatedUnits(rows, ids, engine.literal(day), "1", "TRUE")
+        dated = dated.within(engine, activity.calendar, None, first_seen, None)
         measured, slots = with_measures(engine, dated, feeds, activity.windows, notes)
     engine.drop(rows)
     # Predictions have no verdict to withhold them, so a fault in the events refuses them.

@@ -44,6 +44,7 @@ class Effect(Estimate):
     joint_ci_low: float | None
     joint_ci_high: float | None
     censoring_correction: float | None
+    habit_correction: float | None
     # Only for an outcome of 0 and 1, or a time to an event.
     hazard_ratio: NotRequired[Interval]
     time_lost: NotRequired[Interval]
@@ -173,12 +174,15 @@ class EffectsSummary(RunSummary):
     unmatched: dict[str, str]
     measures: dict[str, str]
     later_treatment: dict[str, dict[str, Any]]
+    habits: dict[str, dict[str, Any]]
+    timeline: dict[str, Any] | None
 
 
 class Summary(EffectsSummary):
     """The type of `Result.summary()`."""
 
     proxy: str | None
+    cluster: str | None
     stop_reason: str
     units: UnitCounts
     agreement: list[Agreement]

@@ -73,7 +73,7 @@ class BiasChecks:
 
         def reweighting(which: int, log_odds_of_other_arm: Floats) -> Floats:
             odds = np.exp(np.minimum(log_odds_of_other_arm, _MOST_LOG_ODDS))
-            weight = np.where(self.two_sided, regressions.observed * np.where(arm == which, odds, 1), 0.0)
+            weight = np.where(self.two_sided, np.sign(regressions.observed) * np.where(arm == which, odds, 1), 0.0)
             totals = np.bincount(arm, weight)
             return np.asarray(np.where(arm == 1, weight, -weight) / np.where(totals > 0, totals, 1)[arm])
 

@@ -14,6 +14,7 @@ from flame_db.matching.sample import Sample
 from flame_db.record.matching import ModelTerms
 from flame_db.scores.blocks import Blocks
 from flame_db.scores.predictor import OutcomePredictor
+from flame_db.scores.sampling import UsualWeight
 from flame_db.scores.sampling_error import SamplingError
 from flame_db.scores.variables import Variable
 
@@ -31,6 +32,8 @@ class Training:
     bins: Sequence[Variable]
     # The user's own `log_odds` and `prognosis`. They replace the learned scores, and may enter the models too.
     given_scores: Mapping[str, Variable]
+    # None with no sampling weights.
+    usual_weight: UsualWeight | None
 
     @property
     def untreated_column(self) -> str:

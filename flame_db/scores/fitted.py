@@ -138,7 +138,7 @@ class FittedModels:
 
     @cached_property
     def _residual_variance(self) -> ByArm[float]:
-        squares, arm = self.fit.residual**2, self.training.arm
+        squares, arm = self.fit.residual * self.fit.unweighted_residual, self.training.arm
         return ByArm(*(float(np.mean(squares[arm == which])) * self.fit.scale**2 for which in (0, 1)))
 
     @property

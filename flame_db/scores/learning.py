@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +16,9 @@ from flame_db.scores.clusters import TreatedClusters
 from flame_db.scores.contract import Models, Training
 from flame_db.scores.fitted import FittedModels
 from flame_db.scores.outcome_fit import OutcomeFit
+from flame_db.scores.sampling import Response, response_of, usual_weight
 from flame_db.scores.selection import Target, select_for_outcome, select_terms
-from flame_db.scores.terms import Coefficients
 from flame_db.scores.variables import ARM, given_scores, values_of, variables_of
-
-# In log likelihood. The shift only multiplies weights, so it needs no more.
-_SHIFT_TOLERANCE = 1e-3
 
 
 def learn_models(
@@ -37,6 +32,7 @@ def learn_models(
         values_of(inputs, sample) | {ARM: training.arm},
         Target((sample.y - centre) / scale, sample.y + layout.centre),
         TreatedClusters.of(sample.fold, training.arm) if layout.cluster else None,
+        training.usual_weight.relative if training.usual_weight else 1.0,
     )
     regressions, has_outcome = selected.regressions, layout.outcome is not None
     found = support.common_support(regressions, training.covariates, values_of(training.bins, sample))
@@ -53,22 +49,18 @@ def learn_models(
 
 def _training(engine: Engine, layout: Layout, samples: ByArm[Sample], arm_sizes: Counts) -> Training:
     sample, sampled = Sample.joined(samples), [len(arm) for arm in samples]
-    covariates = variables_of(engine, layout, sample)
+    covariates, arm, usual = variables_of(engine, layout, sample), np.repeat([0.0, 1.0], sampled), None
+    if layout.weight and np.ptp(sample.weight):
+        usual = usual_weight(covariates, values_of(covariates, sample) | {ARM: arm}, sample.weight)
     return Training(
         sample=sample,
-        arm=np.repeat([0.0, 1.0], sampled),
+        arm=arm,
         stands_for=ByArm(*(size / rows for size, rows in zip(arm_sizes, sampled, strict=True))),
         covariates=covariates,
         bins=support.binned_as_categories(covariates),
         given_scores=given_scores(engine, layout),
+        usual_weight=usual,
     )
-
-
-class OddsShift(NamedTuple):
-    """What having an outcome adds to the log odds of treatment: as a model, and for each sampled row."""
-
-    coefficients: Coefficients
-    sampled: Floats
 
 
 @dataclass(frozen=True)
@@ -91,12 +83,8 @@ class OutcomeLearner:
         fit = fit.with_trees(selected.is_complete, shared.training.sample.fold, self._seed)
         return replace(shared, selected=selected, fit=fit, has_outcome=True)
 
-    def odds_shift(self, y: Floats) -> OddsShift:
-        regressions, has_outcome = self._shared.fit.regressions, ~np.isnan(y)
-        if has_outcome.all():
-            return OddsShift({}, np.zeros(len(y)))
-        design, among_observed = regressions.design, copy.copy(regressions.treatment)
-        among_observed.weight = has_outcome.astype(float) * among_observed.weight
-        among_observed.solve(design.totals(regressions.arm * among_observed.weight), _SHIFT_TOLERANCE)
-        shift = among_observed.coefficients - regressions.treatment.coefficients
-        return OddsShift(design.split(shift), design.times(shift))
+    def response(self, y: Floats) -> Response | None:
+        """None if every sampled row has the outcome."""
+        if not np.isnan(y).any():
+            return None
+        return response_of(self._shared.training.covariates, self._shared.fit.regressions.values, ~np.isnan(y))

@@ -49,8 +49,13 @@ class OutcomeFit:
 
     @cached_property
     def residual(self) -> Floats:
-        """In standard deviations, and 0 where the outcome is missing."""
+        """In standard deviations, times the row's weight. That is 0 where the outcome is missing."""
         return self.left_by_trees - self.regressions.outcome.mean * self.regressions.observed
+
+    @property
+    def unweighted_residual(self) -> Floats:
+        observed = self.regressions.observed
+        return np.asarray(self.residual / np.where(observed, observed, 1.0))
 
     @cached_property
     def prognosis(self) -> Floats:

@@ -39,8 +39,7 @@ def better_placed(scanner: Scanner, outcome: Fit, treatment: Fit, y: Floats) -> 
                 * np.subtract(*(predict({side: fit.coefficients[columns]}, values) for side in sides))
                 for fit in (outcome, treatment)
             )
-            to_outcome *= outcome.weight
-            gain = (residual - to_outcome / 2) * to_outcome / outcome.noise + values[ARM] * to_odds
+            gain = outcome.weight * (residual - to_outcome / 2) * to_outcome / outcome.noise + values[ARM] * to_odds
             gain -= np.logaddexp(0, log_odds + to_odds) - np.logaddexp(0, log_odds)
             running, now = np.append(0, np.cumsum(gain[order])), np.searchsorted(ascending, step.threshold)
             gains = (running[starts] - running[now]) * np.sign(starts - now)

@@ -53,11 +53,13 @@ class OutcomePredictor:
                 scores = {
                     "level": term.factors[0].variable.sql,
                     "residual": f"{layout.outcome_sql(engine)} - ({untreated}) - arm * ({lift})",
+                    "weight": layout.weight_sql(engine),
                 }
                 query = engine.sql("scores/level_residuals", scored=of_the_rest.statement(units, ["arm"], scores))
-                level, count, total = (column.to_numpy() for column in engine.arrow(query).columns)
+                level, count, weight, total = (column.to_numpy() for column in engine.arrow(query).columns)
             coefficients[term] = np.zeros(term.size)
-            coefficients[term][level] = total / self.scale / (count + penalty)
+            usual_weight = weight.sum() / count.sum()
+            coefficients[term][level] = total / self.scale / (weight + usual_weight * penalty)
         return self._written(writer, layout, coefficients)
 
     def lift_sql(self, writer: ScoreWriter, layout: Layout) -> str:

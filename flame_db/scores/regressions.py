@@ -36,7 +36,7 @@ class Regressions:
     # The calendars, ratios and directions that were admitted. Each has a main term, as a covariate does.
     derived: Sequence[Variable]
     clusters: TreatedClusters | None
-    # The outcome in standard deviations, and 1 for each row that has it.
+    # The outcome in standard deviations. A row that has it counts as 1, or as its relative sampling weight.
     y: Floats
     observed: Floats | float
     outcome: Fit

@@ -39,7 +39,7 @@ class SamplingError:
     @property
     def residual(self) -> Floats:
         """Of each sampled row, in the outcome's units."""
-        return self._fit.residual * self._fit.scale
+        return self._fit.unweighted_residual * self._fit.scale
 
     def values_of(self, sample: Sample) -> Values:
         """What the regression reads of other rows than its own."""
@@ -61,7 +61,7 @@ class SamplingError:
         values, their_weights = elsewhere
         if len(their_weights):
             imbalance += design.totals_elsewhere(in_the_arm(values), their_weights)
-        return -design.times(outcome.curvature.solve(imbalance, _PRECISION))
+        return np.asarray(-outcome.weight * design.times(outcome.curvature.solve(imbalance, _PRECISION)))
 
     def noise_kept(self, weight: Floats) -> Floats:
         """The share of each row's noise that is left in its squared residual. `weight` says which rows matter most."""

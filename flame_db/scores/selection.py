@@ -88,7 +88,9 @@ def select_terms(
     values: Values,
     target: Target,
     clusters: TreatedClusters | None,
+    weight: Floats | float = 1.0,
 ) -> Selection:
+    """`weight` is each row's in the outcome model, and averages 1."""
     scanner = Scanner(values)
     mains = main_terms(variables, values, scanner, clusters)
     design = Design([CONSTANT, MEAN_EFFECT, *mains], values)
@@ -103,10 +105,10 @@ def select_terms(
 
     fits: list[Callable[[], Fit]] = [
         learned_treatment,
-        lambda: _first_fit(design, mains, target.standardised, 1.0, caps),
+        lambda: _first_fit(design, mains, target.standardised, weight, caps),
     ]
     _, outcome = each_in_parallel(lambda fit: fit(), fits)
-    start = Regressions(design, mains, [], clusters, target.standardised, 1.0, outcome, treatment, {})
+    start = Regressions(design, mains, [], clusters, target.standardised, weight, outcome, treatment, {})
     before = Selection(start, (), False, scanner, None, caps, cap)
     return _ForwardSelection(before, target.raw, learns_treatment=True).run()
 
@@ -117,7 +119,8 @@ def select_for_outcome(shared: Selection, target: Target) -> Selection:
     design = earlier.design.on(dict(earlier.values))
     treatment = copy.copy(earlier.treatment)
     treatment.design, treatment.penalties = design, dict(treatment.penalties)
-    y, observed = np.nan_to_num(target.standardised), 1.0 if has_outcome.all() else has_outcome.astype(float)
+    y = np.nan_to_num(target.standardised)
+    observed = earlier.observed if has_outcome.all() else has_outcome * np.asarray(earlier.observed)
     outcome = _first_fit(design, [*earlier.mains, *earlier.admitted], y, observed, shared.penalty_caps)
     start = replace(earlier, design=design, y=y, observed=observed, outcome=outcome, treatment=treatment)
     before = replace(shared, regressions=start, scanner=shared.scanner.on(design.values))
@@ -157,7 +160,7 @@ class _ForwardSelection:
         penalties = self._outcome.penalties
         for term in self._design.wide:
             penalties[term] = max(penalties[term] * _WIDE_PENALTY_SHARE, _LEAST_WIDE_PENALTY)
-        self._outcome.solve(self._design.totals(self._found.y), EXACT)
+        self._outcome.solve(self._design.totals(self._found.y * self._found.observed), EXACT)
         return replace(
             self._before,
             regressions=self._found,

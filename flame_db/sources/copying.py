@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted
@@ -15,18 +14,18 @@ from flame_db.errors import InputError
 from flame_db.sources.coding import distinct_values, is_real_date, label
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
-from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder, Roles
+from flame_db.sources.roles import CLUSTER_KINDS, NUMERIC_KINDS, ColumnFinder, Roles, names_a_cluster, names_a_key
 from flame_db.sources.screening import check_ids, treatment_values
 from flame_db.sources.values import Dating, Slot, indicator
+
+if TYPE_CHECKING:
+    from flame_db.sources.activity.profile import Profile
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
 _MOST_KEYS = 3
 _MOST_DATES = 10
-_NAMES_A_KEY = re.compile(
-    r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
-    r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"
-)
+_MOST_IDLE_CLUSTERS = 12
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,12 @@ class SourceCopy:
     possible_keys: Sequence[Slot] = ()
     # Likewise, those that might be the date of treatment.
     possible_starts: Sequence[Slot] = ()
+    # And those that the treatment might have been given by.
+    possible_clusters: Sequence[Slot] = ()
     # Whether the outcome is a column of our own, as a panel's trend is, which need not vary.
     has_derived_outcome: bool = False
     dating: Dating | None = None
+    profile: Profile | None = None
 
     def everything(self, engine: Engine) -> TableOrQuery:
         shared = [self.slots[name] for name in self.roles.trained_on]
@@ -88,11 +90,14 @@ def copy_source(
     keys = (*roles.ids, roles.cluster or "")
     named = {*roles.covariates, *roles.by} - {*roles.bins, *roles.measured.values(), roles.proxy or "", *roles.scores}
     dates = _readable(source, roles, roles.idle_dates, _MOST_DATES)
-    names = [name for name in dict.fromkeys([*shared, *roles.columns, *suspects, *dates]) if name not in roles.computed]
-    rows, slots = copy_columns(engine, source, names, keys, "the source", named, in_place)
+    idle = idle_clusters(source, roles)
+    wanted = dict.fromkeys([*shared, *roles.columns, *suspects, *dates, *idle])
+    names = [name for name in wanted if name not in roles.computed]
+    rows, slots = copy_columns(engine, source, names, (*keys, *idle), "the source", named, in_place)
     if roles.treated_from and slots[roles.treated_from].is_date:
         rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
     possible_keys, starts = [slots[name] for name in suspects], [slots[name] for name in dates]
+    possible_clusters = list(slots.values())
     slots = {name: slot for name, slot in slots.items() if name in roles.columns}
     tables = [rows]
     if training:
@@ -113,7 +118,7 @@ def copy_source(
         values = [] if is_dated else distinct_values(engine, everything, treatment, _MOST_TREATMENT_LABELS)
     categorical = roles.categorical | (source.categorical - set(roles.bins))
     roles = with_arms_named(roles, source, values, notes)
-    return SourceCopy(tables, slots, roles, values, categorical, possible_keys, starts)
+    return SourceCopy(tables, slots, roles, values, categorical, possible_keys, starts, possible_clusters)
 
 
 def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:
@@ -147,11 +152,18 @@ def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: N
 def _possible_keys(source: Input, roles: Roles) -> list[str]:
     taken = {roles.treatment, roles.outcome, *roles.further, *(roles.ids if len(roles.ids) == 1 else ())}
     names = [
-        column.name
-        for column in source.columns
-        if column.kind in ("integer", "text") and _NAMES_A_KEY.search(column.name)
+        column.name for column in source.columns if column.kind in ("integer", "text") and names_a_key(column.name)
     ]
     return _readable(source, roles, [name for name in names if name not in taken], _MOST_KEYS)
+
+
+def idle_clusters(source: Input, roles: Roles) -> list[str]:
+    """The columns with no role that might be clusters, the likeliest first."""
+    if roles.cluster:
+        return []
+    idle = [column for column in source.columns if column.kind in CLUSTER_KINDS and column.name not in roles.columns]
+    idle.sort(key=lambda column: (not names_a_cluster(column.name), column.kind != "text"))
+    return _readable(source, roles, [column.name for column in idle], _MOST_IDLE_CLUSTERS)
 
 
 def _readable(source: Input, roles: Roles, names: Sequence[str], most: int) -> list[str]:

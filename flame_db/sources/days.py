@@ -27,14 +27,27 @@ class Calendar:
 
     def day(self, engine: Engine, rows: TableOrQuery, slot: Slot) -> str:
         """SQL for the days since 1970 of one of the rows' columns."""
-        if not slot.is_date:
-            return f"floor({slot.number(engine)})"
+        return f"floor({self._local(engine, rows, slot)}{f' / {DAY}' if slot.is_date else ''})"
+
+    def time_of_day(self, engine: Engine, rows: TableOrQuery, slot: Slot) -> str:
+        """SQL for the seconds since midnight or, for a number, its fraction."""
+        return f"({self._local(engine, rows, slot)} - {self.day(engine, rows, slot)} * {DAY if slot.is_date else 1})"
+
+    def time_if_given(self, engine: Engine, rows: TableOrQuery, slot: Slot) -> str | None:
+        """The same, unless the column holds dates alone, as one whose times are mostly midnight does."""
+        if slot.kind in ("date", "integer"):
+            return None
+        time = self.time_of_day(engine, rows, slot)
+        known, timed = engine.count_where(rows, f"{time} >= 0", f"{time} > 0")
+        return time if 2 * timed > known else None
+
+    def _local(self, engine: Engine, rows: TableOrQuery, slot: Slot) -> str:
         seconds = slot.number(engine)
-        if self.zone and is_instant(engine, rows, slot):
-            changes, offsets = _offsets(self.zone)
-            offset = by_halving(seconds, list(map(engine.literal, changes)), lambda at: engine.literal(offsets[at]))
-            seconds = f"({seconds} + {offset})"
-        return f"floor({seconds} / {DAY})"
+        if not (self.zone and is_instant(engine, rows, slot)):
+            return seconds
+        changes, offsets = _offsets(self.zone)
+        offset = by_halving(seconds, list(map(engine.literal, changes)), lambda at: engine.literal(offsets[at]))
+        return f"({seconds} + {offset})"
 
     def words(self, day: float) -> str:
         return str(date(1970, 1, 1) + timedelta(day)) if self.has_dates else f"{day:.15g}"

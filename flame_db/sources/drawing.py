@@ -33,6 +33,8 @@ class Draw:
     # The date of treatment as it becomes an index date, and SQL for whether the activity covers its windows.
     index: Slot
     is_covered: str
+    # SQL for the treatment's time of day, if it has one. A control takes that with the date.
+    time_of_day: str | None
     seed: int
 
     def dated(self, notes: Notes) -> Table:
@@ -54,6 +56,7 @@ class Draw:
                 treatment=copied.slots[roles.treatment].sql,
                 is_control=None if roles.treatment == roles.treated_from else f"{treated_sql(engine, copied)} = 0",
                 is_eligible=self._is_eligible(replace(self.index, sql="drawn_date"), as_control=True),
+                has_times=self.time_of_day is not None,
                 not_eligible=NOT_ELIGIBLE,
                 not_covered=NOT_COVERED,
             )
@@ -73,6 +76,7 @@ class Draw:
             "sources/dates/people",
             rows=rows,
             index=self.index.sql,
+            time_of_day=self.time_of_day or "0",
             is_donor=f"{self.index.sql} IS NOT NULL AND {self.is_covered}",
             draw=draw_of(engine, ids, f"date {self.seed}"),
         )
@@ -130,7 +134,8 @@ class Draw:
                 return f"coalesce({bound_day} {comparison} {day}, TRUE)"
             return f"coalesce({bound.number(engine)} {comparison} {date.number(engine)}, TRUE)"
 
-        tests = [holds(slots[name], side) for name, side in zip(roles.eligible, ("<=", ">="), strict=True) if name]
+        bounds = zip((*roles.eligible, *roles.observed), 2 * ("<=", ">="), strict=True)
+        tests = [holds(slots[name], side) for name, side in bounds if name]
         if as_control and roles.event and roles.outcome:
             end = read_end(slots[roles.outcome], slots[str(roles.treated_from)]).slot
             (at_once,) = engine.count_where(rows, f"NOT {holds(end, '>', self.index)}")

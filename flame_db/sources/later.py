@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flame_db.common.arms import ByArm, Counts
@@ -13,8 +13,9 @@ from flame_db.errors import InputError, listing
 from flame_db.options.later import EstimateRequest
 from flame_db.options.measures import Quotient
 from flame_db.sources.copying import copy_columns
+from flame_db.sources.following import end_and_event, end_of_records
 from flame_db.sources.inputs import Input
-from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
+from flame_db.sources.outcomes import has_competing, read_bound, read_end, read_entry, read_event, read_outcome
 from flame_db.sources.roles import (
     INDEX_DATE,
     NUMERIC_KINDS,
@@ -22,6 +23,7 @@ from flame_db.sources.roles import (
     check_measure_names,
     found_ratios,
     further_outcomes,
+    is_a_date_of_event,
 )
 from flame_db.sources.screening import bad_id
 from flame_db.sources.values import Outcome, Slot
@@ -43,6 +45,12 @@ class LaterRoles:
     ratios: Mapping[str, Quotient]
     # The outcomes that are measures of the activity.
     windows: frozenset[str]
+    # The source's columns that say between which dates a unit can be seen.
+    observed: tuple[str | None, ...] = (None, None)
+
+    @property
+    def has_date_of_event(self) -> bool:
+        return self.event is not None and self.event == self.outcome
 
     @property
     def measured(self) -> list[str]:
@@ -65,6 +73,14 @@ def later_roles(
     if source and len(named) != len(ids):
         raise InputError(f"The match's id is {listing(slot.name for slot in ids)}. Give --id one column for each.")
     outcome, event = find.optional(request.columns.outcome, "outcome"), find.optional(asked.event, "event")
+    if is_event_dated := is_a_date_of_event(find, event, outcome, INDEX_DATE if has_index_dates else None):
+        outcome = event
+    if any(request.activity.observed) and not (source and has_index_dates):
+        raise InputError(
+            "--observed-from and --observed-until name columns of --from, for a match with index dates. Give that "
+            "source, or remove them: the match's own still hold."
+        )
+    observed = tuple(map(find.optional, request.activity.observed, ("observed_from", "observed_until")))
     entry = find.optional(asked.entry, "entry")
     if entry and has_index_dates:
         raise InputError(
@@ -78,11 +94,21 @@ def later_roles(
             f"The match is made, so a window before day 0 cannot be a covariate. {listing(earlier)} is a placebo."
         )
     further, placebos = further_outcomes(
-        find, outcome, event, asked.outcomes, [*asked.placebo, *earlier], list(windows)
+        find, outcome, None if is_event_dated else event, asked.outcomes, [*asked.placebo, *earlier], list(windows)
     )
     ratios = found_ratios(find, request.activity.ratios)
     roles = LaterRoles(
-        named, index_date, outcome, further, placebos, event, asked.event_value, entry, ratios, frozenset(windows)
+        named,
+        index_date,
+        outcome,
+        further,
+        placebos,
+        event,
+        asked.event_value,
+        entry,
+        ratios,
+        frozenset(windows),
+        observed,
     )
     if source:
         _check_columns(source, roles, find, notes)
@@ -116,17 +142,32 @@ class LaterRows:
         """`index` is the match's index date, if it has one."""
         self._engine, self._index = engine, index
         keys = [*roles.ids, *filter(None, [roles.index_date])]
-        rows, slots = copy_columns(engine, source, list(dict.fromkeys([*keys, *roles.measured])), keys, _WHERE)
+        bounds = [name for name in roles.observed if name]
+        rows, slots = copy_columns(engine, source, list(dict.fromkeys([*keys, *roles.measured, *bounds])), keys, _WHERE)
         self._ids, self._is_by_date = [slots[name] for name in keys], roles.index_date is not None
         self.table = self._one_for_each_id(rows, notes)
         self._values: dict[str, str] = {}
         self.has_competing = False
         # By name, as the joined units hold them.
         self.outcomes: dict[str, Outcome] = {}
+        self.event: Outcome | None = None
+        # Between which dates a unit can be seen. A unit with no row has neither.
+        self.observed: list[Slot | None] = [None, None]
+        self._dates: dict[str, str] = {}
+        for at, name in enumerate(roles.observed):
+            if name and index:
+                self._dates[f"later_seen{at}"] = read_bound(slots[name], index).sql
+                self.observed[at] = replace(slots[name], sql=f"later_seen{at}")
         for at, name in enumerate(dict.fromkeys(roles.measured)):
-            if name == roles.event:
+            if name == roles.event and roles.has_date_of_event and index:
+                date = read_end(slots[name], index).slot
+                ended, happened = end_and_event(engine, date, end_of_records(engine, self.table, [date], notes))
+                reading, self._values["later_event"] = Outcome(Slot(name, ended, "float")), happened
+                self.event = Outcome(Slot(name, "later_event", "float"))
+            elif name == roles.event:
                 reading = read_event(engine, self.table, slots[name], roles.event_value, notes)
                 self.has_competing = has_competing(reading)
+                self.event = Outcome(Slot(name, f"later{at}", "float"))
             elif name == roles.entry:
                 reading = Outcome(read_entry(slots[name]))
             elif name == roles.outcome and roles.event and index:
@@ -165,7 +206,7 @@ class LaterRows:
         if self._index and self._is_by_date:
             ids = [*ids, self._index]
         keys = [self._comparable(ours, theirs, notes) for ours, theirs in zip(ids, self._ids, strict=True)]
-        names = {"columns": columns, "values": self._values, "absent_is_zero": absent_is_zero}
+        names = {"columns": columns, "values": self._values, "dates": self._dates, "absent_is_zero": absent_is_zero}
         joined = engine.materialise(
             engine.sql("sources/later_outcomes", units=units, rows=self.table, keys=keys, **names)
         )

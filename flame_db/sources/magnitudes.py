@@ -1,8 +1,9 @@
-"""Numbers too large or too small to square, and outcomes that do not vary."""
+"""Numbers too large or too small to square, outcomes that do not vary, and those on which 0 is no origin."""
 
 from __future__ import annotations
 
 import math
+import re
 
 from flame_db.common.text import number, spelled
 from flame_db.errors import InputError
@@ -16,6 +17,16 @@ _WIDEST_WEIGHTS = 1e30
 # A covariate is only ever squared.
 _LARGEST_COVARIATE = 1e120
 _SMALLEST_COVARIATE = 1e-120
+_NAMES_A_LOG_OR_A_CHANGE = re.compile(
+    r"(?i)^(l|z)[_ ]|(^|[_ (])(ln|log|log2|log10|change|chg|diff|delta|growth)([_ ()]|$)"
+)
+# An amount may have a few refunds. An outcome that reaches this share of its greatest value below 0 is a balance.
+_MOST_BELOW_ZERO = 0.5
+
+
+def has_natural_origin(name: str, ends: tuple[float, float]) -> bool:
+    """Whether a share of the outcome means anything, given its least and greatest value."""
+    return not _NAMES_A_LOG_OR_A_CHANGE.search(name) and -ends[0] < _MOST_BELOW_ZERO * ends[1]
 
 
 def _power_of_two_below(size: float) -> float:

@@ -46,6 +46,16 @@ def read_end(slot: Slot, index: Slot) -> Outcome:
     return Outcome(slot)
 
 
+def read_bound(slot: Slot, index: Slot) -> Slot:
+    """The first or the last date on which a unit can be seen."""
+    if slot.is_date != index.is_date or slot.kind in ("text", "boolean"):
+        raise InputError(
+            f"{slot.name!r} says when a unit can be seen, so it must be a {'date' if index.is_date else 'number'} like "
+            f"{index.name!r}, but it is {slot.kind}. Convert it with --query."
+        )
+    return slot
+
+
 def read_entry(slot: Slot) -> Slot:
     if slot.kind not in NUMERIC_KINDS:
         raise InputError(

@@ -20,15 +20,33 @@ MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
 _NO_COVARIATES = "none"
 INDEX_DATE = "flame_index_date"
+ATTRITION_WEIGHT = "flame_attrition_weight"
 NAMES_A_WAIT = re.compile(r"(?i)wait|delay|until|days?|weeks?|months?|time|start")
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
+CLUSTER_KINDS = ("integer", "text", "date", "timestamp")
+_NAMES_A_KEY = re.compile(
+    r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
+    r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"
+)
+_NAMES_A_PLACE = re.compile(
+    r"(?i)(^|[_ ])(account|branch|city|class|clinic|cluster|company|county|district|firm|hospital|household|market"
+    r"|practice|region|school|shop|site|state|store|team|village)[_ ]?(code|name|no|number)?$"
+)
 Setting = TypeVar("Setting")
 
 
 def fold(text: str) -> str:
     """What is left of a name or label when letter case, spacing and the encoding of accents are ignored."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split()).casefold()
+
+
+def names_a_key(name: str) -> bool:
+    return bool(_NAMES_A_KEY.search(name))
+
+
+def names_a_cluster(name: str) -> bool:
+    return names_a_key(name) or bool(_NAMES_A_PLACE.search(name))
 
 
 def name_order(name: str) -> tuple[str, str]:
@@ -58,6 +76,8 @@ class FurtherRoles:
     index_date: str | None = None
     # The first and the last date on which a unit can be a control.
     eligible: tuple[str | None, str | None] = (None, None)
+    # The same for being seen at all.
+    observed: tuple[str | None, str | None] = (None, None)
     has_activity: bool = False
     windows: Mapping[str, Window] = field(default_factory=dict)
     ratios: Mapping[str, Quotient] = field(default_factory=dict)
@@ -108,6 +128,28 @@ class Roles:
     # The columns that the run works out, and the source lacks.
     computed: frozenset[str] = frozenset()
     ratios: Mapping[str, Quotient] = field(default_factory=dict)
+    observed: tuple[str | None, ...] = (None, None)
+    # What --exclude names beside the source's columns: parts of the history that a run makes of the activity.
+    excluded_history: tuple[str, ...] = ()
+
+    @property
+    def has_date_of_event(self) -> bool:
+        """Whether one column says both whether the event happened and when, as a date of leaving does."""
+        return self.event is not None and self.event == self.outcome
+
+    def with_index_date(self, name: str) -> Roles:
+        """As if --index-date had named it."""
+        covariates = tuple(covariate for covariate in self.covariates if covariate != name)
+        dated = replace(self, treated_from=name, covariates=covariates, idle_dates=())
+        if self.is_cohort:
+            return dated
+        return replace(
+            dated,
+            covariates=(*covariates, INDEX_DATE),
+            exact=self.exact | {INDEX_DATE},
+            computed=self.computed | {INDEX_DATE},
+            has_index_dates=True,
+        )
 
     @property
     def risk_sets(self) -> str | None:
@@ -124,7 +166,14 @@ class Roles:
 
     @property
     def dates(self) -> list[str]:
-        return [name for name in (self.time, self.treated_from, *self.eligible) if name]
+        return [name for name in (self.time, self.treated_from, *self.eligible, *self.observed) if name]
+
+    @property
+    def cannot_be_clusters(self) -> set[str | None]:
+        own_id = self.ids if len(self.ids) == 1 else ()
+        outcomes = (self.outcome, self.event, self.entry, self.proxy, *self.further, *self.ratio_parts)
+        rules = (*self.exact, *self.measured.values())
+        return {self.treatment, self.sample_weight, *own_id, *outcomes, *rules, *self.dates}
 
     @property
     def trained_on(self) -> list[str]:
@@ -165,9 +214,12 @@ class ColumnFinder:
     def optional(self, name: str | None, option: str) -> str | None:
         return None if name is None else self.one(name, option)
 
+    def split(self, texts: Sequence[str]) -> list[str]:
+        """At commas, unless a column has that very name."""
+        return [part for text in texts for part in ([text] if self.find(text) else text.split(","))]
+
     def several(self, texts: Sequence[str], option: str) -> tuple[str, ...]:
-        names = [part for text in texts for part in ([text] if self.find(text) else text.split(","))]
-        return tuple(dict.fromkeys(self.one(name, option) for name in names))
+        return tuple(dict.fromkeys(self.one(name, option) for name in self.split(texts)))
 
     def keyed(self, settings: Mapping[str, Setting], option: str) -> dict[str, Setting]:
         return {self.one(name, option): setting for name, setting in settings.items()}
@@ -175,7 +227,11 @@ class ColumnFinder:
 
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:
     # Risk sets choose among all who are untreated on a date, which leaves no one date for a control's earlier activity.
-    has_index_dates = further.index_date is not None and (further.has_activity or further.cohort is None)
+    is_event_dated = is_a_date_of_event(
+        ColumnFinder(source.columns), further.event, options.outcome, further.index_date
+    )
+    needs_one_date = further.has_activity or is_event_dated or any(further.observed)
+    has_index_dates = further.index_date is not None and (needs_one_date or further.cohort is None)
     computed = _computed_columns(source, further, has_index_dates)
     find = ColumnFinder([*source.columns, *computed])
     cohort = further.cohort or CohortRoles({}, ())
@@ -184,6 +240,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     )
     time = find.optional(further.time, "time")
     eligible = tuple(map(find.optional, further.eligible, ("eligible_from", "eligible_until")))
+    observed = tuple(map(find.optional, further.observed, ("observed_from", "observed_until")))
     measured = {
         name: find.one(name, option)
         for name, option in cohort.measured.items()
@@ -192,7 +249,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     treatment = (
         treated_from if options.treatment is None and treated_from else find.one(str(options.treatment), "treatment")
     )
-    outcome = find.optional(options.outcome, "outcome")
+    outcome = find.optional(further.event if is_event_dated else options.outcome, "outcome")
     if treatment == outcome:
         raise InputError(f"{treatment!r} is both the treatment and the outcome. Name two different columns.")
     ids = find.several(options.id, "id") or source.primary_key
@@ -207,10 +264,14 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         find.optional(further.prognosis, "prognosis"),
     )
     later = [name for name, window in further.windows.items() if not window.is_before]
-    others, placebos = further_outcomes(find, outcome, event, further.outcomes, further.placebos, later)
+    others, placebos = further_outcomes(
+        find, outcome, None if is_event_dated else event, further.outcomes, further.placebos, later
+    )
     ratios = found_ratios(find, further.ratios)
     weights = find.keyed(further.weights or {}, "covariate_weights") or None
-    exact, excluded = find.several(options.exact, "exact"), find.several(options.exclude, "exclude")
+    exact, to_exclude = find.several(options.exact, "exact"), find.split(options.exclude)
+    excluded_history = tuple(name for name in to_exclude if further.has_activity and not find.find(name))
+    excluded = find.several([name for name in to_exclude if name not in excluded_history], "exclude")
     has_none = [fold(text) for text in options.covariates] == [_NO_COVARIATES] and not find.find(_NO_COVARIATES)
     named = () if has_none else find.several(options.covariates, "covariates") or tuple(weights or ())
     if measured and not named and len(measured) == len(cohort.measured):
@@ -232,6 +293,7 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         *others,
         treated_from,
         *eligible,
+        observed[1],
         time,
         propensity,
         prognosis,
@@ -281,6 +343,8 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
         is_cohort=further.cohort is not None,
         computed=frozenset(column.name for column in computed),
         ratios=ratios,
+        observed=observed,
+        excluded_history=excluded_history,
     )
     _check_measures(roles, later)
     _check_covariates(roles)
@@ -292,6 +356,20 @@ def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, n
     )
     _check_types(roles, find.columns)
     return roles
+
+
+def is_a_date_of_event(find: ColumnFinder, event: str | None, outcome: str | None, index_date: str | None) -> bool:
+    """Whether --event has the date on which it happened, and so stands for the outcome too."""
+    if event is None or not (outcome is None or find.find(outcome) == find.find(event)):
+        return False
+    if index_date and find.columns[find.one(event, "event")].kind in ("date", "timestamp"):
+        return True
+    if outcome is None:
+        raise InputError(
+            "--event needs --outcome, the time at which follow-up ended. Name that column; or with --index-date, name "
+            "the date of the event in --event."
+        )
+    return False
 
 
 def _possible_starts(columns: Sequence[Column], as_numbers: bool) -> list[str]:
@@ -337,7 +415,14 @@ def _check_measures(roles: Roles, later: Sequence[str]) -> None:
                 f"The window of {name!r} reaches day 0 or later, where the treatment may have moved it, so it can only "
                 "be an outcome. To match on it, end it at day -1."
             )
-    if misused := roles.computed & {roles.treatment, roles.treated_from, roles.event, *roles.ids, *roles.eligible}:
+    if misused := roles.computed & {
+        roles.treatment,
+        roles.treated_from,
+        roles.event,
+        *roles.ids,
+        *roles.eligible,
+        *roles.observed,
+    }:
         raise InputError(
             f"{min(misused)!r} is worked out from the index date, so it cannot have that role. Name a column."
         )

@@ -11,19 +11,20 @@ from flame_db.common.notes import Notes
 from flame_db.common.text import number
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
+from flame_db.sources.activity.profile import Profile
 from flame_db.sources.codes import check_covariates_for_codes
 from flame_db.sources.coding import EXTENTS_AT_ONCE, Coding, choose_codings, measure
 from flame_db.sources.copies import CopiesCheck
 from flame_db.sources.copying import SourceCopy, stacked
 from flame_db.sources.hindsight import check_dates_of_treatment
 from flame_db.sources.labels import arms_against, meaning, split_arms
-from flame_db.sources.losses import check_lost_outcomes
 from flame_db.sources.magnitudes import LARGEST_VALUE, check_not_tiny, check_varies, unit_for
 from flame_db.sources.outcomes import has_competing, read_end, read_entry, read_event, read_outcome
 from flame_db.sources.repeats import check_repeated_keys
 from flame_db.sources.roles import Roles
 from flame_db.sources.screening import ScreenedRows, describe_lacks, screen
 from flame_db.sources.tally import Tally
+from flame_db.sources.treated_whole import with_treated_clusters
 from flame_db.sources.values import (
     NO_DATE,
     NOT_COVERED,
@@ -65,6 +66,7 @@ class Study:
     follow_up: FollowUp | None = None
     ratios: tuple[Ratio, ...] = ()
     dating: Dating | None = None
+    profile: Profile | None = None
 
     @property
     def fingerprint(self) -> str:
@@ -84,7 +86,9 @@ def read_study(
     roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
     first = _first_outcome(engine, everything, roles, slots, notes)
     further = tuple(read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further)
-    event = read_event(engine, everything, slots[roles.event], roles.event_value, notes) if roles.event else None
+    event = first if roles.has_date_of_event else None
+    if roles.event and not event:
+        event = read_event(engine, everything, slots[roles.event], roles.event_value, notes)
     competes, entry = bool(event and has_competing(event)), read_entry(slots[roles.entry]) if roles.entry else None
     if first and event and copied.dating:
         first = Outcome(replace(TIME_FOLLOWED, name=first.slot.name))
@@ -93,11 +97,11 @@ def read_study(
     outcome = None if roles.risk_sets else first
     further = (first, *further) if first and not (outcome or event) else further
     needed = (first, event) if outcome or event else ()
-    needs = {f"with no {reading.slot.name!r}": f"{reading.number(engine)} IS NOT NULL" for reading in needed if reading}
+    needs = {with_no(reading.slot.name): f"{reading.number(engine)} IS NOT NULL" for reading in needed if reading}
     if drops_missing:
         present = (f"{slots[name].value(engine)} IS NOT NULL" for name in roles.covariates)
         needs["with a missing covariate (--missing drop)"] = f"({' AND '.join(present)})"
-    needs |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
+    needs |= {with_no(name): f"{slots[name].value(engine)} IS NOT NULL" for name in roles.predictions}
     screened = _screened(engine, copied, needs, Outcome(slots[roles.proxy]) if roles.proxy else outcome, notes)
     if outcome and not event and not copied.has_derived_outcome:
         check_varies(outcome.slot.name, screened[0].ends, "the source that takes part")
@@ -130,15 +134,15 @@ def read_study(
     others = [slots[name] for name in roles.by if name not in codings]
     codings |= _codings(tally, screened[:1], others, roles, categorical, notes)
     slots = {**slots, **{name: coding.slot for name, coding in codings.items()}}
-    _check_lost_outcomes(engine, source, copied, [reading for reading in needed if reading], notes)
     if not check_repeated_keys(engine, source, copied, outcome, notes) and copies:
         copies.judge(notes)
     time = first.slot if first and event else None
-    check_dates_of_treatment(engine, screened[0], copied.possible_starts, time, notes)
+    if not roles.treated_from:
+        check_dates_of_treatment(engine, screened[0], copied.possible_starts, time, notes)
     for name in roles.by:
         check_subgroups(name, len(codings[name].labels))
     follow_up = FollowUp(first.slot, event, horizon, competes, entry) if first and event and horizon else None
-    if follow_up and roles.treated_from and (open_ended := screened[0].lacking.get(f"with no {roles.outcome!r}")):
+    if follow_up and roles.treated_from and (open_ended := screened[0].lacking.get(with_no(str(roles.outcome)))):
         raise InputError(
             f"{roles.outcome!r} is empty in {open_ended:,} rows. For a unit that is still followed, give the last "
             "date of follow-up, with --query."
@@ -149,19 +153,24 @@ def read_study(
         Ratio(name, parts[ratio.numerator], parts[ratio.denominator]) for name, ratio in roles.ratios.items()
     )
     return Study(
-        roles, screened[0], training, slots, outcome, codings, categorical, further, follow_up, ratios, copied.dating
+        roles,
+        screened[0],
+        training,
+        slots,
+        outcome,
+        codings,
+        categorical,
+        further,
+        follow_up,
+        ratios,
+        copied.dating,
+        copied.profile,
     )
 
 
-def _check_lost_outcomes(
-    engine: Engine, screened: ScreenedRows, copied: SourceCopy, needed: Sequence[Outcome], notes: Notes
-) -> None:
-    """`needed` is what a row must have to take part: the outcome, and any event."""
-    if lost := [reading for reading in needed if f"with no {reading.slot.name!r}" in screened.lacking]:
-        arm = _arm_sql(engine, copied)[0]
-        if copied.dating:
-            arm = f"CASE WHEN {copied.dating.left_out.sql} IS NULL THEN {arm} END"
-        check_lost_outcomes(engine, screened.table, arm, lost, notes)
+def with_no(name: str) -> str:
+    """The words for the rows that are left out for want of a column."""
+    return f"with no {name!r}"
 
 
 def _first_outcome(
@@ -181,6 +190,18 @@ def treated_sql(engine: Engine, copied: SourceCopy) -> str:
         arms, control = arms_against(roles.treatment, values, roles.control_value)
         treated = [value for arm in arms for value in arm]
     return indicator(engine, copied.slots[roles.treatment], treated, control)
+
+
+def with_clusters_found(engine: Engine, copied: SourceCopy, notes: Notes) -> SourceCopy:
+    """Before any unit has taken an index date."""
+    roles = copied.roles
+    if roles.treatment == roles.treated_from:
+        arm = f"CASE WHEN {copied.slots[roles.treatment].value(engine)} IS NULL THEN 0 ELSE 1 END"
+    else:
+        arm = treated_sql(engine, copied)
+    roles = with_treated_clusters(engine, copied.tables[0], arm, roles, copied.possible_clusters, notes)
+    slots = {slot.name: slot for slot in copied.possible_clusters if slot.name in roles.columns}
+    return replace(copied, roles=roles, slots=slots | {n: s for n, s in copied.slots.items() if n in roles.columns})
 
 
 def _arm_sql(engine: Engine, copied: SourceCopy) -> tuple[str, list[Any]]:
@@ -226,7 +247,7 @@ def _screened(
         set_aside[_IN_ANOTHER_ARM] = f"{indicator(engine, treatment, others, ())} IS NOT NULL"
 
     def screened(at: int, where: str, names: Sequence[str], more: Mapping[str, str]) -> ScreenedRows:
-        requirements = {f"with no {treatment.name!r}": f"{treated} IS NOT NULL", **needs, **more}
+        requirements = {with_no(treatment.name): f"{treated} IS NOT NULL", **needs, **more}
         for words, is_aside in set_aside.items():
             requirements = {lacking: f"({is_aside} OR {need})" for lacking, need in requirements.items()}
             requirements[words] = f"NOT ({is_aside})"
@@ -238,15 +259,18 @@ def _screened(
 
     cluster = slots[roles.cluster] if roles.cluster else None
     of_design = _design_needs(engine, weight, cluster)
-    of_design |= {f"with no {name!r}": f"{slots[name].value(engine)} IS NOT NULL" for name in roles.scores}
+    of_design |= {with_no(name): f"{slots[name].value(engine)} IS NOT NULL" for name in roles.scores}
     parts = [screened(0, "the source", list(slots), of_design)]
     _check_scores(engine, parts[0], roles, slots)
     parts += [screened(1, "--holdout-from", roles.trained_on, {})] if len(copied.tables) > 1 else []
     for part, where in zip(parts, ("rows", "rows of --holdout-from"), strict=False):
         counts = f"{part.excluded:,} of {part.table.rows:,} {where} are excluded: {describe_lacks(part.lacking)}."
-        if part.excluded > sum(part.lacking.get(words, 0) for words in set_aside if words != LEFT_OUT[NO_DATE]):
+        by_design = sum(part.lacking.get(words, 0) for words in set_aside if words != LEFT_OUT[NO_DATE])
+        without_outcome = max(part.lacking.get(with_no(str(name)), 0) for name in (roles.outcome, roles.event))
+        if part.excluded > by_design:
             whose = "no outcome's estimates" if roles.further else "the estimates do not"
-            notes.warn(f"{counts} If they differ from the rest, {whose} speak for them.")
+            how = " in ways that the covariates do not show" if part.excluded <= by_design + without_outcome else ""
+            notes.warn(f"{counts} If they differ from the rest{how}, {whose} speak for them.")
         elif part.excluded:
             notes.notice(counts)
     return parts
@@ -280,7 +304,7 @@ def _design_needs(engine: Engine, weight: Slot | None, cluster: Slot | None) -> 
     if weight:
         needs[f"with a zero or missing {weight.name!r}"] = f"coalesce({weight.number(engine)}, 0) <> 0"
     if cluster:
-        needs[f"with no {cluster.name!r}"] = f"{cluster.value(engine)} IS NOT NULL"
+        needs[with_no(cluster.name)] = f"{cluster.value(engine)} IS NOT NULL"
     return needs
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from flame_db.engines.base import Engine, Kind
@@ -137,6 +137,17 @@ class Dating:
     left_out: Slot
     # Each measure as the user would write it, by its name.
     measures: dict[str, str]
+    # For each outcome that is corrected for habits, the name of its earlier window.
+    earlier: dict[str, str] = field(default_factory=dict)
+    # The seconds into its index date at which a unit's windows part, if the dates of treatment had times of day.
+    time_of_day: Slot | None = None
+    # Between which dates a unit can be seen.
+    observed_from: Slot | None = None
+    observed_until: Slot | None = None
+
+    @property
+    def observed(self) -> bool:
+        return bool(self.observed_from or self.observed_until)
 
     @property
     def windows(self) -> dict[str, Window]:

@@ -87,6 +87,7 @@ class StoredRun:
             manifest.used_up_without,
             windows=dating.windows if dating else {},
             balancing=manifest.balancing,
+            storage=manifest.storage,
         )
 
     def people(self, engine: Engine) -> TableOrQuery:

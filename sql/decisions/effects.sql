@@ -6,6 +6,6 @@ SELECT unit, {{ d.literal(factor) }} * (
 {% else %}
            new_lift
 {% endif %}
-       ) AS effect,
+       ){{ ' + %s' % d.literal(habit_correction) if habit_correction }} AS effect,
        {{ d.literal(unit) }} * (new_prognosis + {{ d.literal(centre) }}) AS prognosis
 FROM {{ scored }} AS scored

@@ -9,6 +9,9 @@ WITH by_member AS (
 {% else %}
 WITH places AS (
     SELECT {{ member }}, arm, sum({{ cells.size }} * {{ weight }}) AS weight, sum({{ cells.size }} * {{ weight }} * {{ weight }}) AS squared_weight
+    {% if has_usual_weights %}
+         , sum(usual_weight) AS usual_weight
+    {% endif %}
     FROM {{ cells.table }} AS cells
     GROUP BY {{ member }}, arm
 ), by_group AS (
@@ -17,6 +20,9 @@ WITH places AS (
          , sum(CASE WHEN arm = {{ arm }} THEN weight END) AS {{ name }}_weight
          , sum(CASE WHEN arm = {{ arm }} AND is_main THEN weight ELSE 0 END) AS {{ name }}_main_weight
          , sum(CASE WHEN arm = {{ arm }} AND is_main THEN squared_weight ELSE 0 END) AS {{ name }}_main_squares
+        {% if has_usual_weights %}
+         , sum(CASE WHEN arm = {{ arm }} THEN usual_weight END) AS {{ name }}_usual_weight
+        {% endif %}
     {% endfor %}
     FROM {{ matches.members }} AS members
     JOIN places USING ({{ member }})
@@ -27,6 +33,9 @@ WITH places AS (
     {% for name, other in (('control', 'treated'), ('treated', 'control')) %}
          , sum({{ other }}_main_weight / {{ name }}_weight) AS {{ name }}_share
          , sum({{ other }}_main_squares / ({{ name }}_weight * {{ name }}_weight)) AS {{ name }}_squared_shares
+        {% if has_usual_weights %}
+         , sum({{ other }}_main_weight / {{ name }}_usual_weight) AS {{ name }}_usual_share
+        {% endif %}
     {% endfor %}
     FROM {{ matches.members }} AS members
     JOIN by_group USING (grp)
@@ -37,6 +46,10 @@ WITH places AS (
 SELECT cells.*, by_member.grp, control_share IS NOT NULL AS is_matched,
        CASE WHEN by_member.grp IS NULL THEN 0 ELSE {{ weight }} END AS target,
        coalesce({{ weight }} * CASE WHEN arm = 1 THEN treated_share ELSE control_share END, 0) AS matching
+{% if has_usual_weights %}
+     -- Dividing by a small group's own sum would undo sampling weights that follow the outcome. Its usual sum does not.
+     , coalesce({{ weight }} * CASE WHEN arm = 1 THEN treated_usual_share ELSE control_usual_share END, 0) AS unbalanced
+{% endif %}
 {% if with_reuse %}
      -- The part of its squared weight that comes from standing in more than once.
      , {{ weight }} * {{ weight }} * CASE WHEN arm = 1 THEN treated_share * treated_share - treated_squared_shares

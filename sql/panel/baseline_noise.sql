@@ -4,7 +4,7 @@ WITH by_member AS (
            avg(CASE WHEN flame_period <= start_period - {{ -window.reference }} THEN flame_outcome - base END) AS whole_baseline
     FROM {{ members }} AS members
     JOIN {{ paths }} AS paths ON flame_unit = start_person
-    WHERE start_person % {{ one_in }} = 0 AND flame_period <= counts_until
+    WHERE start_person % {{ one_in }} = 0 AND flame_period <= counts_until{{ ' AND flame_period BETWEEN opens AND least(closes, first_off - 1)' if window.has_spells }}
     GROUP BY start_period, arm, start_person
 )
 SELECT count(from_last) - 1, var_samp(from_last), var_samp(from_last - whole_baseline)

@@ -3,6 +3,9 @@ SELECT start_person, start_period, arm, base, {{ cluster }} AS cluster_key, {{ s
        balanced_att AS weight, att AS group_weight, mu0 AS prognosis, {{ log_odds }} AS log_odds,
        CASE WHEN arm = 0 AND treated_from - {{ window.anticipation }} <= start_period + {{ window.leads }} THEN treated_from - {{ window.anticipation + 1 }}
             ELSE start_period + {{ window.leads }} END AS counts_until
+{% if window.has_spells %}
+     , opens, closes, first_off
+{% endif %}
 {% for name, value in strata.items() %}
      , {{ value }} AS {{ name }}
 {% endfor %}

@@ -11,7 +11,7 @@ WITH fits AS (
 ), residuals AS (
     SELECT subgroup, cluster_key, start_period, since, arm, arm * weight AS target,
            (1 - arm) * weight * (factor + factor_by_prognosis * prognosis + factor_by_log_odds * log_odds) AS comparison,
-           (change - {{ fitted('') }}) * CASE WHEN arm = 1 THEN 1 ELSE inflation END AS residual
+           (change - {{ fitted('') }}) * CASE WHEN arm = 1 THEN 1 ELSE inflation{{ ' * reach' if in_ratios }} END AS residual
     FROM {{ changes }} AS changes
     JOIN fits USING ({{ (cell + strata) | join(', ') }})
 ), numbered AS (

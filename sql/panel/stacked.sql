@@ -2,7 +2,10 @@
 -- For each start, the starters and their possible controls, as they stood in the last period that it cannot have touched.
 WITH before AS (
     SELECT person, starts.period, starts.label, starts.place, people.start_period AS treated_from, outcome AS last_outcome, starts.usual_base,
-           least(starts.period + {{ window.leads }}, last_period, CASE WHEN people.start_period > starts.period THEN people.start_period - {{ -window.reference }} END) AS furthest
+{% if has_spells %}
+           opens, first_off, last_period,
+{% endif %}
+           least(starts.period + {{ window.leads }}, last_period,{{ ' first_off - 1,' if has_spells }} CASE WHEN people.start_period > starts.period THEN people.start_period - {{ -window.reference }} END) AS furthest
 {% for column in columns %}
          , dated.{{ column }}
 {% endfor %}
@@ -10,6 +13,9 @@ WITH before AS (
     JOIN {{ starts }} AS starts ON starts.period = dated.period + {{ -window.reference }}
     JOIN {{ people }} AS people ON {% for id in ids %}people.{{ id }} = dated.{{ id }}{{ ' AND ' if not loop.last }}{% endfor +%}
     WHERE outcome IS NOT NULL
+{% if has_spells %}
+      AND dated.period BETWEEN opens AND last_period{{ ' AND (opens = 0 OR people.start_period = starts.period)' if never }}
+{% endif %}
       AND (people.start_period = starts.period OR (draw % {{ lots }} * starts.factor + starts.place) % {{ lots }} < starts.lots_kept)
       AND (people.start_period IS NULL OR people.start_period = starts.period OR people.start_period > {{ last if never else 'starts.period + %d' % window.anticipation }})
 ){% if window.baseline > 1 %}, baselines AS (
@@ -20,12 +26,15 @@ WITH before AS (
 {% if usual %}
     JOIN {{ usual }} AS usual ON usual.usual_period = flame_period
 {% endif %}
-    WHERE flame_period BETWEEN period - {{ window.baseline + window.anticipation }} AND period - {{ -window.reference }}
+    WHERE flame_period BETWEEN period - {{ window.baseline + window.anticipation }} AND period - {{ -window.reference }}{{ ' AND flame_period >= opens' if has_spells }}
     GROUP BY person, place
 ){% endif +%}
 SELECT (person - 1) * {{ starts.rows }} + place AS unit, {{ columns | join(', ') }},
        label AS start_label, person AS start_person, CAST(period AS INTEGER) AS start_period,
        CAST(treated_from AS INTEGER) AS treated_from, {{ base }} AS base,
+{% if has_spells %}
+       CAST(opens AS INTEGER) AS opens, CAST(first_off AS INTEGER) AS first_off, CAST(last_period AS INTEGER) AS closes,
+{% endif %}
        CASE WHEN treated_from = period THEN 1 ELSE 0 END AS is_starter,
        -- What the models learn from: the change for each period, as far as the unit counts.
        coalesce((later.flame_outcome - {{ base }}) / NULLIF(furthest - period + 1, 0), 0) AS trend

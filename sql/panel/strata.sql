@@ -3,7 +3,7 @@
 WITH by_arm AS (
     SELECT {{ cell }}, arm, count(*) AS size, sum(weight) AS total, sum(weight * weight) AS squares,
            sum(group_weight) AS group_total, sum(group_weight * change) AS group_change,
-           sum(weight * (base + change)) AS weighted_level, avg(base + change) AS plain_level
+           sum(weight * outcome) AS weighted_level, sum(weight * base) AS weighted_base, avg(outcome) AS plain_level
 {% for name, product in products.items() %}
          , sum(weight * {{ product }}) AS {{ name }}
 {% endfor %}
@@ -14,6 +14,7 @@ SELECT {{ cell }}, treated.size AS treated_size, controls.size AS control_size, 
        treated.total / controls.total AS scaling, treated.squares AS treated_squares, controls.squares AS control_squares,
        controls.total * controls.total / controls.squares AS effective,
        treated.group_change - treated.group_total * controls.group_change / controls.group_total AS plain_difference,
+       treated.weighted_base AS treated_base, controls.weighted_base / controls.total AS mean_base, controls.weighted_level / controls.total AS mean_level,
        treated.weighted_level AS treated_level, treated.plain_level AS treated_plain_level, controls.plain_level AS control_plain_level
 {% for name in products %}
      , treated.{{ name }} AS treated_{{ name }}, controls.{{ name }} / controls.total AS mean_{{ name }}

@@ -32,6 +32,9 @@ SELECT
 {% for name, column in (('untreated', 'mu0'), ('treated', 'mu1')) %}
     , {{ in_own_units(column ~ ' + ' ~ d.literal(layout.centre)) if layout.outcome and manifest.is_modelled else 'CAST(NULL AS %s)' % d.double }} AS flame_predicted_{{ name }}
 {% endfor %}
+{% if layout.dating and layout.dating.measures %}
+    , {{ in_own_units('habit') if manifest.storage.habit else d.literal(0.0) }} AS flame_habit
+{% endif %}
 FROM {{ source }} AS units
 {% if where or layout.risk_sets %}
 WHERE {{ where or 'person = unit' }}

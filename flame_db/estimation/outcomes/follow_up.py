@@ -53,7 +53,8 @@ def measure_cohort(
         rows = engine.materialise(engine.sql("sources/everything", source=cohort.units))
     if not _controls(engine, rows, "TRUE")[1]:
         raise InputError("Nothing matched, so there is nobody to follow. Match without --event to see why.")
-    rows, _ = with_pseudo_values(engine, rows, "CASE WHEN status = 'matched' THEN arm END", follow_up, notes)
+    arm, weight = "CASE WHEN status = 'matched' THEN arm END", cohort.layout.weight_sql(engine)
+    rows, _ = with_pseudo_values(engine, rows, arm, weight, follow_up, notes)
     with engine.scratch() as scratch:
         timed = replace(cohort, units=scratch.add(rows), layout=replace(cohort.layout, follow_up=follow_up))
         return measure_outcomes(timed, replace(asked, outcomes=[PSEUDO_VALUE, *asked.outcomes]), notes)

@@ -15,17 +15,20 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Scratch
 from flame_db.estimation.effects import EffectsBy
 from flame_db.estimation.extremes import warn_of_extremes
+from flame_db.estimation.habits import fit_habit
 from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.measuring import WEIGHTS, Cohort, measure
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
-from flame_db.estimation.outcomes.modelling import MOST_SHIFT, NO_MODEL, OutcomeModel, SampledOutcomes, learn_outcomes
+from flame_db.estimation.outcomes.modelling import NO_MODEL, OutcomeModel, SampledOutcomes, learn_outcomes
+from flame_db.estimation.outcomes.rates import with_equal_follow_up
 from flame_db.estimation.sampling_weights import check_sampling_weights
 from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
+from flame_db.matching.cells import Cells
 from flame_db.matching.layout import Layout, Scale
 from flame_db.scores.writer import ScoreWriter
-from flame_db.sources.magnitudes import check_not_tiny, unit_for
+from flame_db.sources.magnitudes import check_not_tiny, has_natural_origin, unit_for
 from flame_db.sources.values import Outcome, Ratio, Slot
 
 # A statement has several columns for each, and Postgres allows 1,664.
@@ -50,6 +53,10 @@ class OutcomeEffects:
     coverage: Coverage
     effects: EffectsBy
     curves: pa.Table | None = None
+    # Whether it is missing only where the user said that a unit cannot be seen.
+    is_cut_short: bool = False
+    # Whether the units that have it are weighted for attrition.
+    is_reweighted: bool = False
 
     @property
     def is_constant(self) -> bool:
@@ -93,12 +100,15 @@ def _measure_together(
     models = _models(cohort, usable, asked, notes) if usable else []
     progress("Estimating each outcome's effects")
     scored, modelled = _scored(cohort, scratch, usable, models, ratios)
+    modelled = {name: _with_habit(scored, outcome) for name, outcome in modelled.items()}
 
     plain = [outcome.slot.name for outcome, of_outcome in usable.items() if of_outcome.scale != "time"]
     of_one = [Measure.of(modelled[name], cohort.estimands) for name in plain]
     of_two = [
         Measure(ratio.name, [modelled[part.slot.name] for part in ratio.parts], cohort.estimands) for ratio in ratios
     ]
+    if asked.is_modelled:
+        of_two = [with_equal_follow_up(cohort.engine, rate, cohort.windows, notes) for rate in of_two]
     for measures in filter(None, (of_one, of_two)):
         for by in (None, *asked.by):
             subgrouping = cohort.layout.field(by) if by else None
@@ -131,8 +141,11 @@ def _with_coverage(cohort: Cohort, asked: FurtherOutcomes) -> tuple[list[Outcome
             scale = "ratio"
         elif layout.follow_up and outcome == PSEUDO_VALUE:
             name, scale = layout.follow_up.time.name, "time"
+        is_cut_short = cohort.is_seen_in_part and (name in cohort.windows or scale == "ratio")
         effects: EffectsBy = {by: {} for by in asked.by}
-        found[outcome.slot.name] = OutcomeEffects(name, scale, coverage, {None: {0: {}}, **effects})
+        found[outcome.slot.name] = OutcomeEffects(
+            name, scale, coverage, {None: {0: {}}, **effects}, None, is_cut_short, asked.is_modelled
+        )
     return outcomes, found
 
 
@@ -162,7 +175,8 @@ def _models(
     for (outcome, of_outcome), y in zip(outcomes.items(), sampled.outcomes, strict=True):
         samples, coverage = sampled.having(y), of_outcome.coverage
         warn_of_later_outcome(of_outcome.name, layout, samples, notes)
-        check_sampling_weights(of_outcome.name, layout, samples, sum(coverage.matched), notes)
+        if not cohort.storage.keeps_sampling_weights:
+            check_sampling_weights(of_outcome.name, layout, samples, sum(coverage.matched), notes)
         if of_outcome.scale == "number":
             warn_of_extremes(engine, cohort.units, outcome, coverage.ends, y[~np.isnan(y)] + coverage.centre, notes)
     if not asked.is_modelled:
@@ -189,22 +203,18 @@ def _scored(
         at = len(modelled)
         scores.update({f"outcome{at}": outcome.outcome, f"untreated{at}": outcome.mu0, f"lift{at}": lift})
         outcome = replace(outcome, outcome=f"outcome{at}", mu0=f"untreated{at}", mu1=f"untreated{at} + lift{at}")
-        if outcome.comparison_factor:
-            scores[f"factor{at}"] = outcome.comparison_factor
-            outcome = replace(outcome, comparison_factor=f"factor{at}")
+        if outcome.attrition_weight:
+            scores[f"attrition{at}"] = outcome.attrition_weight
+            outcome = replace(outcome, attrition_weight=f"attrition{at}")
         modelled[outcome.name] = cohort.with_window(outcome)
 
     for (outcome, of_outcome), model in zip(outcomes.items(), models, strict=True):
-        coverage, factor = of_outcome.coverage, None
+        coverage = of_outcome.coverage
         of_its_own = replace(layout, outcome=outcome, centre=coverage.centre)
         untreated = lift = writer.number(0)
         if model.predictor:
             writer.turn_to(model.predictor.linear_predictor)
             untreated, lift = model.predictor.sql(writer, rows, of_its_own)
-        if model.shift:
-            factor = engine.sql(
-                "estimation/outcomes/comparison_factor", shift=writer.sum(model.shift), most=MOST_SHIFT
-            ).text
         described = ModelledOutcome(
             name=outcome.slot.name,
             outcome=of_its_own.outcome_sql(engine),
@@ -214,8 +224,9 @@ def _scored(
             unit=outcome.unit,
             is_binary=of_outcome.scale == "binary",
             starts_at_zero=coverage.ends[0] == 0,
+            has_origin=has_natural_origin(outcome.slot.name, coverage.ends),
             balancing=model.balancing,
-            comparison_factor=factor,
+            attrition_weight=model.response.weight_sql(writer) if model.response else None,
         )
         add(described, lift)
     for part in (part for ratio in ratios for part in ratio.parts if part.slot.name not in modelled):
@@ -224,5 +235,27 @@ def _scored(
         else:
             # A constant or a covariate is its own prediction.
             add(ModelledOutcome(part.slot.name, _number(cohort, part), _number(cohort, part), ""), writer.number(0))
-    table = scratch.materialise(writer.statement(rows, [*cohort.carried, *WEIGHTS], scores))
+    for_habits = [earlier.slot.sql for earlier in cohort.earlier.values()]
+    for_habits += ["habit"] if cohort.layout.outcome and cohort.storage.habit else []
+    table = scratch.materialise(writer.statement(rows, [*cohort.carried, *WEIGHTS, *for_habits], scores))
     return replace(cohort, units=table, layout=layout), modelled
+
+
+def _with_habit(scored: Cohort, outcome: ModelledOutcome) -> ModelledOutcome:
+    """The first outcome has its correction already."""
+    engine, earlier = scored.engine, scored.earlier.get(outcome.name)
+    if outcome.habit or not (earlier and outcome.balancing):
+        return outcome
+    units = Cells.of_units(engine, scored.layout, engine.sql("sources/everything", source=scored.units))
+    weight = f"balanced_{scored.leading_estimand} * {outcome.attrition_weight or 1}"
+    if not (habit := fit_habit(units, earlier, weight, outcome.outcome, outcome.mu0, outcome.centre, outcome.unit)):
+        return outcome
+    offset = habit.offset(engine, outcome.mu0)
+    return replace(
+        outcome,
+        mu0=f"{outcome.mu0} + {offset}",
+        mu1=f"{outcome.mu1} + {offset}",
+        balancing=habit.widened(outcome.balancing),
+        habit=habit,
+        habit_offset=offset,
+    )

@@ -27,8 +27,13 @@ def tell_of_gaps(outcome: OutcomeEffects, remedy: str, notes: Notes) -> None:
         f"controls ({share(missing.control, matched.control)})"
     )
     remedy = remedy or " Check that its data has arrived for both arms."
+    stand_in = (
+        "The others are weighted to stand for them." if outcome.is_reweighted else "Its estimates describe the others."
+    )
     if not coverage.is_in_both_arms:
         notes.fail("data", f"{counts}, so it has no estimate.{remedy}")
+    elif outcome.is_cut_short:
+        notes.notice(f"{counts}, which cannot be seen for its whole window. {stand_in}")
     elif coverage.is_uneven:
         text = (
             f"{counts}. The arms differ in this, so if the treatment or the outcome decides who has a value, "
@@ -37,6 +42,6 @@ def tell_of_gaps(outcome: OutcomeEffects, remedy: str, notes: Notes) -> None:
         tell = notes.fail if coverage.clear_gap > _MOST_UNEVEN else notes.caution
         tell("data", text, coverage.clear_gap, _MOST_UNEVEN)
     elif sum(missing) > _MANY_MISSING * sum(matched):
-        notes.caution("data", f"{counts}. Its estimates describe the others.{remedy}")
+        notes.caution("data", f"{counts}. {stand_in}{remedy}")
     else:
-        notes.notice(f"{counts}. Its estimates describe the others.")
+        notes.notice(f"{counts}. {stand_in}")

@@ -1,8 +1,7 @@
 """Each further outcome's own model. They share a sample, the covariates' terms and the model of the treatment.
 
-The units that have an outcome may have other odds of treatment than the whole match. So for the ATT each control's
-weight is multiplied by (its odds of treatment among those with the outcome ÷ its odds among all), and for the ATC each
-treated unit's by the inverse. That is valid if the outcome is missing at random, given the arm and the covariates.
+Where some units lack an outcome, each that has it is weighted by the inverse of its chance of having it. So the effect
+is still that on all the matched, if the outcome is missing at random given the arm and the covariates.
 """
 
 from __future__ import annotations
@@ -23,23 +22,20 @@ from flame_db.matching.layout import Layout
 from flame_db.matching.sample import FITTING_ROWS, Sample, Stratum, fitting_rows, read_strata
 from flame_db.scores.learning import OutcomeLearner
 from flame_db.scores.predictor import OutcomePredictor
-from flame_db.scores.terms import Coefficients
+from flame_db.scores.sampling import Response
 from flame_db.sources.values import Outcome
-
-# The most that missing outcomes may move the log of a comparison weight, so that a few units cannot take over.
-MOST_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
 class OutcomeModel:
     predictor: OutcomePredictor | None
     balancing: Balancing | None
-    # What having this outcome adds to the log odds of treatment; empty if every sampled unit has it.
-    shift: Coefficients
+    # None if every sampled unit has the outcome.
+    response: Response | None
 
 
 # The outcome is compared as it is.
-NO_MODEL = OutcomeModel(None, None, {})
+NO_MODEL = OutcomeModel(None, None, None)
 
 
 @dataclass(frozen=True)
@@ -85,18 +81,16 @@ def _learn(matched: MatchedSample, learner: OutcomeLearner, y: Floats, coverage:
     has_outcome, is_treated = ~np.isnan(y), matched.arm == 1
     if not (has_outcome[is_treated].any() and has_outcome[~is_treated].any()):
         return NO_MODEL
-    shift, models = learner.odds_shift(y), learner.learn(y, coverage.centre)
-    factor = np.exp(np.where(is_treated, -shift.sampled, shift.sampled).clip(-MOST_SHIFT, MOST_SHIFT))
+    response, models = learner.response(y), learner.learn(y, coverage.centre)
+    stands_for = has_outcome * (response.weights if response else 1.0)
     predicted = np.nan_to_num(y) - models.sampling_error.residual
     among_those_with_it = replace(
         matched,
         sample=replace(matched.sample, y=np.nan_to_num(y)),
-        att=has_outcome * matched.att * np.where(is_treated, 1, factor),
-        atc=has_outcome * matched.atc * np.where(is_treated, factor, 1),
+        att=matched.att * stands_for,
+        atc=matched.atc * stands_for,
         mu0=predicted,
         mu1=predicted,
     )
     bias = models.likely_bias(less(coverage.matched, coverage.missing))
-    return OutcomeModel(
-        models.predictor, Balancing(variance_inflation(models, among_those_with_it), bias), shift.coefficients
-    )
+    return OutcomeModel(models.predictor, Balancing(variance_inflation(models, among_those_with_it), bias), response)

@@ -21,7 +21,7 @@ from flame_db.common.text import number
 from flame_db.estimation.effects import Effect, Effects, EffectsBy
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.measures import Measure, ModelledOutcome
-from flame_db.estimation.measuring import Cohort, measure
+from flame_db.estimation.measuring import WEIGHTS, Cohort, measure
 from flame_db.estimation.survival.censoring import (
     PREDICTED,
     Strata,
@@ -200,7 +200,7 @@ class SurvivalEstimator:
         self._cohort, self._outcome = replace(cohort, used_up_without=()), outcome
         self._engine, self._layout, self._follow_up, self._estimands = engine, layout, layout.follow_up, estimands
         self._matched = engine.sql(
-            "estimation/survival/matched", units=cohort.units, columns=cohort.carried, outcome=outcome
+            "estimation/survival/matched", units=cohort.units, columns=cohort.carried, weights=WEIGHTS, outcome=outcome
         )
         self._whole = self._table(None, None)
         lives = next(iter(self._whole), None)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Floats, Ints, as_arrays
 from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
 from flame_db.estimation.survival.curves import Flow, Pseudo
-from flame_db.matching.streaming import as_arrays
 from flame_db.sources.values import STATUSES, FollowUp
 
 # A table with more rows than this, or more pairs of a time and a stratum, has its times rounded to a grid.

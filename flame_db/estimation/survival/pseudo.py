@@ -26,20 +26,23 @@ def as_pseudo_values(engine: Engine, study: Study, notes: Notes) -> Study:
     if not ((follow_up := study.follow_up) and study.outcome):
         return study
 
-    def converted(rows: ScreenedRows, notes: Notes) -> ScreenedRows:
-        table, mean = with_pseudo_values(engine, rows.table, rows.arm, follow_up, notes)
+    def converted(rows: ScreenedRows, weight: str, notes: Notes) -> ScreenedRows:
+        table, mean = with_pseudo_values(engine, rows.table, rows.arm, weight, follow_up, notes)
         return replace(rows, table=table, centre=centre_of(0.0, follow_up.horizon, mean), binary_outcome=False)
 
+    weight = study.slots[study.roles.sample_weight].number(engine) if study.roles.sample_weight else "1"
     return replace(
         study,
-        source=converted(study.source, notes),
-        training=converted(study.training, Notes(quiet=True)) if study.training else None,
+        source=converted(study.source, weight, notes),
+        training=converted(study.training, "1", Notes(quiet=True)) if study.training else None,
         slots={**study.slots, PSEUDO_VALUE.slot.name: PSEUDO_VALUE.slot},
         outcome=PSEUDO_VALUE,
     )
 
 
-def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowUp, notes: Notes) -> tuple[Table, float]:
+def with_pseudo_values(
+    engine: Engine, rows: Table, arm: str, weight: str, follow_up: FollowUp, notes: Notes
+) -> tuple[Table, float]:
     """A copy in place of the rows, and the pseudo-values' mean. Refuses times and horizons that cannot be used."""
     name, horizon = follow_up.time.name, follow_up.horizon
     names = {"time": follow_up.time.number(engine), "event": follow_up.event.number(engine)}
@@ -66,10 +69,11 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
             "origin, such as birth, so the outcome is the time at exit and not the length of the stay. Add them with "
             "--query."
         )
-    table = LifeTable(engine, rows, follow_up, {"units": "1"}, arm)
+    table = LifeTable(engine, rows, follow_up, {"units": "1", "weight": weight}, arm)
     (lives,) = table
-    flows = lives.flows("units")
-    curves = [AalenJohansen(lives.times, RiskSets(flow), horizon, common_start(flows)) for flow in flows]
+    units, flows = lives.flows("units"), lives.flows("weight")
+    start = common_start(units)
+    curves = [AalenJohansen(lives.times, RiskSets(flow), horizon, start) for flow in flows]
     for which, curve in enumerate(curves):
         if not curve.at_risk.any():
             raise InputError(
@@ -88,7 +92,7 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
                 f"{name!r} is {spelled(longest[which])}. Choose a horizon of at most {spelled(min(longest))}, "
                 "in the same units."
             )
-        followed = int(curve.at_risk[-1]) if lives.times[-1] >= horizon else 0
+        followed = int(units[which].at_risk[0, -1]) if lives.times[-1] >= horizon else 0
         if followed < _FEW_FOLLOWED:
             notes.warn(
                 f"The {ARM_NAMES[which]} arm has {counted(followed, 'unit')} still followed at --horizon "
@@ -97,7 +101,7 @@ def with_pseudo_values(engine: Engine, rows: Table, arm: str, follow_up: FollowU
     if follow_up.entry:
         # From one curve for both arms, so that where the treatment does nothing, like units have like values.
         both = Flow(flows[0].exits + flows[1].exits, flows[0].entries + flows[1].entries)
-        by_arm = 2 * [AalenJohansen(lives.times, RiskSets(both), horizon, common_start(flows)).steady_pseudo_means()]
+        by_arm = 2 * [AalenJohansen(lives.times, RiskSets(both), horizon, start).steady_pseudo_means()]
     else:
         by_arm = [curve.pseudo_means() for curve in curves]
     values = {PSEUDO_VALUE.slot.sql: [(lives, by_arm)]}

@@ -19,13 +19,13 @@ from itertools import product
 import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arrays import Batch
 from flame_db.common.parallel import each_in_parallel
 from flame_db.estimation.totals import sums_by_arm
 from flame_db.estimation.weights.entropy import ArmSample, EntropyBalancer, is_raked
 from flame_db.estimation.weights.imbalance import STEADY_DIGITS, reweighted, shares_of
 from flame_db.matching.cells import Cells
 from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
-from flame_db.matching.streaming import Batch
 from flame_db.scores.contract import Models
 from flame_db.scores.support import binned_as_categories
 from flame_db.scores.terms import Levels, Spline, Term
@@ -113,7 +113,7 @@ class _StandingIn:
         wanted = fitting_rows(layout, counts)
         # A cell is sampled if any of its units is.
         among = ByArm(*(counts[arm] if counts[arm] == wanted[arm] else units[arm] for arm in (0, 1)))
-        more = [*(score.sql for score in scores), "matching", f"{cells.size} AS size"]
+        more = [*(score.sql for score in scores), f"{cells.start} AS start_weight", f"{cells.size} AS size"]
         (columns,) = read_strata(cells.engine, cells.table, layout, [Stratum("matching > 0", among, wanted)], more)
         samples = ByArm(*(sample_from(arm, layout) for arm in columns))
         chances = ByArm(*(1.0 if counts[arm] == wanted[arm] else samples[arm].bound / layout.draws for arm in (0, 1)))
@@ -132,7 +132,7 @@ class _StandingIn:
             values=values,
             units=size * chance / (1 - (1 - chance) ** size),
             sampling=sample.weight,
-            start=np.log(columns["matching"] / sample.weight).round(STEADY_DIGITS),
+            start=np.log(columns["start_weight"] / sample.weight).round(STEADY_DIGITS),
             left_out=(matched - self.units[arm]) * chance,
         )
 

@@ -33,6 +33,7 @@ def reweighted(cells: Cells, scratch: Scratch, balancers: Mapping[int, EntropyBa
         cells=writer.statement(cells.table, columns, {"adjustment": f"CASE arm {cases} END"}),
         columns=columns,
         weight=cells.layout.weight_sql(engine),
+        start=cells.start,
         balancers=balancers,
         least=_LEAST_LOG_WEIGHT,
     )
@@ -44,7 +45,7 @@ def shares_of(
     """By the arm that is reweighted."""
     lines = {term: factor for term in terms if isinstance(factor := term.factors[0], Spline)}
     fields = {term: field for term in terms if term not in lines and (field := term.factors[0].variable.covariate)}
-    weights = ["matching", "target"]
+    weights = [cells.start, "target"]
     with cells.engine.scratch() as scratch:
         if any(balancer.has_moved for balancer in balancers.values()):
             # The sums take several scans, so the weights are worked out once.

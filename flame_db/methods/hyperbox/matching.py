@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from flame_db.common.arrays import Batch
 from flame_db.common.notes import progress
 from flame_db.engines.base import Statement, Table
 from flame_db.errors import InputError
@@ -16,7 +17,6 @@ from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, f
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import OFFSETS, Matches
 from flame_db.matching.sample import below
-from flame_db.matching.streaming import Batch
 from flame_db.methods.holdout import warn_of_small_holdout
 from flame_db.methods.hyperbox import subsampling
 from flame_db.methods.hyperbox.blocks import partition

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.dummy import DummyRegressor
 
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Batch, Floats, Ints
 from flame_db.errors import InputError
-from flame_db.matching.streaming import Batch
 from flame_db.methods.hyperbox.blocks import ONE_BLOCK, Block
 from flame_db.methods.hyperbox.fast import FastGrower
 from flame_db.methods.hyperbox.mip import MipSolver, is_inside

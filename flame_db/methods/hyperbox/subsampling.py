@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from flame_db.common.arrays import Floats
+from flame_db.common.arrays import Floats, as_arrays
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.intervals import LEVEL
-from flame_db.matching.streaming import as_arrays
 
 # Enough for five draws beyond each end of an interval.
 _SUBSAMPLES = 200

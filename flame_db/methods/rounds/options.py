@@ -68,14 +68,13 @@ class RoundOptions(HoldoutOptions):
         trains = self.covariate_weights is None and self.max_rounds != 0
         holds_out = trains and self.holdout_from is None and bool(self.holdout or self.preset)
         # The rounds run within blocks of the two scores, unless an option asks for the matching of the papers.
-        limits = (self.holdout_from, self.max_rounds, self.stop_unmatched_treated, self.stop_unmatched_control)
-        is_limited = holds_out or self.replace is False or any(limit is not None for limit in limits)
+        as_in_the_papers = holds_out or self.holdout_from is not None or self.replace is False
         return Needs(
             training=trains,
             holds_out=holds_out,
             holdout=self.holdout,
             holdout_from=self.holdout_from,
-            blocks=trains and not is_limited,
+            blocks=trains and not as_in_the_papers,
             exact_only=self.max_rounds == 0,
             covariate_weights=self.covariate_weights,
             resume=self.resume,

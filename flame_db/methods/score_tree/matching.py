@@ -18,14 +18,14 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import expit
 
-from flame_db.common.arrays import Floats, Ints
+from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
 from flame_db.common.notes import progress
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata
 from flame_db.matching.draws import DRAWS
 from flame_db.matching.matches import OFFSETS, Matches
-from flame_db.matching.streaming import Batch, as_arrays, in_draw_order
+from flame_db.matching.streaming import in_draw_order
 from flame_db.methods.problem import Decision, Problem, one_round
 from flame_db.methods.score_tree.growing import choose_price, grow
 from flame_db.methods.score_tree.neighbours import Neighbours, match_neighbours, thinned_count

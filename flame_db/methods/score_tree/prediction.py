@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import expit
 
+from flame_db.common.arrays import as_arrays
 from flame_db.common.notes import Notes
 from flame_db.engines.base import Engine, Table
 from flame_db.engines.dialect import nested_sum
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, expressions, fetch_points, matrix, points
 from flame_db.matching.layout import Layout
-from flame_db.matching.streaming import as_arrays
 from flame_db.methods.score_tree.rule import TreeRule
 from flame_db.methods.score_tree.scores import OPTIONS, Scorer, fit_scores, linear
 from flame_db.options.reading import SourceOptions

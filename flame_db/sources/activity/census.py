@@ -32,6 +32,8 @@ class Census:
     # The rows that are on no day.
     without_id: int
     without_time: int
+    # Whether the events have times of day, and not dates alone or one time for each day's batch.
+    has_times: bool
 
     def only(self, kept: slice) -> Census:
         """With only some of its days."""
@@ -57,6 +59,7 @@ def take_census(engine: Engine, events: EventRows, windows: Sequence[Window], co
         "sources/activity/days",
         events=events.with_days(engine, conditions),
         has_id=events.has_id,
+        may_have_times=events.time.kind not in ("date", "integer"),
         measured=[(events.slots[name], name in summed) for name in columns],
         conditions=conditions,
         largest=LARGEST_VALUE,
@@ -71,11 +74,11 @@ def take_census(engine: Engine, events: EventRows, windows: Sequence[Window], co
     if not len(found):
         raise empty_table(where)
     found = found[found[:, 0].argsort()]
-    days, all_rows, with_id = found[:, :3].T
+    days, all_rows, with_id, times_differ = found[:, :4].T
     is_placed = ~np.isnan(days)
     if not is_placed.any():
         raise InputError(f"No row of {where} has both an id and a time. Check that its data has arrived.")
-    by_day = iter(found[is_placed, 3:].T)
+    by_day = iter(found[is_placed, 4:].T)
     present, nonzero = {}, {}
     for name in columns:
         present[name] = next(by_day)
@@ -92,4 +95,5 @@ def take_census(engine: Engine, events: EventRows, windows: Sequence[Window], co
         meeting=dict(zip(conditions, by_day, strict=True)),
         without_id=int(all_rows.sum() - with_id.sum()),
         without_time=int(with_id[~is_placed].sum()),
+        has_times=bool(2 * with_id @ times_differ > with_id[with_id > 1].sum()),
     )

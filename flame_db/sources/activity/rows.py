@@ -22,8 +22,9 @@ class EventRows:
     table: EventTable
     rows: TableOrQuery
     slots: Mapping[str, Slot]
-    # SQL for an event's day, for its having a time, and for its having an id.
+    # SQL for an event's day and its time of day, for its having a time, and for its having an id.
     day: str
+    time_of_day: str
     has_time: str
     has_id: str
 
@@ -42,6 +43,7 @@ class EventRows:
             "sources/activity/events",
             rows=self.rows,
             day=self.day,
+            time_of_day=self.time_of_day,
             has_time=self.has_time,
             slots=self.slots.values(),
             tested=[slot for name, slot in self.slots.items() if name in tested],
@@ -52,7 +54,7 @@ class EventRows:
 def read_rows(
     engine: Engine, scratch: Scratch, table: EventTable, windows: Sequence[Window], calendar: Calendar
 ) -> EventRows:
-    source, needed = table.source, [*table.ids, table.time]
+    source, needed = table.source, [*table.ids, table.time, *table.amounts]
     for window in windows:
         needed += [table.find.columns[window.column]] if window.column else []
         needed += table.named_in(window.condition or "")
@@ -69,7 +71,9 @@ def read_rows(
     time = slots[table.time.name]
     has_time = is_real_date(engine, time) if time.is_date else f"abs({time.number(engine)}) < {engine.literal(2.0**52)}"
     has_id = " AND ".join(f"{slots[name].value(engine)} IS NOT NULL" for name in keys)
-    return EventRows(table, rows, slots, calendar.day(engine, rows, time), has_time, has_id)
+    return EventRows(
+        table, rows, slots, calendar.day(engine, rows, time), calendar.time_of_day(engine, rows, time), has_time, has_id
+    )
 
 
 def _other_columns(table: EventTable, needed: Sequence[Column]) -> list[Column]:

@@ -14,11 +14,12 @@ from flame_db.options.activity import EventTableOptions
 from flame_db.options.measures import Window
 from flame_db.sources.days import Calendar
 from flame_db.sources.inputs import Input, SqlInput
-from flame_db.sources.roles import NUMERIC_KINDS, ORDERED_KINDS, ColumnFinder, fold
+from flame_db.sources.roles import NUMERIC_KINDS, ORDERED_KINDS, ColumnFinder, fold, names_a_cluster
 from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Workspace
 
 _DATE_KINDS = ("date", "timestamp")
+_MOST_AMOUNTS = 6
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class EventTable:
     source: Input
     ids: tuple[Column, ...]
     time: Column
+    # The numbers whose past is matched on, in a run that has no outcome to follow.
+    amounts: tuple[Column, ...] = ()
 
     @property
     def where(self) -> str:
@@ -55,6 +58,14 @@ class Activity:
     @property
     def files(self) -> list[Path]:
         return [file for table in self.tables.values() for file in table.source.files]
+
+    def with_amounts(self) -> Activity:
+        """For a match, if none of its measures is an outcome."""
+        if not all(window.is_before for window in self.windows.values()):
+            return self
+        return replace(
+            self, tables={name: replace(table, amounts=_amounts(table)) for name, table in self.tables.items()}
+        )
 
     def written(self, window: Window) -> str:
         """As the user would give it."""
@@ -103,6 +114,21 @@ def open_activity(
         _check_types(table, of_table)
         table.source.check_readable([*table.ids, *(table.find.columns[name] for name in dict.fromkeys(names))])
     return Activity(tables, windows, Calendar(options.time_zone, index.is_date))
+
+
+def _amounts(table: EventTable) -> tuple[Column, ...]:
+    source = table.source
+    numbers = [
+        column
+        for column in source.columns
+        if column.kind in NUMERIC_KINDS
+        and column not in (*table.ids, table.time)
+        and column.name not in (*source.doubts, *source.primary_key, *source.categorical)
+        and not names_a_cluster(column.name)
+    ]
+    # Whole numbers are the likelier to be codes.
+    numbers.sort(key=lambda column: column.kind == "integer")
+    return tuple(column for column in numbers[:_MOST_AMOUNTS] if source.can_read(column.name))
 
 
 def empty_table(where: str) -> InputError:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes, progress
-from flame_db.engines.base import Engine, Table, TableOrQuery
+from flame_db.engines.base import Engine, Statement, Table, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.options.measures import Window
 from flame_db.sources.activity.feed import Feed, read_feed
@@ -21,6 +21,7 @@ from flame_db.sources.activity.presence import Presence, check_presence
 from flame_db.sources.activity.reach import Reach
 from flame_db.sources.activity.repeats import check_repeats
 from flame_db.sources.activity.tables import Activity
+from flame_db.sources.days import Calendar
 from flame_db.sources.values import Slot
 
 # With no event in the window, these are 0. The others are missing.
@@ -52,6 +53,33 @@ class DatedUnits:
     is_treated: str
     # Which of them to measure.
     where: str
+    # The seconds into the index date at which its windows part, if they do.
+    time_of_day: str | None = None
+    # The first and the last day on which it can be seen, if it has any. NULL is no limit.
+    first_seen: str | None = None
+    last_seen: str | None = None
+
+    def within(
+        self, engine: Engine, calendar: Calendar, time_of_day: Slot | None, first: Slot | None, last: Slot | None
+    ) -> DatedUnits:
+        """With whichever of those three the rows have."""
+        first_seen, last_seen = (calendar.day(engine, self.rows, slot) if slot else None for slot in (first, last))
+        return replace(
+            self, time_of_day=time_of_day.sql if time_of_day else None, first_seen=first_seen, last_seen=last_seen
+        )
+
+    def days_seen(self, engine: Engine, window: Window) -> str | None:
+        """SQL for those of the window's days on which a unit can be seen. None if all can."""
+        if not (self.first_seen or self.last_seen):
+            return None
+        first, last = (engine.literal(day) for day in (window.first, window.last))
+        if self.last_seen:
+            last = f"least({last}, {self.last_seen} - {self.index_day})"
+        if window.first is None:
+            return f"({last} + 1)" if not window.is_before else None
+        if self.first_seen:
+            first = f"greatest({first}, {self.first_seen} - {self.index_day})"
+        return f"({last} - {first} + 1)"
 
 
 @contextmanager
@@ -119,12 +147,25 @@ def with_measures(
                 check_repeats(feed.repeats, feed.table.where, reach, notes)
             for column, window in of_feed.items():
                 is_known = f"{dated.where} AND {covered_by(feeds, [window]).sql(engine, dated.index_day)}"
-                values[column] = f"CASE WHEN {is_known} THEN {_finished(engine, window, column)} END"
+                values[column] = f"CASE WHEN {is_known} THEN {_where_seen(engine, dated, window, column)} END"
         rows = engine.materialise(
             engine.sql("sources/activity/measured", units=dated.rows, measured=tables, values=values)
         )
     kinds = {column.name: column.kind for column in engine.columns_of(rows)}
     return rows, {name: Slot(name, column, kinds[column]) for name, column in columns.items()}
+
+
+def placed_events(engine: Engine, dated: DatedUnits, feed: Feed, conditions: Sequence[str]) -> Statement:
+    return engine.sql(
+        "sources/activity/placed",
+        dated=dated,
+        time_of_day=dated.time_of_day if feed.census.has_times else None,
+        events=feed.events.with_days(engine, conditions),
+        keys=[
+            (ours.value(engine), theirs.value(engine)) for ours, theirs in zip(dated.ids, feed.events.ids, strict=True)
+        ],
+        ends=(int(feed.first_day), int(feed.last_day)) if feed.has_strays else None,
+    )
 
 
 def _aggregated(
@@ -136,25 +177,14 @@ def _aggregated(
         tests = [f"since <= {window.last}"] + ([] if window.first is None else [f"since >= {window.first}"])
         if window.condition:
             tests.append(f"flame_meets{conditions.index(window.condition)}")
-        measures[column] = _aggregate(engine, feed, window, " AND ".join(tests))
-    query = engine.sql(
-        "sources/activity/windows",
-        units=dated.rows,
-        where=dated.where,
-        index_day=dated.index_day,
-        events=feed.events.with_days(engine, conditions),
-        keys=[
-            (ours.value(engine), theirs.value(engine)) for ours, theirs in zip(dated.ids, feed.events.ids, strict=True)
-        ],
-        measures=measures,
-        first=int(first),
-        last=int(last),
-        ends=(int(feed.first_day), int(feed.last_day)) if feed.has_strays else None,
+        measures[column] = aggregate(engine, feed, window, " AND ".join(tests))
+    placed = placed_events(engine, dated, feed, conditions)
+    return engine.materialise(
+        engine.sql("sources/activity/windows", placed=placed, measures=measures, first=int(first), last=int(last))
     )
-    return engine.materialise(query)
 
 
-def _aggregate(engine: Engine, feed: Feed, window: Window, is_inside: str) -> str:
+def aggregate(engine: Engine, feed: Feed, window: Window, is_inside: str) -> str:
     slot = feed.events.slots[window.column] if window.column else None
     if window.function == "days_since":
         return f"max(CASE WHEN {is_inside} THEN since END)"
@@ -165,6 +195,19 @@ def _aggregate(engine: Engine, feed: Feed, window: Window, is_inside: str) -> st
         return f"count(CASE WHEN {is_inside} AND {slot.value(engine)} {test} THEN 1 END)"
     function = "avg" if window.function == "mean" else window.function
     return f"{function}(CASE WHEN {is_inside} THEN {slot.number(engine)} END)"
+
+
+def _where_seen(engine: Engine, dated: DatedUnits, window: Window, column: str) -> str:
+    """An outcome needs its whole window. The past is read from the days that can be seen, and scaled up from them."""
+    value, seen = _finished(engine, window, column), dated.days_seen(engine, window)
+    if seen is None:
+        return value
+    if not window.is_before:
+        return f"CASE WHEN {seen} = {window.days} THEN {value} END"
+    if window.function == "any":
+        return f"CASE WHEN {seen} = {window.days} OR {value} = 1 THEN {value} END"
+    scaled = f"{value} * ({engine.literal(float(window.days))} / {seen})" if window.builds_up else value
+    return f"CASE WHEN {seen} > 0 THEN {scaled} END"
 
 
 def _finished(engine: Engine, window: Window, column: str) -> str:

@@ -2,7 +2,7 @@
 -- Each cell with its units' weight under entropy balancing. That grows as exp(exponent) up to a bend, and in a straight
 -- line from there. A cell that is unlike all of the sample gets no more than their greatest.
 WITH capped AS (
-    SELECT *, CASE WHEN matching > 0 THEN least(ln(matching / {{ weight }}) + adjustment, {{ by_arm('most') }}) END AS exponent
+    SELECT *, CASE WHEN matching > 0 THEN least(ln({{ start }} / {{ weight }}) + adjustment, {{ by_arm('most') }}) END AS exponent
     FROM {{ cells }} AS cells
     {{ d.fence }}
 )

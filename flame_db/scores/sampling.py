@@ -1,0 +1,125 @@
+"""Models of how the rows came to be in the table: the usual sampling weight, and the chance of having an outcome.
+
+Each is an additive regression on the covariates, fitted in each arm by itself. Its penalties are tuned, so a covariate
+that has no bearing is all but left out.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Bools, Floats
+from flame_db.scores.design import Design
+from flame_db.scores.fitting import FIRST_PENALTY, LEAST_PENALTY, Fit, Link, exponential_up_to, logistic
+from flame_db.scores.main_terms import main_terms
+from flame_db.scores.terms import CONSTANT, Coefficients
+from flame_db.scores.thresholds import Scanner
+from flame_db.scores.variables import ARM, Values, Variable
+from flame_db.scores.writer import ScoreWriter
+
+_TUNING_PASSES = 3
+# No unit stands for more than so many times as many as is usual in its arm, so that a few cannot take over.
+MOST_STOOD_FOR = 20.0
+# In log likelihood: what the covariates must gain over a constant in all, and for each term, to be more than chance.
+_CLEAR_GAIN = 4.0
+_GAIN_BY_CHANCE = 0.5
+# In log odds. Postgres refuses an exponential that underflows.
+_CERTAIN = 30.0
+
+
+@dataclass(frozen=True)
+class UsualWeight:
+    """The mean sampling weight of the units that have the same arm and covariates."""
+
+    logs: ByArm[Coefficients]
+    # The least and the greatest log, which are those of the sampled weights.
+    ends: tuple[float, float]
+    # Each sampled row's weight over its usual one. They average 1, and are all 1 if the covariates fix the weights.
+    relative: Floats
+
+    def sql(self, writer: ScoreWriter) -> str:
+        low, high = map(writer.number, self.ends)
+        return f"exp(least(greatest({_by_arm_sql(writer, self.logs)}, {low}), {high}))"
+
+
+@dataclass(frozen=True)
+class Response:
+    """The chance that a unit has its outcome, given its arm and its covariates."""
+
+    log_odds: ByArm[Coefficients]
+    # The greatest log odds against having it that count.
+    most_against: ByArm[float]
+    # Each sampled row's chance, were it in each arm; and the inverse of that in its own arm.
+    chances: ByArm[Floats]
+    weights: Floats
+    follows_covariates: bool
+
+    def weight_sql(self, writer: ScoreWriter) -> str:
+        """How many units one that has the outcome stands for."""
+        control, treated = map(writer.number, self.most_against)
+        most = f"CASE WHEN arm = 1 THEN {treated} ELSE {control} END"
+        return f"(1 + exp(greatest(least(-{_by_arm_sql(writer, self.log_odds)}, {most}), {writer.number(-_CERTAIN)})))"
+
+
+def usual_weight(variables: Sequence[Variable], values: Values, weight: Floats) -> UsualWeight:
+    mean, design = float(weight.mean()), _additive_design(variables, values)
+    ends = math.log(weight.min()), math.log(weight.max())
+    link = exponential_up_to(ends[1] - math.log(mean) + 1)
+    fits = ByArm(*(_fitted(design, link, weight / mean, values[ARM] == arm) for arm in (0, 1)))
+    logs = np.where(values[ARM] == 1, fits.treated.eta, fits.control.eta) + math.log(mean)
+    relative = weight / np.exp(logs.clip(*ends))
+    by_term = ByArm(*(design.split(fit.coefficients) for fit in fits))
+    for coefficients in by_term:
+        coefficients[CONSTANT] = coefficients.get(CONSTANT, np.zeros(1)) + math.log(mean)
+    return UsualWeight(by_term, ends, relative / relative.mean())
+
+
+def response_of(variables: Sequence[Variable], values: Values, has_outcome: Bools) -> Response:
+    design, gain = _additive_design(variables, values), 0.0
+    log_odds, sampled, most_against = [], [], []
+    for arm in (0, 1):
+        rows = values[ARM] == arm
+        share = float(has_outcome[rows].mean())
+        if 0 < share < 1:
+            fit = _fitted(design, logistic, has_outcome.astype(float), rows)
+            log_odds.append(design.split(fit.coefficients))
+            sampled.append(fit.eta)
+            gain += _log_likelihood(fit.eta[rows], has_outcome[rows])
+            gain -= _log_likelihood(np.full(rows.sum(), math.log(share / (1 - share))), has_outcome[rows])
+        else:
+            # Where no sampled row has it, the few that do stand for themselves.
+            log_odds.append({CONSTANT: np.array([_CERTAIN])})
+            sampled.append(np.full(len(rows), _CERTAIN))
+        most_against.append(math.log(MOST_STOOD_FOR / (share or 1.0) - 1))
+    against = [np.minimum(-of_arm, most) for of_arm, most in zip(sampled, most_against, strict=True)]
+    return Response(
+        log_odds=ByArm(*log_odds),
+        most_against=ByArm(*most_against),
+        chances=ByArm(*(logistic(of_arm)[1] for of_arm in sampled)),
+        weights=1 + np.exp(np.where(values[ARM] == 1, against[1], against[0])),
+        follows_covariates=gain > _CLEAR_GAIN + _GAIN_BY_CHANCE * len(design.columns),
+    )
+
+
+def _additive_design(variables: Sequence[Variable], values: Values) -> Design:
+    return Design([CONSTANT, *main_terms(variables, values, Scanner(values), None)], values)
+
+
+def _fitted(design: Design, link: Link, y: Floats, rows: Bools) -> Fit:
+    penalties = dict.fromkeys(design.columns, FIRST_PENALTY) | {CONSTANT: LEAST_PENALTY}
+    fit = Fit(design, link, penalties, weight=rows.astype(float))
+    fit.learn(y, {}, _TUNING_PASSES)
+    return fit
+
+
+def _log_likelihood(log_odds: Floats, happened: Bools) -> float:
+    return -float(np.logaddexp(0, np.where(happened, -log_odds, log_odds)).sum())
+
+
+def _by_arm_sql(writer: ScoreWriter, coefficients: ByArm[Coefficients]) -> str:
+    return f"(CASE WHEN arm = 1 THEN {writer.sum(coefficients.treated)} ELSE {writer.sum(coefficients.control)} END)"
