@@ -80,10 +80,13 @@ class Cohort:
     def carried(self) -> list[str]:
         """The columns of a unit that `measure` reads, besides its outcomes and their predictions."""
         layout = self.layout
-        slots = [layout.weight, layout.cluster, layout.index_date, layout.treated_later]
+        slots = [layout.weight, layout.cluster, layout.index_date, layout.treated_later, *layout.pasts]
         if layout.follow_up:
             slots += [layout.follow_up.time, layout.follow_up.event.slot, layout.follow_up.entry]
         columns = ["unit", "arm", "status", *layout.all_words, *layout.set_columns]
+        if layout.follow_up and layout.follow_up.entry:
+            # Censoring may then need a model of its own.
+            columns += ["draw", *(field.slot.sql for field in layout.binned)]
         return list(dict.fromkeys([*columns, *(slot.sql for slot in slots if slot)]))
 
 

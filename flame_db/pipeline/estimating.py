@@ -25,7 +25,7 @@ from flame_db.estimation.overlap import count_set_aside, levels_without_controls
 from flame_db.estimation.roles import leading_estimand, weight_sql
 from flame_db.estimation.sampling_weights import check_weights_in_groups
 from flame_db.estimation.storage import Storage
-from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
+from flame_db.estimation.survival.effects import survival_of
 from flame_db.estimation.timeline import timeline_of
 from flame_db.estimation.unmatched import describe_unmatched
 from flame_db.estimation.variance import matched_sums
@@ -231,8 +231,7 @@ def _first_effects(
     if not (layout.outcome and analysis.estimates):
         return {}, None
     if layout.follow_up:
-        survival = SurvivalEstimator(cohort, cohort.first).survival(by)
-        tell_of_curves(survival, analysis.run.notes)
+        survival = survival_of(cohort, cohort.first, by, analysis.run.notes)
         return survival.effects, survival.curves
     matched = None
     # Clusters and subgroups cut across the matched groups, whose variance formula then does not hold.

@@ -289,7 +289,8 @@ class Result(WithEffects):
         with self._connected() as engine:
             cohort = self._stored.cohort(engine)
             if layout.follow_up:
-                effects = SurvivalEstimator(cohort, cohort.first).effects_by(field)
+                with engine.scratch() as scratch:
+                    effects = SurvivalEstimator(cohort, cohort.first, scratch).effects_by(field)
             else:
                 (effects,) = measure(cohort, [Measure.of(cohort.first, cohort.estimands)], field)
         return subgroups_of(field, effects, layout.scale)

@@ -1,4 +1,4 @@
-"""Models of how the rows came to be in the table: the usual sampling weight, and the chance of having an outcome.
+"""Models beside the main two: the usual sampling weight, the chance of having an outcome, and a rate.
 
 Each is an additive regression on the covariates, fitted in each arm by itself. Its penalties are tuned, so a covariate
 that has no bearing is all but left out.
@@ -30,6 +30,8 @@ _CLEAR_GAIN = 4.0
 _GAIN_BY_CHANCE = 0.5
 # In log odds. Postgres refuses an exponential that underflows.
 _CERTAIN = 30.0
+# Of the events that one unit is expected to have.
+_MOST_LOG_EVENTS = 3.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class UsualWeight:
 
     def sql(self, writer: ScoreWriter) -> str:
         low, high = map(writer.number, self.ends)
-        return f"exp(least(greatest({_by_arm_sql(writer, self.logs)}, {low}), {high}))"
+        return f"exp(least(greatest({by_arm_sql(writer, self.logs)}, {low}), {high}))"
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Response:
         """How many units one that has the outcome stands for."""
         control, treated = map(writer.number, self.most_against)
         most = f"CASE WHEN arm = 1 THEN {treated} ELSE {control} END"
-        return f"(1 + exp(greatest(least(-{_by_arm_sql(writer, self.log_odds)}, {most}), {writer.number(-_CERTAIN)})))"
+        return f"(1 + exp(greatest(least(-{by_arm_sql(writer, self.log_odds)}, {most}), {writer.number(-_CERTAIN)})))"
 
 
 def usual_weight(variables: Sequence[Variable], values: Values, weight: Floats) -> UsualWeight:
@@ -106,13 +108,24 @@ def response_of(variables: Sequence[Variable], values: Values, has_outcome: Bool
     )
 
 
+def log_rates(
+    variables: Sequence[Variable], values: Values, has_event: Bools, exposure: Floats, weight: Floats
+) -> tuple[ByArm[Coefficients], Floats]:
+    """Poisson regressions of events for each unit of exposure; and what they give each sampled row in its own arm."""
+    design, link = _additive_design(variables, values), exponential_up_to(_MOST_LOG_EVENTS)
+    offset, weight = np.log(np.where(exposure > 0, exposure, 1.0)), (exposure > 0) * weight / weight.mean()
+    fits = ByArm(*(_fitted(design, link, has_event * 1.0, weight * (values[ARM] == arm), offset) for arm in (0, 1)))
+    sampled = np.where(values[ARM] == 1, fits.treated.eta, fits.control.eta) - offset
+    return ByArm(*(design.split(fit.coefficients) for fit in fits)), sampled
+
+
 def _additive_design(variables: Sequence[Variable], values: Values) -> Design:
     return Design([CONSTANT, *main_terms(variables, values, Scanner(values), None)], values)
 
 
-def _fitted(design: Design, link: Link, y: Floats, rows: Bools) -> Fit:
+def _fitted(design: Design, link: Link, y: Floats, weight: Floats | Bools, offset: Floats | float = 0.0) -> Fit:
     penalties = dict.fromkeys(design.columns, FIRST_PENALTY) | {CONSTANT: LEAST_PENALTY}
-    fit = Fit(design, link, penalties, weight=rows.astype(float))
+    fit = Fit(design, link, penalties, weight=weight.astype(float), offset=offset)
     fit.learn(y, {}, _TUNING_PASSES)
     return fit
 
@@ -121,5 +134,5 @@ def _log_likelihood(log_odds: Floats, happened: Bools) -> float:
     return -float(np.logaddexp(0, np.where(happened, -log_odds, log_odds)).sum())
 
 
-def _by_arm_sql(writer: ScoreWriter, coefficients: ByArm[Coefficients]) -> str:
+def by_arm_sql(writer: ScoreWriter, coefficients: ByArm[Coefficients]) -> str:
     return f"(CASE WHEN arm = 1 THEN {writer.sum(coefficients.treated)} ELSE {writer.sum(coefficients.control)} END)"

@@ -22,7 +22,7 @@ from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
 from flame_db.estimation.outcomes.modelling import NO_MODEL, OutcomeModel, SampledOutcomes, learn_outcomes
 from flame_db.estimation.outcomes.rates import with_equal_follow_up
 from flame_db.estimation.sampling_weights import check_sampling_weights
-from flame_db.estimation.survival.effects import SurvivalEstimator, tell_of_curves
+from flame_db.estimation.survival.effects import survival_of
 from flame_db.estimation.survival.pseudo import PSEUDO_VALUE
 from flame_db.estimation.suspects import warn_of_later_outcome
 from flame_db.matching.cells import Cells
@@ -116,8 +116,7 @@ def _measure_together(
                 found[each.name].effects[by] = effects
     for outcome, of_outcome in usable.items():
         if of_outcome.scale == "time":
-            survival = SurvivalEstimator(scored, modelled[outcome.slot.name]).survival(asked.by)
-            tell_of_curves(survival, notes)
+            survival = survival_of(scored, modelled[outcome.slot.name], asked.by, notes)
             found[outcome.slot.name] = replace(of_outcome, effects=survival.effects, curves=survival.curves)
     return found
 

@@ -27,7 +27,6 @@ from flame_db.estimation.survival.life_table import Lives
 from flame_db.sources.values import CENSORED, EVENT
 
 PREDICTED = "CASE WHEN arm = 1 THEN mu1 ELSE mu0 END"
-_PREDICTED_BY_BOTH = "(mu0 + mu1) / 2"
 # In standard errors, so that chance seldom changes the estimator.
 _CLEAR = 3.0
 # The strata are of equal width, over so many standard deviations on each side of the mean.
@@ -41,17 +40,17 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Strata:
-    """Of the predicted restricted time."""
+    """Of the predicted restricted time or, with delayed entry, of the hazard."""
 
     means: ByArm[float]
     deviations: ByArm[float]
     count: int
     predicted: str = PREDICTED
 
-    def shared_by_the_arms(self) -> Strata:
-        """With delayed entry a stratum mixes early and late entrants, which cancels if both arms mix them alike."""
-        mean, deviation = sum(self.means) / 2, sum(self.deviations) / 2
-        return Strata(ByArm(mean, mean), ByArm(deviation, deviation), self.count, _PREDICTED_BY_BOTH)
+    @classmethod
+    def of(cls, sampled: ByArm[Floats], count: int, predicted: str) -> Strata:
+        means, deviations = (ByArm(*(_rounded(float(figure(arm))) for arm in sampled)) for figure in (np.mean, np.std))
+        return cls(means, deviations, count, predicted)
 
     def sql(self, engine: Engine) -> str:
         by_arm = []
@@ -77,12 +76,16 @@ def strata_if_needed(lives: Lives, estimand: str, horizon: float) -> Strata | No
         excess = (first.exits[0, CENSORED] - censored * ratio(_staying(first)[0], _staying(weight)[0])) @ is_early
         noise = np.sqrt(variance * ratio(censored**2, units.exits[0, CENSORED]) @ is_early)
         is_clear |= bool(noise > 0 and abs(excess) > _CLEAR * noise)
-        # Rounded, so that every engine cuts at the same places.
-        means.append(float(f"{mean:.6g}"))
-        deviations.append(float(f"{np.sqrt(variance):.6g}"))
+        means.append(_rounded(mean))
+        deviations.append(_rounded(np.sqrt(variance)))
         sizes.append(units.exits.sum())
     count = int(np.clip(min(sizes) / _UNITS_PER_STRATUM, _FEWEST_STRATA, _MOST_STRATA))
     return Strata(ByArm(*means), ByArm(*deviations), count) if is_clear else None
+
+
+def _rounded(figure: float) -> float:
+    """So that every engine cuts at the same places."""
+    return float(f"{figure:.6g}")
 
 
 def _staying(flow: Flow) -> Floats:

@@ -18,6 +18,7 @@ from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
 from flame_db.common.notes import Notes
 from flame_db.common.text import number
+from flame_db.engines.base import Scratch, TableOrQuery
 from flame_db.estimation.effects import Effect, Effects, EffectsBy
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.measures import Measure, ModelledOutcome
@@ -30,6 +31,7 @@ from flame_db.estimation.survival.censoring import (
     strata_if_needed,
 )
 from flame_db.estimation.survival.curves import AalenJohansen, Pseudo, RiskSets, common_start, hazard_ratio
+from flame_db.estimation.survival.hazards import with_log_hazards
 from flame_db.estimation.survival.life_table import MOST_CELLS, LifeTable, Lives, Parts
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.keys import Field
@@ -53,8 +55,6 @@ _NOTABLY_UNREPRESENTED = 0.05
 _MOST_UNREPRESENTED = 0.2
 # That share times the root of the smaller arm's size. Below it, a stratum runs out by chance, and noise hides the bias.
 _CLEARLY_UNREPRESENTED = 10.0
-# With delayed entry, censoring weights may leave a fifth of the bias, which from here is a standard error.
-_MOST_ERRORS_CORRECTED = 5.0
 _ROUNDING = 1e-9
 
 
@@ -70,8 +70,6 @@ class Survival:
     # If there are censoring weights: what they add to the first estimate, and the share of an arm beyond them.
     correction: float | None
     unrepresented: float
-    # With delayed entry too: by how many standard errors they move the hazard ratio.
-    errors_corrected: float
     smaller_arm: int
 
 
@@ -108,14 +106,6 @@ class _ArmCurves:
             return None
         control, treated = self.curves
         return treated.restricted_mean - control.restricted_mean - self.plain_difference("weight")
-
-    def errors_corrected(self, effect: Effect | None) -> float:
-        """By how many of its standard errors the censoring weights move the log of the hazard ratio."""
-        weighted = effect.ratios.get("hazard_ratio") if effect else None
-        plain = hazard_ratio([RiskSets(flow) for flow in self._weight], self._events.control + self._events.treated)
-        return (
-            abs(weighted.value - plain.log) / weighted.std_error if plain and weighted and weighted.std_error else 0.0
-        )
 
     @property
     def smaller_arm(self) -> int:
@@ -193,19 +183,21 @@ class _ArmCurves:
 
 
 class SurvivalEstimator:
-    def __init__(self, cohort: Cohort, outcome: ModelledOutcome) -> None:
+    def __init__(self, cohort: Cohort, outcome: ModelledOutcome, scratch: Scratch) -> None:
         """`outcome` is the restricted time's pseudo-value."""
         engine, layout, estimands = cohort.engine, cohort.layout, cohort.estimands
         assert layout.follow_up
         self._cohort, self._outcome = replace(cohort, used_up_without=()), outcome
         self._engine, self._layout, self._follow_up, self._estimands = engine, layout, layout.follow_up, estimands
-        self._matched = engine.sql(
+        self._matched: TableOrQuery = engine.sql(
             "estimation/survival/matched", units=cohort.units, columns=cohort.carried, weights=WEIGHTS, outcome=outcome
         )
         self._whole = self._table(None, None)
         lives = next(iter(self._whole), None)
         strata = strata_if_needed(lives, estimands[0], self._follow_up.horizon) if lives else None
-        self._strata = strata.shared_by_the_arms() if strata and self._follow_up.entry else strata
+        if strata and self._follow_up.entry:
+            self._matched, strata = with_log_hazards(engine, scratch, self._matched, layout, strata)
+        self._strata = strata
 
     def survival(self, by: Sequence[str]) -> Survival:
         table = self._table(None, self._strata) if self._strata else self._whole
@@ -213,15 +205,13 @@ class SurvivalEstimator:
         effects: EffectsBy = {None: self._effects(table, compared, None)}
         effects |= {name: self.effects_by(self._layout.field(name)) for name in by}
         curves = pa.concat_tables([CURVES.empty_table(), *(comparison.rows() for comparison in compared.values())])
-        start, correction, unrepresented, errors_corrected = None, None, 0.0, 0.0
+        start, correction, unrepresented = None, None, 0.0
         if first := compared.get((0, self._estimands[0])):
             start = float(first.lives.times[first.start - 1]) if first.start else None
             if self._strata:
                 correction, unrepresented = first.censoring_correction, first.unrepresented
-            if self._strata and self._follow_up.entry:
-                errors_corrected = first.errors_corrected(effects[None][0].get(self._estimands[0]))
         smaller_arm = first.smaller_arm if first else 0
-        return Survival(effects, curves, table.steps, start, correction, unrepresented, errors_corrected, smaller_arm)
+        return Survival(effects, curves, table.steps, start, correction, unrepresented, smaller_arm)
 
     def effects_by(self, by: Field) -> Effects:
         strata = self._strata
@@ -289,7 +279,14 @@ class SurvivalEstimator:
         return ModelledOutcome(column, column, mu0, mu1, balancing=balancing)
 
 
-def tell_of_curves(survival: Survival, notes: Notes) -> None:
+def survival_of(cohort: Cohort, outcome: ModelledOutcome, by: Sequence[str], notes: Notes) -> Survival:
+    with cohort.engine.scratch() as scratch:
+        survival = SurvivalEstimator(cohort, outcome, scratch).survival(by)
+    _tell_of_curves(survival, notes)
+    return survival
+
+
+def _tell_of_curves(survival: Survival, notes: Notes) -> None:
     if survival.correction is not None:
         notes.notice(
             "The units that are censored differ in predicted risk from those still followed, so the curves are "
@@ -305,16 +302,6 @@ def tell_of_curves(survival: Survival, notes: Notes) -> None:
             "so no weights can make up for them, and the end of the curves may be biased. Choose an earlier horizon.",
             survival.unrepresented,
             _MOST_UNREPRESENTED,
-        )
-    if survival.errors_corrected > _MOST_ERRORS_CORRECTED:
-        notes.fail(
-            "bias",
-            f"Those at higher risk drop out sooner, and the censoring weights move the hazard ratio by "
-            f"{survival.errors_corrected:.0f} standard errors. With --entry they remove most of such a bias but not "
-            "all, and the intervals do not allow for the rest. Count the time from each unit's entry instead, and keep "
-            "the entry as a covariate.",
-            survival.errors_corrected,
-            _MOST_ERRORS_CORRECTED,
         )
     if survival.start:
         notes.notice(
