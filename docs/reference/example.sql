@@ -17,6 +17,18 @@ SELECT 1 FROM duckdb_schemas() WHERE database_name = current_database() AND lowe
 -- engines/create_schema
 CREATE SCHEMA "memory"."flame";
 
+-- sources/readable
+-- Reads no row, but fails without the right to select these columns.
+SELECT "region" FROM "tmp_input0" AS source LIMIT 0;
+
+-- sources/readable
+-- Reads no row, but fails without the right to select these columns.
+SELECT "browser" FROM "tmp_input0" AS source LIMIT 0;
+
+-- sources/readable
+-- Reads no row, but fails without the right to select these columns.
+SELECT "signup_month" FROM "tmp_input0" AS source LIMIT 0;
+
 -- sources/snapshot
 CREATE TEMP TABLE "temp"."main"."tmp_1" AS
 SELECT row_number() OVER () AS unit, *
@@ -27,7 +39,10 @@ SELECT
     "spend" AS c1,
     "plan" COLLATE "binary" AS c2,
     "age" AS c3,
-    "customer" AS c4
+    "customer" AS c4,
+    "region" COLLATE "binary" AS c5,
+    "browser" COLLATE "binary" AS c6,
+    "signup_month" AS c7
 FROM "tmp_input0" AS source
 ) AS unnumbered;
 
@@ -46,6 +61,22 @@ WITH known AS (
     GROUP BY GROUPING SETS ((treatment), (c4))
 )
 SELECT treatment FROM counted WHERE treatment IS NOT NULL OR (is_of_an_id = 1 AND faults > 1) LIMIT 1000;
+
+-- sources/first_of_each_arm
+-- Some columns of the first few rows of each arm, in whatever order the engine keeps them.
+SELECT * FROM (
+    SELECT 0 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4
+    FROM "temp"."main"."tmp_1" AS source
+    WHERE CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END = 0
+    LIMIT 1000
+) AS first_rows
+UNION ALL
+SELECT * FROM (
+    SELECT 1 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4
+    FROM "temp"."main"."tmp_1" AS source
+    WHERE CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END = 1
+    LIMIT 1000
+) AS first_rows;
 
 -- sources/screen
 -- The size of each arm, the outcome's range, a fingerprint of the rows, what the excluded rows lack, and some
@@ -507,7 +538,7 @@ SELECT unit, arm, draw, CAST('0.0' AS DOUBLE) AS outcome, CAST('1.0' AS DOUBLE) 
     , mu0
     , mu1
     , log_odds
-    , matching
+    , matching AS start_weight
     , size AS size
     , CASE WHEN matching > 0 AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END) THEN 0 END AS stratum
 FROM "temp"."main"."tmp_7" AS units

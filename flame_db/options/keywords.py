@@ -16,7 +16,7 @@ class MatchKeywords(TypedDict, total=False):
     covariates: str | Iterable[Any] | None
     """Columns to match on, or for a panel none. Default: every column with no other role."""
     exclude: str | Iterable[Any] | None
-    """Columns to leave out of the default covariates."""
+    """Columns to leave out of the default covariates. With --activity, also any part of the `history`."""
     id: str | Iterable[Any] | None
     """The unit's key. Default: the primary key, else a row number (flame_row)."""
     table: str | None
@@ -88,7 +88,7 @@ class MatchKeywords(TypedDict, total=False):
     prognosis: str | None
     """Your own prediction of the outcome without treatment, in place of the learned one."""
     cluster: str | None
-    """Rows that share this column's value may be correlated."""
+    """Rows that share this column's value may be correlated. Default: one within whose values the treatment is constant."""
     sample_weight: str | None
     """Sampling weights."""
     outcomes: str | Iterable[Any] | None
@@ -96,7 +96,7 @@ class MatchKeywords(TypedDict, total=False):
     placebo: str | Iterable[Any] | None
     """Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."""
     event: str | None
-    """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    """The outcome is a time, and this yes/no column says whether it ended in the event. With index dates, it may be the date of the event instead, empty if there was none, and then needs no --outcome."""
     event_value: Any
     """The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a column that marks censoring, all others are censored."""
     entry: str | None
@@ -121,6 +121,10 @@ class MatchKeywords(TypedDict, total=False):
     """Whose midnight ends a day, for times that have a zone. Default: UTC."""
     measures: Mapping[str, str] | str | Iterable[str] | None
     """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
+    observed_from: str | None
+    """The first date on which a unit's events can be seen. Empty is always."""
+    observed_until: str | None
+    """The last such date. Empty is for ever. Days outside the two are unknown, and never count as no event."""
     time: str | None
     """The period of each row, as a whole number or a date. --id is then the unit."""
     treated_from: str | None
@@ -277,7 +281,7 @@ class EstimateKeywords(TypedDict, total=False):
     placebo: str | Iterable[Any] | None
     """Outcomes that the treatment cannot have moved. A clear effect on one withholds the run."""
     event: str | None
-    """The outcome is a time, and this yes/no column says whether it ended in the event."""
+    """The outcome is a time, and this yes/no column says whether it ended in the event. With index dates, it may be the date of the event instead, empty if there was none, and then needs no --outcome."""
     event_value: Any
     """The value of --event that is the event of interest. Any other but 0 competes with it. If it is 0, as for a column that marks censoring, all others are censored."""
     entry: str | None
@@ -294,6 +298,10 @@ class EstimateKeywords(TypedDict, total=False):
     """Whose midnight ends a day, for times that have a zone. Default: UTC."""
     measures: Mapping[str, str] | str | Iterable[str] | None
     """sum, mean, min, max, count(), any() or days_since() over days from the index date, both ends included, and then optionally `from TABLE` and `where CONDITION`. One that ends before day 0 is a covariate, and any other an outcome. NAME=A/B is the ratio of two measures' or columns' totals. In Python: measures."""
+    observed_from: str | None
+    """The first date on which a unit's events can be seen. Empty is always."""
+    observed_until: str | None
+    """The last such date. Empty is for ever. Days outside the two are unknown, and never count as no event."""
     accept: str | Iterable[str] | None
     """Publish although these checks fail: data, overlap, balance, bias, placebo, trends or drift. The result then says so wherever it is shown."""
     max_bias: float | None
@@ -379,7 +387,7 @@ class AssessKeywords(TypedDict, total=False):
     covariates: str | Iterable[Any] | None
     """Columns to match on, or for a panel none. Default: every column with no other role."""
     exclude: str | Iterable[Any] | None
-    """Columns to leave out of the default covariates."""
+    """Columns to leave out of the default covariates. With --activity, also any part of the `history`."""
     id: str | Iterable[Any] | None
     """The unit's key. Default: the primary key, else a row number (flame_row)."""
     table: str | None

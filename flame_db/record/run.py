@@ -26,7 +26,7 @@ from flame_db.record.panel import START, PanelFigures, Period
 from flame_db.record.verdict import Check, Status, Verdict
 
 # Records are stored, so a change to their fields is a new format of the store, with this for its number.
-FORMAT = "0003"
+FORMAT = "0004"
 # What a record has for a method, where it did no matching of its own.
 ESTIMATE = "estimate"
 ASSESS = "assess"

@@ -114,7 +114,9 @@ def log_rates(
     """Poisson regressions of events for each unit of exposure; and what they give each sampled row in its own arm."""
     design, link = _additive_design(variables, values), exponential_up_to(_MOST_LOG_EVENTS)
     offset, weight = np.log(np.where(exposure > 0, exposure, 1.0)), (exposure > 0) * weight / weight.mean()
-    fits = ByArm(*(_fitted(design, link, has_event * 1.0, weight * (values[ARM] == arm), offset) for arm in (0, 1)))
+    fits = ByArm(
+        *(_fitted(design, link, has_event.astype(float), weight * (values[ARM] == arm), offset) for arm in (0, 1))
+    )
     sampled = np.where(values[ARM] == 1, fits.treated.eta, fits.control.eta) - offset
     return ByArm(*(design.split(fit.coefficients) for fit in fits)), sampled
 

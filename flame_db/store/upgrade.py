@@ -1,4 +1,4 @@
-"""Reads a run of format 0001, in any of its three forms, or of format 0002, as one of the current format.
+"""Reads a run of format 0001, in any of its three forms, or of format 0002 or 0003, as one of the current format.
 
 This is all that knows of earlier formats. The migration stores what it gives, and a store that may not be written to is
 read through it. A run's tables are never rewritten, so users' views and grants on them stay as they are: the manifest
@@ -45,6 +45,7 @@ def upgraded(dialect: Dialect, summary_text: str, manifest_text: str, rejection:
     manifest = Manifest.from_json(manifest_text) if is_current else _manifest(dialect, stored, summary)
     if "format" not in summary:
         summary = _summary(summary, manifest, rejection)
+    summary = {"cluster": summary["options"].get("cluster")} | summary
     arms = {arm: of_arm | {"format": FORMAT} for arm, of_arm in summary.get("arms", {}).items()}
     return Record.from_summary(summary | {"format": FORMAT, "arms": arms}), manifest
 

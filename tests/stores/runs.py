@@ -8,6 +8,7 @@ import pandas as pd
 
 import flame_db
 from benchmarks.cohort_designs import survivors
+from benchmarks.natural import events, panels, samples
 from benchmarks.panel_designs import roll_out
 from benchmarks.survival_designs import COMPETING, DELAYED, competing, delayed
 from tests.decisions.tables import customers
@@ -68,6 +69,17 @@ STUDIES |= {
     "exact": (PATIENTS, ON_PATIENTS | {"max_rounds": 0}),
     "unmatched": (PATIENTS.assign(side=PATIENTS.t), ON_PATIENTS | {"exact": "side"}),
 }
+# Those that came with format 0004.
+_NATURAL = {
+    "habits": (events.seen_from_signing_up, 500),
+    "retention": (events.retention, 300),
+    "attrition": (samples.the_young_do_not_answer, 400),
+    "ratios": (panels.small_stores_in_a_growing_chain, 40),
+    "spells": (panels.promotions_again_and_again, 20),
+}
+for _name, (_draw, _count) in _NATURAL.items():
+    _question = _draw(np.random.default_rng(0), _count)
+    STUDIES[_name] = (_question.source, {"treatment": None, "outcome": None} | _question.options)
 # A name with segments, a history and predictions.
 NIGHTLY = "nightly"
 
@@ -115,7 +127,7 @@ def contents(result):
     found["summary"] = result.summary()
     if "units" in found and found["summary"]["groups"]:
         one_arm = result.arm("gold") if len(result.summary().get("arms", ())) > 1 else result
-        unit = one_arm.units().dropna(subset="flame_group").id.iloc[0]
+        unit = one_arm.units().dropna(subset="flame_group")[found["summary"]["id"][0]].iloc[0]
         found["explanation"] = one_arm.explain(int(unit), 3)
     return found
 
