@@ -19,11 +19,11 @@ from flame_db.engines.base import DerivedTable, Engine
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
+from flame_db.record.matching import ATTRITION_WEIGHT
 from flame_db.scores.sampling import MOST_STOOD_FOR, Response, response_of
 from flame_db.scores.variables import ARM, values_of, variables_of
 from flame_db.scores.writer import ScoreWriter
 from flame_db.sources.copying import SourceCopy
-from flame_db.sources.roles import ATTRITION_WEIGHT
 from flame_db.sources.study import Study, read_study, with_no
 from flame_db.sources.values import Slot
 

@@ -1,4 +1,4 @@
-"""The check of sampling weights that follow the outcome, for a run whose weights are not balanced.
+"""The check of sampling weights that follow the outcome, for a run that cannot keep them.
 
 Within a group the controls' weights are rescaled to the treated's. That is right if the weights depend on the
 covariates alone. Otherwise small groups undo the weighting, and the controls' mean moves toward the sample's own. With
@@ -22,16 +22,15 @@ from flame_db.common.text import number
 from flame_db.estimation.suspects import some_rows
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample
+from flame_db.record.matching import ATTRITION_WEIGHT
 from flame_db.scores.additive import AdditiveDesign, linear_inputs
-from flame_db.sources.roles import ATTRITION_WEIGHT
 
 # Of the weight and the outcome, given the covariates. Surveys that oversample by age or income stay well below it.
 _MOST_CORRELATION = 0.1
 # In standard errors of that correlation.
 _CLEAR = 5.0
-# In standard errors of a difference in means. Sets of one treated unit lose all of the weighting, and groups a fifth.
-_MOST_MOVED_IN_SETS = 1.0
-_MOST_MOVED = 4.0
+# In standard errors of a difference in means.
+_MOST_MOVED = 1.0
 # Exact groups of this size keep the weighting.
 _LARGE_GROUP = 200
 _MOST_COLUMNS = 300
@@ -70,8 +69,7 @@ def check_sampling_weights(name: str, layout: Layout, samples: ByArm[Sample], un
     if correlation <= _MOST_CORRELATION or abs(moved) <= _CLEAR * products.std() / math.sqrt(len(arm)):
         return
     std_error = y.std() / (arm.std() * math.sqrt(max(units, 1)))
-    most_moved = _MOST_MOVED_IN_SETS if layout.in_sets else _MOST_MOVED
-    tell = notes.fail if abs(moved) > most_moved * std_error else notes.caution
+    tell = notes.fail if abs(moved) > _MOST_MOVED * std_error else notes.caution
     tell(
         "bias",
         f"The weights in {layout.weight.name!r} follow {name!r} beyond what the covariates explain, as in a "

@@ -181,7 +181,7 @@ def _weigh(analysis: Analysis, problem: Problem[Any], decision: Decision) -> tup
         storage,
         cell_key=cells.key,
         is_balanced=is_balanced,
-        keeps_sampling_weights=is_balanced,
+        keeps_sampling_weights=is_balanced and not matches.weighted,
         own_outcome=matches.own_outcome,
         has_intervals=has_intervals,
     )

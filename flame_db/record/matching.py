@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 
 from flame_db.record.json_form import WHERE_IT_APPLIES
 
+# The column that takes the place of any sampling weight where some units lack the outcome.
+ATTRITION_WEIGHT = "flame_attrition_weight"
+
 
 @dataclass(frozen=True, kw_only=True)
 class UnitCounts:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from flame_db.common.text import counted, spelled
 from flame_db.record.effects import main_effect
+from flame_db.record.matching import ATTRITION_WEIGHT
 from flame_db.record.panel import PanelFigures
 from flame_db.record.run import Record
 from flame_db.record.wording import in_prose
 from flame_db.report.citations import Citations
 from flame_db.report.verdict import verdict_sentence
-from flame_db.sources.roles import ATTRITION_WEIGHT
 
 if TYPE_CHECKING:
     from flame_db.store.manifest import Manifest

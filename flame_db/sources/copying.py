@@ -5,21 +5,19 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Table, TableOrQuery
 from flame_db.errors import InputError
+from flame_db.sources.activity.profile import Profile
 from flame_db.sources.coding import distinct_values, is_real_date, label
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import CLUSTER_KINDS, NUMERIC_KINDS, ColumnFinder, Roles, names_a_cluster, names_a_key
 from flame_db.sources.screening import check_ids, treatment_values
 from flame_db.sources.values import Dating, Slot, indicator
-
-if TYPE_CHECKING:
-    from flame_db.sources.activity.profile import Profile
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
@@ -162,6 +160,8 @@ def idle_clusters(source: Input, roles: Roles) -> list[str]:
     if roles.cluster:
         return []
     idle = [column for column in source.columns if column.kind in CLUSTER_KINDS and column.name not in roles.columns]
+    if source.is_billed_by_column:
+        idle = [column for column in idle if names_a_cluster(column.name)]
     idle.sort(key=lambda column: (not names_a_cluster(column.name), column.kind != "text"))
     return _readable(source, roles, [column.name for column in idle], _MOST_IDLE_CLUSTERS)
 

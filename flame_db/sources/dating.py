@@ -188,7 +188,7 @@ def _measured(
     asked = {name: window for name, window in activity.windows.items() if name in roles.columns}
     windows = asked | plan.outcomes | plan.history | plan.earlier
     if windows:
-        measured, measures = with_measures(engine, dated, feeds, windows, notes)
+        measured, measures = with_measures(engine, dated, feeds, windows, notes, unchecked=plan.earlier)
         engine.drop(rows)
         copied = replace(copied, tables=[measured], slots={**slots, **measures})
     weights = roles.weights and dict.fromkeys(plan.history, max(roles.weights.values())) | dict(roles.weights)

@@ -159,6 +159,10 @@ class ForeignInput(Input):
     database: ForeignDatabase
     source: Any
 
+    @property
+    def is_billed_by_column(self) -> bool:
+        return self.database.connection.dialect.name in BILLED_BY_COLUMN
+
     def copy(self, into: Engine, columns: Sequence[Column], keys: Collection[str]) -> Table:
         database, wanted = self.database, [column.name for column in columns]
         query: Any = (

@@ -61,7 +61,7 @@ def with_date_of_treatment(engine: Engine, copied: SourceCopy, arm: str, notes: 
     tests = [f"{arm} = 1", *(f"({arm} = 1) <> ({slot.value(engine)} IS NOT NULL)" for slot in waits)]
     treated, *exceptions = engine.count_where(rows, *tests)
     for slot, count in zip(waits, exceptions, strict=True):
-        if not count and _fits_the_follow_up(engine, rows, arm, treated, slot, time):
+        if not count and _fits_the_follow_up(engine, rows, arm, treated, slot, time, most_outlasting=0):
             notes.notice(
                 f"Only the treated have a {slot.name!r}, and it lies within their {time.name!r}. So it is taken as "
                 f"--index-date {slot.name}: each is compared with those who were still untreated then, and --horizon "
@@ -77,11 +77,15 @@ def _is_a_wait(engine: Engine, screened: ScreenedRows, slot: Slot, time: Slot) -
         return True
     if NAMES_A_WAIT.search(slot.name):
         return engine.count_where(screened.table, f"{screened.arm} = 1 AND {slot.number(engine)} > 0")[0] > 0
-    return _fits_the_follow_up(engine, screened.table, screened.arm, screened.arm_sizes.treated, slot, time)
+    return _fits_the_follow_up(
+        engine, screened.table, screened.arm, screened.arm_sizes.treated, slot, time, _MOST_OUTLASTING
+    )
 
 
-def _fits_the_follow_up(engine: Engine, rows: Table, arm: str, treated: int, slot: Slot, time: Slot) -> bool:
+def _fits_the_follow_up(
+    engine: Engine, rows: Table, arm: str, treated: int, slot: Slot, time: Slot, most_outlasting: float
+) -> bool:
     wait, lasted = slot.number(engine), time.number(engine)
     conditions = (f"{wait} > {lasted}", f"2 * {wait} > {lasted}")
     outlasting, long = engine.count_where(rows, *(f"{arm} = 1 AND {condition}" for condition in conditions))
-    return outlasting <= _MOST_OUTLASTING * treated and long > _LEAST_LONG_WAITS * treated
+    return outlasting <= most_outlasting * treated and long > _LEAST_LONG_WAITS * treated

@@ -72,6 +72,10 @@ class Input(ABC):
     def check_readable(self, columns: Sequence[Column]) -> None:  # noqa: B027
         """Raise if the columns may not be read. Most inputs prove that by being described."""
 
+    @property
+    def is_billed_by_column(self) -> bool:
+        return False
+
     def can_read(self, name: str) -> bool:
         try:
             self.check_readable([column for column in self.columns if column.name == name])

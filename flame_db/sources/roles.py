@@ -20,7 +20,6 @@ MAX_COVARIATES = 1000
 RESERVED_PREFIX = "flame_"
 _NO_COVARIATES = "none"
 INDEX_DATE = "flame_index_date"
-ATTRITION_WEIGHT = "flame_attrition_weight"
 NAMES_A_WAIT = re.compile(r"(?i)wait|delay|until|days?|weeks?|months?|time|start")
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")

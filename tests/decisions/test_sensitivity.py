@@ -77,3 +77,16 @@ def test_a_panel_has_no_bounds():
     )
     with pytest.raises(flame_db.InputError, match="A panel has none"):
         result.sensitivity()
+
+
+def test_the_dummy_columns_of_a_category_are_benchmarked_as_it_would_be():
+    random = np.random.default_rng(0)
+    tier = random.integers(0, 5, 4000)
+    t = random.random(4000) < 0.15 + 0.12 * tier
+    frame = pd.DataFrame({"t": t, "y": tier + 0.5 * t + random.normal(size=4000), "tier": tier.astype(str)})
+    whole, dummies = (
+        flame_db.match(rows, treatment="t", outcome="y").sensitivity()
+        for rows in (frame, pd.get_dummies(frame, columns=["tier"], drop_first=True))
+    )
+    assert dummies.covariate.tolist() == ["tier_1 + tier_2 + tier_3 + tier_4"]
+    assert dummies.times_to_erase[0] == pytest.approx(whole.times_to_erase[0], rel=0.02)

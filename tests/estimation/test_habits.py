@@ -72,7 +72,7 @@ def test_it_removes_the_bias_and_widens_the_interval(large):
 
 
 def test_predictions_are_corrected_too(large):
-    members, options, result = large
+    *_, result = large
     att = result.summary()["effects"]["att"]
     predicted = result.predict(result.units().dropna(subset=["enrolled", "cost"]))
     assert abs(predicted.flame_cate.mean() - att["estimate"]) < abs(att["habit_correction"]) / 2
@@ -82,10 +82,10 @@ def test_the_report_shows_the_window_and_its_sql_gives_the_estimate(large, tmp_p
     *_, result = large
     result.report(tmp_path / "report.html")
     result.write_units(tmp_path / "units.parquet")
-    page, summary = Page(tmp_path / "report.html"), result.summary()
+    page, summary = Page.at(tmp_path / "report.html"), result.summary()
     assert "gap in sum(price)[-180,-91], which was not matched on" in page.text
     assert "negative control (Sofer et al., 2016)" in page.text
-    sql = page.text_of("sql-balanced").replace("'units.parquet'", f"'{tmp_path / 'units.parquet'}'")
+    sql = page.code["sql-balanced"].replace("'units.parquet'", f"'{tmp_path / 'units.parquet'}'")
     assert duckdb.sql(sql).fetchone()[0] == pytest.approx(summary["effects"]["att"]["estimate"], abs=1e-3)
 
     def gap(first, last):

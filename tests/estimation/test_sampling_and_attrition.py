@@ -31,7 +31,7 @@ def test_weights_that_follow_the_outcome_hold_in_groups_subgroups_and_prediction
     )
 
 
-@pytest.mark.parametrize("options", [{"method": "nearest"}, {"outcome_model": "none"}])
+@pytest.mark.parametrize("options", [{"method": "score-tree", "bootstrap": 5}, {"outcome_model": "none"}])
 def test_a_run_that_cannot_keep_such_weights_is_withheld(options):
     question = samples.survey_of_high_earners(np.random.default_rng(0), 30_000)
     with withheld("bias", "as in a case-control sample"):

@@ -60,16 +60,19 @@ def sampled(by, rows=30_000):
 
 @pytest.mark.parametrize("method", ["flame", "nearest"])
 @pytest.mark.slow
-def test_case_control_weights_are_withheld(db, method):
-    with withheld("bias", "'w' follow 'y' beyond what the covariates explain"):
-        db.match(sampled("outcome"), id="id", sample_weight="w", method=method)
+def test_case_control_weights_are_kept(db, method):
+    att = db.match(sampled("outcome"), id="id", sample_weight="w", method=method).summary()["effects"]["att"]
+    assert att["estimate"] == pytest.approx(0.02, abs=2.5 * att["std_error"])
 
 
-def test_case_control_weights_are_withheld_for_a_later_outcome():
+def test_case_control_weights_are_kept_for_a_later_outcome():
     frame = sampled("outcome")
     cohort = flame_db.match(frame, id="id", treatment="t", covariates="x", sample_weight="w")
+    att = cohort.estimate(frame, outcome="y").summary()["effects"]["att"]
+    assert att["estimate"] == pytest.approx(0.02, abs=2.5 * att["std_error"])
+    plain = flame_db.match(frame, id="id", treatment="t", covariates="x", sample_weight="w", method="nearest")
     with withheld("bias", "'w' follow 'y'"):
-        cohort.estimate(frame, outcome="y")
+        plain.estimate(frame, outcome="y")
 
 
 def test_weights_that_keep_their_meaning_are_published():

@@ -181,7 +181,7 @@ def test_a_flag_gives_the_start_and_odd_units_are_counted():
     counts = result.summary()["panel"]
     assert [counts[key] for key in ("treated_from_the_first", "late_entry", "with_gaps", "early_exit")] == [3, 1, 1, 1]
     assert counts["turned_off"] == frame[~gone].query("start == 4 and time == 8").id.nunique() > 0
-    assert any("turns off again" in text for text in result.summary()["warnings"])
+    assert any("The treatment ends" in text for text in result.summary()["notices"])
 
 
 def test_periods_in_which_no_control_is_left_are_counted():

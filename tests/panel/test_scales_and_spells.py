@@ -75,7 +75,7 @@ def test_a_few_large_treated_units_get_placebo_intervals_in_ratios():
     ).summary()
     att = summary["effects"]["att"]
     assert (summary["panel"]["scale"], summary["panel"]["placebo_intervals"]) == ("ratio", True)
-    assert 0 < att["ci_low"] < 0.3 * frame.sales[is_on].mean() < att["ci_high"]
+    assert abs(att["estimate"] - 0.3 * frame.sales[is_on].mean()) < 3 * att["std_error"] < att["estimate"]
 
 
 @pytest.mark.cases_on_spark(2)

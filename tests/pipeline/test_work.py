@@ -49,5 +49,7 @@ def test_the_work_of_a_default_run(db, design, monkeypatch):
     copies = copies_of("studied", sent)
     assert len(copies) == (1 if is_in_place else 2)
     scanned = ["studied", *copies] if is_in_place else copies
-    assert 5 <= sum(reads(statement, scanned) for statement in sent) <= 8
+    # The search for clusters starts from the first rows alone.
+    scans = [statement for statement in sent if statement.step != "sources/first_of_each_arm"]
+    assert 5 <= sum(reads(statement, scanned) for statement in scans) <= 8
     assert len(sent) <= 80

@@ -71,7 +71,7 @@ def accounts(is_treated_whole):
     return pd.DataFrame({"id": range(1500), "account_id": account, "x": x, "t": t, "y": x + y})
 
 
-def test_accounts_that_are_treated_whole_need_a_cluster(db):
-    with withheld("data", "repeat by 'account_id'.*--cluster account_id"):
-        db.match(accounts(True), id="id", covariates="x")
-    assert status_of(db.match(accounts(False), id="id", covariates="x")) == "passed"
+def test_accounts_that_are_treated_whole_are_clusters_and_no_copies(db):
+    for is_treated_whole, cluster in ((True, "account_id"), (False, None)):
+        result = db.match(accounts(is_treated_whole), id="id", covariates="x")
+        assert (status_of(result), result.summary()["cluster"]) == ("passed", cluster)

@@ -21,7 +21,7 @@ def lives(rows=1000):
 
 def test_outcomes_that_one_arm_lost_are_withheld(db):
     frame = people()
-    with withheld("data", r"'y' is missing for [23]\d% of the treated but 0% of the controls"):
+    with withheld("data", r"'y' is missing for [23]\d.\d% of the treated but 0.0% of the controls"):
         db.match(frame.assign(y=frame.y.mask((frame.t == 1) & (frame.id % 3 == 0))), id="id")
     assert status_of(db.match(frame.assign(y=frame.y.mask(frame.id % 3 == 0)), id="id")) == "passed"
 

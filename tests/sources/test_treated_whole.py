@@ -14,7 +14,10 @@ def test_it_gives_what_naming_it_would(db, draw, cluster):
     question = draw(np.random.default_rng(0), 1500)
     found = db.match(question.source, **question.options)
     assert found.summary()["cluster"] == cluster
-    assert any(f"clustered by {cluster!r}" in notice for notice in found.summary()["notices"])
+    assert any(
+        f"each value of {cluster!r}, so the intervals are clustered by it" in notice
+        for notice in found.summary()["notices"]
+    )
     assert answer(found) == answer(db.match(question.source, cluster=cluster, **question.options))
 
 

@@ -161,7 +161,9 @@ def test_privileges_and_passwords(server, guest, tmp_path, capsys, monkeypatch):
     assert len(flame_db.list_runs(url, schema=guest.schema)) == 1
 
 
-@pytest.mark.parametrize("gate", [{"min_treated_matched": 0.999, "max_rounds": 1}, {"max_imbalance": 0.001}])
+@pytest.mark.parametrize(
+    "gate", [{"min_treated_matched": 0.999, "max_rounds": 1, "holdout": 0.2}, {"max_imbalance": 0.001}]
+)
 def test_a_run_that_fails_a_gate_is_recorded_and_not_published(db, tmp_path, capsys, gate):
     table = db.load(random_table(1, 200, (5, 6, 5, 4)))
     good = db.match(table, id="id", name="n", min_treated_matched=0.05, max_imbalance=5)

@@ -21,7 +21,8 @@ from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError, listing, nearest_hint
 from flame_db.options.measures import Window
 from flame_db.sources.activity.feed import Feed
-from flame_db.sources.activity.profile import DAYS_FROM_THE_EVE, DAYS_FROM_ZERO, Profile, read_profile
+from flame_db.sources.activity.profile import Profile
+from flame_db.sources.activity.profiling import DAYS_FROM_THE_EVE, DAYS_FROM_ZERO, read_profile
 from flame_db.sources.activity.selection import Spike, blocks_looked_at, spike_on
 from flame_db.sources.activity.windows import DatedUnits, covered_by, units_by_day
 from flame_db.sources.roles import fold

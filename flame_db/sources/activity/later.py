@@ -69,7 +69,7 @@ def with_later_measures(
         notes.notice(f"The models also adjust for the outcomes' own past: {listed}.")
     windows = plan.outcomes | plan.history | plan.earlier
     # The match may have measures of its own.
-    rows, slots = with_measures(engine, dated, feeds, windows, notes, prefix="later_measure")
+    rows, slots = with_measures(engine, dated, feeds, windows, notes, prefix="later_measure", unchecked=plan.earlier)
     return LaterMeasures(rows, plan, windows, slots)
 
 

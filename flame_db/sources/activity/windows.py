@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -124,8 +124,12 @@ def with_measures(
     windows: Mapping[str, Window],
     notes: Notes,
     prefix: str = "measure",
+    unchecked: Collection[str] = (),
 ) -> tuple[Table, dict[str, Slot]]:
-    """A copy of the rows with a column for each window, which is missing where the activity does not cover it."""
+    """A copy of the rows with a column for each window, which is missing where the activity does not cover it.
+
+    A fault in the events does no harm to the `unchecked`, as to an earlier window, which is scaled to the outcome.
+    """
     progress("Measuring the windows")
     columns = {name: f"{prefix}{at}" for at, name in enumerate(windows)}
     values, tables = dict[str, str](), list[Table]()
@@ -140,7 +144,8 @@ def with_measures(
             first = min(feed.first_day - index_days[-1] if w.first is None else w.first for w in of_feed.values())
             last = max(window.last for window in of_feed.values())
             tables.append(scratch.add(_aggregated(engine, dated, feed, of_feed, float(first), float(last))))
-            reach = Reach(by_name, index_days, units, (feed.first_day, feed.last_day))
+            checked = {name: window for name, window in by_name.items() if name not in unchecked}
+            reach = Reach(checked, index_days, units, (feed.first_day, feed.last_day))
             check_gaps(engine, feed, reach, notes)
             _check_joined(engine, dated, feed, tables[-1], reach, notes)
             if feed.repeats:

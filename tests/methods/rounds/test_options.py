@@ -105,7 +105,7 @@ def test_too_few_rows_for_a_holdout(db):
 @pytest.mark.parametrize("key", [None, "id"])
 def test_excluded_rows_are_counted_and_change_nothing(db, key):
     frame = random_table(6, 400).astype({"t": float, "a": float}).assign(z=lambda f: f.id * 1.5)
-    frame.loc[:4, "t"], frame.loc[5:11, "y"], frame.loc[12:14, "a"], frame.loc[:14, "b"] = (
+    frame.loc[:10, "t"], frame.loc[11:11, "y"], frame.loc[12:14, "a"], frame.loc[:14, "b"] = (
         np.nan,
         np.nan,
         np.nan,
@@ -116,5 +116,5 @@ def test_excluded_rows_are_counted_and_change_nothing(db, key):
     units = result.summary()["units"]
     assert units["rows"] == 400 == units["excluded"] + units["holdout"] + units["treated"] + units["control"]
     assert (result.units().flame_status == "excluded").tolist() == [True] * 15 + [False] * 385
-    assert "5 with no 't'; 7 with no 'y'; 3 with a missing covariate" in result.summary()["warnings"][0]
+    assert "11 with no 't'; 1 with no 'y'; 3 with a missing covariate" in result.summary()["warnings"][0]
     assert answer(result)["effects"] == answer(clean)["effects"]

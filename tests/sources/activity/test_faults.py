@@ -19,7 +19,9 @@ def shop(seed=0, people=400, events=8000):
 
 
 def match(units, events, db=None, **options):
-    options = ROLES | {"outcome": "spend", "measures": MEASURES, "outcome_model": "none"} | options
+    options = (
+        ROLES | {"outcome": "spend", "measures": MEASURES, "outcome_model": "none", "exclude": "history"} | options
+    )
     if db:
         return db.match(units, activity=db.load(events), **options)
     return flame_db.match(units, activity=events, **options)

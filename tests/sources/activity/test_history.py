@@ -130,7 +130,7 @@ def test_retention_is_told_in_points_and_can_come_later(db):
     members = question.source
     result = db.match(members, treatment=None, outcome=None, **question.options)
     risk = result.summary()["effects"]["att"]["risk_difference"]["estimate"]
-    assert f"lowered the chance of “left” within 90 days by {-100 * risk:.3g} percentage" in " ".join(
+    assert f"lowered the chance of “left” within 90 days by {-100 * risk:.2f} percentage" in " ".join(
         str(result).split()
     )
 

@@ -124,13 +124,12 @@ def test_every_unit_may_come_with_its_date():
     np.testing.assert_allclose(found.spend, plain_window(found, with_days(events), "sum", 0, 9, "joined"))
 
 
-def test_a_date_before_which_nobody_is_treated_withholds_the_run():
+def test_a_date_before_which_nobody_is_treated_says_who_could_be_a_control():
     units, events = people_and_events(6, 600)
     opened = DAY_ONE + pd.to_timedelta(np.random.default_rng(0).integers(0, 40, 600), "D")
     units = units.assign(opened=opened, joined=units.joined.where(units.joined >= opened))
-    with withheld("data", "--eligible-from opened"):
-        match(units, events)
-    assert match(units, events, eligible_from="opened").summary()["verdict"] != "withheld"
+    found, named = (match(units, events, **options).units() for options in ({}, {"eligible_from": "opened"}))
+    assert 100 < found.flame_left_out.notna().sum() == named.flame_left_out.notna().sum()
 
 
 def test_an_outcome_with_no_clock_is_withheld_where_controls_are_treated_later():
@@ -169,7 +168,7 @@ def test_survival_from_drawn_dates_has_no_immortal_time(db):
 @pytest.mark.spark_core
 def test_in_risk_sets_each_membership_has_its_own_window(db):
     units, events = people_and_events(7, joining=(15, 55))
-    rules = {"method": "nearest", "caliper": "age=5", "ratio": 2, "replace": True}
+    rules = {"method": "nearest", "caliper": "age=5", "ratio": 2, "replace": True, "outcome_model": "none"}
     cohort = db.match(units, **ROLES, outcome=None, **rules)
     later = cohort.estimate(activity=db.load(events), measures=SPEND, outcome="spend")
     sets = cohort.sets()

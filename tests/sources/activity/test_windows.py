@@ -74,10 +74,10 @@ def test_the_default_covariates_end_before_day_0_and_fit_the_history():
         "spend_28d_before": "sum(amount)[-28,-1]",
         "spend_10d_before": "sum(amount)[-10,-1]",
         "spend_29_to_45d_before": "sum(amount)[-45,-29]",
-        "activity_28d_before": "count()[-28,-1]",
+        "activity_45d_before": "count()[-45,-1]",
         "days_since_activity": "days_since()[-45,-1]",
     }
-    assert "these were made as covariates: spend_28d_before=sum(amount)[-28,-1]" in said(result, "notices")
+    assert "also matched on their history: spend_28d_before=sum(amount)[-28,-1]" in said(result, "notices")
     assert result.summary()["units"]["excluded"] == 0
 
 
@@ -103,7 +103,7 @@ def test_several_tables_from_a_job_file(tmp_path, capsys):
     """)
     result = flame_db.run_job(tmp_path / "job.toml")
     found, returns = (
-        result.units(),
+        result.units().query("flame_status != 'excluded'"),
         events.sample(900, random_state=0).assign(day=lambda rows: rows["at"].dt.normalize()),
     )
     np.testing.assert_allclose(found.refunds, plain_window(found, returns, "sum", 0, 9))
