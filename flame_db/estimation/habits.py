@@ -2,7 +2,7 @@
 
 Past events measure a habit with noise. So if the habit decides who is treated, the matched treated still have more of
 it than their controls. The treatment cannot have moved an earlier window H of the outcome y, which makes that a
-negative control (Lipsitch et al. 2010; Sofer et al. 2016): the gap that is left in it is the habit's. With means over
+negative control (Sofer et al., 2016): the gap that is left in it is the habit's. With means over
 the matched controls,
 
     k = mean of y ÷ mean of H

@@ -162,16 +162,6 @@ class Screen:
         every = int(np.ceil(rows * products / _MOST_PRODUCTS)) or 1
         return (slice(start, start + _CHUNK_ROWS * every, every) for start in range(0, rows, _CHUNK_ROWS * every))
 
-    def singles(self, residual: Floats, noise: Floats) -> dict[Variable, float]:
-        """Each variable's χ² beyond its mean."""
-        sums, spreads = np.zeros((2, len(self._features)))
-        for rows in self._chunks(len(self._features)):
-            shapes = self._features[:, rows]
-            sums += shapes @ residual[rows].astype(np.float32)
-            spreads += shapes**2 @ noise[rows].astype(np.float32)
-        excess = np.add.reduceat(sums**2 / (spreads + NEAR_ZERO_SINGLE) - 1, self._starts)
-        return dict(zip(self.variables, excess.tolist(), strict=True))
-
     def explain(self, amounts: Floats) -> tuple[Ints, Floats]:
         """Some rows, and the part of their amounts that products of two covariates' shapes explain."""
         owner = np.repeat(np.arange(len(self.variables)), self._sizes)

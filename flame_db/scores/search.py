@@ -28,8 +28,6 @@ from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
 _KNOTS = {1: (6, 14), 2: (4, 8, 14, 18, 18), 3: (3, 5)}
 # From this stage on, a grid is about as fine as it gets, and only its knots move.
 FINE_STAGE = 3
-# The stage of a covariate's own second spline, which is never refined.
-_SECOND_SPLINE = -1
 # In columns: a grid of 18 × 18 knots fits, with places for missing values.
 _LARGEST_TERM = 520
 # Only the strongest findings of a screen are followed up in one round. The others show again in the next.
@@ -46,8 +44,6 @@ _THRESHOLDS = 200
 _MUCH_STRONGER = 8
 # A threshold is fitted, so each condition of a rule must gain this much χ² to beat a smooth term.
 _PRICE_OF_A_CONDITION = 4
-# Longer rules hold for too few rows to be found.
-_MOST_CONDITIONS = 4
 # About how many finer versions of a term one search tests.
 _REFINEMENTS = 10
 # Neighbouring knots share rows, so along each spline this many count as one independent test.
@@ -97,12 +93,7 @@ class TermSearch:
         found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
         if not any(found) or all(term.is_main or not term.factors for term in terms):
             found += self._jumps(terms, residual, noise)
-            if of_outcome:
-                found += self._finer_splines(terms, residual, noise)
-        found += [
-            *self._longer_rules(terms, residual, noise, of_outcome),
-            *self._finer_terms(terms, residual, noise, of_outcome),
-        ]
+        found += self._finer_terms(terms, residual, noise, of_outcome)
         chosen: list[tuple[float, Term]] = []
         for excess, term in sorted(filter(None, found), key=lambda pair: -pair[0]):
             rivals = (
@@ -174,35 +165,11 @@ class TermSearch:
             if step and score > needed:
                 yield self._new_rule(score, Term((step,), evidence=score / needed), terms)
 
-    def _longer_rules(
-        self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool
-    ) -> Iterator[tuple[float, Term] | None]:
-        """A rule with one more condition, or one under which a number has a spline of its own."""
-        rules = [t for t in terms if 0 < len(t.factors) < _MOST_CONDITIONS and not t.treated_only and _is_rule(t)][
-            -_MOST_LEADS:
-        ]
-        others = [variable for variable in self.screen.variables if variable is not LINEAR_PREDICTOR]
-        for rule in rules:
-            sides = [self._scanner.centred(factor) for factor in rule.factors if isinstance(factor, Step | Levels)]
-            joint = np.prod(sides, axis=0)
-            scores = self.screen.singles(residual * joint, noise * joint**2)
-            free = [v for v in others if v not in rule.variables and (of_outcome or v is not ARM)]
-            needed = needed_excess(1, _THRESHOLDS * len(rules) * max(len(free), 1))
-            if free and scores[best := max(free, key=scores.__getitem__)] > needed / 2:
-                variables = [best, *(factor.variable for factor in rule.factors)]
-                score, conditions = self._scanner.box(variables, [joint, *sides], residual, noise)
-                if best.ordered and scores[best] > max(score, needed):
-                    sloped = Term((self.factor(best, _KNOTS[1][0]), *rule.factors), evidence=scores[best] / needed)
-                    yield self._new_rule(scores[best], sloped, terms)
-                elif score > needed + _PRICE_OF_A_CONDITION * len(sides):
-                    on_covariates = tuple(condition for condition in conditions if condition.variable is not ARM)
-                    yield self._new_rule(score, Term(on_covariates, best is ARM, score / needed), terms)
-
     def _finer_terms(
         self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool
     ) -> Iterator[tuple[float, Term]]:
         """Each product on a finer grid, whose knots crowd where the fit is worst."""
-        finest = {(term.variables, term.treated_only): term for term in terms if self.stage.get(term, -1) >= 0}
+        finest = {(term.variables, term.treated_only): term for term in terms if term in self.stage}
         mass = knot_mass(residual)
         for term in finest.values():
             stage, counts = self.stage[term] + 1, _KNOTS[len(term.factors)]
@@ -213,29 +180,8 @@ class TermSearch:
                 if _most_knots(finer) > counts[stage - 1] or stage > FINE_STAGE:
                     yield from self._if_called_for(finer, stage, residual, noise)
 
-    def _finer_splines(self, terms: Sequence[Term], residual: Floats, noise: Floats) -> Iterator[tuple[float, Term]]:
-        """A second spline for a number that bends between its own spline's knots."""
-        refined, mass = (
-            {term.variables for term in terms if self.stage.get(term) == _SECOND_SPLINE},
-            knot_mass(residual),
-        )
-        splines = [
-            f for t in terms if t.is_main and t.variables not in refined for f in t.factors if isinstance(f, Spline)
-        ]
-
-        def called_for(spline: Spline) -> list[tuple[float, Term]]:
-            finer = Term((self._finer(spline, mass, 2 * len(spline.knots)),))
-            if finer.size <= spline.size:
-                return []
-            return list(self._if_called_for(finer, _SECOND_SPLINE, residual, noise, _REFINEMENTS * len(splines)))
-
-        for found in each_in_parallel(called_for, splines):
-            yield from found
-
-    def _if_called_for(
-        self, term: Term, stage: int, residual: Floats, noise: Floats, tests: int = _REFINEMENTS
-    ) -> Iterator[tuple[float, Term]]:
-        excess, needed = self.excess(term, residual, noise, tests)
+    def _if_called_for(self, term: Term, stage: int, residual: Floats, noise: Floats) -> Iterator[tuple[float, Term]]:
+        excess, needed = self.excess(term, residual, noise)
         if excess > needed:
             proposal = replace(term, evidence=excess / needed)
             self.stage[proposal] = stage
@@ -247,17 +193,14 @@ class TermSearch:
         order, ascending, _ = self._scanner.sorted(factor.variable)
         return Spline.spread_over(factor.variable, ascending, mass.take(order), knots, factor.has_missing)
 
-    def excess(self, term: Term, residual: Floats, noise: Floats, tests: int = _REFINEMENTS) -> tuple[float, float]:
+    def excess(self, term: Term, residual: Floats, noise: Floats) -> tuple[float, float]:
         """How far the residual's sums at a term's places stand out, and how far would be enough."""
-        if len(term.factors) == 1 and isinstance(term.factors[0], Spline) and not term.treated_only:
-            sums, spreads = self._scanner.sums_along(term.factors[0], residual, noise)
-        else:
-            matrix = term.matrix(self._values)
-            sums, spreads = matrix.T @ residual, matrix.power(2).T @ noise
+        matrix = term.matrix(self._values)
+        sums, spreads = matrix.T @ residual, matrix.power(2).T @ noise
         seen = spreads > _EMPTY * spreads.max()
         shared = _KNOTS_PER_TEST ** sum(isinstance(factor, Spline) for factor in term.factors)
         freedom = max(int(seen.sum()), 1) / shared
-        return float(np.sum(sums[seen] ** 2 / spreads[seen]) / shared - freedom), needed_excess(freedom, tests)
+        return float(np.sum(sums[seen] ** 2 / spreads[seen]) / shared - freedom), needed_excess(freedom, _REFINEMENTS)
 
 
 def standardised(residual: Floats) -> tuple[Floats, Floats] | None:
@@ -274,10 +217,6 @@ def knot_mass(residual: Floats) -> Floats:
 
 def _most_knots(term: Term) -> int:
     return max((len(factor.knots) for factor in term.factors if isinstance(factor, Spline)), default=0)
-
-
-def _is_rule(term: Term) -> bool:
-    return not term.is_main and all(not isinstance(factor, Spline) and factor.size == 2 for factor in term.factors)
 
 
 def _conditions(term: Term) -> frozenset[Hashable]:

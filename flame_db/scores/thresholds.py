@@ -85,16 +85,6 @@ class Scanner:
             return 0.0, None
         return float((shape @ residual) ** 2 / (shape**2 @ noise)), self.step(spline.variable, start)
 
-    def sums_along(self, spline: Spline, residual: Floats, noise: Floats) -> tuple[Floats, Floats]:
-        """At each of a spline's places, the residual's sum and that sum's variance."""
-        order, ascending, _ = self.sorted(spline.variable)
-        basis = SortedSpline(spline.knots, ascending)
-        sums, spreads = basis.totals(residual.take(order)), basis.squared_totals(noise.take(order))
-        if not spline.has_missing:
-            return sums, spreads
-        is_missing = np.isnan(self._values[spline.variable])
-        return np.append(sums, residual @ is_missing), np.append(spreads, noise @ is_missing)
-
     def box(
         self, variables: Sequence[Variable], starts: Sequence[Floats], residual: Floats, noise: Floats
     ) -> tuple[float, tuple[Condition, ...]]:

@@ -51,10 +51,10 @@ def check_views_are_ours(relations: Sequence[Relation], name: str, own: Collecti
             )
 
 
-def show_checks(catalogue: Catalogue, name: str) -> bool:
+def show_checks(catalogue: Catalogue, relations: Sequence[Relation], name: str) -> bool:
     """Makes the name's view of its checks, which never has to move. False if somebody else's has that name."""
     engine, schema, view = catalogue.engine, catalogue.schema, f"{name}_{CHECKS_PART}"
-    alike = [relation for relation in engine.relations_in(schema) if relation.name.casefold() == view.casefold()]
+    alike = [relation for relation in relations if relation.name.casefold() == view.casefold()]
     for relation in alike:
         try:
             columns = [column.name for column in engine.columns_of(relation.sql)]

@@ -7,13 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 from flame_db._version import VERSION
 from flame_db.common.notes import Notes
 from flame_db.common.redaction import redact
 from flame_db.common.text import with_plain_signs
-from flame_db.engines.base import Engine, Lock, Statement
+from flame_db.engines.base import Engine, Lock, Relation, Statement
 from flame_db.errors import BusyError, CancelledError, FlameError, InputError, StoreError
 from flame_db.record.run import Record
 from flame_db.store import cleanup, migrate
@@ -196,14 +197,19 @@ class StoredSession(Session):
             return None
         return Checkpoint(self.catalogue, earlier.run)
 
+    @cached_property
+    def _relations(self) -> Sequence[Relation]:
+        """As the run finds them when it comes to name its views."""
+        return self.engine.relations_in(self.schema)
+
     def publishable(self, parts: Sequence[str]) -> list[str]:
-        free = free_parts(self.engine.relations_in(self.schema), self.name, self._own_parts, super().publishable(parts))
+        free = free_parts(self._relations, self.name, self._own_parts, super().publishable(parts))
         for part in (part for part in parts if part not in free):
             self._tell_of_no_view(part)
         return free
 
     def show_checks(self) -> list[str]:
-        if show_checks(self.catalogue, self.name):
+        if show_checks(self.catalogue, self._relations, self.name):
             return [CHECKS_PART]
         self._tell_of_no_view(CHECKS_PART)
         return []

@@ -86,7 +86,7 @@ def test_the_report_shows_the_window_and_its_sql_gives_the_estimate(large, tmp_p
     assert "gap in sum(price)[-180,-91], which was not matched on" in page.text
     assert "negative control (Sofer et al., 2016)" in page.text
     sql = page.code["sql-balanced"].replace("'units.parquet'", f"'{tmp_path / 'units.parquet'}'")
-    assert duckdb.sql(sql).fetchone()[0] == pytest.approx(summary["effects"]["att"]["estimate"], abs=1e-3)
+    assert duckdb.sql(sql).fetchall()[0][0] == pytest.approx(summary["effects"]["att"]["estimate"], abs=1e-3)
 
     def gap(first, last):
         weeks = [week for week in summary["timeline"]["weeks"] if first <= week["first_day"] <= last]

@@ -70,7 +70,7 @@ def test_case_control_weights_are_kept_for_a_later_outcome():
     cohort = flame_db.match(frame, id="id", treatment="t", covariates="x", sample_weight="w")
     att = cohort.estimate(frame, outcome="y").summary()["effects"]["att"]
     assert att["estimate"] == pytest.approx(0.02, abs=2.5 * att["std_error"])
-    plain = flame_db.match(frame, id="id", treatment="t", covariates="x", sample_weight="w", method="nearest")
+    plain = flame_db.match(frame, id="id", treatment="t", covariates="x", sample_weight="w", outcome_model="none")
     with withheld("bias", "'w' follow 'y'"):
         plain.estimate(frame, outcome="y")
 

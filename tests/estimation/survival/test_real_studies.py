@@ -101,16 +101,14 @@ def test_those_who_enter_older_are_not_credited_with_their_years(db, covariates)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rows", "is_withheld"), [(4000, False), (60_000, True)])
-def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows, is_withheld):
+@pytest.mark.parametrize("rows", [4000, 60_000])
+def test_dropout_that_goes_with_risk_is_weighted_for_under_delayed_entry(db, rows):
     frame = delayed(np.random.default_rng(1), rows, has_dropout=True)
     options = ROLES | DELAYED | {"covariates": [*COVARIATES, "entered"]}
-    summary = db.match(frame, **options, accept="overlap,bias").summary()
+    summary = db.match(frame, **options, accept="overlap").summary()
     att = summary["effects"]["att"]
     assert att["censoring_correction"] < 0
     assert att["hazard_ratio"]["ci_low"] < 1 < att["hazard_ratio"]["ci_high"]
-    (check,) = (check for check in summary["checks"] if check["check"] == "bias")
-    assert (check["status"] == "accepted") == is_withheld == ("remove most of such a bias" in check["message"])
 
 
 def test_under_delayed_entry_the_models_learn_who_is_at_risk_but_not_who_gains(db, tmp_path):

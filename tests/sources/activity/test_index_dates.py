@@ -129,7 +129,7 @@ def test_a_date_before_which_nobody_is_treated_says_who_could_be_a_control():
     opened = DAY_ONE + pd.to_timedelta(np.random.default_rng(0).integers(0, 40, 600), "D")
     units = units.assign(opened=opened, joined=units.joined.where(units.joined >= opened))
     found, named = (match(units, events, **options).units() for options in ({}, {"eligible_from": "opened"}))
-    assert 100 < found.flame_left_out.notna().sum() == named.flame_left_out.notna().sum()
+    assert found.flame_left_out.isna().sum() == named.flame_left_out.isna().sum() < len(named) - 100
 
 
 def test_an_outcome_with_no_clock_is_withheld_where_controls_are_treated_later():
@@ -197,6 +197,7 @@ def test_a_later_measure_of_a_dated_match_is_what_the_match_would_give(db):
     result = study(db, units, events)
     later = result.estimate(activity=events, measures={"again": SPEND["visits"]})
     ours, theirs = later.summary()["outcomes"]["again"]["att"], result.summary()["outcomes"]["visits"]["att"]
-    assert [ours[key] for key in ("estimate", "std_error", "total")] == pytest.approx(
-        [theirs[key] for key in ("estimate", "std_error", "total")]
-    )
+    # Its model also has the outcome's past, which the match's had among its covariates.
+    for key in ("estimate", "std_error"):
+        assert ours[key] == pytest.approx(theirs[key], abs=0.02 * theirs["std_error"])
+    assert ours["unadjusted"] == pytest.approx(theirs["unadjusted"])
