@@ -20,9 +20,10 @@ HABITS: dict[str, dict[str, Any]] = {
     "half a year's visits": {"follows": "half a year's visits"},
     "the habit": {"follows": "the habit"},
     "both": {"follows": "both"},
-    "a habit that wanders": {"follows": "the habit", "wanders": True},
-    "the habit, in a growing club": {"follows": "the habit", "growth": 0.5},
-    "recent visits, with a habit that wanders": {"follows": "recent visits", "wanders": True},
+    "a wandering habit at its usual level": {"follows": "the habit", "wanders": True},
+    "a wandering habit at the time": {"follows": "the moment's habit", "wanders": True},
+    "the habit in a growing club": {"follows": "the habit", "growth": 0.5},
+    "recent visits under a wandering habit": {"follows": "recent visits", "wanders": True},
 }
 
 

@@ -15,7 +15,7 @@ from benchmarks.natural.question import Question, dates
 DAYS = 600
 OPTIONS = {"id": "member", "index_date": "enrolled"}
 COST = {"measures": {"cost": "sum(price)[0,59]"}, "outcome": "cost"}
-# A habit that wanders keeps this correlation from one month to the next.
+# A habit may wander about its usual level, with this correlation from one month to the next.
 _MONTHLY_MEMORY = 0.9
 
 
@@ -24,6 +24,8 @@ class Club:
     """Members and their visits, before anybody enrols in the programme. `offered` is when each is asked to."""
 
     age: np.ndarray
+    # Visits in a month: in the long run, and at the time of the offer.
+    usual_rate: np.ndarray
     rate: np.ndarray
     offered: np.ndarray
     member: np.ndarray
@@ -32,19 +34,18 @@ class Club:
 
     @classmethod
     def of(cls, random: Generator, count: int, wanders: bool = False, growth: float = 0.0) -> Club:
-        """`rate` is each member's visits in a month, at the time of the offer."""
         age, offered = random.integers(18, 75, count), random.integers(330, 480, count)
-        months = np.arange(DAYS // 30)
-        taste = np.tile(random.normal(size=count), (len(months), 1))
+        months, usual_rate = np.arange(DAYS // 30), np.exp(0.7 * random.normal(size=count) - 0.005 * age)
+        mood = np.tile(random.normal(size=count) if wanders else 0.0, (len(months), 1))
         for month in months[1:] if wanders else ():
             fresh = np.sqrt(1 - _MONTHLY_MEMORY**2) * random.normal(size=count)
-            taste[month] = _MONTHLY_MEMORY * taste[month - 1] + fresh
-        rate = np.exp(0.7 * taste - 0.005 * age)
+            mood[month] = _MONTHLY_MEMORY * mood[month - 1] + fresh
+        rate = usual_rate * np.exp(0.5 * mood)
         visits = random.poisson(rate * np.exp(growth * (months[:, None] - 12) / 12)).ravel()
         month, member = np.divmod(np.repeat(np.arange(len(visits)), visits), count)
         price = random.lognormal(3, 0.4, count)[member] * random.gamma(6, 1 / 6, len(member))
         day = 30 * (month + random.random(len(member)))
-        return cls(age, rate[offered // 30, np.arange(count)], offered, member, day, price.round(2))
+        return cls(age, usual_rate, rate[offered // 30, np.arange(count)], offered, member, day, price.round(2))
 
     def total(self, first: float, last: float, of: np.ndarray | float = 1.0) -> np.ndarray:
         """Each member's, from the start of one day since their offer to the end of another."""
@@ -69,7 +70,7 @@ class Club:
 
     @property
     def pull_of_the_habit(self) -> np.ndarray:
-        return np.minimum(self.rate, 3) / 1.5
+        return np.minimum(self.usual_rate, 3) / 1.5
 
 
 def _with_column(question: Question, **columns: Any) -> Question:
@@ -178,6 +179,7 @@ def habits(random: Generator, count: int, follows: str, wanders: bool = False, g
     pulls = {
         "recent visits": club.pull_of_recent_visits,
         "the habit": club.pull_of_the_habit,
+        "the moment's habit": np.minimum(club.rate, 3) / 1.5,
         "both": (club.pull_of_recent_visits + club.pull_of_the_habit) / 2,
         "half a year's visits": np.minimum(club.total(-180, -1, club.price), 400) / 200,
     }
