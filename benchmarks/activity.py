@@ -29,10 +29,12 @@ STUDIES: dict[str, tuple[int, int, dict[str, Any], dict[str, Any]]] = {
     "large": (200_000, 10, {}, {}),
 }
 CUSTOMERS, EVENTS, MEMORY_LIMIT = 1_000_000, 50_000_000, "3GB"
+# Hashes of one number with different salts are not independent, so the customers' are of texts.
 _WAREHOUSE = f"""
     CREATE TABLE customers AS
-    SELECT range AS customer, 18 + hash(range, 1) % 60 AS age, 'region ' || hash(range, 2) % 5 AS region,
-           CASE WHEN hash(range, 3) % 6 = 0 THEN DATE '2024-09-01' + (hash(range, 4) % 180)::INTEGER END AS joined_on
+    SELECT range AS customer, 18 + hash('a' || range) % 60 AS age, 'region ' || hash('r' || range) % 5 AS region,
+           CASE WHEN hash('t' || range) % 6 = 0 THEN DATE '2024-09-01' + (hash('d' || range) % 180)::INTEGER END
+           AS joined_on
     FROM range({CUSTOMERS});
     CREATE TABLE orders AS
     SELECT range AS order_id, floor({CUSTOMERS} * pow(hash(range, 5) % 1000003 / 1000003, 1.5))::BIGINT AS customer,
@@ -100,7 +102,7 @@ def report_scale(_: argparse.Namespace) -> None:
         whole, windows, statement, peak = in_new_process(_timed_study, path)
     rows = [
         ["one GROUP BY of the events by customer", floor],
-        ["the statement for all nine windows", statement],
+        ["the statement for all the windows", statement],
         ["that, the checks of the events, and the index dates", windows],
         ["the whole call", whole],
     ]

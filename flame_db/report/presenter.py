@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Plots = dict[str, Callable[["Facts"], "Figure"]]
 GROUPS_WITH_ROWS = 10
 ROWS_OF_AN_ARM = 15
+_HABIT_COLUMN = "flame_habit"
 
 
 class Audit(NamedTuple):
@@ -113,7 +114,7 @@ class Presenter:
             "treated": facts.is_treated_sql,
             "estimand": facts.estimand,
         }
-        corrected = f"{outcome} - flame_habit" if facts.manifest.storage.habit else outcome
+        corrected = f"{outcome} - {_HABIT_COLUMN}" if facts.manifest.storage.habit else outcome
         treated_share = None
         if layout.dating and layout.dating.treated_later and facts.manifest.effect_factor != 1:
             dates = facts.published(layout.dating.index), facts.published(layout.dating.treated_later)
