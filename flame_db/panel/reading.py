@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
 
 from flame_db.common.notes import Notes
-from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Statement, Table
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.clock import Clock, clock_of
-from flame_db.panel.spells import WASHOUT, read_spells
+from flame_db.panel.counts import count_units
+from flame_db.panel.spells import read_spells
 from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
 from flame_db.sources.coding import distinct_values
 from flame_db.sources.copying import copy_columns, idle_clusters, with_arms_named
@@ -26,12 +24,9 @@ from flame_db.sources.labels import split_arms
 from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies, has_natural_origin
 from flame_db.sources.outcomes import read_outcome
 from flame_db.sources.roles import NUMERIC_KINDS, Roles
-from flame_db.sources.treated_whole import with_treated_clusters
 from flame_db.sources.values import Slot, draw_of, indicator
 
 _MOST_TIMES = 200_000
-_TURNS_OFF = "last_off > start_period"
-_SOME_NEVER_TREATED = 0.1
 _NEVER = ("0", "never", "none")
 
 
@@ -39,7 +34,6 @@ _NEVER = ("0", "never", "none")
 class Panel:
     rows: Table
     slots: Mapping[str, Slot]
-    # With any cluster that the starts show.
     roles: Roles
     # The rows with their periods, and a row for each unit, numbered as `person`.
     dated: Statement
@@ -120,7 +114,7 @@ def read_panel(
             f"The unit {name_of(f'person = {person}')} has {count} rows in the period {clock.label(period)}. Give each "
             "unit one row a period, for example with a --query that sums them, or check --id and --time-step."
         )
-    counts = _counts(engine, people, last, can_turn_off=not roles.treated_from)
+    counts = count_units(engine, people, last, can_turn_off=not roles.treated_from)
     counts |= {"periods": last + 1, "rows_without_id_or_time": rows.rows - paths.rows}
     if counts.pop("with_two_starts") and roles.treated_from:
         raise InputError(
@@ -137,43 +131,22 @@ def read_panel(
             f"from their first period, and {counts['never_treated']:,} never. If the treatment marks a group, give "
             "--treated-from."
         )
-    if not roles.cluster:
-        first_rows = engine.sql(
-            "panel/first_rows",
-            dated=dated,
-            people=people,
-            ids=keys,
-            slots=slots.values(),
-            early=_early(starting, counts),
-        )
-        with engine.scratch() as scratch:
-            roles = with_treated_clusters(
-                engine, scratch.materialise(first_rows), "arm", roles, [*slots.values()], notes
-            )
     has_origin = has_natural_origin(str(roles.outcome), (low, high))
     return Panel(
-        rows,
-        slots,
-        roles,
-        dated,
-        people,
-        episodes,
-        paths,
-        clock,
-        last,
-        starting,
-        counts,
-        has_origin,
-        has_origin and low >= 0,
+        rows=rows,
+        slots=slots,
+        roles=roles,
+        dated=dated,
+        people=people,
+        episodes=episodes,
+        paths=paths,
+        clock=clock,
+        last=last,
+        starts=starting,
+        counts=counts,
+        has_origin=has_origin,
+        is_an_amount=has_origin and low >= 0,
     )
-
-
-def _early(starting: Mapping[int, int], counts: Mapping[str, int]) -> int:
-    """The period that parts the units into two arms: the last start or, if nearly all start, the median one."""
-    if counts["never_treated"] >= _SOME_NEVER_TREATED * counts["units"]:
-        return max(starting)
-    periods, so_far = list(starting), list(accumulate(starting.values()))
-    return periods[bisect_left(so_far, so_far[-1] / 2)]
 
 
 def _not_a_panel(roles: Roles) -> InputError:
@@ -227,52 +200,3 @@ def _periods(engine: Engine, slot: Slot, moments: list[Any], period_of: Callable
     return engine.upload_table(
         "panel/periods", pa.table({"moment": listed, "period": pa.array(map(period_of, moments), pa.int64())})
     )
-
-
-def _counts(engine: Engine, people: Table, last: int, can_turn_off: bool) -> dict[str, int]:
-    turns_off = f"coalesce({_TURNS_OFF}, FALSE)" if can_turn_off else "FALSE"
-    tests = {
-        "units": "TRUE",
-        "starters": f"start_period > first_row AND start_period <= {last}",
-        "never_treated": f"start_period IS NULL OR start_period > {last}",
-        "treated_from_the_first": "start_period <= first_row",
-        "turned_off": turns_off,
-        "late_entry": "first_period > 0",
-        "early_exit": f"last_period < {last}",
-        "with_gaps": "periods <= last_period - first_period",
-        "with_two_starts": "start_period < last_start",
-    }
-    return dict(zip(tests, engine.count_where(people, *tests.values()), strict=True))
-
-
-def tell_of_units(counts: Mapping[str, int], notes: Notes) -> None:
-    if lacking := counts["rows_without_id_or_time"]:
-        notes.warn(f"Left out: {counted(lacking, 'row')} with no id or no time.")
-    if early := counts["treated_from_the_first"]:
-        notes.warn(
-            f"Left out: {counted(early, 'unit')} treated from their first period, with no earlier one to compare with."
-        )
-    if unseen := counts["without_period_before"]:
-        notes.warn(
-            f"Left out as starters: {counted(unseen, 'unit')} with no outcome in the last period of their baseline."
-        )
-    if off := counts["turned_off"]:
-        notes.notice(
-            f"The treatment ends for {counted(off, 'unit')}. The effects are those while it is on, and the periods "
-            "after it are shown apart. For the effects of having started, give each unit's start in --treated-from."
-        )
-    if restarts := counts["restarts"]:
-        notes.notice(
-            f"{counted(restarts, 'start')} follow an earlier spell. A unit may start again, or be a control, after "
-            f"{WASHOUT + 1} untreated periods."
-        )
-    if too_soon := counts["too_soon"]:
-        notes.warn(
-            f"Left out: the periods from {counted(too_soon, 'start')} within {WASHOUT} periods of the end of an "
-            "earlier spell, whose effect may linger. The effects do not speak for those."
-        )
-    if any(counts[kind] for kind in ("late_entry", "early_exit", "with_gaps")):
-        notes.notice(
-            f"Of {counted(counts['units'], 'unit')}, {counts['late_entry']:,} enter late, {counts['early_exit']:,} "
-            f"leave early and {counts['with_gaps']:,} have gaps. Each counts in the periods that it has."
-        )

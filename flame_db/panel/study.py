@@ -11,9 +11,11 @@ import numpy as np
 from flame_db.checks.overlap import FEW_WITHOUT_OVERLAP
 from flame_db.common.notes import Notes, progress
 from flame_db.common.text import number
+from flame_db.panel.clusters import with_clusters_of_starts
 from flame_db.panel.comparing import compare
+from flame_db.panel.counts import tell_of_units
 from flame_db.panel.differences import Differences, MatchedPanel
-from flame_db.panel.reading import Panel, read_panel, tell_of_units
+from flame_db.panel.reading import Panel, read_panel
 from flame_db.panel.recording import with_changes
 from flame_db.panel.spells import WASHOUT
 from flame_db.panel.stacking import stack
@@ -46,6 +48,7 @@ def run_panel(source: Any, request: MatchRequest) -> Result:
         with run.timings.of("read"):
             progress("Reading the panel")
             panel = read_panel(engine, job.source, job.roles, options, request.work.seed, session.table("paths"), notes)
+            panel = replace(panel, roles=with_clusters_of_starts(engine, panel, notes))
             roles, window = panel.roles, EventWindow.of(options, panel.last, panel.episodes is not None)
             copied = stack(engine, panel, options, window, notes)
             tell_of_units(panel.counts, notes)
