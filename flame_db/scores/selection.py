@@ -43,6 +43,9 @@ _LINEAR_PREDICTOR_KNOTS = 14
 _LEAST_ROWS_IN_LINEAR_PREDICTOR = 40
 # However little a covariate seems to matter, its penalty is at most 1 + this × columns ÷ rows, so it is barely shrunk.
 _MAIN_PENALTY_CAP = 100
+# A fit through a curved link is steadier if it starts from more shrinkage. Tuning then lowers these.
+_FIRST_TREATMENT_PENALTY = 3.0
+_FIRST_LINK_PENALTY = 10.0
 # Shrinking a confounder's many levels leaves bias, so they get this share of the penalty that would predict best.
 # So nearly unshrunk, the fit is a projection: a unit's residual is then uncorrelated with its own prognosis, and
 # blocks of that prognosis add no bias.
@@ -219,7 +222,7 @@ class _ForwardSelection:
     def _fit_linear_predictor(self, link: Link | None, raw: Floats) -> None:
         design, fit = self._design, self._outcome
         if link:
-            penalties = {term: FIRST_PENALTY if term.factors else LEAST_PENALTY for term in fit.penalties}
+            penalties = {term: _FIRST_LINK_PENALTY if term.factors else LEAST_PENALTY for term in fit.penalties}
             fit = Fit(design, link, penalties, weight=self._found.observed)
             fit.learn(raw, {}, passes=1)
         coefficients = fit.coefficients.copy()
@@ -293,7 +296,7 @@ class _ForwardSelection:
         outcome.penalties |= dict.fromkeys(new, FIRST_PENALTY)
         learning = [partial(outcome.learn, self._found.y, self._caps, passes=1)]
         if shared := [term for term in new if self._learns_treatment and not term.treated_only]:
-            treatment.penalties |= dict.fromkeys(shared, FIRST_PENALTY)
+            treatment.penalties |= dict.fromkeys(shared, _FIRST_TREATMENT_PENALTY)
             learning.append(partial(treatment.learn, self._found.arm, {}, passes=1))
         each_in_parallel(lambda learn: learn(), learning)
         treatment.coefficients = np.pad(treatment.coefficients, (0, self._design.width - len(treatment.coefficients)))

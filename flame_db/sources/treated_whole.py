@@ -135,7 +135,9 @@ def _not_ruled_out(engine: Engine, rows: Table, arm: str, roles: Roles, slots: S
 
 def _value_and_arm(engine: Engine, rows: Table, arm: str, slot: Slot, keeps_order: bool) -> Expression:
     """In a large table: for all the rows of some values, which shows small clusters, and for some of all the rows."""
-    hashed, is_judged = f"abs({engine.row_hash([slot.sql])} % {_HASHES})", f"{slot.sql} IS NOT NULL"
+    # A category that one arm spells in another case is a fault, and no cluster.
+    label = f"lower(trim({slot.value(engine)}))" if slot.kind == "text" else slot.sql
+    hashed, is_judged = f"abs({engine.row_hash([label])} % {_HASHES})", f"{slot.sql} IS NOT NULL"
     if (one_in := math.ceil(rows.rows / _JUDGED_ROWS)) > 1:
         # An odd step does not fall in with arms that alternate.
         is_judged += f" AND ({hashed} % {one_in} = 0 OR unit % {one_in | 1} = 0)"

@@ -134,7 +134,9 @@ EXACT = {"id": "id", "covariates": "a,b,d,e", "max_rounds": 0, "accept": "overla
 )
 @pytest.mark.cases_on_postgres(4)
 def test_the_papers_variance_where_the_groups_own_weights_give_the_estimate(db, options, weight):
-    result = even_if_withheld(db.match, study(1), sample_weight=weight, **options)
+    # Exact groups keep their own weights only if the covariates fix the sampling weights.
+    frame = study(1).assign(w=lambda rows: 1.0 + rows.a) if options is EXACT else study(1)
+    result = even_if_withheld(db.match, frame, sample_weight=weight, **options)
     plain, effects = PlainEstimator(result, weight), result.summary()["effects"]
     replace = "replace" in options or "method" in options
     members = members_of(result, replace)

@@ -37,11 +37,10 @@ def test_the_clean_table_raises_no_warning():
 @pytest.mark.slow
 def test_repeated_people(db, options):
     years = pd.concat([people(200)] * 8).assign(y=lambda f: f.y + np.sin(np.arange(1600)) / 100)
-    with withheld("data", "repeat by 'id', about 8 .*--cluster id.*--time") as caught:
-        db.match(years, **options)
-    assert ("id" in caught.value.result.units()) == (not options)
-    if options:
-        assert not told(db.match(years, cluster="id", **options), "repeat")
+    result = db.match(years, **options)
+    assert result.summary()["cluster"] == "id"
+    assert result.summary()["covariates"] == ["age", "sex", "region"]
+    assert att(result)["std_error"] > 0.8 * att(db.match(years[:200], id="id"))["std_error"]
 
 
 @pytest.mark.parametrize("options", [{}, {"id": "id"}, {"id": "id", "control_value": 0, "treated_value": 1}], ids=str)

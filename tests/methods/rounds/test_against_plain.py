@@ -103,7 +103,7 @@ def test_no_shortcut_changes_the_result(db, seed, replace, monkeypatch, tmp_path
     levels = [(3,) * 22, (2, 3, 4) * 7, (9,) * 20][seed]
     table = db.load(random_table(seed, 1500, levels, missing=0.01 * (seed == 1)))
     options = {"id": "id", "replace": replace, "max_pe_increase": 9, "tradeoff": [0.1, 5, 1][seed]}
-    options |= {"method": "hybrid", "flame_rounds": 9, "max_rounds": 30} if seed == 1 else {}
+    options |= {"method": "hybrid", "flame_rounds": 9, "max_rounds": 30, "holdout": 0.2} if seed == 1 else {}
     monkeypatch.setattr(search, "DIRECT_WORK", 10**9)
     exhaustive = db.match(table, **options)
     monkeypatch.setattr(search, "DIRECT_WORK", 0)
