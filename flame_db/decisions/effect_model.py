@@ -52,8 +52,8 @@ class EffectModel:
     proportional: _Proportional | None
     # From the stored outcome's units to an effect in the user's.
     factor: float
-    # What the run's correction for habits adds to each effect, in the user's units. The models cannot see it.
-    habit_correction: float
+    # What is added to each effect, in the user's units, for the habits that the models cannot see.
+    habit_correction: float = 0.0
 
     def scores(self, engine: Engine, scratch: Scratch, units: TableOrQuery) -> Statement:
         """Each new row's `unit`, `effect` and `prognosis`, in the outcome's own units."""
@@ -80,11 +80,19 @@ def fit_effect_model(
         raise InputError("This run matched nothing, so it has no effects to learn from. Match again.")
     # New rows have none of the user's own scores.
     layout, sizes = replace(matched.layout, propensity=None, prognosis=None), sizes or manifest.arm_sizes
+    if habit := manifest.storage.habit:
+        # It is kept out of the matching, but says much of who will gain.
+        layout = replace(layout, pasts=(habit.earlier,))
     units = engine.sql("sources/some_rows", rows=matched.stored_units, where=among)
     samples = read_samples(engine, units, layout, sizes, most or fitting_rows(layout, sizes))
     additive, sample = _predictor(engine, layout, samples, sizes, seed), Sample.joined(samples)
-    factor = layout.outcome_unit * manifest.effect_factor
-    model = EffectModel(layout, sample, additive, None, factor, matched.att.habit_correction or 0.0)
+    model = EffectModel(layout, sample, additive, None, layout.outcome_unit * manifest.effect_factor)
+
+    def corrected(model: EffectModel) -> EffectModel:
+        if not (habit and matched.att):
+            return model
+        treated = engine.sql("sources/some_rows", rows=units, where=below([0, samples.treated.bound]))
+        return _averaging_to(matched.att.estimate or 0.0, engine, model, treated, samples.treated)
 
     def in_sample(first: OutcomePredictor, second: OutcomePredictor | None) -> dict[str, Floats]:
         sampled = engine.sql("sources/some_rows", rows=units, where=below([arm.bound for arm in samples]))
@@ -97,7 +105,7 @@ def fit_effect_model(
     first = in_sample(additive, None)
     prognosis = first["prognosis"] + layout.centre
     if (size := size_of_amounts(sample.y + layout.centre, prognosis)) is None:
-        return model
+        return corrected(model)
     residual = sample.y - first["prognosis"]
     shares = ByArm(
         *(replace(arm, y=y) for arm, y in zip(samples, np.split(residual / size, [len(samples.control)]), strict=True))
@@ -106,7 +114,16 @@ def fit_effect_model(
     treated = slice(len(samples.control), None)
     apart = in_sample(additive, relative)["relative_lift"] * size - first["lift"]
     blend = _blend((residual - first["lift"])[treated], apart[treated], 1 / size[treated])
-    return replace(model, proportional=_Proportional(relative, floor_of(prognosis), blend))
+    return corrected(replace(model, proportional=_Proportional(relative, floor_of(prognosis), blend)))
+
+
+def _averaging_to(att: float, engine: Engine, model: EffectModel, rows: TableOrQuery, treated: Sample) -> EffectModel:
+    """`rows` are those of the sampled treated. The run's own ATT is corrected for habits."""
+    with engine.scratch() as scratch:
+        found = as_arrays(engine.arrow(model.scores(engine, scratch, rows)))
+    effects = found["effect"][np.argsort(found["unit"])]
+    mean = float(np.average(effects, weights=treated.weight[np.argsort(treated.unit)]))
+    return replace(model, habit_correction=att - mean)
 
 
 def _predictor(engine: Engine, layout: Layout, samples: ByArm[Sample], sizes: Counts, seed: int) -> OutcomePredictor:

@@ -69,6 +69,7 @@ def as_units(
             code = f"CASE WHEN {value} IS NULL THEN {len(field.labels)} ELSE {code} END"
         unknown[field.name] = f"({code}) IS NULL"
         codes[field.name] = f"coalesce({code}, {np.bincount(sample.codes(field)).argmax()})"
+    numbers |= {past.sql: slots[past.name].number(engine) for past in layout.pasts}
     # New rows have no index date of their own to speak of.
     unknown.pop(INDEX_DATE, None)
     words = {word: [field for field in layout.covariates if f"k{field.word}" == word] for word in layout.words}

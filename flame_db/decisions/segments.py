@@ -77,6 +77,10 @@ class _Trial(NamedTuple):
     conditions: tuple[int, ...]
 
 
+def _is_searched(sampled: MatchedSample) -> Bools:
+    return np.asarray(sampled.sample.fold % 2 == 0)
+
+
 @dataclass(frozen=True)
 class _Search:
     sampled: MatchedSample
@@ -87,7 +91,9 @@ class _Search:
     @classmethod
     def of(cls, sampled: MatchedSample, layout: Layout) -> _Search:
         sample = sampled.sample
-        search = cls(sampled, [], (sample.y - sampled.mu0) / (float(sample.y.std()) or 1.0))
+        # The correction for habits adds noise, so only the half that tests a split has it.
+        predicted = np.where(_is_searched(sampled), sampled.prognosis, sampled.mu0)
+        search = cls(sampled, [], (sample.y - predicted) / (float(sample.y.std()) or 1.0))
         searched_treated, gain = search.is_searched & (sampled.arm == 1), search._centred(search.is_searched)
         fields = [field for field in layout.covariates if not field.name.startswith(RESERVED_PREFIX)]
         covariates = (choices_on(field, sample, searched_treated, gain) for field in fields)
@@ -99,11 +105,11 @@ class _Search:
 
     @cached_property
     def is_searched(self) -> Bools:
-        return np.asarray(self.sampled.sample.fold % 2 == 0)
+        return _is_searched(self.sampled)
 
     @cached_property
     def _noise(self) -> Floats:
-        return _noise(self.sampled.mu0, self.residual, self.is_searched)
+        return _noise(self.sampled.prognosis, self.residual, self.is_searched)
 
     def _centred(self, among: Bools) -> Floats:
         """The residuals about their arm's weighted mean among some rows."""
@@ -217,7 +223,7 @@ def _first_split(search: _Search, layout: Layout) -> _SegmentSplit | None:
     gain more is no surprise, and a further split can still say so.
     """
     everyone, sampled = np.ones(len(search.arm), bool), search.sampled
-    size = size_of_amounts(sampled.sample.y + layout.centre, sampled.mu0 + layout.centre)
+    size = size_of_amounts(sampled.sample.y + layout.centre, sampled.prognosis + layout.centre)
     if size is not None:
         split = replace(search, residual=search.residual * size.mean() / size).best_split(everyone, with_pairs=True)
         is_clear = split and split.clearness >= _FURTHER_SPLIT

@@ -36,6 +36,8 @@ class MatchedSample:
     # The centred predictions of the outcome without treatment and with it.
     mu0: Floats
     mu1: Floats
+    # What the correction for habits has added to both.
+    habit: Floats
 
     @classmethod
     def of(cls, arms: ByArm[Batch], layout: Layout, sizes: Counts) -> MatchedSample:
@@ -52,10 +54,11 @@ class MatchedSample:
             atc=joined("balanced_atc"),
             mu0=joined("mu0"),
             mu1=joined("mu1"),
+            habit=joined("habit"),
         )
 
     def take(self, rows: Ints) -> MatchedSample:
-        amounts = (self.stands_for, self.att, self.atc, self.mu0, self.mu1)
+        amounts = (self.stands_for, self.att, self.atc, self.mu0, self.mu1, self.habit)
         return MatchedSample(self.sample.take(rows), self.arm[rows], *(column[rows] for column in amounts))
 
     def first(self, rows: int) -> MatchedSample:
@@ -66,17 +69,23 @@ class MatchedSample:
         return replace(kept, stands_for=kept.stands_for * factors[kept.arm])
 
     @property
+    def prognosis(self) -> Floats:
+        """The model's own centred prediction without treatment."""
+        return self.mu0 - self.habit
+
+    @property
     def by_arm(self) -> ByArm[Sample]:
         return ByArm(*(self.sample.take(np.flatnonzero(self.arm == arm)) for arm in (0, 1)))
 
 
 def read_weighted_sample(
-    engine: Engine, units: TableOrQuery, layout: Layout, matched: Counts, unmatched: Counts = NOBODY
+    engine: Engine, units: TableOrQuery, layout: Layout, has_habit: bool, matched: Counts, unmatched: Counts = NOBODY
 ) -> tuple[MatchedSample, ByArm[Sample]]:
     """Of so many matched units, and of so many unmatched."""
     strata = [
         Stratum("status = 'matched'", matched, fitting_rows(layout, matched)),
         Stratum("status = 'unmatched'", unmatched, [_UNMATCHED_ROWS] * 2),
     ]
-    of_matched, of_unmatched = read_strata(engine, units, layout, strata, [*WEIGHTED_COLUMNS, "mu0", "mu1"])
+    more = [*WEIGHTED_COLUMNS, "mu0", "mu1", *(["habit"] if has_habit else [])]
+    of_matched, of_unmatched = read_strata(engine, units, layout, strata, more)
     return MatchedSample.of(of_matched, layout, matched), ByArm(*(sample_from(arm, layout) for arm in of_unmatched))

@@ -99,7 +99,7 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         progress("Weighting the units")
         weighting, storage = _weigh(analysis, problem, decision)
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
-        sample, unmatched = _sample(analysis, problem, decision, units)
+        sample, unmatched = _sample(analysis, problem, decision, units, storage.habit is not None)
         balancing = _balancing(analysis, problem, decision, storage, sample)
     cohort = Cohort(
         engine,
@@ -198,14 +198,14 @@ def _weights_vary(models: Models) -> bool:
 
 
 def _sample(
-    analysis: Analysis, problem: Problem[Any], decision: Decision, units: TableOrQuery
+    analysis: Analysis, problem: Problem[Any], decision: Decision, units: TableOrQuery, has_habit: bool
 ) -> tuple[MatchedSample | None, dict[str, str]]:
     """Of the matched, if they have an outcome; and words for each arm's unmatched, if the run set them aside."""
     layout, models = problem.layout, problem.models
     left = decision.left if problem.blocks and analysis.is_stored else NOBODY
     if not (layout.outcome or any(left)):
         return None, {}
-    matched, unmatched = read_weighted_sample(problem.engine, units, layout, decision.matched, left)
+    matched, unmatched = read_weighted_sample(problem.engine, units, layout, has_habit, decision.matched, left)
     importance = models.findings.importance if models else {}
     return matched, describe_unmatched(layout, matched.by_arm, unmatched, left, importance)
 

@@ -169,6 +169,12 @@ def _scored(
             )
 
 
+def _inputs(run: Predictable) -> list[str]:
+    """The covariates, and any earlier window that the model reads."""
+    pasts = () if isinstance(run.model, str) else run.model.layout.pasts
+    return [*(field.name for field in run.stored.manifest.layout.covariates), *(past.name for past in pasts)]
+
+
 def _computed(run: Predictable) -> set[str]:
     dating = run.stored.manifest.layout.dating
     return {INDEX_DATE, *dating.measures} if dating else set()
@@ -176,7 +182,7 @@ def _computed(run: Predictable) -> set[str]:
 
 def _covariates(run: Predictable, find: ColumnFinder) -> dict[str, str]:
     """The new rows' name for each covariate that they have. They need none that the run worked out."""
-    found = {field.name: find.find(field.name) for field in run.stored.manifest.layout.covariates}
+    found = {name: find.find(name) for name in _inputs(run)}
     if lacking := [name for name, theirs in found.items() if theirs is None and name not in _computed(run)]:
         raise InputError(
             f"The new rows have no column {listing(lacking)}, which the run matched on. Add it, or rename with --query."
@@ -203,7 +209,7 @@ def _activity(
 ) -> Activity | None:
     """For the covariates that are measures, unless the new rows have them as columns."""
     layout, options = run.stored.manifest.layout, request.activity
-    covariates = {field.name for field in layout.covariates} - present
+    covariates = set(_inputs(run)) - present
     windows = (
         {name: window for name, window in layout.dating.windows.items() if name in covariates} if layout.dating else {}
     )

@@ -75,7 +75,7 @@ def test_predictions_are_corrected_too(large):
     *_, result = large
     att = result.summary()["effects"]["att"]
     predicted = result.predict(result.units().dropna(subset=["enrolled", "cost"]))
-    assert abs(predicted.flame_cate.mean() - att["estimate"]) < abs(att["habit_correction"]) / 2
+    assert predicted.flame_cate.mean() == pytest.approx(att["estimate"], abs=abs(att["habit_correction"]) / 10)
 
 
 def test_the_report_shows_the_window_and_its_sql_gives_the_estimate(large, tmp_path):
