@@ -34,6 +34,7 @@ def plain_correction(units, outcome, earlier):
 
 
 @pytest.mark.spark_core
+@pytest.mark.slow
 def test_the_gap_in_the_earlier_window_is_scaled_and_subtracted(db):
     members, options = keen_members(2500)
     result = db.match(members, **options | {"activity": db.load(options["activity"])})
@@ -61,6 +62,7 @@ def large():
     return members, options, flame_db.match(members, **options)
 
 
+@pytest.mark.slow
 def test_it_removes_the_bias_and_widens_the_interval(large):
     members, options, result = large
     att = result.summary()["effects"]["att"]
@@ -71,6 +73,7 @@ def test_it_removes_the_bias_and_widens_the_interval(large):
     assert 1.05 < att["std_error"] / plain["std_error"] < 1.5
 
 
+@pytest.mark.slow
 def test_predictions_are_corrected_too(large):
     *_, result = large
     att = result.summary()["effects"]["att"]
@@ -78,6 +81,7 @@ def test_predictions_are_corrected_too(large):
     assert predicted.flame_cate.mean() == pytest.approx(att["estimate"], abs=abs(att["habit_correction"]) / 10)
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_window_and_its_sql_gives_the_estimate(large, tmp_path):
     *_, result = large
     result.report(tmp_path / "report.html")
@@ -96,6 +100,7 @@ def test_the_report_shows_the_window_and_its_sql_gives_the_estimate(large, tmp_p
     assert abs(matched_on) < earlier / 3 < raw / 6
 
 
+@pytest.mark.slow
 def test_a_later_estimate_adjusts_for_its_own_past_and_is_corrected(large):
     members, options, _ = large
     cohort = flame_db.match(members, **options | {"outcome": None, "measures": {}, "exclude": "history"})

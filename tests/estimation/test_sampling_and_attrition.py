@@ -38,6 +38,7 @@ def test_a_run_that_cannot_keep_such_weights_is_withheld(options):
         flame_db.match(question.source, **question.options | options)
 
 
+@pytest.mark.slow
 def test_a_unit_with_the_outcome_stands_for_its_like_without(db):
     question = samples.the_young_do_not_answer(np.random.default_rng(0), 12_000)
     people = question.source.assign(again=question.source.y)
