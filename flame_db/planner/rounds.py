@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from flame_db.common.arms import Counts, less
+from flame_db.common.arms import ByArm, Counts, less
 from flame_db.errors import FlameError
 from flame_db.planner.interface import Dropped, Matcher, Plan, Round, balancing_factor
 from flame_db.planner.lattice import new_active_sets
@@ -115,8 +115,8 @@ class Planner:
         if not all(left) and not settings.replace:
             arm = "control" if left.treated else "treated"
             return f"Every {arm} unit is matched, so no more groups can form."
-        shares = (settings.stop_unmatched_treated, settings.stop_unmatched_control)
-        for arm, share, unmatched, size in zip(("treated", "control"), shares, left, total, strict=True):
+        shares = ByArm(control=settings.stop_unmatched_control, treated=settings.stop_unmatched_treated)
+        for arm, share, unmatched, size in zip(shares._fields, shares, left, total, strict=True):
             if share is not None and unmatched / size <= share:
                 return f"At most {share * 100:g}% of the {arm} units are unmatched (--stop-unmatched-{arm})."
         if settings.max_rounds == 0:

@@ -24,8 +24,10 @@ def test_max_rounds(db, sparse, method):
 
 @pytest.mark.parametrize("arm", ["treated", "control"])
 def test_share_unmatched(db, sparse, arm):
+    # With few treated, half of one arm is matched long before half of the other.
+    lopsided = sparse[(sparse.t == 0) | (sparse.index % 4 == 0)]
     summary = db.match(
-        sparse, id="id", method="dame", covariate_weights=WEIGHTS, **{f"stop_unmatched_{arm}": 0.5}
+        lopsided, id="id", method="dame", covariate_weights=WEIGHTS, **{f"stop_unmatched_{arm}": 0.5}
     ).summary()
     left = 1 - np.cumsum([row[f"matched_{arm}"] for row in summary["rounds"]]) / summary["units"][arm]
     assert left[-1] <= 0.5 < left[-2]
