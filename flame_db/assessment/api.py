@@ -17,7 +17,6 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points, strata
-from flame_db.matching.draws import DRAWS
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import MODEL_ROWS, below, read_samples, shared_between
@@ -34,6 +33,7 @@ from flame_db.results.assessment import Assessment
 from flame_db.sources.copying import copy_source
 from flame_db.sources.roles import FurtherRoles
 from flame_db.sources.study import Study, read_study
+from flame_db.sources.values import DRAWS
 from flame_db.store.manifest import ASSESSMENT_PARTS, Manifest
 from flame_db.store.stored_run import StoredRun
 

@@ -26,5 +26,11 @@ def usual_arithmetic() -> np.errstate:
 Batch = dict[str, Any]
 
 
+def places_among(found: Ints, wanted: Ints) -> Ints:
+    """Where each wanted unit stands among those that were found, which came in any order."""
+    order = np.argsort(found)
+    return order[np.searchsorted(found, wanted, sorter=order)]
+
+
 def as_arrays(rows: pa.Table | pa.RecordBatch) -> Batch:
     return {name: rows[name].to_numpy(zero_copy_only=False) for name in rows.schema.names}

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flame_db.common.arms import ByArm, Counts
-from flame_db.common.arrays import Floats, as_arrays
+from flame_db.common.arrays import Floats, as_arrays, places_among
 from flame_db.decisions.amounts import floor_of, size_of_amounts
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.engines.base import Engine, Scratch, Statement, TableOrQuery
@@ -98,8 +98,7 @@ def fit_effect_model(
         sampled = engine.sql("sources/some_rows", rows=units, where=below([arm.bound for arm in samples]))
         with engine.scratch() as scratch:
             found = as_arrays(engine.arrow(_scored(engine, scratch, layout, sampled, first, second, False)))
-        order = np.argsort(found["unit"])
-        places = order[np.searchsorted(found["unit"], sample.unit, sorter=order)]
+        places = places_among(found["unit"], sample.unit)
         return {name.removeprefix("new_"): values[places].astype(float) for name, values in found.items()}
 
     first = in_sample(additive, None)
@@ -121,8 +120,7 @@ def _averaging_to(att: float, engine: Engine, model: EffectModel, rows: TableOrQ
     """`rows` are those of the sampled treated. The run's own ATT is corrected for habits."""
     with engine.scratch() as scratch:
         found = as_arrays(engine.arrow(model.scores(engine, scratch, rows)))
-    effects = found["effect"][np.argsort(found["unit"])]
-    mean = float(np.average(effects, weights=treated.weight[np.argsort(treated.unit)]))
+    mean = float(np.average(found["effect"][places_among(found["unit"], treated.unit)], weights=treated.weight))
     return replace(model, habit_correction=att - mean)
 
 

@@ -18,7 +18,7 @@ from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.rules import level_values
 from flame_db.matching.sample import Sample
-from flame_db.sources.roles import INDEX_DATE, NUMERIC_KINDS
+from flame_db.sources.roles import INDEX_DATE
 from flame_db.sources.values import DAY, Slot
 
 # More levels than this are coded by a join, and a number with more is taken for a code that has no order.
@@ -45,7 +45,7 @@ def as_units(
     numbers, codes, dictionaries, unknown = dict[str, str](), dict[str, str](), list[tuple[Table, str]](), {}
     for field in layout.covariates:
         slot = slots.get(field.name)
-        value = "NULL" if slot is None else _value(engine, rows, slot, field)
+        value = slot.value(engine) if slot and slot.is_comparable_with(field.slot) else "NULL"
         if field.binned:
             known = sample.numbers[field.name]
             column, typical = f"CAST({value} AS {engine.double})", float(np.nanmedian(known))
@@ -95,17 +95,6 @@ def _refuse_if_relabelled(field: Field, unknown: int, rows: int) -> None:
             f"({share(unknown, rows)}), so their predictions would ignore it. The run had {listing(field.labels)}. "
             "Spell the values in that way, with --query."
         )
-
-
-def _value(engine: Engine, rows: TableOrQuery, slot: Slot, field: Field) -> str:
-    kinds = {slot.kind, field.slot.kind}
-    if len(kinds) == 1 or kinds <= {*NUMERIC_KINDS, "boolean"} or kinds == {"date", "timestamp"}:
-        return slot.value(engine)
-    if engine.count_where(rows, f"{slot.value(engine)} IS NOT NULL")[0]:
-        raise InputError(
-            f"{slot.name!r} is {slot.kind} in the new rows, but the run had {field.slot.kind}. Convert it."
-        )
-    return "NULL"
 
 
 def _level(engine: Engine, scratch: Scratch, value: str, field: Field, dictionaries: list[tuple[Table, str]]) -> str:

@@ -23,7 +23,7 @@ from flame_db.matching.layout import Layout
 from flame_db.matching.rules import level_values
 from flame_db.matching.sample import Sample
 from flame_db.sources.roles import INDEX_DATE, NUMERIC_KINDS
-from flame_db.sources.values import Slot
+from flame_db.sources.values import Slot, with_values
 
 # The range leaves out this share of the run's values at each end.
 _RAREST = 0.001
@@ -68,12 +68,12 @@ def without_infinities(
     counts = engine.count_where(rows, *tests)
     if not any(counts):
         return rows
-    values = {column.name: column.name for column in engine.columns_of(rows) if column.name != "unit"}
+    values = {}
     for slot, is_infinite, count in zip(floats, tests, counts, strict=True):
         if count:
             notes.warn(f"{slot.name!r} is infinite in {counted(count, 'row')}, where it is read as missing.")
             values[slot.sql] = f"CASE WHEN {is_infinite} THEN NULL ELSE {slot.sql} END"
-    return scratch.materialise(engine.sql("sources/recoded", rows=rows, values=values))
+    return scratch.materialise(with_values(engine, rows, values))
 
 
 def check_values(
@@ -83,6 +83,8 @@ def check_values(
     fields = [field for field in layout.covariates if field.name in slots and field.name != INDEX_DATE]
     if not fields:
         return
+    for field in fields:
+        _check_kind(engine, rows, slots[field.name], field.slot)
     ranges = {field.name: _range(field, slots[field.name], sample) for field in fields}
     tests = []
     for field in fields:
@@ -112,6 +114,12 @@ def check_values(
             f"The new rows are unlike the run's, so their predictions would be wrong. {' '.join(faults)} Give each "
             "column its values in the units that the run had, or leave those rows out with --query."
         )
+
+
+def _check_kind(engine: Engine, rows: Table, new: Slot, old: Slot) -> None:
+    """An empty column may have any type."""
+    if not new.is_comparable_with(old) and engine.count_where(rows, f"{new.value(engine)} IS NOT NULL")[0]:
+        raise InputError(f"{new.name!r} is {new.kind} in the new rows, but the run had {old.kind}. Convert it.")
 
 
 def _range(field: Field, slot: Slot, sample: Sample) -> _SeenRange | None:

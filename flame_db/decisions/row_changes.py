@@ -20,7 +20,7 @@ from flame_db.decisions.ties import loosened_ties
 from flame_db.engines.base import Engine
 from flame_db.record.decisions import CLEAR_CHANGE, Movement
 from flame_db.record.run import Record
-from flame_db.sources.roles import NUMERIC_KINDS, RESERVED_PREFIX
+from flame_db.sources.roles import RESERVED_PREFIX
 from flame_db.sources.values import Slot
 from flame_db.store.stored_run import StoredRun
 
@@ -84,10 +84,8 @@ def shared_rows(engine: Engine, earlier: RecordedRun, later: RecordedRun) -> flo
 
 
 def _is_comparable(slots: list[dict[str, Slot]], name: str) -> bool:
-    kinds = {of_run[name].kind if name in of_run else None for of_run in slots}
-    return None not in kinds and (
-        len(kinds) == 1 or kinds <= {*NUMERIC_KINDS, "boolean"} or kinds == {"date", "timestamp"}
-    )
+    before, after = (of_run.get(name) for of_run in slots)
+    return before is not None and after is not None and before.is_comparable_with(after)
 
 
 def column_movements(engine: Engine, earlier: RecordedRun, later: RecordedRun) -> list[Movement]:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flame_db.common.arms import ByArm
-from flame_db.common.arrays import Floats, as_arrays
+from flame_db.common.arrays import Floats, as_arrays, places_among
 from flame_db.decisions.effect_model import fit_effect_model
 from flame_db.decisions.matched import MatchedUnits
 from flame_db.estimation.intervals import Estimate
@@ -92,8 +92,7 @@ def _of_half(matched: MatchedUnits, half: int) -> Uplift:
     rows = engine.sql("sources/some_rows", rows=matched.stored_units, where=f"{below(bounds)} AND NOT ({others})")
     with engine.scratch() as scratch:
         found = as_arrays(engine.arrow(model.scores(engine, scratch, rows)))
-    order = np.argsort(found["unit"])
-    predicted = found["effect"][order[np.searchsorted(found["unit"], sample.unit, sorter=order)]]
+    predicted = found["effect"][places_among(found["unit"], sample.unit)]
 
     residual, share = sample.y - sampled.mu0, sampled.att / np.bincount(arm, sampled.att)[arm]
     part = (2 * arm - 1) * share * (residual - np.bincount(arm, share * residual)[arm])

@@ -19,18 +19,21 @@ noise of H. The line a + b × prediction is the least-squares fit of k × H amon
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from flame_db.common.arms import ByArm
+from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine
 from flame_db.estimation.totals import sums_by_arm
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.cells import Cells
 from flame_db.options.measures import Window
-from flame_db.sources.values import Slot
+from flame_db.sources.values import Slot, with_values
 
 # In standard errors from 0. A ratio to a smaller mean would be noise, and the windows' lengths give k instead.
 _CLEAR_MEAN = 3.0
@@ -81,36 +84,49 @@ class Habit:
         return replace(balancing, inflation=balancing.inflation | {"att": ByArm(control * self.gap_ratio, treated)})
 
 
-def fit_habit(
-    cells: Cells, earlier: EarlierWindow, weight: str, outcome: str, predicted: str, centre: float, unit: float
-) -> Habit | None:
-    """From SQL for a unit's weight, and for its outcome and prediction less `centre` and in multiples of `unit`.
+class HabitTerms(NamedTuple):
+    """SQL for a unit's weight, and for its outcome and prediction less `centre` and in multiples of `unit`."""
 
-    None if no matched control has an event in the earlier window.
-    """
-    past = earlier.slot.number(cells.engine)
-    weight = f"CASE WHEN {past} IS NOT NULL AND {outcome} IS NOT NULL THEN {weight} END"
-    values = ["1", past, outcome, predicted, f"{predicted} * {predicted}", f"{predicted} * {past}"]
-    amounts = [*(f"{weight} * {value}" for value in values), f"power({weight} * {past}, 2)"]
-    sums = sums_by_arm(cells, amounts)
-    totals, of_past, *others, squares = (sums[amount] for amount in amounts)
+    earlier: EarlierWindow
+    weight: str
+    outcome: str
+    predicted: str
+    centre: float
+    unit: float
+
+    def amounts(self, engine: Engine) -> list[str]:
+        past, predicted = self.earlier.slot.number(engine), self.predicted
+        weight = f"CASE WHEN {past} IS NOT NULL AND {self.outcome} IS NOT NULL THEN {self.weight} END"
+        values = ["1", past, self.outcome, predicted, f"{predicted} * {predicted}", f"{predicted} * {past}"]
+        return [*(f"{weight} * {value}" for value in values), f"power({weight} * {past}, 2)"]
+
+
+def fit_habits(cells: Cells, outcomes: Sequence[HabitTerms]) -> list[Habit | None]:
+    """From one scan. An outcome has none if no matched control has an event in its earlier window."""
+    amounts = [terms.amounts(cells.engine) for terms in outcomes]
+    sums = sums_by_arm(cells, chain(*amounts))
+    return [_fitted(terms, [sums[amount] for amount in own]) for terms, own in zip(outcomes, amounts, strict=True)]
+
+
+def _fitted(terms: HabitTerms, sums: Sequence[Floats]) -> Habit | None:
+    totals, of_past, *others, squares = sums
     if not (totals.all() and squares[0]):
         return None
     means_of_past = ByArm(*(of_past / totals))
     mean_outcome, mean_predicted, square, product = (float(total[0] / totals[0]) for total in others)
-    scale, gap_ratio = earlier.days_ratio / unit, 1.0
+    scale, gap_ratio = terms.earlier.days_ratio / terms.unit, 1.0
     is_clear = abs(of_past[0]) > _CLEAR_MEAN * math.sqrt(squares[0])
-    if is_clear and (ratio := (mean_outcome + centre) / means_of_past.control) > 0:
+    if is_clear and (ratio := (mean_outcome + terms.centre) / means_of_past.control) > 0:
         scale, gap_ratio = float(ratio), float(np.clip(means_of_past.treated / means_of_past.control, *_GAP_RATIOS))
     variance, slope = square - mean_predicted**2, 0.0
     if variance > _ROUNDING * square:
         slope = float(scale * (product - mean_predicted * means_of_past.control) / variance)
-    return Habit(earlier.slot, scale, float(scale * means_of_past.control - slope * mean_predicted), slope, gap_ratio)
+    level = float(scale * means_of_past.control - slope * mean_predicted)
+    return Habit(terms.earlier.slot, scale, level, slope, gap_ratio)
 
 
 def with_offsets(cells: Cells, habit: Habit) -> Cells:
     """Each cell must be one unit."""
     engine, offset = cells.engine, habit.offset(cells.engine, "mu0")
-    values = {column.name: column.name for column in engine.columns_of(cells.table) if column.name != "unit"}
-    values |= {"mu0": f"mu0 + {offset}", "mu1": f"mu1 + {offset}", "residual": f"residual - {offset}"}
-    return cells.derived(engine.sql("sources/recoded", rows=cells.table, values=values))
+    values = {"mu0": f"mu0 + {offset}", "mu1": f"mu1 + {offset}", "residual": f"residual - {offset}"}
+    return cells.derived(with_values(engine, cells.table, values))

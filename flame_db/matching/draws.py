@@ -13,8 +13,7 @@ from collections.abc import Sequence
 from flame_db.engines.base import Engine
 from flame_db.sources.values import Slot, draw_of
 
-# Each is one more than the greatest draw. The product of two quick draws fits in a BIGINT.
-DRAWS = 2**52
+# One more than the greatest quick draw. The product of two fits in a BIGINT.
 QUICK_DRAWS = 2**31 - 1
 _DEGREE = 3
 # A double holds every whole number of this many digits.

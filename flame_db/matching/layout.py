@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Literal
 
 from flame_db.engines.base import Engine
-from flame_db.matching.draws import DRAWS, QUICK_DRAWS
+from flame_db.matching.draws import QUICK_DRAWS
 from flame_db.matching.keys import Field, pack, word_names
 from flame_db.sources.magnitudes import has_natural_origin
 from flame_db.sources.roles import name_order
 from flame_db.sources.study import Study
-from flame_db.sources.values import Dating, FollowUp, Outcome, Slot
+from flame_db.sources.values import DRAWS, Dating, FollowUp, Outcome, Slot
 
 _MOST_DECODED_LEVELS = 40
 RISK_SET_COLUMNS = ("person", "index_date")

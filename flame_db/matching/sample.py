@@ -13,10 +13,10 @@ import numpy as np
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
 from flame_db.engines.base import Engine, TableOrQuery
-from flame_db.matching.draws import DRAWS
 from flame_db.matching.keys import Field
 from flame_db.matching.layout import Layout
 from flame_db.matching.streaming import draw_order
+from flame_db.sources.values import DRAWS
 
 DEFAULT_HOLDOUT = 0.2
 MOST_DEFAULT_HOLDOUT = 25_000

@@ -15,7 +15,7 @@ from flame_db.estimation.balance import balance_table
 from flame_db.estimation.effects import EffectsBy, crossover_in
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.groups import has_group_effects
-from flame_db.estimation.habits import EarlierWindow, earlier_windows, fit_habit, with_offsets
+from flame_db.estimation.habits import EarlierWindow, HabitTerms, earlier_windows, fit_habits, with_offsets
 from flame_db.estimation.measures import Measure
 from flame_db.estimation.measuring import Cohort, measure
 from flame_db.estimation.outcomes.follow_up import measure_cohort, warn_of_outcomes_without_a_clock
@@ -171,7 +171,10 @@ def _weigh(analysis: Analysis, problem: Problem[Any], decision: Decision) -> tup
     cells = weigh(decision.matching, cells, decision.matched, balancing_models)
     if layout.outcome and (earlier := _earlier_windows(layout).get(layout.outcome.slot.name)):
         weight = weight_sql(leading_estimand(decision.estimands))
-        if habit := fit_habit(cells, earlier, weight, "outcome", "mu0", layout.centre, layout.outcome_unit):
+        (habit,) = fit_habits(
+            cells, [HabitTerms(earlier, weight, "outcome", "mu0", layout.centre, layout.outcome_unit)]
+        )
+        if habit:
             cells, storage = with_offsets(cells, habit), storage.with_habit(engine, habit)
     if models:
         noise = models.findings.residual_variance

@@ -24,7 +24,7 @@ from flame_db.record.run import Record
 from flame_db.report.verdict import verdict_sentence
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.activity.windows import DatedUnits, covered_by, reading_feeds, spans_of, with_measures
-from flame_db.sources.copying import recoded, slots_of
+from flame_db.sources.copying import with_codes_read
 from flame_db.sources.inputs import Input
 from flame_db.sources.roles import INDEX_DATE, ColumnFinder
 from flame_db.sources.values import Slot
@@ -195,13 +195,7 @@ def _copied(engine: Engine, source: Input, names: list[str], ids: tuple[str, ...
     names, columns = list(dict.fromkeys(names)), ColumnFinder(source.columns).columns
     source.raise_doubts(name for name in names if name not in ids)
     rows = source.copy(engine, [columns[name] for name in names], ids)
-    slots = slots_of(engine, rows, names)
-    values = {
-        slot.sql: slot.sql if name in ids else recoded(engine, source, slot, True) for name, slot in slots.items()
-    }
-    if any(column != value for column, value in values.items()):
-        rows = engine.replaced(rows, engine.sql("sources/recoded", rows=rows, values=values))
-    return rows, slots_of(engine, rows, names)
+    return with_codes_read(engine, source, rows, names, ids, labelled=names)
 
 
 def _activity(

@@ -17,7 +17,7 @@ from flame_db.sources.inputs import Input
 from flame_db.sources.labels import arms_against, meaning, treated_by_word
 from flame_db.sources.roles import CLUSTER_KINDS, NUMERIC_KINDS, ColumnFinder, Roles, names_a_cluster, names_a_key
 from flame_db.sources.screening import check_ids, treatment_values
-from flame_db.sources.values import Dating, Slot, indicator
+from flame_db.sources.values import Dating, Slot, indicator, with_values
 
 MAX_ARMS = 20
 _MOST_TREATMENT_LABELS = 1000
@@ -93,7 +93,7 @@ def copy_source(
     names = [name for name in wanted if name not in roles.computed]
     rows, slots = copy_columns(engine, source, names, (*keys, *idle), "the source", named, in_place)
     if roles.treated_from and slots[roles.treated_from].is_date:
-        rows = _without_endless_dates(engine, rows, slots, slots[roles.treated_from], notes)
+        rows = _without_endless_dates(engine, rows, slots[roles.treated_from], notes)
     possible_keys, starts = [slots[name] for name in suspects], [slots[name] for name in dates]
     possible_clusters = list(slots.values())
     slots = {name: slot for name, slot in slots.items() if name in roles.columns}
@@ -119,7 +119,7 @@ def copy_source(
     return SourceCopy(tables, slots, roles, values, categorical, possible_keys, starts, possible_clusters)
 
 
-def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot], index: Slot, notes: Notes) -> Table:
+def _without_endless_dates(engine: Engine, rows: Table, index: Slot, notes: Notes) -> Table:
     """Warehouses write 9999-12-31, infinity or the year 1 for never."""
     is_real = is_real_date(engine, index)
     (endless,) = engine.count_where(rows, f"NOT ({is_real})")
@@ -128,8 +128,7 @@ def _without_endless_dates(engine: Engine, rows: Table, slots: Mapping[str, Slot
     notes.notice(
         f"{index.name!r} is thousands of years away in {counted(endless, 'row')}. That is read as never treated."
     )
-    values = {slot.sql: slot.sql for slot in slots.values()} | {index.sql: f"CASE WHEN {is_real} THEN {index.sql} END"}
-    return _rewritten(engine, rows, values)
+    return engine.replaced(rows, with_values(engine, rows, {index.sql: f"CASE WHEN {is_real} THEN {index.sql} END"}))
 
 
 def with_arms_named(roles: Roles, source: Input, values: Sequence[Any], notes: Notes) -> Roles:
@@ -188,20 +187,21 @@ def copy_columns(
     rows = (source.in_place(engine, columns) if in_place else None) or source.copy(engine, columns, keys)
     if rows.rows == 0:
         raise InputError(f"There are no rows in {where}. Check the table, file or --query.")
+    return with_codes_read(engine, source, rows, names, keys, labelled)
+
+
+def with_codes_read(
+    engine: Engine, source: Input, rows: Table, names: Sequence[str], keys: Collection[str], labelled: Collection[str]
+) -> tuple[Table, dict[str, Slot]]:
+    """In place of a copy of the source's columns of these names."""
     slots = slots_of(engine, rows, names)
     values = {
-        slot.sql: recoded(engine, source, slot, name in labelled) if name not in keys else slot.sql
-        for name, slot in slots.items()
+        slot.sql: recoded(engine, source, slot, name in labelled) for name, slot in slots.items() if name not in keys
     }
     if all(column == value for column, value in values.items()):
         return rows, slots
-    rewritten = _rewritten(engine, rows, values)
+    rewritten = engine.replaced(rows, with_values(engine, rows, values))
     return rewritten, slots_of(engine, rewritten, names)
-
-
-def _rewritten(engine: Engine, rows: Table, values: Mapping[str, str]) -> Table:
-    """A copy with each column's new value. The old one is dropped."""
-    return engine.replaced(rows, engine.sql("sources/recoded", rows=rows, values=values))
 
 
 def recoded(engine: Engine, source: Input, slot: Slot, takes_labels: bool) -> str:

@@ -18,9 +18,8 @@ from flame_db.sources.copying import SourceCopy
 from flame_db.sources.days import Calendar
 from flame_db.sources.outcomes import read_end
 from flame_db.sources.study import treated_sql
-from flame_db.sources.values import NOT_COVERED, NOT_ELIGIBLE, Slot, draw_of
+from flame_db.sources.values import DRAWS, NOT_COVERED, NOT_ELIGIBLE, Slot, draw_of
 
-_DRAWS = 2**52
 # Under a cohort's rules, a unit draws among this many treated units on each side of it.
 _NEIGHBOURS = 3
 
@@ -86,7 +85,7 @@ class Draw:
         donors = engine.sql("sources/dates/donors", people=people, place=None)
         listed = scratch.add(engine.materialise_numbered(donors, "place", ["drawn_date", "unit"]))
         # By its share of the way along the dates, so that a few new treated units move nobody's date far.
-        return people, listed, f"floor(date_draw / {engine.literal(float(_DRAWS))} * {listed.rows}) + 1"
+        return people, listed, f"floor(date_draw / {engine.literal(float(DRAWS))} * {listed.rows}) + 1"
 
     def _rules(self) -> list[Slot]:
         """The source's columns on which a cohort's sets must agree or be near."""

@@ -14,7 +14,7 @@ from flame_db.sources.coding import is_real_date
 from flame_db.sources.days import Calendar
 from flame_db.sources.outcomes import read_end, read_event
 from flame_db.sources.roles import Roles
-from flame_db.sources.values import DAY, Dating, Slot
+from flame_db.sources.values import DAY, Dating, Slot, with_values
 
 
 def with_time_followed(
@@ -79,10 +79,9 @@ def until_last_seen(engine: Engine, units: Table, end: Slot, event: Slot, index:
     One that had the event before its index date was never at risk, and has no follow-up.
     """
     start, seen_until = index.number(engine), last_seen.number(engine) if last_seen else end.sql
-    values = {column.name: column.name for column in engine.columns_of(units) if column.name != "unit"}
-    values[event.sql] = f"{event.sql} * CASE WHEN {seen_until} < {end.sql} THEN 0 ELSE 1 END"
+    values = {event.sql: f"{event.sql} * CASE WHEN {seen_until} < {end.sql} THEN 0 ELSE 1 END"}
     values[end.sql] = (
         f"CASE WHEN {end.sql} >= {start} OR ({end.sql} < {start} AND {event.sql} = 0) "
         f"THEN greatest(least({end.sql}, {seen_until}), {start}) END"
     )
-    return engine.replaced(units, engine.sql("sources/recoded", rows=units, values=values))
+    return engine.replaced(units, with_values(engine, units, values))

@@ -16,7 +16,7 @@ from flame_db.common.text import counted
 from flame_db.engines.base import Engine, Table
 from flame_db.sources.days import Calendar
 from flame_db.sources.roles import INDEX_DATE, Roles
-from flame_db.sources.values import NOT_ELIGIBLE, Dating, Slot
+from flame_db.sources.values import NOT_ELIGIBLE, Dating, Slot, with_values
 
 # That such a date is not yet known says that something happens later, which is often the outcome itself.
 _NAMES_THE_LATEST = re.compile(r"(?i)(^|[_ ])(last|latest|recent|updated|modified)([_ ]|$)|^last(?-i:[A-Z])")
@@ -60,8 +60,7 @@ def without_later_dates(
         rows, *(f"left_out IS NULL AND {is_treated} = {arm} AND {test}" for test in tests for arm in (0, 1))
     )
     sizes, *by_test = (ByArm(*counts[at : at + 2]) for at in range(0, len(counts), 2))
-    values = {column.name: column.name for column in engine.columns_of(rows) if column.name != "unit"}
-    absent, dropped = [], []
+    values, absent, dropped = {}, [], []
     for column in map(_DateColumn, dates, are_later, by_test[::2], by_test[1::2]):
         slot, known = column.slot, sum(column.known)
         if not any(column.later):
@@ -83,8 +82,8 @@ def without_later_dates(
     if absent:
         is_absent = f"{is_treated} = 0 AND ({' OR '.join(absent)})"
         values["left_out"] = f"coalesce(left_out, CASE WHEN {is_absent} THEN {engine.literal(NOT_ELIGIBLE)} END)"
-    if any(column != value for column, value in values.items()):
-        rows = engine.replaced(rows, engine.sql("sources/recoded", rows=rows, values=values))
+    if values:
+        rows = engine.replaced(rows, with_values(engine, rows, values))
     return rows, replace(roles, covariates=tuple(name for name in roles.covariates if name not in dropped))
 
 

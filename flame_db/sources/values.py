@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from flame_db.engines.base import Engine, Kind
+from flame_db.engines.base import Engine, Kind, Statement, Table
 from flame_db.options.measures import Window, parse_measure
 
 # In the seconds that dates are read as.
 DAY = 86_400
+# One more than the greatest of `Dialect.draw`.
+DRAWS = 2**52
 # How a time ends.
 CENSORED, EVENT, COMPETING = STATUSES = range(3)
 # Why a row has no index date to be matched on.
@@ -33,6 +35,10 @@ class Slot:
     @property
     def is_date(self) -> bool:
         return self.kind in ("date", "timestamp")
+
+    def is_comparable_with(self, other: Slot) -> bool:
+        """Both hold numbers, or dates, or text."""
+        return (self.is_date, self.kind == "text") == (other.is_date, other.kind == "text")
 
     def value(self, engine: Engine) -> str:
         """Text or a number, and NULL where missing. Dates and times are seconds since 1970."""
@@ -163,3 +169,9 @@ class Dating:
 def draw_of(engine: Engine, ids: Sequence[Slot], salt: object) -> str:
     """A random whole number below 2⁵² for each id, which every engine computes alike."""
     return engine.draw(" || ' ' || ".join([f"'{salt}'", *(slot.as_text(engine) for slot in ids)]))
+
+
+def with_values(engine: Engine, rows: Table, values: Mapping[str, str]) -> Statement:
+    """The rows, with SQL for a new value of some of their columns."""
+    unchanged = {column.name: column.name for column in engine.columns_of(rows)}
+    return engine.sql("sources/recoded", rows=rows, values=unchanged | dict(values))

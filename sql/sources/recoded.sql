@@ -1,3 +1,3 @@
--- The copy without its codes for missing, and with its values' labels.
-SELECT unit{% for column, value in values.items() %}, {{ value }} AS {{ column }}{% endfor +%}
+-- The same rows, with new values in some columns.
+SELECT {% for column, value in values.items() %}{{ ', ' if not loop.first }}{{ value }} AS {{ column }}{% endfor +%}
 FROM {{ rows }} AS source

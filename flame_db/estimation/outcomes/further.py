@@ -5,7 +5,7 @@ The outcomes share their scans: one finds who has each, one samples, one scores,
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Scratch
 from flame_db.estimation.effects import EffectsBy
 from flame_db.estimation.extremes import warn_of_extremes
-from flame_db.estimation.habits import fit_habit
+from flame_db.estimation.habits import HabitTerms, fit_habits
 from flame_db.estimation.measures import Measure, ModelledOutcome
 from flame_db.estimation.measuring import WEIGHTS, Cohort, measure
 from flame_db.estimation.outcomes.coverage import Coverage, coverage_of
@@ -100,15 +100,14 @@ def _measure_together(
     models = _models(cohort, usable, asked, notes) if usable else []
     progress("Estimating each outcome's effects")
     scored, modelled = _scored(cohort, scratch, usable, models, ratios)
-    modelled = {name: _with_habit(scored, outcome) for name, outcome in modelled.items()}
+    modelled |= _corrected_for_habits(scored, modelled.values())
 
     plain = [outcome.slot.name for outcome, of_outcome in usable.items() if of_outcome.scale != "time"]
     of_one = [Measure.of(modelled[name], cohort.estimands) for name in plain]
     of_two = [
         Measure(ratio.name, [modelled[part.slot.name] for part in ratio.parts], cohort.estimands) for ratio in ratios
     ]
-    if asked.is_modelled:
-        of_two = [with_equal_follow_up(cohort.engine, rate, cohort.windows, notes) for rate in of_two]
+    of_two = [with_equal_follow_up(cohort.engine, rate, cohort.windows, notes) for rate in of_two]
     for measures in filter(None, (of_one, of_two)):
         for by in (None, *asked.by):
             subgrouping = cohort.layout.field(by) if by else None
@@ -132,6 +131,8 @@ def _with_coverage(cohort: Cohort, asked: FurtherOutcomes) -> tuple[list[Outcome
             check_not_tiny(layout.follow_up.time.name, (0.0, layout.follow_up.horizon))
         outcomes = [replace(outcome, unit=unit) for outcome, unit in zip(outcomes, units, strict=True)]
         coverages = coverage_of(cohort.engine, cohort.units, [*outcomes, *having_both], cohort.estimands[0])
+    of_events = {*cohort.windows}
+    of_events |= {ratio.name for ratio in asked.ratios if all(part.slot.name in cohort.windows for part in ratio.parts)}
     found = {}
     for outcome, coverage in zip([*outcomes, *having_both], coverages, strict=True):
         name = outcome.slot.name
@@ -140,7 +141,7 @@ def _with_coverage(cohort: Cohort, asked: FurtherOutcomes) -> tuple[list[Outcome
             scale = "ratio"
         elif layout.follow_up and outcome == PSEUDO_VALUE:
             name, scale = layout.follow_up.time.name, "time"
-        is_cut_short = cohort.is_seen_in_part and (name in cohort.windows or scale == "ratio")
+        is_cut_short = cohort.is_seen_in_part and name in of_events
         effects: EffectsBy = {by: {} for by in asked.by}
         found[outcome.slot.name] = OutcomeEffects(
             name, scale, coverage, {None: {0: {}}, **effects}, None, is_cut_short, asked.is_modelled
@@ -240,21 +241,27 @@ def _scored(
     return replace(cohort, units=table, layout=layout), modelled
 
 
-def _with_habit(scored: Cohort, outcome: ModelledOutcome) -> ModelledOutcome:
-    """The first outcome has its correction already."""
-    engine, earlier = scored.engine, scored.earlier.get(outcome.name)
-    if outcome.habit or not (earlier and outcome.balancing):
-        return outcome
+def _corrected_for_habits(scored: Cohort, outcomes: Iterable[ModelledOutcome]) -> dict[str, ModelledOutcome]:
+    """Those that have an earlier window and a model. The first outcome has its correction already."""
+    engine, corrected = scored.engine, {}
+    outcomes = [each for each in outcomes if each.name in scored.earlier and each.balancing and not each.habit]
+
+    def terms_of(outcome: ModelledOutcome) -> HabitTerms:
+        weight = f"balanced_{scored.leading_estimand} * {outcome.attrition_weight or 1}"
+        return HabitTerms(
+            scored.earlier[outcome.name], weight, outcome.outcome, outcome.mu0, outcome.centre, outcome.unit
+        )
+
     units = Cells.of_units(engine, scored.layout, engine.sql("sources/everything", source=scored.units))
-    weight = f"balanced_{scored.leading_estimand} * {outcome.attrition_weight or 1}"
-    if not (habit := fit_habit(units, earlier, weight, outcome.outcome, outcome.mu0, outcome.centre, outcome.unit)):
-        return outcome
-    offset = habit.offset(engine, outcome.mu0)
-    return replace(
-        outcome,
-        mu0=f"{outcome.mu0} + {offset}",
-        mu1=f"{outcome.mu1} + {offset}",
-        balancing=habit.widened(outcome.balancing),
-        habit=habit,
-        habit_offset=offset,
-    )
+    for outcome, habit in zip(outcomes, fit_habits(units, list(map(terms_of, outcomes))), strict=True):
+        if habit and outcome.balancing:
+            offset = habit.offset(engine, outcome.mu0)
+            corrected[outcome.name] = replace(
+                outcome,
+                mu0=f"{outcome.mu0} + {offset}",
+                mu1=f"{outcome.mu1} + {offset}",
+                balancing=habit.widened(outcome.balancing),
+                habit=habit,
+                habit_offset=offset,
+            )
+    return corrected

@@ -7,8 +7,8 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Statement, Table, counts_where
-from flame_db.matching.draws import DRAWS
 from flame_db.methods.nearest.space import Axis, Space
+from flame_db.sources.values import DRAWS
 
 _RADIX = 8
 

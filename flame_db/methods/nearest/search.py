@@ -9,10 +9,10 @@ from typing import Any
 
 from flame_db.common.notes import progress
 from flame_db.engines.base import Engine, Statement, Table, counts_where
-from flame_db.matching.draws import DRAWS
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.space import FAR, Space
 from flame_db.methods.nearest.tiles import tiles_of
+from flame_db.sources.values import DRAWS
 
 # A round tries about this many candidates, or a few for each treated unit if that is more.
 LEAST_TRIES = 200_000

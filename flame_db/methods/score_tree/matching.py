@@ -18,12 +18,11 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import expit
 
-from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
+from flame_db.common.arrays import Batch, Floats, Ints, as_arrays, places_among
 from flame_db.common.notes import progress
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata
-from flame_db.matching.draws import DRAWS
 from flame_db.matching.matches import OFFSETS, Matches
 from flame_db.matching.streaming import in_draw_order
 from flame_db.methods.problem import Decision, Problem, one_round
@@ -34,6 +33,7 @@ from flame_db.methods.score_tree.rule import TreeRule
 from flame_db.methods.score_tree.scores import Scorer, fit_scores
 from flame_db.planner.rules import Split, leaves_of, regions
 from flame_db.scores.blocks import score_range_words
+from flame_db.sources.values import DRAWS
 
 FITTING_ROWS = 50_000
 _FITTING_CELLS = 20_000_000
@@ -230,10 +230,7 @@ def _clusters(problem: Problem[TreeOptions], units: _ScoredUnits) -> Ints:
         where=f"arm IS NOT NULL AND draw <= {units.draw[-1]}",
     )
     rows = as_arrays(problem.engine.arrow(query))
-    order = np.argsort(rows["unit"])
-    return np.unique(rows["fold"][order[np.searchsorted(rows["unit"], units.unit, sorter=order)]], return_inverse=True)[
-        1
-    ]
+    return np.unique(rows["fold"][places_among(rows["unit"], units.unit)], return_inverse=True)[1]
 
 
 def _ends(ends: Floats, *open_at: float) -> list[float | None]:

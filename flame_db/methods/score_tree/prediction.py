@@ -23,7 +23,7 @@ from flame_db.options.reading import SourceOptions
 from flame_db.planner.regressors import estimator_for
 from flame_db.planner.rules import as_case, leaves_of
 from flame_db.sources.copying import slots_of
-from flame_db.sources.roles import NUMERIC_KINDS, ColumnFinder
+from flame_db.sources.roles import ColumnFinder
 from flame_db.sources.values import Slot
 from flame_db.sources.workspace import Access, open_workspace
 
@@ -78,11 +78,6 @@ def predict(
         source.raise_doubts(column.name for column in columns)
         copied = source.copy(engine, columns, ())
         slots = list(slots_of(engine, copied, [slot.name for slot in fitted]).values())
-        for new, old in zip(slots, fitted, strict=True):
-            families = {new.kind, old.kind}
-            alike = len(families) == 1 or families <= {*NUMERIC_KINDS, "boolean"} or families == {"date", "timestamp"}
-            if not alike and engine.row(engine.sql("sources/count_levels", rows=copied, value=new.value(engine)))[0]:
-                raise InputError(f"{new.name!r} is {new.kind} in the new rows, but the run had {old.kind}. Convert it.")
         check_values(engine, copied, {slot.name: slot for slot in slots})
         query = engine.sql("methods/score_tree/new_points", rows=copied, values=expressions(engine, dimensions, slots))
         batches = (batch for batch in map(as_arrays, engine.batches(query)) if len(batch["unit"]))

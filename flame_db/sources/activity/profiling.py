@@ -19,10 +19,9 @@ from flame_db.sources.activity.drops import WEEK
 from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.profile import WEEKS_OF_A_BLOCK, Profile
 from flame_db.sources.activity.windows import DatedUnits, aggregate, placed_events
-from flame_db.sources.values import Slot, draw_of
+from flame_db.sources.values import DRAWS, Slot, draw_of
 
 _MOST_UNITS = ByArm(control=40_000, treated=20_000)
-_DRAWS = 2**52
 _MOST_COVARIATES = 20
 _MOST_BLOCKS = 5
 _MOST_WEEKS_AFTER = 26
@@ -73,9 +72,9 @@ def read_profile(
 
 def _sampled(engine: Engine, scratch: Scratch, dated: DatedUnits) -> DatedUnits:
     sizes = engine.count_where(dated.rows, *(f"{dated.where} AND {dated.is_treated} = {arm}" for arm in (0, 1)))
-    bounds = [_DRAWS * most // max(size, most) for size, most in zip(sizes, _MOST_UNITS, strict=True)]
+    bounds = [DRAWS * most // max(size, most) for size, most in zip(sizes, _MOST_UNITS, strict=True)]
     where = dated.where
-    if min(bounds) < _DRAWS:
+    if min(bounds) < DRAWS:
         draw = draw_of(engine, dated.ids, "profile")
         where += f" AND {draw} < CASE WHEN {dated.is_treated} = 1 THEN {bounds[1]} ELSE {bounds[0]} END"
     rows = scratch.materialise(engine.sql("sources/some_rows", rows=dated.rows, where=where))
