@@ -1,10 +1,13 @@
 """How much work a default run gives the database: its statements, its scans of the rows, and its copies of them."""
 
 import re
+from collections import Counter
 
+import numpy as np
 import pytest
 
-from benchmarks import warehouse_designs
+from benchmarks import warehouse_designs, withheld
+from benchmarks.natural import events
 from flame_db.engines.base import Engine
 from flame_db.engines.duckdb import DuckDBEngine
 from tests.warehouses import DuckDBWarehouse
@@ -53,3 +56,24 @@ def test_the_work_of_a_default_run(db, design, monkeypatch):
     scans = [statement for statement in sent if statement.step != "sources/first_of_each_arm"]
     assert 5 <= sum(reads(statement, scanned) for statement in scans) <= 8
     assert len(sent) <= 80
+
+
+def test_further_outcomes_share_their_statements(monkeypatch):
+    question = events.keen_members_enrol(np.random.default_rng(0), 3000)
+    sent, running = [], Engine._running
+
+    def listening(engine, statement):
+        sent.append(statement.step)
+        return running(engine, statement)
+
+    def steps_with(count):
+        sent.clear()
+        measures = {f"cost_{days}": f"sum(price)[0,{days}]" for days in range(50, 50 + count)}
+        result = withheld.match(question.source, **question.options | {"measures": measures, "outcome": "cost_50"})
+        assert len(result.summary()["habits"]) == count
+        return Counter(step for step in sent if step.startswith("estimation/") and "weights" not in step)
+
+    monkeypatch.setattr(Engine, "_running", listening)
+    few, many = steps_with(2), steps_with(6)
+    assert few["estimation/sums"] > 0
+    assert many - few == Counter()

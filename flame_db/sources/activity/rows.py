@@ -67,7 +67,7 @@ def read_rows(
         for name, slot in slots.items()
     }
     if any(column != value for column, value in values.items()):
-        rows = engine.sql("sources/activity/recoded", rows=rows, values=values)
+        rows = engine.sql("sources/recoded", rows=rows, values=values)
     time = slots[table.time.name]
     has_time = is_real_date(engine, time) if time.is_date else f"abs({time.number(engine)}) < {engine.literal(2.0**52)}"
     has_id = " AND ".join(f"{slots[name].value(engine)} IS NOT NULL" for name in keys)
