@@ -161,7 +161,7 @@ def idle_clusters(source: Input, roles: Roles) -> list[str]:
     idle = [column for column in source.columns if column.kind in CLUSTER_KINDS and column.name not in roles.columns]
     if source.is_billed_by_column:
         idle = [column for column in idle if names_a_cluster(column.name)]
-    idle.sort(key=lambda column: (not names_a_cluster(column.name), column.kind != "text"))
+    idle.sort(key=lambda column: (not names_a_cluster(column.name), CLUSTER_KINDS.index(column.kind)))
     return _readable(source, roles, [column.name for column in idle], _MOST_IDLE_CLUSTERS)
 
 

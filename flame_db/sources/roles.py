@@ -23,7 +23,8 @@ INDEX_DATE = "flame_index_date"
 NAMES_A_WAIT = re.compile(r"(?i)wait|delay|until|days?|weeks?|months?|time|start")
 NUMERIC_KINDS = ("integer", "decimal", "float")
 ORDERED_KINDS = (*NUMERIC_KINDS, "date", "timestamp")
-CLUSTER_KINDS = ("integer", "text", "date", "timestamp")
+# The likeliest first. Codes become floats in a frame that lacks some of them, and decimals in many warehouses.
+CLUSTER_KINDS = ("text", "integer", "date", "timestamp", "decimal", "float")
 _NAMES_A_KEY = re.compile(
     r"(?i:(^|[_ ])(p?id|key|uuid)$)|[a-z](Id|ID)$"
     r"|(?i:^(person|patient|subject|customer|user|member|employee|client|unit)[_ ]?(id|no|number)?$)"

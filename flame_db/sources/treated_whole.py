@@ -117,11 +117,13 @@ def _is_a_quantity(slot: Slot, roles: Roles) -> bool:
 
 
 def _not_ruled_out(engine: Engine, rows: Table, arm: str, roles: Roles, slots: Sequence[Slot]) -> list[Slot]:
-    """Values that are all different may be those of small clusters, but not if they are a quantity."""
+    """Values that are all different may be those of small clusters, but not if they are a quantity or fractions."""
     values = [slot.value(engine) for slot in slots]
     first = engine.arrow(engine.sql("sources/first_of_each_arm", rows=rows, arm=arm, values=values, most=_FIRST_ROWS))
     suspects = []
     for slot, column in zip(slots, first.columns[1:], strict=True):
+        if slot.kind in ("decimal", "float") and not pc.all(pc.equal(column, pc.floor(column))).as_py():
+            continue
         is_known = pc.is_valid(column)
         by_value = _ByValue.of(column.filter(is_known).to_numpy(), first["arm"].filter(is_known).to_numpy())
         if by_value.by_chance < _LEAST_EXPECTED:
@@ -137,7 +139,7 @@ def _value_and_arm(engine: Engine, rows: Table, arm: str, slot: Slot, keeps_orde
     """In a large table: for all the rows of some values, which shows small clusters, and for some of all the rows."""
     # A category that one arm spells in another case is a fault, and no cluster.
     label = f"lower(trim({slot.value(engine)}))" if slot.kind == "text" else slot.sql
-    hashed, is_judged = f"abs({engine.row_hash([label])} % {_HASHES})", f"{slot.sql} IS NOT NULL"
+    hashed, is_judged = f"abs({engine.row_hash([label])} % {_HASHES})", f"{slot.value(engine)} IS NOT NULL"
     if (one_in := math.ceil(rows.rows / _JUDGED_ROWS)) > 1:
         # An odd step does not fall in with arms that alternate.
         is_judged += f" AND ({hashed} % {one_in} = 0 OR unit % {one_in | 1} = 0)"

@@ -1,5 +1,7 @@
 """A column within whose values the treatment is constant becomes the cluster."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,15 @@ def test_it_gives_what_naming_it_would(db, draw, cluster):
         for notice in found.summary()["notices"]
     )
     assert answer(found) == answer(db.match(question.source, cluster=cluster, **question.options))
+
+
+@pytest.mark.parametrize("as_code", [float, Decimal])
+def test_a_code_may_have_any_type_of_number(db, as_code):
+    question = samples.whole_households(np.random.default_rng(0), 1500)
+    people = question.source.assign(home=question.source.home.map(as_code))
+    found = db.match(people, **question.options)
+    assert found.summary()["cluster"] == "home"
+    assert answer(found) == answer(db.match(people, cluster="home", **question.options))
 
 
 def test_the_users_own_wins():
