@@ -22,16 +22,15 @@ def with_time_followed(
 ) -> Table:
     """In place of the rows, with `time_followed` and `followed_to_event`."""
     start, end = dating.index.number(engine), read_end(slots[str(roles.outcome)], slots[str(roles.treated_from)]).slot
-    never, ends_of_sight = f"CAST(NULL AS {engine.double})", []
-    if dating.observed_until:
-        ends_of_sight.append(dating.observed_until.number(engine))
+    never = f"CAST(NULL AS {engine.double})"
+    seen_until = dating.observed_until.number(engine) if dating.observed_until else never
     if roles.has_date_of_event:
-        ends_of_sight.append(end_of_records(engine, rows, [end, slots[str(roles.treated_from)]], notes))
-        ended, event = end_and_event(engine, end, f"greatest({ends_of_sight[-1]}, {start})")
+        last_record = end_of_records(engine, rows, [end, slots[str(roles.treated_from)]], notes)
+        seen_until = f"least({seen_until}, {last_record})"
+        ended, event = end_and_event(engine, end, f"greatest({last_record}, {start})")
     else:
         status = read_event(engine, rows, slots[str(roles.event)], roles.event_value, Notes(quiet=True))
         ended, event = end.number(engine), status.number(engine)
-    seen_until = f"least({', '.join([never, *ends_of_sight])})"
     query = engine.sql(
         "sources/dates/followed",
         rows=rows,
