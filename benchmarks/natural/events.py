@@ -134,6 +134,18 @@ def date_of_the_last_visit(random: Generator, count: int = 10_000) -> Question:
     return _with_column(club.question(enrolled, truth, **COST), last_visit=dates(np.floor(last)))
 
 
+def date_of_leaving(random: Generator, count: int = 20_000) -> Question:
+    """Only those who have not left can enrol. The programme halves their rate of leaving from then on."""
+    club = Club.of(random, count)
+    would_leave = 300 + random.exponential(200, count)
+    enrolled = np.where(would_leave > club.offered, club.enrolling(random, club.pull_of_recent_visits), np.nan)
+    left = np.where(np.isnan(enrolled), would_leave, 2 * would_leave - enrolled)
+    is_seen, is_won = club.day < left[club.member], club.day >= would_leave[club.member]
+    truth = club.total(0, 59, club.price * (is_seen & is_won))[~np.isnan(enrolled)].mean()
+    question = club.keeping(is_seen).question(enrolled, truth, **COST)
+    return _with_column(question, left=dates(np.where(left < DAYS, np.ceil(left), np.nan)))
+
+
 def keen_members_enrol(random: Generator, count: int = 10_000) -> Question:
     club = Club.of(random, count)
     enrolled = club.enrolling(random, club.pull_of_the_habit)
@@ -193,6 +205,7 @@ QUESTIONS = [
     enrolled_at_the_desk_by_date,
     upgrade_after_enrolling,
     date_of_the_last_visit,
+    date_of_leaving,
     keen_members_enrol,
     keen_members_enrol_and_pay_more,
     seen_from_signing_up,
