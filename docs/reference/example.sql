@@ -29,6 +29,10 @@ SELECT "browser" FROM "tmp_input0" AS source LIMIT 0;
 -- Reads no row, but fails without the right to select these columns.
 SELECT "signup_month" FROM "tmp_input0" AS source LIMIT 0;
 
+-- sources/readable
+-- Reads no row, but fails without the right to select these columns.
+SELECT "true_effect" FROM "tmp_input0" AS source LIMIT 0;
+
 -- sources/snapshot
 CREATE TEMP TABLE "temp"."main"."tmp_1" AS
 SELECT row_number() OVER () AS unit, *
@@ -42,7 +46,8 @@ SELECT
     "customer" AS c4,
     "region" COLLATE "binary" AS c5,
     "browser" COLLATE "binary" AS c6,
-    "signup_month" AS c7
+    "signup_month" AS c7,
+    "true_effect" AS c8
 FROM "tmp_input0" AS source
 ) AS unnumbered;
 
@@ -65,14 +70,14 @@ SELECT treatment FROM counted WHERE treatment IS NOT NULL OR (is_of_an_id = 1 AN
 -- sources/first_of_each_arm
 -- Some columns of the first few rows of each arm, in whatever order the engine keeps them.
 SELECT * FROM (
-    SELECT 0 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4
+    SELECT 0 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4, NULLIF(CAST(c8 AS DOUBLE), CAST('nan' AS DOUBLE)) AS value5
     FROM "temp"."main"."tmp_1" AS source
     WHERE CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END = 0
     LIMIT 1000
 ) AS first_rows
 UNION ALL
 SELECT * FROM (
-    SELECT 1 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4
+    SELECT 1 AS arm, CAST(c2 AS TEXT) AS value0, c3 AS value1, CAST(c5 AS TEXT) AS value2, CAST(c6 AS TEXT) AS value3, c7 AS value4, NULLIF(CAST(c8 AS DOUBLE), CAST('nan' AS DOUBLE)) AS value5
     FROM "temp"."main"."tmp_1" AS source
     WHERE CASE CAST(c0 AS INTEGER) WHEN 1 THEN 1 WHEN 0 THEN 0 END = 1
     LIMIT 1000
