@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from benchmarks import withheld
 from benchmarks.natural import events, panels, samples
 from benchmarks.natural.question import Answer, Question
 from benchmarks.reporting import in_parallel, print_table, run_parts
@@ -60,11 +60,11 @@ def report_coverage(arguments: argparse.Namespace) -> None:
     print_table("Natural questions", header, _coverage_rows(arguments))
 
 
-def _without_and_with_correction(design: dict[str, Any], seed: int) -> tuple[Answer, Answer]:
+def _habit_errors(design: dict[str, Any], seed: int) -> tuple[float, float, float]:
+    """Without the correction and with it, and the standard error."""
     question = events.habits(np.random.default_rng(seed), HABIT_MEMBERS, **design)
-    measures = question.options["measures"] | {"earlier": "sum(price)[-180,-91]"}
-    matched_on = question.options | {"measures": measures, "exclude": ["cost_181_to_270d_before"]}
-    return replace(question, options=matched_on).answer(), question.answer()
+    att = withheld.match(question.source, threads=1, **question.options).summary()["effects"]["att"]
+    return att["estimate"] - (att["habit_correction"] or 0.0), att["estimate"], att["std_error"]
 
 
 def _habit_rows(arguments: argparse.Namespace) -> Iterator[list[object]]:
@@ -72,12 +72,11 @@ def _habit_rows(arguments: argparse.Namespace) -> Iterator[list[object]]:
         if arguments.designs and name not in arguments.designs:
             continue
         jobs = [(design, seed) for seed in range(arguments.runs or HABIT_RUNS)]
-        both = zip(*in_parallel(_without_and_with_correction, jobs), strict=True)
-        yield [name, *(f"{figure(answers):.2f}" for answers in both for figure in (_mean_error, _mean_std_error))]
+        yield [name, *(f"{mean:.2f}" for mean in np.mean(in_parallel(_habit_errors, jobs), axis=0))]
 
 
 def report_habits(arguments: argparse.Namespace) -> None:
-    header = ["enrolling follows", "error, matched on 180 days", "std. error", "error, by default", "std. error"]
+    header = ["enrolling follows", "error without the correction", "error", "std. error"]
     print_table(f"Habits, with {HABIT_MEMBERS:,} members and no effect", header, _habit_rows(arguments))
 
 

@@ -2,8 +2,8 @@
 
     attrition weight = 1 ÷ the chance of having the outcome, given the arm and the covariates
 
-That is valid if the outcome is missing at random given those. It then serves as a sampling weight, or multiplies the
-user's. The limits are our own heuristics.
+That is valid if the outcome is missing at random given those. Once `calibration.py` has fitted it to the whole table,
+it serves as a sampling weight, or multiplies the user's. The limits are our own heuristics.
 """
 
 from __future__ import annotations
@@ -13,14 +13,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Bools
 from flame_db.common.notes import Notes, progress
-from flame_db.engines.base import DerivedTable, Engine
+from flame_db.engines.base import DerivedTable, Engine, Scratch, Table
+from flame_db.estimation.calibration import Attrition, calibrated_weights
+from flame_db.matching.cells import Cells
 from flame_db.matching.encode import encode
 from flame_db.matching.layout import Layout
 from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
 from flame_db.record.matching import ATTRITION_WEIGHT
-from flame_db.scores.sampling import MOST_STOOD_FOR, Response, response_of
+from flame_db.scores.sampling import MOST_STOOD_FOR, Response, outcome_means, response_of
+from flame_db.scores.terms import Coefficients
 from flame_db.scores.variables import ARM, values_of, variables_of
 from flame_db.scores.writer import ScoreWriter
 from flame_db.sources.copying import SourceCopy
@@ -52,25 +56,24 @@ def with_attrition_weights(
     with engine.scratch() as scratch:
         units = scratch.add(encode(engine, everyone, layout, seed)[0])
         sizes = everyone.source.arm_sizes
-        has_outcome_sql = f"CASE WHEN {source.arm} IS NULL THEN 0 ELSE 1 END AS has_outcome"
-        (arms,) = read_strata(
-            engine, units, layout, [Stratum("TRUE", sizes, fitting_rows(layout, sizes))], [has_outcome_sql]
-        )
+        # In risk sets, an outcome is not yet measured.
+        value = study.outcome.number(engine) if study.outcome else engine.literal(0.0)
+        seen = f"CASE WHEN {source.arm} IS NOT NULL THEN {value} END"
+        strata = [Stratum("TRUE", sizes, fitting_rows(layout, sizes))]
+        (arms,) = read_strata(engine, units, layout, strata, [f"{seen} AS seen"])
         sample = Sample.joined([sample_from(arm, layout) for arm in arms])
-        arm, has_outcome = (np.concatenate([each[name] for each in arms]) == 1 for name in ("arm", "has_outcome"))
-        variables = variables_of(engine, layout, sample)
-        response = response_of(variables, values_of(variables, sample) | {ARM: arm.astype(float)}, has_outcome)
+        arm, outcome = (np.concatenate([each[name] for each in arms]).astype(float) for name in ("arm", "seen"))
+        variables, is_treated, has_outcome = variables_of(engine, layout, sample), arm == 1, ~np.isnan(outcome)
+        values = values_of(variables, sample) | {ARM: arm}
+        response = response_of(variables, values, has_outcome)
         if not (copied.dating and copied.dating.observed):
-            _check_gap(name, response, arm, has_outcome, notes)
+            _check_gap(name, response, is_treated, has_outcome, notes)
         if not response.follows_covariates:
             return study
-        _tell(name, response, arm, may_weigh, notes)
+        _tell(name, response, is_treated, may_weigh, notes)
         if not may_weigh:
             return study
-        writer = ScoreWriter(engine, scratch, layout.has_excluded)
-        weight = f"{layout.weight_sql(engine)} * {response.weight_sql(writer)}"
-        columns = ["unit", *(slot.sql for slot in layout.slots)]
-        table = engine.materialise(writer.statement(units, columns, {_WEIGHT.sql: weight}))
+        table = _weighted(engine, scratch, units, layout, seen, response, outcome_means(variables, values, outcome))
     engine.drop(source.table)
     return replace(
         study,
@@ -78,6 +81,26 @@ def with_attrition_weights(
         source=replace(source, table=table, weight_unit=1.0),
         slots={**study.slots, _WEIGHT.name: _WEIGHT},
     )
+
+
+def _weighted(
+    engine: Engine,
+    scratch: Scratch,
+    units: Table,
+    layout: Layout,
+    outcome: str,
+    response: Response,
+    means: ByArm[Coefficients],
+) -> Table:
+    """The source's rows with their weights."""
+    writer, columns = ScoreWriter(engine, scratch, layout.has_excluded), ["unit", *(slot.sql for slot in layout.slots)]
+    untreated, treated = map(writer.sum, means)
+    scores = {"untreated": untreated, "lift": f"{treated} - {untreated}", "stands_for": response.weight_sql(writer)}
+    scored = scratch.materialise(writer.statement(units, [*columns, "arm"], scores))
+    taking_part = Cells.of_units(engine, layout, engine.sql("sources/some_rows", rows=scored, where="arm IS NOT NULL"))
+    (weight,) = calibrated_weights(taking_part, [Attrition(outcome, "untreated", "lift", "stands_for")])
+    values = {column: column for column in columns} | {_WEIGHT.sql: f"{layout.weight_sql(engine)} * {weight}"}
+    return engine.materialise(engine.sql("sources/recoded", rows=scored, values=values))
 
 
 def _whether_or_not_seen(engine: Engine, copied: SourceCopy) -> Study:

@@ -1,4 +1,4 @@
-"""Models beside the main two: the usual sampling weight, the chance of having an outcome, and a rate.
+"""Models beside the main two: the usual sampling weight, the chance of having an outcome, its mean, and a rate.
 
 Each is an additive regression on the covariates, fitted in each arm by itself. Its penalties are tuned, so a covariate
 that has no bearing is all but left out.
@@ -15,9 +15,9 @@ import numpy as np
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Bools, Floats
 from flame_db.scores.design import Design
-from flame_db.scores.fitting import FIRST_PENALTY, LEAST_PENALTY, Fit, Link, exponential_up_to, logistic
+from flame_db.scores.fitting import FIRST_PENALTY, LEAST_PENALTY, Fit, Link, exponential_up_to, identity, logistic
 from flame_db.scores.main_terms import main_terms
-from flame_db.scores.terms import CONSTANT, Coefficients
+from flame_db.scores.terms import CONSTANT, Coefficients, Spline, Term
 from flame_db.scores.thresholds import Scanner
 from flame_db.scores.variables import ARM, Values, Variable
 from flame_db.scores.writer import ScoreWriter
@@ -28,6 +28,8 @@ MOST_STOOD_FOR = 20.0
 # In log likelihood: what the covariates must gain over a constant in all, and for each term, to be more than chance.
 _CLEAR_GAIN = 4.0
 _GAIN_BY_CHANCE = 0.5
+# A χ², which chance seldom gives at the best of a thousand thresholds.
+_CLEAR_JUMP = 20.0
 # In log odds. Postgres refuses an exponential that underflows.
 _CERTAIN = 30.0
 # Of the events that one unit is expected to have.
@@ -82,7 +84,7 @@ def usual_weight(variables: Sequence[Variable], values: Values, weight: Floats) 
 
 
 def response_of(variables: Sequence[Variable], values: Values, has_outcome: Bools) -> Response:
-    design, gain = _additive_design(variables, values), 0.0
+    design, gain = _with_jumps(_additive_design(variables, values), has_outcome), 0.0
     log_odds, sampled, most_against = [], [], []
     for arm in (0, 1):
         rows = values[ARM] == arm
@@ -108,6 +110,16 @@ def response_of(variables: Sequence[Variable], values: Values, has_outcome: Bool
     )
 
 
+def outcome_means(variables: Sequence[Variable], values: Values, outcome: Floats) -> ByArm[Coefficients]:
+    """In standard deviations from its mean. The outcome is NaN where a row lacks it."""
+    design, has_outcome = _additive_design(variables, values), ~np.isnan(outcome)
+    known = outcome[has_outcome] / (np.abs(outcome[has_outcome]).max() or 1.0)
+    standardised = np.zeros(len(outcome))
+    standardised[has_outcome] = (known - known.mean()) / (known.std() or 1.0)
+    fits = (_fitted(design, identity, standardised, has_outcome & (values[ARM] == arm)) for arm in (0, 1))
+    return ByArm(*(design.split(fit.coefficients) for fit in fits))
+
+
 def log_rates(
     variables: Sequence[Variable], values: Values, has_event: Bools, exposure: Floats, weight: Floats
 ) -> tuple[ByArm[Coefficients], Floats]:
@@ -123,6 +135,18 @@ def log_rates(
 
 def _additive_design(variables: Sequence[Variable], values: Values) -> Design:
     return Design([CONSTANT, *main_terms(variables, values, Scanner(values), None)], values)
+
+
+def _with_jumps(design: Design, happened: Bools) -> Design:
+    """A spline smooths over a rule, such as an age below which few are followed, so each may gain a step."""
+    if happened.all() or not happened.any():
+        return design
+    chance = _fitted(design, logistic, happened.astype(float), np.ones(len(happened))).mean
+    scanner, residual = Scanner(design.values), happened - chance
+    splines = [factor for term in design.columns for factor in term.factors if isinstance(factor, Spline)]
+    jumps = (scanner.jump(spline, residual, chance * (1 - chance)) for spline in splines)
+    steps = [Term((step,)) for score, step in jumps if step and score > _CLEAR_JUMP]
+    return Design([*design.columns, *steps], design.values) if steps else design
 
 
 def _fitted(design: Design, link: Link, y: Floats, weight: Floats | Bools, offset: Floats | float = 0.0) -> Fit:

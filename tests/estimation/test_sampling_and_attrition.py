@@ -1,11 +1,13 @@
 """Sampling weights that follow the outcome, outcomes that are missing by the covariates, and unequal follow-up."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 import flame_db
 from benchmarks.natural import samples
-from tests.helpers import withheld
+from tests.helpers import EVERY_CHECK, withheld
 
 
 def is_near(effect, truth):
@@ -53,6 +55,28 @@ def test_a_unit_with_the_outcome_stands_for_its_like_without(db):
     later = cohort.estimate(db.load(people), outcome="y").summary()["effects"]["att"]
     assert later["estimate"] == pytest.approx(att["estimate"], abs=att["std_error"] / 2)
     assert is_near(later, question.truth)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_weights_that_a_sample_gave_are_fitted_to_the_whole_table(db, monkeypatch, is_first):
+    """With no noise, only the weights' own error is left."""
+    monkeypatch.setattr("flame_db.matching.sample.FITTING_ROWS", (1000, 1000))
+    random, count = np.random.default_rng(2), 30_000
+    x = random.normal(size=count)
+    t = (random.random(count) < expit(x / 2)) * 1
+    y = np.where(random.random(count) < expit(1 - x), x + t * (2 + 3 * x), np.nan)
+    people = pd.DataFrame({"id": np.arange(count), "t": t, "x": x, "y": y, "z": x + random.normal(size=count)})
+    roles = {"outcome": "y"} if is_first else {"outcome": "z", "outcomes": "y"}
+    summary = db.match(people, id="id", covariates="x", accept=EVERY_CHECK, **roles).summary()
+    effects = summary["effects"] if is_first else summary["outcomes"]["y"]
+    assert effects["att"]["estimate"] == pytest.approx(2 + 3 * x[t == 1].mean(), abs=0.015)
+
+
+def test_the_weights_follow_a_rule_about_who_answers():
+    question = samples.the_young_do_not_answer(np.random.default_rng(0), 40_000)
+    units = flame_db.match(question.source, **question.options).units()
+    just_below, just_above = (units.flame_attrition_weight[units.age.between(age, age + 1)] for age in (38.8, 40.2))
+    assert (just_below.mean(), just_above.mean()) == pytest.approx((1 / 0.4, 1 / 0.9), rel=0.1)
 
 
 def test_outcomes_that_are_missing_by_chance_get_no_weights():

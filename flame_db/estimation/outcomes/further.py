@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from flame_db.common.notes import Notes, progress
 from flame_db.engines.base import Scratch
+from flame_db.estimation.calibration import Attrition, calibrated_weights
 from flame_db.estimation.effects import EffectsBy
 from flame_db.estimation.extremes import warn_of_extremes
 from flame_db.estimation.habits import HabitTerms, fit_habits
@@ -100,6 +101,7 @@ def _measure_together(
     models = _models(cohort, usable, asked, notes) if usable else []
     progress("Estimating each outcome's effects")
     scored, modelled = _scored(cohort, scratch, usable, models, ratios)
+    modelled |= _calibrated(scored, modelled.values())
     modelled |= _corrected_for_habits(scored, modelled.values())
 
     plain = [outcome.slot.name for outcome, of_outcome in usable.items() if of_outcome.scale != "time"]
@@ -239,6 +241,18 @@ def _scored(
     for_habits += ["habit"] if cohort.layout.outcome and cohort.storage.habit else []
     table = scratch.materialise(writer.statement(rows, [*cohort.carried, *WEIGHTS, *for_habits], scores))
     return replace(cohort, units=table, layout=layout), modelled
+
+
+def _calibrated(scored: Cohort, outcomes: Iterable[ModelledOutcome]) -> dict[str, ModelledOutcome]:
+    """Those that some units lack."""
+    engine, lacking = scored.engine, [outcome for outcome in outcomes if outcome.attrition_weight]
+    terms = [
+        Attrition(each.outcome, each.mu0, f"({each.mu1} - ({each.mu0}))", each.attrition_weight or "1")
+        for each in lacking
+    ]
+    matched = engine.sql("sources/some_rows", rows=scored.units, where="status = 'matched'")
+    weights = calibrated_weights(Cells.of_units(engine, scored.layout, matched), terms)
+    return {each.name: replace(each, attrition_weight=weight) for each, weight in zip(lacking, weights, strict=True)}
 
 
 def _corrected_for_habits(scored: Cohort, outcomes: Iterable[ModelledOutcome]) -> dict[str, ModelledOutcome]:
