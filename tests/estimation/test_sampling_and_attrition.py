@@ -57,8 +57,7 @@ def test_a_unit_with_the_outcome_stands_for_its_like_without(db):
     assert is_near(later, question.truth)
 
 
-@pytest.mark.parametrize("is_first", [True, False])
-def test_weights_that_a_sample_gave_are_fitted_to_the_whole_table(db, monkeypatch, is_first):
+def test_weights_that_a_sample_gave_are_fitted_to_the_whole_table(db, monkeypatch):
     """With no noise, only the weights' own error is left."""
     monkeypatch.setattr("flame_db.matching.sample.FITTING_ROWS", (1000, 1000))
     random, count = np.random.default_rng(2), 30_000
@@ -66,10 +65,11 @@ def test_weights_that_a_sample_gave_are_fitted_to_the_whole_table(db, monkeypatc
     t = (random.random(count) < expit(x / 2)) * 1
     y = np.where(random.random(count) < expit(1 - x), x + t * (2 + 3 * x), np.nan)
     people = pd.DataFrame({"id": np.arange(count), "t": t, "x": x, "y": y, "z": x + random.normal(size=count)})
-    roles = {"outcome": "y"} if is_first else {"outcome": "z", "outcomes": "y"}
-    summary = db.match(people, id="id", covariates="x", accept=EVERY_CHECK, **roles).summary()
-    effects = summary["effects"] if is_first else summary["outcomes"]["y"]
-    assert effects["att"]["estimate"] == pytest.approx(2 + 3 * x[t == 1].mean(), abs=0.015)
+    table, options = db.load(people), {"id": "id", "covariates": "x", "accept": EVERY_CHECK}
+    seen = db.match(table, **options).units().query("t == 1").dropna(subset="y")
+    assert np.average(seen.x, weights=seen.flame_attrition_weight) == pytest.approx(x[t == 1].mean(), abs=0.002)
+    further = db.match(table, name="further", outcome="z", outcomes="y", **options).summary()["outcomes"]["y"]
+    assert further["att"]["estimate"] == pytest.approx(2 + 3 * x[t == 1].mean(), abs=0.015)
 
 
 def test_the_weights_follow_a_rule_about_who_answers():
