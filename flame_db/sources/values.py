@@ -8,6 +8,7 @@ from typing import Any
 
 from flame_db.engines.base import Engine, Kind, Statement, Table
 from flame_db.options.measures import Window, parse_measure
+from flame_db.sources.roles import NUMERIC_KINDS
 
 # In the seconds that dates are read as.
 DAY = 86_400
@@ -38,7 +39,8 @@ class Slot:
 
     def is_comparable_with(self, other: Slot) -> bool:
         """Both hold numbers, or dates, or text."""
-        return (self.is_date, self.kind == "text") == (other.is_date, other.kind == "text")
+        kinds = {self.kind, other.kind}
+        return len(kinds) == 1 or kinds <= {*NUMERIC_KINDS, "boolean"} or kinds == {"date", "timestamp"}
 
     def value(self, engine: Engine) -> str:
         """Text or a number, and NULL where missing. Dates and times are seconds since 1970."""

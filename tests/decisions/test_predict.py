@@ -100,3 +100,11 @@ def test_a_cohort_with_no_outcome_says_that_it_needs_one():
     for decide in (lambda: cohort.predict(NEW), cohort.uplift, cohort.segments, cohort.sensitivity):
         with pytest.raises(flame_db.InputError, match="--outcome"):
             decide()
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "score-tree"}])
+def test_a_column_of_another_type_than_the_runs_is_refused(method):
+    result = flame_db.match(customers(1, 2000), **ROLES, **method)
+    for value in ("much", [1.0], b"1"):
+        with pytest.raises(flame_db.InputError, match=r"'past' is \w+ in the new rows, but the run had"):
+            result.predict(NEW.assign(past=[value] * len(NEW)))
