@@ -12,24 +12,24 @@ see only a part of a shape that is spread over many columns, so what they find i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats, Ints
-from flame_db.scores.derived import Day
+from flame_db.scores.derived import Day, Departure
 from flame_db.scores.fitting import NEARLY_EXACT, NO_NOISE
 from flame_db.scores.outcome_fit import OutcomeFit
 from flame_db.scores.screening import MOST_PLACES
 from flame_db.scores.search import knot_mass
 from flame_db.scores.selection import Selection
-from flame_db.scores.terms import Spline, Term
+from flame_db.scores.terms import Spline, Term, predict
 from flame_db.scores.variables import LINEAR_PREDICTOR, Variable, codes_of
 from flame_db.sources.values import DAY
 
@@ -46,6 +46,8 @@ _ROWS_PER_CELL = 12
 # Twice the knots leave a third as much error as they remove from a smooth shape, and as much as that at a jump.
 _LEFT_BY_THE_GRIDS = 0.5
 _MOST_CROSSED = 4
+# Each resample is already a sum over many levels.
+_RESAMPLES = 4
 _NEIGHBOURS = 8
 # In fewer dimensions, the grids have already been checked.
 _FEWEST_DIMENSIONS = 3
@@ -91,10 +93,11 @@ class BiasChecks:
             self._within_pairs_of_levels,
             self._within_days,
         )
-        unresolved, faint = reduce(_greater, (check() for check in checks)), self._in_faint_products()
-        att, atc = ((unresolved.biases + faint.biases) * self.fit.scale).tolist()
+        unresolved = reduce(_greater, (check() for check in checks))
+        findings = [unresolved, self._in_faint_products(), *self._in_the_references()]
+        att, atc = (np.sum([finding.biases for finding in findings], axis=0) * self.fit.scale).tolist()
         ate = (matched.treated * att + matched.control * atc) / (sum(matched) or 1)
-        involved = _greater(unresolved, faint).variables
+        involved = reduce(_greater, findings).variables
         covariates = dict.fromkeys(name for variable in involved for name in sorted(variable.covariates))
         return LikelyBias({"att": att, "atc": atc, "ate": ate}, list(covariates))
 
@@ -133,6 +136,36 @@ class BiasChecks:
             rows, explained = search.screen.explain(weights)
             found[arm] = _whole_of(explained * residual[rows], factor) * len(residual) / len(rows)
         return _Finding(found, covariates)
+
+    def _in_the_references(self) -> Iterator[_Finding]:
+        """A level's usual value is an estimate, so some rows fall on the wrong side of a threshold in both models.
+
+        The models with resampled references stand for the truth. The levels' own effects absorb any common shift.
+        """
+        regressions, random = self.fit.regressions, np.random.default_rng(0)
+        design, values, log_odds = regressions.design, regressions.values, regressions.treatment.eta
+        for variable in regressions.derived:
+            if not isinstance(departure := variable.derivation, Departure):
+                continue
+            terms = [
+                term
+                for term in design.columns
+                if term.variables & {variable, LINEAR_PREDICTOR} and not term.treated_only
+            ]
+            of_outcome, of_treatment = (
+                {term: fit.coefficients[design.columns[term]] for term in terms}
+                for fit in (regressions.outcome, regressions.treatment)
+            )
+            level, found = codes_of(departure.category, values), np.zeros(2)
+            for _ in range(_RESAMPLES):
+                moved = values | {variable: departure.resampled(values, random).compute(values)}
+                moved[LINEAR_PREDICTOR] = predict(regressions.linear_predictor, moved)
+                missed, swayed = (
+                    _within_levels(predict(model, moved) - predict(model, values), level)
+                    for model in (of_outcome, of_treatment)
+                )
+                found += _doubly_missed(missed[self.two_sided], log_odds[self.two_sided], swayed[self.two_sided])
+            yield _Finding(found / _RESAMPLES, [variable])
 
     def _within_the_grids(self) -> _Finding:
         """A product's grid can be too coarse. In much finer cells, each row's weight meets the others' residuals."""
@@ -247,6 +280,20 @@ def _greater(first: _Finding, second: _Finding) -> _Finding:
     """For each estimand the greater bias, with the variables of the greatest of all."""
     biases = np.where(np.abs(second.biases) > np.abs(first.biases), second.biases, first.biases)
     return _Finding(biases, max(first, second, key=lambda finding: np.abs(finding.biases).max()).variables)
+
+
+def _within_levels(amounts: Floats, level: Ints) -> Floats:
+    return np.asarray(amounts - np.bincount(level, amounts)[level] / np.bincount(level)[level])
+
+
+def _doubly_missed(missed: Floats, log_odds: Floats, swayed: Floats) -> Floats:
+    """The ATT's and the ATC's bias where the true outcome is `missed` above the model's, and the log odds `swayed`."""
+    if not len(missed):
+        return np.zeros(2)
+    log_odds = log_odds.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+    chance = expit(log_odds)
+    shared = (expit(log_odds + swayed) - chance) * missed
+    return np.array([np.sum(shared / (1 - chance)) / chance.sum(), np.sum(shared / chance) / np.sum(1 - chance)])
 
 
 def _whole_of(parts: Floats, factor: float) -> float:

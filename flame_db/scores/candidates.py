@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations, product
+from typing import get_args
 
 import numpy as np
 from scipy import sparse
 
-from flame_db.common.arrays import NEAR_ZERO, Floats, Ints
+from flame_db.common.arrays import NEAR_ZERO, Floats
 from flame_db.scores.derived import (
     CALENDAR_LABELS,
     AmountRatio,
@@ -23,7 +24,9 @@ from flame_db.scores.derived import (
     Day,
     Departure,
     Equality,
+    Reference,
     Sign,
+    references_of,
 )
 from flame_db.scores.screening import MOST_PLACES
 from flame_db.scores.variables import Derivation, Values, Variable, codes_of
@@ -258,19 +261,8 @@ def _departures(number: Variable, category: Variable, values: Values) -> Iterato
     """A list price is a level's highest value, and a base rate its lowest."""
     is_known = ~np.isnan(values[number])
     column, codes = values[number][is_known], codes_of(category, values)[is_known]
-    ascending, counts = column[np.lexsort((column, codes))], np.bincount(codes, minlength=category.levels)
-    starts = np.cumsum(counts) - counts
-
-    def ranked(ranks: Ints) -> Floats:
-        return np.where(counts > 0, ascending.take(starts + ranks, mode="clip"), np.nan)
-
-    references = {
-        "mean": np.bincount(codes, column, category.levels) / np.where(counts > 0, counts, np.nan),
-        "median": ranked(counts // 2),
-        "highest": ranked(counts - 1),
-        "lowest": ranked(0 * counts),
-    }
-    for name, of_levels in references.items():
-        yield Departure(number, category, name, of_levels, False, _grain(column - of_levels[codes]))
+    for reference in get_args(Reference):
+        of_levels = references_of(reference, column, codes, category.levels)
+        yield Departure(number, category, reference, of_levels, False, _grain(column - of_levels[codes]))
         if column.min() >= 0 and np.nanmin(of_levels) > 0 and not number.is_date:
-            yield Departure(number, category, name, of_levels, True, _grain(column / of_levels[codes]))
+            yield Departure(number, category, reference, of_levels, True, _grain(column / of_levels[codes]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ CALENDAR_LABELS: dict[CalendarPart, tuple[str, ...]] = {
     "day of the month": tuple(map(str, range(1, 32))),
     "month": tuple(map(str, range(1, 13))),
 }
+Reference = Literal["mean", "median", "highest", "lowest"]
 Sign = Literal["−", "+", "×"]
 _OPERATIONS: dict[Sign, np.ufunc] = {"−": np.subtract, "+": np.add, "×": np.multiply}
 _SIGNS_IN_SQL = {"−": "-", "+": "+", "×": "*"}
@@ -208,14 +209,26 @@ class Equality(Derivation):
         return f"CASE WHEN {self.first.sql} = {second} THEN 1 ELSE 0 END"
 
 
+def references_of(reference: Reference, numbers: Floats, codes: Ints, levels: int) -> Floats:
+    """Each level's usual value, or NaN where it has none."""
+    is_known = ~np.isnan(numbers)
+    numbers, codes = numbers[is_known], codes[is_known]
+    counts = np.bincount(codes, minlength=levels)
+    if reference == "mean" or not len(numbers):
+        return np.asarray(np.bincount(codes, numbers, levels) / np.where(counts > 0, counts, np.nan))
+    ascending, starts = numbers[np.lexsort((numbers, codes))], np.cumsum(counts) - counts
+    ranks = {"median": counts // 2, "highest": counts - 1, "lowest": 0}[reference]
+    return np.where(counts > 0, ascending.take(starts + ranks, mode="clip"), np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class Departure(Derivation):
     """A number against what is usual for its category. It is missing in a level that the sample lacks."""
 
     number: Variable
     category: Variable
-    # Which of each level's values it is held against, such as "highest"; and that value, or NaN, for each level.
-    reference: str
+    # Which of each level's values it is held against; and that value, or NaN, for each level.
+    reference: Reference
     references: Floats
     is_ratio: bool
     grain: float
@@ -231,6 +244,13 @@ class Departure(Derivation):
     def compute(self, values: Values) -> Floats:
         number, reference = values[self.number], self.references[codes_of(self.category, values)]
         return _rounded(number / reference if self.is_ratio else number - reference, self.grain)
+
+    def resampled(self, values: Values, random: np.random.Generator) -> Departure:
+        """With the references that another sample might have given, by the bootstrap."""
+        rows = random.integers(len(values[self.number]), size=len(values[self.number]))
+        numbers, codes = values[self.number][rows], codes_of(self.category, values)[rows]
+        drawn = references_of(self.reference, numbers, codes, self.category.levels)
+        return replace(self, references=np.where(np.isnan(drawn), self.references, drawn))
 
     def sql(self, engine: Engine, look_up: LookUp) -> str:
         listed = look_up(np.nan_to_num(self.references, nan=_UNKNOWN), self.category.sql)
