@@ -142,7 +142,7 @@ class _Search:
             return None
         bins = [covariate.bins[rows] for covariate in self.covariates]
 
-        def best_of(*places: int) -> _Trial:
+        def best_of(*places: int, leader: _Trial | None = None) -> _Trial:
             cell, sizes = arm, [self.covariates[at].meets.shape[1] for at in places]
             for at, size in zip(places, sizes, strict=True):
                 cell = cell * size + bins[at]
@@ -154,7 +154,10 @@ class _Search:
             tries = math.comb(len(bins), len(places)) * math.prod(sums.shape[2:]) / 2
             by_chance = -float(ndtri(_CHANCE_OF_A_SPLIT / 2 / max(tries, 1)))
             digits = reduce(np.add.outer, (self._digits[at] for at in places)).ravel()
-            discount = by_chance + _PRICE_OF_A_DIGIT * digits
+            # A pair that narrows the best single split competes with it as an equal. Otherwise chance would decide
+            # which of the two conditions came first, and one rule would be told as three segments.
+            chance_in_ranking = leader.by_chance if leader and leader.covariates[0] in places else by_chance
+            discount = chance_in_ranking + _PRICE_OF_A_DIGIT * digits
             explained, clearness = _judged(sums.reshape(len(amounts), 2, -1), whole, least, discount)
             best = int(explained.argmax())
             premium = _PAIR_PREMIUM ** (len(places) - 1)
@@ -163,7 +166,7 @@ class _Search:
 
         singles = sorted(map(best_of, range(len(bins))), key=lambda tried: -tried.explained)
         leading = sorted(tried.covariates[0] for tried in singles[:_COVARIATES_IN_PAIRS])
-        every = [*singles, *(best_of(*pair) for pair in combinations(leading, 2) if with_pairs)]
+        every = [*singles, *(best_of(*pair, leader=singles[0]) for pair in combinations(leading, 2) if with_pairs)]
         for best in sorted((tried for tried in every if tried.explained > 0), key=lambda tried: -tried.explained):
             parts = [(self.covariates[at], index) for at, index in zip(best.covariates, best.conditions, strict=True)]
             meeting = [covariate.rows_meeting(index) for covariate, index in parts]
