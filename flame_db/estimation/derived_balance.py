@@ -32,9 +32,10 @@ def derived_balance(
         for at, ((variable, effect), name) in enumerate(zip(derived, _names(derived, layout), strict=True)):
             assert variable.derivation
             labels, value = variable.derivation.labels, writer.value(variable)
-            fields.append(_as_covariate(name, labels, at))
-            # Each has a word of the key to itself.
-            values[f"k{at}"] = f"CAST({value if labels else 0} AS BIGINT)"
+            # A category has a word of the key to itself. The numbers have no levels to tell apart, and share one.
+            word = at + 1 if labels else 0
+            fields.append(_as_covariate(name, labels, at, word))
+            values[f"k{word}"] = f"CAST({value if labels else 0} AS BIGINT)"
             values[f"number{at}"] = variable.derivation.shown(engine, value) if variable.ordered else writer.sum(effect)
         weights = {
             "weight_before": layout.weight_before_sql(engine),
@@ -58,7 +59,7 @@ def _names(derived: Sequence[DerivedColumn], layout: Layout) -> list[str]:
     return names
 
 
-def _as_covariate(name: str, labels: tuple[str, ...] | None, place: int) -> Field:
+def _as_covariate(name: str, labels: tuple[str, ...] | None, place: int, word: int) -> Field:
     """One that has no labels is a number, with all of its values in one bin."""
     is_number = labels is None
     return Field(
@@ -66,7 +67,7 @@ def _as_covariate(name: str, labels: tuple[str, ...] | None, place: int) -> Fiel
         labels=labels or ("",),
         binned=is_number,
         has_missing=is_number,
-        word=place,
+        word=word,
         shift=0,
         bits=len(labels or ("",)).bit_length(),
         flagged=False,

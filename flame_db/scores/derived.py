@@ -217,7 +217,7 @@ def references_of(reference: Reference, numbers: Floats, codes: Ints, levels: in
     if reference == "mean" or not len(numbers):
         return np.asarray(np.bincount(codes, numbers, levels) / np.where(counts > 0, counts, np.nan))
     ascending, starts = numbers[np.lexsort((numbers, codes))], np.cumsum(counts) - counts
-    ranks = {"median": counts // 2, "highest": counts - 1, "lowest": 0}[reference]
+    ranks = {"median": counts // 2, "highest": counts - 1, "lowest": 0 * counts}[reference]
     return np.where(counts > 0, ascending.take(starts + ranks, mode="clip"), np.nan)
 
 

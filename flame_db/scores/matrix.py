@@ -20,6 +20,8 @@ _MOST_CELLS = 256
 # With more blocks than this, products are taken of dense rows, and the blocks need not be kept.
 _MOST_COUNTED_BLOCKS = 80
 _CHUNK_CELLS = 1_000_000
+# The chunks are dealt into so many sums, whatever the threads, so that the last digits do not depend on those.
+_LANES = 2
 # Among the places of a straight line, which start with its lower knot.
 _UPPER_PLACE = 1
 _MISSING_PLACE = 2
@@ -230,10 +232,20 @@ class Matrix:
                 if other is self:
                     found[np.ix_(right.columns, left.columns)] = product.T
             return found
+        return self._dense_products(other, rows, weight)
+
+    def _dense_products(self, other: Matrix, rows: int, weight: Floats | None) -> Floats:
         step = _CHUNK_CELLS // max(self.width, other.width) + 1
-        for start in range(0, rows, step):
-            part = slice(start, min(start + step, rows))
-            root = 1.0 if weight is None else np.sqrt(weight[part, None])
-            chunk = self.take(part) * root
-            found += chunk.T @ (chunk if other is self else other.take(part) * root)
-        return found
+
+        def weighted(matrix: Matrix, part: slice) -> Floats:
+            return matrix.take(part) if weight is None else matrix.take(part) * np.sqrt(weight[part, None])
+
+        def summed(starts: range) -> Floats:
+            total = np.zeros((self.width, other.width))
+            for part in (slice(start, min(start + step, rows)) for start in starts):
+                chunk = weighted(self, part)
+                total += chunk.T @ (chunk if other is self else weighted(other, part))
+            return total
+
+        starts = range(0, rows, step)
+        return np.asarray(sum(each_in_parallel(summed, [starts[lane::_LANES] for lane in range(_LANES)])))

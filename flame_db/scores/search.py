@@ -21,7 +21,7 @@ from flame_db.common.parallel import each_in_parallel
 from flame_db.scores.fitting import NO_NOISE
 from flame_db.scores.screening import MOST_PLACES, Lead, LevelEffects, Screen, common_places, needed_excess
 from flame_db.scores.terms import Factor, Levels, Spline, Step, Term
-from flame_db.scores.thresholds import Scanner
+from flame_db.scores.thresholds import Box, Scanner
 from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Values, Variable
 
 # Knots along each number of a product, by how many variables it has, from the first try to the finest.
@@ -92,7 +92,9 @@ class TermSearch:
     def proposals(self, terms: Sequence[Term], residual: Floats, noise: Floats, of_outcome: bool) -> list[Term]:
         """`noise` is each row's variance. A proposal waits while a much stronger one may explain it."""
         leads = self.leads(residual, noise, of_outcome)
-        found = [self._for_lead(lead, terms, residual, noise) for lead in leads[:_MOST_LEADS]]
+        leads = leads[:_MOST_LEADS]
+        boxes = each_in_parallel(lambda lead: self._box(lead, residual, noise), leads)
+        found = [self._for_lead(lead, box, terms) for lead, box in zip(leads, boxes, strict=True)]
         if not any(found) or all(term.is_main or not term.factors for term in terms):
             found += self._jumps(terms, residual, noise)
         found += self._finer_terms(terms, residual, noise, of_outcome)
@@ -117,10 +119,13 @@ class TermSearch:
 
     def _without_proxies(self, terms: Sequence[Term], residual: Floats) -> Iterator[Term]:
         """Where covariates go together, many terms stand out for the same reason. The strongest comes first."""
-        shapes: list[Floats] = []
-        for term in terms:
+
+        def shape_of(term: Term) -> Floats:
             matrix = term.matrix(self._values)
-            shape = self._unexplained(matrix @ (residual @ matrix / (matrix.sum(axis=0) + 1)))
+            return self._unexplained(matrix @ (residual @ matrix / (matrix.sum(axis=0) + 1)))
+
+        shapes: list[Floats] = []
+        for term, shape in zip(terms, each_in_parallel(shape_of, terms), strict=True):
             alone = (shape @ residual) ** 2 / (shape @ shape + NEAR_ZERO)
             for earlier in shapes:
                 shape -= earlier * (earlier @ shape)
@@ -135,21 +140,19 @@ class TermSearch:
         self.stage[term] = 0
         return term
 
-    def _for_lead(
-        self, lead: Lead, terms: Sequence[Term], residual: Floats, noise: Floats
-    ) -> tuple[float, Term] | None:
+    def _box(self, lead: Lead, residual: Floats, noise: Floats) -> Box | None:
+        if LINEAR_PREDICTOR in lead.variables or not any(variable.ordered for variable in lead.variables):
+            return None
+        starts = [self.screen.plainest(variable) for variable in lead.variables]
+        return self._scanner.box(lead.variables, starts, residual, noise)
+
+    def _for_lead(self, lead: Lead, box: Box | None, terms: Sequence[Term]) -> tuple[float, Term] | None:
         """A rule if sharp conditions explain the lead better than smooth shapes do."""
-        variables, evidence = (
-            [variable for variable in lead.variables if variable is not ARM],
-            lead.excess / lead.needed,
-        )
-        modifies = len(variables) < len(lead.variables)
-        if any(variable.ordered for variable in variables) and LINEAR_PREDICTOR not in variables:
-            starts = [self.screen.plainest(variable) for variable in lead.variables]
-            score, conditions = self._scanner.box(lead.variables, starts, residual, noise)
-            if score - _PRICE_OF_A_CONDITION * len(variables) > lead.excess:
-                on_covariates = tuple(condition for condition in conditions if condition.variable is not ARM)
-                return self._new_rule(score, Term(on_covariates, modifies, evidence), terms)
+        variables = [variable for variable in lead.variables if variable is not ARM]
+        evidence, modifies = lead.excess / lead.needed, len(variables) < len(lead.variables)
+        if box and box.score - _PRICE_OF_A_CONDITION * len(variables) > lead.excess:
+            on_covariates = tuple(condition for condition in box.conditions if condition.variable is not ARM)
+            return self._new_rule(box.score, Term(on_covariates, modifies, evidence), terms)
         products = (term for term in terms if term in self.stage or (term.is_exact and not term.is_main))
         if any((term.variables, term.treated_only) == (frozenset(variables), modifies) for term in products):
             return None

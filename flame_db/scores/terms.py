@@ -11,7 +11,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from flame_db.common.arrays import Floats, Ints
+from flame_db.common.parallel import each_in_parallel
 from flame_db.scores.variables import ARM, Values, Variable
 
 # For each row, the few places on an axis that it touches, and its share in each.
@@ -242,15 +242,20 @@ class Term:
 def sparse_rows(entries: Entries, rows: int, width: int, offsets: Sequence[int] = ()) -> sparse.csr_array:
     """Each entry's places are moved up by its offset, if there are any."""
     places, shares = np.empty((rows, len(entries)), np.int32), np.empty((rows, len(entries)))
+
+    def fill(start: int) -> None:
+        part = slice(start, start + _ROWS_AT_ONCE)
+        for first in range(0, len(entries), _ENTRIES_AT_ONCE):
+            columns = slice(first, first + _ENTRIES_AT_ONCE)
+            for target, side in ((places, 0), (shares, 1)):
+                tile = np.empty(target[part, columns].shape[::-1], target.dtype)
+                for line, entry in zip(tile, entries[columns], strict=True):
+                    values: Any = entry[side]
+                    line[:] = values[part] if np.size(values) > 1 else values
+                target[part, columns] = tile.T
+
     # A few columns and a few thousand rows at a time are turned within the processor's cache.
-    for first, start in product(range(0, len(entries), _ENTRIES_AT_ONCE), range(0, rows, _ROWS_AT_ONCE)):
-        columns, part = slice(first, first + _ENTRIES_AT_ONCE), slice(start, start + _ROWS_AT_ONCE)
-        for target, side in ((places, 0), (shares, 1)):
-            tile = np.empty(target[part, columns].shape[::-1], target.dtype)
-            for line, entry in zip(tile, entries[columns], strict=True):
-                values: Any = entry[side]
-                line[:] = values[part] if np.size(values) > 1 else values
-            target[part, columns] = tile.T
+    each_in_parallel(fill, range(0, rows, _ROWS_AT_ONCE))
     if len(offsets):
         places += np.array(offsets, np.int32)
     starts = np.arange(rows + 1, dtype=np.int32) * len(entries)

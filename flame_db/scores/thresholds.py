@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,12 @@ _LEAST_SIDE = 12
 _SWEEPS = 2
 # Values that differ by a smaller share are one value.
 _ROUNDING = 1e-11
+
+
+class Box(NamedTuple):
+    # The χ² of the conditions' joint effect.
+    score: float
+    conditions: tuple[Condition, ...]
 
 
 class Scanner:
@@ -85,10 +91,8 @@ class Scanner:
             return 0.0, None
         return float((shape @ residual) ** 2 / (shape**2 @ noise)), self.step(spline.variable, start)
 
-    def box(
-        self, variables: Sequence[Variable], starts: Sequence[Floats], residual: Floats, noise: Floats
-    ) -> tuple[float, tuple[Condition, ...]]:
-        """A condition on each variable, whose joint effect best explains the residual, and its χ².
+    def box(self, variables: Sequence[Variable], starts: Sequence[Floats], residual: Floats, noise: Floats) -> Box:
+        """A condition on each variable, whose joint effect best explains the residual.
 
         Each is improved in turn, given the others. `starts` are first guesses of their centred indicators.
         """
@@ -97,9 +101,9 @@ class Scanner:
             others = reduce(np.multiply, (side for place, side in enumerate(sides) if place != at))
             score, condition = self._split(variables[at], residual * others, noise * others**2)
             if condition is None:
-                return 0.0, ()
+                return Box(0.0, ())
             conditions[at], sides[at] = condition, self.centred(condition)
-        return score, tuple(conditions.values())
+        return Box(score, tuple(conditions.values()))
 
     def centred(self, condition: Condition) -> Floats:
         inside = condition.entries(self._values)[0][0]
