@@ -35,10 +35,13 @@ from flame_db.scores.variables import ARM, LINEAR_PREDICTOR, Derivation, Values,
 _MOST_ROUNDS = 8
 _MOST_ADMITTED_COLUMNS = 1200
 _MOST_RELATIONS = 8
+# With more leads than these left after a round, for the outcome and for the treatment, the search gives up.
 _HOPELESS_LEADS = 150
 _HOPELESS_LEADS_OF_TREATMENT = 25
 # With fewer rows, the score tests have no power and their χ² limits do not hold.
 _LEAST_ROWS_TO_SEARCH = 100
+# On fewer rows the bias that they remove there is lost in the noise, and fitting them twice adds as much.
+_LEAST_ROWS_FOR_PRODUCTS_IN_THE_LINK = 40_000
 # Enough for a link function that bends twice.
 _LINEAR_PREDICTOR_KNOTS = 14
 # In logarithms or log odds. Knots that are nearer lie on one value.
@@ -161,7 +164,8 @@ class _ForwardSelection:
             room = min(_MOST_ADMITTED_COLUMNS, rows / ROWS_PER_COLUMN) + len(self._design.gram)
             search = self._prepare_search(room)
             is_complete = self._admit_in_rounds(search, room)
-            self._predict_through_the_link(search)
+            if rows >= _LEAST_ROWS_FOR_PRODUCTS_IN_THE_LINK:
+                self._predict_through_the_link(search)
             finest = [term for term in self._found.admitted if search.stage.get(term, 0) >= FINE_STAGE]
         penalties = self._outcome.penalties
         for term in self._design.wide:
