@@ -68,7 +68,7 @@ bench: .venv/installed-bench postgres mariadb
 	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
 	$(BIN)/python -m benchmarks.cliffs
 	$(BIN)/python -m benchmarks.memory
-	$(BIN)/python -m benchmarks.check_cost
+	$(BIN)/python -m benchmarks.speed_up
 	$(BIN)/python -m benchmarks.publishing
 	$(BIN)/python -m benchmarks.activity scale
 	$(BIN)/python -m benchmarks.real_studies cost

@@ -30,7 +30,7 @@ STUDIES: dict[str, tuple[int, int, dict[str, Any], dict[str, Any]]] = {
 }
 CUSTOMERS, EVENTS, MEMORY_LIMIT = 1_000_000, 50_000_000, "3GB"
 # Hashes of one number with different salts are not independent, so the customers' are of texts.
-_WAREHOUSE = f"""
+WAREHOUSE = f"""
     CREATE TABLE customers AS
     SELECT range AS customer, 18 + hash('a' || range) % 60 AS age, 'region ' || hash('r' || range) % 5 AS region,
            CASE WHEN hash('t' || range) % 6 = 0 THEN DATE '2024-09-01' + (hash('d' || range) % 180)::INTEGER END
@@ -97,7 +97,7 @@ def report_scale(_: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "shop.duckdb"
         with duckdb.connect(path) as connection:
-            connection.execute(_WAREHOUSE)
+            connection.execute(WAREHOUSE)
         floor = min(_floor_seconds(path) for _ in range(3))
         whole, windows, statement, peak = in_new_process(_timed_study, path)
     rows = [

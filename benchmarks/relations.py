@@ -50,23 +50,28 @@ def report_size(rows: int, arguments: argparse.Namespace) -> None:
     )
 
 
-def _estimate(name: str, rows: int, table: int, seed: int) -> tuple[float, float]:
+def _under_a_seed(name: str, rows: int, table: int, seed: int) -> dict[str, object]:
     frame = _drawn(name, rows, table)
-    effect = withheld.match(frame, **roles_of(frame), threads=1, seed=seed).summary()["effects"]["att"]
-    return effect["estimate"], effect["std_error"]
+    result = withheld.match(frame, **roles_of(frame), threads=1, seed=seed)
+    segments = " | ".join(sorted(result.segments().description))
+    return {"table": table, "segments": segments, **result.summary()["effects"]["att"]}
 
 
 def report_seeds(_: argparse.Namespace) -> None:
     def row(name: str, rows: int) -> list[str]:
-        found = np.array(
-            in_parallel(_estimate, ((name, rows, table, seed) for table in range(3) for seed in range(SEEDS)))
-        )
-        estimates, std_errors = found.T.reshape(2, 3, SEEDS)
-        moved = np.sqrt(np.mean(estimates.var(axis=1, ddof=1) / std_errors.mean(axis=1) ** 2))
-        return [f"`{name}`", f"{rows:,}", f"{moved:.2f}"]
+        jobs = ((name, rows, table, seed) for table in range(3) for seed in range(SEEDS))
+        by_table = pd.DataFrame(in_parallel(_under_a_seed, jobs)).groupby("table")
+        moved = np.sqrt(np.mean(by_table.estimate.var() / by_table.std_error.mean() ** 2))
+        agreeing = by_table.segments.agg(lambda found: found.value_counts().max()).mean() / SEEDS
+        return [f"`{name}`", f"{rows:,}", f"{moved:.2f}", f"{agreeing:.0%}"]
 
-    cases = (("spending", 500), ("rules", 500), ("rules", 10_000), ("spending", 20_000), ("spending", 200_000))
-    header = ["design", "rows", "standard deviation over seeds, in standard errors"]
+    cases = (("spending", 500), ("rules", 500), ("rules", 20_000), ("gaps", 20_000), ("spending", 200_000))
+    header = [
+        "design",
+        "rows",
+        "standard deviation over seeds, in standard errors",
+        "seeds with the commonest segments",
+    ]
     print_table(f"Three tables under {SEEDS} seeds", header, (row(*case) for case in cases))
 
 

@@ -11,8 +11,6 @@ from typing import Any
 import duckdb
 import psycopg
 
-from tests.postgres_servers import postgres_server, url_of
-
 
 @contextmanager
 def database(engine: str) -> Iterator[str]:
@@ -21,6 +19,9 @@ def database(engine: str) -> Iterator[str]:
         with tempfile.TemporaryDirectory(prefix="flame_bench_") as folder:
             yield str(Path(folder) / "bench.duckdb")
     else:
+        # Only here, since it imports flame_db, of which a benchmark may want another version.
+        from tests.postgres_servers import postgres_server, url_of
+
         with postgres_server() as data:
             yield url_of(data)
 

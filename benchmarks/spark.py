@@ -13,6 +13,7 @@ import statistics
 import tempfile
 import time
 from collections import Counter
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,8 @@ OPTIONS = {"treatment": "t", "outcome": "y", "id": "id"}
 _FILES = 4
 
 
-def _write_source(folder: Path, rows: int) -> dict[str, Any]:
-    """The speed benchmark's table as Parquet. Returns DuckDB's answer."""
-    import flame_db
-
-    logging.getLogger("flame_db").setLevel(logging.ERROR)
+def write_source(folder: Path, rows: int) -> str:
+    """The speed benchmark's table as Parquet. Returns a DuckDB file that has it too."""
     file = str(folder / "source.duckdb")
     tables.create(file, "equation 9", rows, COVARIATES)
     (folder / "source").mkdir()
@@ -41,7 +39,29 @@ def _write_source(folder: Path, rows: int) -> dict[str, Any]:
         for part in range(_FILES):
             rows_of_part = f"SELECT * FROM source WHERE (id // 2) % {_FILES} = {part}"
             connection.execute(f"COPY ({rows_of_part}) TO '{folder}/source/{part}.parquet'")
-    return answer(flame_db.match(file, table="source", **OPTIONS))
+    return file
+
+
+def _answer_in_duckdb(folder: Path, rows: int) -> dict[str, Any]:
+    import flame_db
+
+    logging.getLogger("flame_db").setLevel(logging.ERROR)
+    return answer(flame_db.match(write_source(folder, rows), table="source", **OPTIONS))
+
+
+def server(folder: Path) -> AbstractContextManager[tuple[str, int]]:
+    """Gives its address and its driver's process, and logs into the folder."""
+    (folder / "events").mkdir()
+    settings = {
+        "spark.driver.memory": "1g",
+        "spark.driver.extraJavaOptions": f"-Xlog:gc:file={folder}/gc.log",
+        "spark.executor.memory": "4g",
+        "spark.eventLog.enabled": "true",
+        "spark.eventLog.dir": folder / "events",
+        "spark.eventLog.compress": "false",
+        "spark.eventLog.rolling.enabled": "false",
+    }
+    return connect_server(folder, "local-cluster[2,1,4096]", **settings)
 
 
 def _floor(url: str, folder: Path) -> float:
@@ -93,18 +113,8 @@ def _work_done(folder: Path, started: float, ended: float) -> Counter[str]:
 def measure(rows: int) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="flame_bench_") as name:
         folder = Path(name)
-        expected = in_new_process(_write_source, folder, rows)
-        (folder / "events").mkdir()
-        settings = {
-            "spark.driver.memory": "1g",
-            "spark.driver.extraJavaOptions": f"-Xlog:gc:file={folder}/gc.log",
-            "spark.executor.memory": "4g",
-            "spark.eventLog.enabled": "true",
-            "spark.eventLog.dir": folder / "events",
-            "spark.eventLog.compress": "false",
-            "spark.eventLog.rolling.enabled": "false",
-        }
-        with connect_server(folder, "local-cluster[2,1,4096]", **settings) as (url, driver):
+        expected = in_new_process(_answer_in_duckdb, folder, rows)
+        with server(folder) as (url, driver):
             found = in_new_process(_match, url, folder, 3 if rows < 10**7 else 1)
             found["driver"] = peak_megabytes(driver)
             found["heap"] = max(map(int, re.findall(r"->(\d+)M", (folder / "gc.log").read_text())))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import warehouse_designs
 from benchmarks.servers import connect
@@ -73,15 +75,26 @@ def covariates_in(url: str) -> list[str]:
         return [column[0] for column in columns if column[0] not in ("id", "t", "y")]
 
 
+def _load(connection: Any, table: str, frame: pd.DataFrame) -> None:
+    if hasattr(connection, "from_df"):
+        connection.from_df(frame).to_table(table)
+        return
+    types = {"i": "BIGINT", "f": "DOUBLE PRECISION", "M": "TIMESTAMP"}
+    columns = ", ".join(f"{name} {types.get(kind.kind, 'TEXT')}" for name, kind in frame.dtypes.items())
+    connection.execute(f"CREATE TABLE {table} ({columns})")
+    with connection.cursor().copy(f"COPY {table} FROM STDIN (FORMAT CSV)") as copy:
+        copy.write(frame.to_csv(index=False, header=False))
+
+
 def create(url: str, shape: str, rows: int, covariates: int, table: str = "source") -> None:
-    """The shape may also be one of the accuracy benchmark's designs, in DuckDB."""
+    """The shape may also be one of the accuracy benchmark's designs."""
     with connect(url) as connection:
-        if shape in warehouse_designs.DESIGNS:
-            connection.from_df(warehouse_designs.drawn(shape, rows, 0).drop(columns="effect")).to_table(table)
-            return
-        connection.execute(f"SELECT setseed({0.5 if table == 'source' else 0.25})")
         connection.execute(f"DROP TABLE IF EXISTS {table}")
-        connection.execute(f"CREATE TABLE {table} AS {SHAPES[shape](rows, covariates)}")
+        if shape in warehouse_designs.DESIGNS:
+            _load(connection, table, warehouse_designs.drawn(shape, rows, 0).drop(columns="effect"))
+        else:
+            connection.execute(f"SELECT setseed({0.5 if table == 'source' else 0.25})")
+            connection.execute(f"CREATE TABLE {table} AS {SHAPES[shape](rows, covariates)}")
         if url.startswith("postgres"):
             connection.execute(f"VACUUM ANALYZE {table}")
             connection.execute("CHECKPOINT")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import Context, ContextVar, copy_context
+from functools import cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -54,3 +55,16 @@ def each_in_parallel(work: Callable[[Item], Answer], items: Sequence[Item]) -> l
     context = _alone()
     with ThreadPoolExecutor(_threads.get()) as pool:
         return list(pool.map(lambda item: context.copy().run(unless_cancelled, item), items))
+
+
+def meanwhile(work: Callable[[], Answer]) -> Callable[[], Answer]:
+    """Starts work that runs no SQL, while the caller goes on with the engine. Call what it returns for the answer.
+
+    With one thread, the work waits for that call.
+    """
+    if _threads.get() < 2:
+        return cache(work)
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(_alone().run, work)
+    pool.shutdown(wait=False)
+    return started.result

@@ -104,9 +104,8 @@ class MatchedUnits:
         return self._bounded(self._sample or self._read(self._stored))
 
     def _read(self, cohort: Cohort) -> MatchedSample:
-        return read_weighted_sample(
-            self.engine, cohort.units, self.layout, cohort.storage.habit is not None, self.sizes
-        )[0]
+        wanted, has_habit = fitting_rows(self.engine, self.layout, self.sizes), cohort.storage.habit is not None
+        return read_weighted_sample(self.engine, cohort.units, self.layout, has_habit, self.sizes, wanted)[0]
 
     def _bounded(self, sample: MatchedSample) -> MatchedSample:
         return sample.first(int(np.clip(_MOST_VALUES / 2 / len(self.layout.covariates), _FEWEST_ROWS, DECISION_ROWS)))

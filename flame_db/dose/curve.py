@@ -22,7 +22,7 @@ from flame_db.engines.base import TableOrQuery
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.influence import influences_of
 from flame_db.estimation.intervals import Estimate
-from flame_db.estimation.measures import Measure, ModelledOutcome
+from flame_db.estimation.measures import Measure
 from flame_db.estimation.measuring import Cohort, measure
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.cells import Cells
@@ -71,16 +71,10 @@ def mean_at_level(matched: Cohort, dose: Slot, sampled_share: float) -> LevelMea
     )
     inflation = balancing.inflation["atc"].treated if balancing else 1.0
     cohort = replace(matched, units=units, balancing=Balancing({_FOR_EVERYONE: ByArm(1.0, inflation)}, {}))
-    as_outcomes = [
-        cohort.first,
-        ModelledOutcome(dose.name, dose.number(engine), "0", "0"),
-        ModelledOutcome("share", "arm", "arm", "arm"),
-    ]
-    measures = [Measure.of(outcome, [_FOR_EVERYONE]) for outcome in as_outcomes]
-    of_outcome, of_dose, of_share = (effects[0][_FOR_EVERYONE] for effects in measure(cohort, measures))
-    share = of_share.means.treated.value
+    (effects,) = measure(cohort, [Measure.of(cohort.first, [_FOR_EVERYONE])])
+    mean_dose, share = engine.row(engine.sql("dose/dose_and_share", units=units, dose=dose.number(engine)))
     bias = (1 - share) * balancing.bias.get("atc", 0.0) if balancing else 0.0
-    return LevelMean(cohort, of_outcome, bias, inflation, of_dose.means.treated.value, share)
+    return LevelMean(cohort, effects[0][_FOR_EVERYONE], bias, inflation, mean_dose, share)
 
 
 class _PartInSlope(NamedTuple):

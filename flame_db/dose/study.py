@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,9 +12,9 @@ from flame_db.common.text import counted
 from flame_db.dose.curve import LevelMean, mean_at_level, slope_through
 from flame_db.dose.levels import FEWEST_UNITS, Levels, cuts_of_dose, in_two_halves, levels_of
 from flame_db.pipeline import closing
-from flame_db.pipeline.analysis import analyse
+from flame_db.pipeline.analysis import analyse_in_turn
 from flame_db.pipeline.deciding import with_decisions
-from flame_db.pipeline.estimating import Analysis
+from flame_db.pipeline.estimating import Analysis, Pass
 from flame_db.pipeline.match import store_tables, study_of, task_of
 from flame_db.pipeline.opening import PreparedJob, Run, running
 from flame_db.pipeline.recording import Draft, Drafts, record_of_arms, record_of_match, with_families
@@ -47,7 +48,11 @@ def run_dose(source: Any, request: MatchRequest) -> Result:
         session, engine = run.session, run.session.engine
         levels = _read(job, run, request)
         matchable = [level for level in levels.levels if level.units >= FEWEST_UNITS]
-        found = {str(level.level): _match(run, request, levels, level, at) for at, level in enumerate(matchable)}
+        analyses = analyse_in_turn(_analyses(run, request, levels, matchable))
+        found = {
+            str(level.level): _measured(run, levels, level, analysis, matched)
+            for level, (analysis, (matched,)) in zip(matchable, analyses, strict=True)
+        }
         engine.drop(levels.rows)
         means = [each.mean for each in found.values() if each.mean]
         with run.timings.of("effects"):
@@ -82,14 +87,18 @@ def _read(job: PreparedJob, run: Run, request: MatchRequest) -> Levels:
         return levels_of(engine, whole, cuts, request.work.seed)
 
 
-def _match(run: Run, request: MatchRequest, levels: Levels, level: DoseLevel, place: int) -> _LevelRun:
-    progress(f"Level {level.level} of {len(levels.levels)}", place / len(levels.levels))
-    engine, of_level = run.session.engine, replace(run, notes=run.notes.quiet_copy())
-    study = levels.study_at(engine, level)
-    (matched,) = analyse(Analysis(of_level, study, request, arm_prefix(place), estimands=("atc",)))
+def _analyses(run: Run, request: MatchRequest, levels: Levels, matchable: Sequence[DoseLevel]) -> Iterator[Analysis]:
+    for place, level in enumerate(matchable):
+        progress(f"Level {level.level} of {len(levels.levels)}", place / len(levels.levels))
+        of_level, study = replace(run, notes=run.notes.quiet_copy()), levels.study_at(run.session.engine, level)
+        yield Analysis(of_level, study, request, arm_prefix(place), estimands=("atc",))
+
+
+def _measured(run: Run, levels: Levels, level: DoseLevel, analysis: Analysis, matched: Pass) -> _LevelRun:
+    engine, of_level = run.session.engine, analysis.run
     manifest = replace(matched.manifest, outcome_parts=DOSE_PARTS)
-    stored = StoredRun(run.session.schema, run.session.run, manifest, str(level.level), arm_prefix(place))
-    record = replace(record_of_match(of_level, study, [matched]), treatment=levels.dose.name)
+    stored = StoredRun(run.session.schema, run.session.run, manifest, str(level.level), analysis.prefix)
+    record = replace(record_of_match(of_level, analysis.study, [matched]), treatment=levels.dose.name)
     store_tables(run, stored, record, matched)
     mean = None
     if record.groups:

@@ -13,7 +13,7 @@ from flame_db.common.arms import NOBODY, ByArm, Counts
 from flame_db.common.arrays import Batch, Floats, Ints
 from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.matching.layout import Layout
-from flame_db.matching.sample import Sample, Stratum, fitting_rows, read_strata, sample_from
+from flame_db.matching.sample import Sample, Stratum, read_strata, sample_from
 
 # Of each arm. They are only described.
 _UNMATCHED_ROWS = 3000
@@ -79,11 +79,17 @@ class MatchedSample:
 
 
 def read_weighted_sample(
-    engine: Engine, units: TableOrQuery, layout: Layout, has_habit: bool, matched: Counts, unmatched: Counts = NOBODY
+    engine: Engine,
+    units: TableOrQuery,
+    layout: Layout,
+    has_habit: bool,
+    matched: Counts,
+    wanted: Counts,
+    unmatched: Counts = NOBODY,
 ) -> tuple[MatchedSample, ByArm[Sample]]:
-    """Of so many matched units, and of so many unmatched."""
+    """The `wanted` among so many matched units, and some of so many unmatched."""
     strata = [
-        Stratum("status = 'matched'", matched, fitting_rows(engine, layout, matched)),
+        Stratum("status = 'matched'", matched, wanted),
         Stratum("status = 'unmatched'", unmatched, [_UNMATCHED_ROWS] * 2),
     ]
     more = [*WEIGHTED_COLUMNS, "mu0", "mu1", *(["habit"] if has_habit else [])]

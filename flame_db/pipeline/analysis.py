@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from flame_db.common.notes import progress
+from flame_db.common.parallel import meanwhile
 from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.storage import Storage
@@ -29,20 +31,46 @@ class _Units:
     table: Table
     training: Table | None
     samples: Samples
+    # Gives their models, if those are already being learned.
+    learned: Callable[[], Models | None] | None = None
 
 
 def analyse(analysis: Analysis) -> list[Pass]:
     """Stores the units, cells and groups of the first pass, and any tables of the method's own."""
+    return _analyse(analysis, _encoded(analysis))
+
+
+def analyse_in_turn(analyses: Iterable[Analysis]) -> Iterator[tuple[Analysis, list[Pass]]]:
+    """Python learns the next one's models while the engine works on this one."""
+    waiting: list[tuple[Analysis, _Units]] = []
+    for analysis in analyses:
+        units = _encoded(analysis)
+        if not units.layout.imputed:
+            units = replace(units, learned=meanwhile(partial(_learned, analysis, units)))
+        if waiting:
+            earlier, its_units = waiting.pop()
+            yield earlier, _analyse(earlier, its_units)
+        waiting.append((analysis, units))
+    for last, its_units in waiting:
+        yield last, _analyse(last, its_units)
+
+
+def _encoded(analysis: Analysis) -> _Units:
     run, study, request = analysis.run, analysis.study, analysis.request
     engine, layout = run.session.engine, _layout_of(analysis)
     with run.timings.of("encode"):
         progress("Encoding the covariates")
         table, training = encode(engine, study, layout, request.work.seed)
-        samples = draw_samples(engine, study, layout, table, training, request.method_options.needs(), run.notes)
+        needs = request.method_options.needs()
+        samples = draw_samples(engine, study, layout, table, training, needs, run.notes, analysis.is_level_of_dose)
         warn_of_covariates(layout, samples.model, study.roles.treatment, run.notes)
         if layout.outcome and analysis.estimates and not study.roles.are_chosen:
             tell_of_influential_columns(layout, samples.model, run.notes)
-    units = _Units(layout, table, training, samples)
+    return _Units(layout, table, training, samples)
+
+
+def _analyse(analysis: Analysis, units: _Units) -> list[Pass]:
+    run, layout = analysis.run, units.layout
     passes: list[Pass] = []
     for each in _imputations(analysis, units) if layout.imputed else [units]:
         of_pass = replace(analysis, is_stored=not passes)
@@ -91,8 +119,11 @@ def score_units(analysis: Analysis, units: _Units) -> Problem[Any]:
     """Writes the rows once, with their scores if the matching or the estimate needs the models."""
     run, study, request, layout = analysis.run, analysis.study, analysis.request, units.layout
     engine, into = run.session.engine, analysis.tables.get("units")
-    models, blocks = _models_for(analysis, units), None
+    models, blocks = units.learned() if units.learned else _learned(analysis, units), None
     if models:
+        if not _is_exact(analysis, layout):
+            diagnostics.tell_of_models(models, run.notes)
+        progress("Scoring the units")
         if request.matches_in_blocks and units.samples.shared:
             blocks = models.blocks(min(study.source.arm_sizes), layout.predicted)
         table = models.score(engine, units.table, layout, blocks, into)
@@ -129,22 +160,23 @@ def score_units(analysis: Analysis, units: _Units) -> Problem[Any]:
     )
 
 
-def _models_for(analysis: Analysis, units: _Units) -> Models | None:
+def _is_exact(analysis: Analysis, layout: Layout) -> bool:
+    return analysis.request.method_options.needs().exact_only and layout.is_discrete
+
+
+def _learned(analysis: Analysis, units: _Units) -> Models | None:
+    """It runs no statement."""
     study, request, layout = analysis.study, analysis.request, units.layout
-    needs = request.method_options.needs()
-    is_exact = needs.exact_only and layout.is_discrete
+    is_exact, is_cohort = _is_exact(analysis, layout), request.method_options.needs().cohort
     # With no outcome the models serve only the balanced weights, which exact groups and cohorts do without.
-    serve_estimate = request.estimates.is_modelled and (layout.outcome or not (is_exact or needs.cohort))
+    serve_estimate = request.estimates.is_modelled and (layout.outcome or not (is_exact or is_cohort))
     serve_blocks = request.matches_in_blocks and units.samples.shared
     if not (serve_estimate or serve_blocks or request.method.uses_scores(request.method_options, study.roles)):
         return None
     progress("Learning the outcome and the treatment")
     engine, sizes = analysis.run.session.engine, study.source.arm_sizes
     # In exact groups a regression cancels. Trees would not, since each fold has its own.
-    models = learn_models(engine, layout, units.samples.fitting, sizes, request.work.seed, with_trees=not is_exact)
-    if not is_exact:
-        diagnostics.tell_of_models(models, analysis.run.notes)
-    return models
+    return learn_models(engine, layout, units.samples.fitting, sizes, request.work.seed, with_trees=not is_exact)
 
 
 def find_groups(analysis: Analysis, problem: Problem[Any]) -> Decision:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from flame_db.common.arms import NOBODY, ByArm
+from flame_db.common.arms import NOBODY, ByArm, Counts
 from flame_db.common.notes import progress
+from flame_db.common.parallel import meanwhile
 from flame_db.engines.base import TableOrQuery
 from flame_db.estimation.balance import balance_table
 from flame_db.estimation.compliers import with_take_up
@@ -39,6 +40,7 @@ from flame_db.estimation.weights.inflation import Balancing, variance_inflation
 from flame_db.matching.cells import Cells, single_cells
 from flame_db.matching.keys import ByField
 from flame_db.matching.layout import Layout, Scale
+from flame_db.matching.sample import fitting_rows
 from flame_db.methods.problem import Decision, Problem
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.request import MatchRequest
@@ -69,6 +71,10 @@ class Analysis:
     is_stored: bool = True
     # Only these of the method's are estimated.
     estimands: tuple[str, ...] = ESTIMANDS
+
+    @property
+    def is_level_of_dose(self) -> bool:
+        return self.request.question.dose is not None
 
     @property
     def tables(self) -> dict[str, str]:
@@ -105,10 +111,12 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
     layout, models = problem.layout, problem.models
     with run.timings.of("weights"):
         progress("Weighting the units")
+        is_checked = layout.outcome and analysis.request.estimates.is_modelled and all(decision.matched)
+        likely_bias = meanwhile(models.likely_bias) if models and is_checked else None
         weighting, storage = _weigh(analysis, problem, decision)
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
         sample, unmatched = _sample(analysis, problem, decision, units, storage.habit is not None)
-        balancing, missed_in = _balancing(analysis, problem, decision, storage, sample)
+        balancing, missed_in = _balancing(models, likely_bias, decision.matched, storage, sample)
     cohort = Cohort(
         engine,
         units,
@@ -229,23 +237,27 @@ def _sample(
     left = decision.left if problem.blocks and analysis.is_stored else NOBODY
     if not (layout.outcome or any(left)):
         return None, {}
-    matched, unmatched = read_weighted_sample(problem.engine, units, layout, has_habit, decision.matched, left)
+    wanted = fitting_rows(problem.engine, layout, decision.matched, analysis.is_level_of_dose)
+    matched, unmatched = read_weighted_sample(problem.engine, units, layout, has_habit, decision.matched, wanted, left)
     importance = models.findings.importance if models else {}
     return matched, describe_unmatched(layout, matched.by_arm, unmatched, left, importance)
 
 
 def _balancing(
-    analysis: Analysis, problem: Problem[Any], decision: Decision, storage: Storage, sample: MatchedSample | None
+    models: Models | None,
+    likely_bias: Callable[[], LikelyBias] | None,
+    matched: Counts,
+    storage: Storage,
+    sample: MatchedSample | None,
 ) -> tuple[Balancing | None, list[str]]:
     """With the covariates in which any bias lies."""
-    models = problem.models
-    if not (models and sample and problem.layout.outcome and analysis.request.estimates.is_modelled):
+    if not (models and likely_bias and sample):
         return None, []
-    if not all(decision.matched):
-        return None, []
-    bias = models.likely_bias(decision.matched) if storage.is_balanced else LikelyBias({}, [])
-    balancing = Balancing(variance_inflation(models, sample), bias.by_estimand)
-    return storage.habit.widened(balancing) if storage.habit else balancing, bias.covariates
+    balancing, missed_in = Balancing(variance_inflation(models, sample), {}), []
+    if storage.is_balanced:
+        bias = likely_bias()
+        balancing, missed_in = replace(balancing, bias=bias.by_estimand(matched)), bias.covariates
+    return storage.habit.widened(balancing) if storage.habit else balancing, missed_in
 
 
 def by_fields_of(study: Study, layout: Layout) -> list[ByField]:

@@ -62,10 +62,15 @@ _NEIGHBOUR_SLACK = 0.5
 
 
 class LikelyBias(NamedTuple):
-    # With its sign, in the outcome's units.
-    by_estimand: dict[str, float]
+    # With their signs, in the outcome's units.
+    att: float
+    atc: float
     # Those in which the missed pattern lies, the likeliest first.
     covariates: list[str]
+
+    def by_estimand(self, matched: Counts) -> dict[str, float]:
+        ate = (matched.treated * self.att + matched.control * self.atc) / (sum(matched) or 1)
+        return {"att": self.att, "atc": self.atc, "ate": ate}
 
 
 class _Finding(NamedTuple):
@@ -83,7 +88,7 @@ class BiasChecks:
     selected: Selection
     two_sided: NDArray[np.bool_]
 
-    def likely_bias(self, matched: Counts) -> LikelyBias:
+    def likely_bias(self) -> LikelyBias:
         # These measure the same unresolved shape, so only the largest counts.
         checks = (
             self._within_the_grids,
@@ -96,10 +101,9 @@ class BiasChecks:
         unresolved = reduce(_greater, (check() for check in checks))
         findings = [unresolved, self._in_faint_products(), *self._in_the_references()]
         att, atc = (np.sum([finding.biases for finding in findings], axis=0) * self.fit.scale).tolist()
-        ate = (matched.treated * att + matched.control * atc) / (sum(matched) or 1)
         involved = reduce(_greater, findings).variables
         covariates = dict.fromkeys(name for variable in involved for name in sorted(variable.covariates))
-        return LikelyBias({"att": att, "atc": atc, "ate": ate}, list(covariates))
+        return LikelyBias(att, atc, list(covariates))
 
     @cached_property
     def _signed_weights(self) -> ByArm[Floats]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.layout import Layout
@@ -87,4 +87,4 @@ class Models(Protocol):
     def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None, into: str | None) -> Table:
         """A copy of the units with their `prognosis`, modelled effect `lift`, `log_odds` and any block."""
 
-    def likely_bias(self, matched: Counts) -> LikelyBias: ...
+    def likely_bias(self) -> LikelyBias: ...

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flame_db.common.arms import ByArm, Counts
+from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Floats
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.layout import Layout
@@ -116,8 +116,8 @@ class FittedModels:
             )
             return engine.materialise_copy(query, units, into)
 
-    def likely_bias(self, matched: Counts) -> LikelyBias:
-        return BiasChecks(self.fit, self.selected, self.support.two_sided).likely_bias(matched)
+    def likely_bias(self) -> LikelyBias:
+        return BiasChecks(self.fit, self.selected, self.support.two_sided).likely_bias()
 
     @property
     def _treatment(self) -> Coefficients:

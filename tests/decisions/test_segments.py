@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import flame_db
+from benchmarks import warehouse_designs
 from flame_db.matching.keys import Field
 from flame_db.matching.rules import Condition, Rule, _roundest
 from flame_db.sources.values import Slot
@@ -131,3 +132,11 @@ def test_a_further_cut_replaces_the_one_that_it_lies_within():
         "age < 60 and age >= 30",
     ]
     assert [Condition(age, "<", (cut,)).digits for cut in (0, 50, 45, 30.74)] == [0, 1, 1.5, 4]
+
+
+@pytest.mark.slow
+def test_one_rule_of_two_conditions_is_not_told_as_three_segments():
+    frame = warehouse_designs.rules(np.random.default_rng(2), 20_000)
+    found = [flame_db.match(frame, **ROLES, seed=seed).segments().description.tolist() for seed in range(4)]
+    assert {len(segments) for segments in found} == {2}
+    assert [segments[0] for segments in found].count("x_balance >= 1500 and x_score >= 700") >= 2

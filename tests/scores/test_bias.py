@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import flame_db
+from benchmarks import relation_designs
 from benchmarks.warehouse_designs import drawn
 from tests.helpers import cli, tangled_table, withheld
 
@@ -54,3 +55,9 @@ def test_many_faint_products_are_withheld(duck):
     # Here the products are the whole of the bias, of which the check takes them for a quarter.
     assert att["estimate"] / 2 < att["bias"] / 4 < 2 * att["estimate"]
     assert att["ci_low"] < 0
+
+
+def test_a_threshold_on_an_estimated_usual_value_widens_the_interval(duck):
+    """Each model's mean is off by about 0.13 degrees, which misplaces 0.6% of the rows and so leaves a bias of 0.02."""
+    frame = relation_designs.drawn("fever", 20_000, 0)
+    assert 0.01 < duck.match(frame, id="id", exclude="effect").summary()["effects"]["att"]["bias"] < 0.03

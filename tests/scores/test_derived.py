@@ -8,7 +8,7 @@ from scipy.special import expit
 from benchmarks import relation_designs
 from benchmarks.warehouse_designs import drawn
 from flame_db.pipeline import analysis
-from flame_db.scores import candidates
+from flame_db.scores import candidates, selection
 from tests.helpers import withheld
 
 ROLES = {"id": "id", "exclude": "effect"}
@@ -168,7 +168,8 @@ def test_lists_too_long_to_write_out_are_joined(db, learned, monkeypatch):
 
 
 @pytest.mark.slow
-def test_products_enter_the_link_where_effects_multiply(db, learned):
+def test_products_enter_the_link_where_effects_multiply(db, learned, monkeypatch):
+    monkeypatch.setattr(selection, "_LEAST_ROWS_FOR_PRODUCTS_IN_THE_LINK", 0)
     result = db.match(drawn("geography", 20_000, 0), **ROLES)
     assert any(len(term.covariates) == 2 for term in learned[0].predictor.linear_predictor)
     assert_scored_alike(result, learned[0])

@@ -94,6 +94,8 @@ def _learn(matched: MatchedSample, learner: OutcomeLearner, y: Floats, coverage:
         mu0=predicted,
         mu1=predicted,
     )
-    bias = models.likely_bias(less(coverage.matched, coverage.missing))
-    balancing = Balancing(variance_inflation(models, among_those_with_it), bias.by_estimand)
+    bias = models.likely_bias()
+    balancing = Balancing(
+        variance_inflation(models, among_those_with_it), bias.by_estimand(less(coverage.matched, coverage.missing))
+    )
     return OutcomeModel(models.predictor, balancing, response, bias.covariates)
