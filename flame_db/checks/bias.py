@@ -9,7 +9,7 @@ from flame_db.common.text import number, share
 from flame_db.estimation.diagnostics import SOME_BIAS
 from flame_db.estimation.later_treatment import MOST_OF_THE_WINDOW
 from flame_db.options.estimating import GateOptions
-from flame_db.record.effects import ByEstimand, in_prose, main_effect
+from flame_db.record.effects import ByEstimand, estimand_words, main_effect
 from flame_db.record.run import Record
 from flame_db.record.verdict import HIDDEN_CONFOUNDING, Check
 from flame_db.record.wording import Amounts, quoted
@@ -54,7 +54,7 @@ def _bias_in_errors(effects: ByEstimand) -> dict[str, float]:
 
 def _of_models(on: str, effects: ByEstimand, sizes: dict[str, float], limit: float, is_given: bool) -> Check:
     large = " and ".join(
-        f"{number(effects[name].bias, 2)} in the {in_prose(name)} ({number(size, 2)} times its sampling error)"
+        f"{number(effects[name].bias, 2)} in the {estimand_words(name)} ({number(size, 2)} times its sampling error)"
         for name, size in sizes.items()
         if size > min(SOME_BIAS, limit)
     )

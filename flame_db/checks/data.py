@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from flame_db.errors import listing
 from flame_db.options.estimating import GateOptions
-from flame_db.record.effects import ITT, LATE, ByEstimand, Subgroup, estimand_between_arms, in_prose, main_effect
+from flame_db.record.effects import ITT, LATE, ByEstimand, Subgroup, estimand_between_arms, estimand_words, main_effect
 from flame_db.record.run import Record
 from flame_db.record.verdict import Check
 
@@ -100,7 +100,7 @@ def _about_compliers(subgroups: Sequence[Subgroup]) -> Iterator[str]:
 
 
 def _spelled(estimands: Sequence[str]) -> str:
-    return ", ".join(in_prose(name) for name in estimands)
+    return ", ".join(estimand_words(name) for name in estimands)
 
 
 def _named(subgroups: Sequence[Subgroup]) -> str:

@@ -8,7 +8,7 @@ from flame_db.common.text import number
 from flame_db.errors import listing
 from flame_db.estimation.intervals import LEVEL, interval_of
 from flame_db.options.estimating import GateOptions
-from flame_db.record.effects import EffectFigures, estimand_between_arms
+from flame_db.record.effects import EffectFigures, estimand_between_arms, estimand_words
 from flame_db.record.panel import Change, Period
 from flame_db.record.run import Record
 from flame_db.record.verdict import Check
@@ -48,7 +48,7 @@ def _of_one_placebo(record: Record, name: str, size: float, most: float | None) 
     estimand = estimand_between_arms(effects)
     effect = effects[estimand]
     found = (
-        f"The placebo {name!r} shows an {estimand.upper()} of {number(effect.estimate, 3)} (95% interval "
+        f"The placebo {name!r} shows an {estimand_words(estimand)} of {number(effect.estimate, 3)} (95% interval "
         f"{number(effect.ci_low, 3)} to {number(effect.ci_high, 3)}), though the treatment cannot have moved it."
     )
     remedy = "Match on more of what sways the treatment, the placebo included if it came before."

@@ -21,7 +21,7 @@ from flame_db.engines.base import Engine
 from flame_db.options.estimating import GateOptions, LabelOptions
 from flame_db.options.topic import flag
 from flame_db.record.decisions import CLEAR_CHANGE, Drift, Movement
-from flame_db.record.effects import EffectFigures, Interval, estimand_between_arms, main_estimand
+from flame_db.record.effects import EffectFigures, Interval, estimand_between_arms, estimand_words, main_estimand
 from flame_db.record.run import Record
 
 _SAME_ROWS_CORRELATION = 0.85
@@ -97,7 +97,7 @@ def _estimates(earlier: Record, later: Record, shared: float) -> Iterator[Moveme
         size = change / std_error if change > _ROUNDING * std_error else 0.0
         is_large = size > CLEAR_CHANGE and change > _LARGE_CHANGE_OF_ESTIMATE * abs(before.estimate)
         words = (
-            f"the {estimand.upper()} on {outcome!r} went from {number(before.estimate, 3)} to "
+            f"the {estimand_words(estimand)} on {outcome!r} went from {number(before.estimate, 3)} to "
             f"{number(after.estimate, 3)}, which is {size:.1f} standard errors of such a change"
         )
         yield Movement("estimate", outcome, before.estimate, after.estimate, size, bool(is_large), words)

@@ -20,6 +20,7 @@ import numpy as np
 from flame_db.common.arms import ByArm
 from flame_db.engines.base import TableOrQuery
 from flame_db.estimation.effects import Effect
+from flame_db.estimation.figures import plain_figures
 from flame_db.estimation.influence import influences_of
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.measures import Measure
@@ -54,7 +55,7 @@ class LevelMean:
     def figures(self) -> EffectFigures:
         effect, of_level = self.effect, self.effect.figures
         return replace(
-            _figures(self.estimate, effect.unit),
+            plain_figures(self.estimate, effect.unit),
             treated=round(of_level.treated),
             control=round(of_level.control),
             effective_treated=of_level.effective_treated,
@@ -114,16 +115,4 @@ def slope_through(levels: Sequence[LevelMean]) -> EffectFigures:
     slope = influences.means(_FOR_EVERYONE).estimate(value, _AT_THE_LEVEL).plus_square_of(bias)
     unit = layout.outcome_unit / span
     units = sum(round(level.effect.figures.treated) for level in levels)
-    return replace(_figures(slope, unit), bias=bias * unit, treated=units)
-
-
-def _figures(estimate: Estimate, unit: float) -> EffectFigures:
-    low, high = (end * unit for end in estimate.interval) if estimate.interval else (None, None)
-    std_error = None if estimate.std_error is None else estimate.std_error * unit
-    return EffectFigures(
-        estimate=estimate.value * unit,
-        std_error=std_error,
-        ci_low=low,
-        ci_high=high,
-        degrees_of_freedom=estimate.freedom,
-    )
+    return replace(plain_figures(slope, unit), bias=bias * unit, treated=units)

@@ -13,10 +13,9 @@ from flame_db.engines.base import DerivedTable, Engine, Table
 from flame_db.engines.dialect import by_halving
 from flame_db.errors import InputError
 from flame_db.record.dose import AT_LEVEL, DoseLevel, range_of_doses
-from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
+from flame_db.sources.codes import checked_range
 from flame_db.sources.copying import SourceCopy
 from flame_db.sources.drawing import with_ids_to_draw_by
-from flame_db.sources.magnitudes import check_range
 from flame_db.sources.quantiles import ToCut, cuts_of
 from flame_db.sources.roles import NUMERIC_KINDS
 from flame_db.sources.study import Study, with_clusters_found
@@ -83,9 +82,7 @@ def cuts_of_dose(engine: Engine, copied: SourceCopy, notes: Notes) -> list[float
     if len(copied.treatment_values) <= 2:
         raise InputError(f"--dose {slot.name!r} has at most two values. Give it as --treatment.")
     dose = Slot(slot.name, slot.number(engine), "float")
-    ((low, high),) = engine.ranges(rows, dose.value(engine))
-    check_range(slot.name, low, high, "the source")
-    check_ends_of_outcome(engine, rows, slot, suspect_ends(low, high), notes)
+    low, high = checked_range(engine, rows, dose, notes)
     if len(copied.treatment_values) <= _FEW_VALUES:
         return sorted(map(float, copied.treatment_values))[1:]
     known, zeros = engine.count_where(rows, f"{dose.sql} IS NOT NULL", f"{dose.sql} = 0")

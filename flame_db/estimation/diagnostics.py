@@ -9,7 +9,7 @@ from flame_db.common.text import number
 from flame_db.errors import listing
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.intervals import Estimate
-from flame_db.record.effects import in_prose
+from flame_db.record.effects import estimand_words
 from flame_db.scores.contract import Models
 
 # In standard errors of sampling. Unless it were allowed for, such a bias would take 95% intervals down to 87%.
@@ -52,7 +52,7 @@ def warn_of_extrapolation(effects: Mapping[str, Effect], notes: Notes) -> None:
         estimate = effect.difference
         gap = abs(effect.figures.weighted - estimate.value)
         if gap > _SOME_EXTRAPOLATION * (estimate.std_error or 0) + _ROUNDING * effect.outcome_sd:
-            gaps[in_prose(name)] = gap * effect.unit
+            gaps[estimand_words(name)] = gap * effect.unit
             is_fault |= _is_beyond_chance(gap, estimate) and gap > _NEGLIGIBLE * effect.outcome_sd
     if not gaps:
         return

@@ -83,21 +83,30 @@ def _without_rounding(effect: Effect, scale: Scale) -> Effect:
     )
 
 
+def plain_figures(estimate: Estimate, unit: float) -> EffectFigures:
+    """An estimate with its interval, in the outcome's own units."""
+    scaled = _interval(estimate, lambda value: value * unit)
+    return EffectFigures(
+        estimate=scaled.estimate,
+        std_error=None if estimate.std_error is None else estimate.std_error * unit,
+        ci_low=scaled.ci_low,
+        ci_high=scaled.ci_high,
+        degrees_of_freedom=estimate.freedom,
+    )
+
+
 def _difference(effect: Effect, scale: Scale) -> EffectFigures:
     def in_own_units(figure: float | None) -> float | None:
         return None if figure is None else figure * effect.unit
 
-    figures, difference = effect.figures, _interval(effect.difference)
+    figures = effect.figures
     e_values: tuple[float | None, float | None] = (None, None)
     if "risk_ratio" in effect.ratios:
         e_values = intervals.e_values(effect.ratios["risk_ratio"])
     elif effect.outcome_sd and scale == "number":
         e_values = intervals.e_values(effect.difference, effect.outcome_sd)
-    return EffectFigures(
-        estimate=in_own_units(difference.estimate),
-        std_error=in_own_units(effect.difference.std_error),
-        ci_low=in_own_units(difference.ci_low),
-        ci_high=in_own_units(difference.ci_high),
+    return replace(
+        plain_figures(effect.difference, effect.unit),
         unadjusted=in_own_units(figures.unadjusted),
         treated_mean=in_own_units(figures.treated_mean),
         control_mean=in_own_units(figures.control_mean),
@@ -105,7 +114,6 @@ def _difference(effect: Effect, scale: Scale) -> EffectFigures:
         effective_control=figures.effective_control,
         treated=round(figures.treated),
         control=round(figures.control),
-        degrees_of_freedom=effect.difference.freedom,
         e_value=e_values[0],
         e_value_ci=e_values[1],
         bias=in_own_units(figures.bias),

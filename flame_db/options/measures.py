@@ -125,9 +125,9 @@ def parse_measure(name: str, text: Any) -> Measure:
     # Pasted from a document, a minus may be the typographer's.
     text = re.sub(r"−(?=\d)", "-", str(text).strip())
     if quotient := _QUOTIENT.fullmatch(text):
-        return Quotient(*(part.strip().strip('"') for part in quotient.groups()))
+        return Quotient(*(_unquoted(part) or "" for part in quotient.groups()))
     if difference := _DIFFERENCE.fullmatch(text):
-        return Difference(*(part.strip().strip('"') for part in difference.groups()))
+        return Difference(*(_unquoted(part) or "" for part in difference.groups()))
     if not (call := _CALL.fullmatch(text)):
         raise ValueError(f"{name!r} is not a measure: {_FORMS}")
     function, column = call["function"].lower(), _unquoted(call["column"].strip().removesuffix("*"))

@@ -11,11 +11,11 @@ from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
 from flame_db.options.panel import PanelOptions
 from flame_db.panel.reading import DatedRows, with_periods
-from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
+from flame_db.sources.codes import checked_range
 from flame_db.sources.copying import SourceCopy, copy_columns
 from flame_db.sources.days import Calendar
 from flame_db.sources.inputs import Input
-from flame_db.sources.magnitudes import check_range, check_varies
+from flame_db.sources.magnitudes import check_varies
 from flame_db.sources.roles import Roles
 from flame_db.sources.values import Slot
 
@@ -44,10 +44,8 @@ def read_people(engine: Engine, source: Input, roles: Roles, options: PanelOptio
     (clusters,) = engine.row(engine.sql("panel/units", rows=rows, ids=[cluster]))
     of_clusters = replace(roles, ids=(roles.cluster,), covariates=(), exact=frozenset(), sample_weight=None)
     read = with_periods(engine, source, rows, _in_days(engine, slots, roles), of_clusters, options, clusters, notes)
-    ((low, high),) = engine.ranges(read.dated, "outcome")
-    check_range(roles.outcome, low, high, "the source")
-    check_varies(roles.outcome, (low, high), "the source")
-    check_ends_of_outcome(engine, read.dated, Slot(roles.outcome, "outcome", "float"), suspect_ends(low, high), notes)
+    ends = checked_range(engine, read.dated, Slot(roles.outcome, "outcome", "float"), notes)
+    check_varies(roles.outcome, ends, "the source")
     query = engine.sql(
         "panel/cross_sections/cells",
         dated=read.dated,

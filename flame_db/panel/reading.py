@@ -16,12 +16,12 @@ from flame_db.options.panel import PanelOptions
 from flame_db.panel.clock import Clock, clock_of
 from flame_db.panel.counts import count_units
 from flame_db.panel.spells import read_spells
-from flame_db.sources.codes import check_ends_of_outcome, suspect_ends
+from flame_db.sources.codes import checked_range
 from flame_db.sources.coding import distinct_values
 from flame_db.sources.copying import copy_columns, idle_clusters, with_arms_named
 from flame_db.sources.inputs import Input
 from flame_db.sources.labels import split_arms
-from flame_db.sources.magnitudes import check_not_tiny, check_range, check_varies, has_natural_origin
+from flame_db.sources.magnitudes import check_not_tiny, check_varies, has_natural_origin
 from flame_db.sources.outcomes import read_outcome
 from flame_db.sources.roles import NUMERIC_KINDS, Roles
 from flame_db.sources.values import Slot, draw_of, indicator
@@ -136,11 +136,9 @@ def follow_units(engine: Engine, read: DatedRows, seed: int, into: str, notes: N
     keys, draw = [slot.sql for slot in ids], draw_of(engine, ids, seed)
     people = engine.materialise_numbered(engine.sql("panel/people", dated=dated, ids=keys, draw=draw), "person", keys)
     paths = engine.materialise(engine.sql("panel/paths", dated=dated, people=people, ids=keys, shown=read.shown), into)
-    ((low, high),) = engine.ranges(paths, "flame_outcome")
-    check_range(roles.outcome, low, high, "the source")
+    low, high = checked_range(engine, paths, Slot(roles.outcome, "flame_outcome", "float"), notes)
     check_varies(roles.outcome, (low, high), "the source")
     check_not_tiny(roles.outcome, (low, high))
-    check_ends_of_outcome(engine, paths, Slot(roles.outcome, "flame_outcome", "float"), suspect_ends(low, high), notes)
 
     def name_of(where: str) -> str:
         unit = engine.sql("sources/some_rows", rows=people, where=where)

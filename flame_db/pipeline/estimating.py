@@ -142,7 +142,9 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         timeline = timeline_of(cohort, study.profile) if study.profile and analysis.is_stored else None
     further, scale = _further_effects(analysis, cohort), layout.scale
     if layout.take_up and layout.outcome:
-        effects = with_take_up(effects, further.pop().effects, decision.estimands)
+        (taken,) = (each for each in further if each.name == layout.take_up.slot.name)
+        further = [each for each in further if each is not taken]
+        effects = with_take_up(effects, taken.effects, decision.estimands)
     if study.roles.outcome and not layout.outcome:
         first = further.pop(0)
         if first.is_constant:

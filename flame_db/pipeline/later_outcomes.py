@@ -23,7 +23,7 @@ from flame_db.sources.activity.feed import Feed
 from flame_db.sources.activity.later import LaterMeasures, MatchedOn, with_later_measures
 from flame_db.sources.activity.tables import Activity
 from flame_db.sources.activity.windows import DatedUnits
-from flame_db.sources.caps import capped, caps_of, uncapped
+from flame_db.sources.caps import capped, caps_of, with_caps
 from flame_db.sources.differences import RowsWithDifferences, with_differences
 from flame_db.sources.following import until_last_seen
 from flame_db.sources.later import LaterRoles, LaterRows
@@ -140,7 +140,7 @@ def measure_joined(
     if units.event and horizon:
         follow_up = FollowUp(wanted.pop(0).slot, units.event, horizon, units.has_competing, entry)
     caps = caps_of(engine, units.units, (outcome.slot for outcome in wanted), request.further.cap, notes)
-    wanted = [*(capped(outcome, caps) for outcome in wanted), *(uncapped(by_name[name].slot) for name in caps)]
+    outcomes = with_caps(wanted, caps, {name: by_name[name].slot for name in caps})
     ratios = [
         Ratio(name, capped(by_name[ratio.numerator], caps), capped(by_name[ratio.denominator], caps))
         for name, ratio in roles.ratios.items()
@@ -149,11 +149,9 @@ def measure_joined(
         scratch.add(units.units)
         cohort = _cohort(run, stored, units)
         if not roles.index_date:
-            by_person = [
-                outcome for outcome in wanted[: len(wanted) - len(caps)] if outcome.slot.name not in cohort.windows
-            ]
+            by_person = [outcome for outcome in wanted if outcome.slot.name not in cohort.windows]
             warn_of_outcomes_without_a_clock(cohort, by_person, notes)
-        asked = FurtherOutcomes(wanted, ratios, by, request.work.seed, stored.manifest.is_modelled)
+        asked = FurtherOutcomes(outcomes, ratios, by, request.work.seed, stored.manifest.is_modelled)
         measured = measure_cohort(cohort, follow_up, asked, notes)
         profile = units.measures.plan.profile if units.measures else None
         timeline = timeline_of(cohort, profile) if profile else None

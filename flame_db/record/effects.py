@@ -91,7 +91,7 @@ MEAN = "mean"
 SLOPE = "slope"
 
 
-def in_prose(estimand: str) -> str:
+def estimand_words(estimand: str) -> str:
     """Its name as a sentence has it: initials in capitals, and words as words."""
     return estimand.replace("_", "-") if estimand in (TAKE_UP, MEAN, SLOPE) else estimand.upper()
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from flame_db.common.arrays import Floats
 from flame_db.options.measures import Window, parse_measure
-from flame_db.record.effects import Interval
+from flame_db.record.effects import Interval, estimand_words
 from flame_db.report.facts import Facts
 from flame_db.report.figures import BLUE, GREY, MOST_ROWS, ORANGE, PALE, legend, new_figure, plain, rows_figure
 from flame_db.report.wording import comparisons
@@ -52,7 +52,7 @@ def outcomes(facts: Facts) -> Figure:
         for row in rows
     ]
     units = [(row.effect.outcome_sd or 1.0) if is_mixed else 1.0 for row in rows]
-    label = rows[0].estimand.upper() + (", in standard deviations" if is_mixed else "")
+    label = estimand_words(rows[0].estimand) + (", in standard deviations" if is_mixed else "")
     figure, axes = forest(names, [row.effect for row in rows], label, units)
     low, high = np.array([[row.effect.joint_ci_low, row.effect.joint_ci_high] for row in rows], float).T / units
     axes.hlines(range(len(rows)), low, high, color=GREY, linewidth=0.8, zorder=1, label="all at once")
@@ -167,7 +167,7 @@ def subgroups(facts: Facts, by: str) -> Figure:
     sizes = [row.effects[estimand].treated + row.effects[estimand].control for row in rows]
     rows = [rows[at] for at in sorted(np.argsort(np.negative(sizes), kind="stable")[:MOST_ROWS])]
     effects = [row.effects[estimand] for row in rows]
-    figure, axes = forest([row.subgroup for row in rows], effects, f"{estimand.upper()} and 95% interval")
+    figure, axes = forest([row.subgroup for row in rows], effects, f"{estimand_words(estimand)} and 95% interval")
     axes.set_ylabel(plain(by, max(10, 3 * len(rows))))
     if facts.record.effects and (overall := facts.record.effects[estimand].estimate) is not None:
         axes.axvline(overall, color=ORANGE, label="overall", zorder=1)

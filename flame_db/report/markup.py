@@ -9,6 +9,7 @@ import jinja2
 
 from flame_db.common.resources import PACKAGE
 from flame_db.common.text import counted, number, share, spelled
+from flame_db.record.effects import estimand_words
 from flame_db.record.run import Record
 from flame_db.record.wording import clipped
 from flame_db.report import first_screen, terminal, verdict, wording
@@ -36,7 +37,7 @@ def environment() -> jinja2.Environment:
         name: vars(wording)[name] for name in ("agreement_sentence", "comparisons", "CENSORING", "COMPETING")
     }
     made.filters |= {"joint_interval": terminal.joint_interval, "period_words": terminal.period_words}
-    made.filters["lift"] = terminal.lift
+    made.filters |= {"lift": terminal.lift, "estimand_words": estimand_words}
     made.globals |= {"first_screen": first_screen, "verdict": verdict, "habit_sentences": habit_sentences}
     made.globals["between"] = terminal.between
     return made

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from flame_db.checks.balance import MOST_IMBALANCE
-from flame_db.record.effects import ITT
+from flame_db.record.effects import ITT, estimand_words
 from flame_db.report.decision_plots import decision_plots
 from flame_db.report.effect_plots import effect_plots
 from flame_db.report.facts import Facts
@@ -106,7 +106,7 @@ def groups(facts: Facts) -> Figure:
     axes.axhline(0, color=GREY, linewidth=0.8)
     overall = facts.estimate
     if overall is not None:
-        axes.axhline(overall, color=ORANGE, label=(ITT if facts.record.instrument else facts.estimand).upper())
+        axes.axhline(overall, color=ORANGE, label=estimand_words(ITT if facts.record.instrument else facts.estimand))
         legend(figure, 1)
     counted = "treated units whose main group it is" if facts.shows_corrected_effects else "units in the group"
     axes.set(xscale="log", xlabel=counted, ylabel="the group's effect")

@@ -8,7 +8,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from flame_db.common.text import counted, number, printable
 from flame_db.record.decisions import ModelRanking, Segments, UpliftCurve
 from flame_db.record.dose import DoseCurve
-from flame_db.record.effects import ITT, LATE, MEAN, TAKE_UP, ByEstimand, EffectFigures, Interval, main_effect
+from flame_db.record.effects import (
+    ITT,
+    LATE,
+    MEAN,
+    TAKE_UP,
+    ByEstimand,
+    EffectFigures,
+    Interval,
+    estimand_words,
+    main_effect,
+)
 from flame_db.record.panel import PanelFigures, Period
 from flame_db.record.run import Record
 from flame_db.record.wording import clipped, joined
@@ -278,7 +288,7 @@ def period_words(row: Period) -> str:
 
 def _comparisons(record: Record) -> str:
     found, skipped = comparisons(record), not record.has_arms
-    header = ["arm", "outcome", found[0].estimand.upper(), "std. error", "95% interval", "all at once", "lift"]
+    header = ["arm", "outcome", estimand_words(found[0].estimand), "std. error", "95% interval", "all at once", "lift"]
     rows = [
         [
             comparison.arm,
@@ -298,7 +308,7 @@ def _effects(record: Record, every: ByEstimand) -> str:
     effects = {name: effect for name, effect in every.items() if effect.estimate is not None} or every
     rows = [
         [
-            f"{name.upper()} ({ABOUT[name]})",
+            f"{estimand_words(name)} ({ABOUT[name]})",
             number(e.estimate),
             number(e.std_error),
             interval(e),
@@ -309,7 +319,7 @@ def _effects(record: Record, every: ByEstimand) -> str:
     ]
     text = table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
     if others := list(other_figures(record, main_effect(every))):
-        rows = [[name.upper(), *_cells(other_figures(record, e).values())] for name, e in effects.items()]
+        rows = [[estimand_words(name), *_cells(other_figures(record, e).values())] for name, e in effects.items()]
         text += "\n\n" + table(["", *(cell for other in others for cell in (other, "95% interval"))], rows)
     return text
 
@@ -340,8 +350,8 @@ def _subgroups(record: Record) -> str:
         effect = row.effects[leading]
         cells = [f"{row.by} {'' if row.binned else '= '}{row.subgroup}", number(effect.treated), *_cells([effect])]
         rows.append([*cells, joint_interval(effect), *([number(row.effects[beside].estimate)] if has_second else [])])
-    header = ["subgroup", "treated", leading.upper(), "95% interval", "all at once"]
-    return table([*header, beside.upper()] if has_second else header, rows)
+    header = ["subgroup", "treated", estimand_words(leading), "95% interval", "all at once"]
+    return table([*header, estimand_words(beside)] if has_second else header, rows)
 
 
 def _balance(record: Record) -> list[str]:

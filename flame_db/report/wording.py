@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from flame_db.common.text import counted, number, share, spelled
-from flame_db.record.effects import ITT, TAKE_UP, EffectFigures, Interval, main_effect
+from flame_db.record.effects import ITT, TAKE_UP, EffectFigures, Interval, estimand_words, main_effect
 from flame_db.record.run import Record
 from flame_db.record.wording import Amounts, clipped, quoted
 from flame_db.report.doses import ABOUT_THE_CURVE, level_sentence, slope_sentence
@@ -182,7 +182,7 @@ def answer_of(record: Record) -> Answer:
     if estimand == "atc":
         who, compared, took_part, missing = "controls", figures.control, units.control, units.missing_control
     about = (
-        f"This is the {estimand.upper()}. It is about the {compared:,} {who} that found a match"
+        f"This is the {estimand_words(estimand)}. It is about the {compared:,} {who} that found a match"
         f"{' and have an outcome' if missing else ''}, "
         f"{share(compared, took_part)} of the {took_part:,} that took part. {_ASSUMED}"
     )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import re
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
@@ -52,6 +51,7 @@ from flame_db.results.explain import explain_unit
 from flame_db.results.predicting import Predictable, predicted_frame, sample_for_ranges
 from flame_db.results.stored_result import as_frame
 from flame_db.results.summary import Summary
+from flame_db.sources.roles import crossed_names
 from flame_db.store import export
 from flame_db.store.summary_tables import (
     dose_curve_table,
@@ -305,7 +305,7 @@ class Result(WithEffects):
 
     def _subgroups(self, by: str) -> list[Subgroup]:
         manifest = self._stored.manifest
-        layout, columns = manifest.layout, re.split(r"\s*[*:]\s*", by)
+        layout, columns = manifest.layout, crossed_names(by)
         is_of_covariates = by in self._record.covariates or set(columns) <= set(self._record.covariates)
         if not (is_of_covariates and has_unit_outcomes(manifest)) or layout.imputed:
             return super()._subgroups(by)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from flame_db.common.notes import Notes
@@ -62,5 +62,7 @@ def capped(outcome: Outcome, caps: dict[str, Cap]) -> Outcome:
     return replace(outcome, cap=cap.value) if cap else outcome
 
 
-def uncapped(slot: Slot) -> Outcome:
-    return Outcome(replace(slot, name=uncapped_name(slot.name)))
+def with_caps(outcomes: Sequence[Outcome], caps: dict[str, Cap], slots: Mapping[str, Slot]) -> list[Outcome]:
+    """The outcomes under their caps, and then each that has a cap once more without it."""
+    uncapped = (Outcome(replace(slots[name], name=uncapped_name(name))) for name in caps)
+    return [*(capped(outcome, caps) for outcome in outcomes), *uncapped]

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from flame_db.common.notes import Notes
 from flame_db.common.text import counted, number, spelled
-from flame_db.engines.base import Engine, TableOrQuery
+from flame_db.engines.base import Engine, Range, TableOrQuery
 from flame_db.sources.coding import Extent, distinct_values
+from flame_db.sources.magnitudes import check_range
 from flame_db.sources.roles import NUMERIC_KINDS
 from flame_db.sources.values import Slot
 
@@ -102,8 +103,15 @@ def suspect_ends(low: float, high: float) -> list[End]:
     return ends
 
 
-def check_ends_of_outcome(engine: Engine, rows: TableOrQuery, outcome: Slot, ends: Sequence[End], notes: Notes) -> None:
-    """For a panel's outcome, where one such row enters every change that is measured from it, and for a dose."""
+def checked_range(engine: Engine, rows: TableOrQuery, amount: Slot, notes: Notes) -> Range:
+    """Of a dose, or of a panel's outcome, where one row with a code enters every change that is measured from it."""
+    (found,) = engine.ranges(rows, amount.value(engine))
+    check_range(amount.name, found.low, found.high, "the source")
+    _check_ends(engine, rows, amount, suspect_ends(*found), notes)
+    return found
+
+
+def _check_ends(engine: Engine, rows: TableOrQuery, outcome: Slot, ends: Sequence[End], notes: Notes) -> None:
     if not ends:
         return
     value = outcome.number(engine)

@@ -244,8 +244,8 @@ class ColumnFinder:
         return tuple(dict.fromkeys(self.one(name, option) for name in self.split(texts)))
 
     def crossed(self, text: str, option: str) -> tuple[str, ...]:
-        """The columns that a*b names, unless one has that very name. R's a:b means the same."""
-        parts = [text] if self.find(text) else re.split(r"[*:]", text)
+        """The columns that a*b names, unless one has that very name."""
+        parts = [text] if self.find(text) else crossed_names(text)
         return tuple(dict.fromkeys(self.one(part, option) for part in parts))
 
     def subgroupings(self, texts: Sequence[str]) -> dict[str, tuple[str, ...]]:
@@ -255,6 +255,11 @@ class ColumnFinder:
 
     def keyed(self, settings: Mapping[str, Setting], option: str) -> dict[str, Setting]:
         return {self.one(name, option): setting for name, setting in settings.items()}
+
+
+def crossed_names(text: str) -> list[str]:
+    """Of a*b, or of a:b as R has it."""
+    return re.split(r"\s*[*:]\s*", text)
 
 
 def assign_roles(source: Input, options: ColumnOptions, further: FurtherRoles, notes: Notes) -> Roles:

@@ -14,7 +14,7 @@ from flame_db.engines.base import Engine, TableOrQuery
 from flame_db.errors import InputError
 from flame_db.record.effects import Cap
 from flame_db.sources.activity.profile import Profile
-from flame_db.sources.caps import capped, caps_of, uncapped
+from flame_db.sources.caps import capped, caps_of, with_caps
 from flame_db.sources.codes import check_covariates_for_codes
 from flame_db.sources.coding import EXTENTS_AT_ONCE, Coding, choose_codings, measure
 from flame_db.sources.copies import CopiesCheck
@@ -94,12 +94,13 @@ def read_study(
 ) -> Study:
     roles, slots, categorical, everything = copied.roles, copied.slots, copied.categorical, copied.everything(engine)
     first = _first_outcome(engine, everything, roles, slots, notes)
-    others = [read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further]
-    others = [reading for reading in others if reading.slot.name != roles.take_up]
+    others = [
+        read_outcome(engine, copied.tables[0], slots[name], notes) for name in roles.further if name != roles.take_up
+    ]
     amounts = others if roles.event or not first else [first, *others]
     caps = caps_of(engine, copied.tables[0], (reading.slot for reading in amounts), cap, notes)
     first = first and capped(first, caps)
-    further = (*(capped(reading, caps) for reading in others), *(uncapped(slots[name]) for name in caps))
+    further = tuple(with_caps(others, caps, slots))
     event = first if roles.has_date_of_event else None
     if roles.event and not event:
         event = read_event(engine, everything, slots[roles.event], roles.event_value, notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from flame_db.engines.base import Engine, Kind, Statement, Table
@@ -174,7 +175,7 @@ class Dating:
     def outcome_windows(self) -> dict[str, Window]:
         return with_days_of_differences(self.windows, self.differences)
 
-    @property
+    @cached_property
     def _parsed(self) -> dict[str, Measure]:
         return {name: parse_measure(name, text) for name, text in self.measures.items()}
 
