@@ -9,7 +9,7 @@ import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.notes import Notes
-from flame_db.engines.base import DerivedTable, Engine, Table
+from flame_db.engines.base import Engine, Table
 from flame_db.engines.dialect import by_halving
 from flame_db.errors import InputError
 from flame_db.record.dose import AT_LEVEL, DoseLevel, range_of_doses
@@ -60,9 +60,7 @@ class Levels:
         code = self.codes[level.level - 1]
         slots = {each: slot for each, slot in whole.slots.items() if each != _RAW_DOSE}
         sizes = ByArm(self.others[level.level - 1], level.units)
-        rows = DerivedTable(
-            str(engine.sql("dose/at_level", rows=self.rows, columns=columns, code=code)), sum(sizes), ()
-        )
+        rows = engine.materialise(engine.sql("dose/at_level", rows=self.rows, columns=columns, code=code))
         return replace(
             whole,
             roles=replace(whole.roles, treatment=AT_LEVEL),
