@@ -159,12 +159,18 @@ class _Pursuit:
 
     def _fitted(self, weights: Any) -> _PursuitFit:
         """The best splines along some directions."""
-        weights = weights / (self.x @ weights).std(axis=0)
-        hinges = np.repeat(self.x @ weights, len(_KNOTS), axis=1) - np.tile(_KNOTS, weights.shape[1])
-        columns = np.hstack([np.maximum(hinges, 0), self.others])
-        coefficients = _solve(*_normal_equations(columns.__getitem__, self.y), _JITTER)
-        heights = coefficients[: hinges.shape[1]].reshape(-1, len(_KNOTS))
-        return _PursuitFit(weights, heights, columns, self.y - columns @ coefficients)
+        sums = self.x @ weights
+        spreads, hinges = sums.std(axis=0), len(_KNOTS) * weights.shape[1]
+        columns = np.empty((len(self.y), hinges + self.others.shape[1]), np.float32)
+
+        def filled(rows: slice) -> Any:
+            beyond = np.repeat(sums[rows] / spreads, len(_KNOTS), axis=1) - np.tile(_KNOTS, len(spreads))
+            columns[rows, :hinges], columns[rows, hinges:] = np.maximum(beyond, 0), self.others[rows]
+            return columns[rows]
+
+        coefficients = _solve(*_normal_equations(filled, self.y), _JITTER)
+        heights = coefficients[:hinges].reshape(-1, len(_KNOTS))
+        return _PursuitFit(weights / spreads, heights, columns, self.y - columns @ coefficients)
 
     def _linearised(self, fit: _PursuitFit) -> tuple[Floats, Floats]:
         """The normal equations for a step: in each direction's weights in turn, and then in the splines."""

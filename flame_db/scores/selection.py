@@ -225,11 +225,11 @@ class _ForwardSelection:
         proposed: list[Term] = []
         for _ in range(_MOST_ROUNDS):
             stop_if_cancelled()
-            if self._is_hopeless(search):
-                break
             proposed = self._proposals(search)
             if not self._admit(proposed, room):
                 break
+            if self._is_hopeless(search):
+                return False
             self._place_thresholds()
         self._place_thresholds()
         return not proposed
