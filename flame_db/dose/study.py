@@ -91,7 +91,7 @@ def _analyses(run: Run, request: MatchRequest, levels: Levels, matchable: Sequen
     for place, level in enumerate(matchable):
         progress(f"Level {level.level} of {len(levels.levels)}", place / len(levels.levels))
         of_level, study = replace(run, notes=run.notes.quiet_copy()), levels.study_at(run.session.engine, level)
-        yield Analysis(of_level, study, request, arm_prefix(place), estimands=("atc",))
+        yield Analysis(of_level, study, request, arm_prefix(place), estimands=("atc",), levels=len(matchable))
 
 
 def _measured(run: Run, levels: Levels, level: DoseLevel, analysis: Analysis, matched: Pass) -> _LevelRun:

@@ -179,13 +179,13 @@ def rows_in_memory(engine: Engine, layout: Layout) -> float:
     return engine.limits.sample_bytes / bytes_of_a_row(layout) / 2
 
 
-def fitting_rows(engine: Engine, layout: Layout, arm_sizes: Counts, is_one_of_many: bool = False) -> Counts:
+def fitting_rows(engine: Engine, layout: Layout, arm_sizes: Counts, levels: int = 1) -> Counts:
     """How many rows of each arm the default models and weights get: more for a larger table, up to a bound.
 
-    A level of a dose `is_one_of_many` parts of a table, each of which has models of its own.
+    The `levels` of a dose each have models of their own, and share the least rows of two runs.
     """
     values, (least, most) = len(layout.covariates) + len(layout.binned), FITTING_ROWS
-    rows = int(np.clip(sum(arm_sizes) / 20, min(least, _LEAST_FITTING_ROWS) if is_one_of_many else least, most))
+    rows = int(np.clip(sum(arm_sizes) / 20, min(least, 2 * least / levels), most))
     rows = max(min(rows, _FITTING_VALUES // values), min(rows, _LEAST_FITTING_ROWS))
     return shared_between(2 * int(min(rows, rows_in_memory(engine, layout))), arm_sizes)
 

@@ -43,16 +43,16 @@ def draw_samples(
     training_units: Table | None,
     needs: Needs,
     notes: Notes,
-    is_one_of_many: bool = False,
+    levels: int = 1,
 ) -> Samples:
     sizes = study.source.arm_sizes
     sample.check_memory(engine, layout, sum(sizes))
     held = sample.holdout_sizes(sizes, needs.holdout) if needs.holds_out else [0, 0]
     if min(held) < _LEAST_ROWS:
         held = [0, 0]
-    fitting = sample.fitting_rows(engine, layout, sizes, is_one_of_many)
+    fitting = sample.fitting_rows(engine, layout, sizes, levels)
     model_rows = int(min(sample.MODEL_ROWS, sample.rows_in_memory(engine, layout)))
-    if is_one_of_many:
+    if levels > 1:
         model_rows = min(model_rows, max(fitting))
     wanted = [
         max(model_rows, least, min(rows, sample.MOST_TRAINING_ROWS)) for rows, least in zip(held, fitting, strict=True)

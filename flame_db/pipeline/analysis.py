@@ -62,7 +62,7 @@ def _encoded(analysis: Analysis) -> _Units:
         progress("Encoding the covariates")
         table, training = encode(engine, study, layout, request.work.seed)
         needs = request.method_options.needs()
-        samples = draw_samples(engine, study, layout, table, training, needs, run.notes, analysis.is_level_of_dose)
+        samples = draw_samples(engine, study, layout, table, training, needs, run.notes, analysis.levels)
         warn_of_covariates(layout, samples.model, study.roles.treatment, run.notes)
         if layout.outcome and analysis.estimates and not study.roles.are_chosen:
             tell_of_influential_columns(layout, samples.model, run.notes)

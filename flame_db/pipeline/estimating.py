@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,8 @@ class Analysis:
     is_stored: bool = True
     # Only these of the method's are estimated.
     estimands: tuple[str, ...] = ESTIMANDS
-
-    @property
-    def is_level_of_dose(self) -> bool:
-        return self.request.question.dose is not None
+    # Of the dose, if it compares one of them with the others.
+    levels: int = 1
 
     @property
     def tables(self) -> dict[str, str]:
@@ -112,7 +111,7 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
     with run.timings.of("weights"):
         progress("Weighting the units")
         is_checked = layout.outcome and analysis.request.estimates.is_modelled and all(decision.matched)
-        likely_bias = meanwhile(models.likely_bias) if models and is_checked else None
+        likely_bias = meanwhile(partial(models.likely_bias, analysis.levels)) if models and is_checked else None
         weighting, storage = _weigh(analysis, problem, decision)
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
         sample, unmatched = _sample(analysis, problem, decision, units, storage.habit is not None)
@@ -239,7 +238,7 @@ def _sample(
     left = decision.left if problem.blocks and analysis.is_stored else NOBODY
     if not (layout.outcome or any(left)):
         return None, {}
-    wanted = fitting_rows(problem.engine, layout, decision.matched, analysis.is_level_of_dose)
+    wanted = fitting_rows(problem.engine, layout, decision.matched, analysis.levels)
     matched, unmatched = read_weighted_sample(problem.engine, units, layout, has_habit, decision.matched, wanted, left)
     importance = models.findings.importance if models else {}
     return matched, describe_unmatched(layout, matched.by_arm, unmatched, left, importance)

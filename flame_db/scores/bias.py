@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from flame_db.common.arms import ByArm, Counts
 from flame_db.common.arrays import Floats, Ints
@@ -87,6 +87,8 @@ class BiasChecks:
     fit: OutcomeFit
     selected: Selection
     two_sided: NDArray[np.bool_]
+    # How many such models the run checks. They share one chance of a false alarm.
+    repeats: int = 1
 
     def likely_bias(self) -> LikelyBias:
         # These measure the same unresolved shape, so only the largest counts.
@@ -126,6 +128,16 @@ class BiasChecks:
     def _is_exact(self) -> bool:
         return bool(self.fit.residual.std() <= NO_NOISE)
 
+    def _is_beyond(self, std_errors: float, total: float, variance: float) -> bool:
+        return bool(total**2 > ndtri(ndtr(-std_errors) / self.repeats) ** 2 * variance)
+
+    def _whole_of(self, parts: Floats, factor: float) -> float:
+        """The sum of independent parts: 0 if chance could have given it, and times the factor if it is beyond doubt."""
+        total, variance = float(parts.sum()), float(parts @ parts)
+        if not self._is_beyond(_LEAST_SIGNIFICANCE, total, variance):
+            return 0.0
+        return total * factor if self._is_beyond(_BEYOND_DOUBT, total, variance) else total
+
     def _in_faint_products(self) -> _Finding:
         """Products that are each too faint to be admitted can add up, if they sway both treatment and outcome.
 
@@ -138,7 +150,7 @@ class BiasChecks:
         factor = _WHOLE_IN_MANY_COLUMNS if len(covariates) > _MOST_DIMENSIONS else _WHOLE_IN_FEW_COLUMNS
         for arm, weights in enumerate(self._signed_weights):
             rows, explained = search.screen.explain(weights)
-            found[arm] = _whole_of(explained * residual[rows], factor) * len(residual) / len(rows)
+            found[arm] = self._whole_of(explained * residual[rows], factor) * len(residual) / len(rows)
         return _Finding(found, covariates)
 
     def _in_the_references(self) -> Iterator[_Finding]:
@@ -219,7 +231,7 @@ class BiasChecks:
         for arm, weight in enumerate(self._signed_weights):
             bias = float(np.sum(_over_pairs(cell, weight, residual) / others))
             variance = float(np.sum(_over_pairs(cell, weight**2, residual**2) / others**2))
-            if bias**2 > _LEAST_SIGNIFICANCE**2 * variance:
+            if self._is_beyond(_LEAST_SIGNIFICANCE, bias, variance):
                 # A row that is alone in its cell is taken to hide as much as the others show.
                 found[arm] = bias * len(cell) / counts[counts > 1].sum()
         return found
@@ -251,7 +263,7 @@ class BiasChecks:
         near = KDTree(places).query(places, _NEIGHBOURS + 1, eps=_NEIGHBOUR_SLACK)[1][:, 1:]
         for arm, weight in enumerate(self._signed_weights):
             passed_on = np.bincount(near.ravel(), np.repeat(weight, _NEIGHBOURS), len(residual)) / _NEIGHBOURS
-            found[arm] = _whole_of(passed_on * residual, _WHOLE_IN_FEW_COLUMNS)
+            found[arm] = self._whole_of(passed_on * residual, _WHOLE_IN_FEW_COLUMNS)
         return _Finding(found, numbers)
 
     def _beyond_the_grids(self) -> _Finding:
@@ -298,14 +310,6 @@ def _doubly_missed(missed: Floats, log_odds: Floats, swayed: Floats) -> Floats:
     chance = expit(log_odds)
     shared = (expit(log_odds + swayed) - chance) * missed
     return np.array([np.sum(shared / (1 - chance)) / chance.sum(), np.sum(shared / chance) / np.sum(1 - chance)])
-
-
-def _whole_of(parts: Floats, factor: float) -> float:
-    """The sum of independent parts: 0 if chance could have given it, and times the factor if it is beyond doubt."""
-    total, squares = float(parts.sum()), float(parts @ parts)
-    if total**2 <= _LEAST_SIGNIFICANCE**2 * squares:
-        return 0.0
-    return total * factor if total**2 > _BEYOND_DOUBT**2 * squares else total
 
 
 def _over_pairs(cell: Ints, first: Floats, second: Floats) -> Floats:

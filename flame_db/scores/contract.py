@@ -87,4 +87,5 @@ class Models(Protocol):
     def score(self, engine: Engine, units: Table, layout: Layout, blocks: Blocks | None, into: str | None) -> Table:
         """A copy of the units with their `prognosis`, modelled effect `lift`, `log_odds` and any block."""
 
-    def likely_bias(self) -> LikelyBias: ...
+    def likely_bias(self, levels: int = 1) -> LikelyBias:
+        """A run that checks the models of so many `levels` of a dose needs clearer findings."""

@@ -116,8 +116,8 @@ class FittedModels:
             )
             return engine.materialise_copy(query, units, into)
 
-    def likely_bias(self) -> LikelyBias:
-        return BiasChecks(self.fit, self.selected, self.support.two_sided).likely_bias()
+    def likely_bias(self, levels: int = 1) -> LikelyBias:
+        return BiasChecks(self.fit, self.selected, self.support.two_sided, levels).likely_bias()
 
     @property
     def _treatment(self) -> Coefficients:
