@@ -64,7 +64,7 @@ _NARROW_TYPES = {"boolean": 1, "tinyint": 1, "smallint": 2, "integer": 4, "float
 _LEAST_ROWS_TO_COMPRESS = 500_000
 _BYTES_BY_UNIT = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
 # Fewer ids are as quick to group, and DuckDB refuses a longer string of bits.
-_LEAST_ROWS_FOR_BITS = 3_000_000
+_LEAST_ROWS_FOR_BITS = 200_000
 _MOST_BITS = 10**9
 # Only one process can write to a DuckDB file, so locks need only hold between its threads.
 _LOCKS: dict[tuple[str, str, str], threading.Lock] = {}

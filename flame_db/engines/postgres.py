@@ -22,6 +22,7 @@ from flame_db.errors import EngineError, FlameError, InputError
 _OLDEST_SERVER = 140000
 _DEFAULT_WORK_BYTES = 128 * 2**20
 _ANALYSE_ABOVE_ROWS = 5000
+_LEAST_ROWS_TO_SORT_IDS = 100_000
 _UTC = "SET LOCAL TimeZone = 'UTC';"
 _REMEDIES = {
     "42501": "Ask for that privilege, or give --store a database that you can write to.",
@@ -99,7 +100,8 @@ class _AdvisoryLock(Lock):
 class PostgresEngine(Engine):
     name = "Postgres"
     driver_errors = (psycopg.Error,)
-    fence = "OFFSET 0"
+    # A bare 0 is cast, so the planner takes it for a real offset and runs nothing above it in parallel.
+    fence = "OFFSET '0'"
 
     def __init__(
         self,
@@ -202,8 +204,8 @@ class PostgresEngine(Engine):
         with self.connection.transaction():
             self._send("SELECT 1")
             command = f"COPY (\n{text}\n) TO STDOUT (FORMAT csv, FORCE_QUOTE *)".encode()
-            with self.connection.cursor().copy(command) as lines:
-                yield from postgres_arrow.read_batches(lines, schema)
+            with self.connection.cursor().copy(command):
+                yield from postgres_arrow.read_batches(self.connection.pgconn, schema)
 
     def _describe(self, text: str) -> list[Column]:
         columns = self._result_columns(text)
@@ -272,6 +274,13 @@ class PostgresEngine(Engine):
                 for batch in batches:
                     copy.write(postgres_arrow.as_csv(batch))
         return self._analysed(name, cursor.rowcount)
+
+    def is_surely_unique(self, rows: Table, column: str) -> bool:
+        """Postgres sorts bare integers several times faster than it groups them."""
+        if rows.rows < _LEAST_ROWS_TO_SORT_IDS:
+            return False
+        (distinct,) = self.row(self.sql("engines/measure", table=rows, measures=[f"count(DISTINCT {column})"]))
+        return bool(distinct == rows.rows)
 
     def relations(self, wanted: str = "") -> list[Relation]:
         return [

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import selectors
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import psycopg
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from psycopg.pq.abc import PGconn
 
 from flame_db.engines.base import FINITE_DATE, Column, Kind
 from flame_db.errors import InputError
 
 _BATCH_BYTES = 8 * 2**20
+_WITHOUT_WAITING = 1
+# On Windows a signal is seen only between waits.
+_SECONDS_BETWEEN_SIGNALS = 0.1
 _TYPES: dict[str, tuple[Kind, pa.DataType]] = {
     "bool": ("boolean", pa.bool_()),
     "int2": ("integer", pa.int16()),
@@ -91,15 +96,45 @@ def as_csv(batch: pa.RecordBatch) -> bytes:
     return sink.getvalue()
 
 
-def read_batches(lines: Iterable[bytes | bytearray | memoryview], schema: pa.Schema) -> Iterator[pa.RecordBatch]:
-    """COPY sends whole rows, so any run of its messages is a whole CSV text."""
+def read_batches(wire: PGconn, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    """Of a COPY that has started. It sends whole rows, so any run of its messages is a whole CSV text.
+
+    They are taken from libpq itself, since psycopg's own loop costs more for each row than the server does.
+    """
     pending = bytearray()
-    for line in lines:
+    while True:
+        size, line = wire.get_copy_data(_WITHOUT_WAITING)
+        if size < 0:
+            break
+        if size == 0:
+            _await_input(wire)
         pending += line
         if len(pending) >= _BATCH_BYTES:
             yield _parse(pending, schema)
             pending = bytearray()
+    _raise_any_error(wire)
     yield _parse(pending, schema) if pending else pa.RecordBatch.from_pylist([], schema)
+
+
+def _await_input(wire: PGconn) -> None:
+    """A signal can interrupt this, as it cannot a wait inside libpq."""
+    with selectors.DefaultSelector() as selector:
+        selector.register(wire.socket, selectors.EVENT_READ)
+        selector.select(_SECONDS_BETWEEN_SIGNALS)
+    wire.consume_input()
+
+
+def _raise_any_error(wire: PGconn) -> None:
+    results = []
+    while True:
+        while wire.is_busy():
+            _await_input(wire)
+        if (result := wire.get_result()) is None:
+            break
+        results.append(result)
+    for result in results:
+        if result.status != psycopg.pq.ExecStatus.COMMAND_OK:
+            raise psycopg.errors.error_from_result(result)
 
 
 def _parse(text: bytearray, schema: pa.Schema) -> pa.RecordBatch:

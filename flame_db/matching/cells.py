@@ -107,9 +107,16 @@ def summed_cells(
     for field in numbers:
         means[field.slot.sql] = _own_value(engine, layout, field)
         means[_square_column(field)] = single.number(field)[1]
-    table = engine.materialise(engine.sql("matching/summed_cells", cells=single.table, words=words, means=means))
-    home = where_to_work(engine, embedded, table.rows * (_USUAL_COLUMNS + len(words) + 2 * len(numbers)))
-    return Cells(home, home.taken_from(engine, table), _as_summed(layout), (*words, "arm"), products.keys())
+    with_gaps = [name for field in numbers if field.has_missing for name in (field.slot.sql, _square_column(field))]
+    query = engine.sql("matching/summed_cells", cells=single.table, words=words, means=means, with_gaps=with_gaps)
+    width = _USUAL_COLUMNS + len(words) + 2 * len(numbers)
+    home = where_to_work(engine, embedded, single.table.rows * width)
+    table = home.copied_from(engine, query)
+    if home is not embedded:
+        # The cells may be far fewer than the rows.
+        home = where_to_work(engine, embedded, table.rows * width)
+        table = home.taken_from(engine, table)
+    return Cells(home, table, _as_summed(layout), (*words, "arm"), products.keys())
 
 
 def where_to_work(engine: Engine, embedded: Engine, values: int) -> Engine:

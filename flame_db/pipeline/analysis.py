@@ -62,6 +62,9 @@ def _encoded(analysis: Analysis) -> _Units:
         progress("Encoding the covariates")
         table, training = encode(engine, study, layout, request.work.seed)
         needs = request.method_options.needs()
+        if not (layout.imputed or request.matches_in_blocks or _needs_models(analysis, layout)):
+            # With no scores to wait for, the rows are written at once, so that the samples need not hash them too.
+            table = _written(analysis, table)
         samples = draw_samples(engine, study, layout, table, training, needs, run.notes, analysis.levels)
         warn_of_covariates(layout, samples.model, study.roles.treatment, run.notes)
         if layout.outcome and analysis.estimates and not study.roles.are_chosen:
@@ -127,9 +130,9 @@ def score_units(analysis: Analysis, units: _Units) -> Problem[Any]:
         if request.matches_in_blocks and units.samples.shared:
             blocks = models.blocks(min(study.source.arm_sizes), layout.predicted)
         table = models.score(engine, units.table, layout, blocks, into)
+        engine.drop(units.table)
     else:
-        table = engine.materialise_copy(engine.sql("sources/everything", source=units.table), units.table, into)
-    engine.drop(units.table)
+        table = units.table if units.table.sql == into else _written(analysis, units.table)
 
     def as_double(column: str) -> str:
         return f"CAST({column} AS {engine.double})"
@@ -164,19 +167,34 @@ def _is_exact(analysis: Analysis, layout: Layout) -> bool:
     return analysis.request.method_options.needs().exact_only and layout.is_discrete
 
 
+def _written(analysis: Analysis, units: Table) -> Table:
+    """In place of units that get no scores."""
+    engine, into = analysis.run.session.engine, analysis.tables.get("units")
+    table = engine.materialise_copy(engine.sql("sources/everything", source=units), units, into)
+    engine.drop(units)
+    return table
+
+
+def _needs_models(analysis: Analysis, layout: Layout) -> bool:
+    """For the estimate or for the method, apart from any blocks."""
+    request = analysis.request
+    # With no outcome the models serve only the balanced weights, which exact groups and cohorts do without.
+    has_use = layout.outcome or not (_is_exact(analysis, layout) or request.method_options.needs().cohort)
+    if request.estimates.is_modelled and has_use:
+        return True
+    return request.method.uses_scores(request.method_options, analysis.study.roles)
+
+
 def _learned(analysis: Analysis, units: _Units) -> Models | None:
     """It runs no statement."""
-    study, request, layout = analysis.study, analysis.request, units.layout
-    is_exact, is_cohort = _is_exact(analysis, layout), request.method_options.needs().cohort
-    # With no outcome the models serve only the balanced weights, which exact groups and cohorts do without.
-    serve_estimate = request.estimates.is_modelled and (layout.outcome or not (is_exact or is_cohort))
-    serve_blocks = request.matches_in_blocks and units.samples.shared
-    if not (serve_estimate or serve_blocks or request.method.uses_scores(request.method_options, study.roles)):
+    request, layout = analysis.request, units.layout
+    if not (_needs_models(analysis, layout) or (request.matches_in_blocks and units.samples.shared)):
         return None
     progress("Learning the outcome and the treatment")
-    engine, sizes = analysis.run.session.engine, study.source.arm_sizes
+    engine, sizes = analysis.run.session.engine, analysis.study.source.arm_sizes
     # In exact groups a regression cancels. Trees would not, since each fold has its own.
-    return learn_models(engine, layout, units.samples.fitting, sizes, request.work.seed, with_trees=not is_exact)
+    with_trees = not _is_exact(analysis, layout)
+    return learn_models(engine, layout, units.samples.fitting, sizes, request.work.seed, with_trees)
 
 
 def find_groups(analysis: Analysis, problem: Problem[Any]) -> Decision:

@@ -8,6 +8,7 @@ WITH known AS (
         {{ each.sql if each.is_text else 'CAST(%s AS %s)' % (each.sql, d.double) }} AS value{{ loop.index0 }}{{ ',' if not loop.last }}
 {% endfor %}
     FROM {{ rows }} AS source
+    {{ d.fence }}
 ), counted AS (
     SELECT CASE{% for each in expressions %} WHEN value{{ loop.index0 }} IS NOT NULL THEN {{ loop.index0 }}{% endfor %} END AS expression,
            {{ first_of(true, d.text) }} AS label, {{ first_of(false, d.double) }} AS number, count(*) AS copies
