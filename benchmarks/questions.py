@@ -41,9 +41,12 @@ def _holds(low: float | None, high: float | None, truth: float) -> bool:
 def one_run(name: str, rows: int, seed: int) -> dict[str, float]:
     logging.disable(logging.WARNING)
     study = design(name)(np.random.default_rng(seed), rows)
-    result = result_of(study, threads=1)
+    try:
+        result = result_of(study, threads=1)
+    except flame_db.InputError:
+        return {"refused": 1.0}
     summary, truth = result.summary(), study.truth
-    found = {"withheld": float(summary["verdict"] == "withheld")}
+    found = {"refused": 0.0, "withheld": float(summary["verdict"] == "withheld")}
     if name in DOSES:
         curve = result.dose_curve().dropna(subset="estimate")
         truths = np.array([study.truth(low, high) for low, high in zip(curve.dose_low, curve.dose_high, strict=True)])

@@ -6,7 +6,8 @@ A level is a treatment like any other (Imbens, 2000), and its units are matched 
     mean at the level = everyone's mean of μ + Σ w × (outcome − μ) ÷ Σ w, over the level's own units
 
 The slope is that of the least-squares line through the levels' means, each weighted by its share of the units. So it is
-a sum of those means times known factors, and a unit's influence on it is the same sum of its influences on them.
+a sum of those means times factors, and a unit's influence on it is the same sum of its influences on them. The factors
+depend on the levels' mean doses, which are estimates too, so a unit's influence on those is added by the delta method.
 """
 
 from __future__ import annotations
@@ -84,9 +85,12 @@ class _PartInSlope(NamedTuple):
     factor: float
     mean: float
     inflation: float
+    dose: float
+    # The slope's derivative in that mean dose.
+    pull: float
 
 
-def slope_through(levels: Sequence[LevelMean]) -> EffectFigures:
+def slope_through(levels: Sequence[LevelMean], dose: Slot) -> EffectFigures:
     if len(levels) < 2:
         return EffectFigures()
     engine, layout = levels[0].cohort.engine, levels[0].cohort.layout
@@ -95,6 +99,9 @@ def slope_through(levels: Sequence[LevelMean]) -> EffectFigures:
     span = float(np.ptp(doses))
     from_middle = (doses - np.average(doses, weights=shares)) / span
     factors = shares * from_middle / (shares @ from_middle**2)
+    means = np.array([level.estimate.value for level in levels])
+    value = float(factors @ means)
+    pulls = shares * (means - np.average(means, weights=shares)) / (shares @ from_middle**2) - 2 * value * factors
     parts = [
         _PartInSlope(
             units=level.cohort.units,
@@ -103,14 +110,20 @@ def slope_through(levels: Sequence[LevelMean]) -> EffectFigures:
             factor=float(factor) * len(levels),
             mean=level.estimate.value - layout.centre,
             inflation=level.inflation,
+            dose=level.dose,
+            pull=float(pull) * len(levels),
         )
-        for level, factor in zip(levels, factors, strict=True)
+        for level, factor, pull in zip(levels, factors, pulls, strict=True)
     ]
     query = engine.sql(
-        "dose/slope", parts=parts, cluster=layout.cluster_sql or "unit", outcome=layout.outcome_sql(engine)
+        "dose/slope",
+        parts=parts,
+        cluster=layout.cluster_sql or "unit",
+        outcome=layout.outcome_sql(engine),
+        dose=dose.number(engine),
+        span=span,
     )
     (influences,) = influences_of(Cells.of_units(engine, layout, query), [_FOR_EVERYONE], True, [""], {}).values()
-    value = float(factors @ [level.estimate.value for level in levels])
     bias = float(factors @ [level.bias for level in levels])
     slope = influences.means(_FOR_EVERYONE).estimate(value, _AT_THE_LEVEL).plus_square_of(bias)
     unit = layout.outcome_unit / span

@@ -56,7 +56,7 @@ def run_dose(source: Any, request: MatchRequest) -> Result:
         engine.drop(levels.rows)
         means = [each.mean for each in found.values() if each.mean]
         with run.timings.of("effects"):
-            slope = slope_through(means)
+            slope = slope_through(means, levels.dose)
         drafts = _with_bands(with_families({arm: each.draft for arm, each in found.items()}))
         _tell_of_left_out(levels, len(means), drafts)
         whole = _record_of_whole(run, levels, drafts, slope)

@@ -6,6 +6,8 @@ SELECT 0 AS subgroup, {{ cluster }} AS cluster_key, arm,
        CASE WHEN arm = 1 THEN att ELSE atc END / {{ d.literal(part.total_weight) }} AS target,
        CASE WHEN arm = 1 THEN balanced_atc ELSE 0 END / {{ d.literal(part.total_weight) }} AS comparison,
        0 AS mu0, {{ d.literal(part.factor) }} * (mu1 - {{ d.literal(part.mean) }}) AS mu1,
-       {{ d.literal(part.factor * part.inflation) }} * arm * ({{ outcome }} - mu1) AS residual
+       {{ d.literal(part.factor * part.inflation) }} * arm * ({{ outcome }} - mu1)
+       -- Its own dose moves the level along the line.
+       + {{ d.literal(part.pull) }} * arm * (({{ dose }} - {{ d.literal(part.dose) }}) / {{ d.literal(span) }}) AS residual
 FROM {{ part.units }} AS level{{ loop.index }}
 {% endfor %}
