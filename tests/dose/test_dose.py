@@ -140,3 +140,15 @@ def test_a_number_with_many_values_is_no_treatment(tmp_path, capsys):
 def test_what_does_not_apply_is_refused(changed, options, says):
     with pytest.raises(flame_db.InputError, match=says):
         flame_db.match(doses(0, 300).assign(**changed), **DOSE | options)
+
+
+def test_the_slope_counts_the_error_of_the_levels_mean_doses():
+    """On a straight line, a level that happens to draw high doses only moves along it, which leaves the slope alone."""
+    random, rows = np.random.default_rng(0), 600
+    frame = pd.DataFrame({"id": range(rows), "x": random.integers(0, 3, rows), "dose": random.lognormal(2, 0.5, rows)})
+    result = flame_db.match(frame.assign(y=2 * frame.dose + random.normal(0, 0.01, rows)), **DOSE)
+    curve, slope = result.dose_curve(), result.summary()["effects"]["slope"]
+    from_middle = curve.dose - curve.dose.mean()
+    if_doses_were_known = np.linalg.norm(from_middle / (from_middle @ from_middle) * curve.std_error)
+    assert slope["estimate"] == pytest.approx(2, abs=0.002)
+    assert slope["std_error"] < if_doses_were_known / 3
