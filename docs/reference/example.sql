@@ -243,21 +243,21 @@ DROP TABLE IF EXISTS "temp"."main"."tmp_1";
 CREATE TEMP TABLE "temp"."main"."tmp_2" AS
 -- One row for each key and arm, with its units' means. It goes by its first unit, and is sampled by its least draw.
 SELECT k0, score_key, arm, min(unit) AS unit, min(draw) AS draw, CAST(count(*) AS BIGINT) AS size
-     , avg(outcome) AS outcome
-     , avg(residual) AS residual
-     , avg(mu0) AS mu0
-     , avg(mu1) AS mu1
-     , avg(prognosis) AS prognosis
-     , avg(log_odds) AS log_odds
-     , avg(outcome * outcome) AS outcome_by_outcome
-     , avg(residual * residual) AS residual_by_residual
-     , avg(residual * mu0) AS mu0_by_residual
-     , avg(residual * mu1) AS mu1_by_residual
-     , avg(mu0 * mu0) AS mu0_by_mu0
-     , avg(mu0 * mu1) AS mu0_by_mu1
-     , avg(mu1 * mu1) AS mu1_by_mu1
-     , avg(CAST(c3 AS DOUBLE)) AS c3
-     , avg((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)) AS c3_squared
+     , sum(outcome) / count(*) AS outcome
+     , sum(residual) / count(*) AS residual
+     , sum(mu0) / count(*) AS mu0
+     , sum(mu1) / count(*) AS mu1
+     , sum(prognosis) / count(*) AS prognosis
+     , sum(log_odds) / count(*) AS log_odds
+     , sum(outcome * outcome) / count(*) AS outcome_by_outcome
+     , sum(residual * residual) / count(*) AS residual_by_residual
+     , sum(residual * mu0) / count(*) AS mu0_by_residual
+     , sum(residual * mu1) / count(*) AS mu1_by_residual
+     , sum(mu0 * mu0) / count(*) AS mu0_by_mu0
+     , sum(mu0 * mu1) / count(*) AS mu0_by_mu1
+     , sum(mu1 * mu1) / count(*) AS mu1_by_mu1
+     , sum(CAST(c3 AS DOUBLE)) / count(*) AS c3
+     , sum((CAST(c3 AS DOUBLE) - 58.0e0) * (CAST(c3 AS DOUBLE) - 58.0e0)) / count(*) AS c3_squared
 FROM (
 -- Each unit that takes part, as a cell of its own: its centred outcome, and what the outcome model leaves of it.
 WITH taking_part AS (
