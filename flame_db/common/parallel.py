@@ -65,6 +65,6 @@ def meanwhile(work: Callable[[], Answer]) -> Callable[[], Answer]:
     if _threads.get() < 2:
         return cache(work)
     pool = ThreadPoolExecutor(1)
-    started = pool.submit(_alone().run, work)
+    started = pool.submit(copy_context().run, work)
     pool.shutdown(wait=False)
     return started.result

@@ -263,11 +263,12 @@ def _grown(search: _Search, first: _SegmentSplit) -> list[Rule]:
             break
         rule, among, split = leaves.pop(int(np.argmax(gains)))
         assert split
+        is_last_split = len(leaves) + 2 >= MOST_SEGMENTS
         for part, rows in zip(
             rule.split_by(split.conditions), (among & split.is_inside, among & ~split.is_inside), strict=True
         ):
             # A rule stays short enough to read.
-            further = search.best_split(rows, with_pairs=part.size < 2)
+            further = None if is_last_split else search.best_split(rows, with_pairs=part.size < 2)
             leaves.append((part, rows, further if further and further.clearness >= _FURTHER_SPLIT else None))
     return [rule for rule, _, _ in leaves]
 

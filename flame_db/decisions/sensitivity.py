@@ -22,7 +22,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 
 from flame_db.common.arrays import Bools, Floats, Ints
@@ -52,6 +51,8 @@ _PENALTY = 1e-7
 _MOST_SHARE = 0.999
 # A strength is not sought beyond this many times a covariate's.
 _MOST_TIMES = 1e4
+# They find a strength to well within a billionth.
+_HALVINGS = 55
 
 
 class PartialR2(NamedTuple):
@@ -133,11 +134,8 @@ def _robustness_value(effect: float) -> float:
 def _benchmark(name: str, observed: PartialR2, att: EffectFigures, scale: float) -> Benchmark:
     estimate = att.estimate or 0.0
 
-    def left_of_the_estimate(times: float) -> float:
-        return float(abs(estimate) / scale - observed.of_a_confounder(times).bias_factor)
-
     hidden = observed.of_a_confounder(1)
-    bias, can_erase = scale * hidden.bias_factor, left_of_the_estimate(_MOST_TIMES) < 0
+    bias = scale * hidden.bias_factor
     return Benchmark(
         covariate=name,
         low=estimate - bias,
@@ -146,8 +144,22 @@ def _benchmark(name: str, observed: PartialR2, att: EffectFigures, scale: float)
         ci_high=None if att.ci_high is None else att.ci_high + bias,
         outcome_r2=hidden.outcome,
         treatment_r2=hidden.treatment,
-        times_to_erase=float(brentq(left_of_the_estimate, 0, _MOST_TIMES)) if can_erase else None,
+        times_to_erase=_times_to_erase(observed, abs(estimate) / scale),
     )
+
+
+def _times_to_erase(observed: PartialR2, effect: float) -> float | None:
+    """By bisection, since SciPy's solvers take longer to load than all the bounds take to find."""
+    too_weak, enough = 0.0, _MOST_TIMES
+    if observed.of_a_confounder(enough).bias_factor <= effect:
+        return None
+    for _ in range(_HALVINGS):
+        middle = (too_weak + enough) / 2
+        if observed.of_a_confounder(middle).bias_factor < effect:
+            too_weak = middle
+        else:
+            enough = middle
+    return too_weak
 
 
 def design_of(sampled: MatchedSample, fields: Sequence[Field]) -> AdditiveDesign | None:

@@ -44,6 +44,8 @@ def _settings(limits: Limits) -> dict[str, str]:
         # Keys are joined as expressions, for which the planner has no statistics: a hash join is safe.
         "enable_nestloop": "off",
         "enable_mergejoin": "off",
+        # For the same reason it takes a few subgroups for thousands, and would sort the rows to sum them.
+        "enable_sort": "off",
         # A shared hash table lives in /dev/shm, of which a container has 64 MB by default.
         "enable_parallel_hash": "off",
         "jit": "off",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -19,6 +20,14 @@ class _TemplateLoader(jinja2.FileSystemLoader):
         return re.sub(r"\n{2,}", "\n", source), path, fresh
 
 
+class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
+    """In a private temporary folder. Compiling takes a tenth of a short run, but a full disk must not stop one."""
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -28,6 +37,8 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
+    with suppress(OSError, RuntimeError):  # There may be no such folder.
+        environment.bytecode_cache = _CompiledTemplates(pattern="flame_db_%s.cache")
     environment.filters["literally"] = re.escape
     return environment
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flame_db.common.notes import progress
+from flame_db.common.parallel import meanwhile
 from flame_db.decisions.drift import drift_between
 from flame_db.decisions.imbalance import biases_by_covariate
 from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_unit_outcomes
@@ -81,13 +83,14 @@ def _sought_for(manifest: Manifest) -> list[str]:
 
 
 def _with_bounds_and_segments(matched: MatchedUnits) -> Record:
-    record = replace(matched.record, sensitivity=sensitivity_of(matched))
+    """The run has its sample already, so the bounds need no statement."""
+    record, sensitivity = matched.record, meanwhile(partial(sensitivity_of, matched))
     if not matched.manifest.is_modelled:
         biases = biases_by_covariate(matched)
-        return replace(record, balance=[replace(row, bias=biases.get(row.covariate)) for row in record.balance])
-    if can_show_variation(record):
-        return replace(record, segments=segments_of(matched))
-    return record
+        record = replace(record, balance=[replace(row, bias=biases.get(row.covariate)) for row in record.balance])
+    elif can_show_variation(record):
+        record = replace(record, segments=segments_of(matched))
+    return replace(record, sensitivity=sensitivity())
 
 
 def _earlier_history(

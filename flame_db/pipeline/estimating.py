@@ -115,7 +115,9 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         weighting, storage = _weigh(analysis, problem, decision)
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
         sample, unmatched = _sample(analysis, problem, decision, units, storage.habit is not None)
-        balancing, missed_in = _balancing(models, likely_bias, decision.matched, storage, sample)
+        of_models = meanwhile(partial(_balancing, models, likely_bias, decision.matched, storage, sample))
+        balance = _balance(problem, weighting.cells, units, decision.estimands)
+        balancing, missed_in = of_models()
     cohort = Cohort(
         engine,
         units,
@@ -129,11 +131,10 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         is_seen_in_part=bool(layout.dating and layout.dating.observed),
     )
     with run.timings.of("effects"):
-        progress("Estimating effects and balance")
+        progress("Estimating the effects")
         effects, curves = _first_effects(analysis, cohort, decision, weighting)
         if effects and analysis.is_stored:
             tell_where_bias_lies(str(study.roles.outcome), missed_in, effects[None].get(0, {}), run.notes)
-        balance = _balance(problem, weighting.cells, units, decision.estimands)
         weighting.cells.engine.drop(weighting.cells.table, *filter(None, [weighting.sums]))
         if analysis.is_stored and analysis.estimates:
             _check_first_outcome(analysis, problem, decision, cohort, weighting.groups.rows)

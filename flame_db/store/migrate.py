@@ -27,7 +27,7 @@ _SCHEMA_MARK = "flame_db_store_schema"
 
 @cache
 def revisions() -> list[str]:
-    """From the files' names, so that an up-to-date store never loads Alembic."""
+    """From the files' names, so that only an old store loads Alembic."""
     return sorted(path.name.partition("_")[0] for path in (data_folder("migrations") / "versions").glob("[0-9]*.py"))
 
 
@@ -67,7 +67,8 @@ def upgrade(engine: Engine, schema: str) -> str | None:
     runs = _upgraded_runs(engine, schema) if found else []
 
     def written_for(schema_sql: str) -> list[Statement]:
-        texts = [text.replace(_SCHEMA_MARK, schema_sql) for text in _statements(found)]
+        marked = _statements(found) if found else _statements_for_new_store()
+        texts = [text.replace(_SCHEMA_MARK, schema_sql) for text in marked]
         for record, manifest in runs:
             texts += _rewriting(schema_sql, record, manifest)
         return [Statement("store/migrate", text) for text in texts]
@@ -97,6 +98,11 @@ def _rewriting(schema_sql: str, record: Record, manifest: Manifest) -> list[str]
     return [render(f"store/upgrade/{step}", **names) for step in ("summary", "manifest", "no_checks", "checks")]
 
 
+def _statements_for_new_store() -> list[str]:
+    """Not from Alembic, which takes a tenth of a short run to load."""
+    return render("store/create", schema=_SCHEMA_MARK, revision=revisions()[-1]).split(";\n")
+
+
 class _Statements(io.StringIO):
     """Alembic writes one statement at a time."""
 
@@ -111,12 +117,12 @@ class _Statements(io.StringIO):
 
 
 @cache
-def _statements(start: str | None) -> list[str]:
+def _statements(start: str) -> list[str]:
     from alembic import command
     from alembic.config import Config
 
     statements = _Statements()
     config = Config(attributes={"schema": _SCHEMA_MARK, "statements": statements})
     config.set_main_option("script_location", str(data_folder("migrations")).replace("%", "%%"))
-    command.upgrade(config, f"{start or 'base'}:head", sql=True)
+    command.upgrade(config, f"{start}:head", sql=True)
     return statements.texts

@@ -9,6 +9,8 @@
     'adjusted_residual': adjusted ~ ' * residual', 'squared_adjusted': adjusted ~ ' * ' ~ adjusted,
 } %}
 {% set amounts = dict(amounts, weighted_take_up=weight ~ ' * take_up') if cells.layout.take_up else amounts %}
+{# Without sampling weights some of those are the same, and are summed once. #}
+{% set same_as = {} if cells.layout.weight else {'weight': 'size', 'squared_weight': 'size', 'weighted_outcome': 'outcomes', 'weighted_residual': 'residuals'} %}
 {% set of_main = ['size', 'weight', 'squared_weight', 'weighted_residual', 'weighted_lift'] %}
 {% macro variance(total, squares) %}
 CASE WHEN size < 2 THEN NULL
@@ -17,20 +19,20 @@ CASE WHEN size < 2 THEN NULL
 {%- endmacro %}
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
 WITH places AS (
-    SELECT {{ member }}, arm, min(unit) AS first_unit, CAST(sum({{ cells.size }}) AS BIGINT) AS size
-{% for name, amount in amounts.items() %}
+    SELECT {{ member }}, arm, min(unit) AS first_unit, sum(CAST({{ cells.size }} AS {{ d.double }})) AS size
+{% for name, amount in amounts.items() if name not in same_as %}
          , sum({{ cells.size }} * {{ amount }}) AS {{ name }}
 {% endfor %}
     FROM {{ cells.table }} AS cells
     WHERE {{ member }} IS NOT NULL
     GROUP BY {{ member }}, arm
 ), summed AS (
-    SELECT grp, arm, min(first_unit) AS first_unit, CAST(sum(size) AS BIGINT) AS size
+    SELECT grp, arm, min(first_unit) AS first_unit, sum(size) AS size
 {% for name in amounts %}
-         , sum({{ name }}) AS {{ name }}
+         , sum({{ same_as.get(name, name) }}) AS {{ name }}
 {% endfor %}
 {% for name in of_main %}
-         , sum(CASE WHEN is_main THEN {{ name }} ELSE 0 END) AS main_{{ name }}
+         , sum(CASE WHEN is_main THEN {{ same_as.get(name, name) }} ELSE 0 END) AS main_{{ name }}
 {% endfor %}
     FROM {{ matches.members }} AS members
     JOIN places USING ({{ member }})
@@ -41,21 +43,23 @@ WITH places AS (
            {{ variance('residuals', 'squared_residuals') }} AS residual_variance
     FROM summed
 ), by_group AS (
-    SELECT grp, min(first_unit) AS first_unit, sum(main_weighted_lift) / NULLIF(sum(main_weight), 0) AS modelled_effect
-{% for arm, name in ((1, 'treated'), (0, 'control')) %}
+    SELECT grp, least(treated.first_unit, control.first_unit) AS first_unit,
+           (coalesce(treated.main_weighted_lift, 0) + coalesce(control.main_weighted_lift, 0))
+               / NULLIF(coalesce(treated.main_weight, 0) + coalesce(control.main_weight, 0), 0) AS modelled_effect
+{% for name in ('treated', 'control') %}
     {% for count in ('size', 'main_size') %}
-         , CAST(max(CASE WHEN arm = {{ arm }} THEN {{ count }} ELSE 0 END) AS BIGINT) AS {{ name }}_{{ count }}
+         , CAST(coalesce({{ name }}.{{ count }}, 0) AS BIGINT) AS {{ name }}_{{ count }}
     {% endfor %}
     {% for column in ('weight', 'squared_weight', 'mean', 'variance', 'mean_residual', 'residual_variance', 'adjusted_residual', 'squared_adjusted',
                       'main_weight', 'main_squared_weight', 'main_weighted_residual', 'main_weighted_lift') %}
-         , max(CASE WHEN arm = {{ arm }} THEN {{ column }} END) AS {{ name }}_{{ column }}
+         , {{ name }}.{{ column }} AS {{ name }}_{{ column }}
     {% endfor %}
     {% if cells.layout.take_up %}
-         , max(CASE WHEN arm = {{ arm }} THEN weighted_take_up / weight END) AS {{ name }}_take_up
+         , {{ name }}.weighted_take_up / {{ name }}.weight AS {{ name }}_take_up
     {% endif %}
 {% endfor %}
-    FROM by_arm
-    GROUP BY grp
+    FROM (SELECT * FROM by_arm WHERE arm = 1) AS treated
+    FULL JOIN (SELECT * FROM by_arm WHERE arm = 0) AS control USING (grp)
 ), usual_noise AS (
     -- Each arm's variance of the residuals within groups. With few degrees of freedom, the model's is the better guess.
     SELECT

@@ -9,7 +9,10 @@ SELECT subgroup, arm
     {% set at = loop.index0 %}
      , {{ total(part.role ~ ' * ' ~ cells.mean_of(part.value)) }} AS part{{ at }}
     {% for other in parts[at:] %}
-     , {{ total(part.role ~ ' * ' ~ other.role ~ ' * ' ~ cells.mean_of(part.value, other.value)) }} AS product{{ at }}_{{ at + loop.index0 }}
+        {% set other_at = at + loop.index0 %}
+        {% if (at in used[0] and other_at in used[0]) or (at in used[1] and other_at in used[1]) %}
+     , {{ total(part.role ~ ' * ' ~ other.role ~ ' * ' ~ cells.mean_of(part.value, other.value)) }} AS product{{ at }}_{{ other_at }}
+        {% endif %}
     {% endfor %}
 {% endfor %}
 {% for estimand, weight in weights.items() %}

@@ -46,12 +46,14 @@ _FEWEST_BLOCKS = 8
 # Kept to the last, it would leave the others agreeing on nothing.
 _MANY_LEVELS = 10
 _LEAST_REACH = 0.8
-# Early rounds that together match under this share of the units look only at the cells that can match in them.
-_QUIET_SHARE = 0.1
+# Early rounds that together match under one of these shares of the units look only at the cells that can match in them.
+_QUIET_SHARES = (0.005, 0.1)
 _FEWEST_QUIET_ROUNDS = 3
 
 
-def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Quality, settings: Settings) -> Decision:
+def match_in_blocks(
+    problem: Problem[RoundOptions], blocks: Blocks, quality: Callable[[], Quality], settings: Settings
+) -> Decision:
     layout, roles = problem.layout, problem.study.roles
     masks = Masks(layout.covariates, blocks.bits)
     droppable = frozenset(roles.covariates) - roles.exact
@@ -59,7 +61,7 @@ def match_in_blocks(problem: Problem[RoundOptions], blocks: Blocks, quality: Qua
     cells = cells_by_key(problem, masks.words)
     pool = Pool(cells, problem.embedded, masks, reuses_units=True, eligible=_HAS_OVERLAP, quorum=quorum)
 
-    rehearsed = _rehearse(problem, pool, quality, settings)
+    rehearsed = _rehearse(problem, pool, quality(), settings)
     planned = [*rehearsed.rounds, *_wider_rounds(rehearsed.rounds, droppable, blocks)]
     are_nested = all(each.for_good for each in planned)
     if are_nested and pool.is_small and not problem.options.resume:
@@ -148,7 +150,7 @@ def _match_in_turn(
     if any(each.dropped != dropped for each, (dropped, _) in zip(planned, finished, strict=False)):
         raise FlameError(CANNOT_RESUME)
     if not finished and (quiet := _quiet_rounds(pool, planned)):
-        dropped = planned[quiet - 1].dropped
+        dropped = planned[quiet[-1] - 1].dropped
         narrowed: Any = matcher.scope([]).narrow(dropped)
         matcher.focus([dropped], [narrowed])
 
@@ -177,14 +179,18 @@ def _follow(planned: Sequence[Round], unmatched: Counts, match: Callable[[Round]
     return done
 
 
-def _quiet_rounds(pool: Pool, planned: Sequence[Round]) -> int:
-    """How many of the first rounds drop for good and matched few in the rehearsal, if that is worth using."""
-    matched = np.cumsum([sum(each.matched) for each in planned])
-    is_quiet = [
-        each.for_good and so_far < _QUIET_SHARE * matched[-1] for each, so_far in zip(planned, matched, strict=True)
-    ]
-    quiet = is_quiet.index(False)
-    return quiet if quiet >= _FEWEST_QUIET_ROUNDS and pool.all_cells.rows >= FOCUS_CELLS else 0
+def _quiet_rounds(pool: Pool, planned: Sequence[Round]) -> list[int]:
+    """Rising counts of the first rounds that drop for good and matched few in the rehearsal, if worth using."""
+    if pool.all_cells.rows < FOCUS_CELLS:
+        return []
+    matched, counts = np.cumsum([sum(each.matched) for each in planned]), list[int]()
+    for share in _QUIET_SHARES:
+        is_quiet = [
+            each.for_good and so_far < share * matched[-1] for each, so_far in zip(planned, matched, strict=True)
+        ]
+        if (count := is_quiet.index(False)) >= max(counts, default=0) + _FEWEST_QUIET_ROUNDS:
+            counts.append(count)
+    return counts
 
 
 def _on_covariates(done: Round, blocks: Blocks) -> Round:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from flame_db.common.notes import progress
+from flame_db.common.parallel import meanwhile
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import Matching
@@ -34,12 +37,9 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
         notes.warn(f"{_TOO_FEW_ROWS} Give more rows, a larger --holdout, --holdout-from or --covariate-weights.")
     if is_untrained:
         settings = replace(settings, max_rounds=0)
-    quality: Quality = FixedWeights(roles.weights or {}, options.min_weight_retained)
-    if samples.training and roles.covariates != (roles.proxy,):
-        progress("Scoring the covariates")
-        quality = learned_error(problem, options)
-
     progress("Matching")
+    # PE's models are fitted while the engine sums the cells.
+    quality = meanwhile(partial(_quality, problem))
     if problem.blocks:
         decision = match_in_blocks(problem, problem.blocks, quality, replace(settings, replace=True))
     else:
@@ -58,14 +58,23 @@ def match_rounds(problem: Problem[RoundOptions]) -> Decision:
     return replace(decision, plan=plan, is_exact=is_exact)
 
 
-def _match_as_in_the_papers(problem: Problem[RoundOptions], quality: Quality, settings: Settings) -> Decision:
+def _quality(problem: Problem[RoundOptions]) -> Quality:
+    roles = problem.study.roles
+    if problem.samples.training and roles.covariates != (roles.proxy,):
+        return learned_error(problem, problem.options)
+    return FixedWeights(roles.weights or {}, problem.options.min_weight_retained)
+
+
+def _match_as_in_the_papers(
+    problem: Problem[RoundOptions], quality: Callable[[], Quality], settings: Settings
+) -> Decision:
     """On the covariates alone, until a limit stops the rounds."""
     reuses_units, masks = settings.replace, Masks(problem.layout.covariates)
     cells = cells_by_key(problem, masks.words)
     pool = Pool(cells, problem.embedded, masks, reuses_units)
     matcher = PoolMatcher(pool)
     recorder = Recorder(problem, pool, matcher.save_groups)
-    plan = Planner(matcher, quality, settings, recorder.record, recorder.finished).run()
+    plan = Planner(matcher, quality(), settings, recorder.record, recorder.finished).run()
     dropped = [done.dropped for done in plan.rounds]
     found = matcher.finish()
     matches = found.matches(cells, found.groups, reuses_units, all(done.for_good for done in plan.rounds))

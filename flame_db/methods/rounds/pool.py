@@ -43,7 +43,7 @@ class CellScope:
             smaller, larger = ("treated", "controls") if has_fewer_treated else ("controls", "treated")
             found = pool.sql("rare_groups", cells=self.source, mask=mask, smaller=smaller, larger=larger)
         else:
-            found = pool.sql("rounds", cells=self.source, masks={0: mask}, quiet=0, keeps_pool=False)
+            found = pool.sql("rounds", cells=self.source, masks={0: mask}, quiet=[], keeps_pool=False)
         table, unmatched = pool.counted(pool.engine, pool.sql("narrow", found=found, cells=self.source, mask=mask))
         return CellScope(pool, table, table.rows, unmatched)
 
@@ -168,7 +168,7 @@ class Pool:
         if self._size == 0 and self.groups:
             return NOBODY
         mask = self.mask(dropped)
-        query = self.sql("rounds", cells=self._live, masks={number: mask}, quiet=0, keeps_pool=for_good)
+        query = self.sql("rounds", cells=self._live, masks={number: mask}, quiet=[], keeps_pool=for_good)
         table, sums = self.engine.materialise_measured(query, [f"sum({amount})" for amount in _FOUND])
         groups, controls, treated = (int(total or 0) for total in sums)
         if groups:
@@ -188,10 +188,10 @@ class Pool:
         self.unmatched = less(self.unmatched, ByArm(controls, treated))
         return ByArm(controls, treated)
 
-    def match_together(self, rounds: Sequence[Dropped], quiet: int) -> tuple[list[Counts], GroupKeys]:
+    def match_together(self, rounds: Sequence[Dropped], quiet: Sequence[int]) -> tuple[list[Counts], GroupKeys]:
         """Every round in one statement, in place of `commit` and `finish`. Each must drop all that the one before did.
 
-        The first `quiet` are expected to match few units.
+        `quiet` has rising counts of the first rounds, which are expected to match few units.
         """
         engine, masks = self.engine, dict(enumerate(map(self.mask, rounds)))
         query = self.sql("rounds", cells=self.all_cells, masks=masks, quiet=quiet, keeps_pool=False)
