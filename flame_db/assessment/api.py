@@ -13,7 +13,8 @@ from flame_db.assessment.errors import ModelScore, check_outcome, rank_models
 from flame_db.assessment.options import AssessRequest, PairOptions
 from flame_db.assessment.pairing import Pairing, PairRules, pair_up
 from flame_db.common.arrays import Batch, Ints
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.errors import InputError, listing
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points, strata

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import os
 import sys
@@ -33,6 +34,8 @@ for command in (*matching.COMMANDS, *stored.COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> int:
     # Imports make many objects and little garbage, and collecting as often as usual slows every command's start.
     gc.set_threshold(100_000)
+    # Nor is there need to look through them all once more as the process ends.
+    atexit.register(gc.freeze)
     allow_any_encoding()
     try:
         code = cli.main(arguments, prog_name="flame-db", standalone_mode=False)

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import click
@@ -17,6 +18,7 @@ import click
 from flame_db.common.notes import logger
 from flame_db.common.text import PLAIN_SIGNS, printable
 from flame_db.errors import FlameError
+from flame_db.report.progress_bar import terminal_bar
 
 _PREFIXES = {"notice": "Note: ", "warning": "Warning: "}
 
@@ -53,12 +55,14 @@ def _notes_only(event: str, text: str, share: float | None) -> None:
         print(_PREFIXES[event] + printable(text), file=sys.stderr)
 
 
-def log_line(log_format: str, event: str, text: str) -> None:
+def log_line(log_format: str, event: str, text: str, share: float | None = None) -> None:
     moment = datetime.now(UTC).isoformat(timespec="milliseconds")
-    line = {"time": moment, "event": event, "message": text}
-    print(
-        json.dumps(line) if log_format == "json" else f"{moment} {event} {printable(text)}", file=sys.stderr, flush=True
-    )
+    fields: dict[str, object] = {"time": moment, "event": event, "message": text}
+    line = f"{moment} {event} {printable(text)}"
+    if share is not None:
+        fields["share"] = round(share, 2)
+        line += f" ({share:.0%} done)"
+    print(json.dumps(fields) if log_format == "json" else line, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -75,19 +79,12 @@ def logged_errors(log_format: str | None) -> Iterator[None]:
 
 @contextmanager
 def _progress_bar() -> Iterator[Callable[[str, str, float | None], None]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = (BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Connecting", total=None)
+    with terminal_bar() as show_step:
 
         def write(event: str, text: str, share: float | None) -> None:
             _notes_only(event, text, share)
             if event == "progress":
-                bar.update(task, description=printable(text))
-                if share is not None:
-                    bar.update(task, total=1.001, completed=share)  # a full bar would stop the clock
+                show_step(text, share)
 
         yield write
 
@@ -97,7 +94,7 @@ def reporting(log_format: str | None = None) -> Iterator[None]:
     """Log lines if a format is given; otherwise notes, under a progress bar if there is a terminal."""
     with ExitStack() as stack:
         if log_format:
-            handler = _Handler(lambda event, text, _: log_line(log_format, event, text))
+            handler = _Handler(partial(log_line, log_format))
         else:
             handler = _Handler(stack.enter_context(_progress_bar()) if sys.stderr.isatty() else _notes_only)
         stack.callback(logger.setLevel, logger.level)

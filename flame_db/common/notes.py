@@ -1,4 +1,4 @@
-"""What a run tells its user: notices, warnings and progress, all through the `flame_db` logger."""
+"""What a run tells its user: notices and warnings, through the `flame_db` logger."""
 
 from __future__ import annotations
 
@@ -77,8 +77,3 @@ class Notes:
     def _log(self, level: int, event: str, text: str) -> None:
         if not self.quiet:
             logger.log(level, text, extra={"event": event})
-
-
-def progress(text: str, share: float | None = None) -> None:
-    """Report the current step, and the share of the work done when it is known."""
-    logger.info(text, extra={"event": "progress", "share": share})

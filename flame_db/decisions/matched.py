@@ -54,6 +54,11 @@ def can_show_variation(record: Record) -> bool:
     return not (record.entry or is_weighted)
 
 
+def bounded(sample: MatchedSample, layout: Layout) -> MatchedSample:
+    """As much of it as the bounds and the segments use."""
+    return sample.first(int(np.clip(_MOST_VALUES / 2 / len(layout.covariates), _FEWEST_ROWS, DECISION_ROWS)))
+
+
 class MatchedUnits:
     """Of one arm's comparison with the controls."""
 
@@ -96,16 +101,15 @@ class MatchedUnits:
 
     @cached_property
     def sampled(self) -> MatchedSample:
-        return self.sampled_without_model if self.manifest.is_modelled else self._bounded(self._read(self.cohort))
+        return (
+            self.sampled_without_model if self.manifest.is_modelled else bounded(self._read(self.cohort), self.layout)
+        )
 
     @cached_property
     def sampled_without_model(self) -> MatchedSample:
         """For those who need no predictions."""
-        return self._bounded(self._sample or self._read(self._stored))
+        return bounded(self._sample or self._read(self._stored), self.layout)
 
     def _read(self, cohort: Cohort) -> MatchedSample:
         wanted, has_habit = fitting_rows(self.engine, self.layout, self.sizes), cohort.storage.habit is not None
         return read_weighted_sample(self.engine, cohort.units, self.layout, has_habit, self.sizes, wanted)[0]
-
-    def _bounded(self, sample: MatchedSample) -> MatchedSample:
-        return sample.first(int(np.clip(_MOST_VALUES / 2 / len(self.layout.covariates), _FEWEST_ROWS, DECISION_ROWS)))

@@ -14,7 +14,7 @@ the limits below, are our own heuristics. The test that effects vary is a z-test
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations
@@ -220,18 +220,32 @@ def _judged(inside: Floats, whole: Floats, least: float, discount: Floats) -> tu
     return np.where(is_allowed, explained, 0).astype(np.float32), gap / np.maximum(error, _ROUNDING)
 
 
-def segments_of(matched: MatchedUnits) -> Segments | None:
-    """None where there is no ATT."""
+class SegmentRules(NamedTuple):
+    # Empty unless the effect clearly varies.
+    rules: list[Rule]
+    p_value: float | None
+
+
+def search_segments(sampled: MatchedSample, layout: Layout) -> SegmentRules:
+    """It runs no statement."""
+    search = _Search.of(sampled, layout)
+    first = _first_split(search, layout)
+    contrast = search.contrast(first.is_inside, ~search.is_searched) if first else None
+    p_value = None if contrast is None else float(2 * ndtr(-contrast))
+    if first and first.clearness >= first.by_chance and p_value is not None and p_value < _TEST_LEVEL:
+        return SegmentRules(_grown(search, first), p_value)
+    return SegmentRules([], p_value)
+
+
+def segments_of(matched: MatchedUnits, searched: Callable[[], SegmentRules] | None = None) -> Segments | None:
+    """None where there is no ATT. A run that has just been matched has `searched` already."""
     if (att := matched.att) is None:
         return None
     if not can_show_variation(matched.record):
         raise InputError(NO_VARIATION)
-    search = _Search.of(matched.sampled, matched.layout)
-    first = _first_split(search, matched.layout)
-    contrast = search.contrast(first.is_inside, ~search.is_searched) if first else None
-    p_value = None if contrast is None else float(2 * ndtr(-contrast))
-    if first and first.clearness >= first.by_chance and p_value is not None and p_value < _TEST_LEVEL:
-        rows = _measured(matched, _grown(search, first))
+    rules, p_value = searched() if searched else search_segments(matched.sampled, matched.layout)
+    if rules:
+        rows = _measured(matched, rules)
         if all(row.ci_low is not None for row in rows):
             rows.sort(key=lambda row: -(row.estimate or 0.0))
             return Segments(varies=True, p_value=p_value, segments=rows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress, start_part
 from flame_db.common.text import counted
 from flame_db.dose.curve import LevelMean, mean_at_level, slope_through
 from flame_db.dose.levels import FEWEST_UNITS, Levels, cuts_of_dose, in_two_halves, levels_of
@@ -49,10 +49,12 @@ def run_dose(source: Any, request: MatchRequest) -> Result:
         levels = _read(job, run, request)
         matchable = [level for level in levels.levels if level.units >= FEWEST_UNITS]
         analyses = analyse_in_turn(_analyses(run, request, levels, matchable))
-        found = {
-            str(level.level): _measured(run, levels, level, analysis, matched)
-            for level, (analysis, (matched,)) in zip(matchable, analyses, strict=True)
-        }
+        found: dict[str, _LevelRun] = {}
+        for place, level in enumerate(matchable):
+            start_part(place, len(matchable))
+            progress(f"Level {level.level} of {len(levels.levels)}")
+            analysis, (matched,) = next(analyses)
+            found[str(level.level)] = _measured(run, levels, level, analysis, matched)
         engine.drop(levels.rows)
         means = [each.mean for each in found.values() if each.mean]
         with run.timings.of("effects"):
@@ -89,7 +91,6 @@ def _read(job: PreparedJob, run: Run, request: MatchRequest) -> Levels:
 
 def _analyses(run: Run, request: MatchRequest, levels: Levels, matchable: Sequence[DoseLevel]) -> Iterator[Analysis]:
     for place, level in enumerate(matchable):
-        progress(f"Level {level.level} of {len(levels.levels)}", place / len(levels.levels))
         of_level, study = replace(run, notes=run.notes.quiet_copy()), levels.study_at(run.session.engine, level)
         yield Analysis(of_level, study, request, arm_prefix(place), estimands=("atc",), levels=len(matchable))
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from flame_db.common.arms import ByArm
 from flame_db.common.arrays import Bools
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.engines.base import DerivedTable, Engine, Scratch, Table
 from flame_db.estimation.calibration import Attrition, calibrated_weights
 from flame_db.matching.cells import Cells

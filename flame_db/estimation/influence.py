@@ -91,7 +91,7 @@ class Influences:
 
     # What follows the names of each outcome's columns.
     suffixes: Sequence[str]
-    # By their names in `sql/estimation/cluster_influences.sql`. A sum that is not listed is 0.
+    # By their names in `sql/estimation/unit_influences.sql`, with their arm's after. A sum that is not listed is 0.
     sums: Mapping[str, float]
 
     @classmethod
@@ -174,24 +174,26 @@ class Influences:
 def influences_of(
     cells: Cells, estimands: Sequence[str], is_clustered: bool, suffixes: Sequence[str], totals: Mapping[str, str]
 ) -> dict[int, Influences]:
-    """By subgroup, in one scan. `totals` names further amounts to add up in each arm, which `by_arm` then gives."""
-    parts = _parts_of(suffixes)
+    """By subgroup. `totals` names further amounts to add up in each arm, which `by_arm` then gives."""
+    engine, parts = cells.engine, _parts_of(suffixes)
     # For each arm, the parts that the estimands read.
     roles = [{role for estimand in estimands for role in ROLES[estimand][arm]} for arm in (0, 1)]
     used = [[at for at, part in enumerate(parts) if part.role in of_arm] for of_arm in roles]
-    query = cells.engine.sql(
-        "estimation/cluster_influences" if is_clustered else "estimation/unit_influences",
-        cells=cells,
-        parts=parts,
-        used=used,
-        totals=totals,
-        weights={estimand: weight_sql(estimand) for estimand in estimands},
-    )
+    weights = {estimand: weight_sql(estimand) for estimand in estimands}
+    names = {"cells": cells, "parts": parts, "used": used, "weights": weights}
+    if is_clustered:
+        queries = [engine.sql("estimation/cluster_influences", **names)]
+        # A scan of their own is far quicker than keeping the totals of each of many clusters.
+        if totals:
+            queries.append(engine.sql("estimation/unit_influences", cells=cells, totals=totals, parts=[], weights={}))
+    else:
+        queries = [engine.sql("estimation/unit_influences", totals=totals, **names)]
     sums: dict[int, dict[str, float]] = defaultdict(dict)
-    for row in cells.engine.arrow(query).to_pylist():
-        of_subgroup = sums[row.pop("subgroup")]
-        of_arm = "" if is_clustered else f"_{row.pop('arm')}"
-        of_subgroup.update({name + of_arm: float(total or 0) for name, total in row.items()})
+    for query in queries:
+        for row in engine.arrow(query).to_pylist():
+            of_subgroup = sums[row.pop("subgroup")]
+            of_arm = f"_{row.pop('arm')}" if "arm" in row else ""
+            of_subgroup.update({name + of_arm: float(total or 0) for name, total in row.items()})
     return {subgroup: Influences(suffixes, sums[subgroup]) for subgroup in sorted(sums)}
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from flame_db.common.arms import ByArm, Counts
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.estimation.groups import group_sums, store_groups
 from flame_db.estimation.weights.balancing import with_balanced_weights
@@ -43,6 +44,7 @@ def weigh(matching: Matching, cells: Cells, matched: Counts, models: Models | No
     )
     cells = cells.rewritten(query)
     if models:
+        progress("Balancing the weights", 0.25)
         return with_balanced_weights(cells, matched, models)
     return cells.derived(home.sql("estimation/weights/unbalanced", cells=cells.table))
 
@@ -60,6 +62,7 @@ def store_weighting(
 
     `into` names the tables of the cells and the groups, unless they are scratch. The method's own are dropped.
     """
+    progress("Storing the weights and the groups", 0.6)
     home, matches = cells.engine, matching.matches
     query = home.sql(
         "estimation/stored_cells",

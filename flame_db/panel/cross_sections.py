@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.panel.composition import adjusted_means
 from flame_db.panel.counts import tell_of_units
 from flame_db.panel.differences import MatchedPanel

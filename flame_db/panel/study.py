@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from flame_db.checks.overlap import FEW_WITHOUT_OVERLAP
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.common.text import number
 from flame_db.matching.dimensions import exact_mask
 from flame_db.matching.keys import ByField

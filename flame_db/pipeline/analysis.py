@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from flame_db.common.notes import progress
 from flame_db.common.parallel import meanwhile
+from flame_db.common.progress import progress, start_part
 from flame_db.engines.base import Table
 from flame_db.estimation import diagnostics
 from flame_db.estimation.storage import Storage
@@ -108,6 +108,8 @@ def _imputations(analysis: Analysis, units: _Units) -> Iterator[_Units]:
         f"The effects pool {count} imputations. The units, groups, rounds and balance are those of the first."
     )
     for number in range(count):
+        if not analysis.prefix:
+            start_part(number, count)
         with run.timings.of("impute"):
             progress(f"Imputation {number + 1} of {count}")
             imputer = Imputer(layout, units.samples.model, request.work.seed, number)
@@ -126,7 +128,7 @@ def score_units(analysis: Analysis, units: _Units) -> Problem[Any]:
     if models:
         if not _is_exact(analysis, layout):
             diagnostics.tell_of_models(models, run.notes)
-        progress("Scoring the units")
+        progress("Scoring the units", 0.5)
         if request.matches_in_blocks and units.samples.shared:
             blocks = models.blocks(min(study.source.arm_sizes), layout.predicted)
         table = models.score(engine, units.table, layout, blocks, into)

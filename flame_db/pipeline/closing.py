@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from flame_db.checks.verdict import judged, judged_together
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.databases import Database
 from flame_db.errors import FlameError, QualityGateError
 from flame_db.options.running import OutputOptions, ReportOptions

@@ -9,15 +9,15 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flame_db.common.notes import progress
 from flame_db.common.parallel import meanwhile
+from flame_db.common.progress import progress
 from flame_db.decisions.drift import drift_between
 from flame_db.decisions.imbalance import biases_by_covariate
 from flame_db.decisions.matched import MatchedUnits, can_show_variation, has_unit_outcomes
 from flame_db.decisions.row_changes import RecordedRun
 from flame_db.decisions.segments import segments_of
 from flame_db.decisions.sensitivity import sensitivity_of
-from flame_db.estimation.weighted_sample import MatchedSample
+from flame_db.pipeline.estimating import Pass
 from flame_db.pipeline.opening import Run
 from flame_db.pipeline.recording import Drafts
 from flame_db.record.run import Record
@@ -28,7 +28,7 @@ from flame_db.store.summary_tables import HISTORY, history_table, segments_table
 
 
 def with_decisions(
-    run: Run, stored: StoredRun, drafts: Drafts, samples: Mapping[str | None, MatchedSample | None]
+    run: Run, stored: StoredRun, drafts: Drafts, passes: Mapping[str | None, Pass]
 ) -> tuple[StoredRun, Drafts]:
     """Stores their tables. Returns the run with those among its parts, and the drafts with their figures."""
     engine, catalogue = run.session.engine, run.session.catalogue
@@ -42,7 +42,8 @@ def with_decisions(
         for of_arm in stored.arms:
             record = drafts[of_arm.arm].record
             if sought:
-                record = _with_bounds_and_segments(MatchedUnits(engine, of_arm, record, samples[of_arm.arm]))
+                first = passes[of_arm.arm]
+                record = _with_bounds_and_segments(MatchedUnits(engine, of_arm, record, first.sample), first)
             record = with_drift(run, published, of_arm, record)
             if "sensitivity" in parts:
                 of_arm.save(engine, "sensitivity", sensitivity_table(stored.run, record.sensitivity))
@@ -82,14 +83,14 @@ def _sought_for(manifest: Manifest) -> list[str]:
     return ["sensitivity", "segments"] if manifest.is_modelled else ["sensitivity"]
 
 
-def _with_bounds_and_segments(matched: MatchedUnits) -> Record:
+def _with_bounds_and_segments(matched: MatchedUnits, first: Pass) -> Record:
     """The run has its sample already, so the bounds need no statement."""
     record, sensitivity = matched.record, meanwhile(partial(sensitivity_of, matched))
     if not matched.manifest.is_modelled:
         biases = biases_by_covariate(matched)
         record = replace(record, balance=[replace(row, bias=biases.get(row.covariate)) for row in record.balance])
     elif can_show_variation(record):
-        record = replace(record, segments=segments_of(matched))
+        record = replace(record, segments=segments_of(matched, first.segment_rules))
     return replace(record, sensitivity=sensitivity())
 
 

@@ -11,8 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.arms import NOBODY, ByArm, Counts
-from flame_db.common.notes import progress
 from flame_db.common.parallel import meanwhile
+from flame_db.common.progress import progress
+from flame_db.decisions.matched import bounded
+from flame_db.decisions.segments import SegmentRules, search_segments
 from flame_db.engines.base import TableOrQuery
 from flame_db.estimation.balance import balance_table
 from flame_db.estimation.compliers import with_take_up
@@ -102,6 +104,7 @@ class Pass:
     timeline: Timeline | None
     # For the bounds and the segments, if there is an outcome.
     sample: MatchedSample | None
+    segment_rules: Callable[[], SegmentRules] | None
 
 
 def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: Decision) -> Pass:
@@ -115,6 +118,7 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         weighting, storage = _weigh(analysis, problem, decision)
         units = storage.weighted(engine, layout, problem.units, weighting.stored_cells)
         sample, unmatched = _sample(analysis, problem, decision, units, storage.habit is not None)
+        segment_rules = _segment_search(analysis, layout, sample) if is_checked else None
         of_models = meanwhile(partial(_balancing, models, likely_bias, decision.matched, storage, sample))
         balance = _balance(problem, weighting.cells, units, decision.estimands)
         balancing, missed_in = of_models()
@@ -174,6 +178,7 @@ def estimate_from_groups(analysis: Analysis, problem: Problem[Any], decision: De
         unmatched=unmatched,
         timeline=timeline,
         sample=sample.first(DECISION_ROWS) if sample else None,
+        segment_rules=segment_rules,
     )
 
 
@@ -243,6 +248,16 @@ def _sample(
     matched, unmatched = read_weighted_sample(problem.engine, units, layout, has_habit, decision.matched, wanted, left)
     importance = models.findings.importance if models else {}
     return matched, describe_unmatched(layout, matched.by_arm, unmatched, left, importance)
+
+
+def _segment_search(
+    analysis: Analysis, layout: Layout, sample: MatchedSample | None
+) -> Callable[[], SegmentRules] | None:
+    """It goes on while the effects are measured, if the run is of a kind that has segments."""
+    has_unit_effects = analysis.estimates and analysis.levels == 1 and not layout.take_up
+    if not (sample and analysis.is_stored and has_unit_effects):
+        return None
+    return meanwhile(partial(search_segments, bounded(sample, layout), layout))
 
 
 def _balancing(

@@ -10,7 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from flame_db.checks.verdict import inherited_from
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.common.text import share
 from flame_db.decisions.drift import changed_options
 from flame_db.decisions.row_changes import RecordedRun

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress, start_part
 from flame_db.errors import InputError
 from flame_db.estimation.attrition import with_attrition_weights
 from flame_db.estimation.outcomes.gaps import tell_of_gaps_in
@@ -112,8 +112,8 @@ def run_match(source: Any, request: MatchRequest) -> Result:
         stored = StoredRun(session.schema, session.run, manifest)
         for of_arm in stored.arms:
             store_tables(run, of_arm, drafts[of_arm.arm].record, compared[of_arm.arm].first)
-        samples = {arm: comparison.first.sample for arm, comparison in compared.items()}
-        stored, drafts = with_decisions(run, stored, drafts, samples)
+        passes = {arm: comparison.first for arm, comparison in compared.items()}
+        stored, drafts = with_decisions(run, stored, drafts, passes)
         fitted = [comparison.first.decision.fitted for comparison in compared.values()]
         as_result = partial(Result, fitted=fitted if manifest.arms else fitted[0], index=job.source.index)
         return closing.finish(
@@ -152,6 +152,7 @@ def study_of(run: Run, copied: SourceCopy, request: MatchRequest) -> Study:
     """The rows that take part, with any weights for attrition, and with a time to an event as pseudo-values."""
     engine, method, notes = run.session.engine, request.method, run.notes
     with run.timings.of("read"):
+        progress("Checking the rows", 0.5)
         study = read_study(
             engine,
             copied,
@@ -189,6 +190,7 @@ def _compare_arms(run: Run, copied: SourceCopy, request: MatchRequest) -> dict[s
             f"{blank:,} of {copied.tables[0].rows:,} rows have no {copied.roles.treatment!r}, and are left out."
         )
     for at, (arm, rows) in enumerate(copied.by_arm(engine)):
+        start_part(at, len(copied.arms()))
         with arms.for_arm(run, arm) as arm_run:
             intent = replace(run.intent, options=run.intent.options | {"treated_value": arm})
             found[arm] = _compare(replace(arm_run, intent=intent), rows, request, arm_prefix(at))

@@ -11,6 +11,7 @@ from typing import Any
 from flame_db.common.arrays import usual_arithmetic
 from flame_db.common.notes import Notes
 from flame_db.common.parallel import using_threads
+from flame_db.common.progress import following_a_run, in_stage
 from flame_db.engines.base import Kind
 from flame_db.engines.cancellation import cancellable
 from flame_db.engines.limits import Limits
@@ -22,6 +23,7 @@ from flame_db.options.request import RunRequest
 from flame_db.options.running import ReportOptions
 from flame_db.options.topic import flag
 from flame_db.pipeline.threads import one_blas_thread
+from flame_db.report.progress_bar import shown_to_a_person
 from flame_db.sources.activity.tables import Activity, open_activity
 from flame_db.sources.inputs import Input
 from flame_db.sources.roles import INDEX_DATE, FurtherRoles, Roles, assign_roles
@@ -36,7 +38,8 @@ class Timings(dict[str, float]):
     @contextmanager
     def of(self, stage: str) -> Iterator[None]:
         started = time.perf_counter()
-        yield
+        with in_stage(stage):
+            yield
         self[stage] = round(self.get(stage, 0.0) + time.perf_counter() - started, 3)
 
 
@@ -162,5 +165,13 @@ def recorded(workspace: Workspace, schema: str, intent: Intent, timeout: float |
     if workspace.store.lasting:
         session = stored_session(Catalogue(workspace.engine, schema), intent, notes)
     threads = using_threads(workspace.limits.threads, workspace.engine.check_cancelled)
-    with cancellable(workspace.engines, timeout), one_blas_thread(), threads, usual_arithmetic(), session as started:
+    with (
+        cancellable(workspace.engines, timeout),
+        shown_to_a_person() as show,
+        following_a_run(show),
+        one_blas_thread(),
+        threads,
+        usual_arithmetic(),
+        session as started,
+    ):
         yield Run(workspace, notes, started, intent, Timings())

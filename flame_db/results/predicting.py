@@ -10,7 +10,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.decisions.effect_model import EffectModel
 from flame_db.decisions.new_rows import as_units
 from flame_db.decisions.new_values import check_values, without_infinities

@@ -2,9 +2,6 @@
 WITH clusters AS (
     SELECT subgroup
 {% for arm in (0, 1) %}
-    {% for name, amount in totals.items() %}
-         , sum(CASE WHEN arm = {{ arm }} THEN {{ amount }} END) AS {{ name }}_{{ arm }}
-    {% endfor %}
     {% for at in used[arm] %}
          , sum(CASE WHEN arm = {{ arm }} THEN {{ parts[at].role }} * {{ cells.mean_of(parts[at].value) }} ELSE 0 END) AS part{{ at }}_{{ arm }}
     {% endfor %}
@@ -17,9 +14,6 @@ WITH clusters AS (
 )
 SELECT subgroup
 {% for arm in (0, 1) %}
-    {% for name in totals %}
-     , sum({{ name }}_{{ arm }}) AS {{ name }}_{{ arm }}
-    {% endfor %}
     {% for at in used[arm] %}
      , sum(part{{ at }}_{{ arm }}) AS part{{ at }}_{{ arm }}
         {% for other in used[arm] if other >= at %}

@@ -78,7 +78,11 @@ def test_the_notebook_runs_in_a_kernel(tmp_path, monkeypatch):
 
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     notebook = nbformat.read(EXAMPLES / "study.ipynb", 4)
+    at_once = "import flame_db.report.progress_bar as bar; bar._QUIET_SECONDS = 0"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(at_once))
     nbclient.execute(notebook, cwd=str(tmp_path), extra_arguments=["--InteractiveShell.cache_size=0"])
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("We estimate that" in output.get("text/html", "") for output in shown)
     assert any("image/png" in output for output in shown)
+    # The line of progress was shown, and then cleared.
+    assert {"text/plain": ""} in shown

@@ -13,6 +13,7 @@ import pytest
 
 import flame_db
 from flame_db.record.run import FORMAT
+from flame_db.store import migrate
 from flame_db.store.migrate import revisions
 from tests.helpers import check_of, cli
 from tests.stores.runs import FRAME, LATER, NIGHTLY, PATIENTS, RUNS, SCHEMA, contents
@@ -198,3 +199,18 @@ def test_roles_keep_their_rights_whoever_migrates(server, tmp_path):
     db.match(FRAME, id="id", name="flame", **RUNS["flame"])
     with psycopg.connect(onlooker) as connection:
         assert connection.execute(f"SELECT count(*) FROM {SCHEMA}.flame_units").fetchall() == [(len(FRAME),)]
+
+
+def test_a_new_store_is_as_the_migrations_would_leave_it():
+    described = []
+    for statements in (migrate._statements_for_new_store(), migrate._statements("base")):
+        with duckdb.connect() as connection:
+            for statement in statements:
+                connection.execute(statement.replace(migrate._SCHEMA_MARK, "main"))
+            columns = "table_name, column_index, column_name, data_type, is_nullable, column_default"
+            listed = connection.sql(
+                f"SELECT {columns} FROM duckdb_columns() WHERE NOT internal ORDER BY ALL"
+            ).fetchall()
+            described.append((listed, connection.table(migrate.VERSION_TABLE).fetchall()))
+    assert described[0] == described[1]
+    assert {table for table, *_ in described[0][0]} == set(migrate.OWN_TABLES)

@@ -13,6 +13,7 @@ from flame_db.engines.base import BATCH_ROWS, Column, Kind
 
 _UPLOAD_BYTES = 32 * 2**20
 _CELLS_AT_ONCE = 500_000
+_MOST_NUMBERS_AT_ONCE = 20_000_000
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "integer"),
     **dict.fromkeys(("float", "double"), "float"),
@@ -33,7 +34,16 @@ def column_of(field: Any) -> Column:
     )
 
 
-def streamed(frame: Any) -> Iterator[pa.RecordBatch]:
+def batches_of(frame: Any, rows: int | None) -> Iterator[pa.RecordBatch]:
+    """Of a query on so many rows. Streaming makes a Python object of each value, so few enough numbers come whole."""
+    are_numbers = all(column_of(field).kind in ("integer", "float") for field in frame.schema)
+    if rows is None or not are_numbers or rows * len(frame.columns) > _MOST_NUMBERS_AT_ONCE:
+        return _streamed(frame)
+    whole = frame.toArrow()
+    return iter(whole.to_batches(BATCH_ROWS) or [pa.RecordBatch.from_pylist([], whole.schema)])
+
+
+def _streamed(frame: Any) -> Iterator[pa.RecordBatch]:
     """A partition at a time. Instants travel as numbers, since PySpark's rows hold them in local time."""
     schema, names = to_arrow_schema(frame.schema, timezone="UTC"), [f"c{at}" for at in range(len(frame.columns))]
     instants = [pa.types.is_timestamp(field.type) and field.type.tz is not None for field in schema]

@@ -45,6 +45,8 @@ _TUNING = {
     "spark.sql.adaptive.autoBroadcastJoinThreshold": "10MB",
     # A hash join spares sorting wide rows, where its side is known to be small.
     "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64MB",
+    # By default, no stage of over 100 columns is compiled, and screening 30 covariates takes more sums than that.
+    "spark.sql.codegen.maxFields": "400",
     # The JVM does not compile longer methods, which wide tables would otherwise get.
     "spark.sql.codegen.hugeMethodLimit": "8000",
     # Spark's parser keeps what it learns from every statement, and ours would fill a long-lived driver's heap.

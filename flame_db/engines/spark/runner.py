@@ -62,7 +62,7 @@ class SparkRunner(SparkDialect, Engine):
             return self._frame(statement.text).toArrow()
 
     def _batches(self, text: str, exact: Collection[str]) -> Iterator[pa.RecordBatch]:
-        return arrow.streamed(self._frame(text))
+        return arrow.batches_of(self._frame(text), self._sizing.rows_read_by(text))
 
     def _describe(self, text: str) -> list[Column]:
         return [arrow.column_of(field) for field in self._session.sql(text).schema]

@@ -25,10 +25,12 @@ class Sizing:
         # The rows in each table that this connection made.
         self.rows: dict[str, int] = {}
 
+    def rows_read_by(self, text: str) -> int | None:
+        """Those of a statement's largest table. One that reads only others' tables may be of any size."""
+        return max((rows for table, rows in self.rows.items() if table in text), default=None)
+
     def fit(self, text: str) -> None:
-        """To the largest table that the statement reads. One that reads only others' tables may be of any size."""
-        rows = max((rows for table, rows in self.rows.items() if table in text), default=None)
-        partitions = self._usual
+        rows, partitions = self.rows_read_by(text), self._usual
         if rows is not None:
             partitions = max(min(self._usual, math.ceil(rows / TASK_ROWS)), math.ceil(rows / SORT_ROWS), 1)
         wanted = {

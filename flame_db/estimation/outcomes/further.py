@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.engines.base import Scratch
 from flame_db.estimation.calibration import Attrition, calibrated_weights
 from flame_db.estimation.compliers import estimand_for_instrument, with_take_up

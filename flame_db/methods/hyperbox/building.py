@@ -12,7 +12,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from flame_db.common.arrays import Batch, Floats, Ints, as_arrays
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.matching.dimensions import Dimension, matrix
 from flame_db.methods.hyperbox.blocks import Block, SideLevels

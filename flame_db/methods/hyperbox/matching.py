@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from flame_db.common.arrays import Batch
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Statement, Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, points

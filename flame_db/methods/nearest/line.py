@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Statement, Table, counts_where
 from flame_db.methods.nearest.space import Axis, Space
 from flame_db.sources.values import DRAWS

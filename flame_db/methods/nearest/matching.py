@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from flame_db.common.arms import ByArm
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.common.text import counted
 from flame_db.engines.base import Table
 from flame_db.matching.layout import RISK_SET_COLUMNS

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Statement, Table, counts_where
 from flame_db.methods.nearest.line import pair_on_line
 from flame_db.methods.nearest.space import FAR, Space

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from flame_db.common.arms import NOBODY, Counts, less
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import DerivedTable
 from flame_db.errors import FlameError
 from flame_db.matching.keys import BLOCK_WORD, Masks, block_bits
@@ -95,7 +95,7 @@ def match_in_blocks(
 
 
 def _rehearse(problem: Problem[RoundOptions], pool: Pool, quality: Quality, settings: Settings) -> Plan:
-    progress("Planning the rounds")
+    progress("Planning the rounds", 0.3)
     wanted = int(np.clip(_REHEARSED_SHARE * sum(pool.total), _FEWEST_REHEARSED, _MOST_REHEARSED))
     is_whole = pool.all_cells.rows <= wanted
     cells = pool.live_cells("TRUE" if is_whole else _some_blocks(pool, wanted, problem.layout.draws))
@@ -135,7 +135,7 @@ def _wider_rounds(rounds: Sequence[Round], droppable: Dropped, blocks: Blocks) -
 
 def _match_together(pool: Pool, planned: Sequence[Round]) -> tuple[list[Round], GroupKeys]:
     """That takes a moment, and so leaves no checkpoint."""
-    progress(f"Rounds 0 to {planned[-1].number}")
+    progress(f"Rounds 0 to {planned[-1].number}", 0.4)
     matched, found = pool.match_together([each.dropped for each in planned], _quiet_rounds(pool, planned))
     return _follow(planned, pool.total, lambda each: matched[each.number]), found
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from flame_db.common.notes import progress
 from flame_db.common.parallel import meanwhile
+from flame_db.common.progress import progress
 from flame_db.matching.keys import Masks
 from flame_db.matching.layout import Layout
 from flame_db.matching.matches import Matching

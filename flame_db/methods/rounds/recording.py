@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from flame_db.common.arms import Counts, less
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Table
 from flame_db.methods.problem import Problem
 from flame_db.methods.rounds.options import RoundOptions

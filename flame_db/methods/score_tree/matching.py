@@ -19,7 +19,7 @@ import pyarrow as pa
 from scipy.special import expit
 
 from flame_db.common.arrays import Batch, Floats, Ints, as_arrays, places_among
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.base import Table
 from flame_db.errors import InputError
 from flame_db.matching.dimensions import Dimension, dimensions_of, exact_mask, fetch_points, matrix, points, strata

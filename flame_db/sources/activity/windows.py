@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flame_db.common.arrays import Floats
-from flame_db.common.notes import Notes, progress
+from flame_db.common.notes import Notes
+from flame_db.common.progress import progress
 from flame_db.engines.base import Engine, Statement, Table, TableOrQuery
 from flame_db.errors import InputError, listing
 from flame_db.options.measures import DISTINCT, Window

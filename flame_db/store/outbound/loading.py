@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import sqlalchemy as sa
 
-from flame_db.common.notes import progress
+from flame_db.common.progress import progress
 from flame_db.engines.templates import render
 from flame_db.store.outbound.destination import Destination
 
