@@ -12,7 +12,7 @@ depend on the levels' mean doses, which are estimates too, so a unit's influence
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,10 +22,11 @@ from flame_db.common.arms import ByArm
 from flame_db.engines.base import TableOrQuery
 from flame_db.estimation.effects import Effect
 from flame_db.estimation.figures import plain_figures
-from flame_db.estimation.influence import influences_of
+from flame_db.estimation.influence import Part, influences_of
 from flame_db.estimation.intervals import Estimate
 from flame_db.estimation.measures import Measure
 from flame_db.estimation.measuring import Cohort, measure
+from flame_db.estimation.roles import COMPARISON, TARGET
 from flame_db.estimation.weights.inflation import Balancing
 from flame_db.matching.cells import Cells
 from flame_db.record.effects import EffectFigures
@@ -34,6 +35,11 @@ from flame_db.sources.values import Slot
 # Under its weights, everyone is a target.
 _FOR_EVERYONE = "ate"
 _AT_THE_LEVEL = np.array([0.0, 1.0])
+# The others count only by their predictions at the level.
+_ZEROS_IN_SLOPE: ByArm[Collection[Part]] = ByArm(
+    control=(Part(TARGET, "mu0"), Part(TARGET, "residual"), Part(COMPARISON, "residual")),
+    treated=(Part(TARGET, "mu0"),),
+)
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,8 @@ def slope_through(levels: Sequence[LevelMean], dose: Slot) -> EffectFigures:
         dose=dose.number(engine),
         span=span,
     )
-    (influences,) = influences_of(Cells.of_units(engine, layout, query), [_FOR_EVERYONE], True, [""], {}).values()
+    cells = Cells.of_units(engine, layout, query)
+    (influences,) = influences_of(cells, [_FOR_EVERYONE], True, [""], {}, _ZEROS_IN_SLOPE).values()
     bias = float(factors @ [level.bias for level in levels])
     slope = influences.means(_FOR_EVERYONE).estimate(value, _AT_THE_LEVEL).plus_square_of(bias)
     unit = layout.outcome_unit / span

@@ -80,7 +80,7 @@ def _read(job: PreparedJob, run: Run, request: MatchRequest) -> Levels:
     engine, notes = run.session.engine, run.notes
     with run.timings.of("read"):
         progress("Reading the source")
-        copied = copy_source(engine, job.source, None, job.roles, notes)
+        copied = copy_source(engine, job.source, None, job.roles, notes, in_place=True)
         cuts = cuts_of_dose(engine, copied, notes)
         copied = in_two_halves(engine, copied, cuts, notes)
     whole = study_of(run, copied, request)

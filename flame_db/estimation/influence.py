@@ -18,7 +18,7 @@ sums of the parts and of their products are all that Python needs, for any estim
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, product
@@ -35,6 +35,7 @@ from flame_db.matching.cells import Cells
 # The treated arm's mean less the control arm's.
 DIFFERENCE = np.array([-1.0, 1.0])
 NO_INFLATION = ByArm(1.0, 1.0)
+_NO_ZEROS: ByArm[Collection[Part]] = ByArm((), ())
 
 
 @dataclass(frozen=True)
@@ -172,13 +173,23 @@ class Influences:
 
 
 def influences_of(
-    cells: Cells, estimands: Sequence[str], is_clustered: bool, suffixes: Sequence[str], totals: Mapping[str, str]
+    cells: Cells,
+    estimands: Sequence[str],
+    is_clustered: bool,
+    suffixes: Sequence[str],
+    totals: Mapping[str, str],
+    zeros: ByArm[Collection[Part]] = _NO_ZEROS,
 ) -> dict[int, Influences]:
-    """By subgroup. `totals` names further amounts to add up in each arm, which `by_arm` then gives."""
+    """By subgroup. `totals` names further amounts to add up in each arm, which `by_arm` then gives.
+
+    The parts that are known to be `zeros` in an arm are not summed.
+    """
     engine, parts = cells.engine, _parts_of(suffixes)
     # For each arm, the parts that the estimands read.
     roles = [{role for estimand in estimands for role in ROLES[estimand][arm]} for arm in (0, 1)]
-    used = [[at for at, part in enumerate(parts) if part.role in of_arm] for of_arm in roles]
+    used = [
+        [at for at, part in enumerate(parts) if part.role in roles[arm] and part not in zeros[arm]] for arm in (0, 1)
+    ]
     weights = {estimand: weight_sql(estimand) for estimand in estimands}
     names = {"cells": cells, "parts": parts, "used": used, "weights": weights}
     if is_clustered:
