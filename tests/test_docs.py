@@ -21,7 +21,7 @@ from flame_db.cli.demo import simulate
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 ON_EVERY_STORE = ("tutorial", "scheduling")
 
 
@@ -63,10 +63,11 @@ def run_page(page, capsys, **names):
 
 @pytest.fixture
 def reader(tmp_path, monkeypatch):
-    """An empty folder, with the product on the path and the tutorial's file."""
+    """An empty folder, with the product on the path, the examples and the tutorial's file."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("STORE", "store.duckdb")
+    Path("examples").symlink_to(ROOT / "examples")
     nhefs_complete.load_pandas().data.to_csv("nhefs.csv", index=False)
 
 
@@ -104,7 +105,8 @@ def test_the_spark_page(spark, shop, capsys):
 
 
 def has_examples(page):
-    return any(language in ("console", "python", "sh") for language, _ in blocks_of(page))
+    is_by_hand = not page.read_text(encoding="utf-8").startswith("<!-- Written by")
+    return is_by_hand and any(language in ("console", "python", "sh") for language, _ in blocks_of(page))
 
 
 @pytest.mark.parametrize(
@@ -127,7 +129,7 @@ def test_the_reference_is_current():
         assert path.read_text(encoding="utf-8") == text, "Run `make reference`."
 
 
-@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/reference/*.md"))], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / (target or page.name)

@@ -7,7 +7,9 @@ import flame_db
 from flame_db.cli import cli
 
 ROOT = Path(__file__).parent.parent
-MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
+PAGES = [page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))]
+GENERATED = "\n".join(page for page in PAGES if page.startswith("<!-- Written by"))
+MANUAL = "\n".join(page for page in PAGES if page not in GENERATED)
 # Those of the benchmarks, and one that every command has.
 OTHER_FLAGS = {"--data", "--runs", "--help"}
 
@@ -33,9 +35,8 @@ def test_every_function_and_method_exists():
 
 def test_every_column_exists():
     """The reference is written from real runs. A few more columns come only with index dates, times or panels."""
-    reference = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
     code = "".join(module.read_text(encoding="utf-8") for module in ROOT.glob("flame_db/**/*.py"))
-    known = {*re.findall(r"flame_\w+", reference), *re.findall(r'"(flame_\w+)"', code)}
+    known = {*re.findall(r"flame_\w+", GENERATED), *re.findall(r'"(flame_\w+)"', code)}
     named = set(re.findall(r"`(flame_(?!db)[a-z_]*[a-z])`", MANUAL))
     assert len(named) > 15
     assert named - known == set()

@@ -318,7 +318,7 @@ FROM (
 -- Matches rounds, each of which drops all that the one before it did. The cells that share a key under a round's mask
 -- become one. That is a group if it lacks no value, and has a quorum of one arm for some unmatched units of the other.
 WITH merged_0 AS (
-    SELECT k0 & 31 AS k0, score_key & 15 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT k0 & 31 AS k0, score_key & 15 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM "temp"."main"."tmp_3" AS cells
     GROUP BY 1, 2
 ), round_0 AS (
@@ -330,7 +330,7 @@ WITH merged_0 AS (
            unmatched_treated - matched_treated AS unmatched_treated, unmatched_controls - matched_controls AS unmatched_controls
     FROM round_0 AS merged
 ), merged_1 AS (
-    SELECT k0 & 24 AS k0, score_key & 15 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT k0 & 24 AS k0, score_key & 15 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM left_0
     GROUP BY 1, 2
 ), round_1 AS (
@@ -342,7 +342,7 @@ WITH merged_0 AS (
            unmatched_treated - matched_treated AS unmatched_treated, unmatched_controls - matched_controls AS unmatched_controls
     FROM round_1 AS merged
 ), merged_2 AS (
-    SELECT score_key & 15 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT score_key & 15 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM left_1
     GROUP BY 1
 ), round_2 AS (
@@ -354,7 +354,7 @@ WITH merged_0 AS (
            unmatched_treated - matched_treated AS unmatched_treated, unmatched_controls - matched_controls AS unmatched_controls
     FROM round_2 AS merged
 ), merged_3 AS (
-    SELECT score_key & 14 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT score_key & 14 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM left_2
     GROUP BY 1
 ), round_3 AS (
@@ -366,7 +366,7 @@ WITH merged_0 AS (
            unmatched_treated - matched_treated AS unmatched_treated, unmatched_controls - matched_controls AS unmatched_controls
     FROM round_3 AS merged
 ), merged_4 AS (
-    SELECT score_key & 12 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT score_key & 12 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM left_3
     GROUP BY 1
 ), round_4 AS (
@@ -378,7 +378,7 @@ WITH merged_0 AS (
            unmatched_treated - matched_treated AS unmatched_treated, unmatched_controls - matched_controls AS unmatched_controls
     FROM round_4 AS merged
 ), merged_5 AS (
-    SELECT score_key & 8 AS score_key, CAST(sum(treated) AS BIGINT) AS treated, CAST(sum(controls) AS BIGINT) AS controls, CAST(sum(unmatched_treated) AS BIGINT) AS unmatched_treated, CAST(sum(unmatched_controls) AS BIGINT) AS unmatched_controls
+    SELECT score_key & 8 AS score_key, sum(CAST(treated AS DOUBLE)) AS treated, sum(CAST(controls AS DOUBLE)) AS controls, sum(CAST(unmatched_treated AS DOUBLE)) AS unmatched_treated, sum(CAST(unmatched_controls AS DOUBLE)) AS unmatched_controls
     FROM left_4
     GROUP BY 1
 ), round_5 AS (
@@ -387,17 +387,17 @@ WITH merged_0 AS (
     FROM merged_5
 )
 -- Every round's groups. A word that was wholly dropped is 0.
-SELECT 0 AS round, k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+SELECT 0 AS round, k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_0 WHERE matched_treated + matched_controls > 0
-UNION ALL SELECT 1 AS round, k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+UNION ALL SELECT 1 AS round, k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_1 WHERE matched_treated + matched_controls > 0
-UNION ALL SELECT 2 AS round, CAST(0 AS BIGINT) AS k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+UNION ALL SELECT 2 AS round, CAST(0 AS BIGINT) AS k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_2 WHERE matched_treated + matched_controls > 0
-UNION ALL SELECT 3 AS round, CAST(0 AS BIGINT) AS k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+UNION ALL SELECT 3 AS round, CAST(0 AS BIGINT) AS k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_3 WHERE matched_treated + matched_controls > 0
-UNION ALL SELECT 4 AS round, CAST(0 AS BIGINT) AS k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+UNION ALL SELECT 4 AS round, CAST(0 AS BIGINT) AS k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_4 WHERE matched_treated + matched_controls > 0
-UNION ALL SELECT 5 AS round, CAST(0 AS BIGINT) AS k0, score_key, treated, controls, unmatched_treated, unmatched_controls, matched_treated, matched_controls
+UNION ALL SELECT 5 AS round, CAST(0 AS BIGINT) AS k0, score_key, CAST(treated AS BIGINT) AS treated, CAST(controls AS BIGINT) AS controls, CAST(unmatched_treated AS BIGINT) AS unmatched_treated, CAST(unmatched_controls AS BIGINT) AS unmatched_controls, CAST(matched_treated AS BIGINT) AS matched_treated, CAST(matched_controls AS BIGINT) AS matched_controls
 FROM round_5 WHERE matched_treated + matched_controls > 0
 ) AS unnumbered;
 
@@ -674,11 +674,7 @@ WITH departures AS (
     FROM (
 -- For each group: the sums of its treated and of its controls, and of those whose main group it is.
 WITH places AS (
-    SELECT place, arm, min(unit) AS first_unit, CAST(sum(size) AS BIGINT) AS size
-         , sum(size * CAST('1.0' AS DOUBLE)) AS weight
-         , sum(size * CAST('1.0' AS DOUBLE) * CAST('1.0' AS DOUBLE)) AS squared_weight
-         , sum(size * CAST('1.0' AS DOUBLE) * outcome) AS weighted_outcome
-         , sum(size * CAST('1.0' AS DOUBLE) * residual) AS weighted_residual
+    SELECT place, arm, min(unit) AS first_unit, sum(CAST(size AS DOUBLE)) AS size
          , sum(size * CAST('1.0' AS DOUBLE) * (mu1 - mu0)) AS weighted_lift
          , sum(size * outcome) AS outcomes
          , sum(size * outcome_by_outcome) AS squared_outcomes
@@ -697,11 +693,11 @@ FROM "temp"."main"."tmp_8" AS cells
     WHERE place IS NOT NULL
     GROUP BY place, arm
 ), summed AS (
-    SELECT grp, arm, min(first_unit) AS first_unit, CAST(sum(size) AS BIGINT) AS size
-         , sum(weight) AS weight
-         , sum(squared_weight) AS squared_weight
-         , sum(weighted_outcome) AS weighted_outcome
-         , sum(weighted_residual) AS weighted_residual
+    SELECT grp, arm, min(first_unit) AS first_unit, sum(size) AS size
+         , sum(size) AS weight
+         , sum(size) AS squared_weight
+         , sum(outcomes) AS weighted_outcome
+         , sum(residuals) AS weighted_residual
          , sum(weighted_lift) AS weighted_lift
          , sum(outcomes) AS outcomes
          , sum(squared_outcomes) AS squared_outcomes
@@ -710,9 +706,9 @@ FROM "temp"."main"."tmp_8" AS cells
          , sum(adjusted_residual) AS adjusted_residual
          , sum(squared_adjusted) AS squared_adjusted
          , sum(CASE WHEN is_main THEN size ELSE 0 END) AS main_size
-         , sum(CASE WHEN is_main THEN weight ELSE 0 END) AS main_weight
-         , sum(CASE WHEN is_main THEN squared_weight ELSE 0 END) AS main_squared_weight
-         , sum(CASE WHEN is_main THEN weighted_residual ELSE 0 END) AS main_weighted_residual
+         , sum(CASE WHEN is_main THEN size ELSE 0 END) AS main_weight
+         , sum(CASE WHEN is_main THEN size ELSE 0 END) AS main_squared_weight
+         , sum(CASE WHEN is_main THEN residuals ELSE 0 END) AS main_weighted_residual
          , sum(CASE WHEN is_main THEN weighted_lift ELSE 0 END) AS main_weighted_lift
     FROM "temp"."main"."tmp_6" AS members
     JOIN places USING (place)
@@ -727,37 +723,39 @@ FROM "temp"."main"."tmp_8" AS cells
      ELSE 0 END AS residual_variance
     FROM summed
 ), by_group AS (
-    SELECT grp, min(first_unit) AS first_unit, sum(main_weighted_lift) / NULLIF(sum(main_weight), 0) AS modelled_effect
-         , CAST(max(CASE WHEN arm = 1 THEN size ELSE 0 END) AS BIGINT) AS treated_size
-         , CAST(max(CASE WHEN arm = 1 THEN main_size ELSE 0 END) AS BIGINT) AS treated_main_size
-         , max(CASE WHEN arm = 1 THEN weight END) AS treated_weight
-         , max(CASE WHEN arm = 1 THEN squared_weight END) AS treated_squared_weight
-         , max(CASE WHEN arm = 1 THEN mean END) AS treated_mean
-         , max(CASE WHEN arm = 1 THEN variance END) AS treated_variance
-         , max(CASE WHEN arm = 1 THEN mean_residual END) AS treated_mean_residual
-         , max(CASE WHEN arm = 1 THEN residual_variance END) AS treated_residual_variance
-         , max(CASE WHEN arm = 1 THEN adjusted_residual END) AS treated_adjusted_residual
-         , max(CASE WHEN arm = 1 THEN squared_adjusted END) AS treated_squared_adjusted
-         , max(CASE WHEN arm = 1 THEN main_weight END) AS treated_main_weight
-         , max(CASE WHEN arm = 1 THEN main_squared_weight END) AS treated_main_squared_weight
-         , max(CASE WHEN arm = 1 THEN main_weighted_residual END) AS treated_main_weighted_residual
-         , max(CASE WHEN arm = 1 THEN main_weighted_lift END) AS treated_main_weighted_lift
-         , CAST(max(CASE WHEN arm = 0 THEN size ELSE 0 END) AS BIGINT) AS control_size
-         , CAST(max(CASE WHEN arm = 0 THEN main_size ELSE 0 END) AS BIGINT) AS control_main_size
-         , max(CASE WHEN arm = 0 THEN weight END) AS control_weight
-         , max(CASE WHEN arm = 0 THEN squared_weight END) AS control_squared_weight
-         , max(CASE WHEN arm = 0 THEN mean END) AS control_mean
-         , max(CASE WHEN arm = 0 THEN variance END) AS control_variance
-         , max(CASE WHEN arm = 0 THEN mean_residual END) AS control_mean_residual
-         , max(CASE WHEN arm = 0 THEN residual_variance END) AS control_residual_variance
-         , max(CASE WHEN arm = 0 THEN adjusted_residual END) AS control_adjusted_residual
-         , max(CASE WHEN arm = 0 THEN squared_adjusted END) AS control_squared_adjusted
-         , max(CASE WHEN arm = 0 THEN main_weight END) AS control_main_weight
-         , max(CASE WHEN arm = 0 THEN main_squared_weight END) AS control_main_squared_weight
-         , max(CASE WHEN arm = 0 THEN main_weighted_residual END) AS control_main_weighted_residual
-         , max(CASE WHEN arm = 0 THEN main_weighted_lift END) AS control_main_weighted_lift
-    FROM by_arm
-    GROUP BY grp
+    SELECT grp, least(treated.first_unit, control.first_unit) AS first_unit,
+           (coalesce(treated.main_weighted_lift, 0) + coalesce(control.main_weighted_lift, 0))
+               / NULLIF(coalesce(treated.main_weight, 0) + coalesce(control.main_weight, 0), 0) AS modelled_effect
+         , CAST(coalesce(treated.size, 0) AS BIGINT) AS treated_size
+         , CAST(coalesce(treated.main_size, 0) AS BIGINT) AS treated_main_size
+         , treated.weight AS treated_weight
+         , treated.squared_weight AS treated_squared_weight
+         , treated.mean AS treated_mean
+         , treated.variance AS treated_variance
+         , treated.mean_residual AS treated_mean_residual
+         , treated.residual_variance AS treated_residual_variance
+         , treated.adjusted_residual AS treated_adjusted_residual
+         , treated.squared_adjusted AS treated_squared_adjusted
+         , treated.main_weight AS treated_main_weight
+         , treated.main_squared_weight AS treated_main_squared_weight
+         , treated.main_weighted_residual AS treated_main_weighted_residual
+         , treated.main_weighted_lift AS treated_main_weighted_lift
+         , CAST(coalesce(control.size, 0) AS BIGINT) AS control_size
+         , CAST(coalesce(control.main_size, 0) AS BIGINT) AS control_main_size
+         , control.weight AS control_weight
+         , control.squared_weight AS control_squared_weight
+         , control.mean AS control_mean
+         , control.variance AS control_variance
+         , control.mean_residual AS control_mean_residual
+         , control.residual_variance AS control_residual_variance
+         , control.adjusted_residual AS control_adjusted_residual
+         , control.squared_adjusted AS control_squared_adjusted
+         , control.main_weight AS control_main_weight
+         , control.main_squared_weight AS control_main_squared_weight
+         , control.main_weighted_residual AS control_main_weighted_residual
+         , control.main_weighted_lift AS control_main_weighted_lift
+    FROM (SELECT * FROM by_arm WHERE arm = 1) AS treated
+    FULL JOIN (SELECT * FROM by_arm WHERE arm = 0) AS control USING (grp)
 ), usual_noise AS (
     -- Each arm's variance of the residuals within groups. With few degrees of freedom, the model's is the better guess.
     SELECT
@@ -922,6 +920,63 @@ FROM with_cells
 ) AS units
 WHERE draw < 2147483647 AND CASE WHEN status = 'matched' AND (draw < CASE arm WHEN 0 THEN 2147483647 WHEN 1 THEN 2147483647 ELSE 0 END) THEN 0 WHEN status = 'unmatched' AND (draw < CASE arm WHEN 0 THEN 0 WHEN 1 THEN 0 ELSE 0 END) THEN 1 END IS NOT NULL;
 
+-- estimation/level_sums
+-- The weight in each combination of a few covariates' levels: for each of several such spans, in one scan.
+WITH spanned AS (
+    SELECT arm
+         , size * CAST('1.0' AS DOUBLE) AS weight0
+         , size * target AS weight1
+         , size * matching AS weight2
+         , size * comparison AS weight3
+         , CAST(((k0 >> 0) & 31) AS INTEGER) AS span0
+    FROM (
+-- The cells with their balanced weights, as they are stored. A last, slight factor balances the predicted outcome exactly.
+SELECT *, adjusted * greatest(CAST('0.0' AS DOUBLE), CASE arm
+           WHEN 0 THEN CAST('0.506' AS DOUBLE) + CAST('0' AS DOUBLE) * (mu0 - CAST('-20.6' AS DOUBLE))
+           WHEN 1 THEN CAST('2.01' AS DOUBLE) + CAST('8.8e-05' AS DOUBLE) * (mu1 - CAST('-12' AS DOUBLE))
+       END) AS comparison
+FROM "temp"."main"."tmp_8" AS cells
+) AS cells
+)
+SELECT arm, coalesce(span0, -1) AS levels0
+     , sum(weight0) AS weight0
+     , sum(weight1) AS weight1
+     , sum(weight2) AS weight2
+     , sum(weight3) AS weight3
+FROM spanned
+GROUP BY GROUPING SETS ((arm, span0));
+
+-- estimation/sums
+-- Sums over the units of each arm.
+SELECT arm
+     , sum(size * CAST('1.0' AS DOUBLE) * 1)
+     , sum(size * CAST('1.0' AS DOUBLE) * (CAST(c3 AS DOUBLE) - 58.0e0))
+     , sum(size * CAST('1.0' AS DOUBLE) * c3_squared)
+     , sum(size * target * 1)
+     , sum(size * target * (CAST(c3 AS DOUBLE) - 58.0e0))
+     , sum(size * target * c3_squared)
+     , sum(size * matching * 1)
+     , sum(size * matching * (CAST(c3 AS DOUBLE) - 58.0e0))
+     , sum(size * matching * c3_squared)
+     , sum(size * comparison * 1)
+     , sum(size * comparison * (CAST(c3 AS DOUBLE) - 58.0e0))
+     , sum(size * comparison * c3_squared)
+     , sum(size * (CAST('1.0' AS DOUBLE)) * (CAST('1.0' AS DOUBLE)) * 1)
+     , sum(size * (target) * (target) * 1)
+     , sum(size * (matching) * (matching) * 1)
+     , sum(size * (comparison) * (comparison) * 1)
+     , sum(size * (target + matching) * (target + matching) * 1)
+     , sum(size * (target + comparison) * (target + comparison) * 1)
+FROM (
+-- The cells with their balanced weights, as they are stored. A last, slight factor balances the predicted outcome exactly.
+SELECT *, adjusted * greatest(CAST('0.0' AS DOUBLE), CASE arm
+           WHEN 0 THEN CAST('0.506' AS DOUBLE) + CAST('0' AS DOUBLE) * (mu0 - CAST('-20.6' AS DOUBLE))
+           WHEN 1 THEN CAST('2.01' AS DOUBLE) + CAST('8.8e-05' AS DOUBLE) * (mu1 - CAST('-12' AS DOUBLE))
+       END) AS comparison
+FROM "temp"."main"."tmp_8" AS cells
+) AS cells
+GROUP BY arm;
+
 -- estimation/unit_influences
 -- For each subgroup and arm, where units are independent: the sums of the parts that their influences are made of, and
 -- of the products of those parts.
@@ -992,63 +1047,6 @@ FROM "temp"."main"."tmp_8" AS cells
 ) AS cells
 ) AS cells
 GROUP BY subgroup, arm;
-
--- estimation/level_sums
--- The weight in each combination of a few covariates' levels: for each of several such spans, in one scan.
-WITH spanned AS (
-    SELECT arm
-         , size * CAST('1.0' AS DOUBLE) AS weight0
-         , size * target AS weight1
-         , size * matching AS weight2
-         , size * comparison AS weight3
-         , CAST(((k0 >> 0) & 31) AS INTEGER) AS span0
-    FROM (
--- The cells with their balanced weights, as they are stored. A last, slight factor balances the predicted outcome exactly.
-SELECT *, adjusted * greatest(CAST('0.0' AS DOUBLE), CASE arm
-           WHEN 0 THEN CAST('0.506' AS DOUBLE) + CAST('0' AS DOUBLE) * (mu0 - CAST('-20.6' AS DOUBLE))
-           WHEN 1 THEN CAST('2.01' AS DOUBLE) + CAST('8.8e-05' AS DOUBLE) * (mu1 - CAST('-12' AS DOUBLE))
-       END) AS comparison
-FROM "temp"."main"."tmp_8" AS cells
-) AS cells
-)
-SELECT arm, coalesce(span0, -1) AS levels0
-     , sum(weight0) AS weight0
-     , sum(weight1) AS weight1
-     , sum(weight2) AS weight2
-     , sum(weight3) AS weight3
-FROM spanned
-GROUP BY GROUPING SETS ((arm, span0));
-
--- estimation/sums
--- Sums over the units of each arm.
-SELECT arm
-     , sum(size * CAST('1.0' AS DOUBLE) * 1)
-     , sum(size * CAST('1.0' AS DOUBLE) * (CAST(c3 AS DOUBLE) - 58.0e0))
-     , sum(size * CAST('1.0' AS DOUBLE) * c3_squared)
-     , sum(size * target * 1)
-     , sum(size * target * (CAST(c3 AS DOUBLE) - 58.0e0))
-     , sum(size * target * c3_squared)
-     , sum(size * matching * 1)
-     , sum(size * matching * (CAST(c3 AS DOUBLE) - 58.0e0))
-     , sum(size * matching * c3_squared)
-     , sum(size * comparison * 1)
-     , sum(size * comparison * (CAST(c3 AS DOUBLE) - 58.0e0))
-     , sum(size * comparison * c3_squared)
-     , sum(size * (CAST('1.0' AS DOUBLE)) * (CAST('1.0' AS DOUBLE)) * 1)
-     , sum(size * (target) * (target) * 1)
-     , sum(size * (matching) * (matching) * 1)
-     , sum(size * (comparison) * (comparison) * 1)
-     , sum(size * (target + matching) * (target + matching) * 1)
-     , sum(size * (target + comparison) * (target + comparison) * 1)
-FROM (
--- The cells with their balanced weights, as they are stored. A last, slight factor balances the predicted outcome exactly.
-SELECT *, adjusted * greatest(CAST('0.0' AS DOUBLE), CASE arm
-           WHEN 0 THEN CAST('0.506' AS DOUBLE) + CAST('0' AS DOUBLE) * (mu0 - CAST('-20.6' AS DOUBLE))
-           WHEN 1 THEN CAST('2.01' AS DOUBLE) + CAST('8.8e-05' AS DOUBLE) * (mu1 - CAST('-12' AS DOUBLE))
-       END) AS comparison
-FROM "temp"."main"."tmp_8" AS cells
-) AS cells
-GROUP BY arm;
 
 -- engines/drop_table
 -- Never CASCADE: users build their own views on ours.

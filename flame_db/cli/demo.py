@@ -91,5 +91,5 @@ def demo_text(record: Record, truth: Mapping[str, float | None]) -> str:
         terminal.paragraph(matched),
     ]
     if record.published:
-        parts.append("The run is stored under the name demo. `flame-db show` prints all of it.")
+        parts.append("The run is stored under the name demo. `flame-db show --verbose` prints all of it.")
     return "\n\n".join([*parts, "For your own table: flame-db match FILE --treatment COLUMN --outcome COLUMN"])

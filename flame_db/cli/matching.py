@@ -11,8 +11,7 @@ import click
 import flame_db
 from flame_db.assessment.options import AssessRequest
 from flame_db.cli.console import logged_errors, reporting, show
-from flame_db.cli.options import RequestCommand, given, json_option
-from flame_db.common.text import counted
+from flame_db.cli.options import RequestCommand, given, json_option, verbose_option
 from flame_db.options.later import EstimateRequest
 from flame_db.options.predicting import StoredPredictRequest
 from flame_db.options.request import InspectRequest
@@ -25,24 +24,21 @@ if TYPE_CHECKING:
     from flame_db.results.result import Result
 
 
-def _show_result(result: Result | Estimates | Assessment, as_json: bool) -> None:
-    """The warnings have gone to standard error, which may have been scrolled away or thrown out."""
-    text = terminal.summary_text(result._record, result._presenter, with_warnings=False)
-    if count := len(result._record.warnings_beside_checks):
-        text += f"\n\nSee {counted(count, 'warning')} on standard error."
+def _show_result(result: Result | Estimates | Assessment, as_json: bool, verbose: bool) -> None:
+    text = terminal.summary_text(result._record, result._presenter, verbose, in_python=False, with_warnings=False)
     show(result.summary(), as_json, lambda _: text)
 
 
 def _run_and_show(
-    run: Callable[[], Result | Estimates | Assessment], as_json: bool, log_format: str | None = None
+    run: Callable[[], Result | Estimates | Assessment], as_json: bool, verbose: bool, log_format: str | None = None
 ) -> None:
     try:
         with reporting(log_format):
             result = run()
     except flame_db.QualityGateError as error:
-        _show_result(error.result, as_json)
+        _show_result(error.result, as_json, verbose)
         raise
-    _show_result(result, as_json)
+    _show_result(result, as_json, verbose)
 
 
 def _store_and_source_of(what: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -58,7 +54,8 @@ def _store_and_source_of(what: str) -> Callable[[Callable[..., None]], Callable[
 @click.command(cls=RequestCommand, request=MatchRequest)
 @click.argument("source", required=False)
 @json_option
-def match(source: str | None, as_json: bool, **options: Any) -> None:
+@verbose_option
+def match(source: str | None, as_json: bool, verbose: bool, **options: Any) -> None:
     """Match a table and estimate the treatment's effect.
 
     SOURCE is a connection string, a DuckDB file or a data file. It defaults to $FLAME_DB_URL.
@@ -67,13 +64,16 @@ def match(source: str | None, as_json: bool, **options: Any) -> None:
     flame-db match births.csv --treatment smoker --outcome weight --output units.csv
     flame-db match postgresql://me@db/shop --table orders --treatment coupon --outcome spend --json
     """
-    _run_and_show(lambda: flame_db.match(source, **given(options)), as_json)
+    _run_and_show(lambda: flame_db.match(source, **given(options)), as_json, verbose)
 
 
 @click.command(cls=RequestCommand, request=EstimateRequest)
 @_store_and_source_of("the outcomes")
 @json_option
-def estimate(location: str | None, store: str | None, source: str | None, as_json: bool, **options: Any) -> None:
+@verbose_option
+def estimate(
+    location: str | None, store: str | None, source: str | None, as_json: bool, verbose: bool, **options: Any
+) -> None:
     """Estimate a stored match's effects on outcomes that came later.
 
     They are joined to its units by its id. Each estimate is added to the view <name>_later_effects.
@@ -82,7 +82,7 @@ def estimate(location: str | None, store: str | None, source: str | None, as_jso
     flame-db estimate shop.duckdb --name coupons --from june.csv --outcome spend --absent zero
     flame-db estimate postgresql://me@db/care --table visits --outcome days --event died --horizon 365
     """
-    _run_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json)
+    _run_and_show(lambda: flame_db.estimate(store or location, source, **given(options)), as_json, verbose)
 
 
 @click.command(cls=RequestCommand, request=StoredPredictRequest)
@@ -130,7 +130,8 @@ def demo(store: str | None, rows: int, seed: int, as_json: bool) -> None:
 @click.option("--accept", metavar="CHECK,…", help="As the job's `accept`: publish although these checks fail.")
 @click.option("--log-format", type=click.Choice(["plain", "json"]), help="Log lines. Default: plain, with no terminal.")
 @json_option
-def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **overrides: Any) -> None:
+@verbose_option
+def run(job_file: str, check: bool, log_format: str | None, as_json: bool, verbose: bool, **overrides: Any) -> None:
     """Run the match or estimate that a job file describes.
 
     The file has `source` and the options of `match` in snake case, or those of `estimate` with
@@ -154,9 +155,9 @@ def run(job_file: str, check: bool, log_format: str | None, as_json: bool, **ove
                     checked = flame_db.check(job.source, **options)
             show(checked, as_json, listings.checked_text)
         elif job.command == "estimate":
-            _run_and_show(lambda: flame_db.estimate(store, job.source, **options), as_json, log_format)
+            _run_and_show(lambda: flame_db.estimate(store, job.source, **options), as_json, verbose, log_format)
         else:
-            _run_and_show(lambda: flame_db.match(job.source, **options), as_json, log_format)
+            _run_and_show(lambda: flame_db.match(job.source, **options), as_json, verbose, log_format)
 
 
 @click.command(cls=RequestCommand, request=InspectRequest)
@@ -180,7 +181,7 @@ def assess(source: str | None, as_json: bool, **options: Any) -> None:
 
     flame-db assess validation.csv --treatment coupon --outcome spend --predictions forest,lasso --json
     """
-    _run_and_show(lambda: flame_db.assess(source, **given(options)), as_json)
+    _run_and_show(lambda: flame_db.assess(source, **given(options)), as_json, verbose=False)
 
 
 COMMANDS = (match, estimate, predict, demo, run, inspect, assess)

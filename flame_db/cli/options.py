@@ -12,6 +12,9 @@ from flame_db.options.topic import Option, flag
 
 _EVERY_OPTION = "flame_db.every_option"
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
+verbose_option = click.option(
+    "--verbose", is_flag=True, help="Also print every estimand, and how the units were matched."
+)
 
 
 def _parameter(option: Option) -> click.Option:

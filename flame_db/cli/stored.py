@@ -10,9 +10,9 @@ import click
 
 import flame_db
 from flame_db.cli.console import reporting, show
-from flame_db.cli.options import json_option
+from flame_db.cli.options import json_option, verbose_option
 from flame_db.common.text import printable
-from flame_db.report import listings
+from flame_db.report import listings, terminal
 from flame_db.report.methods.table import presenter_of
 
 _name_option = click.option("--name", metavar="N", help="The published name. Needed if the store has several.")
@@ -61,7 +61,10 @@ def runs(store: str | None, schema: str, name: str | None, as_json: bool) -> Non
 @_arm_option
 @click.option("--against", metavar="RUN", help="Say what changed from this run: an id, a name, or 'previous'.")
 @json_option
-def show_run(store: str | None, against: str | None, arm: str | None, as_json: bool, **which: Any) -> None:
+@verbose_option
+def show_run(
+    store: str | None, against: str | None, arm: str | None, as_json: bool, verbose: bool, **which: Any
+) -> None:
     """Show a stored run's summary, or what changed between two runs.
 
     flame-db show shop.duckdb --name coupons --against previous
@@ -70,7 +73,8 @@ def show_run(store: str | None, against: str | None, arm: str | None, as_json: b
         show(flame_db.compare_runs(store, against=against, **which), as_json, listings.changes_text)
     else:
         opened = _one_arm(flame_db.open_run(store, **which), arm)
-        show(opened.summary(), as_json, lambda _: repr(opened))
+        text = terminal.summary_text(opened._record, opened._presenter, verbose, in_python=False, with_warnings=True)
+        show(opened.summary(), as_json, lambda _: text)
 
 
 @_store_command("explain")

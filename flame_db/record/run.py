@@ -136,6 +136,11 @@ class Record:
         return main_estimand(self.effects or next(iter(self.outcomes.values()), {}))
 
     @property
+    def estimated(self) -> ByEstimand:
+        """The effects that have an estimate."""
+        return {name: effect for name, effect in (self.effects or {}).items() if effect.estimate is not None}
+
+    @property
     def weighted_for(self) -> str:
         """The estimand whose weights give the leading one. A level's units stand in for those at the others."""
         if self.instrument:

@@ -79,7 +79,7 @@ class Later(_Comparisons):
     command = "estimate"
     source_words = (("--from",), "source=")
 
-    def text(self, record: Record) -> list[str]:
+    def findings(self, record: Record) -> list[str]:
         units, match = record.units, _match_of(record)
         return [
             paragraph(

@@ -53,8 +53,12 @@ class Presenter:
     def answer(self, record: Record) -> Answer:
         return answer_of(record)
 
-    def text(self, record: Record) -> list[str]:
-        """Its own paragraphs of the terminal's summary."""
+    def findings(self, record: Record) -> list[str]:
+        """Its own paragraphs of the terminal's first screen."""
+        return []
+
+    def details(self, record: Record) -> list[str]:
+        """Those that wait for --verbose."""
         return []
 
     def methods(self, record: Record, manifest: Manifest) -> MethodsParagraph:

@@ -17,7 +17,6 @@ from flame_db.record.effects import (
     EffectFigures,
     Interval,
     estimand_words,
-    main_effect,
 )
 from flame_db.record.panel import PanelFigures, Period
 from flame_db.record.run import Record
@@ -34,7 +33,7 @@ from flame_db.report.first_screen import (
 )
 from flame_db.report.habits import habit_sentences
 from flame_db.report.presenter import Presenter
-from flame_db.report.verdict import overruling, verdict_sentence
+from flame_db.report.verdict import overruling, to_publish_anyway, verdict_sentence
 from flame_db.report.wording import CENSORING, COMPETING, OWN_ARM, agreement_sentence, comparisons
 
 _WIDTH = 100
@@ -89,16 +88,43 @@ def lift(effect: EffectFigures) -> str:
     return percent(effect.relative if effect.has_lift else None)
 
 
-def summary_text(record: Record, presenter: Presenter, with_warnings: bool = True) -> str:
-    found = _ranking_text(record, record.assessment) if record.assessment else _effects_text(record, presenter)
+def summary_text(
+    record: Record, presenter: Presenter, is_verbose: bool, in_python: bool = True, with_warnings: bool = True
+) -> str:
+    """The answer, its checks and what to do next. A run on the command line has shown its warnings already."""
+    if record.assessment:
+        found = _ranking_text(record, record.assessment)
+    else:
+        found = [*_answer(record, presenter), _checks_text(record)]
+        brief = f"{_matched_in_brief(record)}\nThis is run {record.run}."
+        found += _details(record, presenter) if is_verbose else [brief]
     parts = [*_verdict(record), *found]
     if record.published:
         first, *others = (f"_{part}" for part in record.views)
         name = f"{record.options.get('schema', 'flame')}.{record.name}{first}"
         parts.append(paragraph(f"Published as {joined([name, *others])}."))
-    if with_warnings and record.warnings_beside_checks:
-        parts.append("\n".join(paragraph(f"Warning: {warning}") for warning in record.warnings_beside_checks))
+    if warnings := record.warnings_beside_checks:
+        listed = "\n".join(paragraph(f"Warning: {warning}") for warning in warnings)
+        parts.append(listed if with_warnings else f"See {counted(len(warnings), 'warning')} on standard error.")
+    if not is_verbose:
+        parts.append(paragraph(f"Next: {_next_step(record, in_python)}"))
     return "\n\n".join(parts)
+
+
+def _next_step(record: Record, in_python: bool) -> str:
+    more, report = ("describe()", "report(FILE)") if in_python else ("--verbose", "--report FILE")
+    if record.published and not in_python:
+        report = "flame-db report STORE"
+    if record.is_withheld:
+        return f"mend what is named at the top, and run again. {to_publish_anyway(record)}"
+    if record.assessment:
+        return f"{report} writes a page with the ranking's plots."
+    details = f"{more} shows how the units were matched"
+    if not record.outcome and not record.outcomes:
+        return f"estimate measures outcomes on these units, once the run is stored. {details}."
+    if not in_python and record.options.get("report"):
+        return f"open the report, which shows the balance and the groups. {details}."
+    return f"{report} writes a page with the balance and the groups, and {details}."
 
 
 def _verdict(record: Record) -> Iterator[str]:
@@ -118,33 +144,72 @@ def _checks_text(record: Record) -> str:
     return "\n".join(lines)
 
 
-def _effects_text(record: Record, presenter: Presenter) -> list[str]:
-    """The paragraphs and tables of a match or a later estimate."""
+def _answer(record: Record, presenter: Presenter) -> Iterator[str]:
+    """Of a match or a later estimate: the effect, and whatever else was asked for."""
+    yield paragraph(presenter.answer(record).headline)
+    if found := figures(record):
+        yield table([figures_title(record), "", "95% interval"], found)
+    if record.estimand in record.estimated and not record.dose:
+        leading = {record.estimand: record.estimated[record.estimand]}
+        if not found:
+            yield _effects(leading)
+        yield from _other_figures(record, leading)
+    if record.dose:
+        yield _dose_curve(record, record.dose)
+    if record.event_study:
+        yield _event_study(record)
+    if any(comparison.effect.estimate is not None for comparison in comparisons(record)):
+        yield _comparisons(record)
+    sentences = [*cap_sentences(record), *ratio_sentences(record), segments_sentence(record)]
+    if record.has_arms and not record.dose:
+        sentences.append(OWN_ARM)
+    if record.competing_risks:
+        sentences.append(COMPETING)
+    if record.event:
+        sentences.append(CENSORING)
+    yield from map(paragraph, filter(None, sentences))
+    if _has_subgroups_in_answer(record):
+        yield _subgroups(record)
+    yield from map(paragraph, heterogeneity_sentences(record))
+    if not record.has_arms:
+        yield from presenter.findings(record)
+
+
+def _has_subgroups_in_answer(record: Record) -> bool:
+    """A panel has one for each start, whether or not any were asked for."""
+    return bool(record.subgroups) and (record.panel is None or "by" in record.options)
+
+
+def _matched_in_brief(record: Record) -> str:
+    if record.dose:
+        return paragraph(ABOUT_THE_CURVE)
+    if record.panel:
+        return paragraph(_starters(record.panel))
+    if record.has_arms:
+        return "\n".join(paragraph(f"{arm}: {_matched(of_arm)}") for arm, of_arm in record.arms.items())
+    return paragraph(_matched(record))
+
+
+def _details(record: Record, presenter: Presenter) -> list[str]:
+    """Every estimand, and how the units were matched."""
     what = f"Effect of {record.treatment} on {record.outcome}" if record.outcome else f"Match on {record.treatment}"
-    parts = [
-        paragraph(presenter.answer(record).headline),
-        *_first_screen(record),
-        paragraph(f"{what} ({record.method}, run {record.run})"),
-        *([_effects(record, record.effects)] if record.effects and not record.dose else []),
-        *([_event_study(record)] if record.event_study else []),
-        *([_comparisons(record)] if comparisons(record) else []),
-        *map(paragraph, ratio_sentences(record)),
-        *map(paragraph, habit_sentences(record)),
-        *([paragraph(COMPETING)] if record.competing_risks else []),
-        *([paragraph(CENSORING)] if record.event else []),
-        *([_subgroups(record)] if record.subgroups else []),
-        *map(paragraph, heterogeneity_sentences(record)),
-        *([_segments(record.segments)] if record.segments and record.segments.varies else []),
-    ]
+    parts = [paragraph(f"{what} ({record.method}, run {record.run})")]
+    if record.estimated and not record.dose:
+        parts += [_effects(record.estimated), *_other_figures(record, record.estimated)]
+    if record.subgroups and not _has_subgroups_in_answer(record):
+        parts.append(_subgroups(record))
+    parts += map(paragraph, habit_sentences(record))
+    if record.segments and record.segments.varies:
+        parts.append(_segments(record.segments))
     if record.dose:
         return [*parts, _levels(record.dose), paragraph(ABOUT_THE_CURVE), paragraph(_covariates(record))]
     if not record.has_arms:
-        return [*parts, _who(record, presenter), *presenter.text(record)]
+        return [*parts, _who(record, presenter), *presenter.details(record)]
     lines = [
         f"{arm}: {' '.join([_matched(of_arm), *_agreement(of_arm, presenter), *_balance(of_arm)])}"
         for arm, of_arm in record.arms.items()
     ]
-    return [*parts, paragraph(OWN_ARM), "\n".join(map(paragraph, [*lines, _covariates(record)]))]
+    return [*parts, "\n".join(map(paragraph, [*lines, _covariates(record)]))]
 
 
 def _ranking_text(record: Record, found: ModelRanking) -> list[str]:
@@ -168,17 +233,6 @@ def _ranking_text(record: Record, found: ModelRanking) -> list[str]:
         paragraph(how),
         _checks_text(record),
     ]
-
-
-def _first_screen(record: Record) -> Iterator[str]:
-    if found := figures(record):
-        yield table([figures_title(record), "", "95% interval"], found)
-    if record.dose:
-        yield _dose_curve(record, record.dose)
-    yield from map(paragraph, cap_sentences(record))
-    if varies := segments_sentence(record):
-        yield paragraph(varies)
-    yield _checks_text(record)
 
 
 def _dose_curve(record: Record, curve: DoseCurve) -> str:
@@ -233,18 +287,20 @@ def _covariates(record: Record) -> str:
     return f"Covariates: {', '.join(record.covariates)}"
 
 
+def _starters(panel: PanelFigures) -> str:
+    return (
+        f"{counted(panel.units, 'cluster' if panel.is_of_cross_sections else 'unit')} in {panel.periods:,} periods: "
+        f"{panel.starters:,} start, and {panel.never_treated:,} are never treated. Their changes are compared in "
+        f"{panel.scale}s."
+    )
+
+
 def _panel(panel: PanelFigures) -> str:
     if panel.is_of_cross_sections:
-        return (
-            f"{counted(panel.units, 'cluster')} in {panel.periods:,} periods: {panel.starters:,} start, and "
-            f"{panel.never_treated:,} are never treated. Their changes are compared in {panel.scale}s. Below, the "
-            "treated are the people of treated clusters and periods, and the controls are all the others."
-        )
-    return (
-        f"{counted(panel.units, 'unit')} in {panel.periods:,} periods: {panel.starters:,} start, and "
-        f"{panel.never_treated:,} are never treated. Their changes are compared in {panel.scale}s. Below, a control "
-        "counts once for each start."
-    )
+        counting = "the treated are the people of treated clusters and periods, and the controls are all the others"
+    else:
+        counting = "a control counts once for each start"
+    return f"{_starters(panel)} Below, {counting}."
 
 
 def _agreement(record: Record, presenter: Presenter) -> list[str]:
@@ -301,11 +357,12 @@ def _comparisons(record: Record) -> str:
         ][skipped:]
         for comparison in found
     ]
+    if not any(comparison.effect.has_lift for comparison in found):
+        header, rows = header[:-1], [row[:-1] for row in rows]
     return table(header[skipped:], rows, left=range(2 - skipped))
 
 
-def _effects(record: Record, every: ByEstimand) -> str:
-    effects = {name: effect for name, effect in every.items() if effect.estimate is not None} or every
+def _effects(effects: ByEstimand) -> str:
     rows = [
         [
             f"{estimand_words(name)} ({ABOUT[name]})",
@@ -317,11 +374,19 @@ def _effects(record: Record, every: ByEstimand) -> str:
         ]
         for name, e in effects.items()
     ]
-    text = table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
-    if others := list(other_figures(record, main_effect(every))):
-        rows = [[estimand_words(name), *_cells(other_figures(record, e).values())] for name, e in effects.items()]
-        text += "\n\n" + table(["", *(cell for other in others for cell in (other, "95% interval"))], rows)
-    return text
+    return table(["", "estimate", "std. error", "95% interval", "unadjusted", "E-value"], rows)
+
+
+def _other_figures(record: Record, effects: ByEstimand) -> Iterator[str]:
+    by_estimand = {name: other_figures(record, effect) for name, effect in effects.items()}
+    rows = [
+        [estimand_words(name), *_cells(others.values())]
+        for name, others in by_estimand.items()
+        if any(figure.estimate is not None for figure in others.values())
+    ]
+    if rows:
+        names = next(iter(by_estimand.values()))
+        yield table(["", *(cell for name in names for cell in (name, "95% interval"))], rows)
 
 
 def _cells(intervals: Iterable[Interval]) -> list[str]:

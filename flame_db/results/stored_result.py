@@ -105,8 +105,12 @@ class StoredResult(ABC):
                 raise InputError(f"This run has no plot {name!r}. Choose from: {listing(plots)}.")
             return plots[name](facts)
 
+    def describe(self) -> str:
+        """The printed summary with every estimand and how the units were matched, as `--verbose` gives it."""
+        return summary_text(self._record, self._presenter, is_verbose=True)
+
     def __repr__(self) -> str:
-        return summary_text(self._record, self._presenter)
+        return summary_text(self._record, self._presenter, is_verbose=False)
 
     def _repr_html_(self) -> str:
         return markup.render("report/templates/notebook.html", self._record, self._presenter)

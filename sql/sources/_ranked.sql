@@ -1,3 +1,4 @@
+{# Each value with the rows below it and those of the value before, both times the number of bins. #}
 , ranked AS (
     SELECT value, copies,
            CAST(sum(copies) OVER (ORDER BY value ROWS UNBOUNDED PRECEDING) - copies AS BIGINT) * {{ bins }} AS below,

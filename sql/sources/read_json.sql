@@ -1,3 +1,4 @@
+{# A JSON file's records, with the given types or with those that all its rows allow. #}
 SELECT * FROM read_json(
     {{ d.literal(path) }}, records = true, compression = 'uncompressed', hive_partitioning = false,
 {% if types %}

@@ -1,3 +1,4 @@
+{# Parquet files' rows, with their durations and instants as such. #}
 SELECT *
 {% if durations or instants %}
     REPLACE (

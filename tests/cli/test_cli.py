@@ -42,16 +42,18 @@ def test_options_are_those_of_the_api(duck, capsys, monkeypatch):
 
 def test_the_summary_is_readable(duck, capsys):
     table = duck.load(random_table(1))
-    out, summary = (
-        cli(capsys, "match", *duck.arguments(table), "--id", "id").out,
-        duck.match(table, id="id").summary(),
-    )
+    brief, out = (cli(capsys, "match", *duck.arguments(table), "--id", "id", *more).out for more in ([], ["--verbose"]))
+    summary = duck.match(table, id="id").summary()
     assert f"{summary['effects']['att']['estimate']:.3f}" in out
     assert f"Matched {summary['units']['matched_treated']} of {summary['units']['treated']} treated" in out
     assert "Covariates: a, b, c, d, e" in out
     estimate, low, high = (number(summary["effects"]["att"][key], 3) for key in ("estimate", "ci_low", "ci_high"))
     sentence = f"We estimate that “t” raised “y” by {estimate} on average (95% interval {low} to {high})."
     assert out.startswith(f"{sentence}\n\n")
+    # The first screen has the answer, its checks and what to do next.
+    assert brief.startswith(f"{sentence}\n\n")
+    assert [words in brief for words in ("  overlap  ", "\nNext: ", "  dropped", "ATC")] == [True, True, False, False]
+    assert [words in out for words in ("  overlap  ", "\nNext: ", "  dropped", "ATC")] == [True, False, True, True]
 
 
 def test_a_subgroup_is_not_known_by_its_label(duck):

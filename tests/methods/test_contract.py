@@ -44,7 +44,7 @@ class Lots(Method):
 
 
 class LotsPresenter(MethodPresenter):
-    def text(self, summary):
+    def findings(self, record):
         return ["By lot."]
 
 

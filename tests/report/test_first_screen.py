@@ -28,8 +28,7 @@ def test_the_figures_and_checks_come_before_the_statistics(tmp_path):
         f"({1 - att['estimate'] / att['before_matching']:.0%})",
         "where age < 40 and channel is app",
     ]
-    for text in (" ".join(str(result).split()), page.text):
-        first_screen = text[: re.search(r"\bATT\b", text).start()]
+    for first_screen in (" ".join(str(result).split()), page.text[: re.search(r"\bATT\b", page.text).start()]):
         assert [words for words in expected if words not in first_screen] == []
         verdicts = re.findall(r"(?i)\b\w+:? (passed|caution|failed|not checked)", first_screen)
         assert verdicts == ["passed"] * 5 + ["not checked"] * 2
@@ -61,3 +60,9 @@ def test_a_chance_is_in_per_cent_and_an_outcome_about_0_has_no_lift():
     text = str(flame_db.match(frame.assign(y=frame.y - 25), **ROLES, outcome_unit="kg"))
     assert "lift" not in text
     assert re.search(r"effect +\+[\d.]+ kg", text)
+
+
+def test_estimands_that_were_not_estimated_have_no_rows(tmp_path):
+    result = flame_db.match(customers(0).head(600), **ROLES, method="nearest", report=tmp_path / "report.html")
+    for text in (result.describe(), Page.at(tmp_path / "report.html").text):
+        assert ("matched treated" in text, "all matched" in text) == (True, False)

@@ -1,3 +1,4 @@
+{# A copy of the records with some more, in one file. #}
 SELECT /*+ COALESCE(1) */ * FROM (
     SELECT * FROM {{ table }}
 {% for row in rows %}

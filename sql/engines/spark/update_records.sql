@@ -1,3 +1,4 @@
+{# A copy of the records, with new values in those that meet a condition. #}
 SELECT
 {% for column in columns %}
     {% if column.name in values %}

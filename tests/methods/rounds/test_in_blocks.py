@@ -83,9 +83,11 @@ def test_setting_cells_aside_changes_no_group(db, held, monkeypatch, tmp_path):
     monkeypatch.setattr(pool, "MOST_HELD", held)
     monkeypatch.setattr(in_blocks, "FOCUS_CELLS", 0)
     table = db.load(random_table(3, 1200, (3,) * 14))
+    monkeypatch.setattr(in_blocks, "_FEWEST_QUIET_ROUNDS", 1)
     aside = db.match(table, id="id", sql_log=tmp_path / "log.sql")
-    assert ("WHERE is_aside" if held else "The cells that were set aside") in (tmp_path / "log.sql").read_text()
-    monkeypatch.setattr(in_blocks, "_QUIET_SHARE", 0)
+    log = (tmp_path / "log.sql").read_text()
+    assert log.count("WHERE waits_for") == 2 if held else "The cells that were set aside" in log
+    monkeypatch.setattr(in_blocks, "_QUIET_SHARES", ())
     assert answer(db.match(table, id="id")) == answer(aside)
 
 

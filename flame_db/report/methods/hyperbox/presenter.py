@@ -23,7 +23,7 @@ class BoxesPresenter(MethodPresenter):
             "the covariates in which models of the outcome are nearly constant."
         )
 
-    def text(self, record: Record) -> list[str]:
+    def details(self, record: Record) -> list[str]:
         screened = record.rounds[0].dropped
         return [paragraph(f"Screened out: {', '.join(screened)}")] if screened else []
 

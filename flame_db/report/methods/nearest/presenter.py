@@ -32,7 +32,7 @@ class NearestPresenter(MethodPresenter):
             sentence += ", from among the units that were eligible and still untreated on its date of treatment"
         return f"{sentence}."
 
-    def text(self, record: Record) -> list[str]:
+    def findings(self, record: Record) -> list[str]:
         details = record.details
         rows = [
             [row["reason"], number(row["treated"])]

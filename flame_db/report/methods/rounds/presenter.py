@@ -38,7 +38,7 @@ class RoundsPresenter(MethodPresenter):
         binned = f" For matching, {in_prose(list(record.bins))} had been cut into bins." if record.bins else ""
         return f"{sentence}.{binned}"
 
-    def text(self, record: Record) -> list[str]:
+    def details(self, record: Record) -> list[str]:
         stopped = f"{blocks_sentence(record.rounds)} Stopped: {record.stop_reason}"
         return [rounds_text(record.rounds), paragraph(stopped.strip())]
 

@@ -24,7 +24,7 @@ class ScoreTreePresenter(MethodPresenter):
             f"tree on the two scores grouped the matched differences {cite('score tree')}."
         )
 
-    def text(self, record: Record) -> list[str]:
+    def findings(self, record: Record) -> list[str]:
         leaves = record.details["leaves"]
         rows = [
             [leaf["group"], leaf["description"], number(leaf["effect"]), between(leaf["ci_low"], leaf["ci_high"])]
