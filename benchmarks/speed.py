@@ -44,7 +44,8 @@ class Case:
     settings: tuple[str, ...] = ("defaults",)
 
 
-_MOST_ROWS = min(10**9, round(free_disk() // DISK_BYTES_A_ROW - 5 * 10**6, -7))
+# The largest table takes at most half of the free disk.
+_MOST_ROWS = min(10**9, round(free_disk() // 2 // DISK_BYTES_A_ROW - 5 * 10**6, -7))
 _DAME = {"method": "dame", "max_rounds": 50}
 _FLAME, _BOTH = "FLAME, {:,} × 30", tuple(SETTINGS)
 

@@ -7,6 +7,7 @@ A time is that of a whole call, to stored results.
 from __future__ import annotations
 
 import argparse
+import compileall
 import logging
 import statistics
 import subprocess
@@ -154,6 +155,9 @@ def main() -> None:
     if unknown := set(asked.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     versions = [released_code(asked.against).resolve(), Path(__file__).parents[1].resolve()]
+    # A new process must not have to compile either version.
+    for code in versions:
+        compileall.compile_dir(code / "flame_db", quiet=1)
 
     def row(name: str) -> list[object]:
         earlier, today = _pairs(CASES[name], versions, asked.pairs or CASES[name].pairs)

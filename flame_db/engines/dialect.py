@@ -42,6 +42,8 @@ class Dialect(ABC):
     timestamp = "TIMESTAMPTZ"
     # Ends a subquery that the planner must not merge into the query around it.
     fence = ""
+    # Follows a CTE's AS, where the planner might otherwise work it out again for each row that it is joined to.
+    once = ""
     # A longer list of values is quicker to join as a table than to look up in.
     longest_lookup = 4096
 

@@ -104,6 +104,7 @@ class PostgresEngine(Engine):
     driver_errors = (psycopg.Error,)
     # A bare 0 is cast, so the planner takes it for a real offset and runs nothing above it in parallel.
     fence = "OFFSET '0'"
+    once = "MATERIALIZED "
 
     def __init__(
         self,

@@ -58,9 +58,10 @@ WITH places AS (
          , {{ name }}.weighted_take_up / {{ name }}.weight AS {{ name }}_take_up
     {% endif %}
 {% endfor %}
-    FROM (SELECT * FROM by_arm WHERE arm = 1) AS treated
-    FULL JOIN (SELECT * FROM by_arm WHERE arm = 0) AS control USING (grp)
-), usual_noise AS (
+    {# Postgres would take an equality to leave one row in 200. #}
+    FROM (SELECT * FROM by_arm WHERE arm > 0) AS treated
+    FULL JOIN (SELECT * FROM by_arm WHERE arm < 1) AS control USING (grp)
+), usual_noise AS {{ d.once }}(
     -- Each arm's variance of the residuals within groups. With few degrees of freedom, the model's is the better guess.
     SELECT
 {% for name in ('control', 'treated') %}

@@ -17,13 +17,13 @@ WITH departures AS (
            usual_treated_noise * (treated_squared_weight / (treated_weight * treated_weight))
          + usual_control_noise * (control_squared_weight / (control_weight * control_weight)) AS departure_noise
     FROM {{ sums }} AS sums
-), random_effects AS (
+), random_effects AS {{ d.once }}(
     -- By the method of moments: the usual departure, and the variance of the departures beyond their noise.
     SELECT coalesce(sum(departure / departure_noise) / sum(1 / departure_noise), 0) AS usual_departure,
            greatest(0, (sum(departure * departure / departure_noise) - count(departure_noise) + 1) / sum(1 / departure_noise)
                        - power(sum(departure / departure_noise) / sum(1 / departure_noise), 2)) AS between_groups
     FROM departures
-), by_block AS (
+), by_block AS {{ d.once }}(
     -- Few units say little of their own noise, so a group's is drawn toward its block's, and that toward the table's.
     SELECT {{ block }} AS noise_block
 {% for name in arms %}

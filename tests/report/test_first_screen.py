@@ -65,4 +65,4 @@ def test_a_chance_is_in_per_cent_and_an_outcome_about_0_has_no_lift():
 def test_estimands_that_were_not_estimated_have_no_rows(tmp_path):
     result = flame_db.match(customers(0).head(600), **ROLES, method="nearest", report=tmp_path / "report.html")
     for text in (result.describe(), Page.at(tmp_path / "report.html").text):
-        assert ("matched treated" in text, "all matched" in text) == (True, False)
+        assert ("matched treated" in text, "(ATE)" in text or "ATE (" in text) == (True, False)
