@@ -754,8 +754,8 @@ FROM "temp"."main"."tmp_8" AS cells
          , control.main_squared_weight AS control_main_squared_weight
          , control.main_weighted_residual AS control_main_weighted_residual
          , control.main_weighted_lift AS control_main_weighted_lift
-    FROM (SELECT * FROM by_arm WHERE arm = 1) AS treated
-    FULL JOIN (SELECT * FROM by_arm WHERE arm = 0) AS control USING (grp)
+    FROM (SELECT * FROM by_arm WHERE arm > 0) AS treated
+    FULL JOIN (SELECT * FROM by_arm WHERE arm < 1) AS control USING (grp)
 ), usual_noise AS (
     -- Each arm's variance of the residuals within groups. With few degrees of freedom, the model's is the better guess.
     SELECT

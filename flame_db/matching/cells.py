@@ -6,6 +6,7 @@ needs. So a statement reads cells as it would read units, and multiplies by thei
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
@@ -23,6 +24,8 @@ _MOST_SUMMED_NUMBERS = 100
 # With more than this, the cells may be nearly as many as the rows, and DuckDB cannot spill all of such wide sums.
 _FEW_NUMBERS = 10
 _BYTES_TO_SUM_A_NUMBER = 40
+# From so many, it pays to find the units that are alone in their cells, and to sum only the others.
+_NUMBERS_OF_A_WIDE_CELL = 4
 # Up to so many values, a warehouse hands a table of cells to the embedded DuckDB, where statements are far quicker.
 MOST_HANDED_OVER = 50_000_000
 _USUAL_COLUMNS = 16
@@ -108,7 +111,16 @@ def summed_cells(
         means[field.slot.sql] = _own_value(engine, layout, field)
         means[_square_column(field)] = single.number(field)[1]
     with_gaps = [name for field in numbers if field.has_missing for name in (field.slot.sql, _square_column(field))]
-    query = engine.sql("matching/summed_cells", cells=single.table, words=words, means=means, with_gaps=with_gaps)
+    # A warehouse would lose more by the further scans than it saves in sums.
+    mostly_alone = engine is embedded and _has_wide_and_sparse_cells(layout, single.table.rows)
+    query = engine.sql(
+        "matching/summed_cells",
+        cells=single.table,
+        words=words,
+        means=means,
+        with_gaps=with_gaps,
+        mostly_alone=mostly_alone,
+    )
     width = _USUAL_COLUMNS + len(words) + 2 * len(numbers)
     home = where_to_work(engine, embedded, single.table.rows * width)
     table = home.copied_from(engine, query)
@@ -117,6 +129,11 @@ def summed_cells(
         home = where_to_work(engine, embedded, table.rows * width)
         table = home.taken_from(engine, table)
     return Cells(home, table, _as_summed(layout), (*words, "arm"), products.keys())
+
+
+def _has_wide_and_sparse_cells(layout: Layout, rows: int) -> bool:
+    possible_keys = math.prod(field.size for field in layout.covariates)
+    return len(numbers_in_cells(layout)) >= _NUMBERS_OF_A_WIDE_CELL and possible_keys >= rows
 
 
 def where_to_work(engine: Engine, embedded: Engine, values: int) -> Engine:

@@ -9,6 +9,7 @@ WITH screened AS (
          , {{ slot.value(d) }} AS {{ slot.sql }}
 {% endfor %}
     FROM {{ rows }} AS source
+    {{ d.fence }}
 )
 SELECT count(*) FILTER (WHERE arm = 0),
        count(*) FILTER (WHERE arm = 1),
