@@ -65,7 +65,7 @@ $(BIN)/python:
 	touch $@
 
 bench: .venv/installed-bench postgres mariadb
-	$(BIN)/python -m benchmarks.speed --plot docs/time-against-rows.png
+	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.cliffs
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.speed_up

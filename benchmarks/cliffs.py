@@ -71,7 +71,6 @@ def _write(store: str, shape: Shape, rows: int) -> None:
 
 def _time(store: str, shape: Shape, repeats: int) -> tuple[float, int]:
     """The median seconds, and the peak MB."""
-    import flame_db
     from benchmarks import withheld
 
     logging.getLogger("flame_db").setLevel(logging.ERROR)
@@ -79,7 +78,7 @@ def _time(store: str, shape: Shape, repeats: int) -> tuple[float, int]:
     withheld.match(store, table="small", **roles)
     for _ in range(repeats):
         started = time.perf_counter()
-        flame_db.match(store, table="source", **roles | shape.options)
+        withheld.match(store, table="source", **roles | shape.options)
         seconds.append(time.perf_counter() - started)
     return statistics.median(seconds), peak_megabytes()
 
