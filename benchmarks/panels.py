@@ -29,6 +29,7 @@ ROLES = {"id": "id", "time": "time", "treated_from": "start", "outcome": "y"}
 _DID = {"not-yet": (-0.03976363, 0.01205), "never": (-0.03995128, 0.01203)}
 _DID_BY_PERIOD = (-0.01892220, -0.05358935, -0.13627435, -0.10081136)
 # A Python that has csdid and differences, whose requirements may clash with ours.
+# The variable that names a Python which has csdid and differences.
 RIVALS_PYTHON = "FLAME_DB_RIVALS_PYTHON"
 
 
