@@ -1,11 +1,13 @@
 """Seeded tables, and ways to run the command line."""
 
+import os
+import pty
 import re
 import subprocess
 import sys
 import time
 from collections import namedtuple
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -102,3 +104,16 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def run_on_a_terminal(command, **options):
+    """Its exit code, its standard output, and all that its standard error showed."""
+    reader, terminal = pty.openpty()
+    environment, shown = os.environ | {"TERM": "xterm"}, b""
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=environment, **options) as process:
+        os.close(terminal)
+        with open(reader, "rb", buffering=0) as screen, suppress(OSError):  # Linux ends a terminal with EIO
+            while chunk := screen.read(4096):
+                shown += chunk
+        printed = process.stdout.read()
+    return process.returncode, printed, shown

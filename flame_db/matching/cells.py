@@ -100,7 +100,7 @@ def can_be_summed(engine: Engine, layout: Layout, rows: int) -> bool:
 def summed_cells(
     single: Cells, embedded: Engine, words: Sequence[str], values: Sequence[str], varying: Sequence[str]
 ) -> Cells:
-    """One scan of the rows. Of the `values` to keep, only those that are `varying` can differ within a cell."""
+    """In one statement. Of the `values` to keep, only those that are `varying` can differ within a cell."""
     engine, layout, numbers = single.engine, single.layout, numbers_in_cells(single.layout)
     pairs = [("outcome", "outcome"), *combinations_with_replacement(varying, 2)]
     products = {_product_column(one, other): f"{one} * {other}" for one, other in pairs}

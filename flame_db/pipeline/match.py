@@ -189,8 +189,9 @@ def _compare_arms(run: Run, copied: SourceCopy, request: MatchRequest) -> dict[s
         run.notes.warn(
             f"{blank:,} of {copied.tables[0].rows:,} rows have no {copied.roles.treatment!r}, and are left out."
         )
+    count = len(copied.arms())
     for at, (arm, rows) in enumerate(copied.by_arm(engine)):
-        start_part(at, len(copied.arms()))
+        start_part(at, count)
         with arms.for_arm(run, arm) as arm_run:
             intent = replace(run.intent, options=run.intent.options | {"treated_value": arm})
             found[arm] = _compare(replace(arm_run, intent=intent), rows, request, arm_prefix(at))

@@ -96,8 +96,10 @@ def summary_text(
         found = _ranking_text(record, record.assessment)
     else:
         found = [*_answer(record, presenter), _checks_text(record)]
-        brief = f"{_matched_in_brief(record)}\nThis is run {record.run}."
-        found += _details(record, presenter) if is_verbose else [brief]
+        if is_verbose:
+            found += _details(record, presenter)
+        else:
+            found.append(f"{_matched_in_brief(record)}\nThis is run {record.run}.")
     parts = [*_verdict(record), *found]
     if record.published:
         first, *others = (f"_{part}" for part in record.views)

@@ -2,11 +2,9 @@
 
 import json
 import os
-import pty
 import socket
 import subprocess
 import sys
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,7 +13,7 @@ import pytest
 import flame_db
 from flame_db.common.redaction import redact_location
 from flame_db.common.text import number
-from tests.helpers import COMMAND, answer, cli, cli_process, random_table
+from tests.helpers import COMMAND, answer, cli, cli_process, random_table, run_on_a_terminal
 
 
 @pytest.mark.slow
@@ -76,17 +74,8 @@ def test_the_demo_recovers_the_truth(capsys):
 
 @pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
-    reader, terminal = pty.openpty()
-    environment = os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(
-        [*COMMAND, "demo", "--json"], stdout=subprocess.PIPE, stderr=terminal, env=environment
-    ) as process:
-        os.close(terminal)
-        shown = b""
-        with open(reader, "rb", buffering=0) as screen, suppress(OSError):  # Linux ends a terminal with EIO
-            while chunk := screen.read(4096):
-                shown += chunk
-        assert json.load(process.stdout)["groups"]
+    _, printed, shown = run_on_a_terminal([*COMMAND, "demo", "--json"])
+    assert json.loads(printed)["groups"]
     assert "━".encode() in shown
 
 

@@ -1,17 +1,14 @@
 """A run says which step it is on, and how far along."""
 
 import logging
-import os
-import pty
-import subprocess
 import sys
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import flame_db
+from tests.helpers import run_on_a_terminal
 
 random = np.random.default_rng(0)
 FRAME = pd.DataFrame({"x": random.integers(0, 5, 900), "t": random.integers(0, 3, 900), "y": random.normal(size=900)})
@@ -49,12 +46,6 @@ def test_python_on_a_terminal_gets_a_bar_only_for_a_long_run(quiet_seconds, is_s
         f"import flame_db, flame_db.report.progress_bar as bar; bar._QUIET_SECONDS = {quiet_seconds}; "
         "flame_db.match('rows.csv', treatment='t', outcome='y')"
     )
-    reader, terminal = pty.openpty()
-    environment, shown = os.environ | {"TERM": "xterm"}, b""
-    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, stderr=terminal, env=environment) as process:
-        os.close(terminal)
-        with open(reader, "rb", buffering=0) as screen, suppress(OSError):  # Linux ends a terminal with EIO
-            while chunk := screen.read(4096):
-                shown += chunk
-    assert process.returncode == 0
+    exit_code, _, shown = run_on_a_terminal([sys.executable, "-c", code], cwd=tmp_path)
+    assert exit_code == 0
     assert ("━".encode() in shown and b"%" in shown) == is_shown
